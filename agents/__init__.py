@@ -1,0 +1,1 @@
+"""The devices, and the local controller that serves them."""

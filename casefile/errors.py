@@ -1,0 +1,31 @@
+"""The errors that users see as one message, with no traceback."""
+
+from collections.abc import Iterable
+
+
+class CaseError(ValueError):
+    """Bad input. The message names the file, the place in it and the cause."""
+
+    @classmethod
+    def at(cls, file: object, place: str, cause: str) -> "CaseError":
+        return cls(f"{file}: {place}: {cause}" if place else f"{file}: {cause}")
+
+
+class RunError(RuntimeError):
+    """A run that broke off with no result, though its input was sound."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A hint to end a message with: the nearest choice, or else the first few."""
+    from difflib import get_close_matches
+
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(word.lower(), by_lowercase, n=1)
+    if nearest:
+        return f"did you mean {by_lowercase[nearest[0]]!r}?"
+    return f"choose from {listing([repr(choice) for choice in by_lowercase.values()], most=15)}"
+
+
+def listing(items: list[str], most: int = 8) -> str:
+    shown = ", ".join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -1,0 +1,97 @@
+"""Reading files within limits, and writing them whole or not at all."""
+
+import codecs
+import csv
+import io
+import os
+import stat
+import tomllib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .errors import CaseError
+from .limits import MAX_TOML_BYTES
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        status = path.stat()
+        # A pipe or a device could block for ever.
+        if not stat.S_ISREG(status.st_mode):
+            raise CaseError.at(path, "", "is not a regular file")
+        if status.st_size > limit:
+            raise CaseError.at(path, "", f"is {status.st_size / 2**20:.1f} MiB; the limit is {limit / 2**20:g} MiB")
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise CaseError.at(path, "", "no such file") from None
+    except OSError as error:
+        raise CaseError.at(path, "", f"cannot be read: {error.strerror}") from None
+
+
+def decode_text(data: bytes) -> str:
+    """Unicode in the forms that editors save, or else Windows-1252. Line ends become \\n."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode_text(read_bytes(path, MAX_TOML_BYTES))
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise CaseError.at(path, "", f"is not valid TOML: {error}") from None
+    except RecursionError:
+        raise CaseError.at(path, "", "is nested too deeply") from None
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CaseError.at(path, "", f"cannot be made a folder: {error.strerror}") from None
+    if not os.access(path, os.W_OK):
+        raise CaseError.at(path, "", "is not writable")
+
+
+def make_empty_folder(path: Path) -> None:
+    make_folder(path)
+    if any(path.iterdir()):
+        raise CaseError.at(path, "", "is not empty; name a new folder, so that nothing is overwritten")
+
+
+def write_whole(path: Path, content: str | bytes, *, mode: int = 0o666, durable: bool = False) -> None:
+    """`durable` waits for the disk, so that the file also outlasts a power cut."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.unlink(missing_ok=True)
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise CaseError.at(path, "", f"cannot be written: {error.strerror}") from None
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    write_whole(path, text.getvalue())
+
+
+def _inert(cell: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

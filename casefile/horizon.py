@@ -1,0 +1,27 @@
+"""The slots that a plan covers."""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import msgspec
+
+
+class Horizon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """`slots` equal steps of real time. `start` is ISO 8601 with its UTC offset, or None for an undated plan."""
+
+    slots: int
+    slot_minutes: float = 60.0
+    start: str | None = None
+    timezone: str = "UTC"
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    def slot_starts(self) -> list[datetime] | None:
+        """Local times. They are counted in UTC, so a day on which the clocks change has 23 or 25 hours."""
+        if self.start is None:
+            return None
+        first = datetime.fromisoformat(self.start).astimezone(UTC)
+        zone = ZoneInfo(self.timezone)
+        return [(first + timedelta(minutes=slot * self.slot_minutes)).astimezone(zone) for slot in range(self.slots)]

@@ -1,0 +1,10 @@
+"""Sizes beyond which input is refused, before any work is spent on it."""
+
+MAX_SLOTS = 10_000
+MAX_AGENTS = 20_000
+MAX_AGENT_SLOTS = 20_000_000
+MAX_SAMPLE_VALUES = 50_000_000
+MAX_NAME_BYTES = 100
+MAX_MAGNITUDE = 1e15
+MAX_TOML_BYTES = 16 * 2**20
+MAX_DATA_BYTES = 128 * 2**20

@@ -1,0 +1,30 @@
+"""How a case file points into a table."""
+
+from typing import Literal
+
+import msgspec
+
+
+class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A table, and the keys that settle how to read it."""
+
+    file: str
+    scale: float = 1.0
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class TimedFile(TableFile, frozen=True, kw_only=True):
+    """A table whose rows are times."""
+
+    time_column: str | None = None
+    timezone: str | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    where: dict[str, str | int | float] = {}
+    fill: Literal["interpolate"] | None = None
+
+
+class SeriesFile(TimedFile, frozen=True, kw_only=True):
+    """One column of a table."""
+
+    column: str

@@ -1,0 +1,1 @@
+"""Turns, the dual update, stopping, membership and checkpoints."""

@@ -1,0 +1,1 @@
+"""Messages, their encoding, and the links that carry them."""
