@@ -1,0 +1,115 @@
+"""Turning parsed TOML into typed records, with messages that name the key."""
+
+import math
+import re
+from collections.abc import Mapping
+from datetime import date
+from typing import Any, TypeVar
+
+import msgspec
+
+from .errors import CaseError, did_you_mean
+from .limits import MAX_MAGNITUDE
+
+T = TypeVar("T")
+
+_PLAIN_WORDS = {
+    "`float`": "a number",
+    "`int`": "a whole number",
+    "`str`": "text",
+    "`bool`": "true or false",
+    "`array`": "a list",
+    "`object`": "a table",
+    "`null`": "nothing",
+}
+
+
+class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A table of a file that users write."""
+
+
+def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str = "") -> T:
+    """`prefix` is the key under which `data` stands in `file`, with its final dot."""
+    data = plain(data, file, prefix)
+    try:
+        return msgspec.convert(data, shape)
+    except msgspec.ValidationError as error:
+        cause, _, path = str(error).partition(" - at `$")
+        steps = [int(index) if index else key for key, index in re.findall(r"\.(\w+)|\[(\d+)\]", path)]
+        unknown = re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL)
+        missing = re.fullmatch(r"Object missing required field `(.*)`", cause)
+        if unknown:
+            cause = f"unknown key; {did_you_mean(unknown[1], _choices_at(shape, steps))}"
+            steps.append(unknown[1])
+        elif missing:
+            cause = "this key is required"
+            steps.append(missing[1])
+        elif invalid := re.fullmatch(r"Invalid enum value (.*)", cause):
+            cause = f"cannot be {invalid[1]}; {did_you_mean(invalid[1].strip(chr(39)), _choices_at(shape, steps))}"
+        else:
+            cause = re.sub(r"`[\w |]+`", _in_plain_words, cause[0].lower() + cause[1:])
+        raise CaseError.at(file, prefix + _place(steps), cause) from None
+
+
+def plain(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ...] = ()) -> Any:
+    """The same data in built-in types, with every number finite. Cases built in code may hold arrays and paths."""
+    if isinstance(value, str | bool) or value is None:
+        return value
+    if hasattr(value, "tolist"):
+        return plain(value.tolist(), file, prefix, steps)
+    if isinstance(value, int | float):
+        if -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
+            return value
+        finite = isinstance(value, int) or math.isfinite(value)
+        cause = f"must lie within ±{MAX_MAGNITUDE:g}" if finite else f"must be a finite number, not {value}"
+        raise CaseError.at(file, prefix + _place(steps), cause)
+    if len(steps) > 20:
+        raise CaseError.at(file, prefix + _place(steps[:3]), "is nested too deeply")
+    if isinstance(value, Mapping):
+        return {key: plain(item, file, prefix, (*steps, key)) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, file, prefix, (*steps, index)) for index, item in enumerate(value)]
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
+def _in_plain_words(types: re.Match[str]) -> str:
+    names = [name for name in types[0].strip("`").split(" | ") if name != "null"] or ["null"]
+    return " or ".join(_PLAIN_WORDS.get(f"`{name}`", name) for name in names)
+
+
+_SERIES_KEYS = (
+    *("fixed_load", "spinning_reserve", "min_power", "max_power", "quadratic", "linear", "constant"),
+    *("buy_price", "sell_price", "max_import", "max_export", "forecast", "speed_forecast"),
+)
+
+
+def _place(steps: tuple[str | int, ...] | list[str | int]) -> str:
+    """Such as `cost.linear, slot 3` or `farms[2].capacity`. Users count from 1."""
+    place = ""
+    for before, step in zip(("", *steps), steps, strict=False):
+        if isinstance(step, str):
+            place += f".{step}" if place else step
+        elif before in _SERIES_KEYS or (isinstance(before, int) and place.startswith("samples")):
+            place += f", slot {step + 1}"
+        else:
+            place += f"[{step + 1}]"
+    return place
+
+
+def _choices_at(shape: type, steps: list[str | int]) -> list[str]:
+    """The keys or the words that are allowed at a place."""
+    from msgspec import inspect
+
+    def alternatives(kind: inspect.Type) -> list[inspect.Type]:
+        return list(kind.types) if isinstance(kind, inspect.UnionType) else [kind]
+
+    kinds = [inspect.type_info(shape)]
+    for step in steps:
+        if isinstance(step, int):
+            inner = [kind.item_type for kind in kinds if isinstance(kind, inspect.CollectionType)]
+        else:
+            records = [kind for kind in kinds if isinstance(kind, inspect.StructType)]
+            inner = [field.type for record in records for field in record.fields if field.encode_name == step]
+        kinds = [alternative for kind in inner for alternative in alternatives(kind)]
+    keys = [field.encode_name for kind in kinds if isinstance(kind, inspect.StructType) for field in kind.fields]
+    return keys + [str(value) for kind in kinds if isinstance(kind, inspect.LiteralType) for value in kind.values]

@@ -1,0 +1,43 @@
+"""Piecewise-linear costs, which published data often leaves non-convex in the last digit."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+Point = tuple[float, float]
+
+# A point may stand this far above the hull, as a share of the curve's rise, and count as rounding.
+ROUNDING = 1e-5
+
+
+def lower_hull(points: Sequence[Sequence[float]]) -> list[Point]:
+    """The greatest convex curve that lies under all the points."""
+    hull: list[Point] = []
+    for power, cost in sorted((float(power), float(cost)) for power, cost in points):
+        if hull and hull[-1][0] == power:
+            continue
+        while len(hull) > 1 and _slope(hull[-2], hull[-1]) >= _slope(hull[-1], (power, cost)):
+            hull.pop()
+        hull.append((power, cost))
+    return hull
+
+
+def convex_points(points: Sequence[Sequence[float]], fault: str = "the cost is not convex") -> list[Point]:
+    """The curve with its rounding removed. Raises ValueError if it bends the wrong way by more than that."""
+    for number, (before, after) in enumerate(pairwise(points), start=2):
+        if after[0] <= before[0]:
+            raise ValueError(f"power must rise from point to point, but point {number} is at {after[0]:g}")
+    hull = lower_hull(points)
+    costs = [cost for _, cost in points]
+    allowed = ROUNDING * (max(costs) - min(costs))
+    segment = 0
+    for number, (power, cost) in enumerate(points[1:-1], start=2):
+        while hull[segment + 1][0] < power:
+            segment += 1
+        left, right = hull[segment], hull[segment + 1]
+        if cost - left[1] - _slope(left, right) * (power - left[0]) > allowed:
+            raise ValueError(f"{fault} at point {number} (power {power:g})")
+    return hull
+
+
+def _slope(left: Point, right: Point) -> float:
+    return (right[1] - left[1]) / (right[0] - left[0])

@@ -1,0 +1,117 @@
+"""The keys of an LC's file, by kind. docs/cases.md gives their meanings."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, field
+
+from .checking import Record
+from .settings import NonNegative, Positive
+from .source import Series
+from .tables.spec import TableFile, TimedFile
+
+Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
+Correlation = Annotated[float, Meta(ge=-1, le=1)]
+Count = Annotated[int, Meta(ge=1)]
+Points = Annotated[list[tuple[float, float]], Meta(min_length=1)]
+
+
+class CurveSpec(Record, frozen=True):
+    quadratic: Series | None = None
+    linear: Series | None = None
+    constant: Series | None = None
+    points: Points | None = None
+
+
+class GeneratorSpec(Record, frozen=True):
+    max_power: Series
+    min_power: Series = 0.0
+    ramp_up: NonNegative | None = None
+    ramp_down: NonNegative | None = None
+    initial_power: float | None = None
+    provides_reserve: bool = True
+    cost: CurveSpec = CurveSpec()
+
+
+class LoadSpec(Record, frozen=True):
+    max_power: Series
+    min_power: Series = 0.0
+    min_energy: NonNegative = 0.0
+    utility: CurveSpec = CurveSpec()
+
+
+class GridConnectionSpec(Record, frozen=True):
+    max_import: Series
+    max_export: Series
+    buy_price: Series
+    sell_price: Series
+
+
+class StorageSpec(Record, frozen=True):
+    capacity: NonNegative
+    max_charge: NonNegative
+    max_discharge: NonNegative
+    initial_energy: NonNegative
+    min_energy: NonNegative = 0.0
+    final_energy: NonNegative | None = None
+    charge_efficiency: Efficiency = 1.0
+    discharge_efficiency: Efficiency = 1.0
+    wear_cost: NonNegative = 0.0
+
+
+class PowerCurveFile(TableFile, frozen=True, kw_only=True):
+    speed_column: str | None = None
+    power_column: str | None = None
+
+
+class FarmSpec(Record, frozen=True):
+    name: str = ""
+    # The wind: a climate, or a forecast with its error.
+    weibull_scale: Positive | None = None
+    weibull_shape: Annotated[float, Meta(ge=0.5)] = 2.0
+    speed_forecast: Series | None = None
+    speed_error: NonNegative | None = None
+    autocorrelation: Annotated[float, Meta(ge=0, le=1)] = 0.8
+    # The turbine: a table, or a cubic rise to its rated power.
+    power_curve: Points | PowerCurveFile | None = None
+    rated_power: Positive | None = None
+    cut_in_speed: NonNegative = 3.0
+    rated_speed: Positive = 12.0
+    cut_out_speed: Positive = 25.0
+    turbines: Count = 1
+
+
+class HistoryFarmSpec(Record, frozen=True):
+    column: str
+    capacity: Positive
+    forecast: Series | None = None
+
+
+class HistorySpec(Record, frozen=True):
+    forecasts: TimedFile
+    actuals: TimedFile
+    farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)]
+
+
+class RenewableSpec(Record, frozen=True):
+    max_power: Series
+    buy_price: Series
+    sell_price: Series
+    min_power: Series = 0.0
+    curtail: bool = False
+    samples: Annotated[list[list[float]], Meta(min_length=1)] | TableFile | None = None
+    forecast: Series | None = None
+    farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
+    history: HistorySpec | None = None
+    seed: Annotated[int, Meta(ge=0)] = 0
+    sample_count: Count = 1000
+    mean_sample_count: Count = 20_000
+    farm_correlation: Correlation | list[list[Correlation]] = 0.0
+
+
+class SiteSpec(Record, frozen=True):
+    devices: Annotated[list[dict[str, Any]], Meta(min_length=1)]
+
+
+class CustomSpec(Record, frozen=True):
+    class_path: str = field(name="class")
+    parameters: dict[str, Any] = {}

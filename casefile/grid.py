@@ -1,0 +1,87 @@
+"""grid.toml: all that the coordinator knows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from msgspec import Meta
+
+from .checking import Record, convert
+from .errors import CaseError, did_you_mean
+from .horizon import Horizon
+from .limits import MAX_AGENT_SLOTS, MAX_AGENTS, MAX_SLOTS
+from .names import check_names
+from .settings import AdmmSettings, Units
+from .source import Array, Series, Source
+
+CASE_FORMAT = 1
+
+
+class _GridFile(Record, frozen=True):
+    slots: Annotated[int, Meta(ge=1)]
+    agents: list[str]
+    fixed_load: Series
+    format: int = CASE_FORMAT
+    slot_minutes: Annotated[float, Meta(ge=0.01, le=10_080)] = 60.0
+    start: str | None = None
+    timezone: str = "UTC"
+    spinning_reserve: Series = 0.0
+    units: Units = Units()
+    admm: AdmmSettings = AdmmSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    horizon: Horizon
+    agents: tuple[str, ...]
+    fixed_load: Array
+    spinning_reserve: Array
+    units: Units
+    admm: AdmmSettings
+    readings: tuple[str, ...] = ()
+
+    @property
+    def needs_reserve(self) -> bool:
+        return bool(self.spinning_reserve.any())
+
+
+def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
+    if data.get("format", CASE_FORMAT) != CASE_FORMAT:
+        raise CaseError.at(path, "format", f"this release reads format {CASE_FORMAT}, not {data['format']!r}")
+    file = convert(data, _GridFile, path)
+    if file.slots > MAX_SLOTS:
+        raise CaseError.at(path, "slots", f"is {file.slots:,}; the limit is {MAX_SLOTS:,}")
+    most_agents = min(MAX_AGENTS, MAX_AGENT_SLOTS // file.slots)
+    if not 1 <= len(file.agents) <= most_agents:
+        raise CaseError.at(path, "agents", f"lists {len(file.agents):,} LCs; it must list 1 to {most_agents:,}")
+    check_names(file.agents, path, "agents")
+    horizon = Horizon(file.slots, file.slot_minutes, _start_with_offset(file, path), file.timezone)
+    source = Source(path, horizon)
+    fixed_load = source.series("fixed_load", file.fixed_load)
+    reserve = source.series("spinning_reserve", file.spinning_reserve, at_least=0)
+    return Grid(horizon, tuple(file.agents), fixed_load, reserve, file.units, file.admm, tuple(source.readings))
+
+
+def _start_with_offset(file: _GridFile, path: Path) -> str | None:
+    try:
+        zone = UTC if file.timezone == "UTC" else ZoneInfo(file.timezone)
+    except (KeyError, ValueError, OSError):
+        hint = did_you_mean(file.timezone, sorted(available_timezones()))
+        raise CaseError.at(path, "timezone", f"{file.timezone!r} is not a time zone; {hint}") from None
+    if file.start is None:
+        return None
+    try:
+        start = datetime.fromisoformat(file.start)
+    except ValueError:
+        raise CaseError.at(path, "start", f"{file.start!r} is not a time such as 2026-03-29T00:00") from None
+    if not 1900 <= start.year <= 3000:
+        raise CaseError.at(path, "start", "the year must lie between 1900 and 3000")
+    if start.tzinfo is None:
+        start = start.replace(tzinfo=zone)
+        if start.utcoffset() != start.replace(fold=1).utcoffset():
+            cause = f"the clocks of {file.timezone} skip or repeat {file.start}; add its offset: {start.isoformat()}"
+            raise CaseError.at(path, "start", cause)
+    return start.astimezone(zone).isoformat()

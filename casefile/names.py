@@ -1,0 +1,27 @@
+"""An LC's name is also the name of its file and of its key folder, on any system."""
+
+from collections.abc import Iterable
+
+from .errors import CaseError
+from .limits import MAX_NAME_BYTES
+
+COORDINATOR = "coordinator"
+_RESERVED = {"grid": "grid.toml is the coordinator's file", COORDINATOR: "it names the coordinator's keys"}
+
+
+def check_names(names: Iterable[str], file: object, key: str) -> None:
+    seen: set[str] = set()
+    for name in names:
+        folded = name.casefold()
+        if not name.isprintable() or not 0 < len(name.encode()) <= MAX_NAME_BYTES:
+            cause = f"must be 1 to {MAX_NAME_BYTES} bytes of printable text"
+        elif name.startswith(".") or "/" in name or "\\" in name:
+            cause = "is used as a file name, so it cannot hold a slash or begin with a dot"
+        elif folded in _RESERVED:
+            cause = f"is reserved: {_RESERVED[folded]}"
+        elif folded in seen:
+            cause = "is a duplicate name (letter case does not count)"
+        else:
+            seen.add(folded)
+            continue
+        raise CaseError.at(file, key, f"{name[:MAX_NAME_BYTES]!r} {cause}")

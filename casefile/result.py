@@ -1,0 +1,140 @@
+"""What a run found, as result.json holds it."""
+
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from .errors import CaseError
+from .files import make_folder, read_bytes, write_csv, write_whole
+from .horizon import Horizon
+from .settings import Units
+
+RESULT_FORMAT = 1
+RESULT_FILE = "result.json"
+
+Status = Literal["optimal", "balanced", "infeasible", "not_converged", "degraded"]
+EXIT_CODES: dict[Status, int] = {"optimal": 0, "balanced": 0, "infeasible": 3, "not_converged": 4, "degraded": 5}
+EventKind = Literal["joined", "loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
+
+
+class Iteration(Struct, frozen=True):
+    """One row of the trace. `imbalance` is the paper's ξ; `price_gap` is the worst |μᵢ − π|, if every μᵢ is known."""
+
+    iteration: int
+    seconds: float
+    method: str
+    rho: float
+    imbalance: float
+    price_gap: float | None
+    net_cost: float | None
+
+
+class Event(Struct, frozen=True):
+    seconds: float
+    iteration: int
+    agent: str
+    kind: EventKind
+
+
+class LinkCounts(Struct):
+    """Traffic between the coordinator and one LC, both ways, as the coordinator saw it."""
+
+    messages: int = 0
+    bytes: int = 0
+    retries: int = 0
+    outages: int = 0
+    restarts: int = 0
+
+
+class Result(Struct, kw_only=True):
+    format: int = RESULT_FORMAT
+    status: Status
+    message: str
+    iterations: int
+    net_cost: float | None
+    price: list[float]
+    reserve_price: list[float]
+    imbalance: list[float]
+    power: dict[str, list[float]]
+    reserve: dict[str, list[float]]
+    cost: dict[str, float | None]
+    lost_agents: list[str] = []
+    unconfirmed_agents: list[str] = []
+    horizon: Horizon
+    units: Units
+    fixed_load: list[float]
+    spinning_reserve: list[float]
+    method: str
+    run_id: str = ""
+    seconds: float
+    links: dict[str, LinkCounts] = {}
+    dropped_messages: int = 0
+    trace: list[Iteration] = []
+    events: list[Event] = []
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES[self.status]
+
+    def save(self, folder: str | Path) -> None:
+        """Write result.json, last, and its tables as CSV."""
+        folder = Path(folder)
+        make_folder(folder)
+        columns = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
+        columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
+        write_slot_table(folder / "schedule.csv", self.horizon, columns)
+        write_csv(folder / "trace.csv", [Iteration.__struct_fields__, *map(msgspec.structs.astuple, self.trace)])
+        write_whole(folder / RESULT_FILE, msgspec.json.encode(self) + b"\n", durable=True)
+
+
+class AgentSchedule(Struct, kw_only=True):
+    """One LC's part of a result, with what only that LC knows, such as a battery's charge."""
+
+    format: int = RESULT_FORMAT
+    name: str
+    kind: str
+    status: Status
+    run_id: str
+    horizon: Horizon
+    power: list[float]
+    reserve: list[float]
+    price: list[float]
+    reserve_price: list[float]
+    cost: float
+    details: dict[str, list[float]]
+
+    def save(self, folder: Path) -> None:
+        columns = [(key, getattr(self, key)) for key in ("power", "reserve", "price", "reserve_price")]
+        write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns + list(self.details.items()))
+        write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n")
+
+
+def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list[float]]]) -> None:
+    table: list[list[object]] = [["slot", *range(1, horizon.slots + 1)]]
+    if starts := horizon.slot_starts():
+        table.append(["start", *(start.isoformat() for start in starts)])
+    table += [[name, *values] for name, values in columns]
+    write_csv(path, zip(*table, strict=True))
+
+
+def load_result(folder: str | Path) -> Result:
+    """Read the result.json in a folder."""
+    path = Path(folder) / RESULT_FILE
+    data = read_bytes(path, 2**32)
+    try:
+        version = msgspec.json.decode(data, type=_Versioned).format
+        if version != RESULT_FORMAT:
+            raise CaseError.at(path, "format", f"this release reads format {RESULT_FORMAT}, not {version}")
+        result = msgspec.json.decode(data, type=Result)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise CaseError.at(path, "", f"is not a whole result: {error}") from None
+    series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
+    if any(len(values) != result.horizon.slots for values in [*series, *result.power.values(), *result.reserve.values()]):
+        raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
+    return result
+
+
+class _Versioned(Struct):
+    format: int

@@ -1,0 +1,41 @@
+"""The tables of grid.toml that tune and label a run."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from .checking import Record
+
+Positive = Annotated[float, Meta(gt=0)]
+NonNegative = Annotated[float, Meta(ge=0)]
+Schedule = Literal["gauss-seidel", "parallel"]
+
+
+class Units(Record, frozen=True):
+    power: str = ""
+    money: str = ""
+
+    @property
+    def energy(self) -> str:
+        return f"{self.power}h" if self.power else ""
+
+    @property
+    def price(self) -> str:
+        return f"{self.money}/{self.energy}" if self.money and self.power else ""
+
+
+class AdmmSettings(Record, frozen=True):
+    schedule: Schedule = "gauss-seidel"
+    rho: Annotated[float, Meta(ge=1e-15)] | None = None
+    step: Positive | None = None
+    stop: Literal["optimal", "paper"] = "optimal"
+    fallback: bool = True
+    max_iterations: Annotated[int, Meta(ge=1)] = 5000
+    time_limit: Positive = 3600.0
+    join_timeout: Positive = 30.0
+    outage_timeout: Positive = 10.0
+    on_outage: Literal["hold", "drop"] = "hold"
+
+
+def labelled(quantity: str, unit: str) -> str:
+    return f"{quantity} ({unit})" if unit else quantity
