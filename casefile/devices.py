@@ -15,6 +15,10 @@ Count = Annotated[int, Meta(ge=1)]
 Points = Annotated[list[tuple[float, float]], Meta(min_length=1)]
 
 
+class DeviceSpec(Record, frozen=True, kw_only=True):
+    share_cost: bool | None = None
+
+
 class CurveSpec(Record, frozen=True):
     quadratic: Series | None = None
     linear: Series | None = None
@@ -22,7 +26,7 @@ class CurveSpec(Record, frozen=True):
     points: Points | None = None
 
 
-class GeneratorSpec(Record, frozen=True):
+class GeneratorSpec(DeviceSpec, frozen=True):
     max_power: Series
     min_power: Series = 0.0
     ramp_up: NonNegative | None = None
@@ -32,21 +36,21 @@ class GeneratorSpec(Record, frozen=True):
     cost: CurveSpec = CurveSpec()
 
 
-class LoadSpec(Record, frozen=True):
+class LoadSpec(DeviceSpec, frozen=True):
     max_power: Series
     min_power: Series = 0.0
     min_energy: NonNegative = 0.0
     utility: CurveSpec = CurveSpec()
 
 
-class GridConnectionSpec(Record, frozen=True):
+class GridConnectionSpec(DeviceSpec, frozen=True):
     max_import: Series
     max_export: Series
     buy_price: Series
     sell_price: Series
 
 
-class StorageSpec(Record, frozen=True):
+class StorageSpec(DeviceSpec, frozen=True):
     capacity: NonNegative
     max_charge: NonNegative
     max_discharge: NonNegative
@@ -92,7 +96,7 @@ class HistorySpec(Record, frozen=True):
     farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)]
 
 
-class RenewableSpec(Record, frozen=True):
+class RenewableSpec(DeviceSpec, frozen=True):
     max_power: Series
     buy_price: Series
     sell_price: Series
@@ -108,10 +112,10 @@ class RenewableSpec(Record, frozen=True):
     farm_correlation: Correlation | list[list[Correlation]] = 0.0
 
 
-class SiteSpec(Record, frozen=True):
+class SiteSpec(DeviceSpec, frozen=True):
     devices: Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
 
-class CustomSpec(Record, frozen=True):
+class CustomSpec(DeviceSpec, frozen=True):
     class_path: str = field(name="class")
     parameters: dict[str, Any] = {}

@@ -1,0 +1,86 @@
+"""A user's own device: a Python class with a cvxpy cost and constraints."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..casefile.devices import CustomSpec
+from ..casefile.errors import CaseError, did_you_mean
+from ..casefile.source import Source
+from .device import Device, Model, largest
+
+
+class CustomDevice(Device):
+    """Wraps `Class(horizon, **parameters)`, whose `model(power)` returns its total cost and its constraints."""
+
+    kind = "custom"
+
+    def __init__(self, spec: CustomSpec, source: Source) -> None:
+        self._source = source
+        self._module_name, _, class_name = spec.class_path.rpartition(":")
+        if not self._module_name:
+            raise source.error("class", f"{spec.class_path!r} must look like 'my_device.py:MyDevice'")
+        with self._users_code("class"):
+            module = self._import()
+        classes = [name for name, value in vars(module).items() if isinstance(value, type)]
+        if class_name not in classes:
+            raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
+        with self._users_code("parameters"):
+            self._device = getattr(module, class_name)(source.horizon, **spec.parameters)
+        self.size = self._measure()
+
+    def _import(self) -> Any:
+        if not self._module_name.endswith(".py"):
+            return importlib.import_module(self._module_name)
+        path = (self._source.folder / self._module_name).resolve()
+        if not path.is_file():
+            raise self._source.error("class", f"{path}: no such file")
+        # Named by its path, so that two LCs in one process may each have a device.py.
+        spec = importlib.util.spec_from_file_location(f"microdispatch_device_{abs(hash(path))}", path)
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    @contextmanager
+    def _users_code(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except CaseError:
+            raise
+        except (Exception, SystemExit) as error:
+            ending = self._module_name.rpartition("/")[2]
+            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename.endswith(ending)]
+            place = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
+            raise self._source.error(key, f"{place}: {type(error).__name__}: {error}") from None
+
+    def _measure(self) -> float:
+        """How much power it can move, found from its constraints. This also proves that they can be met."""
+        model = self.model(1.0)
+        if not cp.Problem(cp.Minimize(model.cost), model.constraints).is_dcp():
+            raise self._source.error("class", "its cost or constraints are not convex by cvxpy's rules")
+        extremes = []
+        for sign in (1, -1):
+            problem = cp.Problem(cp.Minimize(sign * cp.sum(model.power)), model.constraints)
+            with self._users_code("class"):
+                problem.solve(solver=cp.CLARABEL)
+            if "infeasible" in problem.status:
+                raise self._source.error("parameters", "no schedule meets this device's constraints")
+            if model.power.value is None:
+                raise self._source.error("class", "its constraints must limit its power, both ways")
+            extremes.append(np.asarray(model.power.value))
+        return largest(*extremes)
+
+    def model(self, base: float) -> Model:
+        horizon = self._source.horizon
+        power = base * cp.Variable(horizon.slots)
+        with self._users_code("class"):
+            cost, constraints = self._device.model(power)
+            return Model(power, cp.sum(cost) / horizon.slot_hours, list(constraints))

@@ -1,0 +1,100 @@
+"""A dispatchable generator."""
+
+from math import inf
+
+import numpy as np
+
+from ..casefile.devices import GeneratorSpec
+from ..casefile.source import Array, Source
+from .curves import read_curve
+from .device import Device, Model, Stepper, largest
+from .ramping import follow_ramps
+
+
+class Generator(Device, Stepper):
+    """min ≤ P ≤ max;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve offer ≤ max − P."""
+
+    kind = "generator"
+
+    def __init__(self, spec: GeneratorSpec, source: Source) -> None:
+        self.slots = source.horizon.slots
+        self.min_power, self.max_power = source.limits(spec.min_power, spec.max_power)
+        self.curve = read_curve(spec.cost, source, "cost", self.min_power, self.max_power)
+        self.size = largest(self.min_power, self.max_power)
+        self.initial_power = spec.initial_power
+        self.provides_reserve = spec.provides_reserve
+        hours = source.horizon.slot_hours
+        self.up = inf if spec.ramp_up is None else spec.ramp_up * hours
+        self.down = inf if spec.ramp_down is None else spec.ramp_down * hours
+        self._lows, self._highs = self._reachable(source)
+        self._low, self._high = np.array(self._lows), np.array(self._highs)
+        self._span = max(self._highs) - min(self._lows)
+        self._ramps_matter = self.slots > 1 and min(self.up, self.down) < self._span
+        self._zeros = np.zeros(self.slots)
+
+    def _reachable(self, source: Source) -> tuple[list[float], list[float]]:
+        """The limits, narrowed to what the ramps allow."""
+        lows, highs = self.min_power.tolist(), self.max_power.tolist()
+        low, high = (-inf, inf) if self.initial_power is None else (self.initial_power, self.initial_power)
+        rounding = 1e-12 * self.size
+        for slot in range(self.slots):
+            low, high = low - self.down, high + self.up
+            if high < lows[slot] - rounding:
+                raise source.error(f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}")
+            if low > highs[slot] + rounding:
+                raise source.error(f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}")
+            high = highs[slot] = min(high, highs[slot])
+            low = lows[slot] = min(max(low, lows[slot]), high)
+        return lows, highs
+
+    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
+        slots = self.slots
+        if len(target) == slots:
+            return self._best_power(target, rho, None, 0.0)
+        if not self.provides_reserve:
+            return np.concatenate((self._best_power(target[:slots], rho, None, 0.0), self._zeros))
+        wanted = np.maximum(target[slots:], self._zeros)
+        power = self._best_power(target[:slots], rho, self.max_power - wanted, reserve_rho)
+        return np.concatenate((power, np.minimum(wanted, self.max_power - power)))
+
+    def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
+        """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""
+        power = self.curve.nearest(target, rho)
+        if hinge is not None:
+            both = rho + reserve_rho
+            power = np.minimum(power, self.curve.nearest(target + (hinge - target) * (reserve_rho / both), both))
+        power = np.minimum(np.maximum(power, self._low), self._high)
+        if not self._ramps_matter:
+            return power
+        change = power[1:] - power[:-1]
+        if change[change.argmax()] <= self.up and -change[change.argmin()] <= self.down:
+            return power
+        return np.array(
+            follow_ramps(
+                (self.curve.linear / rho - target).tolist(),
+                (self.curve.curvature / rho + 1).tolist(),
+                [(kink, rise / rho) for kink, rise in self.curve.kinks],
+                [inf] * self.slots if hinge is None else hinge.tolist(),
+                reserve_rho / rho,
+                self._lows,
+                self._highs,
+                min(self.up, self._span),
+                min(self.down, self._span),
+            )
+        )
+
+    def cost(self, power: Array) -> float:
+        return self.curve.total(power)
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        power = cp.Variable(self.slots)
+        constraints = [power >= self.min_power / base, power <= self.max_power / base]
+        changes = [power[1:] - power[:-1]] if self.slots > 1 else []
+        if self.initial_power is not None:
+            changes.append(power[0] - self.initial_power / base)
+        constraints += [change <= self.up / base for change in changes if self.up < inf]
+        constraints += [change >= -self.down / base for change in changes if self.down < inf]
+        headroom = self.max_power - base * power if self.provides_reserve else None
+        return Model(base * power, self.curve.expression(power, base), constraints, headroom)

@@ -1,0 +1,101 @@
+"""A turn solved from the device's cvxpy model."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..casefile.errors import RunError
+from ..casefile.source import Array
+from .device import Device, Model, Stepper
+
+Attempt = tuple[str, dict[str, float]]
+
+_ECOS: Attempt = (cp.ECOS, {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-10})
+CLARABEL_ATTEMPTS: list[Attempt] = [
+    (cp.CLARABEL, {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance})
+    for tolerance in (1e-12, 1e-10, 1e-8)
+]
+
+
+def solve_accurately(problem: cp.Problem, attempts: Sequence[Attempt]) -> str:
+    """Try each solver and tolerance until one is sure of its answer. `optimal_inaccurate` can be far off."""
+    status = "solver error"
+    for solver, options in attempts:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                # A solver kept from the last call would keep that call's scaling.
+                problem.solve(solver=solver, warm_start=False, **options)
+        except cp.SolverError:
+            continue
+        status = problem.status
+        if status in (cp.OPTIMAL, cp.INFEASIBLE):
+            break
+    return status
+
+
+def values_of(details: dict[str, Any]) -> dict[str, Array]:
+    return {key: np.asarray(getattr(value, "value", value), dtype=float) for key, value in details.items()}
+
+
+class _ScaledTurn:
+    """The turn in per-unit of one base, compiled once."""
+
+    def __init__(self, model: Model, base: float, width: int) -> None:
+        self.model, self.base = model, base
+        self.slots = slots = model.power.size
+        self.offers = width > slots and model.headroom is not None
+        self.plan = cp.Variable(2 * slots if self.offers else slots)
+        constraints = [*model.constraints, self.plan[:slots] == model.power / base]
+        if self.offers:
+            constraints += [self.plan[slots:] >= 0, self.plan[slots:] <= model.headroom / base]
+        self.cost_weight = cp.Parameter(nonneg=True)
+        self.stiffness = cp.Parameter(self.plan.size, nonneg=True)
+        self.pull = cp.Parameter(self.plan.size)
+        penalty = self.stiffness @ cp.square(self.plan) / 2 - self.pull @ self.plan
+        self.problem = cp.Problem(cp.Minimize(self.cost_weight * model.cost + penalty), constraints)
+
+    def solve(self, target: Array, rho: float, reserve_rho: float, attempts: Sequence[Attempt]) -> Array | None:
+        size = self.plan.size
+        stiffness = np.repeat([1.0, reserve_rho / rho], self.slots)[:size]
+        pull = stiffness * target[:size] / self.base
+        weight = 1 / max(1.0, np.abs(pull).max())
+        self.cost_weight.value = weight / (rho * self.base**2)
+        self.stiffness.value, self.pull.value = weight * stiffness, weight * pull
+        if solve_accurately(self.problem, attempts) != cp.OPTIMAL:
+            return None
+        plan = np.zeros(len(target))
+        plan[:size] = self.base * np.asarray(self.plan.value)
+        return plan
+
+
+class ModelStepper(Stepper):
+    def __init__(self, device: Device, name: str, *, prefer_ecos: bool) -> None:
+        self._device, self._name = device, name
+        self._attempts = [_ECOS, *CLARABEL_ATTEMPTS] if prefer_ecos else CLARABEL_ATTEMPTS
+        self._turns: dict[tuple[float, int], _ScaledTurn] = {}
+        self._model: Model
+
+    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
+        # A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale.
+        size = self._device.size
+        shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (float(np.abs(target).max()) or size))))
+        for base in dict.fromkeys((size / min(shrink, 1e12), size)):
+            key = (base, len(target))
+            if key not in self._turns:
+                self._turns[key] = _ScaledTurn(self._device.model(base), base, len(target))
+            plan = self._turns[key].solve(target, rho, reserve_rho, self._attempts)
+            if plan is not None:
+                self._model = self._turns[key].model
+                return plan
+        raise RunError(f"{self._name}: no solver could solve its turn accurately")
+
+    def cost(self, power: Array) -> float:
+        return float(self._model.cost.value)
+
+    def details(self, power: Array) -> dict[str, Array]:
+        return values_of(self._model.details)
