@@ -1,0 +1,144 @@
+"""A MATPOWER case as one slot on one bus."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..convexity import convex_points
+from ..errors import CaseError
+from ..limits import MAX_MAGNITUDE
+from .curves import over_range
+from .matlab import Row, read_literals, unquoted
+from .writing import ImportedCase, check_unit_count, counted
+
+# Columns of the format's matrices, from 0.
+BUS_NUMBER, BUS_TYPE, BUS_DEMAND, BUS_SHUNT = 0, 1, 2, 4
+GEN_BUS, GEN_STATUS, GEN_MAX, GEN_MIN = 0, 7, 8, 9
+COST_MODEL, COST_COUNT, COST_DATA = 0, 3, 4
+ISOLATED = 4
+PIECEWISE, POLYNOMIAL = 1, 2
+
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|nan)", re.IGNORECASE | re.ASCII)
+_EXTRAS = {"reserves.req": "zonal reserves", "if.lims": "interface limits", "A": "user constraints", "N": "user costs"}
+
+
+@dataclass(frozen=True)
+class _Record:
+    """A row of a matrix, which knows its place for messages."""
+
+    path: Path
+    matrix: str
+    row: Row
+
+    def error(self, cause: str) -> CaseError:
+        return CaseError.at(self.path, f"line {self.row.line}", f"{self.matrix}: {cause}")
+
+    def __getitem__(self, column: int) -> float:
+        if column >= len(self.row.cells):
+            raise self.error(f"the row has {len(self.row.cells)} values, but needs at least {column + 1}")
+        cell = self.row.cells[column]
+        value = float(cell.lower().replace("d", "e"))
+        if not abs(value) <= MAX_MAGNITUDE:
+            raise self.error(f"column {column + 1} is {cell[:40]}, but must lie within ±{MAX_MAGNITUDE:g}")
+        return value
+
+
+def read_matpower(text: str, path: Path) -> ImportedCase:
+    fields = read_literals(text, path, ("bus", "gen", "gencost", "gen_name", "dcline"))
+    buses, units, costs = (_matrix(fields, name, path) for name in ("bus", "gen", "gencost"))
+    if len(costs) not in (len(units), 2 * len(units)):
+        raise costs[0].error(f"has {counted(len(costs), 'row')}, but gen has {len(units)}")
+    names = [unquoted(row.cells[0]) for row in fields.get("gen_name", [])]
+    if len(names) != len(units) and len(fields.get("gen_name", [])) == 1:
+        names = [unquoted(cell) for cell in fields["gen_name"][0].cells]
+    if len(names) != len(units):
+        names = [f"gen{number}" for number in range(1, len(units) + 1)]
+
+    connected = _connections(buses)
+    live_buses = [bus for bus in buses if connected[bus[BUS_NUMBER]]]
+    generators = []
+    for name, unit, cost in zip(names, units, costs, strict=False):
+        if unit[GEN_BUS] not in connected:
+            raise unit.error(f"there is no bus {unit[GEN_BUS]:.15g}")
+        if unit[GEN_STATUS] > 0 and connected[unit[GEN_BUS]]:
+            generators.append((name, _generator(unit, cost)))
+    check_unit_count(len(generators), 1, path)
+    demand = math.fsum(bus[BUS_DEMAND] for bus in live_buses)
+
+    left_out = [
+        f"the network ({counted(len(buses), 'bus', 'buses')}), with its line limits, losses and voltages",
+        "commitment and start-up costs: every unit in service runs",
+    ]
+    if idle := len(units) - len(generators):
+        left_out.append(f"{counted(idle, 'unit')} out of service")
+    if isolated := len(buses) - len(live_buses):
+        left_out.append(f"{counted(isolated, 'isolated bus', 'isolated buses')}, with any load and units there")
+    if shunts := math.fsum(bus[BUS_SHUNT] for bus in live_buses):
+        left_out.append(f"{shunts:g} MW drawn by bus shunts")
+    if len(costs) > len(units):
+        left_out.append("the costs of reactive power")
+    if fields.get("dcline"):
+        left_out.append(counted(len(fields["dcline"]), "DC line"))
+    left_out += [what for field, what in _EXTRAS.items() if re.search(rf"^[ \t]*\w+\.{field} *=", text, re.MULTILINE)]
+    remarks = [f"Left out: {what}." for what in left_out]
+    if loads := sum(keys["min_power"] < 0 and keys["max_power"] <= 0 for _, keys in generators):
+        remarks.insert(0, f"Kept as generators of negative power: {counted(loads, 'dispatchable load')}.")
+    summary = f"{counted(len(generators), 'generator')} and {demand:g} MW of demand, in one slot of an hour"
+    return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
+
+
+def _matrix(fields: dict[str, list[Row]], name: str, path: Path) -> list[_Record]:
+    rows = fields.get(name)
+    if not rows:
+        reason = "a dispatch needs the generators' costs" if name == "gencost" else "it is not a MATPOWER case"
+        raise CaseError.at(path, "", f"has no mpc.{name} matrix, and {reason}")
+    records = [_Record(path, name, row) for row in rows]
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    for record in records:
+        for cell in record.row.cells:
+            if not _NUMBER.fullmatch(cell):
+                raise record.error(f"{cell[:40]!r} is not a plain number")
+        # A lost value would shift the columns after it.
+        if len(record.row.cells) != width:
+            raise record.error(f"the row has {len(record.row.cells)} values, but other rows have {width}")
+    return records
+
+
+def _connections(buses: list[_Record]) -> dict[float, bool]:
+    connected: dict[float, bool] = {}
+    for bus in buses:
+        if bus[BUS_NUMBER] in connected:
+            raise bus.error(f"bus {bus[BUS_NUMBER]:.15g} is listed twice")
+        connected[bus[BUS_NUMBER]] = bus[BUS_TYPE] != ISOLATED
+    return connected
+
+
+def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:
+    low, high = unit[GEN_MIN], unit[GEN_MAX]
+    if low > high:
+        raise unit.error(f"Pmin, {low:g}, is above Pmax, {high:g}")
+    return {"min_power": low, "max_power": high, "cost": _cost(cost, low, high)}
+
+
+def _cost(cost: _Record, low: float, high: float) -> dict[str, Any]:
+    model, count = cost[COST_MODEL], int(cost[COST_COUNT])
+    if model not in (PIECEWISE, POLYNOMIAL):
+        raise cost.error(f"the model is {model:g}, but must be 1 (piecewise linear) or 2 (polynomial)")
+    if count != cost[COST_COUNT] or count < 1:
+        raise cost.error(f"the number of cost terms is {cost[COST_COUNT]:g}, but must be a whole number from 1")
+    data = [cost[COST_DATA + index] for index in range(2 * count if model == PIECEWISE else count)]
+    if model == PIECEWISE:
+        try:
+            points = over_range(list(zip(data[::2], data[1::2], strict=True)), low, high)
+            return {"points": convex_points(points)}
+        except ValueError as error:
+            raise cost.error(str(error)) from None
+    *higher, quadratic, linear, constant = [0.0, 0.0, *data]
+    if any(higher):
+        raise cost.error("the cost has a term above the square; only quadratic and piecewise-linear costs are read")
+    if quadratic < 0:
+        raise cost.error(f"the quadratic term is {quadratic:g}, so the cost is not convex")
+    return {"quadratic": quadratic, "linear": linear, "constant": constant}

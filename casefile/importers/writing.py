@@ -1,0 +1,63 @@
+"""What an importer produces, and how it becomes a case folder."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..errors import CaseError
+from ..files import make_empty_folder, write_whole
+from ..limits import MAX_AGENT_SLOTS, MAX_AGENTS, MAX_NAME_BYTES
+from ..names import COORDINATOR
+
+_WINDOWS_DEVICES = {"con", "prn", "aux", "nul", *(f"{port}{n}" for port in ("com", "lpt") for n in range(1, 10))}
+_SUFFIX_BYTES = 8
+
+
+@dataclass(frozen=True)
+class ImportedCase:
+    """`grid` holds the keys of grid.toml that vary. `generators` pairs each unit's name with the keys of its file."""
+
+    grid: dict[str, Any]
+    generators: list[tuple[str, dict[str, Any]]]
+    summary: str
+    remarks: list[str]
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
+
+
+def check_unit_count(units: int, slots: int, source: Path) -> None:
+    most = min(MAX_AGENTS, MAX_AGENT_SLOTS // slots)
+    if not 1 <= units <= most:
+        raise CaseError.at(source, "", f"has {units:,} units in service; a case must have 1 to {most:,}")
+
+
+def write_case(case: ImportedCase, source: Path, out: Path) -> None:
+    names = _file_names(name for name, _ in case.generators)
+    make_empty_folder(out)
+    for name, (_, keys) in zip(names, case.generators, strict=True):
+        write_whole(out / f"{name}.toml", tomli_w.dumps({"kind": "generator", "share_cost": True, **keys}))
+    grid = {"format": 1, "slot_minutes": 60, **case.grid, "agents": names, "units": {"power": "MW", "money": "$"}}
+    # Last, so that a folder cut short is not taken for a case.
+    write_whole(out / "grid.toml", f"# Imported from {source.name!r}\n{tomli_w.dumps(grid)}")
+
+
+def _file_names(wanted: Iterable[str]) -> list[str]:
+    """Names that any file system accepts and tells apart."""
+    taken = {"grid", COORDINATOR, *_WINDOWS_DEVICES}
+    copies: dict[str, int] = {}
+    names = []
+    for original in wanted:
+        stem = re.sub(r"[^\w-]+", "_", original.strip()).lstrip("-")
+        name = stem = stem.encode()[: MAX_NAME_BYTES - _SUFFIX_BYTES].decode(errors="ignore") or "unit"
+        while name.casefold() in taken:
+            copy = copies[stem.casefold()] = copies.get(stem.casefold(), 1) + 1
+            name = f"{stem}_{copy}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
