@@ -1,6 +1,6 @@
 """How a case file points into a table."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -11,7 +11,9 @@ class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only
     file: str
     scale: float = 1.0
     sheet: str | None = None
+    separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
+    header: bool | None = None
 
 
 class TimedFile(TableFile, frozen=True, kw_only=True):
@@ -20,6 +22,8 @@ class TimedFile(TableFile, frozen=True, kw_only=True):
     time_column: str | None = None
     timezone: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
+    stamps: Literal["start", "end"] | None = None
+    period_minutes: Annotated[float, msgspec.Meta(ge=0.01, le=1440)] | None = None
     where: dict[str, str | int | float] = {}
     fill: Literal["interpolate"] | None = None
 

@@ -1,0 +1,165 @@
+"""The text of one timestamp, taken apart. Whether the day or the month comes first is left to the whole column."""
+
+import re
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from typing import NamedTuple
+
+DAY = 86_400
+EPOCH = datetime(1970, 1, 1)
+
+_MONTH_NAMES = (
+    *("january januar", "february februar", "march märz mrz", "april", "may mai", "june juni", "july juli"),
+    *("august", "september", "october oktober", "november", "december dezember"),
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for length in (3, 4, None)
+}
+_OFFSET_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+_OFFSET_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)[.,\s]+"
+_NAME = r"[a-zä]{3,9}"
+_DATE = re.compile(
+    rf"""'?(?:{_WEEKDAY})?(?:
+          (?P<year_first>\d{{4}}[-/.]\ ?(?:\d\d?|{_NAME})[-/.]\ ?\d\d?)
+        | (?P<year_last>\d\d?[-/.]\ ?\d\d?[-/.]\ ?(?:\d{{4}}|\d\d))
+        | (?P<day_name>\d\d?(?:st|nd|rd|th)?[-/.\ ]*{_NAME}[-/.,\ ]*(?:\d{{4}}|\d\d))
+        | (?P<name_day>{_NAME}[-/.\ ]+\d\d?(?:st|nd|rd|th)?[-/,\ ]+(?:\d{{4}}|\d\d))
+    )(?!\d)\.?(?:t|\ at\ |\ -\ (?=\d\d?:)|[\ ,_]*)""",
+    re.VERBOSE,
+)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t :_]?(\d\d):?(\d\d)?:?(\d\d)?(z|[+-][\d:]+)?)?")
+_CLOCK = re.compile(r"(\d\d?)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?(?:([ap])\.? ?m\.?|uhr|h)? ?(.*)")
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
+_RANGE = re.compile(r" (?:-|to|bis|/) | ?[–—] ?|/(?=\d{4}-\d\d-\d\dt)")
+
+
+class Date(NamedTuple):
+    """If `order_open`, the text was like 01/02/2024: `day` holds its first number and `month` its second."""
+
+    year: int
+    month: int
+    day: int
+    order_open: bool = False
+    dotted: bool = False
+
+
+class Clock(NamedTuple):
+    """Seconds since midnight, and the seconds ahead of UTC if the text gives them."""
+
+    seconds: float
+    offset: int | None = None
+
+
+class Stamp(NamedTuple):
+    """A time of day alone has no date. A range has an end."""
+
+    date: Date | None
+    clock: Clock
+    end: "Stamp | None" = None
+
+
+def parse_stamp(cell: str) -> Stamp | None:
+    if len(cell) > 120:
+        return None
+    text = " ".join(cell.lower().split())
+    sides = _RANGE.split(text)
+    if len(sides) == 2 and ":" in sides[0]:
+        start, end = map(_moment, sides)
+        if start and end:
+            return Stamp(start.date, start.clock, end)
+    return _moment(text)
+
+
+def parse_number_stamp(cell: str) -> Stamp | None:
+    """Digits alone: 202403011200, Unix time in seconds or milliseconds, or a spreadsheet's count of days."""
+    if not re.fullmatch(r"\d{5,14}(\.\d+)?", cell):
+        return None
+    if cell.startswith(("19", "20")) and len(cell) in (8, 10, 12, 14):
+        return _compact(cell)
+    number = float(cell)
+    if 30_000 < number < 60_000:
+        seconds, offset = round((number - 25_569) * DAY), None
+    elif 6e8 < number < 1.9e9 or 6e11 < number < 4e12:
+        seconds, offset = number if number < 1e10 else number / 1000, 0
+    else:
+        return None
+    day = EPOCH + timedelta(days=seconds // DAY)
+    return Stamp(Date(day.year, day.month, day.day), Clock(seconds % DAY, offset))
+
+
+def parse_offset(text: str) -> int | None:
+    if text in _OFFSET_HOURS:
+        return 3600 * _OFFSET_HOURS[text]
+    match = _OFFSET.fullmatch(text)
+    if not match or int(match[2]) > 14:
+        return None
+    return (3600 * int(match[2]) + 60 * int(match[3] or 0)) * (-1 if match[1] == "-" else 1)
+
+
+@lru_cache(maxsize=4096)
+def midnight(written: Date, month_first: bool) -> int | None:
+    """Wall-clock seconds from 1970 to the start of the date, or None if there is no such date."""
+    month, day = (written.day, written.month) if written.order_open and month_first else (written.month, written.day)
+    try:
+        return DAY * (date(written.year, month, day) - EPOCH.date()).days if 1900 < written.year < 2200 else None
+    except ValueError:
+        return None
+
+
+def _moment(text: str) -> Stamp | None:
+    match = _DATE.match(text)
+    if not match:
+        clock = _clock(text) if ":" in text or text.endswith("m") else None
+        return Stamp(None, clock) if clock else None if text.isdigit() else _compact(text)
+    form = str(match.lastgroup)
+    day, rest = _date(match[form], form), text[match.end() :]
+    clock = _clock(rest) if rest else Clock(0)
+    return Stamp(day, clock) if day and clock else None
+
+
+def _compact(text: str) -> Stamp | None:
+    match = _COMPACT.fullmatch(text)
+    if not match:
+        return None
+    year, month, day, hour, minute, second, zone = match.groups("")
+    clock = _clock(f"{hour or 0}:{minute or '00'}:{second or '00'}{zone}")
+    return Stamp(Date(int(year), int(month), int(day)), clock) if clock else None
+
+
+@lru_cache(maxsize=4096)
+def _date(text: str, form: str) -> Date | None:
+    parts = re.findall(rf"\d+|{_NAME}", re.sub(r"(?<=\d)(st|nd|rd|th)", " ", text))
+    if len(parts) != 3:
+        return None
+    first, second, third = (int(part) if part.isdigit() else _MONTHS.get(part, 0) for part in parts)
+    if not first or not second:
+        return None
+    if form == "year_first":
+        return Date(first, second, third)
+    year = third if len(parts[2]) == 4 else third + (1900 if third >= 70 else 2000)
+    if form == "name_day":
+        return Date(year, first, second)
+    return Date(year, second, first, order_open=form == "year_last", dotted="." in text)
+
+
+@lru_cache(maxsize=4096)
+def _clock(text: str) -> Clock | None:
+    match = _CLOCK.fullmatch(text)
+    if not match:
+        return None
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    if match[5]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if match[5] == "p" else 0)
+    seconds = 3600 * hour + 60 * minute + second + float((match[4] or "0").replace(",", "."))
+    zone = re.sub(r"\[[\w/+-]+\]$", "", match[6]).strip("()")
+    offset = parse_offset(zone) if zone else None
+    if minute > 59 or second > 59 or seconds > DAY or (zone and offset is None):
+        return None
+    return Clock(seconds, offset)

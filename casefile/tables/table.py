@@ -1,0 +1,68 @@
+"""Rows of text that remember where they came from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..errors import CaseError
+
+MAX_ROWS = 2_000_000
+
+
+class TypedNumber(str):
+    """A number that a workbook stored as one, so that its decimal mark is beyond doubt."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed cells, in rows of any length but never blank. `lines` has each row's number in the file."""
+
+    path: Path
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str | None = None
+    sheet: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.path.name if self.sheet is None else f"{self.path.name}, sheet {self.sheet!r}"
+
+    @property
+    def line_word(self) -> str:
+        return "line" if self.sheet is None else "row"
+
+    def line(self, row: int) -> str:
+        return f"{self.line_word} {self.lines[row]}"
+
+    def span(self, first: int = 0, last: int = -1) -> str:
+        low, high = sorted((self.lines[first], self.lines[last]))
+        return self.line(first) if low == high else f"{self.line_word}s {low} to {high}"
+
+    def error(self, row: int | None, cause: str) -> CaseError:
+        places = ["" if self.sheet is None else f"sheet {self.sheet!r}", "" if row is None else self.line(row)]
+        return CaseError.at(self.path, ", ".join(filter(None, places)), cause)
+
+    def column(self, index: int) -> list[str]:
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def select(self, rows: Iterable[int]) -> "Table":
+        kept = list(rows)
+        return replace(self, rows=[self.rows[row] for row in kept], lines=[self.lines[row] for row in kept])
+
+    def sample(self, size: int = 100) -> "Table":
+        """The first rows and others from throughout. The stride is odd, so as not to meet one time of day only."""
+        count = len(self.rows)
+        return self.select(sorted({*range(min(count, 10)), *range(0, count, count // size | 1)}))
+
+
+def filled_width(row: list[str]) -> int:
+    width = len(row)
+    while width and not row[width - 1]:
+        width -= 1
+    return width
+
+
+def shown(cell: str) -> str:
+    return repr(cell if len(cell) <= 60 else cell[:60] + "…")

@@ -1,0 +1,147 @@
+"""The stretch of real time that each row stands for."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from .stamps import DAY, EPOCH
+from .table import shown
+from .wall_clock import Array, WallClock
+
+Indices = NDArray[np.intp]
+
+# A longer wait than this many steps is a gap. The slack is for meters' jitter, and days and months of unequal length.
+_SLACK = 1.25
+# A row's step is the median of this many around it, so a file may change its step partway.
+_NEIGHBOURS = 25
+
+
+class Fault(NamedTuple):
+    """What is wrong with a row, and the time that it casts doubt on."""
+
+    start: float
+    end: float
+    row: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Intervals in time order, in seconds of UTC. `repeats` pairs an interval with each further row at its time."""
+
+    rows: Indices
+    starts: Array
+    ends: Array
+    repeats: list[tuple[int, int]]
+    faults: list[Fault]
+    unreadable: list[int]
+    skipped: list[int]
+
+
+def unreadable_cause(text: str) -> str:
+    return f"{shown(text)} is not a date and time" if text else "the time is missing"
+
+
+def build_timeline(clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], lone_step: float) -> Timeline:
+    """`lone_step` serves where there is a single row. At least one time must be readable."""
+    readable = np.flatnonzero(np.isfinite(clock.times))
+    moves = np.diff(clock.times[readable])
+    forward, backward = int((moves > 0).sum()), int((moves < 0).sum())
+    order = readable[::-1] if backward > forward else readable
+    in_order = min(forward, backward) <= 1 + 0.1 * len(moves)
+    instants, skipped, faults = _instants(clock, order, zone, has_value, in_order)
+
+    order = order[np.isfinite(instants[order])]
+    order = order[np.argsort(instants[order], kind="stable")]
+    is_first = np.diff(instants[order], prepend=-np.inf) > 0
+    rows = order[is_first]
+    repeats = list(zip((np.cumsum(is_first) - 1)[~is_first].tolist(), order[~is_first].tolist(), strict=True))
+    if clock.marks_end:
+        backwards = -instants[rows][::-1]
+        starts, ends = -_ends(backwards, clock.lengths[rows][::-1], lone_step)[::-1], instants[rows]
+    else:
+        starts, ends = instants[rows], _ends(instants[rows], clock.lengths[rows], lone_step)
+
+    unreadable = np.flatnonzero(np.isnan(clock.times) & has_value).tolist()
+    placed = np.sort(order)
+    for row in unreadable:
+        position = int(np.searchsorted(placed, row))
+        if 0 < position < len(placed):
+            # The row belongs between its neighbours: in the gap there, if there is one.
+            before, after = np.searchsorted(instants[rows], np.sort(instants[placed[position - 1 : position + 1]]))
+            start = ends[before] if ends[before] < starts[after] else starts[before]
+            end = starts[after] if after > before else ends[after]
+            faults.append(Fault(float(start), float(end), row, unreadable_cause(clock.texts[row])))
+    return Timeline(rows, starts, ends, repeats, faults, unreadable, skipped)
+
+
+def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
+    return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
+
+
+def _instants(
+    clock: WallClock, order: Indices, zone: tzinfo, has_value: NDArray[np.bool_], in_order: bool
+) -> tuple[Array, list[int], list[Fault]]:
+    """UTC for each row, NaN where there is none; the rows with values at times that the clocks skip; and faults."""
+    instants = clock.times - clock.offsets
+    local = order[np.isnan(clock.offsets[order])]
+    days, day_of = np.unique(clock.times[local] // DAY * DAY, return_inverse=True)
+    at_start, at_end = (np.array([_offset(zone, day + shift) for day in days]) for shift in (-1, DAY + 1))
+    instants[local] = clock.times[local] - at_start[day_of]
+
+    changing = local[(at_start != at_end)[day_of]].tolist()
+    totals, seen = Counter(clock.times[changing].tolist()), Counter[float]()
+    latest: dict[float, float] = {}
+    skipped, faults = [], []
+    for row in changing:
+        wall = float(clock.times[row])
+        first, second = (wall - _offset(zone, wall, fold) for fold in (0, 1))
+        instants[row] = first
+        # An interval may end at the very moment when the clocks go forward.
+        if first > second and not (clock.marks_end and _offset(zone, wall - 1, 0) == _offset(zone, wall - 1, 1)):
+            instants[row] = np.nan
+            if has_value[row]:
+                skipped.append(row)
+                cause = f"the clocks of {zone} skip {shown(clock.texts[row])}; set the file's own `timezone`"
+                faults.append(Fault(second, first + 1, row, cause))
+        elif first < second:
+            went_back = latest.get(wall // DAY, wall) > wall
+            if seen[wall] >= totals[wall] / 2 or (totals[wall] == 1 and went_back):
+                instants[row] = second
+            seen[wall] += 1
+            latest[wall // DAY] = max(wall, latest.get(wall // DAY, wall))
+            if not in_order:
+                cause = f"{shown(clock.texts[row])} comes twice in {zone}, and the rows are not in time order"
+                faults.append(Fault(first, 2 * second - first, row, f"{cause}; sort them, or give UTC offsets"))
+    return instants, skipped, faults
+
+
+def _ends(starts: Array, lengths: Array, lone_step: float) -> Array:
+    waits = np.diff(starts)
+    steps = np.where(np.isnan(lengths), _usual_steps(waits) if len(waits) else lone_step, lengths)
+    ends = starts + steps
+    ends[:-1] = np.where(waits <= _SLACK * steps[:-1], starts[1:], ends[:-1])
+    return ends
+
+
+def _usual_steps(waits: Array) -> Array:
+    """One for each row, so one more than there are waits."""
+    width = min(_NEIGHBOURS, len(waits))
+    windows, middle = sliding_window_view(waits, width), (width - 1) // 2
+    chunks = (windows[first : first + 50_000] for first in range(0, len(windows), 50_000))
+    medians = np.concatenate([np.partition(chunk, middle)[:, middle].copy() for chunk in chunks])
+    return medians[np.clip(np.arange(len(waits) + 1) - middle, 0, len(medians) - 1)]
+
+
+def local_time(instant: float, zone: tzinfo) -> datetime:
+    return (EPOCH.replace(tzinfo=UTC) + timedelta(seconds=instant)).astimezone(zone)
+
+
+def time_text(instant: float, zone: tzinfo) -> str:
+    moment = local_time(instant, zone)
+    return f"{moment:%Y-%m-%d %H:%M}" + (f":{moment:%S}" if moment.second else "")

@@ -1,0 +1,166 @@
+"""The time that each row states, before any time zone is applied."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import timedelta, tzinfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .frame import Frame
+from .spec import TimedFile
+from .stamps import DAY, EPOCH, Stamp, midnight, parse_number_stamp, parse_stamp
+from .table import shown
+from .time_columns import TimeColumns, header_offset, marks_end, spaced_ranges, words
+
+Array = NDArray[np.float64]
+
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$")
+# By the number of periods in a day, which a change of the clocks can shorten or lengthen.
+_PERIOD_MINUTES = {
+    (24 + change) * 60 // minutes: minutes for minutes in (60, 30, 15, 10, 5, 1) for change in (-1, 0, 1)
+}
+
+
+@dataclass(frozen=True)
+class WallClock:
+    """Per row, in seconds: its time from 1970, its UTC offset, and the length of its range. NaN stands for unknown."""
+
+    times: Array
+    offsets: Array
+    lengths: Array
+    texts: list[str]
+    marks_end: bool
+
+
+def read_wall_clock(frame: Frame, columns: TimeColumns, spec: TimedFile, zone: tzinfo, dates_matter: bool) -> WallClock:
+    body = frame.body
+    texts = ["-".join(parts) for parts in zip(*map(body.column, columns.date), strict=True)]
+    if columns.clock is not None:
+        clocks = spaced_ranges(body.column(columns.clock))
+        texts = [f"{_MIDNIGHT.sub('', day)} {clock or '?'}" for day, clock in zip(texts, clocks, strict=True)]
+    parsed = {text: parse_stamp(spaced) or parse_number_stamp(text) for text, spaced in _distinct(texts)}
+    stamps = [parsed[text] for text in texts]
+    month_first = _month_first(frame, stamps, texts, spec, dates_matter)
+    times, offsets, lengths = np.array([_seconds(stamp, month_first) for stamp in stamps]).T
+
+    names = [frame.names[column] for column in columns.used]
+    stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
+    if stated is not None:
+        offsets[np.isnan(offsets)] = stated
+    counter = columns.hour if columns.hour is not None else columns.period
+    if counter is None:
+        return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec))
+
+    counts = _whole_numbers(body.column(counter))
+    texts = [f"{text}, {frame.names[counter]} {cell}" for text, cell in zip(texts, body.column(counter), strict=True)]
+    if columns.minute is not None:
+        minutes = _whole_numbers(body.column(columns.minute))
+        times += np.where((counts <= 24) & (minutes <= 60), 3600 * counts + 60 * minutes, np.nan)
+        return WallClock(times, offsets, lengths, texts, spec.stamps == "end")
+    if columns.hour is None:
+        length, first = _period_seconds(frame, times, counts, spec), 1
+    else:
+        length, first = 3600.0, _first_hour(frame, counter, counts, spec)
+    elapsed = (counts - first) * length
+    _add_elapsed(times, offsets, np.where(elapsed >= 0, elapsed, np.nan), length, zone)
+    return WallClock(times, offsets, np.full(len(times), length), texts, marks_end=False)
+
+
+def _distinct(texts: list[str]) -> list[tuple[str, str]]:
+    distinct = list(dict.fromkeys(texts))
+    return list(zip(distinct, spaced_ranges(distinct), strict=True))
+
+
+def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, float]:
+    if stamp is None or stamp.date is None or (day := midnight(stamp.date, month_first)) is None:
+        return np.nan, np.nan, np.nan
+    start, length = day + stamp.clock.seconds, np.nan
+    if stamp.end and stamp.end.date:
+        length = (midnight(stamp.end.date, month_first) or np.nan) + stamp.end.clock.seconds - start
+    elif stamp.end:
+        length = (stamp.end.clock.seconds - stamp.clock.seconds) % DAY
+    return start, np.nan if stamp.clock.offset is None else stamp.clock.offset, length if length > 0 else np.nan
+
+
+def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spec: TimedFile, matters: bool) -> bool:
+    if spec.date_order:
+        return spec.date_order == "month-first"
+    rows = {s.date: row for row, s in reversed(list(enumerate(stamps))) if s and s.date and s.date.order_open}
+    day_first = [row for date, row in rows.items() if date.month <= 12 < date.day <= 31]
+    month_first = [row for date, row in rows.items() if date.day <= 12 < date.month <= 31]
+    settle = 'set date_order = "day-first" or "month-first"'
+    if day_first and month_first:
+        fewer, more = sorted((day_first, month_first), key=len)
+        # A stray date is damage to its own row only.
+        if len(more) < 10 * len(fewer):
+            other = f"{shown(texts[min(more)])} on {frame.body.line(min(more))}"
+            cause = f"{shown(texts[min(fewer)])} and {other} put the day and month in opposite orders"
+            raise frame.body.error(min(fewer), f"{cause}; correct the file, or {settle}")
+    if day_first or month_first:
+        return len(month_first) > len(day_first)
+    doubtful = [row for date, row in rows.items() if date.day != date.month and not date.dotted]
+    if doubtful and (matters or len(rows) > 1):
+        raise frame.body.error(min(doubtful), f"{shown(texts[min(doubtful)])} can be read as two dates; {settle}")
+    return False
+
+
+def _marks_end(frame: Frame, names: list[str], stamps: list[Stamp | None], texts: list[str], spec: TimedFile) -> bool:
+    if any(stamp and stamp.end for stamp in stamps[:10]):
+        return False
+    if spec.stamps:
+        return spec.stamps == "end"
+    settle = 'set stamps = "end" if each time ends its interval, or else stamps = "start"'
+    for name in filter(marks_end, names):
+        raise frame.body.error(None, f"the times are headed {shown(name)}; {settle}")
+    for row, stamp in enumerate(stamps):
+        if stamp and stamp.clock.seconds == DAY:
+            raise frame.body.error(row, f"{shown(texts[row])} is the end of a day; {settle}")
+    return False
+
+
+def _whole_numbers(cells: list[str]) -> Array:
+    matches = (re.fullmatch(r"(\d{1,6})(?:[.,]0+)?", cell) for cell in cells)
+    return np.array([float(match[1]) if match else np.nan for match in matches])
+
+
+def _first_hour(frame: Frame, column: int, hours: Array, spec: TimedFile) -> int:
+    """The number of the hour that begins at midnight."""
+    if spec.stamps:
+        return int(spec.stamps == "end")
+    zeros, twenty_fours = (hours == 0).sum(), (hours == 24).sum()
+    if marks_end(frame.names[column]) or twenty_fours > zeros:
+        return 1
+    if zeros > twenty_fours or "beginning" in words(frame.names[column]):
+        return 0
+    cause = 'hour 1 could begin or end at 01:00; set stamps = "start" or "end"'
+    raise frame.body.error(None, f"{frame.label(column)}: {cause}")
+
+
+def _last_by_day(days: Array, values: Array) -> dict[float, float]:
+    known = np.isfinite(days + values)
+    return dict(sorted(zip(days[known].tolist(), values[known].tolist(), strict=True)))
+
+
+def _period_seconds(frame: Frame, days: Array, periods: Array, spec: TimedFile) -> float:
+    if len(zeros := np.flatnonzero(periods == 0)) > 0.5 * len(np.unique(days)):
+        raise frame.body.error(int(zeros[0]), "periods must count from 1; name the column Hour if it counts hours")
+    if spec.period_minutes:
+        return 60 * spec.period_minutes
+    counts = Counter(_last_by_day(days, periods).values())
+    usual = int(max(counts, key=lambda count: (counts[count], count), default=0))
+    if usual not in _PERIOD_MINUTES:
+        raise frame.body.error(None, f"the days have {usual} periods, of unknown length; set `period_minutes`")
+    return 60.0 * _PERIOD_MINUTES[usual]
+
+
+def _add_elapsed(days: Array, offsets: Array, elapsed: Array, length: float, zone: tzinfo) -> None:
+    """Turn midnights into times. Periods that fill a day of 23 or 25 hours count real time, not the clock's."""
+    limits = np.full(len(days), float(DAY))
+    for day, last in _last_by_day(days, elapsed).items():
+        today, tomorrow = (zone.utcoffset(EPOCH + timedelta(seconds=day + ahead)) or timedelta() for ahead in (0, DAY))
+        if today != tomorrow and last + length == DAY + (today - tomorrow).total_seconds():
+            rows = (days == day) & np.isnan(offsets)
+            offsets[rows], limits[rows] = today.total_seconds(), last + length
+    days += np.where(elapsed < limits, elapsed, np.nan)
