@@ -76,6 +76,7 @@ LAYOUTS = {
     "one column": "load\n1,5\n-2\n1234,5\n",
     "clock only": "time,load\n02:00,1234.5\n01:00,-2\n00:00,1.5",
     "counted down": "slot load\n3 1234.5\n2 -2\n1 1.5",
+    "stray NUL": PLAIN + "2024-01-15 03:00,\0\n",
     "stray quote": PLAIN.replace("load\n", 'load\n"2024-01-14 23:00,9\n'),
 }
 

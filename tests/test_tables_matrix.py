@@ -46,6 +46,7 @@ def test_matrix_layouts(file, text):
         ("5,6,7\n8,nan,1", 3, "line 2: slot 2: 'nan' marks a missing value"),
         ("5,6\n8,9,1\n8,9,1", 3, "line 1: the row has 2 cells"),
         ("5;6.125\n8;9", 2, "line 1: slot 2: .*decimal"),
+        ("t3,t2,t1\n5,6,7", 3, "line 1: the header counts down"),
         ("a,b", 2, "no rows of numbers"),
     ],
 )
@@ -69,7 +70,7 @@ def test_a_saved_array_comes_back_exactly(tmp_path):
     ("text", "columns"),
     [
         ("3,0\n12.5,225", [0, 1]),
-        ("V27\nSpeed;Power\nm/s;kW\n3;0\n12,5;225", [0, 1]),
+        ("V27\nSpeed;Power;Cp\nm/s;kW;-\n3;0;0\n12,5;225;0,4", [0, 1]),
         ("Power [kW],Speed [m/s]\n0,3\n225,12.5", ["speed", 0]),
     ],
 )
@@ -79,7 +80,13 @@ def test_columns_are_not_scaled(file, text, columns):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("v,p\n3,0\n4,\n5,9", "line 3: column 'p': the cell is empty"), ("x,0\n4,1", "line 1: "), ("3\n4", "needs 2")],
+    [
+        ("v,p\n3,0\n4,\n5,9", "line 3: column 'p': the cell is empty"),
+        ("x,0\n4,1", "line 1: "),
+        ("3\n4", "needs 2"),
+        ("Power,Speed\n0,3\n9,4", 'speed_column = "Speed"'),
+        ("Speed,Cp,Power\n3,0.1,0", 'power_column = "Power"'),
+    ],
 )
 def test_column_refusals(file, text, message):
     with pytest.raises(CaseError, match=message):

@@ -111,7 +111,7 @@ def data_rows(table: Table, first: int, header: list[str]) -> list[int]:
     # In a single column, a note cannot be told from a damaged value.
     if max(map(len, rows[first : first + HEADER_SEARCH_ROWS]), default=0) < 2:
         return kept
-    if header and len(kept) > 1 and is_wordy(rows[kept[0]]) and not any(map(is_missing, filter(None, rows[kept[0]]))):
+    if header and len(kept) > 1 and is_wordy(rows[kept[0]]) and not all(map(is_missing, rows[kept[0]][1:])):
         del kept[0]
     for _ in range(HEADER_SEARCH_ROWS):
         if len(kept) < 2:

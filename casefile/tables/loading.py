@@ -70,7 +70,7 @@ def _parse(path: Path, separator: str | None) -> list[Table]:
     else:
         kind = next((kind for mark, kind in _OTHER_FORMATS.items() if data.startswith(mark)), None)
         text = "" if kind else decode_text(data).rstrip("\0\x1a")
-        if kind or "\0" in text[:1000]:
+        if kind or text[:1000].count("\0") > 3:
             raise CaseError.at(path, "", f"is {kind or 'not text'}; save the table as CSV or .xlsx")
         tables = [read_delimited(text, path, separator)]
     return [_without_margin(table) for table in tables if table.rows]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,8 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
         raise table.error(None, "has no rows of numbers")
     width = max(widths, key=lambda width: (widths[width], width))
     if width not in (slots, slots + 1):
-        hint = "; the rows and columns seem to be swapped" if len(table.rows) in (slots, slots + 1) else ""
+        swapped = sum(any(map(is_number, row[:50])) for row in table.rows[: slots + HEADER_SEARCH_ROWS]) == slots
+        hint = "; the rows and columns seem to be swapped" if swapped else ""
         raise table.error(None, f"has {width} columns, but needs a row per scenario and {slots} columns of slots{hint}")
     labelled = width > slots
     first, header = _find_first(table, spec, width, labelled)
@@ -32,6 +33,9 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
     if not body.rows:
         raise table.error(None, "has no scenarios under its header; if that row is a scenario, set header = false")
     _check_first_column(body, header, labelled, slots)
+    numbered = [[int(digits) for digits in re.findall(r"\d{1,9}", name)] for name in header[labelled:width]]
+    if len(numbered) > 2 and all(before > after for before, after in pairwise(numbered)):
+        raise table.error(first - 1, "the header counts down, but the first slot must be on the left")
     for index, row in enumerate(body.rows):
         if len(row) != width and (len(row) < width or filled_width(row) > width):
             raise body.error(index, f"the row has {filled_width(row)} cells, but the others have {width}")

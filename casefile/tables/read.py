@@ -9,15 +9,17 @@ import numpy as np
 
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
-from .frame import load_frame
+from .frame import Frame, load_frame
 from .matrix import read_scenarios
 from .numerals import missing_cause
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
-from .time_columns import find_time_columns
+from .time_columns import find_time_columns, words
 from .timed import describe_times, find_zone, read_signals
 from .timeline import local_time, time_text, unreadable_cause
 from .untimed import read_rows
+
+_CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", "output", "kw", "mw"}}
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,16 @@ def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
 
 
 def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> Reading:
-    """Whole columns, by name or by position from 0, side by side. They are not scaled."""
+    """Whole columns, by name or by position from 0, side by side. They are not scaled.
+
+    A position is refused if the header shows that a power curve's speed and power are not in that order.
+    """
     frame = load_frame(spec, folder, [column for column in columns if isinstance(column, str)])
     body = frame.body
     indices = [frame.find(column) if isinstance(column, str) else column for column in columns]
     if max(indices) >= (width := max(map(len, body.rows))):
         raise body.error(None, f"needs {max(indices) + 1} columns, but has {width}")
+    _check_curve_order(frame, columns)
     values = []
     for column in indices:
         numbers = frame.numbers(column, spec)
@@ -96,6 +102,15 @@ def read_history(spec: TimedFile, folder: Path, columns: Sequence[str], horizon:
         if begins <= edges[0] and edges[-1] <= ends:
             windows[start] = spec.scale * np.array([signal.means(edges) for signal in signals])
     return windows
+
+
+def _check_curve_order(frame: Frame, columns: Sequence[str | int]) -> None:
+    for position, (quantity, synonyms) in enumerate(_CURVE_WORDS.items()):
+        headed = [column for column, name in enumerate(frame.names) if synonyms.intersection(words(name))]
+        if list(columns[position : position + 1]) == [position] and headed and position not in headed:
+            name = frame.names[headed[0]]
+            cause = f"the {quantity} seems to be {frame.label(headed[0])}, not {frame.label(position)}"
+            raise frame.body.error(None, f'{cause}; name its column, as in {quantity}_column = "{name}"')
 
 
 def _slot_edges(start: datetime, horizon: Horizon) -> np.ndarray:

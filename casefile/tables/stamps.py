@@ -66,6 +66,10 @@ class Stamp(NamedTuple):
 def parse_stamp(cell: str) -> Stamp | None:
     if len(cell) > 120:
         return None
+    # A long file has few distinct dates and times of day, so the usual form is looked up in halves.
+    head, _, tail = cell.partition("T" if cell[10:11] == "T" else " ")
+    if tail and (day := _whole_date(head)) and (clock := _clock(tail.lower())) and clock.offset is None:
+        return Stamp(day, clock)
     text = " ".join(cell.lower().split())
     sides = _RANGE.split(text)
     if len(sides) == 2 and ":" in sides[0]:
@@ -120,6 +124,12 @@ def _moment(text: str) -> Stamp | None:
     day, rest = _date(match[form], form), text[match.end() :]
     clock = _clock(rest) if rest else Clock(0)
     return Stamp(day, clock) if day and clock else None
+
+
+@lru_cache(maxsize=4096)
+def _whole_date(text: str) -> Date | None:
+    match = _DATE.fullmatch(text.lower())
+    return _date(match[str(match.lastgroup)], str(match.lastgroup)) if match else None
 
 
 def _compact(text: str) -> Stamp | None:

@@ -104,7 +104,7 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
 def spaced_ranges(cells: list[str]) -> list[str]:
     """00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing."""
     tight = re.compile(r"(?<=\d:\d\d)-(?=(\d\d?:\d\d(?::\d\d)?)$)")
-    endings = {match[1] for cell in cells[:100] if (match := tight.search(cell))}
+    endings = {match[1] for cell in cells[:: len(cells) // 200 | 1] if (match := tight.search(cell))}
     if len(endings) > 2 or (endings and re.match(r"\d\d?:", cells[0])):
         return [tight.sub(" - ", cell) for cell in cells]
     return cells

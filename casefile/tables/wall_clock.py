@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .frame import Frame
 from .spec import TimedFile
-from .stamps import DAY, EPOCH, Stamp, midnight, parse_number_stamp, parse_stamp
+from .stamps import DAY, EPOCH, Date, Stamp, midnight, parse_number_stamp, parse_stamp
 from .table import shown
 from .time_columns import TimeColumns, header_offset, marks_end, spaced_ranges, words
 
@@ -36,14 +36,14 @@ class WallClock:
 
 def read_wall_clock(frame: Frame, columns: TimeColumns, spec: TimedFile, zone: tzinfo, dates_matter: bool) -> WallClock:
     body = frame.body
-    texts = ["-".join(parts) for parts in zip(*map(body.column, columns.date), strict=True)]
+    texts = list(map("-".join, zip(*map(body.column, columns.date), strict=True)))
     if columns.clock is not None:
         clocks = spaced_ranges(body.column(columns.clock))
         texts = [f"{_MIDNIGHT.sub('', day)} {clock or '?'}" for day, clock in zip(texts, clocks, strict=True)]
-    parsed = {text: parse_stamp(spaced) or parse_number_stamp(text) for text, spaced in _distinct(texts)}
-    stamps = [parsed[text] for text in texts]
+    stamps = [parse_stamp(text) or parse_number_stamp(text) for text in spaced_ranges(texts)]
     month_first = _month_first(frame, stamps, texts, spec, dates_matter)
-    times, offsets, lengths = np.array([_seconds(stamp, month_first) for stamp in stamps]).T
+    seconds = (_seconds(stamp, month_first) for stamp in stamps)
+    times, offsets, lengths = np.fromiter(seconds, np.dtype((float, 3)), len(stamps)).T
 
     names = [frame.names[column] for column in columns.used]
     stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
@@ -68,11 +68,6 @@ def read_wall_clock(frame: Frame, columns: TimeColumns, spec: TimedFile, zone: t
     return WallClock(times, offsets, np.full(len(times), length), texts, marks_end=False)
 
 
-def _distinct(texts: list[str]) -> list[tuple[str, str]]:
-    distinct = list(dict.fromkeys(texts))
-    return list(zip(distinct, spaced_ranges(distinct), strict=True))
-
-
 def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, float]:
     if stamp is None or stamp.date is None or (day := midnight(stamp.date, month_first)) is None:
         return np.nan, np.nan, np.nan
@@ -87,7 +82,10 @@ def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, floa
 def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spec: TimedFile, matters: bool) -> bool:
     if spec.date_order:
         return spec.date_order == "month-first"
-    rows = {s.date: row for row, s in reversed(list(enumerate(stamps))) if s and s.date and s.date.order_open}
+    rows: dict[Date, int] = {}
+    for row, stamp in enumerate(stamps):
+        if stamp and stamp.date and stamp.date.order_open:
+            rows.setdefault(stamp.date, row)
     day_first = [row for date, row in rows.items() if date.month <= 12 < date.day <= 31]
     month_first = [row for date, row in rows.items() if date.day <= 12 < date.month <= 31]
     settle = 'set date_order = "day-first" or "month-first"'
