@@ -1,0 +1,74 @@
+"""Messages to msgpack and back. Nothing is trusted until it has been through here."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from ..casefile.source import Array
+from .messages import MAX_VALUE, VERSION, Hello, ToAgent, ToCoordinator, Welcome
+
+MAX_MESSAGE_BYTES = 8 * 2**20
+# Many LCs' rows travel together up to this size, which leaves room for a Final's two matrices and the names.
+MAX_MATRIX_BYTES = 2 * 2**20
+
+_FLOAT = np.dtype("<f8")
+_FOR_COORDINATOR = msgspec.msgpack.Decoder(ToCoordinator)
+_FOR_AGENT = msgspec.msgpack.Decoder(ToAgent)
+_UNDECODABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OverflowError)
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+class Malformed(Exception):
+    """A message to drop and count."""
+
+
+class OtherVersion(Exception):
+    def __init__(self, version: int) -> None:
+        self.version = version
+
+
+class _Greeting(msgspec.Struct):
+    """The part of a greeting that every version of the protocol keeps."""
+
+    type: Literal["hello", "welcome"]
+    version: int
+
+
+def decode_for_coordinator(data: bytes) -> ToCoordinator:
+    return _decode(_FOR_COORDINATOR, data)
+
+
+def decode_for_agent(data: bytes) -> ToAgent:
+    return _decode(_FOR_AGENT, data)
+
+
+def _decode(decoder: msgspec.msgpack.Decoder, data: bytes):  # noqa: ANN202 (the callers state it)
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise Malformed
+    try:
+        message = decoder.decode(data)
+    except _UNDECODABLE:
+        try:
+            version = msgspec.msgpack.decode(data, type=_Greeting).version
+        except _UNDECODABLE:
+            version = VERSION
+        raise (Malformed() if version == VERSION else OtherVersion(version)) from None
+    if type(message) in (Hello, Welcome) and message.version != VERSION:
+        raise OtherVersion(message.version)
+    return message
+
+
+def pack(rows: Array) -> bytes:
+    return rows.astype(_FLOAT, copy=False).tobytes()
+
+
+def unpack(data: bytes, count: int) -> Array:
+    """Exactly `count` finite numbers."""
+    if len(data) != 8 * count:
+        raise Malformed
+    values = np.frombuffer(data, _FLOAT)
+    if not np.vdot(values, values) <= MAX_VALUE**2:
+        raise Malformed
+    return values

@@ -1,0 +1,97 @@
+"""The messages. docs/protocol.md is their specification.
+
+`bytes` fields are rows of little-endian float64: one row per name, holding power for each slot and then, if the
+grid needs reserve, reserve for each slot.
+"""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from ..casefile.horizon import Horizon
+from ..casefile.limits import MAX_AGENTS, MAX_NAME_BYTES
+from ..casefile.result import Status
+
+VERSION = 1
+MAX_VALUE = 1e100
+
+Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
+Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
+Rho = Annotated[float, Meta(ge=1 / MAX_VALUE, le=MAX_VALUE)]
+Number = Annotated[int, Meta(ge=0, le=2**53)]
+
+
+class _Message(Struct, frozen=True, forbid_unknown_fields=True, tag=str.lower):
+    pass
+
+
+class Hello(_Message, frozen=True):
+    """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
+
+    version: int
+    names: Names
+    horizon: Horizon | None
+
+
+class Welcome(_Message, frozen=True):
+    version: int
+    horizon: Horizon
+    ready: bool
+
+
+class Refusal(_Message, frozen=True):
+    reason: str
+
+
+class Turn(_Message, frozen=True):
+    """If `chained`, each LC adds to its row what the one before it left over: that one's target minus its plan."""
+
+    number: Number
+    sent: Finite
+    names: Names
+    chained: bool
+    rho: list[Rho]
+    reserve_rho: list[Rho]
+    targets: bytes
+
+
+class Plan(_Message, frozen=True):
+    number: Number
+    sent: Finite
+    plans: bytes
+    shared_costs: list[Finite | None]
+
+
+class Busy(_Message, frozen=True):
+    """Still loading or solving."""
+
+
+class Ping(_Message, frozen=True):
+    number: Number
+
+
+class Ack(_Message, frozen=True):
+    """Answers a Ping or a Final."""
+
+    number: Number
+
+
+class Final(_Message, frozen=True):
+    """The schedule. A turn at `targets` and `rho` gives `plans` again, and with it what lies behind them."""
+
+    number: Number
+    run_id: str
+    status: Status
+    names: Names
+    plans: bytes
+    prices: bytes
+    targets: bytes
+    rho: Rho
+
+
+class Goodbye(_Message, frozen=True):
+    pass
+
+
+ToCoordinator = Hello | Plan | Busy | Ack
+ToAgent = Welcome | Refusal | Turn | Ping | Final | Goodbye
