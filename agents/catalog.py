@@ -29,7 +29,9 @@ def _build_site(spec: specs.SiteSpec, source: Source) -> Site:
         if not isinstance(name, str):
             raise member_source.error("name", "this key is required, as text")
         if name in members or "/" in name:
-            raise member_source.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
+            raise member_source.error(
+                "name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash")
+            )
         build, member = _parse(_without(table, "name"), member_source)
         if member.share_cost is not None:
             raise member_source.error("share_cost", "belongs at the top of the file, where it covers the whole site")

@@ -57,7 +57,9 @@ class CustomDevice(Device):
             raise
         except (Exception, SystemExit) as error:
             ending = self._module_name.rpartition("/")[2]
-            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename.endswith(ending)]
+            lines = [
+                frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename.endswith(ending)
+            ]
             place = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
             raise self._source.error(key, f"{place}: {type(error).__name__}: {error}") from None
 

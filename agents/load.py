@@ -1,6 +1,7 @@
 """An elastic load."""
 
 from bisect import bisect_left
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,9 @@ class Load(Device, PowerOnlyStepper):
             shifts.append(power + (slope + sum(rise * (power > kink) for kink, rise in curve.kinks)) / rho - wanted)
             shifts.append(power + (slope + sum(rise * (power >= kink) for kink, rise in curve.kinks)) / rho - wanted)
         ordered = np.unique(np.concatenate(shifts))
-        enough = bisect_left(ordered, self.least_total, key=lambda shift: self._within_limits(wanted + shift, rho).sum())
+        enough = bisect_left(
+            ordered, self.least_total, key=lambda shift: self._within_limits(wanted + shift, rho).sum()
+        )
         if enough == len(ordered):
             return self.high
         below, above = (self._within_limits(wanted + shift, rho) for shift in ordered[enough - 1 : enough + 1])
@@ -60,7 +63,7 @@ class Load(Device, PowerOnlyStepper):
         import cvxpy as cp
 
         consumption = cp.Variable(self.slots)
-        constraints = [consumption >= self.low / base, consumption <= self.high / base]
+        constraints: list[Any] = [consumption >= self.low / base, consumption <= self.high / base]
         if self.least_total:
             constraints.append(cp.sum(consumption) >= self.least_total / base)
         return Model(-base * consumption, self.curve.expression(consumption, base), constraints)

@@ -51,7 +51,7 @@ class _ScaledTurn:
         self.offers = width > slots and model.headroom is not None
         self.plan = cp.Variable(2 * slots if self.offers else slots)
         constraints = [*model.constraints, self.plan[:slots] == model.power / base]
-        if self.offers:
+        if self.offers and model.headroom is not None:
             constraints += [self.plan[slots:] >= 0, self.plan[slots:] <= model.headroom / base]
         self.cost_weight = cp.Parameter(nonneg=True)
         self.stiffness = cp.Parameter(self.plan.size, nonneg=True)

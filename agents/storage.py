@@ -21,7 +21,11 @@ class Storage(Device):
         self.slots, hours = source.horizon.slots, source.horizon.slot_hours
         self.gain, self.drain = hours * spec.charge_efficiency, hours / spec.discharge_efficiency
         final = spec.initial_energy if spec.final_energy is None else spec.final_energy
-        for key, energy in ("min_energy", spec.min_energy), ("initial_energy", spec.initial_energy), ("final_energy", final):
+        for key, energy in (
+            ("min_energy", spec.min_energy),
+            ("initial_energy", spec.initial_energy),
+            ("final_energy", final),
+        ):
             if energy > spec.capacity:
                 raise source.error(key, f"{energy:g} is above capacity, {spec.capacity:g}")
         if spec.initial_energy < spec.min_energy:
@@ -33,7 +37,9 @@ class Storage(Device):
         self.least_energy[-1] = max(spec.min_energy, final)
         self.size = largest(min(max(spec.max_charge, spec.max_discharge), spec.capacity / self.gain))
         # The share of a slot that one unit of power takes up. A direction with no power takes none.
-        self.charge_share, self.discharge_share = (1 / most if most else 0.0 for most in (spec.max_charge, spec.max_discharge))
+        self.charge_share, self.discharge_share = (
+            1 / most if most else 0.0 for most in (spec.max_charge, spec.max_discharge)
+        )
 
     def direct_stepper(self) -> "StorageStepper":
         return StorageStepper(self)
@@ -49,9 +55,13 @@ class Storage(Device):
             stored >= (self.least_energy - spec.initial_energy) / base,
             stored <= (spec.capacity - spec.initial_energy) / base,
         ]
-        constraints += [flow == 0 for flow, most in ((charge, spec.max_charge), (discharge, spec.max_discharge)) if not most]
+        constraints += [
+            flow == 0 for flow, most in ((charge, spec.max_charge), (discharge, spec.max_discharge)) if not most
+        ]
         cost = spec.wear_cost * base * cp.sum(discharge)
-        return Model(base * (discharge - charge), cost, constraints, details={"energy": spec.initial_energy + base * stored})
+        return Model(
+            base * (discharge - charge), cost, constraints, details={"energy": spec.initial_energy + base * stored}
+        )
 
 
 class StorageStepper(PowerOnlyStepper):

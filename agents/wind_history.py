@@ -36,7 +36,9 @@ class WindHistory:
         today = []
         for number, farm in enumerate(spec.farms, start=1):
             in_file = SeriesFile(column=farm.column, **msgspec.structs.asdict(spec.forecasts))
-            today.append(source.series(f"farms[{number}].forecast", in_file if farm.forecast is None else farm.forecast))
+            today.append(
+                source.series(f"farms[{number}].forecast", in_file if farm.forecast is None else farm.forecast)
+            )
         capacities = np.array([[farm.capacity] for farm in spec.farms])
         self.by_farm = np.array([(np.array(today) + actuals[day] - forecasts[day]).clip(0, capacities) for day in days])
         span = f"errors of {len(days)} days, {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, added to the forecast"

@@ -42,7 +42,10 @@ def decode_text(data: bytes) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+        text = data.decode(encoding, errors="replace")
+        # Any sound multi-byte letter shows UTF-8 with a stray byte, rather than another encoding.
+        if encoding == "utf-8-sig" and not data.startswith(codecs.BOM_UTF8) and text.replace("\ufffd", "").isascii():
+            text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

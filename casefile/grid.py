@@ -12,8 +12,8 @@ from msgspec import Meta
 from .checking import Record, convert
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
-from .limits import MAX_AGENT_SLOTS, MAX_AGENTS, MAX_SLOTS
-from .names import check_names
+from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
+from .names import check_roster
 from .settings import AdmmSettings, Units
 from .source import Array, Series, Source
 
@@ -25,7 +25,7 @@ class _GridFile(Record, frozen=True):
     agents: list[str]
     fixed_load: Series
     format: int = CASE_FORMAT
-    slot_minutes: Annotated[float, Meta(ge=0.01, le=10_080)] = 60.0
+    slot_minutes: Annotated[float, Meta(ge=0.01, le=MAX_SLOT_MINUTES)] = 60.0
     start: str | None = None
     timezone: str = "UTC"
     spinning_reserve: Series = 0.0
@@ -54,10 +54,9 @@ def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
     file = convert(data, _GridFile, path)
     if file.slots > MAX_SLOTS:
         raise CaseError.at(path, "slots", f"is {file.slots:,}; the limit is {MAX_SLOTS:,}")
-    most_agents = min(MAX_AGENTS, MAX_AGENT_SLOTS // file.slots)
-    if not 1 <= len(file.agents) <= most_agents:
-        raise CaseError.at(path, "agents", f"lists {len(file.agents):,} LCs; it must list 1 to {most_agents:,}")
-    check_names(file.agents, path, "agents")
+    check_roster(file.agents, path)
+    if len(file.agents) * file.slots > MAX_AGENT_SLOTS:
+        raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
     horizon = Horizon(file.slots, file.slot_minutes, _start_with_offset(file, path), file.timezone)
     source = Source(path, horizon)
     fixed_load = source.series("fixed_load", file.fixed_load)

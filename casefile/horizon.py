@@ -5,6 +5,8 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
+from .limits import MAX_SLOT_MINUTES, MAX_SLOTS
+
 
 class Horizon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """`slots` equal steps of real time. `start` is ISO 8601 with its UTC offset, or None for an undated plan."""
@@ -17,6 +19,16 @@ class Horizon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def slot_hours(self) -> float:
         return self.slot_minutes / 60
+
+    def is_valid(self) -> bool:
+        """For a horizon that comes from a peer or a stored file."""
+        if not (1 <= self.slots <= MAX_SLOTS and 0 < self.slot_minutes <= MAX_SLOT_MINUTES):
+            return False
+        try:
+            self.slot_starts()
+        except (KeyError, ValueError, OSError, OverflowError):
+            return False
+        return True
 
     def slot_starts(self) -> list[datetime] | None:
         """Local times. They are counted in UTC, so a day on which the clocks change has 23 or 25 hours."""

@@ -1,6 +1,7 @@
 """Sizes beyond which input is refused, before any work is spent on it."""
 
 MAX_SLOTS = 10_000
+MAX_SLOT_MINUTES = 10_080
 MAX_AGENTS = 20_000
 MAX_AGENT_SLOTS = 20_000_000
 MAX_SAMPLE_VALUES = 50_000_000

@@ -1,15 +1,19 @@
 """An LC's name is also the name of its file and of its key folder, on any system."""
 
-from collections.abc import Iterable
+from typing import Any
 
 from .errors import CaseError
-from .limits import MAX_NAME_BYTES
+from .limits import MAX_AGENTS, MAX_NAME_BYTES
 
 COORDINATOR = "coordinator"
 _RESERVED = {"grid": "grid.toml is the coordinator's file", COORDINATOR: "it names the coordinator's keys"}
 
 
-def check_names(names: Iterable[str], file: object, key: str) -> None:
+def check_roster(names: Any, file: object) -> list[str]:
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise CaseError.at(file, "agents", 'is required, as a list of names such as ["gen1", "load1"]')
+    if not 1 <= len(names) <= MAX_AGENTS:
+        raise CaseError.at(file, "agents", f"lists {len(names):,} LCs; it must list 1 to {MAX_AGENTS:,}")
     seen: set[str] = set()
     for name in names:
         folded = name.casefold()
@@ -24,4 +28,5 @@ def check_names(names: Iterable[str], file: object, key: str) -> None:
         else:
             seen.add(folded)
             continue
-        raise CaseError.at(file, key, f"{name[:MAX_NAME_BYTES]!r} {cause}")
+        raise CaseError.at(file, "agents", f"{name[:MAX_NAME_BYTES]!r} {cause}")
+    return names

@@ -1,5 +1,6 @@
 """What a run found, as result.json holds it."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +17,7 @@ RESULT_FILE = "result.json"
 
 Status = Literal["optimal", "balanced", "infeasible", "not_converged", "degraded"]
 EXIT_CODES: dict[Status, int] = {"optimal": 0, "balanced": 0, "infeasible": 3, "not_converged": 4, "degraded": 5}
-EventKind = Literal["joined", "loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
+EventKind = Literal["loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
 
 
 class Iteration(Struct, frozen=True):
@@ -29,6 +30,15 @@ class Iteration(Struct, frozen=True):
     imbalance: float
     price_gap: float | None
     net_cost: float | None
+
+
+class Notice(Struct, frozen=True):
+    """Something that whoever watches a run should be told."""
+
+    text: str
+
+
+Observer = Callable[[Iteration | Notice], None]
 
 
 class Event(Struct, frozen=True):
@@ -46,6 +56,9 @@ class LinkCounts(Struct):
     retries: int = 0
     outages: int = 0
     restarts: int = 0
+
+    def __add__(self, other: "LinkCounts") -> "LinkCounts":
+        return LinkCounts(*(getattr(self, key) + getattr(other, key) for key in self.__struct_fields__))
 
 
 class Result(Struct, kw_only=True):
@@ -69,6 +82,7 @@ class Result(Struct, kw_only=True):
     method: str
     run_id: str = ""
     seconds: float
+    traffic: LinkCounts = msgspec.field(default_factory=LinkCounts)
     links: dict[str, LinkCounts] = {}
     dropped_messages: int = 0
     trace: list[Iteration] = []
@@ -130,8 +144,12 @@ def load_result(folder: str | Path) -> Result:
         result = msgspec.json.decode(data, type=Result)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise CaseError.at(path, "", f"is not a whole result: {error}") from None
+    if not result.horizon.is_valid():
+        raise CaseError.at(path, "horizon", "is not a possible horizon")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
-    if any(len(values) != result.horizon.slots for values in [*series, *result.power.values(), *result.reserve.values()]):
+    if any(
+        len(values) != result.horizon.slots for values in [*series, *result.power.values(), *result.reserve.values()]
+    ):
         raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
     return result
 

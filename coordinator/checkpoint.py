@@ -1,0 +1,94 @@
+"""What a coordinator stores so that, killed at any moment, it can resume."""
+
+import hashlib
+from pathlib import Path
+
+import msgspec
+
+from ..casefile.errors import CaseError
+from ..casefile.files import read_bytes, write_whole
+from ..casefile.grid import Grid
+from ..casefile.result import Notice, Observer, Result, load_result
+from ..casefile.settings import Schedule
+from ..protocol.codec import Malformed, pack, unpack
+from .admm import Admm
+from .logbook import History
+
+CHECKPOINT_FORMAT = 1
+CHECKPOINT_FILE = "checkpoint.msgpack"
+
+
+class Checkpoint(msgspec.Struct, kw_only=True):
+    """`result` is set once the outcome is decided, when all that is left is to hand it to the LCs."""
+
+    format: int = CHECKPOINT_FORMAT
+    grid_digest: str
+    run_id: str
+    schedule: Schedule
+    rho: float
+    price: bytes
+    plans: bytes
+    marginals: bytes
+    lost: list[bool]
+    costs: list[float | None]
+    history: History
+    result: Result | None
+
+    def restore(self, admm: Admm) -> None:
+        """No marginal cost counts as known: an LC may have been given another file in the meantime."""
+        state = admm.state
+        state.rho, state.price = self.rho, unpack(self.price, state.width).copy()
+        state.plans.flat[:] = unpack(self.plans, state.plans.size)
+        state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
+        state.measure_flow()
+        admm.schedule, admm.lost[:] = self.schedule, self.lost
+        admm.start_afresh()
+
+
+def grid_digest(grid: Grid) -> str:
+    """Of all that shapes the dispatch. Limits and timeouts may change between a kill and a resumption."""
+    admm = grid.admm
+    method = (admm.schedule, admm.rho, admm.step, admm.stop, admm.on_outage)
+    content = (grid.horizon, grid.agents, pack(grid.fixed_load), pack(grid.spinning_reserve), method)
+    return hashlib.sha256(msgspec.msgpack.encode(content)).hexdigest()
+
+
+def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    write_whole(folder / CHECKPOINT_FILE, msgspec.msgpack.encode(checkpoint))
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint | None:
+    """The checkpoint in `folder`, if it is of an unfinished run of this very grid."""
+    path = folder / CHECKPOINT_FILE
+    if not path.exists():
+        return None
+    data = read_bytes(path, 2**32)
+    try:
+        version = msgspec.msgpack.decode(data, type=_Versioned).format
+        if version != CHECKPOINT_FORMAT:
+            raise CaseError.at(path, "format", f"this release reads format {CHECKPOINT_FORMAT}, not {version}")
+        checkpoint = msgspec.msgpack.decode(data, type=Checkpoint)
+        if checkpoint.grid_digest != grid_digest(grid):
+            reason = "is of a different grid"
+        elif checkpoint.run_id == _finished_run(folder):
+            reason = "is of a finished run"
+        elif len(checkpoint.lost) == len(checkpoint.costs) == len(grid.agents):
+            checkpoint.restore(Admm(grid))
+            return checkpoint
+        else:
+            raise Malformed
+    except (msgspec.DecodeError, UnicodeDecodeError, Malformed):
+        reason = "is damaged"
+    observer(Notice(f"{path} {reason}; starting afresh"))
+    return None
+
+
+def _finished_run(folder: Path) -> str | None:
+    try:
+        return load_result(folder).run_id
+    except CaseError:
+        return None

@@ -1,0 +1,55 @@
+"""What happened in a run, for its result and for whoever watches."""
+
+from collections.abc import Iterable
+
+from msgspec import Struct, field
+
+from ..casefile.result import Event, EventKind, Iteration, LinkCounts, Notice, Observer
+from .peer import Peer
+
+# Losses and retries can be countless, and must not crowd out the rarer events.
+_MOST_FREQUENT_EVENTS, _MOST_EVENTS = 20_000, 100_000
+
+
+class History(Struct):
+    iteration: int = 0
+    seconds: float = 0.0
+    dropped_messages: int = 0
+    trace: list[Iteration] = []
+    events: list[Event] = []
+    traffic: LinkCounts = field(default_factory=LinkCounts)
+    links: dict[str, LinkCounts] = {}
+
+
+class Logbook:
+    def __init__(self, history: History, now: float, observer: Observer) -> None:
+        self.history = history
+        self._origin = now - history.seconds
+        self._observer = observer
+
+    def seconds(self, now: float) -> float:
+        return now - self._origin
+
+    def tell(self, text: str) -> None:
+        self._observer(Notice(text))
+
+    def event(self, kind: EventKind, names: Iterable[str], now: float) -> None:
+        events = self.history.events
+        if len(events) < (_MOST_FREQUENT_EVENTS if kind in ("loss", "retry") else _MOST_EVENTS):
+            events += [Event(self.seconds(now), self.history.iteration, name, kind) for name in names]
+
+    def iteration(self, row: Iteration) -> None:
+        self.history.iteration = row.iteration
+        self.history.trace.append(row)
+        self._observer(row)
+
+    def collect(self, peers: Iterable[Peer], now: float) -> History:
+        """Move the peers' running counts into the history. LCs that share a link each show all of its traffic."""
+        history = self.history
+        history.seconds = self.seconds(now)
+        for peer in peers:
+            history.traffic += peer.counts
+            for name in peer.names:
+                history.links[name] = history.links.get(name, LinkCounts()) + peer.counts
+            peer.counts = LinkCounts()
+        return history

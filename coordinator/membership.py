@@ -1,0 +1,125 @@
+"""Who may join, and which process holds each name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..casefile.errors import listing
+from ..casefile.grid import Grid
+from ..protocol.codec import encode
+from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
+from .logbook import Logbook
+from .peer import Peer
+from .post import Batch, Post
+
+_PROOF_OF_LIFE_WAIT = 1.5
+_MOST_REMEMBERED = 50_000
+
+
+@dataclass
+class _Claim:
+    """A newcomer wants names that others hold: either it is their restart, or they are alive and it is a mistake."""
+
+    number: int
+    since: float
+    holders: list[Peer]
+    contested: bool = False
+
+
+class Membership:
+    def __init__(self, grid: Grid, post: Post, logbook: Logbook, on_replaced: Callable[[Peer, float], None]) -> None:
+        self._grid, self._post, self._logbook, self._on_replaced = grid, post, logbook, on_replaced
+        self._places = {name: place for place, name in enumerate(grid.agents)}
+        self.peers: dict[bytes, Peer] = {}
+        self.holders: list[Peer | None] = [None] * len(grid.agents)
+        self.claims: dict[bytes, _Claim] = {}
+        self._refused: dict[bytes, str] = {}
+
+    def greet(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
+        """Answer a Hello. Returns the sender, if it has a place."""
+        peer = self.peers.get(address) or self._admit(address, hello.names, key_name, now)
+        if peer is not None:
+            self._post.send(
+                peer, Welcome(VERSION, self._grid.horizon, peer.ready or hello.horizon == self._grid.horizon)
+            )
+        return peer
+
+    def _admit(self, address: bytes, names: list[str], key_name: str | None, now: float) -> Peer | None:
+        reason = self._refused.get(address) or self._objection(names, key_name)
+        if reason:
+            self.refuse(address, names, reason, now)
+            return None
+        places = [self._places[name] for name in names]
+        holders = list(
+            {id(peer): peer for place in places if (peer := self.holders[place]) and not peer.replaced}.values()
+        )
+        if any(not holder.silent for holder in holders) and not self._holders_are_gone(address, names, holders, now):
+            return None
+        self.claims.pop(address, None)
+        peer = self.peers[address] = Peer(address, names, places, now)
+        restarted = [name for name, place in zip(names, places, strict=True) if self.holders[place]]
+        for place in places:
+            self.holders[place] = peer
+        if restarted:
+            peer.counts.restarts += 1
+            self._logbook.event("restart", restarted, now)
+            self._logbook.tell(f"{listing(restarted)} restarted")
+        for holder in holders:
+            holder.replaced = True
+            del self.peers[holder.address]
+            self._refused[holder.address] = "another agent took over this name while this one was silent"
+            self._on_replaced(holder, now)
+        return peer
+
+    def _objection(self, names: list[str], key_name: str | None) -> str | None:
+        if key_name is not None and names != [key_name]:
+            return f"wrong key: it belongs to {key_name!r}"
+        if unknown := [repr(name) for name in names if name not in self._places]:
+            return f"unknown name: {listing(unknown)} is not among the agents in grid.toml"
+        return "it gives one name twice" if len(set(names)) < len(names) else None
+
+    def _holders_are_gone(self, address: bytes, names: list[str], holders: list[Peer], now: float) -> bool:
+        if len(self.claims) > _MOST_REMEMBERED:
+            self.claims.clear()
+        claim = self.claims.get(address)
+        if claim is None or claim.holders != holders:
+            claim = self.claims[address] = _Claim(self._post.new_number(), now, holders)
+        # A holder that is solving cannot answer a Ping. Its Busy counts, unless it may have been on its way already.
+        if claim.contested or any(holder.busy_at > claim.since + 0.3 + 2 * holder.timeout for holder in holders):
+            del self.claims[address]
+            self.refuse(address, names, "another live agent has the same name", now)
+            return False
+        if all(now - claim.since > _PROOF_OF_LIFE_WAIT + 2 * holder.timeout for holder in holders):
+            return True
+        for holder in holders:
+            self._post.send(holder, Ping(claim.number))
+        return False
+
+    def note_ack(self, peer: Peer, number: int) -> None:
+        for claim in self.claims.values():
+            claim.contested |= claim.number == number and peer in claim.holders
+
+    def refuse(self, address: bytes, names: list[str], reason: str, now: float) -> None:
+        if address not in self._refused:
+            if len(self._refused) > _MOST_REMEMBERED:
+                self._refused.clear()
+            self._refused[address] = reason
+            self._logbook.event("refused", [name for name in names if name in self._places], now)
+            self._logbook.tell(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
+        self._post.outbox.append((address, encode(Refusal(reason))))
+
+    def batches(self, most_rows: int) -> list[Batch]:
+        """The LCs that are present, in roster order."""
+        batches: list[Batch] = []
+        for place, (name, peer) in enumerate(zip(self._grid.agents, self.holders, strict=True)):
+            if peer is None or not peer.present:
+                continue
+            last = batches[-1] if batches else None
+            if last and last.peer is peer and last.stop == place and len(last.names) < most_rows:
+                last.stop += 1
+                last.names.append(name)
+            else:
+                batches.append(Batch(peer, place, place + 1, [name]))
+        return batches
+
+    def places_held_by(self, peer: Peer) -> list[int]:
+        return [place for place in peer.places if self.holders[place] is peer]

@@ -1,0 +1,77 @@
+"""From the last verdict to a result."""
+
+import numpy as np
+
+from ..casefile.errors import listing
+from ..casefile.grid import Grid
+from ..casefile.result import Result, Status
+from ..casefile.shortfall import describe_shortfall
+from .admm import Admm, Verdict
+
+
+def total_cost(costs: list[float | None]) -> float | None:
+    return None if None in costs else sum(cost or 0.0 for cost in costs)
+
+
+def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | None], never_joined: list[str]) -> Result:
+    """`ending` is a verdict, or words for the limit that was reached."""
+    state, slots = admm.state, grid.horizon.slots
+    if ending is Verdict.INFEASIBLE and admm.check:
+        # The closest schedule there is. It has no price.
+        state.plans, state.rho = admm.check.plans, admm.check.rho
+        state.marginals[:], state.price = 0, np.zeros(state.width)
+        costs = [None] * len(costs)
+    lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
+    status, message = _explain(grid, admm, ending)
+    if lost:
+        if status in ("optimal", "balanced"):
+            status, message = "degraded", "the best schedule that the remaining LCs can reach"
+        message += "; " + _explain_losses(grid, lost, never_joined)
+    offers = state.plans[:-1, slots:]
+    return Result(
+        status=status,
+        message=message,
+        iterations=0,
+        net_cost=total_cost(costs),
+        price=state.price[:slots].tolist(),
+        reserve_price=(state.price[slots:].clip(0) if grid.needs_reserve else np.zeros(slots)).tolist(),
+        imbalance=state.imbalance()[:slots].tolist(),
+        power=dict(zip(grid.agents, (state.plans[:-1, :slots] + 0.0).tolist(), strict=True)),
+        reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
+        cost=dict(zip(grid.agents, costs, strict=True)),
+        lost_agents=lost,
+        horizon=grid.horizon,
+        units=grid.units,
+        fixed_load=grid.fixed_load.tolist(),
+        spinning_reserve=grid.spinning_reserve.tolist(),
+        method=admm.schedule,
+        seconds=0.0,
+    )
+
+
+def _explain(grid: Grid, admm: Admm, ending: Verdict | str) -> tuple[Status, str]:
+    energy, reserve = np.split(admm.state.imbalance(), [grid.horizon.slots])
+    if ending is Verdict.OPTIMAL:
+        return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
+    if ending is Verdict.BALANCED:
+        gap = f"{admm.errors.price_gap:.3g} {grid.units.price}".strip()
+        return (
+            "balanced",
+            f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
+        )
+    if ending is Verdict.INFEASIBLE:
+        return "infeasible", f"no schedule balances the grid: {describe_shortfall(energy, reserve, grid.units)}"
+    cause = "the iterations diverge; lower admm.step or allow admm.fallback" if ending is Verdict.DIVERGED else ending
+    slot = int(np.abs(energy).argmax())
+    worst = f"{energy[slot]:.3g} {grid.units.power}".strip()
+    return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"
+
+
+def _explain_losses(grid: Grid, lost: list[str], never_joined: list[str]) -> str:
+    settings = grid.admm
+    absent = [name for name in lost if name in never_joined]
+    silent = [name for name in lost if name not in never_joined]
+    fate = "held at the last plan" if settings.on_outage == "hold" else "switched off"
+    parts = [f"{listing(absent)} did not join within {settings.join_timeout:g} s"] if absent else []
+    parts += [f"{listing(silent)} fell silent for {settings.outage_timeout:g} s ({fate})"] if silent else []
+    return "; ".join(parts)

@@ -1,0 +1,43 @@
+"""The far end of one link: a process that serves one or more LCs."""
+
+from math import inf
+
+from ..casefile.result import LinkCounts
+
+_FIRST_TIMEOUT, _LEAST_TIMEOUT = 0.1, 0.01
+_FIRST_PATIENCE, _LEAST_PATIENCE = 3.0, 0.6
+
+
+class Peer:
+    def __init__(self, address: bytes, names: list[str], places: list[int], now: float) -> None:
+        self.address, self.names, self.places = address, names, places
+        self.counts = LinkCounts()
+        self.ready = False
+        """It has loaded its devices for this horizon."""
+        self.silent = False
+        self.replaced = False
+        self.owing_since = now
+        """Since when an answer is due. Only an answer or a Busy moves it: a greeting does not show that it can hear."""
+        self.unanswered = 0
+        self.busy_at = -inf
+        self.timeout = _FIRST_TIMEOUT
+        self._round_trip: float | None = None
+        self._deviation = 0.0
+
+    @property
+    def present(self) -> bool:
+        return self.ready and not self.silent
+
+    @property
+    def patience(self) -> float:
+        """How long the others wait for its answer before they go on without it."""
+        return _FIRST_PATIENCE if self._round_trip is None else max(_LEAST_PATIENCE, 10 * self.timeout)
+
+    def measure(self, round_trip: float) -> None:
+        """Smooth the round trip and its deviation, as TCP does (RFC 6298)."""
+        if self._round_trip is None:
+            self._round_trip, self._deviation = round_trip, round_trip / 10
+        else:
+            self._deviation += (abs(round_trip - self._round_trip) - self._deviation) / 4
+            self._round_trip += (round_trip - self._round_trip) / 8
+        self.timeout = max(_LEAST_TIMEOUT, 1.05 * self._round_trip + 4 * self._deviation)

@@ -1,0 +1,98 @@
+"""What the coordinator knows of the dispatch, and how far that is from optimal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..casefile.grid import Grid
+from ..casefile.source import Array
+
+Mask = NDArray[np.bool_]
+
+IMBALANCE_TOLERANCE = 1e-5
+PRICE_TOLERANCE = 1e-4
+# Where every price is zero, marginal costs must agree to PRICE_TOLERANCE of this much money an hour.
+_NEGLIGIBLE_MONEY = 1e-5
+
+
+@dataclass(frozen=True)
+class Errors:
+    """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
+
+    imbalance: float
+    price: float
+    price_gap: float
+
+    @property
+    def worst(self) -> float:
+        return max(self.imbalance, self.price)
+
+
+class State:
+    """A row per LC and a last one for the coordinator's own block, which absorbs surplus reserve.
+
+    Each row holds power for every slot and then, if the grid needs it, reserve. `marginals` are μ = ρ·(target − plan),
+    the marginal costs at `plans`; they stay true however old the answers are.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.slots, self.count = grid.horizon.slots, len(grid.agents)
+        self.demand = (
+            np.concatenate((grid.fixed_load, grid.spinning_reserve)) if grid.needs_reserve else grid.fixed_load
+        )
+        self.width = len(self.demand)
+        self.plans = np.zeros((self.count + 1, self.width))
+        self.marginals = np.zeros_like(self.plans)
+        self.price = np.zeros(self.width)
+        self._mean_demand = float(np.abs(grid.fixed_load).mean())
+        self._mean_reserve = float(grid.spinning_reserve.mean())
+        self._flow = self._greatest_flow = 0.0
+        self.rho = grid.admm.rho or 1 / self.power_scale
+
+    def imbalance(self) -> Array:
+        return self.plans.sum(axis=0) - self.demand
+
+    def absorb_surplus(self, target: Array) -> Array:
+        """The turn of the coordinator's own block."""
+        plan = np.minimum(target, 0)
+        plan[: self.slots] = 0
+        return plan
+
+    def measure_flow(self) -> None:
+        self._flow = float(np.abs(self.plans[:, : self.slots]).sum()) / (2 * self.slots)
+        self._greatest_flow = max(self._greatest_flow, self._flow)
+
+    @property
+    def power_scale(self) -> float:
+        """Mean demand. Where there is next to none, the power that the LCs trade among themselves."""
+        if self._mean_demand:
+            return max(self._mean_demand, 1e-3 * self._flow)
+        return max(self._flow, 1e-4 * self._greatest_flow) or self._mean_reserve or 1.0
+
+    @property
+    def price_scale(self) -> float:
+        mean = float(np.abs(self.price).reshape(-1, self.slots).mean(axis=1).max())
+        return max(mean, _NEGLIGIBLE_MONEY / self.power_scale)
+
+    @property
+    def natural_rho(self) -> float:
+        """A typical price over a typical power."""
+        return self.price_scale / max(self.power_scale, self._flow / 2)
+
+    def errors(self, judged: Mask) -> Errors:
+        """Against the optimality conditions, for the LCs in `judged`."""
+        rows = np.append(judged, True)
+        gaps = np.abs(self.marginals[rows] - self.price).max(axis=0)
+        # A large ρ multiplies rounding in the plans, which could hide a real gap.
+        gaps += self.rho * np.finfo(float).eps * np.abs(self.plans).max(axis=0)
+        # One spike must not loosen the test in all the other slots.
+        size, scale = np.abs(self.price), self.price_scale
+        typical = np.sort(size[: self.slots])[self.slots // 2]
+        floor = max(10 * typical, scale / 100, _NEGLIGIBLE_MONEY / self.power_scale)
+        scales = np.minimum(np.maximum(size, floor), scale)
+        return Errors(
+            float(np.abs(self.imbalance()).max()) / (IMBALANCE_TOLERANCE * self.power_scale),
+            float((gaps / scales).max()) / PRICE_TOLERANCE,
+            float(gaps.max()),
+        )
