@@ -1,0 +1,47 @@
+"""The `microdispatch` command. Each command imports what it needs when it runs, to keep start-up short."""
+
+import os
+import signal
+import sys
+
+import click
+
+from ..casefile.errors import CaseError, RunError
+from . import cases, deployment, experiments, parties, pictures, solving
+
+BAD_INPUT, BROKE_OFF, INTERRUPTED = 2, 1, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="microdispatch")
+def commands() -> None:
+    """Plan a microgrid's next day without anyone handing over their costs.
+
+    CASE is a folder, or the name of a shipped case. Start with: microdispatch run paper
+    """
+
+
+for module in (solving, parties, cases, deployment, pictures, experiments):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            commands.add_command(command)
+
+
+def main() -> None:
+    if os.getpid() == 1:
+        # A container's first process gets no default action for signals.
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
+    try:
+        sys.exit(commands(prog_name="microdispatch", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        click.echo("interrupted", err=True)
+        sys.exit(INTERRUPTED)
+    except (CaseError, RunError, OSError, MemoryError) as error:
+        click.echo(f"error: {error or 'out of memory'}", err=True)
+        sys.exit(BAD_INPUT if isinstance(error, CaseError) else BROKE_OFF)

@@ -1,0 +1,32 @@
+"""The Python API. These names are public; the modules behind them are not."""
+
+from pathlib import Path
+
+from ..casefile.errors import CaseError, RunError
+from ..casefile.horizon import Horizon
+from ..casefile.result import Iteration, Notice, Result, load_result
+from .case import Case, build_case, load_case
+from .solving import solve
+
+__all__ = [
+    "Case",
+    "CaseError",
+    "Horizon",
+    "Iteration",
+    "Notice",
+    "Result",
+    "RunError",
+    "build_case",
+    "load_case",
+    "load_result",
+    "solve",
+    "solve_central",
+]
+
+
+def solve_central(case: Case, *, out: str | Path | None = None) -> Result:
+    """Solve the whole problem at once with cvxpy. The result has the same fields as that of `solve`."""
+    # Imported late, because cvxpy takes longer to load than a small run takes.
+    from . import central
+
+    return central.solve_whole(case, out)

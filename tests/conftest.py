@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from commands import Background
 
 
 @pytest.fixture(scope="session")
@@ -9,3 +10,17 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the public data sets in ../shared/data, which the project does not ship")
     return folder
+
+
+@pytest.fixture
+def start(tmp_path_factory):
+    """Starts commands in the background, and ends whichever are left."""
+    logs, started = tmp_path_factory.mktemp("logs"), []
+
+    def start_command(*arguments, **options):
+        started.append(Background(arguments, logs / f"{len(started)}.log", **options))
+        return started[-1]
+
+    yield start_command
+    for command in started:
+        command.kill()

@@ -85,7 +85,13 @@ def random_tables(seed):
     capacity = sum(np.min(table["max_power"]) for table in agents.values() if table["kind"] == "generator")
     shape = 0.45 + 0.2 * np.sin(np.arange(slots) * rng.uniform(0.3, 1) + rng.uniform(0, 6))
     reserve = float(rng.choice([0, 0.1, 0.3]) * capacity)
-    return {"agents": agents, "slots": slots, "slot_minutes": minutes, "fixed_load": capacity * shape, "spinning_reserve": reserve}
+    return {
+        "agents": agents,
+        "slots": slots,
+        "slot_minutes": minutes,
+        "fixed_load": capacity * shape,
+        "spinning_reserve": reserve,
+    }
 
 
 OPTIONAL = {"wind": wind, "utility": grid, "battery": storage}

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import random_cases
-
 from microdispatch.agents.catalog import AgentFile
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile

@@ -1,0 +1,62 @@
+"""Commands that make and check cases."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+import click
+
+from . import options
+
+
+@click.command()
+@click.argument("folder", type=options.PATH, metavar="DIR")
+@click.option("--from", "template", default="starter", metavar="CASE", help="Copy this case instead of the starter.")
+def init(folder: Path, template: str) -> None:
+    """Write a commented starter case."""
+    from ..casefile.files import make_empty_folder
+    from ..study.case import find_grid_file
+
+    source = find_grid_file(template).parent
+    files = [path for path in source.rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+    make_empty_folder(folder)
+    for path in files:
+        copy = folder / path.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+    click.echo(f"wrote {len(files)} files to {folder}; try: microdispatch run {shlex.quote(str(folder))}")
+
+
+@click.command()
+@click.argument("case")
+def check(case: str) -> None:
+    """Validate a case, and show what was read from its tables."""
+    from ..study.case import open_case
+    from .progress import printable
+
+    opened = open_case(case)
+    grid, agents = opened.grid, opened.load_agents()
+    horizon, power = grid.horizon, f" {grid.units.power}".rstrip()
+    since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""
+    load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g}{power}"
+    parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid.readings)]
+    parties += [
+        (f"{agent.name}: {agent.device.kind}, up to {agent.device.size:.4g}{power}", agent.readings) for agent in agents
+    ]
+    for summary, readings in parties:
+        click.echo(printable(summary))
+        for reading in readings:
+            click.echo(f"  {printable(reading)}")
+    click.echo(f"ok: {len(agents)} LCs")
+
+
+@click.command("import")
+@click.argument("file", type=options.PATH)
+@options.out("A new folder for the case.", required=True)
+def import_file(file: Path, out: Path) -> None:
+    """Make a case from a MATPOWER .m or a pglib-uc .json file."""
+    from ..casefile.importers import import_case
+    from .progress import printable
+
+    for line in import_case(file, out):
+        click.echo(printable(line))

@@ -1,0 +1,1 @@
+"""Commands that study many runs, or one schedule on unseen wind."""

@@ -1,0 +1,38 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path)
+_PROBABILITY = click.FloatRange(0, 1)
+
+
+def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
+    return click.option("--out", type=PATH, metavar="DIR", required=required, help=purpose)
+
+
+keys = click.option("--keys", type=PATH, metavar="DIR", help="Encrypt and authenticate, with keys from `keys`.")
+schedule = click.option("--schedule", type=click.Choice(["gauss-seidel", "parallel"]), help="Override admm.schedule.")
+solver = click.option(
+    "--solver",
+    type=click.Choice(["direct", "ecos", "clarabel"]),
+    default="direct",
+    show_default=True,
+    help="How an LC solves its turn: by its own direct step, or through cvxpy.",
+)
+
+
+def faults(command: Any) -> Any:
+    options = [
+        click.option("--loss", type=_PROBABILITY, metavar="P", help="Lose this share of the messages, each way."),
+        click.option("--duplicate", type=_PROBABILITY, metavar="P", help="Deliver this share of the messages twice."),
+        click.option("--delay-ms", type=click.FloatRange(min=0), metavar="MS", help="Delay every message, each way."),
+        click.option("--faults", metavar="FILE", help="A faults file, or the name of a shipped one."),
+        click.option("--seed", type=int, metavar="N", help="Seed the random faults."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command

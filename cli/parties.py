@@ -1,0 +1,115 @@
+"""Commands for a microgrid whose parties run on their own."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..casefile.errors import CaseError, listing
+from . import options
+
+if TYPE_CHECKING:
+    from ..agents.catalog import Solver
+    from ..casefile.result import AgentSchedule
+
+_DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+_ADDRESS: dict[str, Any] = {"default": _DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
+
+
+@click.command()
+@click.argument("grid_file", metavar="GRID.toml")
+@click.option("--bind", **_ADDRESS, help="Where to listen. Port * picks a free one.")
+@options.out("Save the result, and checkpoints from which an unfinished run resumes.")
+@options.keys
+@click.option("--insecure", is_flag=True, help="Allow listening beyond loopback without keys.")
+@options.faults
+def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, **faults: Any) -> int:
+    """Run the coordinator alone. It reads only grid.toml."""
+    from ..coordinator.service import serve_coordinator
+    from ..protocol.address import Address
+    from ..protocol.faults import FaultTimeline
+    from ..study.case import read_grid
+    from ..study.options import plan_faults
+    from .progress import ProgressDisplay
+    from .table import show_result
+
+    grid = read_grid(grid_file)
+    plan = plan_faults(grid.agents, **faults)
+    if plan.kill:
+        raise CaseError.at(faults["faults"], "kill", "only `run` can kill processes, since it starts them")
+    with ProgressDisplay() as display:
+        result = serve_coordinator(
+            grid,
+            Address.parse(bind, "--bind"),
+            out=out,
+            keys=keys,
+            insecure=insecure,
+            faults=FaultTimeline(plan, time.monotonic()),
+            observer=display,
+            on_listening=lambda endpoint: click.echo(f"listening on {endpoint}", err=True),
+        )
+    show_result(result)
+    return result.exit_code
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, type=options.PATH, metavar="FILE.toml...")
+@click.option("--connect", **_ADDRESS, help="The coordinator's address.")
+@options.out("Save each LC's schedule, as NAME.schedule.json and .csv.")
+@options.keys
+@options.solver
+@click.option(
+    "--wait",
+    type=click.FloatRange(min=0, min_open=True),
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up when the coordinator has stayed away this long.",
+)
+def agent(
+    files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, solver: "Solver", wait: float
+) -> int:
+    """Run one LC, or several. Each is named by its file's stem."""
+    from ..agents.catalog import AgentFile
+    from ..agents.service import serve_agents
+    from ..casefile.files import make_folder
+    from ..casefile.names import check_roster
+    from ..casefile.party import PartyFile
+    from ..casefile.result import EXIT_CODES
+    from ..protocol.address import Address
+    from .table import show_schedule
+
+    address = Address.parse(connect, "--connect")
+    names = check_roster([path.stem for path in files], "the command line")
+    agent_files = [AgentFile(PartyFile(path)) for path in files]
+    if out:
+        make_folder(out)
+
+    def keep(schedule: "AgentSchedule") -> None:
+        if out:
+            schedule.save(out)
+            click.echo(f"{schedule.name}: {schedule.status}; its schedule is in {out}")
+        else:
+            show_schedule(schedule)
+
+    click.echo(f"{listing(names)}: connecting to {address}; will wait up to {wait:g} s", err=True)
+    controllers = serve_agents(agent_files, address, keys=keys, solver=solver, wait=wait, on_schedule=keep)
+    if dropped := sum(controller.dropped_messages for controller in controllers):
+        click.echo(f"{dropped} malformed messages dropped", err=True)
+    return max(EXIT_CODES[controller.status] for controller in controllers if controller.status)
+
+
+@click.command("keys")
+@click.argument("case")
+@options.out("Gets a folder for each party. Keys already there are kept.", required=True)
+def make_keys(case: str, out: Path) -> None:
+    """Make a key for the coordinator and for each LC."""
+    from ..protocol import keys
+    from ..study.case import read_roster
+
+    roster = read_roster(case)
+    made = keys.make_keys(roster, out)
+    click.echo(
+        f"made {len(made)} keys and kept {len(roster) + 1 - len(made)} in {out}; give each party only its own folder"
+    )

@@ -1,0 +1,56 @@
+"""News of a run: one live line on a terminal, plain lines elsewhere."""
+
+import shutil
+import sys
+import time
+from math import inf
+
+import click
+
+from ..casefile.result import Iteration, Notice
+
+_LIVE_INTERVAL, _PLAIN_INTERVAL = 0.05, 2.0
+_PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
+
+
+def printable(text: str) -> str:
+    """Labels and peers' words must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+class ProgressDisplay:
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._shown_at = -inf
+
+    def __enter__(self) -> "ProgressDisplay":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._clear()
+
+    def __call__(self, news: Iteration | Notice) -> None:
+        if isinstance(news, Notice):
+            self._clear()
+            click.echo(printable(news.text), err=True)
+            return
+        now = time.monotonic()
+        if self._live and now - self._shown_at >= _LIVE_INTERVAL:
+            click.echo(f"\r{_line(news)[: shutil.get_terminal_size().columns - 1]}\x1b[K", err=True, nl=False)
+        elif not self._live and (news.iteration in _PLAIN_ITERATIONS or now - self._shown_at >= _PLAIN_INTERVAL):
+            click.echo(_line(news), err=True)
+        else:
+            return
+        self._shown_at = now
+
+    def _clear(self) -> None:
+        if self._live:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+
+def _line(row: Iteration) -> str:
+    line = f"iteration {row.iteration:<4} imbalance {row.imbalance:<9.3g}"
+    if row.method == "feasibility":
+        return f"{line} checking whether the grid can balance"
+    line += "" if row.price_gap is None else f" price gap {row.price_gap:<9.3g}"
+    return line.rstrip() if row.net_cost is None else f"{line} net cost {row.net_cost:.7g}"

@@ -1,0 +1,81 @@
+"""Commands that solve a whole case on this machine."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..casefile.errors import CaseError, RunError
+from . import options
+
+if TYPE_CHECKING:
+    from ..casefile.result import Result
+    from ..study.case import Case
+
+
+@click.command()
+@click.argument("case")
+@options.out("Save result.json, schedule.csv, trace.csv and each LC's own schedule.")
+@click.option("--inline", is_flag=True, help="Use one process, no sockets and a virtual clock.")
+@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
+@options.solver
+@options.schedule
+@click.option("--verify", is_flag=True, help="Compare with the central optimum.")
+@click.option("--report", is_flag=True, help="Also write report.html into --out.")
+@options.keys
+@options.faults
+def run(case: str, out: Path | None, verify: bool, report: bool, **settings: Any) -> int:
+    """Start a coordinator and a process per LC, and print the schedule."""
+    from ..study.case import open_case
+    from ..study.solving import solve
+    from .progress import ProgressDisplay
+    from .table import show_result
+
+    if report and out is None:
+        raise CaseError("--report: give --out DIR too, as the place to write it")
+    opened = open_case(case)
+    if not settings["inline"]:
+        # Unwind, so that the children and the scratch folder are gone before this process is.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with ProgressDisplay() as display:
+        result = solve(opened, out=out, observer=display, **settings)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    show_result(result)
+    if report and out:
+        from ..study.pictures.report import write_report
+
+        click.echo(f"wrote {write_report(out)}")
+    if verify:
+        _verify(opened, result)
+    return result.exit_code
+
+
+def _verify(case: "Case", result: "Result") -> None:
+    from ..study import solve_central
+    from ..study.comparison import contradicts, cost_gap
+
+    reference = solve_central(case)
+    facts = [reference.status]
+    if reference.net_cost is not None:
+        facts.append(f"net cost {reference.net_cost:.8g}")
+        gap = cost_gap(result, reference)
+        facts.append("this run's cost is not known" if gap is None else f"this run's relative gap is {gap:.1e}")
+    click.echo(f"central solve: {'; '.join(facts)}")
+    if contradicts(result, reference):
+        raise RunError("this result does not agree with the central solve")
+
+
+@click.command()
+@click.argument("case")
+@options.out("Save result.json, schedule.csv and each LC's own schedule.")
+def central(case: str, out: Path | None) -> int:
+    """Solve the whole problem at once, from everyone's data."""
+    from ..study import solve_central
+    from ..study.case import open_case
+    from .table import show_result
+
+    result = solve_central(open_case(case), out=out)
+    show_result(result)
+    return result.exit_code

@@ -1,0 +1,94 @@
+"""A result as text."""
+
+import math
+from collections.abc import Sequence
+
+import click
+
+from ..casefile.errors import listing
+from ..casefile.horizon import Horizon
+from ..casefile.result import AgentSchedule, Result
+from ..casefile.settings import labelled
+from .progress import printable
+
+Line = tuple[str, list[str]]
+
+_MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
+_MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 40
+_COLOURS = {"optimal": "green", "balanced": "yellow", "degraded": "yellow"}
+
+
+def show_result(result: Result) -> None:
+    units = result.units
+    across = result.horizon.slots <= _MOST_SLOTS_ACROSS
+    power = _largest(result.power, _MOST_AGENTS_DOWN if across else _MOST_AGENTS_ACROSS)
+    power.append(("fixed load", [-value for value in result.fixed_load]))
+    if result.exit_code in (3, 4):
+        power.append(("imbalance", result.imbalance))
+    lines = _formatted(power)
+    if result.status != "infeasible":
+        prices = [(labelled("price", units.price), result.price)]
+        if max(result.reserve_price) > 1e-4 * max(map(abs, result.price)):
+            prices.append(("reserve price", result.reserve_price))
+        lines += _formatted(prices)
+    click.echo(f"\n{printable(labelled('Power into the bus', units.power))}; consumption is negative")
+    _show_table(result.horizon, lines)
+
+    click.echo()
+    warning = "warning: " if result.status == "balanced" else ""
+    status = click.style(warning + result.status, fg=_COLOURS.get(result.status, "red"), bold=True)
+    click.echo(f"{status}: {printable(result.message)}")
+    facts = (
+        []
+        if result.method == "central"
+        else [f"{result.iterations} iterations", f"{result.traffic.messages:,} messages"]
+    )
+    if result.traffic.retries:
+        facts.append(f"{result.traffic.retries:,} retries")
+    if result.dropped_messages:
+        facts.append(f"{result.dropped_messages:,} malformed messages dropped")
+    if result.net_cost is not None:
+        facts.insert(0, printable(f"net cost {result.net_cost:,.{_decimals(result.net_cost)}f} {units.money}").strip())
+    if facts:
+        click.echo("; ".join(facts))
+    if result.unconfirmed_agents:
+        click.echo(f"warning: the schedule was not confirmed by {listing(result.unconfirmed_agents)}")
+
+
+def show_schedule(schedule: AgentSchedule) -> None:
+    click.echo(f"{schedule.name}: {schedule.status}")
+    _show_table(schedule.horizon, _formatted([("power", schedule.power)]) + _formatted([("price", schedule.price)]))
+
+
+def _largest(power: dict[str, list[float]], most: int) -> list[tuple[str, list[float]]]:
+    if len(power) <= most:
+        return list(power.items())
+    kept = set(sorted(power, key=lambda name: -sum(map(abs, power[name])))[: most - 1])
+    others = [values for name, values in power.items() if name not in kept]
+    rest = (f"{len(others)} others", [math.fsum(slot) for slot in zip(*others, strict=True)])
+    return [*((name, values) for name, values in power.items() if name in kept), rest]
+
+
+def _decimals(largest: float) -> int:
+    """Two, or enough to show four digits of a small number."""
+    return min(max(2, 3 - math.floor(math.log10(abs(largest)))), 8) if abs(largest) > 1e-8 else 2
+
+
+def _formatted(series: Sequence[tuple[str, list[float]]]) -> list[Line]:
+    decimals = _decimals(max(abs(value) for _, values in series for value in values))
+    return [(printable(name), [f"{value:z.{decimals}f}" for value in values]) for name, values in series]
+
+
+def _show_table(horizon: Horizon, lines: list[Line]) -> None:
+    heads = [("slot", [str(slot + 1) for slot in range(horizon.slots)])]
+    if starts := horizon.slot_starts():
+        heads.append(("start", [f"{start:%H:%M}" for start in starts]))
+    rows = [[name, *cells[:_MOST_SLOTS_DOWN]] for name, cells in heads + lines]
+    if horizon.slots > _MOST_SLOTS_ACROSS:
+        rows = [list(row) for row in zip(*rows, strict=True)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, (name, *cells) in enumerate(rows):
+        text = "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        click.secho(text, bold=number == 0 or None)
+    if horizon.slots > _MOST_SLOTS_DOWN:
+        click.echo(f"and {horizon.slots - _MOST_SLOTS_DOWN} more slots, which --out saves")

@@ -1,0 +1,139 @@
+"""A whole microgrid: its grid file and every LC's."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import configs
+from ..casefile.checking import plain
+from ..casefile.errors import CaseError, did_you_mean
+from ..casefile.files import read_toml
+from ..casefile.names import check_roster
+from ..casefile.party import PartyFile
+
+if TYPE_CHECKING:
+    from ..agents.catalog import Agent
+    from ..casefile.grid import Grid
+
+GRID_FILE = "grid.toml"
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Made by `load_case` or `build_case`. It points at the LCs' files, and each is read by whoever serves that LC."""
+
+    grid_file: PartyFile
+    agent_files: tuple[PartyFile, ...]
+
+    @cached_property
+    def grid(self) -> "Grid":
+        from ..casefile.grid import parse_grid
+
+        return parse_grid(self.grid_file.read(), self.grid_file.path)
+
+    @property
+    def names(self) -> list[str]:
+        return [file.name for file in self.agent_files]
+
+    def load_agents(self) -> "list[Agent]":
+        """Every LC's private data, in this one process."""
+        from ..agents.catalog import AgentFile
+
+        return [AgentFile(file).load(self.grid.horizon) for file in self.agent_files]
+
+    def changed(self, settings: Mapping[str, Any]) -> "Case":
+        """A copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
+        files = {"grid": self.grid_file} | {file.name: file for file in self.agent_files}
+        for key, value in settings.items():
+            owner = max((name for name in files if key.startswith(f"{name}.")), key=len, default=None)
+            if owner is None:
+                hint = did_you_mean(key.partition(".")[0], files)
+                raise CaseError(f"{key!r}: a setting begins with 'grid.' or an LC's name and a dot; {hint}")
+            path, content = files[owner].path, copy.deepcopy(files[owner].read())
+            set_dotted(content, key.removeprefix(f"{owner}."), value, path)
+            files[owner] = PartyFile(path, plain(content, path))
+        return _assemble(files.pop("grid"), files)
+
+
+def set_dotted(table: dict[str, Any], key: str, value: Any, file: object) -> None:
+    """Set `a.b.c`, making tables on the way. A number picks from a list, counting from 1."""
+    inner: Any = table
+    steps = key.split(".")
+    for depth, step in enumerate(steps, start=1):
+        if isinstance(inner, list) and step.isdecimal() and 1 <= int(step) <= len(inner):
+            place: Any = int(step) - 1
+        elif isinstance(inner, dict):
+            place = step
+            inner.setdefault(step, {})
+        else:
+            raise CaseError.at(file, key, f"there is no {step!r} to set")
+        if depth == len(steps):
+            inner[place] = value
+        inner = inner[place]
+
+
+def _assemble(grid_file: PartyFile, known: Mapping[str, PartyFile]) -> Case:
+    roster = check_roster(grid_file.read().get("agents"), grid_file.path)
+    files = tuple(known.get(name) or PartyFile(grid_file.path.with_name(f"{name}.toml")) for name in roster)
+    for file in files:
+        if file.content is None and not file.path.exists():
+            raise CaseError.at(grid_file.path, "agents", f"{file.name!r} is listed, but {file.path} does not exist")
+    return Case(grid_file, files)
+
+
+def shipped_cases() -> list[str]:
+    return sorted(path.parent.name for path in configs.FOLDER.glob(f"*/{GRID_FILE}"))
+
+
+def find_grid_file(case: str | Path) -> Path:
+    """`case` is a folder, its grid file, or the name of a shipped case."""
+    path = Path(case)
+    try:
+        if path.is_file() and path.suffix == ".toml":
+            return path
+        if (path / GRID_FILE).exists():
+            return path / GRID_FILE
+        if str(case) in shipped_cases():
+            return configs.FOLDER / str(case) / GRID_FILE
+        if path.is_dir():
+            raise CaseError.at(path / GRID_FILE, "", "no such file, so this folder is not a case")
+    except OSError as error:
+        raise CaseError.at(path, "", f"cannot be read: {error.strerror}") from None
+    raise CaseError.at(case, "", f"is not a case folder or a shipped case; {did_you_mean(str(case), shipped_cases())}")
+
+
+def read_roster(case: str | Path) -> list[str]:
+    path = find_grid_file(case)
+    return check_roster(read_toml(path).get("agents"), path)
+
+
+def read_grid(case: str | Path) -> "Grid":
+    """For a party that has no LC's file."""
+    return Case(PartyFile(find_grid_file(case)), ()).grid
+
+
+def open_case(case: str | Path) -> Case:
+    """Like `load_case`, but it reads no LC's file."""
+    path = find_grid_file(case)
+    return _assemble(PartyFile(path, plain(read_toml(path), path)), {})
+
+
+def load_case(case: str | Path) -> Case:
+    """Read and check a case folder, or a shipped case by name. Raises CaseError."""
+    opened = open_case(case)
+    opened.load_agents()
+    return opened
+
+
+def build_case(agents: Mapping[str, Mapping[str, Any]], *, folder: str | Path = ".", **grid: Any) -> Case:
+    """A case from the keys that its files would hold. Series may be arrays; files are found from `folder`."""
+    path = Path(folder).absolute() / GRID_FILE
+    roster = check_roster(list(agents), path)
+    paths = {name: path.with_name(f"{name}.toml") for name in roster}
+    files = {name: PartyFile(paths[name], plain(agents[name], paths[name])) for name in roster}
+    case = _assemble(PartyFile(path, plain({**grid, "agents": roster}, path)), files)
+    case.load_agents()
+    return case

@@ -1,0 +1,142 @@
+"""The whole problem solved at once, from every LC's data: the reference for the distributed solve."""
+
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..agents.device import Model
+from ..agents.model_step import solve_accurately, values_of
+from ..casefile.errors import RunError
+from ..casefile.files import make_folder
+from ..casefile.grid import Grid
+from ..casefile.result import AgentSchedule, Result
+from ..casefile.shortfall import describe_shortfall
+from ..casefile.source import Array
+from .case import Case
+from .launcher import SCHEDULES_FOLDER
+
+_ATTEMPTS = [
+    *((cp.CLARABEL, {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}) for tol in (1e-10, 1e-8)),
+    (cp.ECOS, {}),
+]
+
+
+def _total(terms: list[Any]) -> Any:
+    """Summed in pairs: cvxpy copies its list of terms at each addition."""
+    if len(terms) <= 2:
+        return sum(terms[1:], terms[0]) if terms else cp.Constant(0.0)
+    return _total(terms[: len(terms) // 2]) + _total(terms[len(terms) // 2 :])
+
+
+def _solve(objective: Any, constraints: list[Any]) -> bool:
+    with warnings.catch_warnings():
+        # cvxpy would rather see one vectorised device than many small ones.
+        warnings.simplefilter("ignore")
+        status = solve_accurately(cp.Problem(cp.Minimize(objective), constraints), _ATTEMPTS)
+    if status != cp.OPTIMAL and "infeasible" not in status:
+        raise RunError(f"the central solve failed ({status}); look for limits or costs of wildly different sizes")
+    return status == cp.OPTIMAL
+
+
+def _money_scale(models: list[Model]) -> float:
+    """What a typical device costs in a slot, so that the objective is near 1 in any unit."""
+    changes = []
+    for model in models[:: max(1, len(models) // 20)]:
+        costs = []
+        for level in (0.0, 0.5):
+            for variable in model.cost.variables():
+                variable.value = variable.project(np.full(variable.shape, level))
+            with np.errstate(all="ignore"):
+                costs.append(float(model.cost.value))
+        changes.append(abs(costs[1] - costs[0]) / model.power.size)
+    changes = [change for change in changes if 0 < change < np.inf]
+    return float(np.median(changes)) if changes else 1.0
+
+
+def solve_whole(case: Case, out: str | Path | None) -> Result:
+    started, grid = time.monotonic(), case.grid
+    agents = case.load_agents()
+    if out is not None:
+        make_folder(Path(out) / SCHEDULES_FOLDER)
+    slots, hours = grid.horizon.slots, grid.horizon.slot_hours
+    sizes = [agent.device.size for agent in agents]
+    # A limit such as 1e9, written to mean "none", would make a poor base.
+    base = min(max(sizes), max(10 * float(np.abs(grid.fixed_load).max()), 10 * min(sizes)))
+    models = [agent.device.model(min(size, base)) for agent, size in zip(agents, sizes, strict=True)]
+    own_limits = [constraint for model in models for constraint in model.constraints]
+    imbalance = (_total([model.power for model in models]) - grid.fixed_load) / base
+    headroom = _total([model.headroom for model in models if model.headroom is not None])
+    spare_reserve = (headroom - grid.spinning_reserve) / base
+    balance, reserve = imbalance == 0, [spare_reserve >= 0] if grid.needs_reserve else []
+    money = _money_scale(models)
+
+    price = reserve_price = np.zeros(slots)
+    feasible = _solve(_total([model.cost for model in models]) / money, [*own_limits, balance, *reserve])
+    if feasible:
+        price = -np.asarray(balance.dual_value).reshape(slots) * money / base
+        if reserve and reserve[0].dual_value is not None:
+            reserve_price = np.asarray(reserve[0].dual_value).reshape(slots) * money / base
+        message = "solved centrally, with every LC's data in one place"
+    else:
+        energy, spare = _least_shortfall(imbalance, spare_reserve, own_limits)
+        message = f"no schedule balances the grid: {describe_shortfall(energy * base, spare * base, grid.units)}"
+
+    costs = [float(model.cost.value) * hours if feasible else None for model in models]
+    offers = _reserve_offers(grid, models)
+    result = Result(
+        status="optimal" if feasible else "infeasible",
+        message=message,
+        iterations=0,
+        net_cost=sum(cost or 0.0 for cost in costs) if feasible else None,
+        price=price.tolist(),
+        reserve_price=reserve_price.tolist(),
+        imbalance=(np.asarray(imbalance.value) * base).tolist(),
+        power={name: np.asarray(model.power.value).tolist() for name, model in zip(grid.agents, models, strict=True)},
+        reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
+        cost=dict(zip(grid.agents, costs, strict=True)),
+        horizon=grid.horizon,
+        units=grid.units,
+        fixed_load=grid.fixed_load.tolist(),
+        spinning_reserve=grid.spinning_reserve.tolist(),
+        method="central",
+        run_id=os.urandom(6).hex(),
+        seconds=time.monotonic() - started,
+    )
+    if out is not None:
+        for agent, model, offer in zip(agents, models, offers, strict=True) if feasible else []:
+            AgentSchedule(
+                name=agent.name,
+                kind=agent.device.kind,
+                status=result.status,
+                run_id=result.run_id,
+                horizon=grid.horizon,
+                power=result.power[agent.name],
+                reserve=offer.tolist(),
+                price=result.price,
+                reserve_price=result.reserve_price,
+                cost=result.cost[agent.name] or 0.0,
+                details={key: values.tolist() for key, values in values_of(model.details).items()},
+            ).save(Path(out) / SCHEDULES_FOLDER)
+        result.save(out)
+    return result
+
+
+def _least_shortfall(imbalance: Any, spare_reserve: Any, own_limits: list[Any]) -> tuple[Array, Array]:
+    """Demand is served before reserve."""
+    _solve(cp.norm(imbalance), own_limits)
+    energy = np.asarray(imbalance.value)
+    slack = cp.abs(imbalance - energy) <= 1e-7
+    _solve(cp.norm(cp.neg(spare_reserve)), [*own_limits, slack])
+    return energy * (np.abs(energy) > 1e-8), np.minimum(np.asarray(spare_reserve.value), 0)
+
+
+def _reserve_offers(grid: Grid, models: list[Model]) -> Array:
+    """Any split of the requirement within the headrooms is optimal. This one is in proportion to them."""
+    zeros = np.zeros(grid.horizon.slots)
+    headrooms = np.array([zeros if model.headroom is None else model.headroom.value for model in models]).clip(0)
+    return headrooms * np.minimum(grid.spinning_reserve / np.maximum(headrooms.sum(axis=0), 1e-300), 1)

@@ -1,0 +1,49 @@
+"""What the launcher and the supervisor tell each other. A job holds paths only, never a file's content."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from ..casefile.result import Iteration, Notice
+from ..protocol.faults import FaultPlan
+
+
+class FileReference(Struct, frozen=True):
+    """`stand_in` is a file of JSON to read in place of `path`, for a case built or changed in code."""
+
+    path: str
+    stand_in: str | None
+
+
+class Job(Struct, frozen=True):
+    grid: FileReference
+    processes: list[list[FileReference]]
+    out: str
+    schedules: str | None
+    keys: str | None
+    solver: Literal["direct", "ecos", "clarabel"]
+    faults: FaultPlan
+
+
+class Failure(Struct, frozen=True, tag=True):
+    text: str
+    is_bad_input: bool
+
+
+class Listening(Struct, frozen=True, tag=True):
+    endpoint: str
+
+
+class Progress(Struct, frozen=True, tag=True):
+    news: Iteration
+
+
+class Remark(Struct, frozen=True, tag=True):
+    news: Notice
+
+
+class Done(Struct, frozen=True, tag=True):
+    pass
+
+
+Report = Failure | Listening | Progress | Remark | Done

@@ -1,0 +1,51 @@
+"""How a case is to be run."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from .. import configs
+from ..casefile.checking import convert
+from ..casefile.errors import CaseError
+from ..casefile.files import read_toml
+from ..protocol.faults import FaultPlan, LinkRule, parse_faults
+
+T = TypeVar("T")
+Faults = str | Path | Mapping[str, Any] | None
+
+
+def shipped_or_own(name: str | Path, kind: str) -> Path:
+    """A file, or the name of one that ships under configs/`kind`."""
+    shipped = {path.stem: path for path in (configs.FOLDER / kind).glob("*.toml")}
+    if Path(name).is_file():
+        return Path(name)
+    if str(name) in shipped:
+        return shipped[str(name)]
+    raise CaseError.at(name, "", f"no such file; the shipped {kind} are {', '.join(sorted(shipped))}")
+
+
+def plan_faults(
+    roster: Sequence[str],
+    faults: Faults = None,
+    loss: float | None = None,
+    duplicate: float | None = None,
+    delay_ms: float | None = None,
+    seed: int | None = None,
+) -> FaultPlan:
+    """The other arguments override the file, on every link."""
+    if faults is None or isinstance(faults, Mapping):
+        plan = parse_faults(faults or {}, "faults", roster)
+    else:
+        path = shipped_or_own(faults, "faults")
+        plan = parse_faults(read_toml(path), path, roster)
+    rule = convert({"loss": loss, "duplicate": duplicate, "delay_ms": delay_ms}, LinkRule, "options")
+    links = plan.link if rule == LinkRule() else [*plan.link, rule]
+    return msgspec.structs.replace(plan, link=links, seed=plan.seed if seed is None else int(seed))
+
+
+def share_out(items: Sequence[T], workers: int | None) -> list[list[T]]:
+    """Consecutive LCs stay together, so that their turns travel in one message."""
+    count = min(workers or len(items), len(items))
+    return [list(items[len(items) * index // count : len(items) * (index + 1) // count]) for index in range(count)]

@@ -1,0 +1,175 @@
+"""The same coordinator and LCs in one process, on a simulated network with a virtual clock."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from math import inf
+
+import msgspec
+
+from ..agents.catalog import AgentFile, Solver
+from ..agents.controller import CoordinatorAway, LocalController, Refused
+from ..casefile.names import COORDINATOR
+from ..casefile.result import AgentSchedule, Iteration, Notice, Observer, Result
+from ..coordinator.checkpoint import Checkpoint
+from ..coordinator.coordinator import Coordinator
+from ..protocol.faults import FaultPlan, FaultTimeline, Kill
+from ..protocol.faulty_hub import with_faults
+from ..protocol.hub import Hub
+from .case import Case
+from .options import share_out
+
+LATENCY = 1e-4
+"""Seconds each way, on top of any injected delay. Solving takes no virtual time."""
+
+Tap = Callable[[float, list[str], bool, bytes], None]
+"""Sees each message that arrives: the time, the LCs on that link, whether it is to the coordinator, and its bytes."""
+
+
+class _Process:
+    """A simulated agent process. `controller` is None while it is not running."""
+
+    def __init__(self, files: list[AgentFile]) -> None:
+        self.files, self.names = files, [file.name for file in files]
+        self.controller: LocalController | None = None
+        self.address = b""
+        self.timer_at = inf
+
+
+class Simulation:
+    def __init__(
+        self,
+        case: Case,
+        faults: FaultPlan = FaultPlan(),  # noqa: B008 (frozen)
+        *,
+        workers: int | None = None,
+        solver: Solver = "direct",
+        observer: Observer = lambda news: None,
+        on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
+        tap: Tap | None = None,
+    ) -> None:
+        self.now = 0.0
+        self._grid, self._observer, self._on_schedule, self._tap = case.grid, observer, on_schedule, tap
+        self._solver: Solver = solver
+        self._timeline = FaultTimeline(faults, self.now)
+        self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
+        self._order = itertools.count()
+        self._by_address: dict[bytes, _Process] = {}
+        self._checkpoint: bytes | None = None
+        self._hub: Hub | None = None
+        files = [AgentFile(file, share_cost=True) for file in case.agent_files]
+        self._processes = [_Process(group) for group in share_out(files, workers)]
+        self._start_coordinator()
+        for process in self._processes:
+            self._start_agent(process)
+
+    def run(self) -> Result:
+        events, kills = self._events, bool(self._timeline.plan.kill)
+        while not (self._hub and self._hub.finished):
+            hub_at = self._hub.wake_at if self._hub else inf
+            event_at = events[0][0] if events else inf
+            kill_at = self._timeline.next_kill_at if kills else inf
+            self.now = max(self.now, min(hub_at, event_at, kill_at))
+            if kill_at <= self.now:
+                for kill in self._timeline.take_due_kills(self.now):
+                    self._kill(kill)
+            elif event_at <= self.now:
+                _, _, action, arguments = heapq.heappop(events)
+                action(*arguments)
+            elif self._hub:
+                self._hub.tick(self.now)
+                self._empty_outbox(self._hub)
+        assert self.coordinator.result is not None
+        return self.coordinator.result
+
+    def _later(self, delay: float, action: Callable[..., None], *arguments: object) -> None:
+        heapq.heappush(self._events, (self.now + delay, next(self._order), action, arguments))
+
+    def _start_coordinator(self) -> None:
+        if self._hub:
+            return
+        resume = msgspec.msgpack.decode(self._checkpoint, type=Checkpoint) if self._checkpoint else None
+        killable = any(kill.process == COORDINATOR for kill in self._timeline.plan.kill)
+        self.coordinator = Coordinator(
+            self._grid,
+            self.now,
+            nonce=next(self._order) << 24,
+            observer=self._observe,
+            resume=resume,
+            save=self._save if killable else None,
+        )
+        self._hub = with_faults(self.coordinator, self._timeline, self.coordinator.note_loss)
+
+    def _save(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint = msgspec.msgpack.encode(checkpoint)
+
+    def _observe(self, news: Iteration | Notice) -> None:
+        if isinstance(news, Iteration):
+            self._timeline.iteration_ended(news.iteration, self.now)
+        self._observer(news)
+
+    def _start_agent(self, process: _Process) -> None:
+        if process.controller:
+            return
+        process.controller = LocalController(
+            process.files, self.now, solver=self._solver, on_schedule=self._on_schedule
+        )
+        process.address, process.timer_at = str(next(self._order)).encode(), inf
+        self._by_address[process.address] = process
+        self._send(process, None)
+
+    def _kill(self, kill: Kill) -> None:
+        if kill.process == COORDINATOR:
+            self._hub = None
+            self._later(kill.restart_after or 0.0, self._start_coordinator)
+        else:
+            process = next(process for process in self._processes if kill.process in process.names)
+            process.controller = None
+            if kill.restart_after is not None:
+                self._later(kill.restart_after, self._start_agent, process)
+
+    def _empty_outbox(self, hub: Hub) -> None:
+        for address, data in hub.outbox:
+            self._later(LATENCY, self._reach_agent, address, data)
+        hub.outbox.clear()
+
+    def _reach_coordinator(self, address: bytes, data: bytes) -> None:
+        if self._hub:
+            if self._tap:
+                self._tap(self.now, self._by_address[address].names, True, data)
+            self._hub.receive(address, data, self.now)
+            self._empty_outbox(self._hub)
+
+    def _reach_agent(self, address: bytes, data: bytes) -> None:
+        process = self._by_address[address]
+        if process.controller and process.address == address:
+            if self._tap:
+                self._tap(self.now, process.names, False, data)
+            try:
+                self._send(process, process.controller.receive(data, self.now))
+            except Refused:
+                process.controller = None
+
+    def _wake_agent(self, process: _Process, timer_at: float) -> None:
+        if process.controller and timer_at == process.timer_at:
+            process.timer_at = inf
+            try:
+                self._send(
+                    process, process.controller.tick(self.now) if process.controller.wake_at <= self.now else None
+                )
+            except CoordinatorAway:
+                process.controller = None
+
+    def _send(self, process: _Process, data: bytes | None) -> None:
+        """Send what the agent has to say, and keep a timer running for it."""
+        controller = process.controller
+        assert controller is not None
+        if data:
+            self._later(LATENCY, self._reach_coordinator, process.address, data)
+        if controller.finished:
+            process.controller = None
+        elif controller.wake_at < process.timer_at:
+            process.timer_at = controller.wake_at
+            heapq.heappush(
+                self._events, (process.timer_at, next(self._order), self._wake_agent, (process, process.timer_at))
+            )

@@ -1,0 +1,63 @@
+"""The distributed solve."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..casefile.errors import CaseError
+from ..casefile.files import make_folder
+from ..casefile.result import AgentSchedule, Observer, Result
+from .case import Case
+from .launcher import SCHEDULES_FOLDER, launch
+from .options import Faults, plan_faults
+
+if TYPE_CHECKING:
+    from ..agents.catalog import Solver
+    from ..casefile.settings import Schedule
+
+
+def solve(
+    case: Case,
+    *,
+    inline: bool = False,
+    workers: int | None = None,
+    solver: "Solver" = "direct",
+    schedule: "Schedule | None" = None,
+    loss: float | None = None,
+    duplicate: float | None = None,
+    delay_ms: float | None = None,
+    faults: Faults = None,
+    seed: int | None = None,
+    keys: str | Path | None = None,
+    out: str | Path | None = None,
+    observer: Observer | None = None,
+) -> Result:
+    """Run ADMM, with the options of `microdispatch run`. `observer` is called with each Iteration and Notice."""
+    if solver not in ("direct", "ecos", "clarabel"):
+        raise CaseError(f"solver: must be direct, ecos or clarabel, not {solver!r}")
+    if workers is not None and workers < 1:
+        raise CaseError(f"workers: must be at least 1, not {workers}")
+    if inline and keys:
+        raise CaseError("--keys: an inline run has no sockets to secure")
+    if schedule:
+        case = case.changed({"grid.admm.schedule": schedule})
+    plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
+    observer = observer or (lambda news: None)
+    folder = None if out is None else Path(out)
+    if folder:
+        make_folder(folder)
+        make_folder(folder / SCHEDULES_FOLDER)
+
+    def keep(schedule: AgentSchedule) -> None:
+        if folder:
+            schedule.save(folder / SCHEDULES_FOLDER)
+
+    if inline:
+        from .simulation import Simulation
+
+        result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
+    else:
+        key_folder = None if keys is None else Path(keys)
+        result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)
+    if folder:
+        result.save(folder)
+    return result
