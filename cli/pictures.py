@@ -1,1 +1,33 @@
 """Commands that draw."""
+
+from pathlib import Path
+
+import click
+
+from . import options
+
+
+@click.command()
+@click.argument("folder", type=options.PATH, metavar="DIR")
+@click.option("--picture", type=options.PATH, metavar="FILE", help="Also save the schedule as .png, .svg or .pdf.")
+def report(folder: Path, picture: Path | None) -> None:
+    """Write DIR/report.html, one offline page about the run in DIR."""
+    from ..study.pictures.report import write_report, write_schedule_picture
+
+    if picture:
+        write_schedule_picture(folder, picture)
+        click.echo(f"wrote {picture}")
+    click.echo(f"wrote {write_report(folder)}")
+
+
+@click.command()
+@options.out("Where the figures, claims.csv and reproduction.html go.", required=True)
+def reproduce(out: Path) -> None:
+    """Redraw the paper's Figures 2 to 6 from real runs, and test its claims."""
+    from ..study.pictures.reproduction import PAGE_FILE, write_reproduction
+
+    claims = write_reproduction(out, tell=lambda text: click.echo(text, err=True))
+    for claim in claims:
+        verdict = click.style(f"{claim.verdict:14}", fg="green" if claim.holds else "red", bold=True)
+        click.echo(f"\n{verdict}  paper: {claim.statement}\n{'':14}  here:  {claim.finding}")
+    click.echo(f"\nwrote {out / PAGE_FILE}, with claims.csv and the figures beside it")

@@ -2,12 +2,15 @@
 
 import io
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...casefile.files import write_whole
+from ...casefile.settings import labelled
 
 # Okabe and Ito's colours, then three of Paul Tol's. Both sets are made for colour-blind readers.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442", "#332288", "#999933", "#882255"]
@@ -54,3 +57,22 @@ def render(figure: Figure, file_format: str) -> bytes:
 def save_figure(figure: Figure, path: Path) -> None:
     """In the format that the suffix names, whole or not at all."""
     write_whole(path, render(figure, path.suffix.removeprefix(".").lower()))
+
+
+def label(text: str, most: int = 28) -> str:
+    """`literal`, with the middle cut out of text so long that it would squeeze the plot."""
+    return literal(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+
+
+def axis_title(quantity: str, unit: str) -> str:
+    return labelled(quantity, label(unit, 18))
+
+
+def side_legend(axes: Axes, handles: Sequence[Artist] | None = None) -> None:
+    """To the right of the plot, where it covers no data."""
+    handles = axes.get_legend_handles_labels()[0] if handles is None else handles
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize=9, borderpad=0)
+
+
+def panel_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10, color=INK, fontweight="bold")
