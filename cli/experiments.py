@@ -1,1 +1,87 @@
-"""Commands that study many runs, or one schedule on unseen wind."""
+"""Commands that study a case: over many runs, or over many winds."""
+
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..casefile.errors import RunError
+from . import options
+
+_PLAIN_INTERVAL = 10.0
+
+
+@click.command()
+@click.argument("file")
+@options.out("Save runs.csv, summary.csv and plot.png. An unfinished study there is resumed.", required=True)
+@click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Do N runs at a time.  [default: one per core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) -> None:
+    """Run a grid of settings times seeds.
+
+    FILE is a study in TOML, or a shipped one: loss, outage or rho.
+    """
+    from ..study.experiments.summary import RUNS_FILE, SUMMARY_FILE, describe
+    from ..study.experiments.sweep import PLOT_FILE, run_study
+    from .progress import printable
+
+    def tell(text: str) -> None:
+        click.echo(printable(text), err=True)
+
+    # Unwind, so that the tables hold every run so far.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=_counting_runs)
+    for line in describe(findings.study, findings.groups):
+        click.echo(printable(line))
+    click.echo(f"wrote {RUNS_FILE}, {SUMMARY_FILE} and {PLOT_FILE} to {out}")
+    if errors := findings.errors:
+        first = printable(errors[0])
+        raise RunError(f"{len(errors):,} of the runs broke off, and the same command retries them; the first: {first}")
+
+
+@contextmanager
+def _counting_runs(done: int, total: int) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal. Elsewhere, a line for each tenth, and more if those are slow to come."""
+    if sys.stderr.isatty():
+        with click.progressbar(length=total - done, label="runs", show_pos=True, file=sys.stderr) as bar:
+            yield lambda: bar.update(1)
+        return
+    shown_at = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, shown_at
+        done += 1
+        if 10 * done // total > 10 * (done - 1) // total or time.monotonic() - shown_at >= _PLAIN_INTERVAL:
+            click.echo(f"{done:,} of {total:,} runs done", err=True)
+            shown_at = time.monotonic()
+
+    yield advance
+
+
+@click.command()
+@click.argument("case")
+@click.argument("folder", type=options.PATH, metavar="DIR")
+@click.option("--samples", type=int, metavar="N", help="Draw N fresh scenarios.  [default: 10000]")
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Seed the fresh scenarios.")
+@click.option(
+    "--actuals",
+    multiple=True,
+    metavar="[LC=]FILE[#COLUMN]",
+    help="Use measured output: a row per scenario, or a series. Repeat it for each LC, or name a TOML file of them.",
+)
+@click.option("--each-day", is_flag=True, help="Make a scenario of every day in a series of actuals.")
+def evaluate(case: str, folder: Path, **settings: Any) -> None:
+    """Cost the schedule in DIR on wind and sun that it was not planned on."""
+    from ..study import evaluation
+    from ..study.case import open_case
+    from .progress import printable
+
+    found = evaluation.evaluate(open_case(case), folder, **settings)
+    for line in evaluation.describe(found):
+        click.echo(printable(line))
+    click.echo(f"wrote {found.save(folder)}")

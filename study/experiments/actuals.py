@@ -1,0 +1,110 @@
+"""Measured output of renewables, from the files that `evaluate --actuals` names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from ...casefile.checking import convert
+from ...casefile.errors import CaseError, did_you_mean, listing
+from ...casefile.files import read_toml
+from ...casefile.horizon import Horizon
+from ...casefile.limits import MAX_MAGNITUDE
+from ...casefile.tables.frame import folded, load_frame
+from ...casefile.tables.read import Reading, read_history, read_matrix, read_series
+from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
+from ...casefile.tables.time_columns import find_time_columns, words
+
+_COUNTERS = (["slot"], ["step"], ["interval"], ["t"])
+
+
+class ActualsFile(TimedFile, frozen=True, kw_only=True):
+    column: str | None = None
+
+
+def read_actuals(arguments: Sequence[str], names: list[str], horizon: Horizon, each_day: bool) -> dict[str, Reading]:
+    """For each renewable that `arguments` cover, a row per scenario and a column per slot."""
+    readings: dict[str, Reading] = {}
+    for argument in arguments:
+        for name, (spec, folder) in _parse(argument, names).items():
+            if name in readings:
+                raise CaseError(f"--actuals: {name} is given twice")
+            reading = readings[name] = _read(spec, folder, name, horizon, each_day)
+            if not np.abs(reading.values).max() <= MAX_MAGNITUDE:
+                raise CaseError.at(folder / spec.file, "", f"values must lie within ±{MAX_MAGNITUDE:g}")
+    return readings
+
+
+def _parse(argument: str, names: list[str]) -> dict[str, tuple[ActualsFile, Path]]:
+    """`[LC=]FILE[#COLUMN]`, or a TOML file with a table for each LC. Names of LCs and files may hold = and # too."""
+    name = max((name for name in names if argument.startswith(f"{name}=")), key=len, default=None)
+    file = argument if name is None else argument.removeprefix(f"{name}=")
+    if name is None and file.lower().endswith(".toml"):
+        return _parse_toml(Path(file), names)
+    column = None
+    if "#" in file and not Path(file).exists():
+        file, _, column = file.rpartition("#")
+    if name is None and "=" in file and not Path(file).exists():
+        stranger = file.rpartition("=")[0]
+        raise CaseError(f"--actuals: there is no wind or solar {stranger!r}; {did_you_mean(stranger, names)}")
+    if name is None and len(names) > 1:
+        raise CaseError(f"--actuals: say whose these are, as in {names[0]}={argument}; the case has {listing(names)}")
+    return {name or names[0]: (ActualsFile(file=file, column=column), Path())}
+
+
+def _parse_toml(path: Path, names: list[str]) -> dict[str, tuple[ActualsFile, Path]]:
+    specs = {}
+    for name, table in read_toml(path).items():
+        if name not in names:
+            raise CaseError.at(path, name, f"there is no such wind or solar; {did_you_mean(name, names)}")
+        if not isinstance(table, dict):
+            raise CaseError.at(path, name, 'must be a table, such as { file = "meter.csv", column = "kW" }')
+        specs[name] = convert(table, ActualsFile, path, f"{name}."), path.parent
+    if not specs:
+        raise CaseError.at(path, "", f'is empty; add a line such as "{names[0]}" = {{ file = "meter.csv" }}')
+    return specs
+
+
+def _read(spec: ActualsFile, folder: Path, name: str, horizon: Horizon, each_day: bool) -> Reading:
+    column = spec.column or _find_series(spec, folder, name, horizon.slots)
+    if column is None:
+        for key in TimedFile.__struct_fields__:
+            if key not in TableFile.__struct_fields__ and getattr(spec, key):
+                raise CaseError.at(folder / spec.file, key, "is a key of a series, so `column` is needed too")
+        return read_matrix(spec, folder, horizon.slots)
+    if not each_day:
+        series = SeriesFile(**msgspec.structs.asdict(msgspec.structs.replace(spec, column=column)))
+        reading = read_series(series, folder, horizon)
+        return Reading(reading.values[None, :], reading.description)
+    days = read_history(spec, folder, [column], horizon)
+    if not days:
+        raise CaseError.at(folder / spec.file, "", "covers the plan's slots on no day")
+    span = f"{len(days):,} days, {min(days):%Y-%m-%d %H:%M} to {max(days):%Y-%m-%d %H:%M} UTC"
+    return Reading(np.vstack(list(days.values())), f"{folder / spec.file}, column {column!r}, {span}")
+
+
+def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str | None:
+    """The column to read, if the file's rows are times. None if they are scenarios."""
+    try:
+        frame = load_frame(spec, folder, [])
+    except CaseError:
+        # The reader of scenarios has its own word on what is wrong.
+        return None
+    times = find_time_columns(frame, spec, [])
+    others = [
+        title
+        for column, title in enumerate(frame.names)
+        if title and column not in times.used and words(title) not in _COUNTERS
+    ]
+    own = [title for title in others if folded(title) in (folded(name), folded(name.rpartition("/")[2]))]
+    if own or (len(others) == 1 and len(frame.names) < slots):
+        return (own or others)[0]
+    # A date may label a scenario, but then a column for each slot follows it.
+    if not (times.used and others) or (len(times.used) == 1 and len(frame.names) == slots + 1 > 2):
+        return None
+    if len(others) > 1:
+        hint = f"for a series, choose one, as in --actuals '{name}={spec.file}#{others[0]}'"
+        cause = f"has times and {len(others)} other columns, not one for each of {slots} slots"
+        raise frame.body.error(None, f"{cause}: {listing(list(map(repr, others)))}; {hint}")
+    return others[0]

@@ -1,0 +1,98 @@
+"""Tasks on a Dask cluster. Each takes its case's files along, so the workers need no shared file system."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from ...casefile.errors import CaseError, RunError
+from ...casefile.files import read_bytes
+from ...casefile.limits import MAX_DATA_BYTES
+from .inputs import named_files
+from .tasks import Answer, Task, perform_on_copies
+
+_CONNECT_SECONDS = 5
+_QUIET_SECONDS = 2
+_LEAST_IN_FLIGHT = 32
+
+
+class ClusterRunner:
+    def __init__(self, address: str, tell: Callable[[str], None]) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise CaseError("--scheduler: needs Dask; install microdispatch with its extra, [dask]") from None
+        if not address.strip():
+            raise CaseError("--scheduler: give an address, such as tcp://HOST:8786")
+        # Dask logs tracebacks for what is reported here in one line.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._distributed, self._address, self._tell = distributed, address, tell
+        self._copies: dict[Path, Any] = {}
+        try:
+            self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise CaseError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None
+
+    def answers(self, tasks: Iterable[Task]) -> Iterator[Answer]:
+        waiting, in_flight = iter(tasks), set()
+        with self._reporting_failure():
+            threads = self._await_workers()
+            self._require_same_release()
+            while True:
+                room = max(_LEAST_IN_FLIGHT, 4 * threads) - len(in_flight)
+                in_flight.update(map(self._submit, itertools.islice(waiting, max(room, 0))))
+                if not in_flight:
+                    return
+                try:
+                    with self._client.as_current():
+                        done, in_flight = self._distributed.wait(in_flight, _QUIET_SECONDS, "FIRST_COMPLETED")
+                except TimeoutError:
+                    threads = self._await_workers()
+                else:
+                    yield from self._client.gather(list(done))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._client.close(timeout=_CONNECT_SECONDS)
+
+    def _submit(self, task: Task) -> Any:
+        paths = named_files(task.case)
+        with warnings.catch_warnings():
+            # A scattered table would be lost with its worker; the scheduler can send a submitted one again.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            for path in paths - self._copies.keys():
+                self._copies[path] = self._client.submit(bytes, read_bytes(path, MAX_DATA_BYTES))
+            copies = {str(path): self._copies[path] for path in paths}
+            return self._client.submit(perform_on_copies, task, copies, pure=False)
+
+    def _await_workers(self) -> int:
+        """The number of their threads. A cluster that scales on demand may have none for a while."""
+        if not self._client.nthreads():
+            self._tell(f"waiting for a worker to join {self._address}")
+            self._client.wait_for_workers(1)
+        return sum(self._client.nthreads().values())
+
+    def _require_same_release(self) -> None:
+        ours = version("microdispatch")
+        try:
+            releases = self._client.run(version, "microdispatch")
+            releases["the scheduler"] = self._client.run_on_scheduler(version, "microdispatch")
+        except PackageNotFoundError:
+            raise CaseError(f"--scheduler: install microdispatch {ours} on the scheduler and every worker") from None
+        for party, theirs in releases.items():
+            if theirs != ours:
+                raise CaseError(f"--scheduler: {party} has microdispatch {theirs}, but this is {ours}")
+
+    @contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except CaseError:
+            raise
+        except Exception as error:
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+            raise RunError(f"the cluster at {self._address} failed: {cause}") from None

@@ -1,0 +1,115 @@
+"""What a result commits each renewable to, once it is known to be a result of this case."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ...agents.catalog import Agent
+from ...agents.device import Device
+from ...agents.renewable import Wind
+from ...casefile.errors import CaseError, listing
+from ...casefile.files import read_bytes
+from ...casefile.limits import MAX_DATA_BYTES
+from ...casefile.result import RESULT_FILE, AgentSchedule, Result
+from ...casefile.source import Array
+from ..case import Case
+from ..launcher import SCHEDULES_FOLDER
+
+OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
+_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Renewable:
+    """`name` is the LC's, or `site/device`. `key` is where `Case.changed` finds it, and `origin` an OUTPUT_KEY."""
+
+    name: str
+    key: str
+    origin: str
+    file: Path
+    device: Wind
+    metered_as: str
+    """The outermost device whose power is all this one's."""
+
+
+def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
+    def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable]:
+        if isinstance(device, Wind):
+            yield Renewable(name, key, next(word for word in OUTPUT_KEYS if word in table), file.path, device, meter)
+        members = device.members()
+        for index, (member, inner) in enumerate(members.items()):
+            inner_name, inner_key = f"{name}/{member}", f"{key}.devices.{index + 1}"
+            inner_meter = meter if len(members) == 1 else inner_name
+            yield from within(inner, table["devices"][index], inner_name, inner_key, inner_meter)
+
+    found = []
+    for file, agent in zip(case.agent_files, agents, strict=True):
+        found += within(agent.device, file.read(), agent.name, agent.name, agent.name)
+    return found
+
+
+def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array:
+    owner, _, member = renewable.metered_as.partition("/")
+    if not member:
+        return np.array(result.power[owner])
+    path = folder / SCHEDULES_FOLDER / f"{owner}.schedule.json"
+    need = f"only this file tells the power of {renewable.name}"
+    if not path.exists():
+        raise CaseError.at(path, "", f"no such file, and {need}; copy it from that LC's --out")
+    try:
+        schedule = msgspec.json.decode(read_bytes(path, MAX_DATA_BYTES), type=AgentSchedule)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise CaseError.at(path, "", f"is not a whole schedule: {error}") from None
+    # Runs on the virtual clock may share an id.
+    if (schedule.run_id, schedule.power) != (result.run_id, result.power[owner]):
+        raise CaseError.at(path, "", f"is from another run than {RESULT_FILE}, and {need}")
+    power = schedule.details.get(f"{member}/power", [])
+    if len(power) != result.horizon.slots:
+        raise CaseError.at(path, "details", f"has no power for {member!r}, so it is not of this case")
+    return np.array(power)
+
+
+def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable], result: Result, path: Path) -> float:
+    """The result's net cost, which is known here even if an LC kept its own back. Refuses another case's result."""
+
+    def refusal(key: str, cause: str) -> CaseError:
+        return CaseError.at(path, key, f"{cause}, so this is not a result of {case.grid_file.path.parent} as it is now")
+
+    grid = case.grid
+    if result.status not in ("optimal", "balanced"):
+        raise CaseError.at(path, "status", f"is {result.status}; only an optimal or balanced schedule can be evaluated")
+    if odd := sorted(result.power.keys() ^ set(case.names)):
+        raise refusal("power", f"the LCs differ ({listing(odd)})")
+    if result.horizon != grid.horizon:
+        raise refusal("horizon", "the slots differ")
+    for key in ("fixed_load", "spinning_reserve"):
+        if not np.allclose(getattr(result, key), getattr(grid, key), rtol=1e-9, atol=0):
+            raise refusal(key, "the values differ")
+
+    hours, slots = grid.horizon.slot_hours, grid.horizon.slots
+    prices = np.array(result.price + (result.reserve_price if grid.needs_reserve else []))
+    price_scale = max(float(np.abs(values).mean()) for values in [result.price, *(r.device.buy for r in renewables)])
+    price_scale = price_scale if price_scale > 1e-9 else 1.0
+    power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
+    # At the final prices, an LC whose file is unchanged answers its own plan with that plan. A balanced schedule
+    # does not agree with its prices, so there a far stiffer ρ leaves only the LC's limits and cost to be compared.
+    rho = price_scale / power_scale * (1 if result.status == "optimal" else 1e5)
+    net_cost = 0.0
+    for agent in agents:
+        reserve = result.reserve.get(agent.name, [0.0] * slots) if grid.needs_reserve else []
+        plan, stepper = np.array(result.power[agent.name] + reserve), agent.stepper("direct")
+        answer = stepper.step(plan + prices / rho, rho, rho)[:slots]
+        moves = np.abs(answer - plan[:slots])
+        if moves.max() > _TOLERANCE * power_scale:
+            raise refusal(f"power.{agent.name}", f"is not what that LC would plan in slot {moves.argmax() + 1}")
+        # Its marginal cost is the price, which takes the small move back out.
+        cost = (stepper.cost(answer) - float(prices[:slots] @ (answer - plan[:slots]))) * hours
+        stated = result.cost.get(agent.name)
+        if stated is not None and abs(stated - cost) > _TOLERANCE * 0.1 * price_scale * power_scale * slots * hours:
+            raise refusal(f"cost.{agent.name}", f"is {stated:.6g}, but that plan now costs {cost:.6g}")
+        net_cost += cost if stated is None else stated
+    return net_cost

@@ -1,0 +1,74 @@
+"""The runs that are done. SQLite makes each entry whole or absent, and its lock keeps a second study out."""
+
+import sqlite3
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal, TypeVar
+
+import msgspec
+
+from ...casefile.errors import CaseError, listing
+from ...casefile.result import Result
+from .tasks import Outcome
+
+T = TypeVar("T")
+JOURNAL_FILE = "journal.sqlite"
+Kind = Literal["input", "central", "run"]
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / JOURNAL_FILE
+        with self._reporting_failure():
+            self._database = sqlite3.connect(self._path, timeout=1)
+            self._database.executescript(
+                """
+                PRAGMA locking_mode = EXCLUSIVE;
+                BEGIN EXCLUSIVE;
+                CREATE TABLE IF NOT EXISTS entries (kind TEXT, key TEXT, value BLOB, PRIMARY KEY (kind, key));
+                COMMIT;
+                """
+            )
+        self.runs = self._read("run", Outcome)
+        self.centrals = self._read("central", Result)
+
+    def adopt(self, run_keys: Collection[str], inputs: Mapping[str, str]) -> None:
+        """Go on only if every run so far is also a run of this study, as when it has gained seeds or values."""
+        if foreign := sum(key not in run_keys for key in self.runs):
+            before = self._read("input", str)
+            changed = [name for name, mark in inputs.items() if before.get(name, mark) != mark]
+            why = f"{listing(changed)} changed since" if changed else "they have other settings, seeds or case files"
+            cause = f"holds {foreign:,} runs that are not this study's: {why}; name a new folder, or undo the change"
+            raise CaseError.at(self._path.parent, "", cause)
+        self._write("input", inputs)
+
+    def add_run(self, key: str, outcome: Outcome) -> None:
+        self._write("run", {key: outcome})
+        self.runs[key] = outcome
+
+    def add_central(self, key: str, result: Result) -> None:
+        self._write("central", {key: result})
+        self.centrals[key] = result
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _read(self, kind: Kind, shape: type[T]) -> dict[str, T]:
+        with self._reporting_failure():
+            rows = self._database.execute("SELECT key, value FROM entries WHERE kind = ?", [kind])
+            return {key: msgspec.msgpack.decode(value, type=shape) for key, value in rows}
+
+    def _write(self, kind: Kind, entries: Mapping[str, object]) -> None:
+        rows = [(kind, key, msgspec.msgpack.encode(value)) for key, value in entries.items()]
+        with self._reporting_failure(), self._database:
+            self._database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?)", rows)
+
+    @contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, msgspec.DecodeError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise CaseError.at(self._path.parent, "", "another experiment is running in this folder") from None
+            raise CaseError.at(self._path, "", f"cannot be used as a journal: {error}") from None

@@ -1,0 +1,173 @@
+"""From a study to its runs. Every combination of settings is checked here, before any is run."""
+
+import copy
+import itertools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from msgspec import Meta
+
+from ...agents.catalog import AgentFile, Solver
+from ...casefile.checking import Record, convert, plain
+from ...casefile.errors import CaseError, did_you_mean
+from ...casefile.party import PartyFile
+from ...casefile.settings import NonNegative, Schedule
+from ...protocol.faults import FaultPlan, Probability
+from ..case import Case, open_case, set_dotted, shipped_cases
+from ..options import plan_faults, shipped_or_own
+from .inputs import Inputs, fingerprint
+from .study_file import Study, as_text
+
+T = TypeVar("T")
+UNSET = "unset"
+"""TOML has no null, so this word removes a key."""
+
+
+class RunOptions(Record, frozen=True):
+    case: str
+    clock: Literal["virtual", "real"] = "virtual"
+    workers: Annotated[int, Meta(ge=1)] | None = None
+    solver: Solver = "direct"
+    schedule: Schedule | None = None
+    loss: Probability | None = None
+    duplicate: Probability | None = None
+    delay_ms: NonNegative | None = None
+    faults: str | dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A case with settings applied. `problem` leaves out how it is solved, so variants can share a central solve."""
+
+    case: Case
+    identity: str
+    problem: str
+
+
+@dataclass(frozen=True)
+class Combination:
+    """`identity` covers all that decides a run's outcome, except its seed."""
+
+    settings: dict[str, Any]
+    variant: Variant
+    options: RunOptions
+    faults: dict[str, Any]
+    identity: str
+
+    def run_key(self, seed: int) -> str:
+        return f"{self.identity}/{seed}"
+
+
+def plan_study(study: Study) -> tuple[list[Combination], Inputs]:
+    planner, combinations = _Planner(study.path.parent), []
+    for values in itertools.product(*study.varied.values()):
+        chosen = dict(zip(study.varied, values, strict=True))
+        try:
+            combinations.append(planner.combine(study.held | chosen))
+        except CaseError as error:
+            where = ", ".join(f"{key} = {as_text(value)[:60]}" for key, value in chosen.items())
+            cause = str(error).removeprefix(": ")
+            raise CaseError.at(study.path, f"with {where}" if where else "", cause) from None
+    return combinations, planner.inputs
+
+
+class _Planner:
+    """Reads and checks each file once, however many combinations share it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.inputs = Inputs()
+        self.inputs.fingerprints["the release of microdispatch"] = self._release = version("microdispatch")
+        self._folder = folder
+        self._known: dict[str, Any] = {}
+
+    def combine(self, settings: dict[str, Any]) -> Combination:
+        given = {key: None if value == UNSET else value for key, value in settings.items()}
+        if seed := next((key for key in ("seed", "seeds", "faults.seed") if key in given), None):
+            raise CaseError(f"{seed}: give seeds at the top of the file, as in seeds = 20 or seeds = [3, 7]")
+        options = convert({key: value for key, value in given.items() if "." not in key}, RunOptions, "")
+        base = self._once(["case", options.case], lambda: self._open(options.case))
+        faults, changes = copy.deepcopy(self._once(["faults", options.faults], lambda: self._faults(options))), {}
+        # A whole table is set before the keys inside it.
+        for key in sorted((key for key in given if "." in key), key=lambda key: key.count(".")):
+            owner, _, inner = key.partition(".")
+            if owner == "faults" and (owner not in base.names or inner.split(".")[0] in FaultPlan.__struct_fields__):
+                _set_fault(faults, inner, given[key])
+            elif owner == "admm" and owner not in base.names:
+                _add_change(changes, f"grid.{key}", given[key])
+            elif any(key.startswith(f"{name}.") for name in ("grid", *base.names)):
+                _add_change(changes, key, given[key])
+            else:
+                hint = did_you_mean(owner, ["admm", "faults", "grid", *base.names])
+                raise CaseError(f"{key}: {options.case} has no LC {owner!r}; {hint}")
+        if options.schedule:
+            _add_change(changes, "grid.admm.schedule", options.schedule)
+        variant = self._once(["variant", options.case, changes], lambda: self._check(base.changed(changes)))
+        faults = plain(faults, "faults")
+        plan = plan_faults(variant.case.names, faults, options.loss, options.duplicate, options.delay_ms, seed=0)
+        identity = [self._release, variant.identity, plan, options.clock, options.workers, options.solver]
+        return Combination(settings, variant, options, faults, fingerprint(identity))
+
+    def _once(self, what: Any, make: Callable[[], T]) -> T:
+        key = fingerprint(what)
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
+
+    def _open(self, name: str) -> Case:
+        beside = self._folder / name
+        # A folder of results may well be named after a shipped case.
+        is_own = name not in shipped_cases() or os.path.exists(beside / "grid.toml")
+        if is_own and not os.path.exists(beside):
+            raise CaseError(
+                f"case: there is no {beside}, nor such a shipped case; {did_you_mean(name, shipped_cases())}"
+            )
+        case = open_case(beside if is_own else name)
+        return Case(self.inputs.hold(case.grid_file), tuple(map(self.inputs.hold, case.agent_files)))
+
+    def _faults(self, options: RunOptions) -> dict[str, Any]:
+        if not isinstance(options.faults, str):
+            return options.faults or {}
+        beside = self._folder / options.faults
+        is_own = os.path.isfile(beside) or beside.suffix
+        return self.inputs.hold(PartyFile(beside if is_own else shipped_or_own(options.faults, "faults"))).read()
+
+    def _check(self, changed: Case) -> Variant:
+        # A changed roster may name a file that the case did not.
+        files = tuple(self.inputs.hold(file) if file.content is None else file for file in changed.agent_files)
+        case = Case(changed.grid_file, files)
+        horizon = case.grid.horizon
+
+        def check_agent(file: PartyFile) -> str:
+            AgentFile(file).load(horizon)
+            return fingerprint(self.inputs.identify(file))
+
+        agents = [
+            self._once([str(file.path), file.content, horizon], lambda file=file: check_agent(file)) for file in files
+        ]
+        grid = self.inputs.identify(case.grid_file)
+        grid.pop("admm", None)
+        problem = fingerprint([grid, agents])
+        return Variant(case, fingerprint([problem, case.grid.admm]), problem)
+
+
+def _add_change(changes: dict[str, Any], key: str, value: Any) -> None:
+    if key in changes:
+        raise CaseError(f"{key}: this setting is given twice, under two names")
+    # Later keys may be set inside it.
+    changes[key] = copy.deepcopy(value)
+
+
+def _set_fault(faults: dict[str, Any], key: str, value: Any) -> None:
+    """A fault that is numbered one past the last is a new one, so a study needs no [faults] table to start from."""
+    table, *steps = key.split(".")
+    if table in ("link", "outage", "partition", "kill") and steps:
+        listed = faults.setdefault(table, [])
+        if not steps[0].isdecimal():
+            raise CaseError(f"faults.{key}: number the {table}, as in faults.{table}.1.{'.'.join(steps)}")
+        if isinstance(listed, list) and steps[0] == str(len(listed) + 1):
+            listed.append({})
+    set_dotted(faults, key, copy.deepcopy(value), "faults")

@@ -1,0 +1,113 @@
+"""A study file: which settings are held, which vary, and with which seeds."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta
+
+from ...casefile.checking import Record, convert
+from ...casefile.errors import CaseError, did_you_mean
+from ...casefile.files import read_toml
+from ..options import shipped_or_own
+
+STUDY_FORMAT = 1
+MAX_RUNS = 100_000
+
+
+class PlotChoice(Record, frozen=True):
+    x: str | None = None
+    lines: str | None = None
+    labels: dict[str, Any] = {}
+
+
+class _StudyFile(Record, frozen=True):
+    format: int
+    title: str = ""
+    case: str | None = None
+    seeds: Annotated[int, Meta(ge=1)] | Annotated[list[Annotated[int, Meta(ge=0)]], Meta(min_length=1)] = 1
+    faults: str | dict[str, Any] | None = None
+    set: dict[str, Any] = {}
+    vary: dict[str, Any] = {}
+    plot: PlotChoice = PlotChoice()
+
+
+@dataclass(frozen=True)
+class Study:
+    """Settings are named by dotted keys. `x` and `lines` are the varied settings that the plot tells apart."""
+
+    path: Path
+    title: str
+    held: dict[str, Any]
+    varied: dict[str, list[Any]]
+    seeds: list[int]
+    x: str | None
+    lines: str | None
+    labels: dict[str, str]
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def read_study(name: str | Path) -> Study:
+    """`name` is a file, or the name of a shipped study."""
+    path = shipped_or_own(name, "studies")
+    table = read_toml(path)
+    if table.get("format", STUDY_FORMAT) != STUDY_FORMAT:
+        raise CaseError.at(path, "format", f"this release reads format {STUDY_FORMAT}, not {table['format']!r}")
+    file = convert(table, _StudyFile, path)
+    settings: dict[str, dict[str, Any]] = {"": {}, "set.": {}, "vary.": {}}
+    top = [(key, value) for key, value in (("case", file.case), ("faults", file.faults)) if value is not None]
+    for prefix, pairs in (("", top), ("set.", _flattened(file.set)), ("vary.", _flattened(file.vary))):
+        for key, value in pairs:
+            if any(key in earlier for earlier in settings.values()):
+                raise CaseError.at(path, prefix + key, "this setting is given twice")
+            settings[prefix][key] = value
+    held, varied = settings[""] | settings["set."], settings["vary."]
+    if "case" not in held | varied:
+        raise CaseError.at(path, "case", "this key is required, unless [vary] lists several cases")
+    for key, values in varied.items():
+        if not isinstance(values, list) or not values:
+            raise CaseError.at(path, f"vary.{key}", "must be a list of values; a single value belongs under [set]")
+        _refuse_repeats(values, path, f"vary.{key}")
+    seed_count = file.seeds if isinstance(file.seeds, int) else len(file.seeds)
+    if (runs := seed_count * math.prod(map(len, varied.values()))) > MAX_RUNS:
+        raise CaseError.at(path, "", f"its settings times its seeds make {runs:,} runs; the limit is {MAX_RUNS:,}")
+    seeds = list(range(1, file.seeds + 1)) if isinstance(file.seeds, int) else file.seeds
+    _refuse_repeats(seeds, path, "seeds")
+    labels = {key: as_text(label) for key, label in _flattened(file.plot.labels)}
+    x, lines = _plotted(file.plot, list(varied), labels, path)
+    return Study(path, file.title or path.stem, held, varied, seeds, x, lines, labels)
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads `a.b = 1` as a table in a table. A table under a quoted key, `"a.b" = {…}`, is one value."""
+    for key, value in table.items():
+        if isinstance(value, dict) and value and "." not in key:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _refuse_repeats(values: list[Any], path: Path, key: str) -> None:
+    seen = set()
+    for value in values:
+        mark = value if type(value) in (int, float) else as_text(value)
+        if mark in seen:
+            raise CaseError.at(path, key, f"lists {as_text(value)} twice")
+        seen.add(mark)
+
+
+def _plotted(plot: PlotChoice, varied: list[str], labels: dict[str, str], path: Path) -> tuple[str | None, str | None]:
+    for place, key in [("x", plot.x), ("lines", plot.lines), *(("labels", key) for key in labels)]:
+        if key is not None and key not in varied:
+            hint = f"; {did_you_mean(key, varied)}" if varied else ""
+            raise CaseError.at(path, f"plot.{place}", f"{key!r} is not under [vary]{hint}")
+    if plot.x is not None and plot.x == plot.lines:
+        raise CaseError.at(path, "plot.lines", "must differ from plot.x")
+    spare = (key for key in varied if key not in (plot.x, plot.lines))
+    return plot.x or next(spare, None), plot.lines or next(spare, None)

@@ -1,0 +1,83 @@
+"""A study's results as tables."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import msgspec
+import numpy as np
+
+from ...casefile.files import write_csv
+from ...casefile.result import Status
+from .planning import Combination
+from .study_file import Study, as_text
+from .tasks import ERROR, Outcome
+
+RUNS_FILE, SUMMARY_FILE = "runs.csv", "summary.csv"
+_STATUSES = (*get_args(Status), ERROR)
+_MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap")
+_MOST_LINES = 60
+
+
+@dataclass(frozen=True)
+class Group:
+    """The runs of one combination of settings, by seed."""
+
+    combination: Combination
+    outcomes: dict[int, Outcome]
+
+
+def spread(values: Iterable[float | None]) -> list[float] | None:
+    """The 10th percentile, the median and the 90th percentile of the values that are known."""
+    known = [value for value in values if value is not None and np.isfinite(value)]
+    return np.percentile(known, [10, 50, 90]).tolist() if known else None
+
+
+def time_measure(groups: Sequence[Group]) -> str:
+    """Only wall time is common to both clocks."""
+    virtual = all(group.combination.options.clock == "virtual" for group in groups)
+    return "virtual_seconds" if virtual else "wall_seconds"
+
+
+def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
+    keys = list(dict.fromkeys(["case", "clock", *study.held, *study.varied]))
+    if isinstance(study.held.get("faults"), dict):
+        keys.remove("faults")
+    figures = [f"{measure}_{figure}" for measure in _MEASURES for figure in ("p10", "median", "p90")]
+    runs: list[list[Any]] = [[*keys, "seed", *Outcome.__struct_fields__]]
+    summary: list[list[Any]] = [[*keys, "runs", *_STATUSES, *figures]]
+    for group in groups:
+        settings = group.combination.settings | {"clock": group.combination.options.clock}
+        cells = [value if type(value := settings[key]) in (int, float) else as_text(value) for key in keys]
+        runs += [[*cells, seed, *msgspec.structs.astuple(outcome)] for seed, outcome in group.outcomes.items()]
+        statuses = Counter(outcome.status for outcome in group.outcomes.values())
+        row = [*cells, len(group.outcomes), *(statuses[status] for status in _STATUSES)]
+        for measure in _MEASURES:
+            found = spread(getattr(outcome, measure) for outcome in group.outcomes.values())
+            row += [float(f"{value:.10g}") for value in found] if found else [None] * 3
+        summary.append(row)
+    write_csv(folder / RUNS_FILE, runs)
+    write_csv(folder / SUMMARY_FILE, summary)
+
+
+def describe(study: Study, groups: Sequence[Group]) -> list[str]:
+    """A line per combination, in columns."""
+    clock = time_measure(groups)
+    rows = [[*study.varied, "status", "iterations", clock.replace("_seconds", " s"), "messages", "largest gap"]]
+    for group in groups[:_MOST_LINES]:
+        outcomes = group.outcomes.values()
+        statuses = Counter(outcome.status for outcome in outcomes)
+        row = [as_text(group.combination.settings[key])[:40] for key in study.varied]
+        row.append(", ".join(f"{count} {status}" for status, count in statuses.most_common()))
+        for measure, form in (("iterations", ",.0f"), (clock, ",.3f"), ("messages", ",.0f")):
+            found = spread(getattr(outcome, measure) for outcome in outcomes)
+            row.append(format(found[1], form) if found else "-")
+        gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
+        rows.append([*row, f"{max(gaps, key=abs):.1e}" if gaps else "-"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"{study.title} (medians over the seeds)", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+    if len(groups) > _MOST_LINES:
+        lines.append(f"and {len(groups) - _MOST_LINES:,} more combinations, in {SUMMARY_FILE}")
+    return lines

@@ -1,0 +1,117 @@
+"""The work that is sent to a worker, and what comes back."""
+
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import msgspec
+from msgspec import Struct
+
+from ...casefile.errors import CaseError, RunError
+from ...casefile.result import Result
+from .. import solve, solve_central
+from ..case import Case
+from ..comparison import cost_gap
+from .inputs import with_copied_files
+from .planning import RunOptions
+
+ERROR = "error"
+
+
+class Outcome(Struct, frozen=True, kw_only=True):
+    """The measured columns of a run's row. docs/experiments.md gives their meanings."""
+
+    status: str
+    iterations: int | None = None
+    virtual_seconds: float | None = None
+    wall_seconds: float | None = None
+    messages: int | None = None
+    bytes: int | None = None
+    retries: int | None = None
+    net_cost: float | None = None
+    central_cost: float | None = None
+    gap: float | None = None
+    max_imbalance: float | None = None
+    lost_agents: str = ""
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class CentralTask:
+    key: str
+    case: Case
+
+    def perform(self) -> Result:
+        # Only the costs are compared, and this result travels with every run.
+        return msgspec.structs.replace(solve_central(self.case), power={}, reserve={})
+
+
+@dataclass(frozen=True)
+class RunTask:
+    key: str
+    case: Case
+    options: RunOptions
+    faults: dict[str, Any]
+    seed: int
+    central: Result | None
+
+    def perform(self) -> Outcome:
+        options, started = self.options, time.perf_counter()
+        virtual = options.clock == "virtual"
+        result = solve(
+            self.case,
+            inline=virtual,
+            workers=options.workers,
+            solver=options.solver,
+            loss=options.loss,
+            duplicate=options.duplicate,
+            delay_ms=options.delay_ms,
+            faults=self.faults,
+            seed=self.seed,
+        )
+        return Outcome(
+            status=result.status,
+            iterations=result.iterations,
+            virtual_seconds=round(result.seconds, 6) if virtual else None,
+            wall_seconds=round(time.perf_counter() - started, 6),
+            messages=result.traffic.messages,
+            bytes=result.traffic.bytes,
+            retries=result.traffic.retries,
+            net_cost=result.net_cost,
+            central_cost=self.central.net_cost if self.central else None,
+            gap=cost_gap(result, self.central) if self.central else None,
+            max_imbalance=max(map(abs, result.imbalance)),
+            lost_agents="/".join(result.lost_agents),
+            message=result.message,
+        )
+
+
+Task = CentralTask | RunTask
+Answer = tuple[str, Result | Outcome]
+
+
+class Runner(Protocol):
+    def answers(self, tasks: Iterable[Task]) -> Iterator[Answer]:
+        """Each task's key and answer, as they come."""
+        ...
+
+    def close(self) -> None: ...
+
+
+def perform(task: Task) -> Answer:
+    """A task that breaks off is an outcome too: it must not cost the study its other runs."""
+    try:
+        return task.key, task.perform()
+    except Exception as error:
+        text = str(error) if isinstance(error, CaseError | RunError) else f"{type(error).__name__}: {error}"
+        return task.key, Outcome(status=ERROR, message=text)
+
+
+def perform_on_copies(task: Task, copies: Mapping[str, bytes]) -> Answer:
+    """For a worker that has none of the case's files."""
+    with tempfile.TemporaryDirectory(prefix="microdispatch-") as folder:
+        case = with_copied_files(task.case, {Path(path): data for path, data in copies.items()}, Path(folder))
+        return perform(replace(task, case=case))
