@@ -1,1 +1,33 @@
-"""The command that writes a compose project."""
+"""Commands for running a case in containers."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from . import options
+
+
+@click.command()
+@click.argument("case")
+@options.out("Gets the compose file, a copy of the case and all that the image is built from.", required=True)
+@click.option("--force", is_flag=True, help="Overwrite files in DIR that differ.")
+def deploy(case: str, out: Path, force: bool) -> None:
+    """Write a compose project, with a container for each LC."""
+    from ..study.deployment.project import write_project
+    from .progress import printable
+
+    for warning in write_project(case, out, force=force):
+        click.echo(f"warning: {printable(warning)}", err=True)
+    click.echo(f"wrote a compose project; run it with: cd {shlex.quote(str(out.absolute()))} && docker compose up")
+
+
+@click.command("prepare-containers", hidden=True)
+@click.argument("user", type=click.IntRange(0, 2**31 - 1), metavar="UID")
+def prepare_containers(user: int) -> None:
+    """Make keys and folders. The setup container of a compose project runs this."""
+    from ..casefile.errors import listing
+    from ..study.deployment.first_start import prepare
+
+    made = prepare(user)
+    click.echo(f"made keys for {listing(made)}" if made else "kept every key")

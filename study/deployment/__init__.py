@@ -1,0 +1,1 @@
+"""A case as a compose project, with a container for each party."""

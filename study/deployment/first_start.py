@@ -1,0 +1,43 @@
+"""What the setup container does before the parties start. It alone is root, since Docker makes folders as root."""
+
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from ...casefile.errors import CaseError, listing
+from ...casefile.files import make_folder
+from ...casefile.names import COORDINATOR
+from ...protocol.keys import make_keys
+from ..case import GRID_FILE, read_roster
+from . import layout
+
+
+def prepare(user: int) -> list[str]:
+    """Give each party its key and a folder to write in. Returns the names that got a new key."""
+    grid_file, keys, out = Path(layout.CASE, GRID_FILE), Path(layout.KEYS), Path(layout.OUT)
+    roster = read_roster(grid_file)
+    if unknown := [repr(name) for name in roster if not (keys / name).is_dir()]:
+        cause = f"the compose file has no container for {listing(unknown)}; run `microdispatch deploy` again"
+        raise CaseError.at(GRID_FILE, "agents", cause)
+    made = make_keys(roster, keys)
+    for name in (COORDINATOR, *roster):
+        for path in (keys / name, *(keys / name).iterdir()):
+            os.chown(path, user, user, follow_symlinks=False)
+    schedules = out / layout.SCHEDULES
+    host_user = grid_file.stat().st_uid
+    for folder in (out, schedules, *(schedules / layout.plain_name(name) for name in roster)):
+        _share(folder, host_user, user)
+    return made
+
+
+def _share(folder: Path, host_user: int, group: int) -> None:
+    """The host's user owns the folder, and so may delete or replace what the containers' group writes in it."""
+    make_folder(folder)
+    if folder.is_symlink():
+        raise CaseError.at(folder, "", "is a link, not a folder")
+    status = folder.stat()
+    # Some shared file systems have no owners to set. If that matters, the party says that it cannot write.
+    with suppress(PermissionError):
+        os.chown(folder, status.st_uid or host_user, group)
+        folder.chmod(stat.S_IMODE(status.st_mode) | stat.S_IRWXU | stat.S_IRWXG)

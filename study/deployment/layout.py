@@ -1,0 +1,31 @@
+"""The names and places on which the compose file and the containers agree."""
+
+import hashlib
+import re
+from pathlib import PurePosixPath
+
+CASE, KEYS, OUT = PurePosixPath("/case"), PurePosixPath("/keys"), PurePosixPath("/out")
+SCHEDULES = "agents"
+"""The folder in out/ under which each LC has one of its own."""
+
+SETUP_SERVICE = "setup"
+DEFAULT_USER = 10001
+
+# Compose reads a key that begins with x- as an extension.
+_PLAIN_NAME = re.compile(r"(?!x-)[a-z][a-z0-9_-]{0,39}")
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:10]
+
+
+def plain_name(name: str) -> str:
+    """A name fit for a service, a volume and a folder.
+
+    It depends on `name` alone, so an LC keeps its key volume when the roster changes. Only a changed name holds a dot,
+    so it never collides with a name that was kept.
+    """
+    if _PLAIN_NAME.fullmatch(name) and name != SETUP_SERVICE:
+        return name
+    words = re.findall(r"[a-z0-9]+", name.lower())
+    return f"{'-'.join(['lc', *words])[:29].rstrip('-')}.{digest(name)}"
