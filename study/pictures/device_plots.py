@@ -33,9 +33,10 @@ def draw_batteries(result: Result, devices: list[DeviceData]) -> Figure:
     for axes, device in panels:
         # The charge is that at the end of each slot, and it moves evenly in between.
         ends, energy = slots.edges[1:], device.details["energy"]
+        if len(energy) == 1:
+            ends, energy = slots.edges, energy.repeat(2)
         axes.fill_between(ends, energy, color=PALETTE[2], alpha=0.2, linewidth=0, rasterized=slots.dense)
-        marker = "o" if len(energy) <= 12 else ""
-        axes.plot(ends, energy, color=PALETTE[2], marker=marker, markersize=4, clip_on=False, rasterized=slots.dense)
+        axes.plot(ends, energy, color=PALETTE[2], rasterized=slots.dense)
         axes.set_ylim(0, 1.08 * energy.max() if energy.max() > 0 else 1)
         axes.set_ylabel(axis_title("Charge", result.units.energy))
     return figure

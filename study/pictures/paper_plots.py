@@ -12,6 +12,8 @@ from .paper_runs import GENERATORS, LOADS, WIND, Recording
 from .slot_axis import SlotAxis
 
 _SHOWN_ITERATIONS = 2
+# Yellow is too faint for a thin line.
+_LINE_COLOURS = PALETTE[:6] + PALETTE[7:]
 _REFERENCE = {"color": MUTED, "linestyle": "--", "linewidth": 1.0}
 
 
@@ -72,6 +74,7 @@ def draw_iterates(recording: Recording) -> Figure:
         ("Multiplier λ = −price", axis_title("λ", units.price), -recording.prices),
     ]
     for axes, (title, unit, rows) in zip(panels, series, strict=True):
+        axes.set_prop_cycle(color=_LINE_COLOURS)
         for slot, values in enumerate(rows.T, start=1):
             axes.plot(range(1, len(values) + 1), values, linewidth=1.3, label=f"Slot {slot}")
         panel_title(axes, title)

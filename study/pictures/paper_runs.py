@@ -18,7 +18,7 @@ from .run_folder import devices_of
 CASE_NAME = "paper-3block"
 BLOCKS = GENERATORS, LOADS, WIND = "generators", "loads", "wind"
 PRICE_FACTOR = 5
-PRICE_RATIOS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)
+PRICE_RATIOS = (0.2, 0.4, 0.6, 0.8, 1.0)
 STIFF_RHO = 100
 
 _WIND_DEVICE = f"{WIND}.devices.1"

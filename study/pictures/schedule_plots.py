@@ -8,6 +8,7 @@ from matplotlib.patches import Patch
 from ...casefile.result import Result
 from .bands import Band
 from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, side_legend
+from .settlement import reserve_offered
 from .slot_axis import SlotAxis
 
 _MOST_NAMED_ROWS = 40
@@ -80,8 +81,7 @@ def has_reserve_price(result: Result) -> bool:
 def draw_reserve(result: Result) -> Figure:
     slots, priced = SlotAxis(result.horizon), result.status != "infeasible"
     figure, panels = new_figure(2 if priced else 1, height=3.3 if priced else 2.2)
-    zero = np.zeros(result.horizon.slots)
-    slots.band(panels[0], zero, np.sum([zero, *result.reserve.values()], axis=0), color=PALETTE[4], label="Offered")
+    slots.band(panels[0], np.zeros(result.horizon.slots), reserve_offered(result), color=PALETTE[4], label="Offered")
     slots.line(panels[0], result.spinning_reserve, color=INK, label="Required")
     panels[0].set_ylabel(axis_title("Reserve", result.units.power))
     panels[0].set_ylim(0, 1.15 * panels[0].get_ylim()[1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...casefile.files import write_csv
 from ...casefile.result import Result
+from ...casefile.source import Array
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,10 @@ def settle(result: Result) -> Settlement:
     ]
     load, required = ([-value for value in series] for series in (result.fixed_load, result.spinning_reserve))
     return Settlement(agents, account("Fixed load", load, required, None))
+
+
+def reserve_offered(result: Result) -> Array:
+    return np.array([[0.0] * result.horizon.slots, *result.reserve.values()]).sum(axis=0)
 
 
 def combined(name: str, accounts: list[Account]) -> Account:

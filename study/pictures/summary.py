@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...casefile.result import Result, Status
+from ...coordinator.state import IMBALANCE_TOLERANCE
 from .page import counted, decimals_for, number
-from .settlement import Settlement
+from .settlement import Settlement, reserve_offered
 from .slot_axis import SlotAxis
 
 
@@ -44,7 +45,7 @@ VERDICTS: dict[Status, Verdict] = {
     ),
     "infeasible": Verdict(
         "bad",
-        "The demand cannot be balanced",
+        "No schedule can meet every limit",
         "Do not dispatch this: below is the closest that the devices can come. It has no prices.",
     ),
 }
@@ -76,8 +77,11 @@ def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
         else:
             figures.insert(0, KeyFigure("Net cost", number(result.net_cost), units.money, "costs less utilities"))
     if result.status in ("infeasible", "not_converged"):
-        slot = int(np.abs(result.imbalance).argmax())
-        figures.append(KeyFigure("Worst imbalance", number(result.imbalance[slot]), units.power, slots.slot_name(slot)))
+        reserve_gap = (reserve_offered(result) - result.spinning_reserve).clip(max=0)
+        for name, gaps in (("Worst imbalance", np.array(result.imbalance)), ("Worst reserve gap", reserve_gap)):
+            slot = int(np.abs(gaps).argmax())
+            if abs(gaps[slot]) > IMBALANCE_TOLERANCE * demand.mean():
+                figures.append(KeyFigure(name, number(gaps[slot]), units.power, slots.slot_name(slot)))
     if result.method != "central":
         figures.append(
             KeyFigure("Iterations", f"{result.iterations:,}", "", counted(result.traffic.messages, "message"))

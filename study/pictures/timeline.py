@@ -15,7 +15,7 @@ EVENT_CAP = 20_000
 """The coordinator stops recording losses and retries once it has this many events."""
 
 _TIME_BINS, _MOST_VECTOR_MARKS = 900, 600
-_SPANS: dict[EventKind, tuple[str, str]] = {"silent": ("Outage", "#f6d391"), "lost": ("Counted as lost", "#e79b8b")}
+_SPANS: dict[EventKind, tuple[str, str]] = {"silent": ("Outage", "#f6d391"), "lost": ("Outage, while lost", "#e79b8b")}
 # Name, marker, colour, size, and height within the row.
 _MARKS: dict[EventKind, tuple[str, str, str, float, float]] = {
     "loss": ("Message lost", "|", PALETTE[3], 6, -0.18),
