@@ -15,6 +15,7 @@ from microdispatch.study.pictures.bands import make_bands
 from microdispatch.study.pictures.figures import label, new_figure, render
 from microdispatch.study.pictures.report import write_report, write_schedule_picture
 from microdispatch.study.pictures.run_folder import read_run_folder
+from microdispatch.study.pictures.schedule_plots import draw_schedule
 from microdispatch.study.pictures.settlement import settle
 from microdispatch.study.pictures.slot_axis import SlotAxis
 from microdispatch.study.pictures.timeline import make_tracks
@@ -140,6 +141,12 @@ def test_an_infeasible_run_shows_the_shortfall_and_no_price(tmp_path):
     assert "Shortfall" in report.labels["schedule"] and "Price (€/kWh)" not in report.labels["schedule"]
     assert "Feasibility check" in report.labels["convergence"]
     assert "Mean price" not in report.text and report.payments["gen"]["earnings"] == ""
+
+
+def test_a_steady_shortfall_is_drawn_from_zero(result):
+    failed = replace(result, status="infeasible", imbalance=[-30.0, -30.0])
+    low, high = draw_schedule(failed, make_bands(failed.power, {})).axes[-1].get_ylim()
+    assert low <= -30 and high >= 0
 
 
 def test_a_run_that_ended_before_its_first_iteration(result, tmp_path):

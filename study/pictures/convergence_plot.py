@@ -11,6 +11,7 @@ from .figures import PALETTE, axis_title, new_figure, panel_title
 _PHASES = {"feasibility": ("#fbe9c6", "Feasibility check"), "parallel": ("#e3e0f3", "Parallel fallback")}
 # An error of exactly zero has no place on a logarithmic axis, so it is drawn this far below the largest.
 _DEPTH = 1e-12
+_LEAST_LOG_RANGE = 100
 
 
 def draw_convergence(result: Result) -> Figure:
@@ -25,9 +26,9 @@ def draw_convergence(result: Result) -> Figure:
     iterations = [row.iteration for row in trace]
     for axes, (title, unit, logarithmic, column) in zip(panels, known, strict=True):
         values = np.array(column, dtype=float)
-        if logarithmic and np.nanmax(values) > 0:
+        if logarithmic and np.nanmax(values) > _LEAST_LOG_RANGE * np.nanmin(values) >= 0:
             values = np.maximum(values, _DEPTH * np.nanmax(values))
-            axes.set_yscale("log")
+            _use_log_scale(axes)
         axes.plot(iterations, values, color=PALETTE[0], linewidth=1.4, marker="." if len(trace) <= 30 else "")
         _shade_phases(axes, result)
         panel_title(axes, title)
@@ -36,6 +37,13 @@ def draw_convergence(result: Result) -> Figure:
     if handles := panels[0].get_legend_handles_labels()[0]:
         figure.legend(handles=handles, loc="outside lower right", ncols=2, frameon=False, fontsize=9)
     return figure
+
+
+def _use_log_scale(axes: Axes) -> None:
+    """Minor ticks and typeset exponents would take longer to draw than all the rest."""
+    axes.set_yscale("log")
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
 
 
 def _shade_phases(axes: Axes, result: Result) -> None:

@@ -62,7 +62,7 @@ def _draw_imbalance(axes: Axes, slots: SlotAxis, result: Result) -> None:
     slots.band(axes, imbalance.clip(max=0), zero, color=PALETTE[3], label="Shortfall")
     axes.axhline(0, color=INK, linewidth=0.7)
     axes.set_ylabel(axis_title("Imbalance", result.units.power))
-    _hide_noise(axes, result.imbalance, 1e-4 * max(map(abs, result.fixed_load)))
+    _hide_noise(axes, [0.0, *result.imbalance], 1e-4 * max(map(abs, result.fixed_load)))
     side_legend(axes)
 
 
