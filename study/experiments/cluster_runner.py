@@ -4,6 +4,7 @@ import itertools
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -29,7 +30,8 @@ class ClusterRunner:
         if not address.strip():
             raise CaseError("--scheduler: give an address, such as tcp://HOST:8786")
         # Dask logs tracebacks for what is reported here in one line.
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for logger in ("distributed", "distributed.client"):
+            logging.getLogger(logger).setLevel(logging.CRITICAL)
         self._distributed, self._address, self._tell = distributed, address, tell
         self._copies: dict[Path, Any] = {}
         try:
@@ -93,6 +95,8 @@ class ClusterRunner:
             yield
         except CaseError:
             raise
+        except CancelledError:
+            raise RunError(f"the scheduler at {self._address} went away, or cancelled the runs") from None
         except Exception as error:
             cause = str(error).strip().partition("\n")[0] or type(error).__name__
             raise RunError(f"the cluster at {self._address} failed: {cause}") from None
