@@ -85,4 +85,5 @@ class CustomDevice(Device):
         power = base * cp.Variable(horizon.slots)
         with self._users_code("class"):
             cost, constraints = self._device.model(power)
-            return Model(power, cp.sum(cost) / horizon.slot_hours, list(constraints))
+            checked = cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
+            return Model(power, checked.objective.expr, checked.constraints)

@@ -51,6 +51,9 @@ def decode_text(data: bytes) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode_text(read_bytes(path, MAX_TOML_BYTES))
+    if "\ufffd" in text:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise CaseError.at(path, f"line {line}", "holds bytes of an unknown encoding; save the file as UTF-8")
     try:
         return tomllib.loads(text)
     except ValueError as error:

@@ -1,6 +1,6 @@
 """grid.toml: all that the coordinator knows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -46,6 +46,9 @@ class Grid:
     @property
     def needs_reserve(self) -> bool:
         return bool(self.spinning_reserve.any())
+
+    def names(self, places: Iterable[int]) -> list[str]:
+        return [self.agents[place] for place in places]
 
 
 def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:

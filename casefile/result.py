@@ -14,6 +14,8 @@ from .settings import Units
 
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
+# Losses and retries can be countless, and must not crowd out the rarer events.
+MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 
 Status = Literal["optimal", "balanced", "infeasible", "not_converged", "degraded"]
 EXIT_CODES: dict[Status, int] = {"optimal": 0, "balanced": 0, "infeasible": 3, "not_converged": 4, "degraded": 5}
@@ -82,6 +84,7 @@ class Result(Struct, kw_only=True):
     method: str
     run_id: str = ""
     seconds: float
+    virtual_clock: bool = False
     traffic: LinkCounts = msgspec.field(default_factory=LinkCounts)
     links: dict[str, LinkCounts] = {}
     dropped_messages: int = 0

@@ -21,4 +21,4 @@ def describe_shortfall(imbalance: Array, reserve_imbalance: Array, units: Units)
         for slot, value in enumerate(reserve_imbalance)
         if -value > noise
     ]
-    return listing(parts, most=12)
+    return f"no schedule balances the grid: {listing(parts, most=12)}"

@@ -12,13 +12,14 @@ from .feasibility import FeasibilityCheck
 from .gauss_seidel import GaussSeidel
 from .method import Method, Turns
 from .parallel import Parallel
-from .state import Errors, Mask, State
+from .state import Errors, Mask, State, norm, peak
 
 PAPER_TOLERANCE = 0.01
 # A feasibility check takes turns one by one, which costs the parallel schedule more.
 _STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _STALL_ITERATIONS = 100
 _DIVERGENCE = 1e8
+_COST_SHARE, _MOST_POLISHING = 2e-5, 20
 _MOST_ITERATIONS_AROUND_SILENCE = 30
 
 
@@ -45,8 +46,8 @@ class _Progress:
         self.since_halved += 1
         if error < self.best_error / 2:
             self.best_error, self.best_price, self.best_rho, self.since_halved = error, state.price, state.rho, 0
-        imbalance = state.imbalance()
-        still = np.linalg.norm(imbalance - self._imbalance) < 0.02 * np.linalg.norm(imbalance)
+        imbalance = state.imbalance
+        still = norm(imbalance - self._imbalance) < 0.02 * norm(imbalance)
         self.still_for, self._imbalance = self.still_for + 1 if still else 0, imbalance
 
 
@@ -56,17 +57,20 @@ class Admm:
         self.state = State(grid)
         self.known = np.zeros(self.state.count, dtype=bool)
         """Whose marginal costs are at hand."""
+        self.all_known = False
         self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = grid.admm.schedule
         self.check: FeasibilityCheck | None = None
         self.errors = Errors(inf, inf, inf)
         self._before_silence: tuple[Array, float] | None = None
         self._iterations_around_silence = 0
+        self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MOST_POLISHING
         self.start_afresh()
 
     def start_afresh(self) -> None:
         """From the plans and the price as they stand, for when the problem itself has changed."""
         self.check, self._feasibility_settled = None, False
+        self.state.measure_plans()
         self._start_method()
         self._progress = _Progress(self.state)
 
@@ -89,7 +93,8 @@ class Admm:
         before, self._before_silence, self._iterations_around_silence = self._before_silence, None, 0
         if before is None or self.errors.imbalance <= 1 or self._progress.still_for < 2:
             return False
-        self.state.price, self.state.rho = before
+        price, self.state.rho = before
+        self.state.set_price(price)
         return True
 
     @property
@@ -97,26 +102,25 @@ class Admm:
         return (self.check or self._method).name
 
     def begin(self, present: Mask) -> Turns:
-        if (present | self.lost).all() and self._undo_runaway_price():
+        if self._before_silence and (present | self.lost).all() and self._undo_runaway_price():
             self._start_method()
         self._before_iteration = self.state.price, self.state.rho
         return self.check.begin() if self.check else self._method.begin(present)
 
-    def end(self, answered: Mask) -> Verdict:
+    def end(self, answered: Mask, net_cost: float | None) -> Verdict:
         everyone = bool((answered | self.lost).all())
         if self.check:
             return self._end_check(self.check, answered) if everyone else Verdict.WAIT
         state = self.state
         self._method.end(answered)
-        state.measure_flow()
         self.known |= answered
-        self.errors = errors = state.errors(~self.lost)
-        all_known = bool((self.known | self.lost).all())
-        if errors.worst <= 1 and all_known:
+        self.errors = errors = state.errors(self.lost)
+        self.all_known = everyone or bool((self.known | self.lost).all())
+        if errors.worst <= 1 and self.all_known and not (everyone and self._worth_polishing(net_cost)):
             return Verdict.OPTIMAL
         error = errors.worst
         if self.settings.stop == "paper":
-            error = float(np.linalg.norm(state.imbalance())) / PAPER_TOLERANCE
+            error = norm(state.imbalance) / PAPER_TOLERANCE
             if error <= 1 and everyone:
                 return Verdict.BALANCED
         self._feasibility_settled |= errors.imbalance <= 1
@@ -125,12 +129,19 @@ class Admm:
             return self._steer(error, answered)
         return self._go_on_around_silence(answered)
 
+    def _worth_polishing(self, net_cost: float | None) -> bool:
+        """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
+        if net_cost is None or self.settings.stop == "paper" or self._polishing_left == 0:
+            return False
+        self._polishing_left -= 1
+        return abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours > _COST_SHARE * abs(net_cost)
+
     def _go_on_around_silence(self, answered: Mask) -> Verdict:
         self._before_silence = self._before_silence or self._before_iteration
         self._iterations_around_silence += 1
         self._progress.record(self.state, inf)
         self._progress.since_halved -= 1
-        errors = self.state.errors(answered)
+        errors = self.state.errors(~answered)
         self._method.prepare(errors, answered)
         stuck = self._progress.still_for >= 3 or self._iterations_around_silence >= _MOST_ITERATIONS_AROUND_SILENCE
         return Verdict.WAIT if errors.worst <= 1 or stuck else Verdict.GO_ON
@@ -140,10 +151,11 @@ class Admm:
         stalled = progress.since_halved >= _STALL_ITERATIONS or error > _DIVERGENCE * progress.best_error
         if stalled and self._feasibility_settled and self.settings.fallback and self.schedule != "parallel":
             self.schedule = "parallel"
-            self.state.price, self.state.rho = progress.best_price, progress.best_rho
+            self.state.set_price(progress.best_price)
+            self.state.rho = progress.best_rho
             self._start_method()
             return Verdict.FELL_BACK
-        if np.abs(self.state.price).max() > 1e60 * self.state.rho:
+        if peak(self.state.price) > 1e60 * self.state.rho:
             return Verdict.DIVERGED
         self._method.prepare(self.errors, answered)
         if not self._feasibility_settled and (stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]):

@@ -5,6 +5,7 @@ from math import inf
 import numpy as np
 
 from ..casefile.source import Array
+from .state import norm
 
 _REGULARISATION = 1e-8
 _ALLOWED_GROWTH = 2.0
@@ -29,13 +30,13 @@ class Anderson:
     def next_point(self, point: Array, image: Array) -> Array:
         """`image` is where the plain iteration goes from `point`."""
         residual = image - point
-        norm = float(np.linalg.norm(residual))
+        size = norm(residual)
         latest, self._latest = self._latest, (image, residual)
-        if latest is not None and self._changes_seen and norm > _ALLOWED_GROWTH * self._least_residual:
+        if latest is not None and self._changes_seen and size > _ALLOWED_GROWTH * self._least_residual:
             # The last guess made things worse: take the plain step that it replaced.
             self.forget()
             return latest[0]
-        self._least_residual = min(self._least_residual, norm)
+        self._least_residual = min(self._least_residual, size)
         if latest is None:
             return image
         place = self._changes_seen % len(self._gram)

@@ -34,13 +34,31 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     history: History
     result: Result | None
 
+    @classmethod
+    def of(
+        cls, grid: Grid, run_id: str, admm: Admm, costs: list[float | None], history: History, result: Result | None
+    ) -> "Checkpoint":
+        return cls(
+            grid_digest=grid_digest(grid),
+            run_id=run_id,
+            schedule=admm.schedule,
+            rho=admm.state.rho,
+            price=pack(admm.state.price),
+            plans=pack(admm.state.plans),
+            marginals=pack(admm.state.marginals),
+            lost=admm.lost.tolist(),
+            costs=costs,
+            history=history,
+            result=result,
+        )
+
     def restore(self, admm: Admm) -> None:
         """No marginal cost counts as known: an LC may have been given another file in the meantime."""
         state = admm.state
-        state.rho, state.price = self.rho, unpack(self.price, state.width).copy()
+        state.rho = self.rho
+        state.set_price(unpack(self.price, state.width).copy())
         state.plans.flat[:] = unpack(self.plans, state.plans.size)
         state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
-        state.measure_flow()
         admm.schedule, admm.lost[:] = self.schedule, self.lost
         admm.start_afresh()
 

@@ -7,10 +7,11 @@ import numpy as np
 from ..casefile.source import Array
 from .anderson import Anderson
 from .method import Method, Question
-from .state import Errors, Mask, State
+from .state import Errors, Mask, State, norm, peak
 
 _RHO_MULTIPLE = 1.2
 _MEMORY = 5
+_ALIKE = 0.1
 _MOST_RHO_CHANGES = 200
 
 
@@ -24,7 +25,7 @@ class Sweep:
         self._state, self._plans, self._basis = state, plans, basis
         self._rho, self._reserve_rho = rho, reserve_rho
         self._left_over = pull - (basis.sum(axis=0) - state.demand)
-        self.left_overs = np.zeros_like(plans)
+        self.left_overs = np.zeros(plans.shape)
 
     def ask(self, start: int, stop: int) -> Question:
         count = stop - start
@@ -66,8 +67,7 @@ class GaussSeidel(Method):
 
     def begin(self, present: Mask) -> Sweep:
         state = self.state
-        absent = np.flatnonzero(~present)
-        self._basis[absent] = state.plans[absent]
+        np.copyto(self._basis[:-1], state.plans[:-1], where=~present[:, None])
         self._present = present
         self._sweep = Sweep(state, state.plans, self._basis, self._price / state.rho, state.rho, state.rho)
         return self._sweep
@@ -75,8 +75,11 @@ class GaussSeidel(Method):
     def end(self, answered: Mask) -> None:
         state = self.state
         self._sweep.end()
-        np.multiply(self._sweep.left_overs, state.rho, out=state.marginals, where=np.append(answered, True)[:, None])
-        state.price = self._price - (self._step or state.rho) * state.imbalance()
+        marginals = self._sweep.left_overs * state.rho
+        np.copyto(marginals[:-1], state.marginals[:-1], where=~answered[:, None])
+        state.marginals = marginals
+        state.measure_plans()
+        state.set_price(self._price - (self._step or state.rho) * state.imbalance)
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state, rho = self.state, self.state.rho
@@ -100,21 +103,17 @@ class GaussSeidel(Method):
         If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
         marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
         """
-        imbalance = self.state.imbalance()
+        imbalance = self.state.imbalance
         before, self._before = self._before, (imbalance, errors.price_gap)
         if before is None or self._rho_changes >= _MOST_RHO_CHANGES:
             return
-        price_step = self.state.rho * np.abs(imbalance).max()
+        price_step = self.state.rho * peak(imbalance)
         costs_differ = errors.price > max(1, errors.imbalance) and errors.price_gap > 3 * price_step
-        drifts = costs_differ and _alike(errors.price_gap, before[1])
-        stands = not costs_differ and errors.imbalance > 1 and _alike(imbalance, before[0])
+        drifts = costs_differ and abs(errors.price_gap - before[1]) < _ALIKE * errors.price_gap
+        stands = not costs_differ and errors.imbalance > 1 and norm(imbalance - before[0]) < _ALIKE * norm(imbalance)
         leaning = -1 if drifts else 1 if stands else 0
         if leaning and leaning == self._leaning:
             self._scale_rho(2.0**leaning)
             self._rho_changes += 1
             leaning = 0
         self._leaning = leaning
-
-
-def _alike(now: Array | float, before: Array | float) -> bool:
-    return bool(np.linalg.norm(now - before) < 0.1 * np.linalg.norm(now))

@@ -4,11 +4,8 @@ from collections.abc import Iterable
 
 from msgspec import Struct, field
 
-from ..casefile.result import Event, EventKind, Iteration, LinkCounts, Notice, Observer
+from ..casefile.result import MAX_EVENTS, MAX_FREQUENT_EVENTS, Event, EventKind, Iteration, LinkCounts, Notice, Observer
 from .peer import Peer
-
-# Losses and retries can be countless, and must not crowd out the rarer events.
-_MOST_FREQUENT_EVENTS, _MOST_EVENTS = 20_000, 100_000
 
 
 class History(Struct):
@@ -35,7 +32,7 @@ class Logbook:
 
     def event(self, kind: EventKind, names: Iterable[str], now: float) -> None:
         events = self.history.events
-        if len(events) < (_MOST_FREQUENT_EVENTS if kind in ("loss", "retry") else _MOST_EVENTS):
+        if len(events) < (MAX_FREQUENT_EVENTS if kind in ("loss", "retry") else MAX_EVENTS):
             events += [Event(self.seconds(now), self.history.iteration, name, kind) for name in names]
 
     def iteration(self, row: Iteration) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
-from ..protocol.codec import encode
+from ..protocol.codec import MAX_MATRIX_BYTES, encode
 from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
 from .logbook import Logbook
 from .peer import Peer
@@ -13,6 +13,7 @@ from .post import Batch, Post
 
 _PROOF_OF_LIFE_WAIT = 1.5
 _MOST_REMEMBERED = 50_000
+_BYTES_BESIDE_ROW = 130
 
 
 @dataclass
@@ -62,7 +63,7 @@ class Membership:
         if restarted:
             peer.counts.restarts += 1
             self._logbook.event("restart", restarted, now)
-            self._logbook.tell(f"{listing(restarted)} restarted")
+            self._logbook.tell(f"restarted: {listing(restarted)}")
         for holder in holders:
             holder.replaced = True
             del self.peers[holder.address]
@@ -107,9 +108,10 @@ class Membership:
             self._logbook.tell(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
         self._post.outbox.append((address, encode(Refusal(reason))))
 
-    def batches(self, most_rows: int) -> list[Batch]:
+    def batches(self) -> list[Batch]:
         """The LCs that are present, in roster order."""
         batches: list[Batch] = []
+        most_rows = MAX_MATRIX_BYTES // (16 * self._grid.horizon.slots + _BYTES_BESIDE_ROW)
         for place, (name, peer) in enumerate(zip(self._grid.agents, self.holders, strict=True)):
             if peer is None or not peer.present:
                 continue

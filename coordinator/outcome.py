@@ -21,6 +21,7 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
         state.plans, state.rho = admm.check.plans, admm.check.rho
         state.marginals[:], state.price = 0, np.zeros(state.width)
         costs = [None] * len(costs)
+    state.measure_plans()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
     status, message = _explain(grid, admm, ending)
     if lost:
@@ -35,7 +36,7 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
         net_cost=total_cost(costs),
         price=state.price[:slots].tolist(),
         reserve_price=(state.price[slots:].clip(0) if grid.needs_reserve else np.zeros(slots)).tolist(),
-        imbalance=state.imbalance()[:slots].tolist(),
+        imbalance=state.imbalance[:slots].tolist(),
         power=dict(zip(grid.agents, (state.plans[:-1, :slots] + 0.0).tolist(), strict=True)),
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
@@ -50,7 +51,7 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
 
 
 def _explain(grid: Grid, admm: Admm, ending: Verdict | str) -> tuple[Status, str]:
-    energy, reserve = np.split(admm.state.imbalance(), [grid.horizon.slots])
+    energy, reserve = np.split(admm.state.imbalance, [grid.horizon.slots])
     if ending is Verdict.OPTIMAL:
         return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
     if ending is Verdict.BALANCED:
@@ -60,7 +61,7 @@ def _explain(grid: Grid, admm: Admm, ending: Verdict | str) -> tuple[Status, str
             f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
         )
     if ending is Verdict.INFEASIBLE:
-        return "infeasible", f"no schedule balances the grid: {describe_shortfall(energy, reserve, grid.units)}"
+        return "infeasible", describe_shortfall(energy, reserve, grid.units)
     cause = "the iterations diverge; lower admm.step or allow admm.fallback" if ending is Verdict.DIVERGED else ending
     slot = int(np.abs(energy).argmax())
     worst = f"{energy[slot]:.3g} {grid.units.power}".strip()

@@ -62,7 +62,7 @@ class Parallel(Method):
 
     def _plain_targets(self) -> Array:
         state = self.state
-        return state.plans + self._weights * (state.price / state.rho - state.imbalance())
+        return state.plans + self._weights * (state.price / state.rho - state.imbalance)
 
     def ask(self, start: int, stop: int) -> Question:
         rhos = self._rhos[start:stop]
@@ -82,7 +82,8 @@ class Parallel(Method):
         state.marginals[rows] = marginals[rows]
         # The targets add up to demand + π/ρ, whether or not acceleration has moved them.
         asked_price = state.rho * (self._targets.sum(axis=0) - state.demand)
-        state.price = asked_price - (self._step or state.rho) * state.imbalance()
+        state.measure_plans()
+        state.set_price(asked_price - (self._step or state.rho) * state.imbalance)
         # The surplus block holds no power, so it agrees with any energy price.
         state.marginals[-1, : state.slots] = state.price[: state.slots]
 

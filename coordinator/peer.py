@@ -6,6 +6,8 @@ from ..casefile.result import LinkCounts
 
 _FIRST_TIMEOUT, _LEAST_TIMEOUT = 0.1, 0.01
 _FIRST_PATIENCE, _LEAST_PATIENCE = 3.0, 0.6
+_MOST_ATTEMPTS = 10
+_BACKOFF_STEP = 0.002
 
 
 class Peer:
@@ -21,6 +23,8 @@ class Peer:
         self.unanswered = 0
         self.busy_at = -inf
         self.timeout = _FIRST_TIMEOUT
+        self.attempts = 1.0
+        """How many sendings an answer has lately taken."""
         self._round_trip: float | None = None
         self._deviation = 0.0
 
@@ -31,10 +35,16 @@ class Peer:
     @property
     def patience(self) -> float:
         """How long the others wait for its answer before they go on without it."""
-        return _FIRST_PATIENCE if self._round_trip is None else max(_LEAST_PATIENCE, 10 * self.timeout)
+        return _FIRST_PATIENCE if self._round_trip is None else max(_LEAST_PATIENCE, 8 * self.attempts * self.timeout)
 
-    def measure(self, round_trip: float) -> None:
-        """Smooth the round trip and its deviation, as TCP does (RFC 6298)."""
+    def retry_interval(self, tries: int, longest_backoff: float) -> float:
+        """A lossy link is tried several times a round trip. One that seems dead is tried ever more slowly."""
+        eagerness = min(max(self.attempts, tries / 2), _MOST_ATTEMPTS)
+        return max(self.timeout / eagerness, min(_BACKOFF_STEP * tries / self.attempts, longest_backoff))
+
+    def measure(self, round_trip: float, attempt: int) -> None:
+        """Smooth the round trip and its deviation, as TCP does (RFC 6298). `attempt` is the sending answered."""
+        self.attempts += (min(attempt, _MOST_ATTEMPTS) - self.attempts) / 4
         if self._round_trip is None:
             self._round_trip, self._deviation = round_trip, round_trip / 10
         else:

@@ -34,7 +34,7 @@ class Request:
     batch: Batch
     message: Turn | Final
     question: Question | None
-    tries: int = 1
+    sent: list[float]
 
 
 class Post:
@@ -58,15 +58,27 @@ class Post:
 
     def request(self, batch: Batch, message: Turn | Final, question: Question | None, now: float) -> None:
         peer = batch.peer
-        self.open[message.number] = Request(batch, message, question)
+        self.open[message.number] = Request(batch, message, question, [now])
         peer.unanswered += 1
         if now < peer.owing_since:
             peer.owing_since = now
-        heapq.heappush(self._deadlines, (now + peer.timeout, message.number))
+        heapq.heappush(self._deadlines, (now + peer.timeout / peer.attempts, message.number))
         self.send(peer, message)
 
     def requests_to(self, peer: Peer) -> list[Request]:
         return [request for request in self.open.values() if request.batch.peer is peer]
+
+    def answered(self, request: Request, sent: float, now: float) -> None:
+        peer = request.batch.peer
+        del self.open[request.message.number]
+        peer.measure(now - sent, request.sent.index(sent) + 1)
+        peer.unanswered -= 1
+        peer.owing_since = now if peer.unanswered else inf
+
+    def forget(self, peer: Peer) -> None:
+        for request in self.requests_to(peer):
+            del self.open[request.message.number]
+        peer.unanswered = 0
 
     @property
     def wake_at(self) -> float:
@@ -83,10 +95,9 @@ class Post:
             if now - peer.busy_at > _BUSY_PAUSE:
                 # The answer echoes `sent`, so even a retry measures the round trip.
                 self.send(peer, msgspec.structs.replace(message, sent=now) if isinstance(message, Turn) else message)
-                request.tries += 1
+                request.sent.append(now)
                 peer.counts.retries += 1
                 self._logbook.event("retry", request.batch.names, now)
-            # Loss here is rarely congestion, so back off only gently.
-            interval = max(peer.timeout, min(peer.timeout * request.tries / 4, self._longest_interval))
+            interval = peer.retry_interval(len(request.sent), self._longest_interval)
             heapq.heappush(self._deadlines, (now + interval, number))
             yield peer

@@ -1,6 +1,7 @@
 """What the coordinator knows of the dispatch, and how far that is from optimal."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,10 @@ IMBALANCE_TOLERANCE = 1e-5
 PRICE_TOLERANCE = 1e-4
 # Where every price is zero, marginal costs must agree to PRICE_TOLERANCE of this much money an hour.
 _NEGLIGIBLE_MONEY = 1e-5
+_EPSILON = 2.0**-52
 
 
-@dataclass(frozen=True)
-class Errors:
+class Errors(NamedTuple):
     """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
 
     imbalance: float
@@ -44,14 +45,12 @@ class State:
         self.width = len(self.demand)
         self.plans = np.zeros((self.count + 1, self.width))
         self.marginals = np.zeros_like(self.plans)
-        self.price = np.zeros(self.width)
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
-        self._flow = self._greatest_flow = 0.0
+        self._greatest_flow = 0.0
+        self.measure_plans()
+        self.set_price(np.zeros(self.width))
         self.rho = grid.admm.rho or 1 / self.power_scale
-
-    def imbalance(self) -> Array:
-        return self.plans.sum(axis=0) - self.demand
 
     def absorb_surplus(self, target: Array) -> Array:
         """The turn of the coordinator's own block."""
@@ -59,40 +58,47 @@ class State:
         plan[: self.slots] = 0
         return plan
 
-    def measure_flow(self) -> None:
+    def set_price(self, price: Array) -> None:
+        self.price = price
+        mean = float(np.abs(price).reshape(-1, self.slots).sum(axis=1).max()) / self.slots
+        self.price_scale = max(mean, _NEGLIGIBLE_MONEY / self.power_scale)
+
+    def measure_plans(self) -> None:
+        """Call after the plans have changed."""
+        self.imbalance: Array = self.plans.sum(axis=0) - self.demand
         self._flow = float(np.abs(self.plans[:, : self.slots]).sum()) / (2 * self.slots)
         self._greatest_flow = max(self._greatest_flow, self._flow)
-
-    @property
-    def power_scale(self) -> float:
-        """Mean demand. Where there is next to none, the power that the LCs trade among themselves."""
+        # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
         if self._mean_demand:
-            return max(self._mean_demand, 1e-3 * self._flow)
-        return max(self._flow, 1e-4 * self._greatest_flow) or self._mean_reserve or 1.0
-
-    @property
-    def price_scale(self) -> float:
-        mean = float(np.abs(self.price).reshape(-1, self.slots).mean(axis=1).max())
-        return max(mean, _NEGLIGIBLE_MONEY / self.power_scale)
+            self.power_scale = max(self._mean_demand, 1e-3 * self._flow)
+        else:
+            self.power_scale = max(self._flow, 1e-4 * self._greatest_flow) or self._mean_reserve or 1.0
 
     @property
     def natural_rho(self) -> float:
         """A typical price over a typical power."""
         return self.price_scale / max(self.power_scale, self._flow / 2)
 
-    def errors(self, judged: Mask) -> Errors:
-        """Against the optimality conditions, for the LCs in `judged`."""
-        rows = np.append(judged, True)
-        gaps = np.abs(self.marginals[rows] - self.price).max(axis=0)
+    def errors(self, ignored: Mask) -> Errors:
+        """Against the optimality conditions, for all LCs but the `ignored`."""
+        gaps = np.abs(self.marginals - self.price)
+        gaps[:-1][ignored] = 0
         # A large ρ multiplies rounding in the plans, which could hide a real gap.
-        gaps += self.rho * np.finfo(float).eps * np.abs(self.plans).max(axis=0)
+        gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
         # One spike must not loosen the test in all the other slots.
         size, scale = np.abs(self.price), self.price_scale
-        typical = np.sort(size[: self.slots])[self.slots // 2]
+        typical = sorted(size[: self.slots].tolist())[self.slots // 2]
         floor = max(10 * typical, scale / 100, _NEGLIGIBLE_MONEY / self.power_scale)
-        scales = np.minimum(np.maximum(size, floor), scale)
-        return Errors(
-            float(np.abs(self.imbalance()).max()) / (IMBALANCE_TOLERANCE * self.power_scale),
-            float((gaps / scales).max()) / PRICE_TOLERANCE,
-            float(gaps.max()),
-        )
+        gap = peak(gaps)
+        relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
+        imbalance = peak(self.imbalance) / self.power_scale
+        return Errors(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
+
+
+def peak(values: Array) -> float:
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])
+
+
+def norm(values: Array) -> float:
+    return math.sqrt(values.dot(values))

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..agents.device import Model
+from ..agents.device import Device, Model
 from ..agents.model_step import solve_accurately, values_of
 from ..casefile.errors import RunError
 from ..casefile.files import make_folder
@@ -58,45 +58,60 @@ def _money_scale(models: list[Model]) -> float:
     return float(np.median(changes)) if changes else 1.0
 
 
+class _WholeProblem:
+    """Solved on construction, in per-unit of `base`."""
+
+    def __init__(self, grid: Grid, devices: list[Device], base: float) -> None:
+        self.base = base
+        self.models = models = [device.model(min(device.size, base)) for device in devices]
+        own_limits = [constraint for model in models for constraint in model.constraints]
+        imbalance = (_total([model.power for model in models]) - grid.fixed_load) / base
+        headroom = _total([model.headroom for model in models if model.headroom is not None])
+        spare_reserve = (headroom - grid.spinning_reserve) / base
+        balance, reserve = imbalance == 0, [spare_reserve >= 0] if grid.needs_reserve else []
+        money = _money_scale(models)
+        self.price = self.reserve_price = np.zeros(grid.horizon.slots)
+        self.shortfall = None
+        if _solve(_total([model.cost for model in models]) / money, [*own_limits, balance, *reserve]):
+            self.price = -np.ravel(balance.dual_value) * money / base
+            if reserve and reserve[0].dual_value is not None:
+                self.reserve_price = np.ravel(reserve[0].dual_value) * money / base
+        else:
+            energy, spare = _least_shortfall(imbalance, spare_reserve, own_limits)
+            self.shortfall = describe_shortfall(energy * base, spare * base, grid.units)
+        self.power = np.array([model.power.value for model in models])
+
+
+def _solve_at_a_fitting_base(grid: Grid, devices: list[Device]) -> _WholeProblem:
+    """A limit such as 1e9, written to mean "none", makes a poor base. The solution shows a better one."""
+    sizes, peak_load = [device.size for device in devices], float(np.abs(grid.fixed_load).max())
+    problem = _WholeProblem(grid, devices, min(max(sizes), 10 * max(peak_load, min(sizes))))
+    for _ in range(2):
+        peak = max(peak_load, float(np.abs(problem.power).max()))
+        if peak >= problem.base / 100 or (not peak_load and peak < 1e-9 * problem.base):
+            break
+        problem = _WholeProblem(grid, devices, max(peak, 1e-5 * problem.base))
+    return problem
+
+
 def solve_whole(case: Case, out: str | Path | None) -> Result:
     started, grid = time.monotonic(), case.grid
     agents = case.load_agents()
     if out is not None:
         make_folder(Path(out) / SCHEDULES_FOLDER)
-    slots, hours = grid.horizon.slots, grid.horizon.slot_hours
-    sizes = [agent.device.size for agent in agents]
-    # A limit such as 1e9, written to mean "none", would make a poor base.
-    base = min(max(sizes), max(10 * float(np.abs(grid.fixed_load).max()), 10 * min(sizes)))
-    models = [agent.device.model(min(size, base)) for agent, size in zip(agents, sizes, strict=True)]
-    own_limits = [constraint for model in models for constraint in model.constraints]
-    imbalance = (_total([model.power for model in models]) - grid.fixed_load) / base
-    headroom = _total([model.headroom for model in models if model.headroom is not None])
-    spare_reserve = (headroom - grid.spinning_reserve) / base
-    balance, reserve = imbalance == 0, [spare_reserve >= 0] if grid.needs_reserve else []
-    money = _money_scale(models)
-
-    price = reserve_price = np.zeros(slots)
-    feasible = _solve(_total([model.cost for model in models]) / money, [*own_limits, balance, *reserve])
-    if feasible:
-        price = -np.asarray(balance.dual_value).reshape(slots) * money / base
-        if reserve and reserve[0].dual_value is not None:
-            reserve_price = np.asarray(reserve[0].dual_value).reshape(slots) * money / base
-        message = "solved centrally, with every LC's data in one place"
-    else:
-        energy, spare = _least_shortfall(imbalance, spare_reserve, own_limits)
-        message = f"no schedule balances the grid: {describe_shortfall(energy * base, spare * base, grid.units)}"
-
+    problem = _solve_at_a_fitting_base(grid, [agent.device for agent in agents])
+    models, feasible, hours = problem.models, problem.shortfall is None, grid.horizon.slot_hours
     costs = [float(model.cost.value) * hours if feasible else None for model in models]
     offers = _reserve_offers(grid, models)
     result = Result(
         status="optimal" if feasible else "infeasible",
-        message=message,
+        message=problem.shortfall or "solved centrally, with every LC's data in one place",
         iterations=0,
         net_cost=sum(cost or 0.0 for cost in costs) if feasible else None,
-        price=price.tolist(),
-        reserve_price=reserve_price.tolist(),
-        imbalance=(np.asarray(imbalance.value) * base).tolist(),
-        power={name: np.asarray(model.power.value).tolist() for name, model in zip(grid.agents, models, strict=True)},
+        price=problem.price.tolist(),
+        reserve_price=problem.reserve_price.tolist(),
+        imbalance=(problem.power.sum(axis=0) - grid.fixed_load).tolist(),
+        power=dict(zip(grid.agents, problem.power.tolist(), strict=True)),
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
         horizon=grid.horizon,

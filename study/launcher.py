@@ -29,7 +29,7 @@ _FEW_PROCESSES = 16
 _BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
 _FILES_PER_PROCESS = 4
 # Every turn is tiny, so a pool of threads in each process would only cost memory and start-up time.
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def launch(
@@ -71,7 +71,7 @@ def launch(
 def _supervise(job: Job, observer: Observer) -> None:
     # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
     command = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
-    environment = _ONE_THREAD | os.environ
+    environment = ONE_THREAD | os.environ
     decoder = msgspec.json.Decoder(Report)
     # Leaving this block closes the supervisor's input, on which it ends every child, and then waits for it.
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as supervisor:

@@ -80,6 +80,7 @@ class Simulation:
                 self._hub.tick(self.now)
                 self._empty_outbox(self._hub)
         assert self.coordinator.result is not None
+        self.coordinator.result.virtual_clock = True
         return self.coordinator.result
 
     def _later(self, delay: float, action: Callable[..., None], *arguments: object) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from commands import microdispatch
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
-from microdispatch.study.evaluation import describe, evaluate
+from microdispatch.study.evaluation.pricing import describe, evaluate
 from microdispatch.study.experiments.commitments import confirm_result, find_renewables
 from random_cases import random_tables
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 
 from ...casefile.errors import RunError
-from ..launcher import _ONE_THREAD
+from ..launcher import ONE_THREAD
 from .tasks import Answer, Task
 
 Worker = subprocess.Popen[bytes]
@@ -60,7 +60,7 @@ class LocalRunner:
             [sys.executable, "-P", "-m", f"{__package__}.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_ONE_THREAD | os.environ,
+            env=ONE_THREAD | os.environ,
             start_new_session=True,
         )
         self._workers.append(worker)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...casefile.errors import CaseError, listing
 from ...casefile.names import COORDINATOR
-from ...casefile.result import Result
+from ...casefile.result import MAX_FREQUENT_EVENTS, Result
 from ...casefile.settings import labelled
 from . import device_plots, schedule_plots, timeline
 from .bands import Band, make_bands, working
@@ -62,7 +62,7 @@ def write_report(folder: Path) -> Path:
         energy_decimals=decimals_for(account.supplied + account.consumed for account in everyone),
         money_decimals=decimals_for(value for account in everyone for value in (account.earnings, account.own_cost)),
         tracks=[track for track in timeline.most_troubled(tracks) if track.name != COORDINATOR],
-        events_capped=len(result.events) >= timeline.EVENT_CAP,
+        events_capped=len(result.events) >= MAX_FREQUENT_EVENTS,
         slot_table=_slot_table(result, bands) if result.horizon.slots <= _MOST_LISTED_SLOTS else None,
         labelled=labelled,
         listing=listing,

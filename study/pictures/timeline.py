@@ -11,8 +11,6 @@ from ...casefile.result import EventKind, Result
 from .figures import INK, PALETTE, label, new_figure, side_legend
 
 MOST_ROWS = 24
-EVENT_CAP = 20_000
-"""The coordinator stops recording losses and retries once it has this many events."""
 
 _TIME_BINS, _MOST_VECTOR_MARKS = 900, 600
 _SPANS: dict[EventKind, tuple[str, str]] = {"silent": ("Outage", "#f6d391"), "lost": ("Outage, while lost", "#e79b8b")}

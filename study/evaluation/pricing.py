@@ -11,17 +11,17 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from ..casefile.errors import CaseError, RunError, listing
-from ..casefile.files import write_whole
-from ..casefile.limits import MAX_SAMPLE_VALUES
-from ..casefile.result import RESULT_FILE, Result, load_result
-from ..casefile.settings import Units
-from ..casefile.source import Array
-from ..casefile.tables.read import Reading
+from ...casefile.errors import CaseError, RunError, listing
+from ...casefile.files import write_whole
+from ...casefile.limits import MAX_SAMPLE_VALUES
+from ...casefile.result import RESULT_FILE, Result, load_result
+from ...casefile.settings import Units
+from ...casefile.source import Array
+from ...casefile.tables.read import Reading
+from ..case import Case
 from . import solve_central
-from .case import Case
-from .experiments.actuals import read_actuals
-from .experiments.commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
+from .actuals import read_actuals
+from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
 
 EVALUATION_FORMAT = 1
 EVALUATION_FILE = "evaluation.json"

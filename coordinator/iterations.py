@@ -1,0 +1,155 @@
+"""Handing out the turns of each iteration, around whoever is absent."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..casefile.errors import listing
+from ..casefile.grid import Grid
+from ..casefile.names import COORDINATOR
+from ..casefile.result import Iteration
+from ..casefile.source import Array
+from ..protocol.codec import pack
+from ..protocol.messages import Turn
+from .admm import Admm, Verdict
+from .logbook import Logbook
+from .membership import Membership
+from .method import Question
+from .outcome import total_cost
+from .peer import Peer
+from .post import Batch, Post
+from .state import norm
+
+
+class Iterations:
+    def __init__(
+        self, grid: Grid, post: Post, members: Membership, logbook: Logbook, on_iteration: Callable[[float], None]
+    ) -> None:
+        self.admm = Admm(grid)
+        self.costs: list[float | None] = [None] * len(grid.agents)
+        self.never_joined: set[int] = set()
+        self.ending: Verdict | str | None = None
+        """A verdict, or words for the limit that was reached."""
+        self._grid, self._post, self._members, self._logbook = grid, post, members, logbook
+        self._on_iteration = on_iteration
+        self._away: dict[bytes, Peer] = {}
+        self._batches: list[Batch] | None = None
+        """None when someone has come or gone since they were made."""
+        self._running = self._waiting = False
+
+    def start(self, absent: set[int], now: float) -> None:
+        self.never_joined = absent
+        self._count_as_lost(sorted(absent), now)
+        self._begin(now)
+        self._advance(now)
+
+    def accept(self, batch: Batch, question: Question, answers: Array, costs: list[float | None], now: float) -> None:
+        self._turns.accept(batch.start, batch.stop, question, answers)
+        if not self.admm.check:
+            self.costs[batch.start : batch.stop] = costs
+        self._unanswered -= 1
+        self._advance(now)
+
+    def expect(self, peer: Peer) -> None:
+        """A new process holds these names. It is still loading, and may have been given other files."""
+        self._away[peer.address] = peer
+        self.admm.known[peer.places] = False
+
+    def take_in(self, peer: Peer, now: float) -> None:
+        self._batches = None
+        self._away.pop(peer.address, None)
+        if self._waiting:
+            self._begin(now)
+            self._advance(now)
+
+    def go_on_without(self, peer: Peer, now: float) -> None:
+        """Its open requests are still repeated, to learn when it is back."""
+        self._batches, self._away[peer.address] = None, peer
+        for request in self._post.requests_to(peer):
+            if request.question is not None:
+                request.question = None
+                self._unanswered -= 1
+                self._skip(request.batch)
+        self._advance(now)
+
+    def watch(self, now: float) -> None:
+        if self._waiting and self._newly_lost(now):
+            self._begin(now)
+            self._advance(now)
+
+    def stop(self, ending: Verdict | str) -> None:
+        self.ending, self._running, self._waiting = ending, False, False
+
+    def _begin(self, now: float) -> None:
+        if self._batches is None:
+            self._batches = self._members.batches()
+            self._present = np.array([peer is not None and peer.present for peer in self._members.holders])
+        # Losses count only between iterations, since they change the problem that is being solved.
+        self._count_as_lost(self._newly_lost(now), now)
+        if found := np.flatnonzero(self.admm.lost & self._present).tolist():
+            self.admm.set_lost(found, False)
+            self._logbook.event("back", self._grid.names(sorted(self.never_joined.intersection(found))), now)
+            self.never_joined.difference_update(found)
+        self._running, self._waiting = True, False
+        self._answered, self._unanswered = self._present.copy(), 0
+        self._unasked = self._batches[::-1]
+        self._turns = self.admm.begin(self._present)
+
+    def _newly_lost(self, now: float) -> list[int]:
+        overdue = [peer for peer in self._away.values() if now - peer.owing_since >= self._grid.admm.outage_timeout]
+        return [place for peer in overdue for place in self._members.places_held_by(peer) if not self.admm.lost[place]]
+
+    def _count_as_lost(self, places: list[int], now: float) -> None:
+        if not places:
+            return
+        for place in places:
+            if self._grid.admm.on_outage == "drop" or not self.admm.state.plans[place].any():
+                self.costs[place] = 0.0
+        self.admm.set_lost(places, True)
+        self._logbook.event("lost", self._grid.names(places), now)
+        self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+
+    def _skip(self, batch: Batch) -> None:
+        self._turns.skip(batch.start, batch.stop)
+        self._answered[batch.start : batch.stop] = False
+
+    def _advance(self, now: float) -> None:
+        """Give the turns that are due, and end each iteration that is complete."""
+        while self._running:
+            turns = self._turns
+            while self._unasked and not (self._unanswered and turns.sequential):
+                batch = self._unasked.pop()
+                if batch.peer.silent:
+                    self._skip(batch)
+                    continue
+                question = turns.ask(batch.start, batch.stop)
+                chained = turns.sequential and len(batch.names) > 1
+                number, targets = self._post.new_number(), pack(question.targets)
+                turn = Turn(number, now, batch.names, chained, question.rho, question.reserve_rho, targets)
+                self._post.request(batch, turn, question, now)
+                self._unanswered += 1
+            if self._unanswered:
+                return
+            self._end(now)
+
+    def _end(self, now: float) -> None:
+        admm, logbook, most = self.admm, self._logbook, self._grid.admm.max_iterations
+        number, method, rho, checking = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.check
+        cost = None if checking else total_cost(self.costs)
+        verdict = admm.end(self._answered, cost)
+        imbalance = norm(checking.imbalance() if checking else admm.state.imbalance)
+        gap = admm.errors.price_gap if not checking and admm.all_known else None
+        logbook.iteration(Iteration(number, logbook.seconds(now), method, rho, imbalance, gap, cost))
+        if verdict is Verdict.FELL_BACK:
+            logbook.event("fallback", [COORDINATOR], now)
+            logbook.tell("the sweeps have stalled; falling back to the parallel schedule")
+        if verdict not in (Verdict.GO_ON, Verdict.FELL_BACK, Verdict.WAIT):
+            self.stop(verdict)
+        elif number >= most:
+            self.stop(f"admm.max_iterations, {most}, came first")
+        else:
+            self._on_iteration(now)
+            if verdict is Verdict.WAIT and self._batches is not None:
+                self._running, self._waiting = False, True
+            else:
+                self._begin(now)

@@ -1,0 +1,1 @@
+"""The cost of a schedule on wind and sun that it was not planned on."""
