@@ -8,8 +8,8 @@ import time
 COMMAND = [sys.executable, "-P", "-m", "microdispatch.cli"]
 
 
-def microdispatch(*arguments, cwd=None, timeout=120):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=timeout)
+def microdispatch(*arguments, timeout=120, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

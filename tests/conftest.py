@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 from commands import Background
+from microgrid import Microgrid
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +25,8 @@ def start(tmp_path_factory):
     yield start_command
     for command in started:
         command.kill()
+
+
+@pytest.fixture
+def microgrid(tmp_path, start):
+    return lambda admm="": Microgrid(tmp_path, start, admm)
