@@ -1,0 +1,119 @@
+"""The paper's case: the whole command, one turn, and one agent's memory."""
+
+import importlib.util
+import math
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import zmq
+from harness import (
+    BASELINES,
+    MICRODISPATCH,
+    Row,
+    at_most,
+    duration,
+    megabytes,
+    output_of,
+    seconds_per_iteration,
+    side_by_side,
+)
+from microdispatch.study import load_case, load_result, solve
+
+ECHO = """
+import sys, zmq
+socket = zmq.Context().socket(zmq.DEALER)
+socket.connect(sys.argv[1])
+socket.send(b"ready")
+while data := socket.recv():
+    socket.send(data)
+"""
+# A child's own ru_maxrss starts from its parent's, so it reads its high-water mark itself.
+REPORT_PEAK = (
+    "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]));"
+)
+
+
+def whole_command(scratch: Path) -> Iterator[Row]:
+    case = load_case("paper")
+    wind, result = case.load_agents()[-1].device, solve(case)
+    np.savez(scratch / "wind.npz", samples=wind.scenarios.samples, mean=wind.mean)
+    script = [sys.executable, BASELINES / "paper_cvxpy.py", scratch / "wind.npz"]
+    agrees = math.isclose(float(output_of(*script)), result.net_cost, rel_tol=1e-4)
+
+    def run() -> None:
+        output_of(*MICRODISPATCH, "run", "paper")
+
+    ours, central = side_by_side([run, lambda: output_of(*script)], rounds=9)
+    yield at_most("`run paper`, whole command, against a cvxpy + ECOS script", ours, central, 1, duration, agrees)
+    yield Row("sweeps on `paper`", str(result.iterations), target="≤ 30", met=result.iterations <= 30)
+    if importlib.util.find_spec("pypsa"):
+        script[1] = BASELINES / "paper_pypsa.py"
+        assert math.isclose(float(output_of(*script).split()[-1]), result.power["gen1"][0], abs_tol=0.02)
+        ours, pypsa = side_by_side([run, lambda: output_of(*script)], rounds=3)
+        yield Row("`run paper` against PyPSA with mean wind", duration(ours), duration(pypsa), f"{ours / pypsa:.2f}×")
+    else:
+        yield Row("`run paper` against PyPSA", "skipped: install the `benchmark` extra")
+
+
+def _bare_round_trip(size: int, peers: int) -> float:
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket, ExitStack() as stack:
+        address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        for _ in range(peers):
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", ECHO, address]))
+        names, payload, times = [socket.recv_multipart()[0] for _ in range(peers)], bytes(size), []
+        for _ in range(700):
+            started = time.perf_counter()
+            for name in (names * 7)[:7]:
+                socket.send_multipart([name, payload])
+                socket.recv_multipart()
+            times.append((time.perf_counter() - started) / 7)
+        for name in names:
+            socket.send_multipart([name, b""])
+    return statistics.median(times)
+
+
+def _run_apart(folder: Path, names: list[str]) -> list[int]:
+    """The coordinator and each agent as a command of its own. Returns the agents' peak memory."""
+    command = [*MICRODISPATCH, "coordinator", folder, "--bind", "tcp://127.0.0.1:*", "--out", folder / "out"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as coordinator:
+        address = coordinator.stderr.readline().split()[-1]
+        agent = [
+            sys.executable,
+            "-c",
+            f"{REPORT_PEAK} from microdispatch.cli import main; main()",
+            "agent",
+            "--connect",
+            address,
+        ]
+        quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        agents = [subprocess.Popen([*agent, folder / f"{name}.toml"], **quiet) for name in names]
+        coordinator.communicate()
+        return [1024 * int(process.communicate()[0].split()[-1]) for process in agents]
+
+
+def turn_and_memory(scratch: Path) -> Iterator[Row]:
+    folder, names = scratch / "paper", load_case("paper").names
+    output_of(*MICRODISPATCH, "init", folder, "--from", "paper")
+    with (folder / "grid.toml").open("a") as grid:
+        # A poor ρ, to make the run long enough to time.
+        grid.write("\n[admm]\nrho = 100\nfallback = false\nmax_iterations = 700\n")
+    turns, alone, in_rotation = [], [], []
+    for _ in range(5):
+        peaks = _run_apart(folder, names)
+        result = load_result(folder / "out")
+        turns.append(seconds_per_iteration(result) / len(names))
+        size = result.traffic.bytes // result.traffic.messages
+        alone.append(_bare_round_trip(size, peers=1))
+        in_rotation.append(_bare_round_trip(size, peers=7))
+    turn = statistics.median(turns)
+    for echo, times in ("seven echo processes in rotation", in_rotation), ("one echo process", alone):
+        yield at_most(f"a turn over TCP, against bare pyzmq to {echo}", turn, statistics.median(times), 2.5, duration)
+    bare, peak = 1024 * int(output_of(sys.executable, "-c", f"{REPORT_PEAK} import numpy, zmq")), max(peaks[:-1])
+    work = "peak memory of a generator or load process, against importing numpy and pyzmq"
+    yield Row(work, megabytes(peak), megabytes(bare), f"{peak / bare:.2f}×", "≤ 45 MB", peak <= 45e6)

@@ -1,0 +1,45 @@
+"""Prints every benchmark beside its baseline, as a Markdown table. Name some to run only those. Linux only."""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+import bad_networks
+import large_cases
+import paper_case
+import scale
+import steps
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        paper_case.whole_command,
+        paper_case.turn_and_memory,
+        steps.direct_steps,
+        large_cases.pglib,
+        scale.hundred_processes,
+        scale.tenfold,
+        bad_networks.lossy_sockets,
+        bad_networks.fault_schedules,
+        bad_networks.loss_experiment,
+    )
+}
+
+
+def main() -> None:
+    chosen = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := set(chosen) - set(BENCHMARKS):
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| work | ours | baseline | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |")
+    for name in chosen:
+        with tempfile.TemporaryDirectory() as scratch:
+            for row in BENCHMARKS[name](Path(scratch)):
+                met = "" if row.met is None else "yes" if row.met else "**no**"
+                print(f"| {row.work} | {row.ours} | {row.baseline} | {row.figure} | {row.target} | {met} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
