@@ -67,7 +67,7 @@ def _bare_round_trip(size: int, peers: int) -> float:
         for _ in range(peers):
             stack.enter_context(subprocess.Popen([sys.executable, "-c", ECHO, address]))
         names, payload, times = [socket.recv_multipart()[0] for _ in range(peers)], bytes(size), []
-        for _ in range(700):
+        for _ in range(200):
             started = time.perf_counter()
             for name in (names * 7)[:7]:
                 socket.send_multipart([name, payload])
@@ -100,11 +100,8 @@ def _run_apart(folder: Path, names: list[str]) -> list[int]:
 def turn_and_memory(scratch: Path) -> Iterator[Row]:
     folder, names = scratch / "paper", load_case("paper").names
     output_of(*MICRODISPATCH, "init", folder, "--from", "paper")
-    with (folder / "grid.toml").open("a") as grid:
-        # A poor ρ, to make the run long enough to time.
-        grid.write("\n[admm]\nrho = 100\nfallback = false\nmax_iterations = 700\n")
     turns, alone, in_rotation = [], [], []
-    for _ in range(5):
+    for _ in range(11):
         peaks = _run_apart(folder, names)
         result = load_result(folder / "out")
         turns.append(seconds_per_iteration(result) / len(names))

@@ -77,11 +77,11 @@ def _counting_runs(done: int, total: int) -> Iterator[Callable[[], None]]:
 @click.option("--each-day", is_flag=True, help="Make a scenario of every day in a series of actuals.")
 def evaluate(case: str, folder: Path, **settings: Any) -> None:
     """Cost the schedule in DIR on wind and sun that it was not planned on."""
-    from ..study import evaluation
     from ..study.case import open_case
+    from ..study.evaluation import pricing
     from .progress import printable
 
-    found = evaluation.evaluate(open_case(case), folder, **settings)
-    for line in evaluation.describe(found):
+    found = pricing.evaluate(open_case(case), folder, **settings)
+    for line in pricing.describe(found):
         click.echo(printable(line))
     click.echo(f"wrote {found.save(folder)}")

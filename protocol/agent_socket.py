@@ -2,12 +2,12 @@
 
 import os
 import socket as raw
+import sys
 from contextlib import suppress
 from functools import partial
 
 import zmq
 import zmq.backend
-from zmq.utils.monitor import recv_monitor_message
 
 from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
@@ -66,7 +66,8 @@ class AgentSocket:
     def check_handshake(self) -> None:
         """Raise if the first connection fails on its keys. ZeroMQ itself would keep trying in silence."""
         while self._monitor is not None and self._monitor.poll(0):
-            event = recv_monitor_message(self._monitor)["event"]
+            # pyzmq's own reader of these events imports asyncio, which would add a fifth to an LC's memory.
+            event = int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder)
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.socket.disable_monitor()
                 self._monitor.close()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from commands import microdispatch
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
+from microdispatch.study.evaluation.commitments import confirm_result, find_renewables
 from microdispatch.study.evaluation.pricing import describe, evaluate
-from microdispatch.study.experiments.commitments import confirm_result, find_renewables
 from random_cases import random_tables
 
 # Power from the generator costs 2, a shortfall 5, and a surplus earns 1: a newsvendor, who commits to the

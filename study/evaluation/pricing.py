@@ -18,8 +18,8 @@ from ...casefile.result import RESULT_FILE, Result, load_result
 from ...casefile.settings import Units
 from ...casefile.source import Array
 from ...casefile.tables.read import Reading
+from .. import solve_central
 from ..case import Case
-from . import solve_central
 from .actuals import read_actuals
 from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
 
