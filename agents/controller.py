@@ -119,12 +119,13 @@ class LocalController:
         self._quiet = min(1.5 * self._quiet, _LONGEST_QUIET)
         return None, self._quiet
 
-    def _rows(self, names: list[str], data: bytes) -> tuple[Array, Horizon]:
+    def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], Horizon]:
         horizon = self._horizon
         if horizon is None or not all(map(self._served.__contains__, names)):
             raise Malformed
         width = horizon.slots if len(data) == 8 * horizon.slots * len(names) else 2 * horizon.slots
-        return unpack(data, width * len(names)).reshape(-1, width), horizon
+        values = unpack(data, width * len(names))
+        return [values] if len(names) == 1 else list(values.reshape(-1, width)), horizon
 
     def _take_turn(self, turn: Turn) -> bytes:
         names = turn.names
@@ -151,8 +152,8 @@ class LocalController:
 
     def _accept(self, final: Final) -> bytes:
         plans, horizon = self._rows(final.names, final.plans)
-        targets = unpack(final.targets, plans.size).reshape(plans.shape)
-        price, reserve_price = _power_and_reserve(unpack(final.prices, plans.shape[1]), horizon.slots)
+        targets = unpack(final.targets, len(final.plans) // 8).reshape(len(plans), -1)
+        price, reserve_price = _power_and_reserve(unpack(final.prices, len(plans[0])), horizon.slots)
         for name, plan, target in zip(final.names, plans, targets, strict=True):
             if name not in self._undelivered:
                 continue

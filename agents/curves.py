@@ -1,5 +1,6 @@
 """Convex cost curves, one value per slot. A load's curve is its utility with the sign turned."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from ..casefile.convexity import Point, convex_points
 from ..casefile.devices import CurveSpec
 from ..casefile.source import Array, Source
+
+# ρ seldom changes, and a turn with reserve uses two values of it.
+_per_rho = lru_cache(maxsize=2)
 
 
 class QuadraticCurve:
@@ -17,13 +21,15 @@ class QuadraticCurve:
         self.constant = float(constant.sum())
         self.curvature = 2 * quadratic
         self.kinks: list[tuple[float, float]] = []
+        self._line = _per_rho(lambda rho: (rho / (self.curvature + rho), linear / (self.curvature + rho)))
 
     def total(self, power: Array) -> float:
-        return float((self.quadratic * power + self.linear).dot(power)) + self.constant
+        return sum(((self.quadratic * power + self.linear) * power).tolist()) + self.constant
 
     def nearest(self, target: Array, rho: float) -> Array:
         """argmin curve + ρ/2·(p − target)², with no limits."""
-        return (target * rho - self.linear) / (self.curvature + rho)
+        gain, offset = self._line(rho)
+        return target * gain - offset
 
     def expression(self, power: Any, base: float) -> Any:
         import cvxpy as cp
@@ -43,13 +49,13 @@ class PiecewiseCurve:
         self.kinks = list(zip(self.powers[1:-1].tolist(), np.diff(slopes).tolist(), strict=True))
         # The corners of the staircase that marginal cost climbs.
         self._corner_powers = np.repeat(self.powers, 2)[1:-1] if len(points) > 1 else np.repeat(self.powers, 2)
-        self._corner_slopes = np.repeat(slopes, 2)
+        self._corner_targets = _per_rho(lambda rho: self._corner_powers + np.repeat(slopes, 2) / rho)
 
     def total(self, power: Array) -> float:
-        return float(np.interp(power, self.powers, self.costs).sum())
+        return sum(np.interp(power, self.powers, self.costs).tolist())
 
     def nearest(self, target: Array, rho: float) -> Array:
-        return np.interp(target, self._corner_powers + self._corner_slopes / rho, self._corner_powers)
+        return np.interp(target, self._corner_targets(rho), self._corner_powers)
 
     def expression(self, power: Any, base: float) -> Any:
         import cvxpy as cp

@@ -59,15 +59,15 @@ class Generator(Device, Stepper):
 
     def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
         """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""
-        power = self.curve.nearest(target, rho)
-        if hinge is not None:
+        power = np.minimum(self.curve.nearest(target, rho), self._high)
+        if hinge is not None and max((power - hinge).tolist()) > 0:
             both = rho + reserve_rho
             power = np.minimum(power, self.curve.nearest(target + (hinge - target) * (reserve_rho / both), both))
-        power = np.minimum(np.maximum(power, self._low), self._high)
+        power = np.maximum(power, self._low)
         if not self._ramps_matter:
             return power
-        change = power[1:] - power[:-1]
-        if change[change.argmax()] <= self.up and -change[change.argmin()] <= self.down:
+        changes = (power[1:] - power[:-1]).tolist()
+        if max(changes) <= self.up and -min(changes) <= self.down:
             return power
         return np.array(
             follow_ramps(

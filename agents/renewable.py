@@ -56,8 +56,7 @@ class Wind(Device, PowerOnlyStepper):
         return rank
 
     def best_power(self, target: Array, rho: float) -> Array:
-        beyond_high = target - self._slope_at_high / rho - self.high
-        if beyond_high[beyond_high.argmin()] >= 0:
+        if min((target - self._slope_at_high / rho - self.high).tolist()) >= 0:
             return self.high
         # With k samples below R, marginal cost is β + k·rise: R lies between two samples, or on one.
         tilt, level = self._rise / rho, target - self.sell / rho

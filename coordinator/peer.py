@@ -4,7 +4,9 @@ from math import inf
 
 from ..casefile.result import LinkCounts
 
-_FIRST_TIMEOUT, _LEAST_TIMEOUT = 0.1, 0.01
+_FIRST_TIMEOUT = 0.1
+# Until a link has lost something, a late answer more likely means a busy machine.
+_LEAST_TIMEOUT, _LEAST_TIMEOUT_IF_SOUND = 0.01, 0.06
 _FIRST_PATIENCE, _LEAST_PATIENCE = 3.0, 0.6
 _MOST_ATTEMPTS = 10
 _BACKOFF_STEP = 0.002
@@ -50,4 +52,5 @@ class Peer:
         else:
             self._deviation += (abs(round_trip - self._round_trip) - self._deviation) / 4
             self._round_trip += (round_trip - self._round_trip) / 8
-        self.timeout = max(_LEAST_TIMEOUT, 1.05 * self._round_trip + 4 * self._deviation)
+        least = _LEAST_TIMEOUT if self.attempts > 1 else _LEAST_TIMEOUT_IF_SOUND
+        self.timeout = max(least, 1.05 * self._round_trip + 4 * self._deviation)

@@ -71,6 +71,8 @@ class Post:
     def answered(self, request: Request, sent: float, now: float) -> None:
         peer = request.batch.peer
         del self.open[request.message.number]
+        while self._deadlines and self._deadlines[0][1] not in self.open:
+            heapq.heappop(self._deadlines)
         peer.measure(now - sent, request.sent.index(sent) + 1)
         peer.unanswered -= 1
         peer.owing_since = now if peer.unanswered else inf

@@ -22,6 +22,7 @@ _HANDSHAKE_EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _FAILURES_BEFORE_ASKING = 3
+_RCVMORE = int(zmq.RCVMORE)
 
 
 class AgentSocket:
@@ -57,11 +58,11 @@ class AgentSocket:
 
     def receive(self) -> bytes:
         """The next message. One with several frames comes back empty, and so counts as malformed."""
-        frame = self.socket.recv(copy=False)
-        if not frame.more:
-            return frame.bytes
-        self.socket.recv_multipart()
-        return b""
+        data = self.socket.recv()
+        while self.socket.get(_RCVMORE):
+            self.socket.recv()
+            data = b""
+        return data
 
     def check_handshake(self) -> None:
         """Raise if the first connection fails on its keys. ZeroMQ itself would keep trying in silence."""

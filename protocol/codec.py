@@ -1,5 +1,6 @@
 """Messages to msgpack and back. Nothing is trusted until it has been through here."""
 
+import struct
 from typing import Literal
 
 import msgspec
@@ -13,6 +14,8 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_MATRIX_BYTES = 2 * 2**20
 
 _FLOAT = np.dtype("<f8")
+# A float's last byte holds its sign and the top of its exponent. Reading that is quicker than any numpy call.
+_SOUND_TOP_BYTES = bytes(byte for byte in range(256) if byte & 0x7F < struct.pack("<d", MAX_VALUE)[7])
 _FOR_COORDINATOR = msgspec.msgpack.Decoder(ToCoordinator)
 _FOR_AGENT = msgspec.msgpack.Decoder(ToAgent)
 _UNDECODABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OverflowError)
@@ -66,9 +69,6 @@ def pack(rows: Array) -> bytes:
 
 def unpack(data: bytes, count: int) -> Array:
     """Exactly `count` finite numbers."""
-    if len(data) != 8 * count:
+    if len(data) != 8 * count or data[7::8].translate(None, _SOUND_TOP_BYTES):
         raise Malformed
-    values = np.frombuffer(data, _FLOAT)
-    if not np.vdot(values, values) <= MAX_VALUE**2:
-        raise Malformed
-    return values
+    return np.frombuffer(data, _FLOAT)

@@ -1,6 +1,7 @@
 """The coordinator's ZeroMQ socket."""
 
 import math
+import os
 import queue
 import threading
 import time
@@ -19,14 +20,16 @@ from .keys import Keys
 
 # Beyond this size ZeroMQ closes the connection before it reserves any memory.
 MAX_FRAME_BYTES = 64 * 2**20
-_MORE, _RCVMORE, _RCVTIMEO = int(zmq.SNDMORE), int(zmq.RCVMORE), int(zmq.RCVTIMEO)
-_LONGEST_WAIT_MS = 250
+_MORE, _RCVMORE, _EVENTS, _READABLE = map(int, (zmq.SNDMORE, zmq.RCVMORE, zmq.EVENTS, zmq.POLLIN))
+_MOMENT, _LONGEST_WAIT = 0.002, 0.25
+_CAN_YIELD = hasattr(os, "sched_yield")
 
 
 class HubSocket:
     def __init__(self, address: Address, keys: Keys | None) -> None:
         self._context = zmq.Context()
         self._keys = keys
+        self._answers_are_prompt = False
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._socket = socket = self._context.socket(zmq.ROUTER)
         socket.linger = 500
@@ -61,35 +64,45 @@ class HubSocket:
     def serve(self, hub: Hub, on_unknown_key: Callable[[str], None]) -> None:
         """Carry the hub's messages until it has finished."""
         socket, clock = self._socket, time.monotonic
-        # The backend's own methods skip a layer of Python that costs as much as they do.
+        # The backend's own method skips a layer of Python that costs as much as it does.
         send, receive = partial(zmq.backend.Socket.send, socket), socket.recv
-        timeout_ms = -1
         while True:
-            now = clock()
-            if hub.wake_at <= now:
-                hub.tick(now)
-                while not self._strangers.empty():
-                    on_unknown_key(self._strangers.get())
             for address, data in hub.outbox:
                 send(address, _MORE)
                 send(data)
             hub.outbox.clear()
             if hub.finished:
                 return
-            wait_ms = math.ceil(max(0, min(1000 * (hub.wake_at - now), _LONGEST_WAIT_MS)))
-            if wait_ms != timeout_ms:
-                socket.set(_RCVTIMEO, timeout_ms := wait_ms)
-            try:
-                address = receive()
-            except zmq.Again:
+            now, wake_at = clock(), hub.wake_at
+            if wake_at <= now:
+                hub.tick(now)
+                while not self._strangers.empty():
+                    on_unknown_key(self._strangers.get())
+            # A tick may be due again at once, which must not keep messages waiting.
+            if not self._await_message(now, wake_at):
                 continue
-            frame = receive(copy=False)
-            data, key_name = frame.bytes, str(frame.get("User-Id")) if self._keys else None
-            if frame.more:
+            address, key_name = receive(), None
+            if self._keys:
+                frame = receive(copy=False)
+                data, key_name = frame.bytes, str(frame.get("User-Id"))
+            else:
+                data = receive()
+            while socket.get(_RCVMORE):
+                receive()
                 data = b""
-                while socket.get(_RCVMORE):
-                    receive()
             hub.receive(address, data, clock(), key_name)
+
+    def _await_message(self, now: float, deadline: float) -> bool:
+        """While answers come within a moment, stay awake for the next: waking from sleep takes a quarter of a turn."""
+        socket, clock = self._socket, time.monotonic
+        awake_until = min(now + _MOMENT, deadline) if self._answers_are_prompt else now
+        while not socket.get(_EVENTS) & _READABLE:  # pyright: ignore[reportOperatorIssue]
+            if clock() >= awake_until:
+                arrived = socket.poll(math.ceil(1000 * max(0, min(deadline - clock(), _LONGEST_WAIT))))
+                self._answers_are_prompt = _CAN_YIELD and bool(arrived) and clock() - now < _MOMENT
+                return bool(arrived)
+            os.sched_yield()
+        return True
 
     def close(self) -> None:
         self._socket.close()

@@ -13,7 +13,7 @@ from ..casefile.limits import MAX_AGENTS, MAX_NAME_BYTES
 from ..casefile.result import Status
 
 VERSION = 1
-MAX_VALUE = 1e100
+MAX_VALUE = 2.0**321
 
 Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
 Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
