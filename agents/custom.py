@@ -16,6 +16,8 @@ from ..casefile.errors import CaseError, did_you_mean
 from ..casefile.source import Source
 from .device import Device, Model, largest
 
+_UNLIMITED = 1e9
+
 
 class CustomDevice(Device):
     """Wraps `Class(horizon, **parameters)`, whose `model(power)` returns its total cost and its constraints."""
@@ -64,20 +66,20 @@ class CustomDevice(Device):
             raise self._source.error(key, f"{place}: {type(error).__name__}: {error}") from None
 
     def _measure(self) -> float:
-        """How much power it can move, found from its constraints. This also proves that they can be met."""
+        """About how much power it can move, found from its constraints. This also proves that they can be met."""
         model = self.model(1.0)
-        if not cp.Problem(cp.Minimize(model.cost), model.constraints).is_dcp():
+        whole = cp.Problem(cp.Minimize(model.cost), model.constraints)
+        if not whole.is_dcp() or whole.is_mixed_integer():
             raise self._source.error("class", "its cost or constraints are not convex by cvxpy's rules")
-        extremes = []
+        # No constraint is likely to fix the power along a random direction, as one on its sum could.
+        direction, extremes = np.random.default_rng(0).normal(size=model.power.size), []
         for sign in (1, -1):
-            problem = cp.Problem(cp.Minimize(sign * cp.sum(model.power)), model.constraints)
+            problem = cp.Problem(cp.Minimize(sign * direction @ model.power), model.constraints)
             with self._users_code("class"):
                 problem.solve(solver=cp.CLARABEL)
             if "infeasible" in problem.status:
                 raise self._source.error("parameters", "no schedule meets this device's constraints")
-            if model.power.value is None:
-                raise self._source.error("class", "its constraints must limit its power, both ways")
-            extremes.append(np.asarray(model.power.value))
+            extremes.append(_UNLIMITED if model.power.value is None else np.asarray(model.power.value))
         return largest(*extremes)
 
     def model(self, base: float) -> Model:

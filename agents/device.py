@@ -41,7 +41,7 @@ class Stepper(ABC):
 class Device(ABC):
     kind: ClassVar[str]
     size: float
-    """The largest power that it can give or take."""
+    """About the largest power that it can give or take, for scaling."""
 
     @abstractmethod
     def model(self, base: float) -> Model:

@@ -20,29 +20,49 @@ from .catalog import AgentFile, Solver
 from .controller import DEFAULT_WAIT, LocalController
 
 _BUSY_INTERVAL = 0.15
-_TICK_MS = 50
 
 
 class _BusySignal(threading.Thread):
     """Tells the coordinator that a long load or solve is not a death.
 
-    The main thread holds `sockets_lock` except while it works, so the sockets have one user at a time.
+    The main thread holds the lock except while it works, so the sockets have one user at a time. With no work in hand
+    this thread sleeps: hundreds of LCs that wake for nothing can swamp a machine.
     """
 
     def __init__(self, links: list[AgentSocket]) -> None:
         super().__init__(daemon=True)
-        self.links = links
-        self.sockets_lock = threading.Lock()
-        self.sockets_lock.acquire()
-        self.working_since = math.inf
-        self.stopped = threading.Event()
+        self._links = links
+        self._sockets_lock = threading.Lock()
+        self._sockets_lock.acquire()
+        self._working_since = math.inf
+        self._work_began = threading.Event()
+        self._stopped = False
+
+    def during(self, work: Callable[[bytes, float], bytes | None], data: bytes) -> bytes | None:
+        self._working_since = now = time.monotonic()
+        if not self._work_began.is_set():
+            self._work_began.set()
+        self._sockets_lock.release()
+        try:
+            return work(data, now)
+        finally:
+            self._sockets_lock.acquire()
+            self._working_since = math.inf
 
     def run(self) -> None:
-        while not self.stopped.wait(_BUSY_INTERVAL):
-            if time.monotonic() - self.working_since > _BUSY_INTERVAL and self.sockets_lock.acquire(blocking=False):
-                for link in self.links:
+        while self._work_began.wait() and not self._stopped:
+            time.sleep(_BUSY_INTERVAL)
+            self._work_began.clear()
+            if self._working_since < math.inf or self._stopped:
+                self._work_began.set()
+            if time.monotonic() - self._working_since > _BUSY_INTERVAL / 2 and self._sockets_lock.acquire(False):
+                for link in self._links:
                     link.send(encode(Busy()))
-                self.sockets_lock.release()
+                self._sockets_lock.release()
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._work_began.set()
 
 
 def serve_agents(
@@ -72,49 +92,37 @@ def serve_agents(
         try:
             _serve(dict(zip(links, controllers, strict=True)), busy)
         finally:
-            busy.stopped.set()
+            busy.stop()
         return controllers
     finally:
         context.destroy()
 
 
 def _serve(serving: dict[AgentSocket, LocalController], busy: _BusySignal) -> None:
-    clock, lock = time.monotonic, busy.sockets_lock
     poller = zmq.Poller()
     by_socket = {link.socket: link for link in serving}
     for socket in by_socket:
-        socket.rcvtimeo = _TICK_MS
         poller.register(socket, zmq.POLLIN)
-    tick_at = 0.0
-    # A lone link waits in `receive`, which saves a poll a turn.
-    lone = list(serving) if len(serving) == 1 else None
     while serving:
-        if (now := clock()) >= tick_at:
-            tick_at = now + _TICK_MS / 1000
-            for link, controller in list(serving.items()):
+        now, wake_at = time.monotonic(), math.inf
+        for link, controller in list(serving.items()):
+            # Messages that came during a long solve are read before any silence is judged.
+            if controller.wake_at <= now and not link.socket.poll(0):
                 link.check_handshake()
-                # Messages that came during a long solve are read before any silence is judged.
-                if controller.wake_at <= now and not link.socket.poll(0) and (hello := controller.tick(now)):
+                if hello := controller.tick(now):
                     link.send(hello)
-                if controller.finished:
-                    poller.unregister(link.socket)
-                    del serving[link]
-            if not serving:
-                return
-        for link in lone or [by_socket[socket] for socket, _ in poller.poll(_TICK_MS)]:
-            try:
-                data = link.receive()
-            except zmq.Again:
-                continue
-            controller = serving[link]
-            busy.working_since = now = clock()
-            lock.release()
-            try:
-                reply = controller.receive(data, now)
-            finally:
-                lock.acquire()
-                busy.working_since = math.inf
-            if reply:
-                link.send(reply)
             if controller.finished:
-                tick_at = 0.0
+                poller.unregister(link.socket)
+                del serving[link]
+            wake_at = min(wake_at, now if controller.finished else controller.wake_at)
+        # Rounded up, so that the socket's timeout seldom changes.
+        wait_ms = 50 * max(math.ceil(20 * (wake_at - now)), 0)
+        if len(serving) == 1:
+            # A lone link waits in `receive`, which saves a poll a turn.
+            ready = serving
+        else:
+            ready, wait_ms = [by_socket[socket] for socket, _ in poller.poll(wait_ms)], 0
+        for link in ready:
+            data = link.receive(wait_ms)
+            if data is not None and (reply := busy.during(serving[link].receive, data)):
+                link.send(reply)

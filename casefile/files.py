@@ -51,15 +51,16 @@ def decode_text(data: bytes) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode_text(read_bytes(path, MAX_TOML_BYTES))
-    if "\ufffd" in text:
-        line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise CaseError.at(path, f"line {line}", "holds bytes of an unknown encoding; save the file as UTF-8")
     try:
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
     except ValueError as error:
         raise CaseError.at(path, "", f"is not valid TOML: {error}") from None
     except RecursionError:
         raise CaseError.at(path, "", "is nested too deeply") from None
+    # In a comment they do no harm.
+    if "\ufffd" in text and "\ufffd" in repr(data):
+        raise CaseError.at(path, "", "a key or a value holds bytes of an unknown encoding; save the file as UTF-8")
+    return data
 
 
 def make_folder(path: Path) -> None:

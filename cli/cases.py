@@ -40,9 +40,7 @@ def check(case: str) -> None:
     since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""
     load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g}{power}"
     parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid.readings)]
-    parties += [
-        (f"{agent.name}: {agent.device.kind}, up to {agent.device.size:.4g}{power}", agent.readings) for agent in agents
-    ]
+    parties += [(f"{agent.name}: {agent.device.kind}", agent.readings) for agent in agents]
     for summary, readings in parties:
         click.echo(printable(summary))
         for reading in readings:

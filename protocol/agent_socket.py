@@ -38,12 +38,12 @@ class AgentSocket:
         socket.immediate = 1
         socket.sndtimeo = 100
         # A cable pulled out closes nothing, so find dead connections and make new ones.
-        socket.heartbeat_ivl, socket.heartbeat_timeout, socket.connect_timeout = 1000, 4000, 2000
+        socket.heartbeat_ivl, socket.heartbeat_timeout, socket.connect_timeout = 2000, 4000, 2000
         if keys:
             socket.curve_secretkey, socket.curve_publickey = keys.secret, keys.public
             socket.curve_serverkey = keys.peers[COORDINATOR]
         self._monitor: zmq.Socket | None = socket.get_monitor_socket(_HANDSHAKE_EVENTS)
-        self._failures = 0
+        self._failures, self._timeout_ms = 0, -1
         self._send = partial(zmq.backend.Socket.send, socket)
         try:
             socket.connect(str(address))
@@ -56,9 +56,14 @@ class AgentSocket:
         except zmq.Again:
             pass
 
-    def receive(self) -> bytes:
+    def receive(self, timeout_ms: int) -> bytes | None:
         """The next message. One with several frames comes back empty, and so counts as malformed."""
-        data = self.socket.recv()
+        if timeout_ms != self._timeout_ms:
+            self.socket.rcvtimeo = self._timeout_ms = timeout_ms
+        try:
+            data = self.socket.recv()
+        except zmq.Again:
+            return None
         while self.socket.get(_RCVMORE):
             self.socket.recv()
             data = b""

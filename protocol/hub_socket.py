@@ -1,7 +1,6 @@
 """The coordinator's ZeroMQ socket."""
 
 import math
-import os
 import queue
 import threading
 import time
@@ -20,16 +19,14 @@ from .keys import Keys
 
 # Beyond this size ZeroMQ closes the connection before it reserves any memory.
 MAX_FRAME_BYTES = 64 * 2**20
-_MORE, _RCVMORE, _EVENTS, _READABLE = map(int, (zmq.SNDMORE, zmq.RCVMORE, zmq.EVENTS, zmq.POLLIN))
-_MOMENT, _LONGEST_WAIT = 0.002, 0.25
-_CAN_YIELD = hasattr(os, "sched_yield")
+_MORE, _RCVMORE, _RCVTIMEO = int(zmq.SNDMORE), int(zmq.RCVMORE), int(zmq.RCVTIMEO)
+_LONGEST_WAIT_MS = 50
 
 
 class HubSocket:
     def __init__(self, address: Address, keys: Keys | None) -> None:
         self._context = zmq.Context()
         self._keys = keys
-        self._answers_are_prompt = False
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._socket = socket = self._context.socket(zmq.ROUTER)
         socket.linger = 500
@@ -66,6 +63,7 @@ class HubSocket:
         socket, clock = self._socket, time.monotonic
         # The backend's own method skips a layer of Python that costs as much as it does.
         send, receive = partial(zmq.backend.Socket.send, socket), socket.recv
+        timeout_ms = -1
         while True:
             for address, data in hub.outbox:
                 send(address, _MORE)
@@ -78,10 +76,14 @@ class HubSocket:
                 hub.tick(now)
                 while not self._strangers.empty():
                     on_unknown_key(self._strangers.get())
-            # A tick may be due again at once, which must not keep messages waiting.
-            if not self._await_message(now, wake_at):
+            # After a tick it still looks for a message, so that a stream of ticks cannot keep answers waiting.
+            wait_ms = math.ceil(min(max(1000 * (wake_at - now), 0), _LONGEST_WAIT_MS))
+            if wait_ms != timeout_ms:
+                socket.set(_RCVTIMEO, timeout_ms := wait_ms)
+            try:
+                address, key_name = receive(), None
+            except zmq.Again:
                 continue
-            address, key_name = receive(), None
             if self._keys:
                 frame = receive(copy=False)
                 data, key_name = frame.bytes, str(frame.get("User-Id"))
@@ -91,18 +93,6 @@ class HubSocket:
                 receive()
                 data = b""
             hub.receive(address, data, clock(), key_name)
-
-    def _await_message(self, now: float, deadline: float) -> bool:
-        """While answers come within a moment, stay awake for the next: waking from sleep takes a quarter of a turn."""
-        socket, clock = self._socket, time.monotonic
-        awake_until = min(now + _MOMENT, deadline) if self._answers_are_prompt else now
-        while not socket.get(_EVENTS) & _READABLE:  # pyright: ignore[reportOperatorIssue]
-            if clock() >= awake_until:
-                arrived = socket.poll(math.ceil(1000 * max(0, min(deadline - clock(), _LONGEST_WAIT))))
-                self._answers_are_prompt = _CAN_YIELD and bool(arrived) and clock() - now < _MOMENT
-                return bool(arrived)
-            os.sched_yield()
-        return True
 
     def close(self) -> None:
         self._socket.close()

@@ -123,7 +123,8 @@ def open_case(case: str | Path) -> Case:
 
 def load_case(case: str | Path) -> Case:
     """Read and check a case folder, or a shipped case by name. Raises CaseError."""
-    opened = open_case(case)
+    # Absolute, since the LCs' files are read again at each solve, perhaps from another working folder.
+    opened = open_case(find_grid_file(case).absolute())
     opened.load_agents()
     return opened
 

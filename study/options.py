@@ -40,6 +40,8 @@ def plan_faults(
     else:
         path = shipped_or_own(faults, "faults")
         plan = parse_faults(read_toml(path), path, roster)
+        if not (plan.touches_links or plan.kill):
+            raise CaseError.at(path, "", "holds no [[link]], [[outage]], [[partition]] or [[kill]]")
     rule = convert({"loss": loss, "duplicate": duplicate, "delay_ms": delay_ms}, LinkRule, "options")
     links = plan.link if rule == LinkRule() else [*plan.link, rule]
     return msgspec.structs.replace(plan, link=links, seed=plan.seed if seed is None else int(seed))

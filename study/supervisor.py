@@ -7,6 +7,7 @@ import gc
 import importlib
 import multiprocessing
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -132,6 +133,9 @@ class _Supervisor:
             due = min(kill_at, *(slot.start_at for slot in self._slots))
             for pipe in wait([self._launcher_gone, *running], min(max(due - time.monotonic(), 0), 60)):
                 if pipe not in running:
+                    # A launcher that was killed cannot clear its scratch folder, which may hold private files.
+                    self.stop_all()
+                    shutil.rmtree(self._job.out, ignore_errors=True)
                     return Done()
                 if running[pipe].process and (ending := self._hear(running[pipe])):
                     return ending

@@ -155,7 +155,7 @@ def test_a_huge_file_and_a_pipe_are_refused_unread(tmp_path):
         ("return 1 / 0", "device.py, line 5: ZeroDivisionError"),
         ("return -cp.sum_squares(power), [power <= 1, power >= 0]", "not convex"),
         ("return 0, [power <= 1, power >= 2]", "no schedule meets"),
-        ("return 0, [power >= 2]", "must limit its power"),
+        ("return 0, [power == cp.Variable(2, boolean=True)]", "not convex"),
         ("return 0", "TypeError"),
         ("return 0, [True, 'x']", "class: "),
     ],

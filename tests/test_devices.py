@@ -172,3 +172,19 @@ def test_an_electric_vehicle_charges_in_the_cheapest_hours_before_its_deadline(d
     }
     result = dispatch({"van": vehicle, "market": market([1, 5, 3, 4, 1])}, [5] * 5)
     assert result.power["van"] == near([0, 0, -10, -4, 0])
+
+
+@pytest.mark.parametrize(
+    ("model", "power"),
+    [
+        ("0, [cp.sum(power) == 0, cp.abs(power) <= 7]", [-7, 7]),
+        ("cp.sum_squares(power) / 2, []", [1, 10]),
+    ],
+)
+def test_custom_devices_with_a_fixed_sum_or_no_limits(dispatch, tmp_path, model, power):
+    code = (
+        f"import cvxpy as cp\nclass Own:\n def __init__(self, horizon): pass\n def model(self, power): return {model}"
+    )
+    (tmp_path / "own.py").write_text(code)
+    agents = {"own": {"kind": "custom", "class": "own.py:Own"}, "market": market([1, 10])}
+    assert dispatch(agents, [30, 30], folder=tmp_path).power["own"] == near(power)

@@ -4,6 +4,7 @@ import math
 import random
 import shutil
 import stat
+import sys
 
 import msgpack
 import paper
@@ -72,6 +73,12 @@ def test_binding_beyond_loopback_needs_keys_or_insecure():
     for host in ("0.0.0.0", "*"):
         done = microdispatch("coordinator", "paper", "--bind", f"tcp://{host}:*")
         assert (done.returncode, "--insecure" in done.stderr, "listening" in done.stderr) == (2, True, False)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_insecure_allows_an_address_that_is_not_known_to_be_loopback(start):
+    assert microdispatch("coordinator", "paper", "--bind", "tcp://lo:*").returncode == 2
+    start("coordinator", "paper", "--bind", "tcp://lo:*", "--insecure").wait_for("listening on tcp://127.0.0.1:")
 
 
 def test_a_port_in_use_is_one_message(start):
