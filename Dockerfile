@@ -18,14 +18,9 @@ ENTRYPOINT ["microdispatch"]
 # COPY has no optional source, so without wheels it takes a file that pip ignores.
 COPY ${WHEELS:-Dockerfile} /wheels/
 COPY --from=requirements /requirements.txt /
-# A dependency with no wheel, such as ECOS on ARM, needs a compiler.
 # The imports make bytecode for just the modules that a run loads, which is far quicker than for all.
 RUN python -m venv /opt/microdispatch \
-    && if ! pip install --no-compile --only-binary :all: -r /requirements.txt; then \
-        [ -z "$WHEELS" ] && apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev \
-        && pip install --no-compile -r /requirements.txt \
-        && apt-get purge -y --auto-remove gcc libc6-dev; \
-    fi \
+    && pip install --no-compile --only-binary :all: -r /requirements.txt \
     && python -c "import click, cvxpy, msgspec, numpy.random, piqp, tomli_w, zmq"
 
 # Only the installed package leaves this stage, so no other file of the context reaches the image.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ..casefile import devices as specs
+from ..casefile.checking import require_format
 from ..casefile.errors import did_you_mean
 from ..casefile.grid import CASE_FORMAT
 from ..casefile.horizon import Horizon
@@ -96,8 +97,7 @@ class AgentFile:
         self.name, self._path = file.name, file.path
         table = file.read()
         source = Source(file.path, Horizon(slots=1))
-        if table.get("format", CASE_FORMAT) != CASE_FORMAT:
-            raise source.error("format", f"this release reads format {CASE_FORMAT}, not {table['format']!r}")
+        require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, file.path)
         self._build, self._spec = _parse(_without(table, "format"), source)
         self._shares_cost = share_cost if self._spec.share_cost is None else self._spec.share_cost
 

@@ -1,5 +1,6 @@
 """A turn solved from the device's cvxpy model."""
 
+import importlib.util
 import math
 import warnings
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..casefile.errors import RunError
+from ..casefile.errors import CaseError, RunError
 from ..casefile.source import Array
 from .device import Device, Model, Stepper
 
@@ -75,6 +76,8 @@ class _ScaledTurn:
 
 class ModelStepper(Stepper):
     def __init__(self, device: Device, name: str, *, prefer_ecos: bool) -> None:
+        if prefer_ecos and not importlib.util.find_spec("ecos"):
+            raise CaseError("--solver ecos: ECOS is not installed; use --solver clarabel, or `pip install ecos`")
         self._device, self._name = device, name
         self._attempts = [_ECOS, *CLARABEL_ATTEMPTS] if prefer_ecos else CLARABEL_ATTEMPTS
         self._turns: dict[tuple[float, int], _ScaledTurn] = {}

@@ -28,6 +28,17 @@ class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tr
     """A table of a file that users write."""
 
 
+class Versioned(msgspec.Struct):
+    """Enough of a stored file to tell which release can read the rest."""
+
+    format: int
+
+
+def require_format(found: object, known: int, file: object) -> None:
+    if found != known:
+        raise CaseError.at(file, "format", f"this release reads format {known}, not {found!r}")
+
+
 def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str = "") -> T:
     """`prefix` is the key under which `data` stands in `file`, with its final dot."""
     data = plain(data, file, prefix)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Meta
 
-from .checking import Record, convert
+from .checking import Record, convert, require_format
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
@@ -52,8 +52,7 @@ class Grid:
 
 
 def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
-    if data.get("format", CASE_FORMAT) != CASE_FORMAT:
-        raise CaseError.at(path, "format", f"this release reads format {CASE_FORMAT}, not {data['format']!r}")
+    require_format(data.get("format", CASE_FORMAT), CASE_FORMAT, path)
     file = convert(data, _GridFile, path)
     if file.slots > MAX_SLOTS:
         raise CaseError.at(path, "slots", f"is {file.slots:,}; the limit is {MAX_SLOTS:,}")

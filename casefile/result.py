@@ -7,6 +7,7 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
+from .checking import Versioned, require_format
 from .errors import CaseError
 from .files import make_folder, read_bytes, write_csv, write_whole
 from .horizon import Horizon
@@ -141,9 +142,7 @@ def load_result(folder: str | Path) -> Result:
     path = Path(folder) / RESULT_FILE
     data = read_bytes(path, 2**32)
     try:
-        version = msgspec.json.decode(data, type=_Versioned).format
-        if version != RESULT_FORMAT:
-            raise CaseError.at(path, "format", f"this release reads format {RESULT_FORMAT}, not {version}")
+        require_format(msgspec.json.decode(data, type=Versioned).format, RESULT_FORMAT, path)
         result = msgspec.json.decode(data, type=Result)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise CaseError.at(path, "", f"is not a whole result: {error}") from None
@@ -155,7 +154,3 @@ def load_result(folder: str | Path) -> Result:
     ):
         raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
     return result
-
-
-class _Versioned(Struct):
-    format: int

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import msgspec
 
+from ..casefile.checking import Versioned, require_format
 from ..casefile.errors import CaseError
 from ..casefile.files import read_bytes, write_whole
 from ..casefile.grid import Grid
@@ -75,10 +76,6 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     write_whole(folder / CHECKPOINT_FILE, msgspec.msgpack.encode(checkpoint))
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
 def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint | None:
     """The checkpoint in `folder`, if it is of an unfinished run of this very grid."""
     path = folder / CHECKPOINT_FILE
@@ -86,9 +83,7 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
         return None
     data = read_bytes(path, 2**32)
     try:
-        version = msgspec.msgpack.decode(data, type=_Versioned).format
-        if version != CHECKPOINT_FORMAT:
-            raise CaseError.at(path, "format", f"this release reads format {CHECKPOINT_FORMAT}, not {version}")
+        require_format(msgspec.msgpack.decode(data, type=Versioned).format, CHECKPOINT_FORMAT, path)
         checkpoint = msgspec.msgpack.decode(data, type=Checkpoint)
         if checkpoint.grid_digest != grid_digest(grid):
             reason = "is of a different grid"

@@ -54,6 +54,8 @@ class Iterations:
         """A new process holds these names. It is still loading, and may have been given other files."""
         self._away[peer.address] = peer
         self.admm.known[peer.places] = False
+        if self._running:
+            self._answered[peer.places] = False
 
     def take_in(self, peer: Peer, now: float) -> None:
         self._batches = None

@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 import zmq
 
-from ..casefile.checking import Record, convert
+from ..casefile.checking import Record, convert, require_format
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder, read_toml, write_whole
 from ..casefile.names import COORDINATOR
@@ -74,8 +74,7 @@ def load_keys(folder: Path, name: str, peers: Sequence[str]) -> Keys:
 
 def _read_versioned(path: Path) -> dict[str, object]:
     data = read_toml(path)
-    if data.get("format") != KEY_FORMAT:
-        raise CaseError.at(path, "format", f"this release reads format {KEY_FORMAT}, not {data.get('format')!r}")
+    require_format(data.get("format"), KEY_FORMAT, path)
     return data
 
 

@@ -1,9 +1,12 @@
 """Running the real command, as a user would."""
 
+import importlib.util
 import socket
 import subprocess
 import sys
 import time
+
+import pytest
 
 COMMAND = [sys.executable, "-P", "-m", "microdispatch.cli"]
 
@@ -52,3 +55,8 @@ class Background:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+def needs_ecos(*values):
+    missing = importlib.util.find_spec("ecos") is None
+    return pytest.param(*values, marks=pytest.mark.skipif(missing, reason="ECOS has no wheel for this platform"))

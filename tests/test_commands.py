@@ -8,12 +8,19 @@ import subprocess
 
 import paper
 import pytest
-from commands import COMMAND, microdispatch
+from commands import COMMAND, microdispatch, needs_ecos
 
 
 @pytest.mark.parametrize(
     "options",
-    ["", "--inline", "--solver ecos", "--workers 2", "--schedule parallel", "--workers 3 --schedule parallel"],
+    [
+        "",
+        "--inline",
+        needs_ecos("--solver ecos"),
+        "--workers 2",
+        "--schedule parallel",
+        "--workers 3 --schedule parallel",
+    ],
 )
 def test_run_paper_reaches_the_published_optimum(tmp_path, options):
     done = microdispatch("run", "paper", "--out", tmp_path, *options.split())

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import random_cases
+from commands import needs_ecos
 from microdispatch.agents.catalog import AgentFile
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
@@ -18,13 +19,13 @@ def objective(stepper, plan, target, rhos, slots):
     return stepper.cost(plan[:slots]) + np.repeat(rhos, slots)[: len(plan)] @ (plan - target) ** 2 / 2
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize(("seed", "solver"), [needs_ecos(n, "ecos") if n % 2 else (n, "clarabel") for n in range(16)])
 @pytest.mark.parametrize("kind", ["generator", "load", "wind", "grid", "storage"])
-def test_direct_step_solves_the_models_turn(kind, seed):
+def test_direct_step_solves_the_models_turn(kind, seed, solver):
     rng = np.random.default_rng(seed)
     slots = int(rng.choice([1, 2, 12, 30]))
     agent = agent_for(getattr(random_cases, kind)(rng, slots), slots)
-    direct, reference = agent.stepper("direct"), agent.stepper("ecos" if seed % 2 else "clarabel")
+    direct, reference = agent.stepper("direct"), agent.stepper(solver)
     width = slots * int(rng.choice([1, 2]))
     for _ in range(8):
         rhos = 10 ** rng.uniform(-2, 1, 2)
@@ -49,7 +50,7 @@ def test_ramps_with_ties_between_limits_kinks_and_ramps(seed):
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3, 1e6])
-@pytest.mark.parametrize("solver", ["ecos", "clarabel"])
+@pytest.mark.parametrize("solver", [needs_ecos("ecos"), "clarabel"])
 def test_model_step_is_accurate_at_any_size(solver, scale):
     table = {"kind": "generator", "min_power": 5 * scale, "max_power": 70 * scale, "ramp_up": 30 * scale}
     agent = agent_for(table | {"cost": {"quadratic": 0.006 / scale**2, "linear": 14 / scale}}, 4)

@@ -6,12 +6,11 @@ import site
 import subprocess
 import sys
 import venv
-from pathlib import Path
 
 import paper
 import pytest
+from installed_copy import clone
 
-ROOT = Path(__file__).resolve().parents[1]
 # The dependencies are borrowed from this environment, so that the test needs no network.
 OFFLINE = ["--quiet", "--no-index", "--no-deps", "--no-build-isolation"]
 
@@ -25,8 +24,7 @@ def run(*command, **options):
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_run_paper_after_installing(tmp_path, origin):
-    source = tmp_path / "source"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "out"))
+    source = clone(tmp_path / "source")
     if origin == "wheel":
         run(sys.executable, "-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
         (package,) = tmp_path.glob("*.whl")

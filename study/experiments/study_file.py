@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from ...casefile.checking import Record, convert
+from ...casefile.checking import Record, convert, require_format
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
 from ..options import shipped_or_own
@@ -57,8 +57,7 @@ def read_study(name: str | Path) -> Study:
     """`name` is a file, or the name of a shipped study."""
     path = shipped_or_own(name, "studies")
     table = read_toml(path)
-    if table.get("format", STUDY_FORMAT) != STUDY_FORMAT:
-        raise CaseError.at(path, "format", f"this release reads format {STUDY_FORMAT}, not {table['format']!r}")
+    require_format(table.get("format", STUDY_FORMAT), STUDY_FORMAT, path)
     file = convert(table, _StudyFile, path)
     settings: dict[str, dict[str, Any]] = {"": {}, "set.": {}, "vary.": {}}
     top = [(key, value) for key, value in (("case", file.case), ("faults", file.faults)) if value is not None]
