@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import bad_networks
@@ -29,6 +30,8 @@ BENCHMARKS = {
 
 
 def main() -> None:
+    # The baselines' answers are checked against ours, so ECOS's own doubts need not break up the table.
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     chosen = sys.argv[1:] or list(BENCHMARKS)
     if unknown := set(chosen) - set(BENCHMARKS):
         sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
