@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 IMBALANCE_TOLERANCE = 1e-5
 PRICE_TOLERANCE = 1e-4
 # Where every price is zero, marginal costs must agree to PRICE_TOLERANCE of this much money an hour.
+# Powers below 1 count as 1: a demand that is only rounding must not make every price negligible.
 _NEGLIGIBLE_MONEY = 1e-5
 _EPSILON = 2.0**-52
 
@@ -61,7 +62,8 @@ class State:
     def set_price(self, price: Array) -> None:
         self.price = price
         mean = float(np.abs(price).reshape(-1, self.slots).sum(axis=1).max()) / self.slots
-        self.price_scale = max(mean, _NEGLIGIBLE_MONEY / self.power_scale)
+        self._least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
+        self.price_scale = max(mean, self._least_price_scale)
 
     def measure_plans(self) -> None:
         """Call after the plans have changed."""
@@ -88,7 +90,7 @@ class State:
         # One spike must not loosen the test in all the other slots.
         size, scale = np.abs(self.price), self.price_scale
         typical = sorted(size[: self.slots].tolist())[self.slots // 2]
-        floor = max(10 * typical, scale / 100, _NEGLIGIBLE_MONEY / self.power_scale)
+        floor = max(10 * typical, scale / 100, self._least_price_scale)
         gap = peak(gaps)
         relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
         imbalance = peak(self.imbalance) / self.power_scale

@@ -36,6 +36,7 @@ SPECIAL_CASES = {
     "zero demand, trading": ({"a": generator(10, quadratic=0.1), "load": ELASTIC}, [0, 0]),
     "zero demand, no deal": ({"load": ELASTIC, "a": generator(30)}, [0, 0]),
     "tiny demand": ({"a": generator(10, quadratic=0.1), "load": ELASTIC}, [1e-9, 0]),
+    "demand that is only rounding": ({"a": generator(10, quadratic=0.1), "load": ELASTIC}, [1e-14, 0]),
     "negative demand": ({"a": generator(10), "load": ELASTIC}, [-30, -45]),
     "zero price": ({"dear": generator(30, min_power=5), "free": generator(0)}, [20, 60]),
     "no cost at all": ({"a": generator(0), "b": generator(0)}, [20, 160]),
