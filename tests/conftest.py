@@ -1,8 +1,12 @@
+import signal
 from pathlib import Path
 
 import pytest
 from commands import Background
 from microgrid import Microgrid
+
+# A test run started in the background ignores SIGINT, and would pass that on to the commands that it interrupts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -22,9 +22,7 @@ def running_in_group(group):
 
 @pytest.fixture
 def slow_run(start):
-    # A test run started in the background ignores SIGINT, and would pass that on.
-    terminal = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    run = start("run", "paper", "--delay-ms", 100, **terminal)
+    run = start("run", "paper", "--delay-ms", 100, start_new_session=True)
     run.wait_for("iteration 1 ")
     # The command, its supervisor, the coordinator and seven LCs.
     assert len(running_in_group(run.process.pid)) == 10
