@@ -141,7 +141,7 @@ def events_of(result, name):
 def test_a_killed_lc_rejoins(in_mid_run):
     paper = in_mid_run(outage_timeout=60)
     docker("kill", paper.container("gen1"))
-    paper.wait_for("gen1 is silent")
+    paper.wait_for("silent: gen1")
     docker("start", paper.container("gen1"))
     assert_all_exit_zero(paper, 9)
     assert events_of(assert_optimal(paper.folder / "out", "paper"), "gen1")["restart"] == 1
@@ -151,7 +151,7 @@ def test_a_disconnected_lc_comes_back(in_mid_run):
     paper = in_mid_run(outage_timeout=60)
     link = f"{paper.name}_default", paper.container("load2")
     docker("network", "disconnect", *link)
-    paper.wait_for("load2 is silent")
+    paper.wait_for("silent: load2")
     docker("network", "connect", *link)
     assert_all_exit_zero(paper, 9)
     events = events_of(assert_optimal(paper.folder / "out", "paper"), "load2")
