@@ -53,7 +53,7 @@ class Sweep:
 
 
 class GaussSeidel(Method):
-    """With ρ or ν given, this is the textbook method. Otherwise ρ tunes itself and the sweeps are accelerated."""
+    """With ρ given, this is the textbook method. Otherwise ρ tunes itself, and unless ν is given it is accelerated."""
 
     name = "gauss-seidel"
 
