@@ -8,6 +8,7 @@ import numpy as np
 from ..casefile.convexity import Point, convex_points
 from ..casefile.devices import CurveSpec
 from ..casefile.source import Array, Source
+from .supply import SupplyCurve
 
 # ρ seldom changes, and a turn with reserve uses two values of it.
 _per_rho = lru_cache(maxsize=2)
@@ -31,6 +32,10 @@ class QuadraticCurve:
         gain, offset = self._line(rho)
         return target * gain - offset
 
+    def supply(self, low: Array, high: Array) -> SupplyCurve:
+        powers = np.column_stack((low, high))
+        return SupplyCurve(self.linear[:, None] + self.curvature[:, None] * powers, powers)
+
     def expression(self, power: Any, base: float) -> Any:
         import cvxpy as cp
 
@@ -49,13 +54,18 @@ class PiecewiseCurve:
         self.kinks = list(zip(self.powers[1:-1].tolist(), np.diff(slopes).tolist(), strict=True))
         # The corners of the staircase that marginal cost climbs.
         self._corner_powers = np.repeat(self.powers, 2)[1:-1] if len(points) > 1 else np.repeat(self.powers, 2)
-        self._corner_targets = _per_rho(lambda rho: self._corner_powers + np.repeat(slopes, 2) / rho)
+        self._corner_slopes = np.repeat(slopes, 2)
+        self._corner_targets = _per_rho(lambda rho: self._corner_powers + self._corner_slopes / rho)
 
     def total(self, power: Array) -> float:
         return sum(np.interp(power, self.powers, self.costs).tolist())
 
     def nearest(self, target: Array, rho: float) -> Array:
         return np.interp(target, self._corner_targets(rho), self._corner_powers)
+
+    def supply(self, low: Array, high: Array) -> SupplyCurve:
+        powers = np.clip(self._corner_powers, low[:, None], high[:, None])
+        return SupplyCurve(np.broadcast_to(self._corner_slopes, powers.shape), powers)
 
     def expression(self, power: Any, base: float) -> Any:
         import cvxpy as cp

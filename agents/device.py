@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ..casefile.source import Array
+from .supply import SupplyCurve
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -21,6 +22,25 @@ class Model:
     constraints: list[Any]
     headroom: Any = None
     details: dict[str, Any] = field(default_factory=dict)
+    cycling: Any = None
+    """The power that its stores discharge, summed over the slots."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A device's part of a finished plan. `details` are series that only its LC knows."""
+
+    power: Array
+    reserve: Array
+    details: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a device adds to its finished plan: further series, and sentences for its owner."""
+
+    details: dict[str, Array] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Stepper(ABC):
@@ -51,6 +71,24 @@ class Device(ABC):
         """A way to take a turn without cvxpy, if there is one."""
         return self if isinstance(self, Stepper) else None
 
+    def supply_curve(self) -> SupplyCurve | None:
+        """If no slot's power bears on another's, what it gives at each price. Such a device is its own Stepper."""
+        return None
+
+    def review(self, outcome: Outcome) -> Review:
+        return Review()
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        """The limits that following this plan would break by more than `tolerance`, a power.
+
+        It shares no arithmetic with the steps, since it is a check on them.
+        """
+        return []
+
+    def without_needs(self) -> dict[str, "Device"]:
+        """For each key by which it asks for energy, this device as it would be without that key."""
+        return {}
+
     def members(self) -> dict[str, "Device"]:
         return {}
 
@@ -73,3 +111,13 @@ class PowerOnlyStepper(Stepper):
 
 def largest(*limits: Array | float) -> float:
     return max(float(np.abs(limit).max()) for limit in limits) or 1.0
+
+
+def outside(what: str, values: Array, low: Array | float, high: Array | float, tolerance: Array | float) -> list[str]:
+    """A sentence on the slot in which `values` lie furthest beyond their limits, if there is one."""
+    nearest = np.minimum(np.maximum(values, low), high)
+    excess = np.abs(values - nearest) - tolerance
+    if not len(values) or excess.max() <= 0:
+        return []
+    slot = int(excess.argmax())
+    return [f"{what} is {values[slot]:.6g} in slot {slot + 1}, beyond its limit of {nearest[slot]:.6g}"]

@@ -40,26 +40,41 @@ class LoadSpec(DeviceSpec, frozen=True):
     max_power: Series
     min_power: Series = 0.0
     min_energy: NonNegative = 0.0
+    max_energy: NonNegative | None = None
+    due: str | None = None
     utility: CurveSpec = CurveSpec()
+
+
+class PeakChargeSpec(Record, frozen=True):
+    price: NonNegative
+    when: Series = 1.0
+    so_far: NonNegative = 0.0
+    interval_minutes: Positive | None = None
 
 
 class GridConnectionSpec(DeviceSpec, frozen=True):
     max_import: Series
-    max_export: Series
     buy_price: Series
-    sell_price: Series
+    max_export: Series = 0.0
+    sell_price: Series | None = None
+    peak_charges: list[PeakChargeSpec] = []
 
 
 class StorageSpec(DeviceSpec, frozen=True):
     capacity: NonNegative
-    max_charge: NonNegative
-    max_discharge: NonNegative
+    max_charge: Series
+    max_discharge: Series
     initial_energy: NonNegative
-    min_energy: NonNegative = 0.0
+    min_energy: Series = 0.0
+    max_energy: Series | None = None
     final_energy: NonNegative | None = None
+    final_value: float | None = None
     charge_efficiency: Efficiency = 1.0
     discharge_efficiency: Efficiency = 1.0
+    self_discharge: Annotated[float, Meta(ge=0, lt=1)] = 0.0
     wear_cost: NonNegative = 0.0
+    provides_reserve: bool = False
+    reserve_minutes: Positive = 60.0
 
 
 class PowerCurveFile(TableFile, frozen=True, kw_only=True):
@@ -97,11 +112,12 @@ class HistorySpec(Record, frozen=True):
 
 
 class RenewableSpec(DeviceSpec, frozen=True):
-    max_power: Series
-    buy_price: Series
-    sell_price: Series
+    max_power: Series | None = None
+    buy_price: Series | None = None
+    sell_price: Series | None = None
     min_power: Series = 0.0
-    curtail: bool = False
+    curtail: bool | None = None
+    confidence: Annotated[float, Meta(gt=0, le=1)] | None = None
     samples: Annotated[list[list[float]], Meta(min_length=1)] | TableFile | None = None
     forecast: Series | None = None
     farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
@@ -114,6 +130,8 @@ class RenewableSpec(DeviceSpec, frozen=True):
 
 class SiteSpec(DeviceSpec, frozen=True):
     devices: Annotated[list[dict[str, Any]], Meta(min_length=1)]
+    max_import: Series | None = None
+    max_export: Series | None = None
 
 
 class CustomSpec(DeviceSpec, frozen=True):

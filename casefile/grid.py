@@ -14,7 +14,7 @@ from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
 from .names import check_roster
-from .settings import AdmmSettings, Units
+from .settings import AdmmSettings, Positive, Units
 from .source import Array, Series, Source
 
 CASE_FORMAT = 1
@@ -29,6 +29,7 @@ class _GridFile(Record, frozen=True):
     start: str | None = None
     timezone: str = "UTC"
     spinning_reserve: Series = 0.0
+    lost_load_price: Positive | None = None
     units: Units = Units()
     admm: AdmmSettings = AdmmSettings()
 
@@ -42,6 +43,7 @@ class Grid:
     units: Units
     admm: AdmmSettings
     readings: tuple[str, ...] = ()
+    lost_load_price: float | None = None
 
     @property
     def needs_reserve(self) -> bool:
@@ -63,7 +65,8 @@ def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
     source = Source(path, horizon)
     fixed_load = source.series("fixed_load", file.fixed_load)
     reserve = source.series("spinning_reserve", file.spinning_reserve, at_least=0)
-    return Grid(horizon, tuple(file.agents), fixed_load, reserve, file.units, file.admm, tuple(source.readings))
+    readings = tuple(source.readings)
+    return Grid(horizon, tuple(file.agents), fixed_load, reserve, file.units, file.admm, readings, file.lost_load_price)
 
 
 def _start_with_offset(file: _GridFile, path: Path) -> str | None:

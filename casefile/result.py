@@ -76,6 +76,8 @@ class Result(Struct, kw_only=True):
     power: dict[str, list[float]]
     reserve: dict[str, list[float]]
     cost: dict[str, float | None]
+    unserved: list[float] = []
+    warnings: list[str] = []
     lost_agents: list[str] = []
     unconfirmed_agents: list[str] = []
     horizon: Horizon
@@ -92,6 +94,10 @@ class Result(Struct, kw_only=True):
     trace: list[Iteration] = []
     events: list[Event] = []
 
+    def __post_init__(self) -> None:
+        # Results were once stored without it.
+        self.unserved = self.unserved or [0.0] * len(self.fixed_load)
+
     @property
     def exit_code(self) -> int:
         return EXIT_CODES[self.status]
@@ -102,6 +108,7 @@ class Result(Struct, kw_only=True):
         make_folder(folder)
         columns = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
         columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
+        columns += [("unserved", self.unserved)] if any(self.unserved) else []
         write_slot_table(folder / "schedule.csv", self.horizon, columns)
         write_csv(folder / "trace.csv", [Iteration.__struct_fields__, *map(msgspec.structs.astuple, self.trace)])
         write_whole(folder / RESULT_FILE, msgspec.json.encode(self) + b"\n", durable=True)
@@ -122,6 +129,7 @@ class AgentSchedule(Struct, kw_only=True):
     reserve_price: list[float]
     cost: float
     details: dict[str, list[float]]
+    warnings: list[str] = []
 
     def save(self, folder: Path) -> None:
         columns = [(key, getattr(self, key)) for key in ("power", "reserve", "price", "reserve_price")]
@@ -149,6 +157,7 @@ def load_result(folder: str | Path) -> Result:
     if not result.horizon.is_valid():
         raise CaseError.at(path, "horizon", "is not a possible horizon")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
+    series.append(result.unserved)
     if any(
         len(values) != result.horizon.slots for values in [*series, *result.power.values(), *result.reserve.values()]
     ):
