@@ -3,10 +3,33 @@
 import shlex
 import shutil
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
+from ..casefile.errors import CaseError
 from . import options
+
+if TYPE_CHECKING:
+    from ..study.case import Case
+
+
+def open_from(case: str, start: str | None) -> "Case":
+    """The case, moved to the time that `--start` gives."""
+    from ..study.case import open_case
+
+    opened = open_case(case)
+    if start is None:
+        return opened
+    from ..casefile.grid import parse_grid
+
+    # A grid with nothing else to go wrong, so that the option is judged by the key's rules and no table is read.
+    path, timezone = opened.grid_file.path, opened.grid_file.read().get("timezone")
+    try:
+        parse_grid({"slots": 1, "agents": opened.names, "fixed_load": 0, "start": start, "timezone": timezone}, path)
+    except CaseError as error:
+        raise CaseError(str(error).replace(f"{path}: start: ", "--start: ", 1)) from None
+    return opened.changed({"grid.start": start})
 
 
 @click.command()
@@ -29,12 +52,12 @@ def init(folder: Path, template: str) -> None:
 
 @click.command()
 @click.argument("case")
-def check(case: str) -> None:
+@options.start
+def check(case: str, start: str | None) -> None:
     """Validate a case, and show what was read from its tables."""
-    from ..study.case import open_case
     from .progress import printable
 
-    opened = open_case(case)
+    opened = open_from(case, start)
     grid, agents = opened.grid, opened.load_agents()
     horizon, power = grid.horizon, f" {grid.units.power}".rstrip()
     since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""

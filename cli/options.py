@@ -16,6 +16,7 @@ def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
 
 keys = click.option("--keys", type=PATH, metavar="DIR", help="Encrypt and authenticate, with keys from `keys`.")
 schedule = click.option("--schedule", type=click.Choice(["gauss-seidel", "parallel"]), help="Override admm.schedule.")
+start = click.option("--start", metavar="TIME", help="Override the grid's start, as in 2026-03-29T00:00.")
 solver = click.option(
     "--solver",
     type=click.Choice(["direct", "ecos", "clarabel"]),

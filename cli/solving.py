@@ -9,6 +9,7 @@ import click
 
 from ..casefile.errors import CaseError, RunError
 from . import options
+from .cases import open_from
 
 if TYPE_CHECKING:
     from ..casefile.result import Result
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("case")
 @options.out("Save result.json, schedule.csv, trace.csv and each LC's own schedule.")
+@options.start
 @click.option("--inline", is_flag=True, help="Use one process, no sockets and a virtual clock.")
 @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
 @options.solver
@@ -26,16 +28,15 @@ if TYPE_CHECKING:
 @click.option("--report", is_flag=True, help="Also write report.html into --out.")
 @options.keys
 @options.faults
-def run(case: str, out: Path | None, verify: bool, report: bool, **settings: Any) -> int:
+def run(case: str, out: Path | None, start: str | None, verify: bool, report: bool, **settings: Any) -> int:
     """Start a coordinator and a process per LC, and print the schedule."""
-    from ..study.case import open_case
     from ..study.solving import solve
     from .progress import ProgressDisplay
     from .table import show_result
 
     if report and out is None:
         raise CaseError("--report: give --out DIR too, as the place to write it")
-    opened = open_case(case)
+    opened = open_from(case, start)
     if not settings["inline"]:
         # Unwind, so that the children and the scratch folder are gone before this process is.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -70,12 +71,12 @@ def _verify(case: "Case", result: "Result") -> None:
 @click.command()
 @click.argument("case")
 @options.out("Save result.json, schedule.csv and each LC's own schedule.")
-def central(case: str, out: Path | None) -> int:
+@options.start
+def central(case: str, out: Path | None, start: str | None) -> int:
     """Solve the whole problem at once, from everyone's data."""
     from ..study import solve_central
-    from ..study.case import open_case
     from .table import show_result
 
-    result = solve_central(open_case(case), out=out)
+    result = solve_central(open_from(case, start), out=out)
     show_result(result)
     return result.exit_code
