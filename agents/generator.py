@@ -7,8 +7,9 @@ import numpy as np
 from ..casefile.devices import GeneratorSpec
 from ..casefile.source import Array, Source
 from .curves import read_curve
-from .device import Device, Model, Stepper, largest
+from .device import Device, Model, Outcome, Stepper, largest, outside
 from .ramping import follow_ramps
+from .supply import SupplyCurve
 
 
 class Generator(Device, Stepper):
@@ -29,7 +30,8 @@ class Generator(Device, Stepper):
         self._lows, self._highs = self._reachable(source)
         self._low, self._high = np.array(self._lows), np.array(self._highs)
         self._span = max(self._highs) - min(self._lows)
-        self._ramps_matter = self.slots > 1 and min(self.up, self.down) < self._span
+        rises, falls = self._high[1:] - self._low[:-1], self._high[:-1] - self._low[1:]
+        self._ramps_matter = bool(((rises > self.up) | (falls > self.down)).any())
         self._zeros = np.zeros(self.slots)
 
     def _reachable(self, source: Source) -> tuple[list[float], list[float]]:
@@ -85,6 +87,19 @@ class Generator(Device, Stepper):
 
     def cost(self, power: Array) -> float:
         return self.curve.total(power)
+
+    def supply_curve(self) -> SupplyCurve | None:
+        return None if self._ramps_matter else self.curve.supply(self._low, self._high)
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        power = outcome.power
+        changes = np.diff(power, prepend=power[0] if self.initial_power is None else self.initial_power)
+        headroom = np.maximum(self.max_power - power, 0.0) if self.provides_reserve else 0.0
+        return [
+            *outside("power", power, self.min_power, self.max_power, tolerance),
+            *outside("the change in power", changes, -self.down, self.up, tolerance),
+            *outside("the reserve offer", outcome.reserve, 0.0, headroom, tolerance),
+        ]
 
     def model(self, base: float) -> Model:
         import cvxpy as cp
