@@ -15,7 +15,7 @@ from .device import Device, Stepper
 from .generator import Generator
 from .grid_connection import GridConnection
 from .load import Load
-from .renewable import Solar, Wind
+from .renewable import build_renewable
 from .site import Site
 from .storage import Storage
 
@@ -49,8 +49,8 @@ def _build_custom(spec: specs.CustomSpec, source: Source) -> Device:
 _KINDS: dict[str, tuple[type, Any]] = {
     "generator": (specs.GeneratorSpec, Generator),
     "load": (specs.LoadSpec, Load),
-    "wind": (specs.RenewableSpec, Wind),
-    "solar": (specs.RenewableSpec, Solar),
+    "wind": (specs.RenewableSpec, lambda spec, source: build_renewable("wind", spec, source)),
+    "solar": (specs.RenewableSpec, lambda spec, source: build_renewable("solar", spec, source)),
     "grid": (specs.GridConnectionSpec, GridConnection),
     "storage": (specs.StorageSpec, Storage),
     "site": (specs.SiteSpec, _build_site),

@@ -1,5 +1,6 @@
 """Where a wind or solar LC's output comes from."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from ..casefile.limits import MAX_SAMPLE_VALUES
 from ..casefile.source import Array, Source
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
+FAN_PERCENTILES = (5, 25, 50, 75, 95)
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,19 @@ class Scenarios:
     samples: Array
     for_mean: Array
     sampler: Sampler | None = None
+
+    def reached_by(self, share: float) -> Array:
+        """Per slot, the highest output that at least this share of the scenarios reach."""
+        # In floating point, 0.28 × 25 is a little above 7.
+        reaching = math.ceil(share * len(self.samples) * (1 - 1e-12))
+        return np.sort(self.samples, axis=0)[-reaching].copy()
+
+    def fan(self) -> dict[str, Array]:
+        if len(self.samples) == 1:
+            fan = self.samples.repeat(len(FAN_PERCENTILES), axis=0)
+        else:
+            fan = np.percentile(self.samples, FAN_PERCENTILES, axis=0)
+        return {f"output_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
 
 
 def read_scenarios(spec: RenewableSpec, source: Source) -> Scenarios:
