@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 
 from ..casefile.devices import HistorySpec
+from ..casefile.series_table import SeriesTable
 from ..casefile.source import Array, Source
 from ..casefile.tables.read import read_history
-from ..casefile.tables.spec import SeriesFile
 
 LEAST_DAYS = 10
 
@@ -35,7 +35,7 @@ class WindHistory:
             raise source.error("actuals", cause)
         today = []
         for number, farm in enumerate(spec.farms, start=1):
-            in_file = SeriesFile(column=farm.column, **msgspec.structs.asdict(spec.forecasts))
+            in_file = SeriesTable(column=farm.column, **msgspec.structs.asdict(spec.forecasts))
             today.append(
                 source.series(f"farms[{number}].forecast", in_file if farm.forecast is None else farm.forecast)
             )

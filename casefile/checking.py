@@ -28,6 +28,14 @@ class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tr
     """A table of a file that users write."""
 
 
+class KeyFault(ValueError):
+    """What a record's `__post_init__` raises to have `convert` name one of its keys."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(cause)
+        self.key, self.cause = key, cause
+
+
 class Versioned(msgspec.Struct):
     """Enough of a stored file to tell which release can read the rest."""
 
@@ -49,14 +57,18 @@ def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str =
         steps = [int(index) if index else key for key, index in re.findall(r"\.(\w+)|\[(\d+)\]", path)]
         unknown = re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL)
         missing = re.fullmatch(r"Object missing required field `(.*)`", cause)
-        if unknown:
-            cause = f"unknown key; {did_you_mean(unknown[1], _choices_at(shape, steps))}"
+        if isinstance(fault := error.__cause__, KeyFault):
+            cause = fault.cause
+            steps.append(fault.key)
+        elif unknown:
+            cause = f"unknown key; {did_you_mean(unknown[1], _choices_at(shape, steps, data))}"
             steps.append(unknown[1])
         elif missing:
             cause = "this key is required"
             steps.append(missing[1])
         elif invalid := re.fullmatch(r"Invalid enum value (.*)", cause):
-            cause = f"cannot be {invalid[1]}; {did_you_mean(invalid[1].strip(chr(39)), _choices_at(shape, steps))}"
+            hint = did_you_mean(invalid[1].strip("'"), _choices_at(shape, steps, data))
+            cause = f"cannot be {invalid[1]}; {hint}"
         else:
             cause = re.sub(r"`[\w |]+`", _in_plain_words, cause[0].lower() + cause[1:])
         raise CaseError.at(file, prefix + _place(steps), cause) from None
@@ -91,6 +103,7 @@ def _in_plain_words(types: re.Match[str]) -> str:
 _SERIES_KEYS = (
     *("fixed_load", "spinning_reserve", "min_power", "max_power", "quadratic", "linear", "constant"),
     *("buy_price", "sell_price", "max_import", "max_export", "forecast", "speed_forecast"),
+    *("max_charge", "max_discharge", "min_energy", "max_energy", "when"),
 )
 
 
@@ -107,20 +120,25 @@ def _place(steps: tuple[str | int, ...] | list[str | int]) -> str:
     return place
 
 
-def _choices_at(shape: type, steps: list[str | int]) -> list[str]:
-    """The keys or the words that are allowed at a place."""
+def _choices_at(shape: type, steps: list[str | int], data: Any) -> list[str]:
+    """The keys or the words that are allowed at a place. A record of several forms narrows them by `keys_beside`."""
     from msgspec import inspect
 
     def alternatives(kind: inspect.Type) -> list[inspect.Type]:
         return list(kind.types) if isinstance(kind, inspect.UnionType) else [kind]
 
+    def keys_of(record: inspect.StructType) -> list[str]:
+        narrowed = getattr(record.cls, "keys_beside", None)
+        return narrowed(data) if narrowed else [field.encode_name for field in record.fields]
+
     kinds = [inspect.type_info(shape)]
     for step in steps:
+        data = data[step]
         if isinstance(step, int):
             inner = [kind.item_type for kind in kinds if isinstance(kind, inspect.CollectionType)]
         else:
             records = [kind for kind in kinds if isinstance(kind, inspect.StructType)]
             inner = [field.type for record in records for field in record.fields if field.encode_name == step]
         kinds = [alternative for kind in inner for alternative in alternatives(kind)]
-    keys = [field.encode_name for kind in kinds if isinstance(kind, inspect.StructType) for field in kind.fields]
+    keys = [key for kind in kinds if isinstance(kind, inspect.StructType) for key in keys_of(kind)]
     return keys + [str(value) for kind in kinds if isinstance(kind, inspect.LiteralType) for value in kind.values]

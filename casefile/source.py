@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .checking import convert
+from .daily import slot_means
 from .errors import CaseError
 from .horizon import Horizon
 from .limits import MAX_MAGNITUDE
-from .tables.spec import SeriesFile
+from .series_table import SeriesTable
 
 Array = NDArray[np.float64]
-Series = float | list[float] | SeriesFile
+Series = float | list[float] | SeriesTable
 T = TypeVar("T")
 
 
@@ -44,7 +45,9 @@ class Source:
 
     def series(self, key: str, value: Series, *, at_least: float | None = None) -> Array:
         slots = self.horizon.slots
-        if isinstance(value, SeriesFile):
+        if isinstance(value, SeriesTable) and value.daily is not None:
+            values = self._daily(key, value)
+        elif isinstance(value, SeriesTable):
             from .tables.read import read_series
 
             with self.reading(key):
@@ -59,6 +62,14 @@ class Source:
         if at_least is not None:
             self.require(values >= at_least, key, f"must be at least {at_least:g}, not {{}}", values)
         return values
+
+    def _daily(self, key: str, table: SeriesTable) -> Array:
+        if self.horizon.start is None:
+            cause = 'needs the time of day, so set `start` in grid.toml, as in start = "2026-03-29T00:00"'
+            raise self.error(f"{key}.daily", cause)
+        values = table.adjusted(np.array(slot_means(*table.profiles(), self.horizon)))
+        weekend = "" if table.weekend is None else ", with its own weekend"
+        return self.note(key, values, f"daily by the clocks of {self.horizon.timezone}{weekend}")
 
     def note(self, key: str, values: Array, description: str) -> Array:
         if not np.abs(values).max() <= MAX_MAGNITUDE:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import CaseError
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
 from .frame import Frame, load_frame
@@ -31,7 +32,7 @@ class Reading:
 
 
 def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
-    """A value per slot, scaled."""
+    """A value per slot, after `scale` and `offset`."""
     frame = load_frame(spec, folder, [spec.column])
     column = frame.find(spec.column)
     frame = frame.where(spec.where)
@@ -39,7 +40,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     source = f"{frame.body.name}, {frame.label(column)}"
     if not times.date:
         values, treatment = read_rows(frame, column, times, spec, horizon)
-        return Reading(spec.scale * values, f"{source}, {treatment}")
+        return Reading(spec.adjusted(values), f"{source}, {treatment}")
     (signal,) = read_signals(frame, [column], times, spec, horizon, dates_matter=horizon.start is not None)
     edges = (
         _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
@@ -49,13 +50,13 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times, spec)]
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
-    return Reading(spec.scale * values, ", ".join(phrases))
+    return Reading(spec.adjusted(values), ", ".join(phrases))
 
 
 def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
-    """A row per scenario and a column per slot, scaled."""
+    """A row per scenario and a column per slot, after `scale` and `offset`."""
     values, description = read_scenarios(spec, folder, slots)
-    return Reading(spec.scale * values, description)
+    return Reading(spec.adjusted(values), description)
 
 
 def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> Reading:
@@ -63,6 +64,8 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
 
     A position is refused if the header shows that a power curve's speed and power are not in that order.
     """
+    if spec.offset:
+        raise CaseError("`offset` is for series, samples and histories; a power curve takes only `scale`")
     frame = load_frame(spec, folder, [column for column in columns if isinstance(column, str)])
     body = frame.body
     indices = [frame.find(column) if isinstance(column, str) else column for column in columns]
@@ -80,7 +83,7 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
 
 
 def read_history(spec: TimedFile, folder: Path, columns: Sequence[str], horizon: Horizon) -> dict[datetime, np.ndarray]:
-    """For each day, the horizon moved to that day: a row per column, scaled, under the window's start in UTC."""
+    """For each day, the horizon moved to that day: a row per column, adjusted, under the window's start in UTC."""
     frame = load_frame(spec, folder, columns)
     indices = [frame.find(column) for column in columns]
     frame = frame.where(spec.where)
@@ -100,7 +103,7 @@ def read_history(spec: TimedFile, folder: Path, columns: Sequence[str], horizon:
         start = datetime.combine(first_day + timedelta(days=day), time_of_day, zone).astimezone(UTC)
         edges = _slot_edges(start, horizon)
         if begins <= edges[0] and edges[-1] <= ends:
-            windows[start] = spec.scale * np.array([signal.means(edges) for signal in signals])
+            windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
     return windows
 
 

@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 import msgspec
+import numpy as np
 
 
 class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -10,10 +11,14 @@ class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only
 
     file: str
     scale: float = 1.0
+    offset: float = 0.0
     sheet: str | None = None
     separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
+
+    def adjusted(self, values: np.ndarray) -> np.ndarray:
+        return self.scale * values + self.offset
 
 
 class TimedFile(TableFile, frozen=True, kw_only=True):

@@ -1,0 +1,67 @@
+"""A series that is written as a table: a column of a file, or values by time of day."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .checking import KeyFault
+from .daily import DayProfile
+from .tables.spec import SeriesFile
+
+# Not "", which is the name of a column with an empty header.
+_NOT_GIVEN = "\0"
+_DAILY_KEYS = ("daily", "weekend", "scale", "offset")
+
+
+class SeriesTable(SeriesFile, frozen=True, kw_only=True):
+    """Both forms in one record, since msgspec cannot choose between two kinds of table that bear no tag."""
+
+    file: str = _NOT_GIVEN
+    column: str = _NOT_GIVEN
+    daily: dict[Any, Any] | None = None
+    weekend: dict[Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.daily is not None:
+            for key, default in zip(self.__struct_fields__, self.__struct_defaults__, strict=True):
+                if key not in _DAILY_KEYS and getattr(self, key) not in (default, {}):
+                    raise KeyFault(key, "is for a series from a file, so it cannot go with `daily`")
+            self.profiles()
+        elif self.weekend is not None:
+            raise KeyFault("weekend", "needs `daily` beside it, for Monday to Friday")
+        elif self.file == _NOT_GIVEN:
+            raise KeyFault("file", "this key is required" + (", or else `daily`" if self.column == _NOT_GIVEN else ""))
+        elif self.column == _NOT_GIVEN:
+            raise KeyFault("column", "this key is required")
+
+    def profiles(self) -> tuple[DayProfile, DayProfile]:
+        """For Monday to Friday, and for the weekend."""
+        weekday = _profile("daily", self.daily or {})
+        return weekday, weekday if self.weekend is None else _profile("weekend", self.weekend)
+
+    @classmethod
+    def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
+        """The keys of the form that `table` is in, or of both while that is open."""
+        if "daily" in table:
+            return list(_DAILY_KEYS)
+        file_keys = list(SeriesFile.__struct_fields__)
+        return file_keys if "file" in table else ["daily", "weekend", *file_keys]
+
+
+def _profile(key: str, table: Mapping[Any, Any]) -> DayProfile:
+    try:
+        return DayProfile(table)
+    except ValueError as error:
+        raise KeyFault(key, str(error)) from None
+
+
+def is_series_table(value: object) -> bool:
+    """Whether a custom device's parameter is meant as a series, perhaps with a mistyped key, or is its own table."""
+    from difflib import get_close_matches
+
+    if not isinstance(value, dict):
+        return False
+    daily = value.get("daily")
+    has_times = isinstance(daily, dict) and any(str(key)[:1].isdigit() for key in daily)
+    if not (has_times or {"file", "column"} <= value.keys()):
+        return False
+    return all(get_close_matches(str(key).lower(), SeriesTable.__struct_fields__, cutoff=0.75) for key in value)
