@@ -13,8 +13,10 @@ import numpy as np
 
 from ..casefile.devices import CustomSpec
 from ..casefile.errors import CaseError, did_you_mean
+from ..casefile.series_table import SeriesTable, is_series_table
 from ..casefile.source import Source
-from .device import Device, Model, largest
+from .device import Device, Model, Outcome, largest
+from .model_step import CLARABEL_ATTEMPTS, solve_accurately
 
 _UNLIMITED = 1e9
 
@@ -34,9 +36,15 @@ class CustomDevice(Device):
         classes = [name for name, value in vars(module).items() if isinstance(value, type)]
         if class_name not in classes:
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
+        parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
         with self._users_code("parameters"):
-            self._device = getattr(module, class_name)(source.horizon, **spec.parameters)
+            self._device = getattr(module, class_name)(source.horizon, **parameters)
         self.size = self._measure()
+
+    def _read(self, key: str, parameter: Any) -> Any:
+        if not is_series_table(parameter):
+            return parameter
+        return self._source.series(key, self._source.within(key).convert(parameter, SeriesTable))
 
     def _import(self) -> Any:
         if not self._module_name.endswith(".py"):
@@ -89,3 +97,17 @@ class CustomDevice(Device):
             cost, constraints = self._device.model(power)
             checked = cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
             return Model(power, checked.objective.expr, checked.constraints)
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        # The case's own units come first: the class's variables are in them, and a mix of scales misleads the solver.
+        for base in (1.0, largest(outcome.power, tolerance)):
+            model = self.model(base)
+            distance = cp.norm_inf((model.power - outcome.power) / base)
+            if solve_accurately(cp.Problem(cp.Minimize(distance), model.constraints), CLARABEL_ATTEMPTS) == cp.OPTIMAL:
+                nearest = np.asarray(model.power.value)
+                slot = int(np.abs(nearest - outcome.power).argmax())
+                if abs(nearest[slot] - outcome.power[slot]) <= tolerance:
+                    return []
+                allowed = f"the nearest schedule that its constraints allow has {nearest[slot]:.6g}"
+                return [f"power is {outcome.power[slot]:.6g} in slot {slot + 1}, where {allowed}"]
+        return ["no solver could tell whether its constraints allow its power"]
