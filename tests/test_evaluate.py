@@ -184,3 +184,35 @@ def test_the_command_on_the_shipped_case(tmp_path):
     assert (done.returncode, saved["run_id"], saved["scenarios"]) == (0, result.run_id, 10_000)
     assert saved["saving"]["interval"][0] > 0
     assert f"saving over planning on the mean: {saved['saving']['mean']:.2f} €" in done.stdout
+
+
+def test_an_ordinary_plant_is_held_as_planned_and_said_to_be(tmp_path):
+    plant = {"kind": "solar", "samples": [[0, 0], [20, 20]]}
+    roof = {"kind": "site", "devices": [{"name": "pv"} | plant]}
+    case = solved(tmp_path, {"wind": TRADE | LISTED, "roof": roof}, fixed_load=110)
+    days = write(tmp_path, "days.csv", "0,20\n25,40\n")
+    found = evaluate(case, tmp_path, actuals=[f"wind={days}"])
+    assert (found.schedule.net_cost.mean, found.saving.mean) == pytest.approx(((420 + 295) / 2, 30), abs=0.02)
+    assert list(found.sources) == ["wind"]
+    assert found.notes[0].startswith("roof/pv: an ordinary plant has no price for a shortfall")
+    for argument, message in [(days, "say whose these are"), (f"roof/pv={days}", "roof/pv is an ordinary plant")]:
+        with pytest.raises(CaseError, match=message):
+            evaluate(case, tmp_path, actuals=[argument])
+    with pytest.raises(CaseError, match=r"nothing to evaluate, since an ordinary plant \(pv\)"):
+        evaluate(solved(tmp_path, {"pv": plant}), tmp_path)
+
+
+def test_unserved_load_is_in_every_cost(tmp_path):
+    # At 2.2 the commitment is still 20, and 30 of the load goes unserved. On the mean they are 30 and 20.
+    agents = {"gen": GENERATOR | {"max_power": 50}, "wind": TRADE | LISTED}
+    case = build_case(agents, slots=2, slot_minutes=30, fixed_load=100, lost_load_price=2.2)
+    result = solve(case, inline=True, out=tmp_path)
+    days = write(tmp_path, "days.csv", "21,21\n")
+    found = evaluate(case, tmp_path, actuals=[days])
+    assert found.schedule.planned == pytest.approx(result.net_cost)
+    assert found.schedule.net_cost.mean == pytest.approx(100 + 2.2 * 30 - 1, abs=0.02)
+    assert found.mean_forecast.net_cost.mean == pytest.approx(100 + 2.2 * 20 + 5 * 9, abs=0.02)
+    assert "this schedule leaves 30 " in found.notes[0] and "the plan on the mean leaves 20 " in found.notes[1]
+    for price in (None, 2.4):
+        with pytest.raises(CaseError, match="unserved: does not agree with lost_load_price"):
+            evaluate(case.changed({"grid.lost_load_price": price}), tmp_path, actuals=[days])

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...agents.catalog import Agent
 from ...agents.device import Device
+from ...agents.plant import Plant
 from ...agents.renewable import Wind
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
@@ -50,6 +51,18 @@ def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
     for file, agent in zip(case.agent_files, agents, strict=True):
         found += within(agent.device, file.read(), agent.name, agent.name, agent.name)
     return found
+
+
+def find_plants(agents: list[Agent]) -> list[str]:
+    """The names of the ordinary plants, which have no price for a shortfall."""
+
+    def within(device: Device, name: str) -> Iterator[str]:
+        if isinstance(device, Plant):
+            yield name
+        for member, inner in device.members().items():
+            yield from within(inner, f"{name}/{member}")
+
+    return [name for agent in agents for name in within(agent.device, agent.name)]
 
 
 def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array:
@@ -98,7 +111,12 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
     # At the final prices, an LC whose file is unchanged answers its own plan with that plan. A balanced schedule
     # does not agree with its prices, so there a far stiffer ρ leaves only the LC's limits and cost to be compared.
     rho = price_scale / power_scale * (1 if result.status == "optimal" else 1e5)
-    net_cost = 0.0
+    unserved, lost_load_price = np.array(result.unserved), grid.lost_load_price or 0.0
+    sheddable = grid.fixed_load.clip(min=0) if lost_load_price else 0.0
+    moves = np.abs((unserved + (prices[:slots] - lost_load_price) / rho).clip(0, sheddable) - unserved)
+    if moves.max() > _TOLERANCE * power_scale:
+        raise refusal("unserved", f"does not agree with lost_load_price in slot {moves.argmax() + 1}")
+    net_cost = lost_load_price * float(unserved.sum()) * hours
     for agent in agents:
         reserve = result.reserve.get(agent.name, [0.0] * slots) if grid.needs_reserve else []
         plan, stepper = np.array(result.power[agent.name] + reserve), agent.stepper("direct")

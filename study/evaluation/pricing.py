@@ -21,7 +21,7 @@ from ...casefile.tables.read import Reading
 from .. import solve_central
 from ..case import Case
 from .actuals import read_actuals
-from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
+from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_plants, find_renewables, read_commitment
 
 EVALUATION_FORMAT = 1
 EVALUATION_FILE = "evaluation.json"
@@ -72,6 +72,7 @@ class _Plan:
     planned: float
     firm_cost: float
     commitments: dict[str, Array]
+    unserved_energy: float
 
 
 def evaluate(
@@ -88,12 +89,17 @@ def evaluate(
     if each_day and not actuals:
         raise CaseError("--each-day: give --actuals too, as the series to cut into days")
     result, agents = load_result(folder), case.load_agents()
-    renewables = find_renewables(case, agents)
+    renewables, plants = find_renewables(case, agents), find_plants(agents)
+    if plants and not renewables:
+        cause = (
+            f"there is nothing to evaluate, since an ordinary plant ({listing(plants)}) has no price for a shortfall"
+        )
+        raise CaseError.at(case.grid_file.path, "agents", f"{cause}; give it buy_price and sell_price, and plan again")
     if not renewables:
         raise CaseError.at(case.grid_file.path, "agents", "there is no wind or solar, so the cost is certain")
     net_cost = confirm_result(case, agents, renewables, result, folder / RESULT_FILE)
     plan = _read_plan(renewables, result, net_cost, folder)
-    measured = read_actuals(actuals, [renewable.name for renewable in renewables], horizon, each_day)
+    measured = read_actuals(actuals, [renewable.name for renewable in renewables], plants, horizon, each_day)
     count = _count_scenarios(renewables, measured, samples, horizon.slots)
     rival = _plan_on_mean(case, renewables)
 
@@ -113,14 +119,16 @@ def evaluate(
         schedule=_summarise(plan, costs),
         mean_forecast=_summarise(rival, rival_costs),
         saving=_estimate(rival_costs - costs),
-        notes=_caveats(renewables, measured, result, plan, rival, count),
+        notes=_fixed_parts(plants, plan, rival, case.grid.units)
+        + _caveats(renewables, measured, result, plan, rival, count),
     )
 
 
 def _read_plan(renewables: list[Renewable], result: Result, net_cost: float, folder: Path) -> _Plan:
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
     expected = sum(renewable.device.cost(commitments[renewable.name]) for renewable in renewables)
-    return _Plan(net_cost, net_cost - expected * result.horizon.slot_hours, commitments)
+    hours = result.horizon.slot_hours
+    return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours)
 
 
 def _plan_on_mean(case: Case, renewables: list[Renewable]) -> _Plan:
@@ -183,6 +191,21 @@ def _summarise(plan: _Plan, costs: Array) -> Costs:
     worst = np.sort(costs)[-math.ceil(len(costs) / 20) :]
     commitments = {name: power.tolist() for name, power in plan.commitments.items()}
     return Costs(plan.planned, _estimate(costs), float(worst.mean()), float(worst[0]), commitments)
+
+
+def _fixed_parts(plants: list[str], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
+    """Notes on what is held as planned in every scenario."""
+    notes = []
+    if plants:
+        notes.append(
+            f"{listing(plants)}: an ordinary plant has no price for a shortfall, so it is taken to deliver as "
+            "planned, and these figures leave out its risk"
+        )
+    for title, energy in (("this schedule", plan.unserved_energy), ("the plan on the mean", rival.unserved_energy)):
+        if energy > 0:
+            amount = f"{energy:,.4g} {units.energy}".rstrip()
+            notes.append(f"{title} leaves {amount} of fixed load unserved, which its costs count at lost_load_price")
+    return notes
 
 
 def _caveats(
