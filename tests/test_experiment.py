@@ -12,6 +12,7 @@ from commands import free_address, microdispatch, wait_until
 from microdispatch.study import CaseError, RunError, load_case, solve
 from microdispatch.study.experiments import cluster_runner, sweep, tasks
 from microdispatch.study.experiments.plots import draw_study
+from microdispatch.study.experiments.summary import describe
 from microdispatch.study.experiments.sweep import run_study
 from microdispatch.study.pictures.figures import render
 
@@ -77,6 +78,23 @@ def test_rows_are_those_of_single_runs(tmp_path, performed):
     last = read_rows(tmp_path / "out/summary.csv")[-1]
     assert (last["runs"], last["optimal"]) == ("3", "3")
     assert float(last["messages_median"]) == sorted(int(row["messages"]) for row in rows[-3:])[1]
+
+
+def test_unserved_energy_is_shown_where_there_is_any(tmp_path, performed):
+    text = 'format = 1\ncase = "case"\nset.grid.lost_load_price = 50\nset.grid.slot_minutes = 30\nvary.gen.max_power = '
+    study, out = write_study(tmp_path, text + "[10]"), tmp_path / "out"
+    found = run_study(study, out)
+    tables = [(out / name).read_text() for name in ("runs.csv", "summary.csv")]
+    assert "unserved" not in " ".join(tables + describe(found.study, found.groups))
+
+    study.write_text(text + "[10, 2]")
+    found = run_study(study, out)
+    for name, column in (("runs.csv", "unserved_energy"), ("summary.csv", "unserved_energy_median")):
+        assert [float(row[column]) for row in read_rows(out / name)] == pytest.approx([0, 2], abs=1e-3)
+    _, heads, _, short, warning = describe(found.study, found.groups)
+    assert heads.endswith("most unserved energy") and warning.startswith("warning: ")
+    assert float(short.split()[-1]) == pytest.approx(2, abs=1e-3)
+    assert b"unserved energy" in render(draw_study(found.study, found.groups), "svg")
 
 
 def test_a_study_may_grow_or_move_but_not_change(tmp_path, performed):

@@ -253,3 +253,26 @@ def test_a_folder_with_no_result_gets_one_message(tmp_path):
 def test_a_picture_needs_a_known_suffix(folder):
     with pytest.raises(CaseError, match=r"must end in \.png"):
         write_schedule_picture(folder, folder / "schedule.docx")
+
+
+def test_warnings_come_first_once_each_and_as_text(result, folder):
+    assert 'id="warnings"' not in Report(folder).html
+    path = folder / "agents/battery.schedule.json"
+    own = ["told twice", "<b>told here</b>", *(f"trouble {number}." for number in range(12))]
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | {"warnings": own}))
+    replace(result, warnings=["of the grid", "battery: told twice"]).save(folder)
+    report = Report(folder)
+    assert "15 warnings" in report.text and "The other 5" in report.text
+    assert all(report.text.count(text) == 1 for text in ["of the grid", *(f"battery: {text}" for text in own)])
+    assert "<b>told" not in report.html and report.html.index("trouble 11.") < report.html.index("<img")
+
+
+def test_unserved_load_is_drawn_and_not_paid_for(tmp_path):
+    agents = {"gen": GENERATOR | {"max_power": 30, "cost": {"linear": 10}}, "pv": {"kind": "solar", "forecast": [5, 0]}}
+    case = build_case(agents, slots=2, slot_minutes=30, fixed_load=[20, 40], lost_load_price=100, units={"power": "kW"})
+    solved = solve(case, inline=True, out=tmp_path)
+    report, total = Report(tmp_path), settle(solved).total()
+    assert "Unserved load" in report.labels["schedule"] and "Counted on" in report.labels["renewables"]
+    assert solved.warnings[0] in report.text and "kWh 16.7% of the fixed load" in report.text
+    assert float(report.payments["Fixed load"]["earnings"]) == pytest.approx(-(20 * 10 + 30 * 100) / 2, abs=0.5)
+    assert (total.earnings, total.supplied - total.consumed) == pytest.approx((0, 0), abs=0.1)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..pictures.figures import INK, PALETTE, label, new_figure, panel_title, save_figure
 from .study_file import Study, as_text
-from .summary import Group, spread, time_measure
+from .summary import Group, sheds_load, spread, time_measure
 from .tasks import Outcome
 
 Measure = Callable[[Outcome], float | None]
@@ -41,6 +41,10 @@ def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
         "kilobytes": lambda run: None if run.bytes is None else run.bytes / 1000,
         "|gap| to the central optimum": lambda run: None if run.gap is None else max(abs(run.gap), _LEAST_GAP),
     }
+    if sheds_load(groups):
+        # The panel of messages tells much the same.
+        del measures["kilobytes"]
+        measures["unserved energy"] = lambda run: run.unserved_energy
     figure, panels = new_figure(2, 3, height=6.4, width=11)
     places, *_ = [_lay_out_x(axes, study, study.varied[study.x] if study.x else [""]) for axes in panels]
     for axes, (title, measure) in zip(panels, measures.items(), strict=False):

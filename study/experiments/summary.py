@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-import msgspec
 import numpy as np
 
 from ...casefile.files import write_csv
@@ -17,7 +16,7 @@ from .tasks import ERROR, Outcome
 
 RUNS_FILE, SUMMARY_FILE = "runs.csv", "summary.csv"
 _STATUSES = (*get_args(Status), ERROR)
-_MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap")
+_MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap", "unserved_energy")
 _MOST_LINES = 60
 
 
@@ -41,20 +40,30 @@ def time_measure(groups: Sequence[Group]) -> str:
     return "virtual_seconds" if virtual else "wall_seconds"
 
 
+def sheds_load(groups: Sequence[Group]) -> bool:
+    return any(outcome.unserved_energy for group in groups for outcome in group.outcomes.values())
+
+
 def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
     keys = list(dict.fromkeys(["case", "clock", *study.held, *study.varied]))
     if isinstance(study.held.get("faults"), dict):
         keys.remove("faults")
-    figures = [f"{measure}_{figure}" for measure in _MEASURES for figure in ("p10", "median", "p90")]
-    runs: list[list[Any]] = [[*keys, "seed", *Outcome.__struct_fields__]]
+    left_out = () if sheds_load(groups) else ("unserved_energy",)
+    columns, measures = (
+        [name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)
+    )
+    figures = [f"{measure}_{figure}" for measure in measures for figure in ("p10", "median", "p90")]
+    runs: list[list[Any]] = [[*keys, "seed", *columns]]
     summary: list[list[Any]] = [[*keys, "runs", *_STATUSES, *figures]]
     for group in groups:
         settings = group.combination.settings | {"clock": group.combination.options.clock}
         cells = [value if type(value := settings[key]) in (int, float) else as_text(value) for key in keys]
-        runs += [[*cells, seed, *msgspec.structs.astuple(outcome)] for seed, outcome in group.outcomes.items()]
+        runs += [
+            [*cells, seed, *(getattr(outcome, name) for name in columns)] for seed, outcome in group.outcomes.items()
+        ]
         statuses = Counter(outcome.status for outcome in group.outcomes.values())
         row = [*cells, len(group.outcomes), *(statuses[status] for status in _STATUSES)]
-        for measure in _MEASURES:
+        for measure in measures:
             found = spread(getattr(outcome, measure) for outcome in group.outcomes.values())
             row += [float(f"{value:.10g}") for value in found] if found else [None] * 3
         summary.append(row)
@@ -66,6 +75,8 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
     """A line per combination, in columns."""
     clock = time_measure(groups)
     rows = [[*study.varied, "status", "iterations", clock.replace("_seconds", " s"), "messages", "largest gap"]]
+    if shedding := sheds_load(groups):
+        rows[0].append("most unserved energy")
     for group in groups[:_MOST_LINES]:
         outcomes = group.outcomes.values()
         statuses = Counter(outcome.status for outcome in outcomes)
@@ -75,9 +86,15 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
             found = spread(getattr(outcome, measure) for outcome in outcomes)
             row.append(format(found[1], form) if found else "-")
         gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
-        rows.append([*row, f"{max(gaps, key=abs):.1e}" if gaps else "-"])
+        row.append(f"{max(gaps, key=abs):.1e}" if gaps else "-")
+        if shedding:
+            unserved = [outcome.unserved_energy for outcome in outcomes if outcome.unserved_energy is not None]
+            row.append(f"{max(unserved):,.6g}" if unserved else "-")
+        rows.append(row)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [f"{study.title} (medians over the seeds)", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
     if len(groups) > _MOST_LINES:
         lines.append(f"and {len(groups) - _MOST_LINES:,} more combinations, in {SUMMARY_FILE}")
+    if shedding:
+        lines.append("warning: some runs leave fixed load unserved, at lost_load_price")
     return lines

@@ -37,6 +37,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
     max_imbalance: float | None = None
     lost_agents: str = ""
     message: str = ""
+    unserved_energy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class RunTask:
             max_imbalance=max(map(abs, result.imbalance)),
             lost_agents="/".join(result.lost_agents),
             message=result.message,
+            unserved_energy=sum(result.unserved) * result.horizon.slot_hours,
         )
 
 

@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...agents.scenarios import FAN_PERCENTILES
 from ...casefile.result import Result
 from .figures import INK, PALETTE, axis_title, label, new_figure, panel_title
 from .run_folder import DeviceData
 from .slot_axis import SlotAxis
 
 MOST_PANELS = 6
-_FAN = [f"output_p{percent}" for percent in (5, 25, 50, 75, 95)]
+_FAN = [f"output_p{percent}" for percent in FAN_PERCENTILES]
 
 
 def batteries(devices: list[DeviceData]) -> list[DeviceData]:
@@ -51,10 +52,13 @@ def draw_renewables(result: Result, devices: list[DeviceData]) -> Figure:
         slots.band(axes, low, high, color="#98ccef", label="25–75%")
         slots.line(axes, median, color=PALETTE[0], linewidth=1.0, label="Median")
         slots.line(axes, device.power, color=PALETTE[3], label="Commitment")
+        if "output" in device.details:
+            style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (3, 1.5))}
+            slots.line(axes, device.details["output"], label="Counted on", **style)
         axes.set_ylim(bottom=min(0.0, float(np.min(lowest))))
         axes.set_ylabel(axis_title("Power", result.units.power))
-    handles = panels[0][0].get_legend_handles_labels()[0]
-    figure.legend(handles=handles, loc="outside upper right", ncols=4, frameon=False, fontsize=9, labelcolor=INK)
+    handles = max((axes.get_legend_handles_labels()[0] for axes, _ in panels), key=len)
+    figure.legend(handles=handles, loc="outside upper right", ncols=5, frameon=False, fontsize=9, labelcolor=INK)
     return figure
 
 

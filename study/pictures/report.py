@@ -20,6 +20,7 @@ REPORT_FILE, PAYMENTS_FILE = "report.html", "payments.csv"
 
 _MOST_ACCOUNTS, _MOST_FOLDED_ACCOUNTS = 20, 2000
 _MOST_LISTED_SLOTS = 300
+_MOST_OPEN_WARNINGS = 10
 
 
 def write_report(folder: Path) -> Path:
@@ -47,6 +48,7 @@ def write_report(folder: Path) -> Path:
         run=run,
         kinds=run.kinds,
         verdict=VERDICTS[result.status],
+        most_open_warnings=_MOST_OPEN_WARNINGS,
         horizon=describe_horizon(result),
         key_figures=key_figures(result, settlement),
         pictures={picture.name: picture for picture in _draw(result, bands, batteries, renewables, tracks)},
@@ -55,6 +57,8 @@ def write_report(folder: Path) -> Path:
         reserve_has_price=schedule_plots.has_reserve_price(result),
         batteries=len(batteries),
         renewables=len(renewables),
+        plants=sum("output" in device.details for device in renewables),
+        unserved=any(result.unserved),
         most_panels=device_plots.MOST_PANELS,
         settlement=settlement,
         accounts=accounts,
@@ -104,6 +108,8 @@ def _draw(
 def _slot_table(result: Result, bands: list[Band]) -> list[list[str]]:
     """The numbers behind the first figure, with a row of headings."""
     power = [(band.name, (band.given - band.taken).tolist()) for band in bands]
+    if any(result.unserved):
+        power.append(("Unserved load", result.unserved))
     power.append(("Fixed load", [-value for value in result.fixed_load]))
     decimals = decimals_for(value for _, values in power for value in values)
     columns = [["Slot", *map(str, range(1, result.horizon.slots + 1))]]

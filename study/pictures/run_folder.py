@@ -39,6 +39,12 @@ class RunFolder:
     def kinds(self) -> dict[str, str]:
         return {name: schedule.kind for name, schedule in self.schedules.items()}
 
+    @property
+    def warnings(self) -> list[str]:
+        """A result may already hold those of its LCs."""
+        own = [f"{name}: {text}" for name, schedule in self.schedules.items() for text in schedule.warnings]
+        return list(dict.fromkeys([*self.result.warnings, *own]))
+
     def devices(self) -> list[DeviceData]:
         """In roster order."""
         schedules = [self.schedules[name] for name in self.result.power if name in self.schedules]
@@ -81,7 +87,7 @@ def _check_values(result: Result, path: Path) -> None:
         raise CaseError.at(path, "power", "is empty, so this is not a whole result")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
     series += [*result.power.values(), *result.reserve.values(), [cost or 0.0 for cost in result.cost.values()]]
-    series += [[result.seconds, *(event.seconds for event in result.events)]]
+    series += [result.unserved, [result.seconds, *(event.seconds for event in result.events)]]
     if not all(map(_is_drawable, series)):
         raise CaseError.at(path, "", f"is damaged: it holds a value beyond {_LARGEST_VALUE:g}")
 

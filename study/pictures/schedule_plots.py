@@ -1,5 +1,7 @@
 """Pictures of the dispatch itself."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,6 +14,7 @@ from .settlement import reserve_offered
 from .slot_axis import SlotAxis
 
 _MOST_NAMED_ROWS = 40
+_UNSERVED: dict[str, Any] = {"facecolor": "#fdebe3", "edgecolor": "#a83200", "hatch": "////", "label": "Unserved load"}
 
 
 def draw_schedule(result: Result, bands: list[Band]) -> Figure:
@@ -41,13 +44,17 @@ def _draw_stack(axes: Axes, slots: SlotAxis, result: Result, bands: list[Band]) 
         if band.taken.any():
             slots.band(axes, bottom - band.taken, bottom, color=band.colour)
         top, bottom = top + band.given, bottom - band.taken
+    patches = [Patch(color=band.colour, label=label(band.name)) for band in reversed(bands)]
+    if any(result.unserved):
+        slots.band(axes, top, top + result.unserved, **_UNSERVED)
+        patches.insert(0, Patch(linewidth=0, **_UNSERVED))
     lines = [slots.line(axes, result.fixed_load, color=INK, label="Fixed load")]
     if -bottom.min() > 1e-4 * top.max():
         style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (3, 1.5))}
         lines.insert(0, slots.line(axes, result.fixed_load - bottom, label="Total demand", **style))
     axes.axhline(0, color=INK, linewidth=0.7)
     axes.set_ylabel(axis_title("Power into the bus", result.units.power))
-    side_legend(axes, [*lines, *(Patch(color=band.colour, label=label(band.name)) for band in reversed(bands))])
+    side_legend(axes, [*lines, *patches])
 
 
 def _draw_price(axes: Axes, slots: SlotAxis, result: Result) -> None:

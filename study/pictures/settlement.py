@@ -34,7 +34,7 @@ class Account:
 
 @dataclass(frozen=True)
 class Settlement:
-    """`fixed_load` also pays for the reserve that the grid requires."""
+    """`fixed_load` pays for the part of it that is served, and for the reserve that the grid requires."""
 
     agents: list[Account]
     fixed_load: Account
@@ -72,7 +72,8 @@ def settle(result: Result) -> Settlement:
         account(name, power, result.reserve.get(name, no_reserve), result.cost.get(name))
         for name, power in result.power.items()
     ]
-    load, required = ([-value for value in series] for series in (result.fixed_load, result.spinning_reserve))
+    load = np.subtract(result.unserved, result.fixed_load).tolist()
+    required = [-value for value in result.spinning_reserve]
     return Settlement(agents, account("Fixed load", load, required, None))
 
 

@@ -62,12 +62,16 @@ def describe_horizon(result: Result) -> str:
 def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
     units, slots = result.units, SlotAxis(result.horizon)
     demand = np.clip(result.fixed_load, 0, None) - np.clip(list(result.power.values()), None, 0).sum(axis=0)
-    energy = settlement.total().consumed
-    fixed = f"{settlement.fixed_load.consumed / (energy or 1):.0%} is fixed load"
+    unserved = sum(result.unserved) * result.horizon.slot_hours
+    energy, fixed_energy = settlement.total().consumed + unserved, settlement.fixed_load.consumed + unserved
+    fixed = f"{fixed_energy / (energy or 1):.0%} is fixed load"
     figures = [
         KeyFigure("Energy demand", number(energy), units.energy, fixed),
         KeyFigure("Peak demand", number(demand.max()), units.power, slots.slot_name(int(demand.argmax()))),
     ]
+    if unserved > 0:
+        share = f"{unserved / (fixed_energy or 1):.1%} of the fixed load"
+        figures.append(KeyFigure("Unserved energy", number(unserved), units.energy, share))
     if result.status != "infeasible":
         decimals = max(decimals_for(result.price) - 1, 0)
         span = f"from {number(min(result.price), decimals)} to {number(max(result.price), decimals)}"
@@ -75,7 +79,8 @@ def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
         if result.net_cost is None:
             figures.insert(0, KeyFigure("Net cost", "not known", "", "not every LC's cost was shared"))
         else:
-            figures.insert(0, KeyFigure("Net cost", number(result.net_cost), units.money, "costs less utilities"))
+            parts = "costs and lost load, less utilities" if unserved > 0 else "costs less utilities"
+            figures.insert(0, KeyFigure("Net cost", number(result.net_cost), units.money, parts))
     if result.status in ("infeasible", "not_converged"):
         reserve_gap = (reserve_offered(result) - result.spinning_reserve).clip(max=0)
         for name, gaps in (("Worst imbalance", np.array(result.imbalance)), ("Worst reserve gap", reserve_gap)):
