@@ -12,11 +12,13 @@ class Pieces:
         self._gains, self._lengths = gains, lengths
         self._widths = lengths / gains
         self._bends = np.concatenate((gains, -gains))
+        # On short arrays these are quicker than a scalar 0 and than sum().
+        self._zeros, self._ones = np.zeros(len(gains)), np.ones(len(gains))
 
     def fill(self, starts: Array, least: float, most: float) -> Array:
         """What each holds at the level nearest to 0 that puts their sum within the limits."""
         held = self._held_at(0.0, starts)
-        unlimited = float(held.sum())
+        unlimited = float(held.dot(self._ones))
         if least <= unlimited <= most:
             return held
         total = least if unlimited < least else most
@@ -24,13 +26,15 @@ class Pieces:
         order = corners.argsort()
         corners = corners[order]
         sums = np.zeros(len(corners))
-        (self._bends[order[:-1]].cumsum() * (corners[1:] - corners[:-1])).cumsum(out=sums[1:])
+        np.add.accumulate(np.add.accumulate(self._bends[order[:-1]]) * (corners[1:] - corners[:-1]), out=sums[1:])
         held = self._held_at(float(np.interp(total, sums, corners)), starts)
         # All pieces move one way with the level, so none is further out than their sum.
-        return held if abs(held.sum() - total) <= 1e-12 * total else self._fill_without_cancelling(starts, total)
+        if abs(float(held.dot(self._ones)) - total) <= 1e-12 * total:
+            return held
+        return self._fill_without_cancelling(starts, total)
 
     def _held_at(self, level: float, starts: Array) -> Array:
-        return np.minimum(np.maximum(self._gains * (level - starts), 0.0), self._lengths)
+        return np.minimum(np.maximum(self._gains * (level - starts), self._zeros), self._lengths)
 
     def _fill_without_cancelling(self, starts: Array, total: float) -> Array:
         """For starts so large that a piece's width is lost in their rounding: count from the last one reached."""

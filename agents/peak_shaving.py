@@ -27,10 +27,10 @@ class _Resistance(NamedTuple):
 
     def balanced_cap(self, terms: Indices, saving: float) -> float:
         """Where these terms, which are in falling order of cap, add up to `saving`."""
-        tops, slopes = self.caps[terms], self.bends[terms].cumsum()
+        tops, slopes = self.caps[terms], np.add.accumulate(self.bends[terms])
         bottoms = np.concatenate((tops[1:], (0.0,)))
         rises = slopes * (tops - bottoms)
-        reached = (self.jumps[terms] + rises).cumsum()
+        reached = np.add.accumulate(self.jumps[terms] + rises)
         term = reached.searchsorted(saving)
         if term == len(terms):
             return 0.0
