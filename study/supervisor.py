@@ -28,10 +28,11 @@ from ..agents.catalog import AgentFile
 from ..agents.controller import CoordinatorAway, Refused
 from ..agents.service import serve_agents
 from ..casefile.errors import CaseError, RunError, listing
+from ..casefile.files import write_whole
 from ..casefile.grid import parse_grid
 from ..casefile.names import COORDINATOR
 from ..casefile.party import PartyFile
-from ..casefile.result import AgentSchedule, Iteration, Notice
+from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
 from ..coordinator.service import serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline, Kill
@@ -59,15 +60,17 @@ def _be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
             pipe.recv_bytes()
 
     file = _open(job.grid)
-    serve_coordinator(
+    result = serve_coordinator(
         parse_grid(file.read(), file.path),
         Address.parse(endpoint, "address"),
-        out=Path(job.out),
+        # Only a kill leads to a restart, so other runs are spared the checkpoints.
+        out=Path(job.out) if job.faults.kill else None,
         keys=Path(job.keys) if job.keys else None,
         faults=timeline,
         observer=observe,
         on_listening=lambda endpoint: _tell(pipe, Listening(endpoint)),
     )
+    write_whole(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
     _tell(pipe, Done())
 
 
