@@ -1,6 +1,8 @@
 """Convex cost curves, one value per slot. A load's curve is its utility with the sign turned."""
 
 from functools import lru_cache
+from itertools import pairwise
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -22,13 +24,14 @@ class QuadraticCurve:
         self.constant = float(constant.sum())
         self.curvature = 2 * quadratic
         self.kinks: list[tuple[float, float]] = []
+        self.ends = -inf, inf
         self._line = _per_rho(lambda rho: (rho / (self.curvature + rho), linear / (self.curvature + rho)))
 
     def total(self, power: Array) -> float:
         return sum(((self.quadratic * power + self.linear) * power).tolist()) + self.constant
 
     def nearest(self, target: Array, rho: float) -> Array:
-        """argmin curve + ρ/2·(p − target)², with no limits."""
+        """argmin curve + ρ/2·(p − target)², with no limits but the curve's `ends`."""
         gain, offset = self._line(rho)
         return target * gain - offset
 
@@ -48,13 +51,14 @@ class PiecewiseCurve:
 
     def __init__(self, points: list[Point], slots: int) -> None:
         self.powers, self.costs = np.array(points).T.copy()
-        slopes = np.diff(self.costs) / np.diff(self.powers) if len(points) > 1 else np.zeros(1)
+        self.ends = points[0][0], points[-1][0]
+        slopes = [(right[1] - left[1]) / (right[0] - left[0]) for left, right in pairwise(points)] or [0.0]
         self.linear = np.full(slots, slopes[0])
         self.curvature = np.zeros(slots)
-        self.kinks = list(zip(self.powers[1:-1].tolist(), np.diff(slopes).tolist(), strict=True))
+        self.kinks = [(points[n][0], slopes[n] - slopes[n - 1]) for n in range(1, len(slopes))]
         # The corners of the staircase that marginal cost climbs.
-        self._corner_powers = np.repeat(self.powers, 2)[1:-1] if len(points) > 1 else np.repeat(self.powers, 2)
-        self._corner_slopes = np.repeat(slopes, 2)
+        self._corner_powers = self.powers.repeat(2)[1:-1] if len(points) > 1 else self.powers.repeat(2)
+        self._corner_slopes = np.array(slopes).repeat(2)
         self._corner_targets = _per_rho(lambda rho: self._corner_powers + self._corner_slopes / rho)
 
     def total(self, power: Array) -> float:

@@ -8,7 +8,7 @@ from ..casefile.devices import GeneratorSpec
 from ..casefile.source import Array, Source
 from .curves import read_curve
 from .device import Device, Model, Outcome, Stepper, largest, outside
-from .ramping import follow_ramps
+from .ramping import follow_ramps, tied_runs
 from .supply import SupplyCurve
 
 
@@ -32,7 +32,8 @@ class Generator(Device, Stepper):
         self._span = max(self._highs) - min(self._lows)
         rises, falls = self._high[1:] - self._low[:-1], self._high[:-1] - self._low[1:]
         self._ramps_matter = bool(((rises > self.up) | (falls > self.down)).any())
-        self._zeros = np.zeros(self.slots)
+        self._curve_keeps_limits = max(self._lows) <= self.curve.ends[0] and self.curve.ends[1] <= min(self._highs)
+        self._priced_plan, self._cost = b"", 0.0
 
     def _reachable(self, source: Source) -> tuple[list[float], list[float]]:
         """The limits, narrowed to what the ramps allow."""
@@ -53,40 +54,45 @@ class Generator(Device, Stepper):
         slots = self.slots
         if len(target) == slots:
             return self._best_power(target, rho, None, 0.0)
-        if not self.provides_reserve:
-            return np.concatenate((self._best_power(target[:slots], rho, None, 0.0), self._zeros))
-        wanted = np.maximum(target[slots:], self._zeros)
+        asked = target[slots:]
+        if not self.provides_reserve or _highest(asked) <= 0:
+            plan = np.zeros(2 * slots)
+            plan[:slots] = self._best_power(target[:slots], rho, None, 0.0)
+            return plan
+        wanted = np.maximum(asked, 0.0)
         power = self._best_power(target[:slots], rho, self.max_power - wanted, reserve_rho)
         return np.concatenate((power, np.minimum(wanted, self.max_power - power)))
 
     def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
         """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""
-        power = np.minimum(self.curve.nearest(target, rho), self._high)
-        if hinge is not None and max((power - hinge).tolist()) > 0:
+        power = self.curve.nearest(target, rho)
+        if hinge is not None and _highest(power - hinge) > 0:
             both = rho + reserve_rho
             power = np.minimum(power, self.curve.nearest(target + (hinge - target) * (reserve_rho / both), both))
-        power = np.maximum(power, self._low)
+        if not self._curve_keeps_limits:
+            power = np.maximum(np.minimum(power, self._high), self._low)
         if not self._ramps_matter:
             return power
-        changes = (power[1:] - power[:-1]).tolist()
-        if max(changes) <= self.up and -min(changes) <= self.down:
+        changes = power[1:] - power[:-1]
+        if _highest(changes) <= self.up and changes[changes.argmin()] >= -self.down:
             return power
-        return np.array(
-            follow_ramps(
-                (self.curve.linear / rho - target).tolist(),
-                (self.curve.curvature / rho + 1).tolist(),
-                [(kink, rise / rho) for kink, rise in self.curve.kinks],
-                [inf] * self.slots if hinge is None else hinge.tolist(),
-                reserve_rho / rho,
-                self._lows,
-                self._highs,
-                min(self.up, self._span),
-                min(self.down, self._span),
+        offsets = (self.curve.linear / rho - target).tolist()
+        gradients = (self.curve.curvature / rho + 1).tolist()
+        kinks = [(kink, rise / rho) for kink, rise in self.curve.kinks]
+        hinges = [inf] * self.slots if hinge is None else hinge.tolist()
+        up, down = min(self.up, self._span), min(self.down, self._span)
+        for run in tied_runs(power, up, down):
+            lows, highs = self._lows[run], self._highs[run]
+            power[run] = follow_ramps(
+                offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down
             )
-        )
+        return power
 
     def cost(self, power: Array) -> float:
-        return self.curve.total(power)
+        # In a large fleet, nine plans in ten repeat the one before.
+        if (plan := power.tobytes()) != self._priced_plan:
+            self._priced_plan, self._cost = plan, self.curve.total(power)
+        return self._cost
 
     def supply_curve(self) -> SupplyCurve | None:
         return None if self._ramps_matter else self.curve.supply(self._low, self._high)
@@ -113,3 +119,8 @@ class Generator(Device, Stepper):
         constraints += [change >= -self.down / base for change in changes if self.down < inf]
         headroom = self.max_power - base * power if self.provides_reserve else None
         return Model(base * power, self.curve.expression(power, base), constraints, headroom)
+
+
+def _highest(values: Array) -> float:
+    """On a short array this takes a third of the time of `max`."""
+    return values[values.argmax()]

@@ -9,8 +9,28 @@ zero, each with one shared shift, so a slot costs a few heap operations.
 from heapq import heappop, heappush
 from math import inf
 
+import numpy as np
+
+from ..casefile.source import Array
+
 # Position in its heap's frame, then the rise in value and in gradient on crossing it upward.
 _Knot = tuple[float, float, float]
+
+
+def tied_runs(wished: Array, up: float, down: float) -> list[slice]:
+    """The runs of slots that ramps tie together, given each slot's best output if there were no ramps.
+
+    The optimum lies between the tightest paths above and below `wished` that keep to the ramps. So where no slot
+    before a boundary wishes for more than a ramp's reach from any slot after it, the two sides can be solved apart.
+    """
+    slots = np.arange(len(wished))
+    # Neither row ever falls along a path that keeps to the ramps.
+    slack = np.array((up * slots - wished, down * slots + wished))
+    falls = np.maximum.accumulate(slack[:, :-1], axis=1) > np.minimum.accumulate(slack[:, :0:-1], axis=1)[:, ::-1]
+    tied = np.zeros(len(wished) + 1, dtype=bool)
+    tied[1:-1] = falls[0] | falls[1]
+    ends = (tied[1:] != tied[:-1]).nonzero()[0].tolist()
+    return [slice(first, last + 1) for first, last in zip(ends[::2], ends[1::2], strict=True)]
 
 
 def follow_ramps(

@@ -1,4 +1,4 @@
-"""A generator's supply curve, and its replay of a finished plan."""
+"""A generator's turn, its supply curve, and its replay of a finished plan."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from microdispatch.agents.catalog import AgentFile
 from microdispatch.agents.device import Outcome
+from microdispatch.agents.ramping import tied_runs
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
 
@@ -76,3 +77,28 @@ def test_power_beyond_a_limit_or_a_ramp(power, keys, sentence):
 )
 def test_reserve_beyond_the_headroom(reserve, keys, sentence):
     assert breaches([30, 30, 30], reserve, **keys) == [sentence]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_ramps_that_bind_in_several_runs_of_slots(seed):
+    rng = np.random.default_rng(seed)
+    ramps = [{"ramp_up": 15}, {"ramp_down": 9}, {"ramp_up": 20, "ramp_down": 10, "initial_power": 30}][seed % 3]
+    limits = {"max_power": rng.choice([40, 25], 36, p=[0.9, 0.1]).tolist()} if seed % 4 < 2 else {}
+    agent = agent_for(36, cost=PIECEWISE if seed % 2 else {"quadratic": 0.1, "linear": 12}, **ramps, **limits)
+    direct, reference = agent.stepper("direct"), agent.stepper("clarabel")
+    for asked in (-5, 0, 15):
+        target = np.concatenate((rng.uniform(-20, 100, 6).repeat(6) + rng.normal(0, 4, 36), rng.uniform(-5, asked, 36)))
+        assert direct.step(target, 1, 2) == pytest.approx(reference.step(target, 1, 2), abs=2e-3)
+
+
+def test_slots_are_tied_only_as_far_as_a_ramp_reaches():
+    wished = np.array([0.0, 0, 0, 0, 25, 25, 25, 25, 25, 10, 10])
+    assert tied_runs(wished, up=10, down=10) == [slice(2, 6), slice(8, 10)]
+    assert tied_runs(wished, up=25, down=15) == []
+
+
+def test_cost_follows_a_plan_that_is_changed_in_place():
+    generator, power = agent_for().device, np.array([1.0, 2.0, 3.0])
+    assert [generator.cost(power), generator.cost(power)] == [30, 30]
+    power[0] = 5
+    assert generator.cost(power) == 50
