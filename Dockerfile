@@ -21,7 +21,7 @@ COPY --from=requirements /requirements.txt /
 # The imports make bytecode for just the modules that a run loads, which is far quicker than for all.
 RUN python -m venv /opt/microdispatch \
     && pip install --no-compile --only-binary :all: -r /requirements.txt \
-    && python -c "import click, cvxpy, msgspec, numpy.random, piqp, tomli_w, zmq"
+    && python -c "import click, cvxpy, msgspec, numpy.random, tomli_w, zmq"
 
 # Only the installed package leaves this stage, so no other file of the context reaches the image.
 FROM dependencies AS package

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from ..casefile import devices as specs
 from ..casefile.checking import require_format
@@ -11,15 +11,14 @@ from ..casefile.grid import CASE_FORMAT
 from ..casefile.horizon import Horizon
 from ..casefile.party import PartyFile
 from ..casefile.source import Source
-from .device import Device, Stepper
+from .device import Device
 from .generator import Generator
 from .grid_connection import GridConnection
 from .load import Load
 from .renewable import build_renewable
 from .site import Site
+from .stepping import FallbackStepper, Solver
 from .storage import Storage
-
-Solver = Literal["direct", "ecos", "clarabel"]
 
 
 def _build_site(spec: specs.SiteSpec, source: Source) -> Site:
@@ -37,7 +36,7 @@ def _build_site(spec: specs.SiteSpec, source: Source) -> Site:
         if member.share_cost is not None:
             raise member_source.error("share_cost", "belongs at the top of the file, where it covers the whole site")
         members[name] = build(member, member_source)
-    return Site(members)
+    return Site(spec, members, source)
 
 
 def _build_custom(spec: specs.CustomSpec, source: Source) -> Device:
@@ -80,13 +79,8 @@ class Agent:
     shares_cost: bool
     readings: list[str]
 
-    def stepper(self, solver: Solver) -> Stepper:
-        stepper = self.device.direct_stepper() if solver == "direct" else None
-        if stepper is None:
-            from .model_step import ModelStepper
-
-            stepper = ModelStepper(self.device, self.name, prefer_ecos=solver == "ecos")
-        return stepper
+    def stepper(self, solver: Solver) -> FallbackStepper:
+        return FallbackStepper(self.device, self.name, solver)
 
 
 class AgentFile:

@@ -4,15 +4,30 @@ from collections.abc import Callable, Sequence
 from math import inf
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..casefile.errors import CaseError, RunError, listing
 from ..casefile.horizon import Horizon
 from ..casefile.result import AgentSchedule, Status
 from ..casefile.source import Array
 from ..protocol.codec import Malformed, OtherVersion, decode_for_agent, encode, pack, unpack
-from ..protocol.messages import VERSION, Ack, Final, Hello, Ping, Plan, Refusal, Turn, Welcome
+from ..protocol.messages import (
+    EXTENDED_NUMBERS,
+    VERSION,
+    Ack,
+    Final,
+    Hello,
+    Ping,
+    Plan,
+    Refusal,
+    Turn,
+    Welcome,
+    most_ties,
+)
 from .catalog import Agent, AgentFile, Solver
-from .device import Stepper
+from .conclusion import conclude
+from .device import Outcome
+from .stepping import FallbackStepper
 
 DEFAULT_WAIT = 60.0
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5
@@ -49,7 +64,7 @@ class LocalController:
         self._files, self._wait, self._on_schedule = files, wait, on_schedule
         self._solver: Solver = solver
         self._horizon: Horizon | None = None
-        self._served: dict[str, tuple[Agent, Stepper]] = {}
+        self._served: dict[str, tuple[Agent, FallbackStepper]] = {}
         self._answers: dict[str, tuple[Turn, Plan]] = {}
         self._undelivered = set(self.names)
         self._unanswered_since = inf
@@ -131,22 +146,25 @@ class LocalController:
         names = turn.names
         before = self._answers.get(names[0])
         if before and before[0].number == turn.number and before[0].targets == turn.targets:
-            return encode(Plan(turn.number, turn.sent, before[1].plans, before[1].shared_costs))
+            return encode(replace(before[1], sent=turn.sent))
         rows, horizon = self._rows(names, turn.targets)
         if not len(names) == len(turn.rho) == len(turn.reserve_rho):
             raise Malformed
         plans: list[bytes] = []
         costs: list[float | None] = []
-        left_over = None
+        ties, left_over = [], None
         for index, name in enumerate(names):
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            plan = stepper.step(target, turn.rho[index], turn.reserve_rho[index])
+            plan = stepper.break_ties(target, turn.rho[index], turn.reserve_rho[index], turn.tie_break)
+            ties.append(agent.device.ties(turn.rho[index]))
             plans.append(pack(plan))
             costs.append(stepper.cost(plan[: horizon.slots]) * horizon.slot_hours if agent.shares_cost else None)
             if turn.chained:
                 left_over = target - plan
-        answer = Plan(turn.number, turn.sent, b"".join(plans), costs)
+        answer = Plan(
+            turn.number, turn.sent, b"".join(plans), costs, most_ties(ties) if turn.number >= EXTENDED_NUMBERS else None
+        )
         self._answers[names[0]] = turn, answer
         return encode(answer)
 
@@ -158,8 +176,10 @@ class LocalController:
             if name not in self._undelivered:
                 continue
             agent, stepper = self._served[name]
-            repeated = stepper.step(target, final.rho, final.rho)[: horizon.slots]
+            repeated = stepper.settle(target, final.rho)[: horizon.slots]
             power, reserve = _power_and_reserve(plan, horizon.slots)
+            outcome = Outcome(np.array(power), np.array(reserve), stepper.details(repeated))
+            details, warnings = conclude(agent, outcome, target - plan if final.status == "infeasible" else None)
             schedule = AgentSchedule(
                 name=name,
                 kind=agent.device.kind,
@@ -171,7 +191,8 @@ class LocalController:
                 price=price,
                 reserve_price=reserve_price,
                 cost=stepper.cost(repeated) * horizon.slot_hours,
-                details={key: values.tolist() for key, values in stepper.details(repeated).items()},
+                details=details,
+                warnings=warnings,
             )
             self._on_schedule(schedule)
             self._undelivered.remove(name)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ..casefile.source import Array
+from ..protocol.messages import Ties
 from .supply import SupplyCurve
 
 if TYPE_CHECKING:
@@ -43,12 +44,23 @@ class Review:
     warnings: list[str] = field(default_factory=list)
 
 
+class StepFailed(Exception):
+    """This way cannot solve this turn. Another may."""
+
+
 class Stepper(ABC):
     """Solves a device's turn. `cost` and `details` take the power that the latest `step` returned."""
+
+    settling_weight = 0.0
+    """The least tie-break, over ρ, that keeps waste out of the flows behind a plan. 0 if none is needed."""
 
     @abstractmethod
     def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
         """argmin cost + ρ/2·‖plan − target‖². Where the grid needs reserve, both hold power, then reserve."""
+
+    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
+        """The same, with each unit that a store discharges dearer by `tie_break`."""
+        return self.step(target, rho, reserve_rho)
 
     @abstractmethod
     def cost(self, power: Array) -> float:
@@ -58,8 +70,19 @@ class Stepper(ABC):
         return {}
 
 
+class TieBreaker(Stepper):
+    """For a device that holds a store."""
+
+    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
+        return self.break_ties(target, rho, reserve_rho, 0.0)
+
+    @abstractmethod
+    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array: ...
+
+
 class Device(ABC):
     kind: ClassVar[str]
+    provides_reserve = False
     size: float
     """About the largest power that it can give or take, for scaling."""
 
@@ -73,6 +96,10 @@ class Device(ABC):
 
     def supply_curve(self) -> SupplyCurve | None:
         """If no slot's power bears on another's, what it gives at each price. Such a device is its own Stepper."""
+        return None
+
+    def ties(self, rho: float) -> Ties | None:
+        """When its stores could cycle at no cost. None if it has none."""
         return None
 
     def review(self, outcome: Outcome) -> Review:

@@ -4,14 +4,15 @@ import importlib.util
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ..casefile.errors import CaseError, RunError
+from ..casefile.errors import CaseError
 from ..casefile.source import Array
-from .device import Device, Model, Stepper
+from .device import Device, Model, StepFailed, TieBreaker
 
 Attempt = tuple[str, dict[str, float]]
 
@@ -20,6 +21,12 @@ CLARABEL_ATTEMPTS: list[Attempt] = [
     (cp.CLARABEL, {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance})
     for tolerance in (1e-12, 1e-10, 1e-8)
 ]
+# These come with cvxpy, and work in other ways than the two above.
+_LAST_ATTEMPTS: list[Attempt] = [
+    (cp.OSQP, {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 100_000}),
+    (cp.SCS, {"eps_abs": 1e-9, "eps_rel": 1e-9}),
+]
+_SETTLING_SHARE = 1e-5
 
 
 def solve_accurately(problem: cp.Problem, attempts: Sequence[Attempt]) -> str:
@@ -58,14 +65,19 @@ class _ScaledTurn:
         self.stiffness = cp.Parameter(self.plan.size, nonneg=True)
         self.pull = cp.Parameter(self.plan.size)
         penalty = self.stiffness @ cp.square(self.plan) / 2 - self.pull @ self.plan
+        self.tie_break = cp.Parameter(nonneg=True)
+        penalty += 0 if model.cycling is None else self.tie_break * (model.cycling / base)
         self.problem = cp.Problem(cp.Minimize(self.cost_weight * model.cost + penalty), constraints)
 
-    def solve(self, target: Array, rho: float, reserve_rho: float, attempts: Sequence[Attempt]) -> Array | None:
+    def solve(
+        self, target: Array, rho: float, reserve_rho: float, tie_break: float, attempts: Sequence[Attempt]
+    ) -> Array | None:
         size = self.plan.size
         stiffness = np.repeat([1.0, reserve_rho / rho], self.slots)[:size]
         pull = stiffness * target[:size] / self.base
         weight = 1 / max(1.0, np.abs(pull).max())
         self.cost_weight.value = weight / (rho * self.base**2)
+        self.tie_break.value = weight * tie_break / (rho * self.base)
         self.stiffness.value, self.pull.value = weight * stiffness, weight * pull
         if solve_accurately(self.problem, attempts) != cp.OPTIMAL:
             return None
@@ -74,28 +86,30 @@ class _ScaledTurn:
         return plan
 
 
-class ModelStepper(Stepper):
-    def __init__(self, device: Device, name: str, *, prefer_ecos: bool) -> None:
+class ModelStepper(TieBreaker):
+    def __init__(self, device: Device, *, prefer_ecos: bool) -> None:
         if prefer_ecos and not importlib.util.find_spec("ecos"):
             raise CaseError("--solver ecos: ECOS is not installed; use --solver clarabel, or `pip install ecos`")
-        self._device, self._name = device, name
-        self._attempts = [_ECOS, *CLARABEL_ATTEMPTS] if prefer_ecos else CLARABEL_ATTEMPTS
+        self._device = device
+        first, second = ([_ECOS, *CLARABEL_ATTEMPTS], []) if prefer_ecos else (CLARABEL_ATTEMPTS, [_ECOS])
+        self._rounds = first, second + _LAST_ATTEMPTS
         self._turns: dict[tuple[float, int], _ScaledTurn] = {}
         self._model: Model
 
-    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
+    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
         # A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale.
         size = self._device.size
         shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (float(np.abs(target).max()) or size))))
-        for base in dict.fromkeys((size / min(shrink, 1e12), size)):
+        for attempts, base in product(self._rounds, dict.fromkeys((size / min(shrink, 1e12), size))):
             key = (base, len(target))
             if key not in self._turns:
                 self._turns[key] = _ScaledTurn(self._device.model(base), base, len(target))
-            plan = self._turns[key].solve(target, rho, reserve_rho, self._attempts)
+            plan = self._turns[key].solve(target, rho, reserve_rho, tie_break, attempts)
             if plan is not None:
                 self._model = self._turns[key].model
+                self.settling_weight = 0.0 if self._model.cycling is None else _SETTLING_SHARE * base
                 return plan
-        raise RunError(f"{self._name}: no solver could solve its turn accurately")
+        raise StepFailed
 
     def cost(self, power: Array) -> float:
         return float(self._model.cost.value)

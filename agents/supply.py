@@ -1,8 +1,16 @@
-"""Power against price, slot by slot."""
+"""Power against price, slot by slot, and the arithmetic of such lines."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..casefile.source import Array
+
+# A piece this steep counts as a jump, since sums of steeper slopes would drown the others in rounding.
+SHEER = 1e-9
 
 
 class SupplyCurve(NamedTuple):
@@ -18,3 +26,51 @@ class SupplyCurve(NamedTuple):
     def consumed(self) -> "SupplyCurve":
         """For a curve that was drawn in consumption, against the cost of consuming."""
         return SupplyCurve(-self.prices[:, ::-1], -self.powers[:, ::-1])
+
+
+class Lines:
+    """A rising line for each slot, given by its corners: a row per corner and a column per slot."""
+
+    def __init__(self, xs: Array, ys: Array, sheer: Array | float = SHEER) -> None:
+        self.xs, self.ys = xs, ys
+        self._widths, rises = xs[1:] - xs[:-1], ys[1:] - ys[:-1]
+        is_jump = self._widths <= sheer * rises
+        self.jumps = rises * is_jump
+        self.slopes = (rises - self.jumps) / (self._widths + is_jump)
+
+    @cached_property
+    def knots(self) -> tuple[NDArray[np.intp], Array, Array, Array]:
+        """Slot, position, jump and change of slope of every corner at which something happens, by slot."""
+        jumps, bends = np.zeros((2, *self.xs.shape))
+        jumps[:-1], bends[:-1] = self.jumps, self.slopes
+        bends[1:] -= self.slopes
+        slots, corners = np.logical_or(jumps, bends).T.nonzero()
+        places = corners * jumps.shape[1] + slots
+        return slots, self.xs.take(places), jumps.take(places), bends.take(places)
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        """The least and the greatest y at each x. `x` has a column per slot, and may have several rows."""
+        past = x[..., None, :] - self.xs[:-1]
+        least = (np.minimum(np.maximum(past, 0), self._widths) * self.slopes + self.jumps * (past > 0)).sum(axis=-2)
+        least += self.ys[0]
+        return least, least + (self.jumps * (past == 0)).sum(axis=-2)
+
+
+class MeritOrder:
+    """Several devices' supply curves as one. A row per corner and a column per slot."""
+
+    def __init__(self, curves: Sequence[SupplyCurve]) -> None:
+        lines = [Lines(curve.prices.T, curve.powers.T, sheer=0) for curve in curves]
+        self.prices = np.sort(np.vstack([line.xs for line in lines]), axis=0)
+        # All coordinates rise together, so each can be sorted alone. At one price, earlier devices go first.
+        by_device = [
+            np.vstack([line.ys if other is line else line.at(other.xs)[rank > own] for rank, other in enumerate(lines)])
+            for own, line in enumerate(lines)
+        ]
+        shares = np.sort(by_device, axis=1)
+        self.powers = shares.sum(axis=0)
+        self._shares = [Lines(self.powers, share, sheer=0) for share in shares]
+
+    def split(self, total: Array) -> list[Array]:
+        """The cheapest way for the devices to give this power."""
+        return [total] if len(self._shares) == 1 else [share.at(total)[0] for share in self._shares]

@@ -49,6 +49,9 @@ class Grid:
     def needs_reserve(self) -> bool:
         return bool(self.spinning_reserve.any())
 
+    def lost_load_cost(self, unserved: Array) -> float:
+        return self.lost_load_price * float(unserved.sum()) * self.horizon.slot_hours if self.lost_load_price else 0.0
+
     def names(self, places: Iterable[int]) -> list[str]:
         return [self.agents[place] for place in places]
 

@@ -1,6 +1,6 @@
 """What a run found, as result.json holds it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -101,6 +101,10 @@ class Result(Struct, kw_only=True):
     @property
     def exit_code(self) -> int:
         return EXIT_CODES[self.status]
+
+    def add_warnings(self, by_agent: Mapping[str, list[str]]) -> None:
+        """For a run on one machine, where the LCs' own output is at hand."""
+        self.warnings += [f"{name}: {text}" for name in self.power for text in by_agent.get(name, [])]
 
     def save(self, folder: str | Path) -> None:
         """Write result.json, last, and its tables as CSV."""

@@ -78,7 +78,7 @@ def agent(
     from ..casefile.party import PartyFile
     from ..casefile.result import EXIT_CODES
     from ..protocol.address import Address
-    from .table import show_schedule
+    from .table import show_schedule, show_warnings
 
     address = Address.parse(connect, "--connect")
     names = check_roster([path.stem for path in files], "the command line")
@@ -92,6 +92,7 @@ def agent(
             click.echo(f"{schedule.name}: {schedule.status}; its schedule is in {out}")
         else:
             show_schedule(schedule)
+        show_warnings([f"{schedule.name}: {text}" for text in schedule.warnings])
 
     click.echo(f"{listing(names)}: connecting to {address}; will wait up to {wait:g} s", err=True)
     controllers = serve_agents(agent_files, address, keys=keys, solver=solver, wait=wait, on_schedule=keep)

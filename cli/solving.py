@@ -2,12 +2,14 @@
 
 import signal
 import sys
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError, RunError
+from ..casefile.errors import CaseError, RunError, listing
 from . import options
 from .cases import open_from
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
 @options.solver
 @options.schedule
-@click.option("--verify", is_flag=True, help="Compare with the central optimum.")
+@click.option("--verify", is_flag=True, help="Compare with the central optimum, and replay each LC's plan.")
 @click.option("--report", is_flag=True, help="Also write report.html into --out.")
 @options.keys
 @options.faults
@@ -40,22 +42,26 @@ def run(case: str, out: Path | None, start: str | None, verify: bool, report: bo
     if not settings["inline"]:
         # Unwind, so that the children and the scratch folder are gone before this process is.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with ProgressDisplay() as display:
-        result = solve(opened, out=out, observer=display, **settings)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    show_result(result)
-    if report and out:
-        from ..study.pictures.report import write_report
+    with ExitStack() as stack:
+        folder = out or (Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-"))) if verify else None)
+        with ProgressDisplay() as display:
+            result = solve(opened, out=folder, observer=display, **settings)
+        show_result(result)
+        if report and out:
+            from ..study.pictures.report import write_report
 
-        click.echo(f"wrote {write_report(out)}")
-    if verify:
-        _verify(opened, result)
+            click.echo(f"wrote {write_report(out)}")
+        if verify and folder:
+            _verify(opened, result, folder)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     return result.exit_code
 
 
-def _verify(case: "Case", result: "Result") -> None:
+def _verify(case: "Case", result: "Result", folder: Path) -> None:
     from ..study import solve_central
     from ..study.comparison import contradicts, cost_gap
+    from ..study.verification import breaches
+    from .progress import printable
 
     reference = solve_central(case)
     facts = [reference.status]
@@ -66,6 +72,9 @@ def _verify(case: "Case", result: "Result") -> None:
     click.echo(f"central solve: {'; '.join(facts)}")
     if contradicts(result, reference):
         raise RunError("this result does not agree with the central solve")
+    if broken := breaches(case, result, folder):
+        raise RunError(printable(f"following this plan breaks a limit: {listing(broken)}"))
+    click.echo("replayed: each LC's plan keeps within its own limits")
 
 
 @click.command()

@@ -15,6 +15,7 @@ Line = tuple[str, list[str]]
 
 _MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
 _MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 40
+_MOST_WARNINGS = 20
 _COLOURS = {"optimal": "green", "balanced": "yellow", "degraded": "yellow"}
 
 
@@ -23,6 +24,8 @@ def show_result(result: Result) -> None:
     across = result.horizon.slots <= _MOST_SLOTS_ACROSS
     power = _largest(result.power, _MOST_AGENTS_DOWN if across else _MOST_AGENTS_ACROSS)
     power.append(("fixed load", [-value for value in result.fixed_load]))
+    if any(result.unserved):
+        power.append(("unserved", result.unserved))
     if result.exit_code in (3, 4):
         power.append(("imbalance", result.imbalance))
     lines = _formatted(power)
@@ -53,6 +56,14 @@ def show_result(result: Result) -> None:
         click.echo("; ".join(facts))
     if result.unconfirmed_agents:
         click.echo(f"warning: the schedule was not confirmed by {listing(result.unconfirmed_agents)}")
+    show_warnings(result.warnings)
+
+
+def show_warnings(warnings: list[str]) -> None:
+    for text in warnings[:_MOST_WARNINGS]:
+        click.secho(f"warning: {printable(text)}", fg="yellow")
+    if len(warnings) > _MOST_WARNINGS:
+        click.echo(f"and {len(warnings) - _MOST_WARNINGS} more warnings, which --out saves")
 
 
 def show_schedule(schedule: AgentSchedule) -> None:

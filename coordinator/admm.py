@@ -1,6 +1,7 @@
 """The course of a dispatch: which method runs, and when to stop. It knows of no time and no messages."""
 
 from enum import Enum, auto
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -8,15 +9,18 @@ import numpy as np
 from ..casefile.grid import Grid
 from ..casefile.settings import Schedule
 from ..casefile.source import Array
+from ..protocol.messages import Ties
 from .feasibility import FeasibilityCheck
 from .gauss_seidel import GaussSeidel
 from .method import Method, Turns
 from .parallel import Parallel
 from .state import Errors, Mask, State, norm, peak
+from .tidying import Tidying, is_worth_tidying
 
 PAPER_TOLERANCE = 0.01
 # A feasibility check takes turns one by one, which costs the parallel schedule more.
 _STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
+_METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
 _STALL_ITERATIONS = 100
 _DIVERGENCE = 1e8
 _COST_SHARE, _MOST_POLISHING = 2e-5, 20
@@ -60,7 +64,9 @@ class Admm:
         self.all_known = False
         self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = grid.admm.schedule
-        self.check: FeasibilityCheck | None = None
+        self.errand: FeasibilityCheck | Tidying | None = None
+        """Iterations on plans of their own, during which the dispatch stands still."""
+        self.ties: Ties | None = None
         self.errors = Errors(inf, inf, inf)
         self._before_silence: tuple[Array, float] | None = None
         self._iterations_around_silence = 0
@@ -69,7 +75,8 @@ class Admm:
 
     def start_afresh(self) -> None:
         """From the plans and the price as they stand, for when the problem itself has changed."""
-        self.check, self._feasibility_settled = None, False
+        self.errand, self._feasibility_settled, self._tidied = None, False, False
+        self._check: FeasibilityCheck | None = None
         self.state.measure_plans()
         self._start_method()
         self._progress = _Progress(self.state)
@@ -77,8 +84,7 @@ class Admm:
     def _start_method(self) -> None:
         # The fallback's proof needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
-        kind = Parallel if self.schedule == "parallel" else GaussSeidel
-        self._method: Method = kind(self.state, tunes_rho=self.settings.rho is None, step=step)
+        self._method: Method = _METHODS[self.schedule](self.state, tunes_rho=self.settings.rho is None, step=step)
 
     def set_lost(self, places: list[int], lost: bool) -> None:
         self.lost[places] = lost
@@ -99,25 +105,33 @@ class Admm:
 
     @property
     def method_name(self) -> str:
-        return (self.check or self._method).name
+        return (self.errand or self._method).name
+
+    @property
+    def tie_break(self) -> float:
+        return self.errand.tie_break if isinstance(self.errand, Tidying) else 0.0
 
     def begin(self, present: Mask) -> Turns:
         if self._before_silence and (present | self.lost).all() and self._undo_runaway_price():
             self._start_method()
         self._before_iteration = self.state.price, self.state.rho
-        return self.check.begin() if self.check else self._method.begin(present)
+        return (self.errand or self._method).begin(present)
 
     def end(self, answered: Mask, net_cost: float | None) -> Verdict:
         everyone = bool((answered | self.lost).all())
-        if self.check:
-            return self._end_check(self.check, answered) if everyone else Verdict.WAIT
+        if self.errand and not everyone:
+            return Verdict.WAIT
+        if isinstance(self.errand, FeasibilityCheck):
+            return self._end_check(self.errand, answered)
+        if self.errand:
+            return self._end_tidying(self.errand, answered)
         state = self.state
         self._method.end(answered)
         self.known |= answered
         self.errors = errors = state.errors(self.lost)
         self.all_known = everyone or bool((self.known | self.lost).all())
         if errors.worst <= 1 and self.all_known and not (everyone and self._worth_polishing(net_cost)):
-            return Verdict.OPTIMAL
+            return self._accept_or_tidy()
         error = errors.worst
         if self.settings.stop == "paper":
             error = norm(state.imbalance) / PAPER_TOLERANCE
@@ -128,6 +142,21 @@ class Admm:
             self._progress.record(state, error)
             return self._steer(error, answered)
         return self._go_on_around_silence(answered)
+
+    def _accept_or_tidy(self) -> Verdict:
+        if self._tidied or not is_worth_tidying(self.state, self.ties):
+            return Verdict.OPTIMAL
+        self.errand = Tidying(self.state, partial(_METHODS[self.schedule], tunes_rho=True, step=None))
+        return Verdict.GO_ON
+
+    def _end_tidying(self, tidying: Tidying, answered: Mask) -> Verdict:
+        if tidying.end(answered):
+            self.errand, self._tidied, self._feasibility_settled = None, True, True
+            self.state.plans[:], self.known[:] = tidying.plans, False
+            self.state.measure_plans()
+            self._start_method()
+            self._progress = _Progress(self.state)
+        return Verdict.GO_ON
 
     def _worth_polishing(self, net_cost: float | None) -> bool:
         """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
@@ -159,7 +188,7 @@ class Admm:
             return Verdict.DIVERGED
         self._method.prepare(self.errors, answered)
         if not self._feasibility_settled and (stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]):
-            self.check = FeasibilityCheck(self.state)
+            self.errand = FeasibilityCheck(self.state)
         return Verdict.GO_ON
 
     def _end_check(self, check: FeasibilityCheck, answered: Mask) -> Verdict:
@@ -167,5 +196,5 @@ class Admm:
         if finding == "infeasible":
             return Verdict.INFEASIBLE
         if finding:
-            self.check, self._feasibility_settled = None, True
+            self.errand, self._feasibility_settled = None, True
         return Verdict.GO_ON

@@ -69,6 +69,8 @@ def grid_digest(grid: Grid) -> str:
     admm = grid.admm
     method = (admm.schedule, admm.rho, admm.step, admm.stop, admm.on_outage)
     content = (grid.horizon, grid.agents, pack(grid.fixed_load), pack(grid.spinning_reserve), method)
+    # Only where it is set, so that a grid without it keeps the digest that its checkpoints have.
+    content += (grid.lost_load_price,) if grid.lost_load_price else ()
     return hashlib.sha256(msgspec.msgpack.encode(content)).hexdigest()
 
 

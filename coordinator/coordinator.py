@@ -11,7 +11,7 @@ from ..casefile.grid import Grid
 from ..casefile.names import COORDINATOR
 from ..casefile.result import LinkCounts, Observer, Result
 from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator, unpack
-from ..protocol.messages import VERSION, Ack, Busy, Hello, Plan, Turn
+from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Hello, Plan, Turn, most_ties
 from .checkpoint import Checkpoint
 from .delivery import Delivery
 from .iterations import Iterations
@@ -42,7 +42,7 @@ class Coordinator:
         self.finished = False
         self._logbook = Logbook(resume.history if resume else History(), now, observer)
         self._run_id = resume.run_id if resume else f"{nonce:012x}"
-        self._post = Post(nonce, grid.admm.outage_timeout, self._logbook)
+        self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, self._logbook)
         self._members = Membership(grid, self._post, self._logbook, self._replaced)
         self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._checkpoint_if_due)
         self.outbox, self.admm = self._post.outbox, self._iterations.admm
@@ -147,6 +147,8 @@ class Coordinator:
         if len(plan.shared_costs) != len(request.batch.names) or plan.sent not in request.sent:
             raise Malformed
         self._post.answered(request, plan.sent, now)
+        if plan.ties:
+            peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
         if request.question is not None:
             self._iterations.accept(request.batch, request.question, answers, plan.shared_costs, now)
             return

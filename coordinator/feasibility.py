@@ -30,8 +30,8 @@ class FeasibilityCheck:
         # Once the grid is known to fail, a second pass serves demand before reserve, to tell which of them is short.
         self._demand_first = False
 
-    def begin(self) -> Sweep:
-        reserve_rho = self.rho * 1e-6 if self._demand_first else self.rho
+    def begin(self, present: Mask) -> Sweep:
+        self._reserve_rho = reserve_rho = self.rho * 1e-6 if self._demand_first else self.rho
         self._sweep = Sweep(
             self._state, self.plans, self.plans.copy(), np.zeros(self._state.width), self.rho, reserve_rho
         )
@@ -39,6 +39,10 @@ class FeasibilityCheck:
 
     def imbalance(self) -> Array:
         return self.plans.sum(axis=0) - self._state.demand
+
+    def marginals(self) -> Array:
+        """Of the latest sweep. They tell each LC which way the grid would have it move."""
+        return self._sweep.left_overs * np.repeat([self.rho, self._reserve_rho], self._state.slots)[: self._state.width]
 
     def end(self, answered: Mask) -> Finding | None:
         state = self._state

@@ -49,7 +49,7 @@ class Sweep:
     def end(self) -> None:
         last = self._state.count
         question = self.ask(last, last + 1)
-        self.accept(last, last + 1, question, self._state.absorb_surplus(question.targets))
+        self.accept(last, last + 1, question, self._state.own_turn(question.targets, self._rho))
 
 
 class GaussSeidel(Method):

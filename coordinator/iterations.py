@@ -19,6 +19,7 @@ from .outcome import total_cost
 from .peer import Peer
 from .post import Batch, Post
 from .state import norm
+from .tidying import Tidying
 
 
 class Iterations:
@@ -45,7 +46,7 @@ class Iterations:
 
     def accept(self, batch: Batch, question: Question, answers: Array, costs: list[float | None], now: float) -> None:
         self._turns.accept(batch.start, batch.stop, question, answers)
-        if not self.admm.check:
+        if not self.admm.errand:
             self.costs[batch.start : batch.stop] = costs
         self._unanswered -= 1
         self._advance(now)
@@ -80,6 +81,9 @@ class Iterations:
             self._advance(now)
 
     def stop(self, ending: Verdict | str) -> None:
+        # Tidying starts from an optimum, which a limit does not take away.
+        if isinstance(self.admm.errand, Tidying):
+            ending = Verdict.OPTIMAL
         self.ending, self._running, self._waiting = ending, False, False
 
     def _begin(self, now: float) -> None:
@@ -127,7 +131,8 @@ class Iterations:
                 question = turns.ask(batch.start, batch.stop)
                 chained = turns.sequential and len(batch.names) > 1
                 number, targets = self._post.new_number(), pack(question.targets)
-                turn = Turn(number, now, batch.names, chained, question.rho, question.reserve_rho, targets)
+                tie_break = self.admm.tie_break if batch.peer.ties else 0.0
+                turn = Turn(number, now, batch.names, chained, question.rho, question.reserve_rho, targets, tie_break)
                 self._post.request(batch, turn, question, now)
                 self._unanswered += 1
             if self._unanswered:
@@ -136,8 +141,8 @@ class Iterations:
 
     def _end(self, now: float) -> None:
         admm, logbook, most = self.admm, self._logbook, self._grid.admm.max_iterations
-        number, method, rho, checking = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.check
-        cost = None if checking else total_cost(self.costs)
+        number, method, rho, checking = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.errand
+        cost = None if checking else total_cost(self._grid, admm, self.costs)
         verdict = admm.end(self._answered, cost)
         imbalance = norm(checking.imbalance() if checking else admm.state.imbalance)
         gap = admm.errors.price_gap if not checking and admm.all_known else None

@@ -5,21 +5,22 @@ import numpy as np
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.result import Result, Status
-from ..casefile.shortfall import describe_shortfall
+from ..casefile.shortfall import describe_shortfall, describe_unserved
 from .admm import Admm, Verdict
+from .feasibility import FeasibilityCheck
 
 
-def total_cost(costs: list[float | None]) -> float | None:
-    return None if None in costs else sum(cost or 0.0 for cost in costs)
+def total_cost(grid: Grid, admm: Admm, costs: list[float | None]) -> float | None:
+    return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
 def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | None], never_joined: list[str]) -> Result:
     """`ending` is a verdict, or words for the limit that was reached."""
     state, slots = admm.state, grid.horizon.slots
-    if ending is Verdict.INFEASIBLE and admm.check:
+    if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
         # The closest schedule there is. It has no price.
-        state.plans, state.rho = admm.check.plans, admm.check.rho
-        state.marginals[:], state.price = 0, np.zeros(state.width)
+        state.plans, state.rho = check.plans, check.rho
+        state.marginals, state.price = check.marginals(), np.zeros(state.width)
         costs = [None] * len(costs)
     state.measure_plans()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
@@ -33,13 +34,15 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
         status=status,
         message=message,
         iterations=0,
-        net_cost=total_cost(costs),
+        net_cost=total_cost(grid, admm, costs),
         price=state.price[:slots].tolist(),
         reserve_price=(state.price[slots:].clip(0) if grid.needs_reserve else np.zeros(slots)).tolist(),
         imbalance=state.imbalance[:slots].tolist(),
         power=dict(zip(grid.agents, (state.plans[:-1, :slots] + 0.0).tolist(), strict=True)),
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
+        unserved=state.unserved.tolist(),
+        warnings=describe_unserved(state.unserved, grid),
         lost_agents=lost,
         horizon=grid.horizon,
         units=grid.units,

@@ -43,7 +43,8 @@ class Parallel(Method):
     def _shares_by_size(self) -> Array:
         shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
         shares[-1] = _SURPLUS_SHARE * shares[:-1].sum(axis=0)
-        shares[-1, 0] = 0
+        if self.state.lost_load_price is None:
+            shares[-1, 0] = 0
         return shares / shares.sum(axis=0)
 
     def begin(self, present: Mask) -> "Parallel":
@@ -76,7 +77,7 @@ class Parallel(Method):
 
     def end(self, answered: Mask) -> None:
         state = self.state
-        state.plans[-1] = state.absorb_surplus(self._targets[-1])
+        state.plans[-1] = state.own_turn(self._targets[-1], self._rhos[-1, 0])
         rows = np.append(answered, True)
         marginals = (self._targets - state.plans) * (state.rho * self._metric**2)
         state.marginals[rows] = marginals[rows]
@@ -84,8 +85,9 @@ class Parallel(Method):
         asked_price = state.rho * (self._targets.sum(axis=0) - state.demand)
         state.measure_plans()
         state.set_price(asked_price - (self._step or state.rho) * state.imbalance)
-        # The surplus block holds no power, so it agrees with any energy price.
-        state.marginals[-1, : state.slots] = state.price[: state.slots]
+        if state.lost_load_price is None:
+            # The coordinator's block then holds no power, so it agrees with any energy price.
+            state.marginals[-1, : state.slots] = state.price[: state.slots]
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state = self.state

@@ -3,6 +3,7 @@
 from math import inf
 
 from ..casefile.result import LinkCounts
+from ..protocol.messages import Ties
 
 _FIRST_TIMEOUT = 0.1
 # Until a link has lost something, a late answer more likely means a busy machine.
@@ -18,6 +19,8 @@ class Peer:
         self.counts = LinkCounts()
         self.ready = False
         """It has loaded its devices for this horizon."""
+        self.ties: Ties | None = None
+        """Set once it has said that it holds a store, and so takes a tie-break."""
         self.silent = False
         self.replaced = False
         self.owing_since = now

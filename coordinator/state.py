@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
 
 class State:
-    """A row per LC and a last one for the coordinator's own block, which absorbs surplus reserve.
+    """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
 
     Each row holds power for every slot and then, if the grid needs it, reserve. `marginals` are μ = ρ·(target − plan),
     the marginal costs at `plans`; they stay true however old the answers are.
@@ -46,6 +46,8 @@ class State:
         self.width = len(self.demand)
         self.plans = np.zeros((self.count + 1, self.width))
         self.marginals = np.zeros_like(self.plans)
+        self.lost_load_price = grid.lost_load_price
+        self._sheddable = grid.fixed_load.clip(0)
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._greatest_flow = 0.0
@@ -53,17 +55,22 @@ class State:
         self.set_price(np.zeros(self.width))
         self.rho = grid.admm.rho or 1 / self.power_scale
 
-    def absorb_surplus(self, target: Array) -> Array:
+    def own_turn(self, target: Array, rho: float) -> Array:
         """The turn of the coordinator's own block."""
-        plan = np.minimum(target, 0)
-        plan[: self.slots] = 0
+        plan, slots = np.minimum(target, 0), self.slots
+        price = self.lost_load_price
+        plan[:slots] = 0 if price is None else np.minimum(np.maximum(target[:slots] - price / rho, 0), self._sheddable)
         return plan
+
+    @property
+    def unserved(self) -> Array:
+        return self.plans[-1, : self.slots]
 
     def set_price(self, price: Array) -> None:
         self.price = price
         mean = float(np.abs(price).reshape(-1, self.slots).sum(axis=1).max()) / self.slots
-        self._least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
-        self.price_scale = max(mean, self._least_price_scale)
+        self.least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
+        self.price_scale = max(mean, self.least_price_scale)
 
     def measure_plans(self) -> None:
         """Call after the plans have changed."""
@@ -81,6 +88,12 @@ class State:
         """A typical price over a typical power."""
         return self.price_scale / max(self.power_scale, self._flow / 2)
 
+    @property
+    def typical_price(self) -> float:
+        """The mean price, unless spikes have raised that far above the median."""
+        median = sorted(np.abs(self.price[: self.slots]).tolist())[self.slots // 2]
+        return min(max(10 * median, self.price_scale / 100, self.least_price_scale), self.price_scale)
+
     def errors(self, ignored: Mask) -> Errors:
         """Against the optimality conditions, for all LCs but the `ignored`."""
         gaps = np.abs(self.marginals - self.price)
@@ -88,9 +101,7 @@ class State:
         # A large ρ multiplies rounding in the plans, which could hide a real gap.
         gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
         # One spike must not loosen the test in all the other slots.
-        size, scale = np.abs(self.price), self.price_scale
-        typical = sorted(size[: self.slots].tolist())[self.slots // 2]
-        floor = max(10 * typical, scale / 100, self._least_price_scale)
+        size, scale, floor = np.abs(self.price), self.price_scale, self.typical_price
         gap = peak(gaps)
         relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
         imbalance = peak(self.imbalance) / self.power_scale

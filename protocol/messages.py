@@ -4,7 +4,8 @@
 grid needs reserve, reserve for each slot.
 """
 
-from typing import Annotated
+from collections.abc import Iterable
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
 
@@ -14,14 +15,22 @@ from ..casefile.result import Status
 
 VERSION = 1
 MAX_VALUE = 2.0**321
+# A coordinator that numbers its turns from here on takes the optional fields. Earlier ones would drop such a message.
+EXTENDED_NUMBERS = 2**52
 
 Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
 Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
 Rho = Annotated[float, Meta(ge=1 / MAX_VALUE, le=MAX_VALUE)]
 Number = Annotated[int, Meta(ge=0, le=2**53)]
+Ties = Literal["never", "at_zero_price", "at_any_price"]
+_RISING_TIES = get_args(Ties)
 
 
-class _Message(Struct, frozen=True, forbid_unknown_fields=True, tag=str.lower):
+def most_ties(each: Iterable[Ties | None]) -> Ties | None:
+    return max(filter(None, each), key=_RISING_TIES.index, default=None)
+
+
+class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag=str.lower):
     pass
 
 
@@ -53,6 +62,7 @@ class Turn(_Message, frozen=True):
     rho: list[Rho]
     reserve_rho: list[Rho]
     targets: bytes
+    tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] = 0.0
 
 
 class Plan(_Message, frozen=True):
@@ -60,6 +70,7 @@ class Plan(_Message, frozen=True):
     sent: Finite
     plans: bytes
     shared_costs: list[Finite | None]
+    ties: Ties | None = None
 
 
 class Busy(_Message, frozen=True):

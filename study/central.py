@@ -3,20 +3,23 @@
 import os
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ..agents.device import Device, Model
+from ..agents.conclusion import conclude
+from ..agents.device import Device, Model, Outcome
 from ..agents.model_step import solve_accurately, values_of
 from ..casefile.errors import RunError
 from ..casefile.files import make_folder
 from ..casefile.grid import Grid
 from ..casefile.result import AgentSchedule, Result
-from ..casefile.shortfall import describe_shortfall
+from ..casefile.shortfall import describe_shortfall, describe_unserved
 from ..casefile.source import Array
+from ..protocol.messages import most_ties
 from .case import Case
 from .launcher import SCHEDULES_FOLDER
 
@@ -24,6 +27,9 @@ _ATTEMPTS = [
     *((cp.CLARABEL, {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}) for tol in (1e-10, 1e-8)),
     (cp.ECOS, {}),
 ]
+# Per-unit, as the objective is. The second is for real costs that differ by less than the first.
+_TIE_BREAKS = (1e-4, 1e-6)
+_NOISE = 1e-7
 
 
 def _total(terms: list[Any]) -> Any:
@@ -62,24 +68,61 @@ class _WholeProblem:
     """Solved on construction, in per-unit of `base`."""
 
     def __init__(self, grid: Grid, devices: list[Device], base: float) -> None:
-        self.base = base
+        self.base, slots = base, grid.horizon.slots
         self.models = models = [device.model(min(device.size, base)) for device in devices]
-        own_limits = [constraint for model in models for constraint in model.constraints]
-        imbalance = (_total([model.power for model in models]) - grid.fixed_load) / base
+        everyone = [*models, _lost_load(grid, base)] if grid.lost_load_price else models
+        own_limits = [constraint for model in everyone for constraint in model.constraints]
+        imbalance = (_total([model.power for model in everyone]) - grid.fixed_load) / base
         headroom = _total([model.headroom for model in models if model.headroom is not None])
         spare_reserve = (headroom - grid.spinning_reserve) / base
         balance, reserve = imbalance == 0, [spare_reserve >= 0] if grid.needs_reserve else []
         money = _money_scale(models)
-        self.price = self.reserve_price = np.zeros(grid.horizon.slots)
-        self.shortfall = None
-        if _solve(_total([model.cost for model in models]) / money, [*own_limits, balance, *reserve]):
+        self.price = self.reserve_price = self.unserved = np.zeros(slots)
+        self.missing: Array | None = None
+        cost, constraints = _total([model.cost for model in everyone]) / money, [*own_limits, balance, *reserve]
+        if _solve(cost, constraints):
             self.price = -np.ravel(balance.dual_value) * money / base
             if reserve and reserve[0].dual_value is not None:
                 self.reserve_price = np.ravel(reserve[0].dual_value) * money / base
+            if self._may_waste(devices, money / base):
+                _cycle_least(cost, _total([m.cycling for m in models if m.cycling is not None]) / base, constraints)
         else:
-            energy, spare = _least_shortfall(imbalance, spare_reserve, own_limits)
-            self.shortfall = describe_shortfall(energy * base, spare * base, grid.units)
+            self.missing = -base * np.concatenate(_least_shortfall(imbalance, spare_reserve, own_limits))
         self.power = np.array([model.power.value for model in models])
+        if grid.lost_load_price:
+            shed = np.asarray(everyone[-1].power.value)
+            self.unserved = np.where(shed > _NOISE * base, shed, 0.0)
+
+    def _may_waste(self, devices: list[Device], typical_price: float) -> bool:
+        ties = most_ties(device.ties(typical_price / self.base) for device in devices)
+        if ties != "at_zero_price":
+            return ties == "at_any_price"
+        # Energy can also be free behind a site's limit. The solver's answer then has both flows at once.
+        flows = [values_of(model.details) for model in self.models if model.cycling is not None]
+        return np.abs(self.price).min() < 1e-3 * typical_price or any(
+            np.minimum(values, own[key.removesuffix("discharge") + "charge"]).max() > _NOISE * self.base
+            for own in flows
+            for key, values in own.items()
+            if key.endswith("discharge")
+        )
+
+
+def _lost_load(grid: Grid, base: float) -> Model:
+    shed = cp.Variable(grid.horizon.slots, nonneg=True)
+    cost = (grid.lost_load_price or 0.0) * base * cp.sum(shed)
+    return Model(base * shed, cost, [shed <= grid.fixed_load.clip(0) / base])
+
+
+def _cycle_least(cost: Any, cycling: Any, constraints: list[Any]) -> None:
+    """Move from an optimum to the equally cheap plan that cycles least. If the solver finds none, stay."""
+    variables = cp.Problem(cp.Minimize(cost), constraints).variables()
+    optimum, least = [variable.value for variable in variables], float(cost.value)
+    for tie_break in _TIE_BREAKS:
+        with suppress(RunError):
+            if _solve(cost + tie_break * cycling, constraints) and cost.value <= least + _NOISE * max(abs(least), 1):
+                return
+    for variable, value in zip(variables, optimum, strict=True):
+        variable.save_value(value)
 
 
 def _solve_at_a_fitting_base(grid: Grid, devices: list[Device]) -> _WholeProblem:
@@ -100,20 +143,31 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
     if out is not None:
         make_folder(Path(out) / SCHEDULES_FOLDER)
     problem = _solve_at_a_fitting_base(grid, [agent.device for agent in agents])
-    models, feasible, hours = problem.models, problem.shortfall is None, grid.horizon.slot_hours
+    models, feasible, hours = problem.models, problem.missing is None, grid.horizon.slot_hours
     costs = [float(model.cost.value) * hours if feasible else None for model in models]
     offers = _reserve_offers(grid, models)
+    slots = grid.horizon.slots
+    missing = None if problem.missing is None else problem.missing[: slots * (1 + grid.needs_reserve)]
+    conclusions = [
+        conclude(agent, Outcome(power, offer, values_of(model.details)), missing)
+        for agent, model, power, offer in zip(agents, models, problem.power, offers, strict=True)
+    ]
+    message = "solved centrally, with every LC's data in one place"
+    if problem.missing is not None:
+        message = describe_shortfall(-problem.missing[:slots], -problem.missing[slots:], grid.units)
     result = Result(
         status="optimal" if feasible else "infeasible",
-        message=problem.shortfall or "solved centrally, with every LC's data in one place",
+        message=message,
         iterations=0,
-        net_cost=sum(cost or 0.0 for cost in costs) if feasible else None,
+        net_cost=sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(problem.unserved) if feasible else None,
         price=problem.price.tolist(),
         reserve_price=problem.reserve_price.tolist(),
-        imbalance=(problem.power.sum(axis=0) - grid.fixed_load).tolist(),
+        imbalance=(problem.power.sum(axis=0) + problem.unserved - grid.fixed_load).tolist(),
         power=dict(zip(grid.agents, problem.power.tolist(), strict=True)),
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
+        unserved=problem.unserved.tolist(),
+        warnings=describe_unserved(problem.unserved, grid),
         horizon=grid.horizon,
         units=grid.units,
         fixed_load=grid.fixed_load.tolist(),
@@ -122,8 +176,9 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
         run_id=os.urandom(6).hex(),
         seconds=time.monotonic() - started,
     )
+    result.add_warnings({agent.name: warnings for agent, (_, warnings) in zip(agents, conclusions, strict=True)})
     if out is not None:
-        for agent, model, offer in zip(agents, models, offers, strict=True) if feasible else []:
+        for agent, offer, (details, warnings) in zip(agents, offers, conclusions, strict=True):
             AgentSchedule(
                 name=agent.name,
                 kind=agent.device.kind,
@@ -135,7 +190,8 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
                 price=result.price,
                 reserve_price=result.reserve_price,
                 cost=result.cost[agent.name] or 0.0,
-                details={key: values.tolist() for key, values in values_of(model.details).items()},
+                details=details,
+                warnings=warnings,
             ).save(Path(out) / SCHEDULES_FOLDER)
         result.save(out)
     return result

@@ -42,8 +42,13 @@ class Remark(Struct, frozen=True, tag=True):
     news: Notice
 
 
+class Warned(Struct, frozen=True, tag=True):
+    name: str
+    warnings: list[str]
+
+
 class Done(Struct, frozen=True, tag=True):
     pass
 
 
-Report = Failure | Listening | Progress | Remark | Done
+Report = Failure | Listening | Progress | Remark | Warned | Done

@@ -18,7 +18,7 @@ from ..casefile.party import PartyFile
 from ..casefile.result import Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
-from .job import Done, Failure, FileReference, Job, Progress, Remark, Report
+from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Warned
 from .options import share_out
 
 if TYPE_CHECKING:
@@ -64,11 +64,15 @@ def launch(
             solver,
             faults,
         )
-        _supervise(job, observer)
-        return load_result(scratch)
+        warnings = _supervise(job, observer)
+        result = load_result(scratch)
+    result.add_warnings(warnings)
+    return result
 
 
-def _supervise(job: Job, observer: Observer) -> None:
+def _supervise(job: Job, observer: Observer) -> dict[str, list[str]]:
+    """Returns the LCs' warnings."""
+    warnings = {}
     # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
     command = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
     environment = ONE_THREAD | os.environ
@@ -85,8 +89,10 @@ def _supervise(job: Job, observer: Observer) -> None:
                     observer(report.news)
                 elif isinstance(report, Failure):
                     raise (CaseError if report.is_bad_input else RunError)(report.text)
+                elif isinstance(report, Warned):
+                    warnings[report.name] = report.warnings
                 elif isinstance(report, Done):
-                    return
+                    return warnings
         finally:
             supervisor.stdin.close()
             supervisor.stdout.read()

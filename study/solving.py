@@ -47,7 +47,10 @@ def solve(
         make_folder(folder)
         make_folder(folder / SCHEDULES_FOLDER)
 
+    warnings: dict[str, list[str]] = {}
+
     def keep(schedule: AgentSchedule) -> None:
+        warnings[schedule.name] = schedule.warnings
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
@@ -55,6 +58,7 @@ def solve(
         from .simulation import Simulation
 
         result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
+        result.add_warnings(warnings)
     else:
         key_folder = None if keys is None else Path(keys)
         result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)

@@ -36,7 +36,7 @@ from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
 from ..coordinator.service import serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline, Kill
-from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report
+from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Warned
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -78,6 +78,8 @@ def _be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Co
     def keep(schedule: AgentSchedule) -> None:
         if job.schedules:
             schedule.save(Path(job.schedules))
+        if schedule.warnings:
+            _tell(pipe, Warned(schedule.name, schedule.warnings))
 
     files = [AgentFile(_open(reference), share_cost=True) for reference in references]
     keys = Path(job.keys) if job.keys else None
@@ -168,6 +170,8 @@ class _Supervisor:
             report = _decode_report(slot.pipe.recv_bytes())
         except (EOFError, OSError):
             return self._died(slot)
+        if isinstance(report, Done):
+            self._hear_last_words()
         if isinstance(report, Done | Failure):
             return report
         if isinstance(report, Listening):
@@ -185,6 +189,14 @@ class _Supervisor:
                 if slot.process:
                     slot.pipe.send_bytes(b"")
         return None
+
+    def _hear_last_words(self) -> None:
+        """An LC warns before it acknowledges, so by the end its warnings are in its pipe."""
+        for slot in self._slots[1:]:
+            with suppress(EOFError, OSError):
+                while slot.process and slot.pipe.poll():
+                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), Warned):
+                        self.report(report)
 
     def _died(self, slot: _Slot) -> Report | None:
         code = self._stop(slot, grace=1.0)
