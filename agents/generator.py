@@ -38,6 +38,8 @@ class Generator(Device, Stepper):
     def _reachable(self, source: Source) -> tuple[list[float], list[float]]:
         """The limits, narrowed to what the ramps allow."""
         lows, highs = self.min_power.tolist(), self.max_power.tolist()
+        if self.initial_power is None and len(set(lows)) == len(set(highs)) == 1:
+            return lows, highs
         low, high = (-inf, inf) if self.initial_power is None else (self.initial_power, self.initial_power)
         rounding = 1e-12 * self.size
         for slot in range(self.slots):
