@@ -1,11 +1,12 @@
 """The pglib-uc cases, which the project does not ship: they are read from ../shared/data/pglib-uc."""
 
-import math
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from harness import BASELINES, MICRODISPATCH, ROOT, Row, at_most, duration, output_of, side_by_side
+from baselines.fastest import against_fastest_solver
+from harness import BASELINES, MICRODISPATCH, ROOT, Row, duration, output_of
 from microdispatch.study import load_case, solve
 
 DATA = ROOT.parent / "shared" / "data" / "pglib-uc"
@@ -28,13 +29,6 @@ def pglib(scratch: Path) -> Iterator[Row]:
             work = f"pglib-uc {name.split('_')[0]}, {len(case.names)} LCs, {schedule}"
             ours = f"{result.status}, {result.iterations} {unit}, {duration(result.seconds)}"
             yield Row(work, ours, f"cost {cost:,}", f"gap {gap:.0e}", f"≤ {most}, gap ≤ 1e-4", met)
-    printed = []
-    actions = [
-        lambda: output_of(*MICRODISPATCH, "run", scratch / TIMED, "--workers", 2),
-        lambda: printed.append(output_of(sys.executable, BASELINES / "pglib_cvxpy.py", DATA / f"{TIMED}.json")),
-    ]
-    ours, central = side_by_side(actions, rounds=3)
-    agrees = math.isclose(float(printed[0]), COSTS[TIMED], rel_tol=1e-4)
-    yield at_most(
-        "610 units, `--workers 2`, whole command, against a cvxpy + ECOS script", ours, central, 3, duration, agrees
-    )
+    run = partial(output_of, *MICRODISPATCH, "run", scratch / TIMED, "--workers", 2)
+    script = [sys.executable, BASELINES / "pglib_cvxpy.py", DATA / f"{TIMED}.json"]
+    yield against_fastest_solver("610 units, `--workers 2`", run, script, COSTS[TIMED], rounds=5)

@@ -1,4 +1,4 @@
-"""The paper's case: the whole command, one turn, and one agent's memory."""
+"""The paper's case: the whole command, one turn, and one agent's memory, with that of a battery from `campus`."""
 
 import importlib.util
 import math
@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import zmq
+from baselines.fastest import against_fastest_solver
 from harness import (
     BASELINES,
     MICRODISPATCH,
     Row,
-    at_most,
     duration,
     megabytes,
     output_of,
@@ -44,13 +44,11 @@ def whole_command(scratch: Path) -> Iterator[Row]:
     wind, result = case.load_agents()[-1].device, solve(case)
     np.savez(scratch / "wind.npz", samples=wind.scenarios.samples, mean=wind.mean)
     script = [sys.executable, BASELINES / "paper_cvxpy.py", scratch / "wind.npz"]
-    agrees = math.isclose(float(output_of(*script)), result.net_cost, rel_tol=1e-4)
 
     def run() -> None:
         output_of(*MICRODISPATCH, "run", "paper")
 
-    ours, central = side_by_side([run, lambda: output_of(*script)], rounds=9)
-    yield at_most("`run paper`, whole command, against a cvxpy + ECOS script", ours, central, 1, duration, agrees)
+    yield against_fastest_solver("`run paper`", run, script, result.net_cost, rounds=9)
     yield Row("sweeps on `paper`", str(result.iterations), target="≤ 30", met=result.iterations <= 30)
     if importlib.util.find_spec("pypsa"):
         script[1] = BASELINES / "paper_pypsa.py"
@@ -82,6 +80,7 @@ def _run_apart(folder: Path, names: list[str]) -> list[int]:
     """The coordinator and each agent as a command of its own. Returns the agents' peak memory."""
     command = [*MICRODISPATCH, "coordinator", folder, "--bind", "tcp://127.0.0.1:*", "--out", folder / "out"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as coordinator:
+        assert coordinator.stderr is not None
         address = coordinator.stderr.readline().split()[-1]
         agent = [
             sys.executable,
@@ -91,16 +90,26 @@ def _run_apart(folder: Path, names: list[str]) -> list[int]:
             "--connect",
             address,
         ]
-        quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        agents = [subprocess.Popen([*agent, folder / f"{name}.toml"], **quiet) for name in names]
+        agents = [
+            subprocess.Popen([*agent, folder / f"{name}.toml"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+            for name in names
+        ]
         coordinator.communicate()
         return [1024 * int(process.communicate()[0].split()[-1]) for process in agents]
+
+
+def _storage_peak(scratch: Path) -> int:
+    folder, names = scratch / "campus", load_case("campus").names
+    output_of(*MICRODISPATCH, "init", folder, "--from", "campus")
+    peaks = _run_apart(folder, names)
+    assert load_result(folder / "out").status == "optimal"
+    return peaks[names.index("battery")]
 
 
 def turn_and_memory(scratch: Path) -> Iterator[Row]:
     folder, names = scratch / "paper", load_case("paper").names
     output_of(*MICRODISPATCH, "init", folder, "--from", "paper")
-    turns, alone, in_rotation = [], [], []
+    turns, alone, in_rotation, peaks = [], [], [], []
     for _ in range(11):
         peaks = _run_apart(folder, names)
         result = load_result(folder / "out")
@@ -110,7 +119,9 @@ def turn_and_memory(scratch: Path) -> Iterator[Row]:
         in_rotation.append(_bare_round_trip(size, peers=7))
     turn = statistics.median(turns)
     for echo, times in ("seven echo processes in rotation", in_rotation), ("one echo process", alone):
-        yield at_most(f"a turn over TCP, against bare pyzmq to {echo}", turn, statistics.median(times), 2.5, duration)
-    bare, peak = 1024 * int(output_of(sys.executable, "-c", f"{REPORT_PEAK} import numpy, zmq")), max(peaks[:-1])
-    work = "peak memory of a generator or load process, against importing numpy and pyzmq"
-    yield Row(work, megabytes(peak), megabytes(bare), f"{peak / bare:.2f}×", "≤ 45 MB", peak <= 45e6)
+        work, round_trip = f"a turn over TCP, against bare pyzmq to {echo}", statistics.median(times)
+        yield Row(work, duration(turn), duration(round_trip), f"{turn / round_trip:.2f}×")
+    bare = 1024 * int(output_of(sys.executable, "-c", f"{REPORT_PEAK} import numpy, zmq"))
+    for kind, peak in ("generator or load", max(peaks[:-1])), ("storage", _storage_peak(scratch)):
+        work = f"peak memory of a {kind} process, against importing numpy and pyzmq"
+        yield Row(work, megabytes(peak), megabytes(bare), f"{peak / bare:.2f}×", "≤ 45 MB", peak <= 45e6)

@@ -1,4 +1,4 @@
-"""The paper's case as a plain central script. Usage: paper_cvxpy.py WIND.npz"""
+"""The paper's case as a plain central script. Usage: paper_cvxpy.py WIND.npz SOLVER"""
 
 import sys
 
@@ -26,4 +26,4 @@ constraints = [
     235 - cp.sum(generation, axis=1) >= 6.66,
     cp.sum(generation, axis=1) + promise == cp.sum(load, axis=1) + demand,
 ]
-print(cp.Problem(cp.Minimize(cost), constraints).solve(solver=cp.ECOS))
+print(cp.Problem(cp.Minimize(cost), constraints).solve(solver=sys.argv[2]))

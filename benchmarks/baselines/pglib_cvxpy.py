@@ -1,4 +1,4 @@
-"""A pglib-uc dispatch relaxation as a plain, vectorised central script. Usage: pglib_cvxpy.py CASE.json"""
+"""A pglib-uc dispatch relaxation as a plain, vectorised central script. Usage: pglib_cvxpy.py CASE.json SOLVER"""
 
 import json
 import sys
@@ -46,4 +46,4 @@ if renewables:
     constraints += [residual >= low, residual <= high]
 else:
     constraints.append(residual == 0)
-print(cp.Problem(cp.Minimize(cp.sum(cost)), constraints).solve(solver=cp.ECOS))
+print(cp.Problem(cp.Minimize(cp.sum(cost)), constraints).solve(solver=sys.argv[2]))
