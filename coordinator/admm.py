@@ -77,6 +77,7 @@ class Admm:
         """From the plans and the price as they stand, for when the problem itself has changed."""
         self.errand, self._feasibility_settled, self._tidied = None, False, False
         self._check: FeasibilityCheck | None = None
+        self._check_in = 0
         self.state.measure_plans()
         self._start_method()
         self._progress = _Progress(self.state)
@@ -178,7 +179,8 @@ class Admm:
     def _steer(self, error: float, answered: Mask) -> Verdict:
         progress = self._progress
         stalled = progress.since_halved >= _STALL_ITERATIONS or error > _DIVERGENCE * progress.best_error
-        if stalled and self._feasibility_settled and self.settings.fallback and self.schedule != "parallel":
+        checked = self._feasibility_settled or self._check is not None
+        if stalled and checked and self.settings.fallback and self.schedule != "parallel":
             self.schedule = "parallel"
             self.state.set_price(progress.best_price)
             self.state.rho = progress.best_rho
@@ -187,8 +189,10 @@ class Admm:
         if peak(self.state.price) > 1e60 * self.state.rho:
             return Verdict.DIVERGED
         self._method.prepare(self.errors, answered)
-        if not self._feasibility_settled and (stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]):
-            self.errand = FeasibilityCheck(self.state)
+        self._check_in -= 1
+        doubtful = stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]
+        if doubtful and not self._feasibility_settled and self._check_in <= 0:
+            self.errand = self._check = self._check or FeasibilityCheck(self.state)
         return Verdict.GO_ON
 
     def _end_check(self, check: FeasibilityCheck, answered: Mask) -> Verdict:
@@ -196,5 +200,5 @@ class Admm:
         if finding == "infeasible":
             return Verdict.INFEASIBLE
         if finding:
-            self.errand, self._feasibility_settled = None, True
+            self.errand, self._feasibility_settled, self._check_in = None, finding == "feasible", _STALL_ITERATIONS
         return Verdict.GO_ON

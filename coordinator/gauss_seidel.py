@@ -7,11 +7,12 @@ import numpy as np
 from ..casefile.source import Array
 from .anderson import Anderson
 from .method import Method, Question
-from .state import Errors, Mask, State, norm, peak
+from .state import Errors, Mask, State, peak
 
-_RHO_MULTIPLE = 1.2
+_RHO_MULTIPLE = 0.7
+_LEAST_WARM_UP = 5
 _MEMORY = 5
-_ALIKE = 0.1
+_WINDOW, _PROGRESS, _RHO_STEP = 3, 0.7, 4.0
 _MOST_RHO_CHANGES = 200
 
 
@@ -62,8 +63,8 @@ class GaussSeidel(Method):
         self._step = step
         self._basis, self._price = state.plans.copy(), state.price
         self._anderson = Anderson(_MEMORY, state.plans.size) if tunes_rho and step is None else None
-        self._before: tuple[Array, float] | None = None
-        self._leaning = self._rho_changes = 0
+        self._recent: list[tuple[float, float, float, float]] = []
+        self._rho_changes = 0
 
     def begin(self, present: Mask) -> Sweep:
         state = self.state
@@ -83,7 +84,7 @@ class GaussSeidel(Method):
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state, rho = self.state, self.state.rho
-        if not self._warm_up(_RHO_MULTIPLE):
+        if not self._warm_up(_RHO_MULTIPLE, _LEAST_WARM_UP):
             self._leave_plateau(errors)
         basis, price = state.plans.copy(), state.price
         if self._anderson and (state.rho != rho or (answered != self._present).any()):
@@ -103,17 +104,16 @@ class GaussSeidel(Method):
         If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
         marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
         """
-        imbalance = self.state.imbalance
-        before, self._before = self._before, (imbalance, errors.price_gap)
-        if before is None or self._rho_changes >= _MOST_RHO_CHANGES:
+        recent = self._recent
+        recent.append((errors.imbalance, errors.price, errors.price_gap, self.state.rho * peak(self.state.imbalance)))
+        if len(recent) < 2 * _WINDOW or self._rho_changes >= _MOST_RHO_CHANGES:
             return
-        price_step = self.state.rho * peak(imbalance)
-        costs_differ = errors.price > max(1, errors.imbalance) and errors.price_gap > 3 * price_step
-        drifts = costs_differ and abs(errors.price_gap - before[1]) < _ALIKE * errors.price_gap
-        stands = not costs_differ and errors.imbalance > 1 and norm(imbalance - before[0]) < _ALIKE * norm(imbalance)
-        leaning = -1 if drifts else 1 if stands else 0
-        if leaning and leaning == self._leaning:
-            self._scale_rho(2.0**leaning)
+        # The least of each over a few sweeps, since acceleration makes them jump about.
+        imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
+        imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
+        costs_differ = price > 1 and gap > 3 * price_step
+        now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
+        if now > max(1, _PROGRESS * before):
+            self._scale_rho(1 / _RHO_STEP if costs_differ else _RHO_STEP)
             self._rho_changes += 1
-            leaning = 0
-        self._leaning = leaning
+            recent.clear()

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol
 from ..casefile.source import Array
 from .state import Errors, Mask, State
 
-_LEAST_WARM_UP, _LONGEST_WARM_UP = 8, 40
+_LONGEST_WARM_UP = 40
 _RHO_RANGE = (1e-60, 1e60)
 
 
@@ -51,7 +51,7 @@ class Method(ABC):
     def prepare(self, errors: Errors, answered: Mask) -> None:
         """Tune and accelerate, since another iteration follows."""
 
-    def _warm_up(self, multiple: float, least: int = _LEAST_WARM_UP) -> bool:
+    def _warm_up(self, multiple: float, least: int) -> bool:
         """In the first iterations, move ρ toward `multiple` times its natural size. False once they are over."""
         self.iterations += 1
         if not self._warming_up:

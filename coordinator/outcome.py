@@ -20,7 +20,7 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
     if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
         # The closest schedule there is. It has no price.
         state.plans, state.rho = check.plans, check.rho
-        state.marginals, state.price = check.marginals(), np.zeros(state.width)
+        state.marginals, state.price = check.marginals, np.zeros(state.width)
         costs = [None] * len(costs)
     state.measure_plans()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
