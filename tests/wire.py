@@ -40,6 +40,17 @@ class ForeignAgent:
         self.send("hello", version=1, names=[self.name], horizon=None)
         self.send("hello", version=1, names=[self.name], horizon=self.expect("welcome")["horizon"])
 
+    def serve_as_solar(self, output):
+        """A plant in a grid without reserve. Returns every message that it answered, the final one last."""
+        messages = []
+        while (message := self.expect("turn", "final"))["type"] == "turn":
+            messages.append(message)
+            power = [min(max(wanted, 0), most) for wanted, most in zip(floats(message["targets"]), output, strict=True)]
+            self.send("plan", number=message["number"], sent=message["sent"], plans=matrix(power), shared_costs=[0.0])
+        self.send("ack", number=message["number"])
+        self.expect("goodbye")
+        return [*messages, message]
+
     def serve_as_gen3(self, before_answering=lambda turn: None, confirm=True):
         """The paper's third generator, whose ramps never bind. Returns the final message."""
         while (message := self.expect("turn", "final"))["type"] == "turn":
