@@ -11,6 +11,7 @@ import bad_networks
 import large_cases
 import paper_case
 import scale
+import sites
 import steps
 
 BENCHMARKS = {
@@ -20,6 +21,10 @@ BENCHMARKS = {
         paper_case.turn_and_memory,
         steps.direct_steps,
         large_cases.pglib,
+        sites.families,
+        sites.rye,
+        sites.solar_home_windows,
+        sites.family_seeds,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,
