@@ -17,8 +17,11 @@ from ..casefile.series_table import SeriesTable, is_series_table
 from ..casefile.source import Source
 from .device import Device, Model, Outcome, largest
 from .model_step import CLARABEL_ATTEMPTS, solve_accurately
+from .per_unit import in_per_unit
 
-_UNLIMITED = 1e9
+_UNLIMITED, _NO_POWER = 1e9, 1e-9
+_FIRST_BASES = (1.0, 1e6, 1e12)
+_WIDEST, _MOST_REFITS = 1e3, 5
 
 
 class CustomDevice(Device):
@@ -75,32 +78,68 @@ class CustomDevice(Device):
 
     def _measure(self) -> float:
         """About how much power it can move, found from its constraints. This also proves that they can be met."""
-        model = self.model(1.0)
-        whole = cp.Problem(cp.Minimize(model.cost), model.constraints)
+        _, whole = self._as_written()
         if not whole.is_dcp() or whole.is_mixed_integer():
             raise self._source.error("class", "its cost or constraints are not convex by cvxpy's rules")
-        # No constraint is likely to fix the power along a random direction, as one on its sum could.
-        direction, extremes = np.random.default_rng(0).normal(size=model.power.size), []
-        for sign in (1, -1):
-            problem = cp.Problem(cp.Minimize(sign * direction @ model.power), model.constraints)
-            with self._users_code("class"):
-                problem.solve(solver=cp.CLARABEL)
-            if "infeasible" in problem.status:
-                raise self._source.error("parameters", "no schedule meets this device's constraints")
-            extremes.append(_UNLIMITED if model.power.value is None else np.asarray(model.power.value))
-        return largest(*extremes)
+        # Only an answer near the base that it was found at can be trusted.
+        base = self._base_with_a_schedule()
+        for _ in range(_MOST_REFITS):
+            reach = self._reach(base)
+            if reach is None or (base >= _UNLIMITED / 2 and reach > base * _WIDEST / 2):
+                break
+            if reach < _NO_POWER:
+                return 1.0
+            if base / 10 <= reach <= base * 10:
+                return reach
+            base = reach
+        return base
 
-    def model(self, base: float) -> Model:
+    def _base_with_a_schedule(self) -> float:
+        statuses = []
+        for base in _FIRST_BASES:
+            model = self.model(base)
+            peak = cp.norm_inf(model.power / base)
+            statuses.append(self._minimise(peak, model))
+            if "optimal" in statuses[-1]:
+                least = base * float(np.asarray(peak.value))
+                # At too large a base, a conflict among small limits is lost in the solver's tolerance.
+                if base == _FIRST_BASES[0] or least > base / 1e4:
+                    return max(least, 1.0)
+        if any("infeasible" in status for status in statuses):
+            raise self._source.error("parameters", "no schedule meets this device's constraints")
+        cause = "no solver could find a schedule within its constraints; look for limits of wildly different sizes"
+        raise self._source.error("parameters", cause)
+
+    def _reach(self, base: float) -> float | None:
+        """The largest power at two opposite corners of its constraints, up to `_WIDEST` times the base."""
+        model = self.model(base)
+        model.constraints.append(cp.abs(model.power / (base * _WIDEST)) <= 1)
+        # No constraint is likely to fix the power along a random direction, as one on its sum could.
+        direction, reach = np.random.default_rng(0).normal(size=model.power.size), 0.0
+        for sign in (1, -1):
+            if "optimal" not in self._minimise(sign * direction @ model.power / base, model):
+                return None
+            reach = max(reach, float(np.abs(np.asarray(model.power.value)).max()))
+        return reach
+
+    def _minimise(self, objective: Any, model: Model) -> str:
+        with self._users_code("class"):
+            return solve_accurately(cp.Problem(cp.Minimize(objective), model.constraints), CLARABEL_ATTEMPTS)
+
+    def _as_written(self) -> tuple[cp.Variable, cp.Problem]:
         horizon = self._source.horizon
-        power = base * cp.Variable(horizon.slots)
+        power = cp.Variable(horizon.slots)
         with self._users_code("class"):
             cost, constraints = self._device.model(power)
-            checked = cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
-            return Model(power, checked.objective.expr, checked.constraints)
+            return power, cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
+
+    def model(self, base: float) -> Model:
+        power, written = self._as_written()
+        with self._users_code("class"):
+            return in_per_unit(power, written.objective.expr, written.constraints, base)
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        # The case's own units come first: the class's variables are in them, and a mix of scales misleads the solver.
-        for base in (1.0, largest(outcome.power, tolerance)):
+        for base in (min(largest(outcome.power, tolerance), self.size), self.size):
             model = self.model(base)
             distance = cp.norm_inf((model.power - outcome.power) / base)
             if solve_accurately(cp.Problem(cp.Minimize(distance), model.constraints), CLARABEL_ATTEMPTS) == cp.OPTIMAL:

@@ -97,10 +97,7 @@ class ModelStepper(TieBreaker):
         self._model: Model
 
     def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        # A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale.
-        size = self._device.size
-        shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (float(np.abs(target).max()) or size))))
-        for attempts, base in product(self._rounds, dict.fromkeys((size / min(shrink, 1e12), size))):
+        def solve_at(base: float, attempts: Sequence[Attempt]) -> Array | None:
             key = (base, len(target))
             if key not in self._turns:
                 self._turns[key] = _ScaledTurn(self._device.model(base), base, len(target))
@@ -108,8 +105,23 @@ class ModelStepper(TieBreaker):
             if plan is not None:
                 self._model = self._turns[key].model
                 self.settling_weight = 0.0 if self._model.cycling is None else _SETTLING_SHARE * base
-                return plan
+            return plan
+
+        bases = dict.fromkeys((self._base_for(target), self._device.size))
+        for attempts, base in product(self._rounds, bases):
+            if (plan := solve_at(base, attempts)) is None:
+                continue
+            # Its constraints can hold it far from the target, and then the plan shows the scale.
+            fitting = self._base_for(np.concatenate((target, plan))) if target.any() else base
+            refitted = None if 1e-2 <= fitting / base <= 1e2 else solve_at(fitting, attempts)
+            return plan if refitted is None else refitted
         raise StepFailed
+
+    def _base_for(self, powers: Array) -> float:
+        """A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale."""
+        size = self._device.size
+        shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (float(np.abs(powers).max()) or size))))
+        return size / min(shrink, 1e12)
 
     def cost(self, power: Array) -> float:
         return float(self._model.cost.value)
