@@ -76,7 +76,10 @@ def _counting_runs(done: int, total: int) -> Iterator[Callable[[], None]]:
 )
 @click.option("--each-day", is_flag=True, help="Make a scenario of every day in a series of actuals.")
 def evaluate(case: str, folder: Path, **settings: Any) -> None:
-    """Cost the schedule in DIR on wind and sun that it was not planned on."""
+    """Cost the schedule in DIR on wind and sun that it was not planned on.
+
+    For an ordinary plant, show the energy by which it falls short of its plan.
+    """
     from ..study.case import open_case
     from ..study.evaluation import pricing
     from .progress import printable

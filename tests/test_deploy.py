@@ -15,6 +15,25 @@ from microdispatch.study.deployment.layout import plain_name
 from microdispatch.study.deployment.project import write_project
 
 GENERATOR = 'kind = "generator"\nmax_power = 9\n'
+PUMP = """
+class Pump:
+    def __init__(self, horizon, low, high, file, own):
+        assert (file, own) == ("absent.csv", {"file": "absent.bin", "class": "absent.py:A"})
+        self.low, self.high = low, high
+
+    def model(self, power):
+        return 0, [power >= self.low, power <= self.high]
+"""
+CUSTOM_SITE = """kind = "site"
+[[devices]]
+name = "pump"
+kind = "custom"
+class = "pump.py:Pump"
+parameters.low = { file = "low.csv", column = "kw" }
+parameters.high = { file = "../high.csv", column = "kw" }
+parameters.file = "absent.csv"
+parameters.own = { file = "absent.bin", class = "absent.py:A" }
+"""
 
 
 def services_of(folder):
@@ -142,6 +161,18 @@ def test_a_module_that_the_image_may_lack_is_named(tmp_path):
     done = microdispatch("deploy", case, "--out", tmp_path / "project")
     assert done.returncode == 0
     assert f"warning: unit imports the module '{module}'" in done.stderr
+
+
+def test_a_custom_devices_series_go_with_it(tmp_path):
+    case = write_case(tmp_path / "case", CUSTOM_SITE)
+    (case / "pump.py").write_text(PUMP)
+    (case / "low.csv").write_text("kw\n0\n")
+    (tmp_path / "high.csv").write_text("kw\n9\n")
+    write_project(case, tmp_path / "project")
+    mounted = mounted_files(services_of(tmp_path / "project")["unit"])
+    assert {file.rpartition("/")[2] for file in mounted} == {"unit.toml", "pump.py", "low.csv", "high.csv"}
+    (tmp_path / "high.csv").unlink()
+    assert solve_central(load_case(tmp_path / "project/configs/case")).power["unit"] == pytest.approx([1])
 
 
 @pytest.mark.parametrize("file", ["docker-compose.yml", "Dockerfile", "configs/paper/gen1.toml"])

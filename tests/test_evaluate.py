@@ -3,11 +3,13 @@
 import json
 import math
 import re
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 import pytest
 from commands import microdispatch
+from microdispatch.agents.plant import Plant
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
 from microdispatch.study.evaluation.commitments import confirm_result, find_renewables
 from microdispatch.study.evaluation.pricing import describe, evaluate
@@ -186,20 +188,113 @@ def test_the_command_on_the_shipped_case(tmp_path):
     assert f"saving over planning on the mean: {saved['saving']['mean']:.2f} €" in done.stdout
 
 
-def test_an_ordinary_plant_is_held_as_planned_and_said_to_be(tmp_path):
+def test_an_ordinary_plants_shortfall_is_in_no_cost(tmp_path):
     plant = {"kind": "solar", "samples": [[0, 0], [20, 20]]}
     roof = {"kind": "site", "devices": [{"name": "pv"} | plant]}
     case = solved(tmp_path, {"wind": TRADE | LISTED, "roof": roof}, fixed_load=110)
     days = write(tmp_path, "days.csv", "0,20\n25,40\n")
     found = evaluate(case, tmp_path, actuals=[f"wind={days}"])
     assert (found.schedule.net_cost.mean, found.saving.mean) == pytest.approx(((420 + 295) / 2, 30), abs=0.02)
-    assert list(found.sources) == ["wind"]
-    assert found.notes[0].startswith("roof/pv: an ordinary plant has no price for a shortfall")
-    for argument, message in [(days, "say whose these are"), (f"roof/pv={days}", "roof/pv is an ordinary plant")]:
-        with pytest.raises(CaseError, match=message):
-            evaluate(case, tmp_path, actuals=[argument])
-    with pytest.raises(CaseError, match=r"nothing to evaluate, since an ordinary plant \(pv\)"):
-        evaluate(solved(tmp_path, {"pv": plant}), tmp_path)
+    assert found.sources["roof/pv"] == "the samples that it was planned on"
+    assert found.shortfall["roof/pv"].energy.mean == pytest.approx(10)
+    assert found.notes[0].startswith(
+        "roof/pv: an ordinary plant has no price for a shortfall, so its shortfall is in no"
+    )
+    assert any(note.startswith("roof/pv: the plan was made on these samples") for note in found.notes)
+    dark = evaluate(case, tmp_path, actuals=[f"wind={days}", "roof/pv=" + write(tmp_path, "dark.csv", "1,1\n" * 3)])
+    assert (dark.schedule, dark.saving, dark.scenarios) == (found.schedule, found.saving, 2)
+    assert (dark.shortfall["roof/pv"].energy.mean, dark.shortfall["roof/pv"].scenarios) == pytest.approx((18, 3))
+    with pytest.raises(CaseError, match="say whose these are"):
+        evaluate(case, tmp_path, actuals=[days])
+
+
+def test_a_plants_shortfall_by_hand(tmp_path):
+    # It spills in the second slot, so it plans 30 and 20.
+    plant = {"kind": "solar", "forecast": [30, 50]}
+    case = solved(tmp_path, {"pv": plant}, fixed_load=[100, 20], slot_minutes=30, units={"power": "kW"})
+    found = evaluate(case, tmp_path, actuals=[write(tmp_path, "days.csv", "40,25\n20,90\n-2,10\n")])
+    shortfall = found.shortfall["pv"]
+    assert (shortfall.planned_energy, shortfall.energy.mean) == pytest.approx((25, (0 + 5 + 21) / 3))
+    assert shortfall.worst_5_percent_mean == pytest.approx(21)
+    assert found.schedule.net_cost.mean == found.schedule.worst_5_percent_mean == pytest.approx(70)
+    assert (found.scenarios, found.saving.mean, found.mean_forecast) == (3, 0, found.schedule)
+    lines = [" ".join(line.split()) for line in describe(found)]
+    assert "pv 25.00 kWh 8.67 kWh 21.00 kWh 3" in lines and "net cost as planned: 70.00" in lines
+    one_day = evaluate(case, tmp_path, actuals=[write(tmp_path, "day.csv", "20,90\n")])
+    assert "pv 25.00 kWh 5.00 kWh" in [" ".join(line.split()) for line in describe(one_day)]
+    with pytest.raises(CaseError, match=r"pv\.toml: forecast: a forecast is no model"):
+        evaluate(case, tmp_path)
+
+
+def test_a_plants_shortfall_on_fresh_samples_matches_the_normal_formulas(tmp_path):
+    case = solved(tmp_path, {"wind": {"kind": "wind", "confidence": 0.75} | NORMAL}, slots=1)
+    found, normal = evaluate(case, tmp_path, samples=200_000), NormalDist()
+    score = (found.schedule.commitment["wind"][0] - 50) / 10
+    assert score == pytest.approx(normal.inv_cdf(0.25), abs=0.15)
+    shortfall = found.shortfall["wind"]
+    assert shortfall.energy.mean == pytest.approx(10 * (normal.pdf(score) + score * normal.cdf(score)), rel=0.02)
+    tail = normal.pdf(normal.inv_cdf(0.05)) / 0.05
+    assert shortfall.worst_5_percent_mean == pytest.approx(10 * (score + tail), rel=0.02)
+
+
+def test_the_command_on_a_case_with_only_plants(tmp_path):
+    result = solve_central(load_case("campus"), out=tmp_path)
+    done = microdispatch("evaluate", "campus", tmp_path, "--samples", "200")
+    assert done.returncode == 0, done.stderr
+    saved = json.loads((tmp_path / "evaluation.json").read_text(encoding="utf-8"))
+    assert saved["schedule"]["net_cost"]["mean"] == pytest.approx(result.net_cost)
+    assert list(saved["schedule"]["commitment"]) == list(saved["shortfall"]) == ["wind", "solar"]
+    assert all(0 < own["energy"]["mean"] < own["worst_5_percent_mean"] for own in saved["shortfall"].values())
+    assert "its shortfall is in no cost" in done.stdout
+
+
+@pytest.mark.parametrize("own_start", [{}, {"start": "2026-05-02T00:00"}])
+def test_the_start_is_the_results(tmp_path, own_start):
+    agents = {"gen": GENERATOR, "pv": {"kind": "solar", "forecast": 30}}
+    case = build_case(agents, slots=2, fixed_load=100, timezone="Europe/Oslo", **own_start)
+    case = case.changed({"grid.fixed_load": {"daily": {"00:00": 100, "03:00": 25}}})
+    solve_central(case.changed({"grid.start": "2026-05-02T02:00"}), out=tmp_path)
+    meter = write(tmp_path, "meter.csv", "time,kW\n" + "".join(f"2026-05-02 0{h}:00,{7 * h}\n" for h in range(5)))
+    assert evaluate(case, tmp_path, actuals=[meter]).shortfall["pv"].energy.mean == pytest.approx(30 - 14 + 25 - 21)
+
+
+BATTERY = {"kind": "storage", "capacity": 8, "max_charge": 4, "max_discharge": 4, "initial_energy": 0}
+
+
+@pytest.mark.parametrize("solver", [partial(solve, inline=True), solve_central], ids=["run", "central"])
+@pytest.mark.parametrize("trade", [TRADE, {"kind": "solar"}], ids=["priced", "plant"])
+@pytest.mark.parametrize("home", ["alone", "nested", "beside a battery"])
+def test_a_site_with_a_limit(tmp_path, solver, trade, home):
+    own = {"name": "w", "forecast": [40, 5]} | trade
+    devices, name, first = {
+        "alone": ([own], "farm/w", 15),
+        "nested": ([{"name": "roof", "kind": "site", "devices": [own]}], "farm/roof/w", 15),
+        "beside a battery": ([own, {"name": "b"} | BATTERY], "farm/w", 19),
+    }[home]
+    farm = {"kind": "site", "devices": devices, "max_export": 15}
+    case = build_case({"gen": GENERATOR, "farm": farm}, slots=2, fixed_load=100)
+    result = solver(case, out=tmp_path)
+    actuals = [write(tmp_path, "day.csv", "10,5\n")]
+    found = evaluate(case, tmp_path, actuals=actuals)
+    assert found.schedule.commitment[name] == pytest.approx([first, 5], abs=0.01)
+    if trade is TRADE:
+        turned_out = result.net_cost + (40 - first) + 5 * (first - 10)
+        assert found.schedule.net_cost.mean == pytest.approx(turned_out, abs=0.05)
+    else:
+        assert found.shortfall[name].energy.mean == pytest.approx(first - 10, abs=0.01)
+    for limit in (12, 18):
+        with pytest.raises(CaseError, match=r"power\.farm: is not what that LC would plan in slot 1"):
+            evaluate(case.changed({"farm.max_export": limit}), tmp_path, actuals=actuals)
+
+
+@pytest.mark.parametrize("solver", [partial(solve, inline=True), solve_central], ids=["run", "central"])
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
+def test_a_result_whose_prices_are_all_zero_is_accepted(solver, unit):
+    plants = {name: {"kind": "solar", "forecast": [90 * unit, 70 * unit]} for name in "ab"}
+    case = build_case({"gen": GENERATOR | {"max_power": 200 * unit}, **plants}, slots=2, fixed_load=100 * unit)
+    agents = case.load_agents()
+    cost = confirm_result(case, agents, find_renewables(case, agents, Plant), solver(case), "result")
+    assert cost == pytest.approx(0, abs=1e-3 * unit)
 
 
 def test_unserved_load_is_in_every_cost(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 from commands import free_address, microdispatch, wait_until
 from microdispatch.study import CaseError, RunError, load_case, solve
 from microdispatch.study.experiments import cluster_runner, sweep, tasks
+from microdispatch.study.experiments.inputs import named_files
 from microdispatch.study.experiments.plots import draw_study
 from microdispatch.study.experiments.summary import describe
 from microdispatch.study.experiments.sweep import run_study
@@ -121,6 +122,26 @@ def test_a_study_may_grow_or_move_but_not_change(tmp_path, performed):
     run_study(study.parent.rename(tmp_path / "there") / "study.toml", out)
     assert len(performed) == 2
     assert (out / "runs.csv").read_text() == table
+
+
+def test_a_custom_devices_series_is_watched_and_sent(tmp_path, performed):
+    study, case = write_study(tmp_path, 'format = 1\ncase = "case"\n'), tmp_path / "case"
+    (case / "unit.py").write_text(
+        "class Unit:\n"
+        "    def __init__(self, horizon, price, own):\n        self.price = price\n"
+        "    def model(self, power):\n        return self.price @ power, [power >= 0, power <= 10]\n"
+    )
+    (case / "price.csv").write_text("eur\n1\n6\n")
+    parameters = "{ price = { file = 'price.csv', column = 'eur' }, own = { file = 'absent.bin' } }"
+    (case / "gen.toml").write_text(f"kind = 'custom'\nclass = 'unit.py:Unit'\nparameters = {parameters}")
+    run_study(study, tmp_path / "out")
+    copies = {str(path): path.read_bytes() for path in named_files(performed[-1].case)}
+    (case / "price.csv").write_text("eur\n1\n7\n")
+    with pytest.raises(CaseError, match=r"price\.csv changed since"):
+        run_study(study, tmp_path / "out")
+    shutil.rmtree(case)
+    _, outcome = tasks.perform_on_copies(performed[-1], copies)
+    assert (outcome.status, outcome.net_cost) == ("optimal", pytest.approx(3 * 1 + 5 * 6, rel=1e-3))
 
 
 def test_a_table_that_changes_in_mid_study_stops_it(tmp_path, performed):

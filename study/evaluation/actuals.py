@@ -23,15 +23,11 @@ class ActualsFile(TimedFile, frozen=True, kw_only=True):
     column: str | None = None
 
 
-def read_actuals(
-    arguments: Sequence[str], names: list[str], plants: list[str], horizon: Horizon, each_day: bool
-) -> dict[str, Reading]:
+def read_actuals(arguments: Sequence[str], names: list[str], horizon: Horizon, each_day: bool) -> dict[str, Reading]:
     """For each renewable that `arguments` cover, a row per scenario and a column per slot."""
     readings: dict[str, Reading] = {}
     for argument in arguments:
-        for name, (spec, folder) in _parse(argument, names + plants).items():
-            if name in plants:
-                raise CaseError(f"--actuals: {name} is an ordinary plant, with no price for a shortfall to cost")
+        for name, (spec, folder) in _parse(argument, names).items():
             if name in readings:
                 raise CaseError(f"--actuals: {name} is given twice")
             reading = readings[name] = _read(spec, folder, name, horizon, each_day)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import msgspec
 import numpy as np
@@ -22,24 +22,27 @@ from ..launcher import SCHEDULES_FOLDER
 
 OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
 _TOLERANCE = 1e-3
+Kind = TypeVar("Kind", Wind, Plant)
 
 
 @dataclass(frozen=True)
-class Renewable:
+class Renewable(Generic[Kind]):
     """`name` is the LC's, or `site/device`. `key` is where `Case.changed` finds it, and `origin` an OUTPUT_KEY."""
 
     name: str
     key: str
     origin: str
     file: Path
-    device: Wind
+    device: Kind
     metered_as: str
     """The outermost device whose power is all this one's."""
 
 
-def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
-    def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable]:
-        if isinstance(device, Wind):
+def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Wind) -> list[Renewable[Kind]]:
+    """Those with prices, or with `Plant` the ordinary plants, which have no price for a shortfall."""
+
+    def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable[Kind]]:
+        if isinstance(device, kind):
             yield Renewable(name, key, next(word for word in OUTPUT_KEYS if word in table), file.path, device, meter)
         members = device.members()
         for index, (member, inner) in enumerate(members.items()):
@@ -53,19 +56,7 @@ def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
     return found
 
 
-def find_plants(agents: list[Agent]) -> list[str]:
-    """The names of the ordinary plants, which have no price for a shortfall."""
-
-    def within(device: Device, name: str) -> Iterator[str]:
-        if isinstance(device, Plant):
-            yield name
-        for member, inner in device.members().items():
-            yield from within(inner, f"{name}/{member}")
-
-    return [name for agent in agents for name in within(agent.device, agent.name)]
-
-
-def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array:
+def read_commitment(renewable: Renewable[Any], result: Result, folder: Path) -> Array:
     owner, _, member = renewable.metered_as.partition("/")
     if not member:
         return np.array(result.power[owner])
@@ -86,7 +77,9 @@ def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array
     return np.array(power)
 
 
-def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable], result: Result, path: Path) -> float:
+def confirm_result(
+    case: Case, agents: list[Agent], renewables: list[Renewable[Any]], result: Result, path: Path
+) -> float:
     """The result's net cost, which is known here even if an LC kept its own back. Refuses another case's result."""
 
     def refusal(key: str, cause: str) -> CaseError:
@@ -105,9 +98,11 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
 
     hours, slots = grid.horizon.slot_hours, grid.horizon.slots
     prices = np.array(result.price + (result.reserve_price if grid.needs_reserve else []))
-    price_scale = max(float(np.abs(values).mean()) for values in [result.price, *(r.device.buy for r in renewables)])
-    price_scale = price_scale if price_scale > 1e-9 else 1.0
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
+    buy_prices = [renewable.device.buy for renewable in renewables if isinstance(renewable.device, Wind)]
+    price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
+    # Where plants spill in every slot, the prices are only a solver's noise around zero.
+    price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0
     # At the final prices, an LC whose file is unchanged answers its own plan with that plan. A balanced schedule
     # does not agree with its prices, so there a far stiffer ρ leaves only the LC's limits and cost to be compared.
     rho = price_scale / power_scale * (1 if result.status == "optimal" else 1e5)

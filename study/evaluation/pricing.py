@@ -5,12 +5,15 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec import Struct
-from scipy.special import stdtrit
 
+from ...agents.device import largest
+from ...agents.plant import Plant
+from ...agents.renewable import Wind
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
@@ -21,20 +24,15 @@ from ...casefile.tables.read import Reading
 from .. import solve_central
 from ..case import Case
 from .actuals import read_actuals
-from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_plants, find_renewables, read_commitment
+from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
+from .shortfall import Shortfall, measure_shortfall, shortfall_rows
+from .statistics import Estimate, estimate, worst_5_percent
 
 EVALUATION_FORMAT = 1
 EVALUATION_FILE = "evaluation.json"
 DEFAULT_SAMPLES = 10_000
 # Planning seeds its streams with no spawn key, so no choice of seed here can repeat its samples.
-_EVALUATION_STREAM = 1
-
-
-class Estimate(Struct, frozen=True):
-    """A mean over the scenarios. `interval` is its 95% confidence interval, which one scenario cannot give."""
-
-    mean: float
-    interval: tuple[float, float] | None
+_EVALUATION_STREAM, _PLANT_STREAM = 1, 2
 
 
 class Costs(Struct, frozen=True):
@@ -57,6 +55,7 @@ class Evaluation(Struct, frozen=True, kw_only=True):
     schedule: Costs
     mean_forecast: Costs
     saving: Estimate
+    shortfall: dict[str, Shortfall] = {}
     notes: list[str]
 
     def save(self, folder: str | Path) -> Path:
@@ -85,31 +84,37 @@ def evaluate(
     each_day: bool = False,
 ) -> Evaluation:
     """Test the result in `folder`, with the options of `microdispatch evaluate`."""
-    folder, horizon = Path(folder), case.grid.horizon
+    folder = Path(folder)
     if each_day and not actuals:
         raise CaseError("--each-day: give --actuals too, as the series to cut into days")
-    result, agents = load_result(folder), case.load_agents()
-    renewables, plants = find_renewables(case, agents), find_plants(agents)
-    if plants and not renewables:
-        cause = (
-            f"there is nothing to evaluate, since an ordinary plant ({listing(plants)}) has no price for a shortfall"
-        )
-        raise CaseError.at(case.grid_file.path, "agents", f"{cause}; give it buy_price and sell_price, and plan again")
+    result = load_result(folder)
+    if result.horizon.start is not None:
+        case = case.changed({"grid.start": result.horizon.start})
+    horizon, agents = case.grid.horizon, case.load_agents()
+    priced, plants = find_renewables(case, agents), find_renewables(case, agents, Plant)
+    renewables: list[Renewable[Any]] = [*priced, *plants]
     if not renewables:
         raise CaseError.at(case.grid_file.path, "agents", "there is no wind or solar, so the cost is certain")
     net_cost = confirm_result(case, agents, renewables, result, folder / RESULT_FILE)
     plan = _read_plan(renewables, result, net_cost, folder)
-    measured = read_actuals(actuals, [renewable.name for renewable in renewables], plants, horizon, each_day)
-    count = _count_scenarios(renewables, measured, samples, horizon.slots)
-    rival = _plan_on_mean(case, renewables)
+    measured = read_actuals(actuals, [renewable.name for renewable in renewables], horizon, each_day)
+    count, plant_draws = _count_scenarios(priced, plants, measured, samples, horizon.slots)
+    rival = _plan_on_mean(case, priced) if priced else plan
 
     costs, rival_costs, sources = np.full(count, plan.firm_cost), np.full(count, rival.firm_cost), {}
-    for index, renewable in enumerate(renewables):
-        stream = np.random.SeedSequence(seed, spawn_key=(_EVALUATION_STREAM, index))
-        outputs = measured.get(renewable.name) or _draw(renewable, count, np.random.default_rng(stream))
+    for index, renewable in enumerate(priced):
+        outputs = measured.get(renewable.name) or _draw(renewable, count, seed, (_EVALUATION_STREAM, index))
         sources[renewable.name] = outputs.description
         for total, commitments in ((costs, plan.commitments), (rival_costs, rival.commitments)):
             total += horizon.slot_hours * renewable.device.realised_costs(commitments[renewable.name], outputs.values)
+    shortfalls = {}
+    for index, plant in enumerate(plants):
+        outputs = measured.get(plant.name) or _draw(plant, plant_draws, seed, (_PLANT_STREAM, index))
+        sources[plant.name] = outputs.description
+        shortfalls[plant.name] = measure_shortfall(plan.commitments[plant.name], outputs.values, horizon.slot_hours)
+    if not priced:
+        count = max(shortfall.scenarios for shortfall in shortfalls.values())
+        costs = rival_costs = np.full(count, plan.firm_cost)
     return Evaluation(
         run_id=result.run_id,
         units=case.grid.units,
@@ -118,23 +123,26 @@ def evaluate(
         sources=sources,
         schedule=_summarise(plan, costs),
         mean_forecast=_summarise(rival, rival_costs),
-        saving=_estimate(rival_costs - costs),
+        saving=estimate(rival_costs - costs),
+        shortfall=shortfalls,
         notes=_fixed_parts(plants, plan, rival, case.grid.units)
-        + _caveats(renewables, measured, result, plan, rival, count),
+        + _caveats(priced, result, [count, *(shortfall.scenarios for shortfall in shortfalls.values())])
+        + [note for renewable in renewables for note in _doubts(renewable, measured.get(renewable.name))]
+        + _nothing_to_save(priced, plan, rival),
     )
 
 
-def _read_plan(renewables: list[Renewable], result: Result, net_cost: float, folder: Path) -> _Plan:
+def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float, folder: Path) -> _Plan:
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
     expected = sum(renewable.device.cost(commitments[renewable.name]) for renewable in renewables)
     hours = result.horizon.slot_hours
     return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours)
 
 
-def _plan_on_mean(case: Case, renewables: list[Renewable]) -> _Plan:
-    """The whole case planned again, by someone who takes each renewable's mean output for certain."""
+def _plan_on_mean(case: Case, priced: list[Renewable[Wind]]) -> _Plan:
+    """The whole case planned again, by someone who takes each priced renewable's mean output for certain."""
     changes = {}
-    for renewable in renewables:
+    for renewable in priced:
         changes |= {f"{renewable.key}.{key}": None for key in OUTPUT_KEYS}
         changes[f"{renewable.key}.forecast"] = renewable.device.scenarios.for_mean.mean(axis=0)
     certain = case.changed(changes)
@@ -142,101 +150,134 @@ def _plan_on_mean(case: Case, renewables: list[Renewable]) -> _Plan:
         result = solve_central(certain, out=scratch)
         if result.net_cost is None:
             raise RunError(f"planning on the mean forecast failed: {result.message}")
-        return _read_plan(find_renewables(certain, certain.load_agents()), result, result.net_cost, Path(scratch))
+        agents = certain.load_agents()
+        renewables = [*find_renewables(certain, agents), *find_renewables(certain, agents, Plant)]
+        return _read_plan(renewables, result, result.net_cost, Path(scratch))
 
 
-def _count_scenarios(renewables: list[Renewable], measured: dict[str, Reading], samples: int | None, slots: int) -> int:
-    """Row k of every table is one scenario. A single row holds in all of them."""
-    unmeasured = [renewable for renewable in renewables if renewable.name not in measured]
+def _count_scenarios(
+    priced: list[Renewable[Wind]],
+    plants: list[Renewable[Plant]],
+    measured: dict[str, Reading],
+    samples: int | None,
+    slots: int,
+) -> tuple[int, int]:
+    """How many scenarios the costs have, and how many a plant draws. Each plant is judged alone, on its own.
+
+    For the costs, row k of every table is one scenario. A single row holds in all of them.
+    """
+    unmeasured = [renewable for renewable in priced if renewable.name not in measured]
     for renewable in unmeasured:
         if renewable.origin == "samples":
             cause = "a list is no model to draw fresh samples from; give days that the plan has not seen"
             remedy = f"with --actuals {renewable.name}=FILE, or describe the output with farms or history"
             raise CaseError.at(renewable.file, "samples", f"{cause} {remedy}")
     draws = any(renewable.device.scenarios.sampler for renewable in unmeasured)
-    if not (draws or measured):
+    if not (draws or measured) and all(plant.origin == "forecast" for plant in plants):
         cause = "a forecast is no model to draw fresh samples from; give the measured output with --actuals"
-        raise CaseError.at(renewables[0].file, "forecast", cause)
-    rows = {name: len(reading.values) for name, reading in measured.items() if len(reading.values) > 1}
+        raise CaseError.at([*priced, *plants][0].file, "forecast", cause)
+    lengths = {
+        renewable.name: len(measured[renewable.name].values) for renewable in priced if renewable.name in measured
+    }
+    rows = {name: length for name, length in lengths.items() if length > 1}
     if len(set(rows.values())) > 1:
         found = listing([f"{name} has {count:,}" for name, count in rows.items()])
         raise CaseError(f"--actuals: each row is one scenario for all, so their numbers must agree, but {found}")
-    if rows or not draws:
-        if samples is not None:
-            raise CaseError("--samples: the actuals already settle the number of scenarios")
-        return max(rows.values(), default=1)
+    is_settled = bool(rows) or not draws
+    plants_draw = any(plant.device.scenarios.sampler for plant in plants if plant.name not in measured)
+    if samples is not None and is_settled and not plants_draw:
+        settling = "actuals" if measured else "case's own samples"
+        raise CaseError(f"--samples: the {settling} already settle the number of scenarios")
     most = MAX_SAMPLE_VALUES // slots
     if samples is not None and not 2 <= samples <= most:
         raise CaseError(f"--samples: is {samples:,}; with {slots:,} slots it must lie between 2 and {most:,}")
-    return samples or min(DEFAULT_SAMPLES, most)
+    fresh = samples or min(DEFAULT_SAMPLES, most)
+    return max(rows.values(), default=1) if is_settled else fresh, fresh
 
 
-def _draw(renewable: Renewable, count: int, generator: np.random.Generator) -> Reading:
+def _draw(renewable: Renewable[Any], count: int, seed: int, stream: tuple[int, int]) -> Reading:
     scenarios = renewable.device.scenarios
     if scenarios.sampler is None:
-        return Reading(scenarios.samples, "its forecast, taken as certain")
+        listed = renewable.origin == "samples"
+        return Reading(
+            scenarios.samples, "the samples that it was planned on" if listed else "its forecast, taken as certain"
+        )
     origin = "resampled from its history" if renewable.origin == "history" else "drawn afresh from its wind model"
-    return Reading(scenarios.sampler(count, generator), origin)
-
-
-def _estimate(values: Array) -> Estimate:
-    mean, count = float(values.mean()), len(values)
-    if count < 2:
-        return Estimate(mean, None)
-    margin = float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count))
-    return Estimate(mean, (mean - margin, mean + margin))
+    return Reading(
+        scenarios.sampler(count, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))), origin
+    )
 
 
 def _summarise(plan: _Plan, costs: Array) -> Costs:
-    worst = np.sort(costs)[-math.ceil(len(costs) / 20) :]
     commitments = {name: power.tolist() for name, power in plan.commitments.items()}
-    return Costs(plan.planned, _estimate(costs), float(worst.mean()), float(worst[0]), commitments)
+    return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments)
 
 
-def _fixed_parts(plants: list[str], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
+def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
     """Notes on what is held as planned in every scenario."""
     notes = []
     if plants:
         notes.append(
-            f"{listing(plants)}: an ordinary plant has no price for a shortfall, so it is taken to deliver as "
-            "planned, and these figures leave out its risk"
+            f"{listing([plant.name for plant in plants])}: an ordinary plant has no price for a shortfall, so its "
+            "shortfall is in no cost; every cost takes it to deliver as planned"
         )
-    for title, energy in (("this schedule", plan.unserved_energy), ("the plan on the mean", rival.unserved_energy)):
+    plans = [("this schedule", plan), *([] if rival is plan else [("the plan on the mean", rival)])]
+    for title, energy in ((title, each.unserved_energy) for title, each in plans):
         if energy > 0:
             amount = f"{energy:,.4g} {units.energy}".rstrip()
             notes.append(f"{title} leaves {amount} of fixed load unserved, which its costs count at lost_load_price")
     return notes
 
 
-def _caveats(
-    renewables: list[Renewable], measured: dict[str, Reading], result: Result, plan: _Plan, rival: _Plan, count: int
-) -> list[str]:
+def _caveats(priced: list[Renewable[Wind]], result: Result, counts: list[int]) -> list[str]:
     notes = []
-    if result.status == "balanced":
+    if result.status == "balanced" and priced:
         notes.append("the schedule is balanced but may not be optimal, which counts against its saving")
-    if 1 < count <= 20:
-        notes.append(f"with {count} scenarios the worst 5% is the single worst, and the intervals are rough")
-    for renewable in renewables:
-        name, device = renewable.name, renewable.device
-        if name in measured:
-            rows, seen = measured[name].values, {row.tobytes() for row in device.scenarios.samples}
-            if repeats := sum(row.tobytes() in seen for row in rows):
-                notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
-            if rows.max() > 10 * device.size or rows.min() < -0.1 * device.size:
-                span = f"the actuals run from {rows.min():g} to {rows.max():g}, and max_power is {device.size:g}"
-                notes.append(f"{name}: {span}; check their unit, their sign and any code for a missing value")
-        elif renewable.origin == "history":
-            notes.append(
-                f"{name}: these samples come from the same past days as the plan's, so they flatter it, and the "
-                "intervals leave out how other days differ; to test on other days, give --actuals"
-            )
-    if all(
+    if few := [count for count in counts if 1 < count <= 20]:
+        notes.append(f"with {max(few)} scenarios the worst 5% is the single worst, and the intervals are rough")
+    return notes
+
+
+def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
+    """Why its scenarios may not be a fair test."""
+    name, device, notes = renewable.name, renewable.device, []
+    is_plant = isinstance(device, Plant)
+    if actuals:
+        rows, seen = actuals.values, {row.tobytes() for row in device.scenarios.samples}
+        if repeats := sum(row.tobytes() in seen for row in rows):
+            notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
+        size = largest(device.scenarios.samples) if is_plant else device.size
+        if rows.max() > 10 * size or rows.min() < -0.1 * size:
+            scale = "its own scenarios reach" if is_plant else "max_power is"
+            span = f"the actuals run from {rows.min():g} to {rows.max():g}, and {scale} {size:g}"
+            notes.append(f"{name}: {span}; check their unit, their sign and any code for a missing value")
+    elif renewable.origin == "history":
+        notes.append(
+            f"{name}: these samples come from the same past days as the plan's, so they flatter it, and the "
+            "intervals leave out how other days differ; to test on other days, give --actuals"
+        )
+    elif renewable.origin == "samples":
+        notes.append(
+            f"{name}: the plan was made on these samples, so they flatter it; to test on others, give --actuals"
+        )
+    elif renewable.origin == "forecast" and is_plant:
+        notes.append(f"{name}: it cannot fall short of its own forecast; to test it, give --actuals")
+    return notes
+
+
+def _nothing_to_save(priced: list[Renewable[Wind]], plan: _Plan, rival: _Plan) -> list[str]:
+    if priced and all(
         np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max()
         <= 1e-4 * renewable.device.size
-        for renewable in renewables
+        for renewable in priced
     ):
-        notes.append("both plans commit the same power, as when it is at a limit, so there is nothing to save")
-    return notes
+        return ["both plans commit the same power, as when it is at a limit, so there is nothing to save"]
+    return []
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for title, *cells in rows]
 
 
 def describe(evaluation: Evaluation) -> list[str]:
@@ -262,14 +303,15 @@ def describe(evaluation: Evaluation) -> list[str]:
             ["mean of the worst 5%", amount(ours.worst_5_percent_mean), amount(theirs.worst_5_percent_mean)],
             ["  which begin at", amount(ours.worst_5_percent_from), amount(theirs.worst_5_percent_from)],
         ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     confidence = f" (95% confidence interval {span(evaluation.saving)})" if many else ""
+    costs = [*_aligned(rows), "", f"saving over planning on the mean: {amount(evaluation.saving.mean)}{confidence}"]
+    has_prices = evaluation.sources.keys() != evaluation.shortfall.keys()
+    shortfalls = _aligned(shortfall_rows(evaluation.shortfall, evaluation.units))
     return [
         f"{evaluation.scenarios:,} scenario{'s' * many}",
         *(f"  {name}: {source}" for name, source in evaluation.sources.items()),
         "",
-        *("   ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for title, *cells in rows),
-        "",
-        f"saving over planning on the mean: {amount(evaluation.saving.mean)}{confidence}",
+        *([*shortfalls, ""] if evaluation.shortfall else []),
+        *(costs if has_prices else [f"net cost as planned: {amount(ours.planned)}"]),
         *(f"note: {note}" for note in evaluation.notes),
     ]

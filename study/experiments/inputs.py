@@ -1,7 +1,7 @@
 """The files behind a study's cases: their fingerprints, and copies for machines that do not have them."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +12,12 @@ from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
 from ...casefile.party import PartyFile
 from ..case import Case
+from ..named_files import rename_files
 
 
 def fingerprint(value: Any) -> str:
     data = value if isinstance(value, bytes) else msgspec.json.encode(value, order="sorted")
     return hashlib.sha256(data).hexdigest()[:32]
-
-
-def rename_files(value: Any, rename: Callable[[str], str]) -> Any:
-    """A party's content, with `rename` applied to each table and device module that it names."""
-    if isinstance(value, list):
-        return [rename_files(item, rename) for item in value] if value and isinstance(value[0], dict) else value
-    if not isinstance(value, dict):
-        return value
-    renamed = {}
-    for key, item in value.items():
-        if key == "file" and isinstance(item, str):
-            renamed[key] = rename(item)
-        elif key == "class" and isinstance(item, str) and (parts := item.rpartition(":"))[0].endswith(".py"):
-            renamed[key] = f"{rename(parts[0])}:{parts[2]}"
-        else:
-            # These two hold the user's own words as keys.
-            renamed[key] = item if key in ("where", "parameters") else rename_files(item, rename)
-    return renamed
 
 
 def named_files(case: Case) -> set[Path]:

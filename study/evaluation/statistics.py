@@ -1,0 +1,30 @@
+"""What a figure comes to over many scenarios."""
+
+import math
+
+import numpy as np
+from msgspec import Struct
+from scipy.special import stdtrit
+
+from ...casefile.source import Array
+
+
+class Estimate(Struct, frozen=True):
+    """A mean over the scenarios. `interval` is its 95% confidence interval, which one scenario cannot give."""
+
+    mean: float
+    interval: tuple[float, float] | None
+
+
+def estimate(values: Array) -> Estimate:
+    mean, count = float(values.mean()), len(values)
+    if count < 2:
+        return Estimate(mean, None)
+    margin = float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count))
+    return Estimate(mean, (mean - margin, mean + margin))
+
+
+def worst_5_percent(values: Array) -> tuple[float, float]:
+    """The mean and the least of the highest twentieth, rounded up."""
+    worst = np.sort(values)[-math.ceil(len(values) / 20) :]
+    return float(worst.mean()), float(worst[0])
