@@ -156,7 +156,7 @@ class LocalController:
         for index, name in enumerate(names):
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            plan = stepper.break_ties(target, turn.rho[index], turn.reserve_rho[index], turn.tie_break)
+            plan = stepper.break_ties(target, turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
             ties.append(agent.device.ties(turn.rho[index]))
             plans.append(pack(plan))
             costs.append(stepper.cost(plan[: horizon.slots]) * horizon.slot_hours if agent.shares_cost else None)

@@ -61,18 +61,16 @@ class Reservoir:
             levels, errors = _highest_path(intake, worths, tops)
             floors = self._lows.copy()
             floors[ends] = np.maximum(floors[ends], targets)
-            if (np.maximum(errors, floors - levels) <= 4 * self._rounding).all():
-                return levels
+            if (np.maximum(errors, floors - levels) <= self._accuracy).all():
+                return np.maximum(levels, floors)
             if not self._add_limits(intake, worths, met):
                 break
         return None
 
     def _add_limits(self, intake: Lines, worths: Array, met: NDArray[np.int8]) -> bool:
         """Where the path overshoots most. Whether there is such a place."""
-        least, most = intake.at(worths)
-        levels = _highest_path(
-            intake, worths, np.where(met == _FREE, inf, np.where(met == _LOW, self._lows, self._highs))
-        )[0]
+        tops = np.where(met == _FREE, inf, np.where(met == _LOW, self._lows, self._highs))
+        levels = _highest_path(intake, worths, tops)[0]
         excess = np.maximum(levels - self._highs, self._lows - levels)
         padded = np.concatenate(([0.0], excess, [0.0]))
         peaks = (excess > self._rounding) & (excess >= padded[:-2]) & (excess >= padded[2:]) & (met == _FREE)
@@ -83,7 +81,7 @@ class Reservoir:
 def _worths_that_add_up(
     intake: Lines, stretch_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
 ) -> Array:
-    """For each stretch, the least λ at which it ends at its level, a sure one, and the greatest. Crossed if none does."""
+    """For each stretch, the least λ that ends it at its level, a sure one, and the greatest. Crossed if none does."""
     slots, positions, jumps, bends = intake.knots
     order = np.lexsort((positions, stretch_of[slots]))
     positions = positions[order].repeat(2)

@@ -27,15 +27,18 @@ class Site(Device):
         )
         self.low, self.high = -most_in, most_out
         self.is_limited = spec.max_import is not None or spec.max_export is not None
-        if self.is_limited:
-            self._require_a_plan(source, "max_export" if spec.max_import is None else "max_import")
-
-    def _require_a_plan(self, source: Source, key: str) -> None:
-        try:
-            FallbackStepper(self, source.path.stem, "direct").try_each(np.zeros(self.slots), 1e30, 1e30, 0.0)
-        except StepFailed:
+        if self.is_limited and not self._has_a_plan():
+            exporting_freely = copy.copy(self)
+            exporting_freely.high = np.full(self.slots, np.inf)
             cause = "no schedule of its devices keeps their sum within max_import and max_export"
-            raise source.error(key, cause) from None
+            raise source.error("max_export" if exporting_freely._has_a_plan() else "max_import", cause)
+
+    def _has_a_plan(self) -> bool:
+        try:
+            FallbackStepper(self, self.kind, "direct").try_each(np.zeros(self.slots), 1e30, 1e30, 0.0)
+        except StepFailed:
+            return False
+        return True
 
     def members(self) -> dict[str, Device]:
         return self._devices

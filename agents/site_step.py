@@ -74,7 +74,7 @@ class _SiteStepper(TieBreaker):
         if self._solver:
             self._flows = self._solver.offered(self._surplus(wanted), rho, tie_break)
             stored = self._flows.discharge - self._flows.charge
-        power = np.minimum(np.maximum(self._given.at(wanted - stored)[0] + stored, self._low), self._high)
+        power = np.minimum(np.maximum(self._given.least_at(wanted - stored) + stored, self._low), self._high)
         self._powers = dict(zip(self._plain, self._merit.split(power - stored), strict=False))
         plan = np.zeros(len(target))
         plan[: self._slots] = power
@@ -83,9 +83,9 @@ class _SiteStepper(TieBreaker):
     def _surplus(self, wanted: Array) -> Lines:
         supply = self._supply
         ends = np.array([wanted - self._high, wanted - self._low])
-        prices = np.vstack((supply.xs, ends))
+        prices = np.concatenate((supply.xs, ends))
         taken = np.minimum(np.maximum(wanted - prices, self._low), self._high)
-        surplus = np.vstack((supply.ys, supply.at(ends)[0])) - taken
+        surplus = np.concatenate((supply.ys, supply.least_at(ends))) - taken
         return Lines(np.sort(prices, axis=0), np.sort(surplus, axis=0))
 
     def cost(self, power: Array) -> float:

@@ -52,10 +52,10 @@ class StoreSolver:
         ends = np.minimum(np.maximum(self._ends, surplus.ys[0]), surplus.ys[-1])
         lowest, highest = Lines(surplus.ys, surplus.xs, sheer=0).at(ends)
         # Rows 1 and 2 are where discharge ends and where charge begins.
-        prices = np.vstack((highest[0], lowest[1], highest[2], lowest[3], surplus.xs))
-        charges = np.vstack((ends, np.minimum(np.maximum(surplus.ys, ends[0]), ends[3])))
+        prices = np.concatenate((highest[:1], lowest[1:2], highest[2:3], lowest[3:], surplus.xs))
+        charges = np.concatenate((ends, np.minimum(np.maximum(surplus.ys, ends[0]), ends[3])))
         wear, burning_price = self._thresholds(rho, tie_break)
-        burning_charge = surplus.at(np.full(len(ends[0]), burning_price))[0] if self._loss else ends[0]
+        burning_charge = surplus.least_at(np.full(len(ends[0]), burning_price)) if self._loss else ends[0]
         return self._solve(prices, charges, wear, burning_price, burning_charge, rho)
 
     def _thresholds(self, rho: float, tie_break: float) -> tuple[float, float]:
@@ -81,8 +81,8 @@ class StoreSolver:
             worths = np.where(burns, below, np.maximum(worths, burning_worth))
             unburnt = self._intake(burning_charge)
             jump = [unburnt - self._most_burnt(burning_charge), unburnt]
-            worths = np.vstack((worths, np.full((2, len(retained)), burning_worth)))
-            intakes = np.vstack((intakes - burns * self._most_burnt(charges), jump))
+            worths = np.concatenate((worths, np.full((2, len(retained)), burning_worth)))
+            intakes = np.concatenate((intakes - burns * self._most_burnt(charges), jump))
         worths.sort(axis=0)
         intakes.sort(axis=0)
         final_worth = store.final_value / rho * retained[-1]

@@ -36,6 +36,7 @@ class Lines:
         self._widths, rises = xs[1:] - xs[:-1], ys[1:] - ys[:-1]
         is_jump = self._widths <= sheer * rises
         self.jumps = rises * is_jump
+        self._has_jumps = np.count_nonzero(self.jumps) > 0
         self.slopes = (rises - self.jumps) / (self._widths + is_jump)
 
     @cached_property
@@ -48,12 +49,21 @@ class Lines:
         places = corners * jumps.shape[1] + slots
         return slots, self.xs.take(places), jumps.take(places), bends.take(places)
 
+    def least_at(self, x: Array) -> Array:
+        """`x` has a column per slot, and may have several rows."""
+        return self._least(x[..., None, :] - self.xs[:-1])
+
     def at(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest y at each x. `x` has a column per slot, and may have several rows."""
+        """The least and the greatest y at each x."""
         past = x[..., None, :] - self.xs[:-1]
-        least = (np.minimum(np.maximum(past, 0), self._widths) * self.slopes + self.jumps * (past > 0)).sum(axis=-2)
-        least += self.ys[0]
-        return least, least + (self.jumps * (past == 0)).sum(axis=-2)
+        least = self._least(past)
+        return least, least + np.add.reduce(self.jumps * (past == 0), -2) if self._has_jumps else least
+
+    def _least(self, past: Array) -> Array:
+        rises = np.minimum(np.maximum(past, 0), self._widths) * self.slopes
+        if self._has_jumps:
+            rises += self.jumps * (past > 0)
+        return np.add.reduce(rises, -2) + self.ys[0]
 
 
 class MeritOrder:
@@ -73,4 +83,4 @@ class MeritOrder:
 
     def split(self, total: Array) -> list[Array]:
         """The cheapest way for the devices to give this power."""
-        return [total] if len(self._shares) == 1 else [share.at(total)[0] for share in self._shares]
+        return [total] if len(self._shares) == 1 else [share.least_at(total) for share in self._shares]

@@ -109,8 +109,8 @@ class Admm:
         return (self.errand or self._method).name
 
     @property
-    def tie_break(self) -> float:
-        return self.errand.tie_break if isinstance(self.errand, Tidying) else 0.0
+    def tie_break(self) -> float | None:
+        return self.errand.tie_break if isinstance(self.errand, Tidying) else None
 
     def begin(self, present: Mask) -> Turns:
         if self._before_silence and (present | self.lost).all() and self._undo_runaway_price():

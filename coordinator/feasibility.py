@@ -1,7 +1,7 @@
 """Can the grid balance at any price?
 
-An imbalance that stands still may mean that it cannot, or only that the price has far to go. Sweeps with a ρ that dwarfs
-every cost settle the matter, since they minimise the imbalance.
+An imbalance that stands still may mean that it cannot, or only that the price has far to go. Sweeps with a ρ that
+dwarfs every cost settle the matter, since they minimise the imbalance.
 """
 
 from enum import Enum, auto

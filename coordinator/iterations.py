@@ -131,7 +131,7 @@ class Iterations:
                 question = turns.ask(batch.start, batch.stop)
                 chained = turns.sequential and len(batch.names) > 1
                 number, targets = self._post.new_number(), pack(question.targets)
-                tie_break = self.admm.tie_break if batch.peer.ties else 0.0
+                tie_break = self.admm.tie_break if batch.peer.ties else None
                 turn = Turn(number, now, batch.names, chained, question.rho, question.reserve_rho, targets, tie_break)
                 self._post.request(batch, turn, question, now)
                 self._unanswered += 1

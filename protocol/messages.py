@@ -62,7 +62,7 @@ class Turn(_Message, frozen=True):
     rho: list[Rho]
     reserve_rho: list[Rho]
     targets: bytes
-    tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] = 0.0
+    tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
 
 
 class Plan(_Message, frozen=True):

@@ -39,13 +39,17 @@ def _total(terms: list[Any]) -> Any:
     return _total(terms[: len(terms) // 2]) + _total(terms[len(terms) // 2 :])
 
 
+def _failure(status: str) -> RunError:
+    return RunError(f"the central solve failed ({status}); look for limits or costs of wildly different sizes")
+
+
 def _solve(objective: Any, constraints: list[Any]) -> bool:
     with warnings.catch_warnings():
         # cvxpy would rather see one vectorised device than many small ones.
         warnings.simplefilter("ignore")
         status = solve_accurately(cp.Problem(cp.Minimize(objective), constraints), _ATTEMPTS)
     if status != cp.OPTIMAL and "infeasible" not in status:
-        raise RunError(f"the central solve failed ({status}); look for limits or costs of wildly different sizes")
+        raise _failure(status)
     return status == cp.OPTIMAL
 
 
@@ -79,15 +83,16 @@ class _WholeProblem:
         money = _money_scale(models)
         self.price = self.reserve_price = self.unserved = np.zeros(slots)
         self.missing: Array | None = None
+        cycling = _total([model.cycling for model in models if model.cycling is not None]) / base
         cost, constraints = _total([model.cost for model in everyone]) / money, [*own_limits, balance, *reserve]
         if _solve(cost, constraints):
             self.price = -np.ravel(balance.dual_value) * money / base
             if reserve and reserve[0].dual_value is not None:
                 self.reserve_price = np.ravel(reserve[0].dual_value) * money / base
             if self._may_waste(devices, money / base):
-                _cycle_least(cost, _total([m.cycling for m in models if m.cycling is not None]) / base, constraints)
+                _cycle_least(cost, cycling, constraints)
         else:
-            self.missing = -base * np.concatenate(_least_shortfall(imbalance, spare_reserve, own_limits))
+            self.missing = -base * np.concatenate(_least_shortfall(imbalance, spare_reserve, cycling, own_limits))
         self.power = np.array([model.power.value for model in models])
         if grid.lost_load_price:
             shed = np.asarray(everyone[-1].power.value)
@@ -128,13 +133,30 @@ def _cycle_least(cost: Any, cycling: Any, constraints: list[Any]) -> None:
 def _solve_at_a_fitting_base(grid: Grid, devices: list[Device]) -> _WholeProblem:
     """A limit such as 1e9, written to mean "none", makes a poor base. The solution shows a better one."""
     sizes, peak_load = [device.size for device in devices], float(np.abs(grid.fixed_load).max())
-    problem = _WholeProblem(grid, devices, min(max(sizes), 10 * max(peak_load, min(sizes))))
-    for _ in range(2):
-        peak = max(peak_load, float(np.abs(problem.power).max()))
-        if peak >= problem.base / 100 or (not peak_load and peak < 1e-9 * problem.base):
+    problem = _solve_from(grid, devices, min(max(sizes), 10 * max(peak_load, min(sizes))))
+    for _ in range(3):
+        base, peak = problem.base, max(peak_load, float(np.abs(problem.power).max()))
+        # At the base of such a limit, a real plan is as small as the noise around no power at all.
+        is_idle = not peak_load and peak < 1e-9 * base and base < 1e6
+        if base / 100 <= peak <= base * 100 or is_idle:
             break
-        problem = _WholeProblem(grid, devices, max(peak, 1e-5 * problem.base))
+        fitting = max(peak, 1e-5 * base)
+        try:
+            problem = _WholeProblem(grid, devices, fitting)
+        except RunError:
+            # The smaller the base, the more such a limit stands out from all other numbers.
+            problem = _WholeProblem(grid, devices, 50 * fitting)
     return problem
+
+
+def _solve_from(grid: Grid, devices: list[Device], base: float) -> _WholeProblem:
+    """At the first base from this one up that works. The devices may trade far more than the fixed load."""
+    largest_size = max(device.size for device in devices)
+    while base < largest_size / 100:
+        with suppress(RunError):
+            return _WholeProblem(grid, devices, base)
+        base = min(1e3 * base, largest_size)
+    return _WholeProblem(grid, devices, base)
 
 
 def solve_whole(case: Case, out: str | Path | None) -> Result:
@@ -178,7 +200,7 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
     )
     result.add_warnings({agent.name: warnings for agent, (_, warnings) in zip(agents, conclusions, strict=True)})
     if out is not None:
-        for agent, offer, (details, warnings) in zip(agents, offers, conclusions, strict=True):
+        for agent, offer, (details, own_warnings) in zip(agents, offers, conclusions, strict=True):
             AgentSchedule(
                 name=agent.name,
                 kind=agent.device.kind,
@@ -191,18 +213,22 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
                 reserve_price=result.reserve_price,
                 cost=result.cost[agent.name] or 0.0,
                 details=details,
-                warnings=warnings,
+                warnings=own_warnings,
             ).save(Path(out) / SCHEDULES_FOLDER)
         result.save(out)
     return result
 
 
-def _least_shortfall(imbalance: Any, spare_reserve: Any, own_limits: list[Any]) -> tuple[Array, Array]:
+def _least_shortfall(imbalance: Any, spare_reserve: Any, cycling: Any, own_limits: list[Any]) -> tuple[Array, Array]:
     """Demand is served before reserve."""
-    _solve(cp.norm(imbalance), own_limits)
+    if not _solve(cp.norm(imbalance), own_limits):
+        raise _failure("no plan within the LCs' own limits")
     energy = np.asarray(imbalance.value)
     slack = cp.abs(imbalance - energy) <= 1e-7
-    _solve(cp.norm(cp.neg(spare_reserve)), [*own_limits, slack])
+    missing_reserve = cp.norm(cp.neg(spare_reserve))
+    _solve(missing_reserve, [*own_limits, slack])
+    if not cycling.is_constant():
+        _cycle_least(missing_reserve, cycling, [*own_limits, slack])
     return energy * (np.abs(energy) > 1e-8), np.minimum(np.asarray(spare_reserve.value), 0)
 
 

@@ -110,7 +110,7 @@ def test_init_writes_a_case_that_runs_and_never_overwrites(tmp_path):
 def test_campus_uses_every_kind_and_agrees_with_central(tmp_path):
     done = microdispatch("run", "campus", "--verify", "--out", tmp_path)
     assert done.returncode == 0
-    assert abs(float(done.stdout.rpartition("relative gap is")[2])) < 1e-4
+    assert abs(float(done.stdout.rpartition("relative gap is")[2].split()[0])) < 1e-4
     schedules = [json.loads(path.read_text()) for path in (tmp_path / "agents").glob("*.json")]
     kinds = {"generator", "load", "wind", "solar", "grid", "storage", "site", "custom"}
     assert {schedule["kind"] for schedule in schedules} == kinds
