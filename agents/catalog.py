@@ -12,13 +12,13 @@ from ..casefile.horizon import Horizon
 from ..casefile.party import PartyFile
 from ..casefile.source import Source
 from .device import Device
-from .generator import Generator
-from .grid_connection import GridConnection
-from .load import Load
-from .renewable import build_renewable
-from .site import Site
-from .stepping import FallbackStepper, Solver
-from .storage import Storage
+from .devices.generator import Generator
+from .devices.grid_connection import GridConnection
+from .devices.load import Load
+from .devices.renewable import build_renewable
+from .devices.site import Site
+from .devices.storage import Storage
+from .steps.fallback import FallbackStepper, Solver
 
 
 def _build_site(spec: specs.SiteSpec, source: Source) -> Site:
@@ -40,7 +40,7 @@ def _build_site(spec: specs.SiteSpec, source: Source) -> Site:
 
 
 def _build_custom(spec: specs.CustomSpec, source: Source) -> Device:
-    from .custom import CustomDevice
+    from .devices.custom import CustomDevice
 
     return CustomDevice(spec, source)
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..casefile.source import Array
 from .catalog import Agent
 from .device import Outcome
-from .stepping import FallbackStepper
+from .steps.fallback import FallbackStepper
 
 _COST_BLIND_RHO = 1e40
 _LEAST_RELIEF = 1e-3

@@ -27,7 +27,7 @@ from ..protocol.messages import (
 from .catalog import Agent, AgentFile, Solver
 from .conclusion import conclude
 from .device import Outcome
-from .stepping import FallbackStepper
+from .steps.fallback import FallbackStepper
 
 DEFAULT_WAIT = 60.0
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..casefile.source import Array
 from ..protocol.messages import Ties
-from .supply import SupplyCurve
+from .steps.supply import SupplyCurve
 
 if TYPE_CHECKING:
     import cvxpy as cp

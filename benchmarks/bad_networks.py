@@ -11,7 +11,7 @@ import loss_study
 from harness import ROOT, Row, duration
 from microdispatch.study import load_case, solve
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "helpers"))
 from random_faults import FaultTrials
 
 SCHEDULES = 1000

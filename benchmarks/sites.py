@@ -18,7 +18,7 @@ from microdispatch.casefile.errors import listing
 from microdispatch.study import Case, Result, RunError, build_case, solve, solve_central
 from microdispatch.study.verification import breaches
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "helpers"))
 import real_sites
 
 SHARED = ROOT.parent / "shared"

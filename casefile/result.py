@@ -14,7 +14,7 @@ from .horizon import Horizon
 from .settings import Units
 
 RESULT_FORMAT = 1
-RESULT_FILE = "result.json"
+RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 

@@ -11,12 +11,12 @@ from ..casefile.errors import CaseError
 from . import options
 
 if TYPE_CHECKING:
-    from ..study.case import Case
+    from ..runtime.case import Case
 
 
 def open_from(case: str, start: str | None) -> "Case":
     """The case, moved to the time that `--start` gives."""
-    from ..study.case import open_case
+    from ..runtime.case import open_case
 
     opened = open_case(case)
     if start is None:
@@ -38,7 +38,7 @@ def open_from(case: str, start: str | None) -> "Case":
 def init(folder: Path, template: str) -> None:
     """Write a commented starter case."""
     from ..casefile.files import make_empty_folder
-    from ..study.case import find_grid_file
+    from ..runtime.case import find_grid_file
 
     source = find_grid_file(template).parent
     files = [path for path in source.rglob("*") if path.is_file() and "__pycache__" not in path.parts]

@@ -14,7 +14,7 @@ from . import options
 @click.option("--force", is_flag=True, help="Overwrite files in DIR that differ.")
 def deploy(case: str, out: Path, force: bool) -> None:
     """Write a compose project, with a container for each LC."""
-    from ..study.deployment.project import write_project
+    from ..runtime.deployment.project import write_project
     from .progress import printable
 
     for warning in write_project(case, out, force=force):
@@ -27,7 +27,7 @@ def deploy(case: str, out: Path, force: bool) -> None:
 def prepare_containers(user: int) -> None:
     """Make keys and folders. The setup container of a compose project runs this."""
     from ..casefile.errors import listing
-    from ..study.deployment.first_start import prepare
+    from ..runtime.deployment.first_start import prepare
 
     made = prepare(user)
     click.echo(f"made keys for {listing(made)}" if made else "kept every key")

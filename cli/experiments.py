@@ -36,6 +36,9 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     # Unwind, so that the tables hold every run so far.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=_counting_runs)
+    from ..report.experiment_plots import plot_study
+
+    plot_study(findings.study, findings.groups, out / PLOT_FILE)
     for line in describe(findings.study, findings.groups):
         click.echo(printable(line))
     click.echo(f"wrote {RUNS_FILE}, {SUMMARY_FILE} and {PLOT_FILE} to {out}")
@@ -80,7 +83,7 @@ def evaluate(case: str, folder: Path, **settings: Any) -> None:
 
     For an ordinary plant, show the energy by which it falls short of its plan.
     """
-    from ..study.case import open_case
+    from ..runtime.case import open_case
     from ..study.evaluation import pricing
     from .progress import printable
 

@@ -29,8 +29,8 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
     from ..coordinator.service import serve_coordinator
     from ..protocol.address import Address
     from ..protocol.faults import FaultTimeline
-    from ..study.case import read_grid
-    from ..study.options import plan_faults
+    from ..runtime.case import read_grid
+    from ..runtime.options import plan_faults
     from .progress import ProgressDisplay
     from .table import show_result
 
@@ -107,7 +107,7 @@ def agent(
 def make_keys(case: str, out: Path) -> None:
     """Make a key for the coordinator and for each LC."""
     from ..protocol import keys
-    from ..study.case import read_roster
+    from ..runtime.case import read_roster
 
     roster = read_roster(case)
     made = keys.make_keys(roster, out)

@@ -12,7 +12,7 @@ from . import options
 @click.option("--picture", type=options.PATH, metavar="FILE", help="Also save the schedule as .png, .svg or .pdf.")
 def report(folder: Path, picture: Path | None) -> None:
     """Write DIR/report.html, one offline page about the run in DIR."""
-    from ..study.pictures.report import write_report, write_schedule_picture
+    from ..report.report import write_report, write_schedule_picture
 
     if picture:
         write_schedule_picture(folder, picture)
@@ -24,7 +24,7 @@ def report(folder: Path, picture: Path | None) -> None:
 @options.out("Where the figures, claims.csv and reproduction.html go.", required=True)
 def reproduce(out: Path) -> None:
     """Redraw the paper's Figures 2 to 6 from real runs, and test its claims."""
-    from ..study.pictures.reproduction import PAGE_FILE, write_reproduction
+    from ..report.reproduction import PAGE_FILE, write_reproduction
 
     claims = write_reproduction(out, tell=lambda text: click.echo(text, err=True))
     for claim in claims:

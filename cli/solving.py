@@ -15,7 +15,7 @@ from .cases import open_from
 
 if TYPE_CHECKING:
     from ..casefile.result import Result
-    from ..study.case import Case
+    from ..runtime.case import Case
 
 
 @click.command()
@@ -48,7 +48,7 @@ def run(case: str, out: Path | None, start: str | None, verify: bool, report: bo
             result = solve(opened, out=folder, observer=display, **settings)
         show_result(result)
         if report and out:
-            from ..study.pictures.report import write_report
+            from ..report.report import write_report
 
             click.echo(f"wrote {write_report(out)}")
         if verify and folder:

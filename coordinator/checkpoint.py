@@ -12,7 +12,7 @@ from ..casefile.grid import Grid
 from ..casefile.result import Notice, Observer, Result, load_result
 from ..casefile.settings import Schedule
 from ..protocol.codec import Malformed, pack, unpack
-from .admm import Admm
+from .admm.course import Admm
 from .logbook import History
 
 CHECKPOINT_FORMAT = 1

@@ -5,7 +5,7 @@ import numpy as np
 from ..casefile.result import Result
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal
-from .admm import Admm
+from .admm.course import Admm
 from .peer import Peer
 from .post import Batch, Post
 

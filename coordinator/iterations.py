@@ -11,15 +11,15 @@ from ..casefile.result import Iteration
 from ..casefile.source import Array
 from ..protocol.codec import pack
 from ..protocol.messages import Turn
-from .admm import Admm, Verdict
+from .admm.course import Admm, Verdict
+from .admm.method import Question
+from .admm.state import norm
+from .admm.tidying import Tidying
 from .logbook import Logbook
 from .membership import Membership
-from .method import Question
 from .outcome import total_cost
 from .peer import Peer
 from .post import Batch, Post
-from .state import norm
-from .tidying import Tidying
 
 
 class Iterations:

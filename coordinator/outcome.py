@@ -6,8 +6,8 @@ from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.result import Result, Status
 from ..casefile.shortfall import describe_shortfall, describe_unserved
-from .admm import Admm, Verdict
-from .feasibility import FeasibilityCheck
+from .admm.course import Admm, Verdict
+from .admm.feasibility import FeasibilityCheck
 
 
 def total_cost(grid: Grid, admm: Admm, costs: list[float | None]) -> float | None:

@@ -9,8 +9,8 @@ import msgspec
 
 from ..protocol.codec import encode
 from ..protocol.messages import Final, ToAgent, Turn
+from .admm.method import Question
 from .logbook import Logbook
-from .method import Question
 from .peer import Peer
 
 _BUSY_PAUSE = 0.4

@@ -5,7 +5,7 @@ from pathlib import Path
 from ..casefile.errors import CaseError, RunError
 from ..casefile.horizon import Horizon
 from ..casefile.result import Iteration, Notice, Result, load_result
-from .case import Case, build_case, load_case
+from ..runtime.case import Case, build_case, load_case
 from .solving import solve
 
 __all__ = [

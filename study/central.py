@@ -12,16 +12,15 @@ import numpy as np
 
 from ..agents.conclusion import conclude
 from ..agents.device import Device, Model, Outcome
-from ..agents.model_step import solve_accurately, values_of
+from ..agents.steps.model_step import solve_accurately, values_of
 from ..casefile.errors import RunError
 from ..casefile.files import make_folder
 from ..casefile.grid import Grid
-from ..casefile.result import AgentSchedule, Result
+from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Result
 from ..casefile.shortfall import describe_shortfall, describe_unserved
 from ..casefile.source import Array
 from ..protocol.messages import most_ties
-from .case import Case
-from .launcher import SCHEDULES_FOLDER
+from ..runtime.case import Case
 
 _ATTEMPTS = [
     *((cp.CLARABEL, {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}) for tol in (1e-10, 1e-8)),

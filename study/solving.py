@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder
-from ..casefile.result import AgentSchedule, Observer, Result
-from .case import Case
-from .launcher import SCHEDULES_FOLDER, launch
-from .options import Faults, plan_faults
+from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
+from ..runtime.case import Case
+from ..runtime.launcher import launch
+from ..runtime.options import Faults, plan_faults
 
 if TYPE_CHECKING:
     from ..agents.catalog import Solver
@@ -55,7 +55,7 @@ def solve(
             schedule.save(folder / SCHEDULES_FOLDER)
 
     if inline:
-        from .simulation import Simulation
+        from ..runtime.simulation import Simulation
 
         result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
         result.add_warnings(warnings)

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..agents.device import Outcome
 from ..casefile.files import read_bytes
-from ..casefile.result import AgentSchedule, Result
-from .case import Case
-from .launcher import SCHEDULES_FOLDER
+from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Result
+from ..runtime.case import Case
 
 _TOLERANCE = 1e-4
 

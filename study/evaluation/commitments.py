@@ -10,15 +10,14 @@ import numpy as np
 
 from ...agents.catalog import Agent
 from ...agents.device import Device
-from ...agents.plant import Plant
-from ...agents.renewable import Wind
+from ...agents.devices.renewable import Wind
+from ...agents.parts.plant import Plant
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
-from ...casefile.result import RESULT_FILE, AgentSchedule, Result
+from ...casefile.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
 from ...casefile.source import Array
-from ..case import Case
-from ..launcher import SCHEDULES_FOLDER
+from ...runtime.case import Case
 
 OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
 _TOLERANCE = 1e-3

@@ -12,8 +12,8 @@ import numpy as np
 from msgspec import Struct
 
 from ...agents.device import largest
-from ...agents.plant import Plant
-from ...agents.renewable import Wind
+from ...agents.devices.renewable import Wind
+from ...agents.parts.plant import Plant
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
@@ -21,8 +21,8 @@ from ...casefile.result import RESULT_FILE, Result, load_result
 from ...casefile.settings import Units
 from ...casefile.source import Array
 from ...casefile.tables.read import Reading
+from ...runtime.case import Case
 from .. import solve_central
-from ..case import Case
 from .actuals import read_actuals
 from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
 from .shortfall import Shortfall, measure_shortfall, shortfall_rows

@@ -11,8 +11,8 @@ from ...casefile.errors import CaseError
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
 from ...casefile.party import PartyFile
-from ..case import Case
-from ..named_files import rename_files
+from ...runtime.case import Case
+from ...runtime.named_files import rename_files
 
 
 def fingerprint(value: Any) -> str:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 
 from ...casefile.errors import RunError
-from ..launcher import ONE_THREAD
+from ...runtime.launcher import ONE_THREAD
 from .tasks import Answer, Task
 
 Worker = subprocess.Popen[bytes]

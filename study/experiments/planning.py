@@ -17,8 +17,8 @@ from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.party import PartyFile
 from ...casefile.settings import NonNegative, Schedule
 from ...protocol.faults import FaultPlan, Probability
-from ..case import Case, open_case, set_dotted, shipped_cases
-from ..options import plan_faults, shipped_or_own
+from ...runtime.case import Case, open_case, set_dotted, shipped_cases
+from ...runtime.options import plan_faults, shipped_or_own
 from .inputs import Inputs, fingerprint
 from .study_file import Study, as_text
 

@@ -12,7 +12,7 @@ from msgspec import Meta
 from ...casefile.checking import Record, convert, require_format
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
-from ..options import shipped_or_own
+from ...runtime.options import shipped_or_own
 
 STUDY_FORMAT = 1
 MAX_RUNS = 100_000

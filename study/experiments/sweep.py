@@ -40,7 +40,7 @@ def run_study(
     tell: Callable[[str], None] = lambda text: None,
     progress: Progress = lambda done, total: nullcontext(lambda: None),
 ) -> Findings:
-    """Run what `out` does not hold yet, and write the tables and the plot there."""
+    """Run what `out` does not hold yet, and write the tables there."""
     if jobs is not None and scheduler is not None:
         raise CaseError("--jobs: counts local processes, so it does not go with --scheduler")
     study = read_study(name)
@@ -71,9 +71,6 @@ def run_study(
         stack.close()
         groups = _groups(study, combinations, journal)
         write_tables(study, groups, out)
-        from .plots import plot_study
-
-        plot_study(study, groups, out / PLOT_FILE)
     return Findings(study, groups)
 
 

@@ -12,8 +12,8 @@ from msgspec import Struct
 
 from ...casefile.errors import CaseError, RunError
 from ...casefile.result import Result
+from ...runtime.case import Case
 from .. import solve, solve_central
-from ..case import Case
 from ..comparison import cost_gap
 from .inputs import with_copied_files
 from .planning import RunOptions

@@ -1,0 +1,89 @@
+"""A connection to the main grid."""
+
+import numpy as np
+
+from ...casefile.devices import GridConnectionSpec
+from ...casefile.source import Array, Source
+from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, Stepper, largest, outside
+from ..parts.peak_charges import read_peak_charge
+from ..steps.peak_shaving import shavers_for
+from ..steps.supply import SupplyCurve
+
+
+class GridConnection(Device, PowerOnlyStepper):
+    """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
+
+    kind = "grid"
+
+    def __init__(self, spec: GridConnectionSpec, source: Source) -> None:
+        self.slots = source.horizon.slots
+        self.max_import = source.series("max_import", spec.max_import, at_least=0)
+        self.max_export = source.series("max_export", spec.max_export, at_least=0)
+        self.buy, self.sell = self._read_prices(spec, source)
+        self.size = largest(self.max_import, self.max_export)
+        self.peak_charges = [
+            read_peak_charge(charge, source.within(f"peak_charges[{number}]"))
+            for number, charge in enumerate(spec.peak_charges, start=1)
+        ]
+        self._costly_charges = [charge for charge in self.peak_charges if charge.can_cost]
+        self._shavers = shavers_for(self._costly_charges)
+
+    def _read_prices(self, spec: GridConnectionSpec, source: Source) -> tuple[Array, Array]:
+        """Where power can flow only one way, that way's price stands for both, which keeps the cost convex."""
+        imports, exports = self.max_import > 0, self.max_export > 0
+        buy = source.series("buy_price", spec.buy_price)
+        if spec.sell_price is None:
+            if exports.any():
+                raise source.error("sell_price", "this key is required, since max_export is above 0")
+            return buy, buy
+        sell = np.where(exports, source.series("sell_price", spec.sell_price), buy)
+        buy = np.where(imports, buy, sell)
+        source.require(sell <= buy, "sell_price", "{} is above buy_price, {}, so the cost is not convex", sell, buy)
+        return buy, sell
+
+    def direct_stepper(self) -> Stepper | None:
+        return None if self._shavers is None else self
+
+    def best_power(self, target: Array, rho: float) -> Array:
+        assert self._shavers is not None, "these peak charges have no direct step"
+        wanted = target - self.buy / rho
+        bought = np.minimum(np.maximum(wanted, 0.0), self.max_import)
+        for shaver in self._shavers:
+            shaver.shave(wanted, bought, rho)
+        return bought - np.minimum(np.maximum(self.sell / rho - target, 0.0), self.max_export)
+
+    def cost(self, power: Array) -> float:
+        energy_cost = float(np.maximum(self.buy * power, self.sell * power).sum())
+        return energy_cost + sum(charge.cost(power) for charge in self._costly_charges)
+
+    def supply_curve(self) -> SupplyCurve | None:
+        if self._costly_charges:
+            return None
+        idle = np.zeros(self.slots)
+        return SupplyCurve(
+            np.column_stack((self.sell, self.sell, self.buy, self.buy)),
+            np.column_stack((-self.max_export, idle, idle, self.max_import)),
+        )
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        power = cp.Variable(self.slots)
+        cost = (self.sell * base) @ power
+        # An epigraph variable at no cost would be free to grow without limit.
+        if len(two_prices := np.flatnonzero(self.buy > self.sell)):
+            cost += ((self.buy - self.sell)[two_prices] * base) @ cp.pos(power[two_prices])
+        cost = sum((charge.expression(power, base) for charge in self._costly_charges), cost)
+        return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
+
+    def review(self, outcome: Outcome) -> Review:
+        details = {}
+        for number, charge in enumerate(self.peak_charges, start=1):
+            details[f"billed_peak_{number}"] = peak = np.zeros(self.slots)
+            peak[charge.slots] = charge.billed_peak(outcome.power)
+        return Review(details)
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        return outside("import", outcome.power, -np.inf, self.max_import, tolerance) + outside(
+            "export", -outcome.power, -np.inf, self.max_export, tolerance
+        )

@@ -1,0 +1,120 @@
+"""An elastic load."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ...casefile.devices import LoadSpec
+from ...casefile.source import Array, Source
+from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, largest, outside
+from ..parts.curves import QuadraticCurve, read_curve
+from ..parts.energy_periods import EnergyPeriod, read_periods
+from ..steps.filling import Pieces
+from ..steps.supply import SupplyCurve
+
+
+class _EnergyStep:
+    """Each period moves all its targets by one amount, which fills the straight pieces of its slots' curves."""
+
+    def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod]) -> None:
+        """`curve` is drawn in consumption."""
+        lengths = np.diff(curve.powers)
+        self._slots, corners = pieces = np.nonzero(lengths > 0)
+        self._low, self._high = curve.powers[:, 0].copy(), curve.powers[:, -1].copy()
+        self._lengths, self._powers, self._prices = lengths[pieces], curve.powers[pieces], curve.prices[pieces]
+        self._curvatures = (curve.prices[self._slots, corners + 1] - self._prices) / self._lengths
+        self._periods: list[tuple[slice, float, float]] = []
+        for period in periods:
+            first, last = np.searchsorted(self._slots, (period.slots.start, period.slots.stop)).tolist()
+            taken = float(self._low[period.slots].sum())
+            if first < last:
+                self._periods.append((slice(first, last), period.least - taken, max(period.most - taken, 0.0)))
+        self._prepare(1.0)
+
+    def _prepare(self, rho: float) -> None:
+        self._rho = rho
+        self._starts = self._powers + self._prices / rho
+        gains = rho / (self._curvatures + rho)
+        self._pieces = [Pieces(gains[part], self._lengths[part]) for part, _, _ in self._periods]
+
+    def consumption(self, target: Array, rho: float) -> Array:
+        if rho != self._rho:
+            self._prepare(rho)
+        starts = self._starts + target[self._slots]
+        held = np.empty(len(starts))
+        for pieces, (part, least, most) in zip(self._pieces, self._periods, strict=True):
+            held[part] = pieces.fill(starts[part], least, most)
+        return np.minimum(self._low + np.bincount(self._slots, held, len(target)), self._high)
+
+
+class Load(Device, PowerOnlyStepper):
+    """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
+
+    Its cost is minus its utility.
+    """
+
+    kind = "load"
+
+    def __init__(self, spec: LoadSpec, source: Source) -> None:
+        self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours
+        self.low, self.high = source.limits(spec.min_power, spec.max_power, at_least=0)
+        self.curve = curve = read_curve(spec.utility, source, "utility", self.low, self.high)
+        self.size = largest(self.high)
+        self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
+        self._limit_energy(read_periods(spec, source, self.low, self.high))
+
+    def _limit_energy(self, periods: list[EnergyPeriod]) -> None:
+        self.periods = periods
+        can_bind = any(
+            period.least > self.low[period.slots].sum() or period.most < self.high[period.slots].sum()
+            for period in periods
+        )
+        self._energy_step = _EnergyStep(self.curve.supply(self.low, self.high), periods) if can_bind else None
+
+    def best_power(self, target: Array, rho: float) -> Array:
+        if self._energy_step:
+            return -self._energy_step.consumption(target, rho)
+        return -np.minimum(np.maximum(self.curve.nearest(-target, rho), self.low), self.high)
+
+    def cost(self, power: Array) -> float:
+        if self._line:
+            return self._line.constant - float(self._line.linear.dot(power))
+        return self.curve.total(-power)
+
+    def supply_curve(self) -> SupplyCurve | None:
+        return None if self._energy_step else self.curve.supply(self.low, self.high).consumed()
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        consumption = cp.Variable(self.slots)
+        constraints: list[Any] = [consumption >= self.low / base, consumption <= self.high / base]
+        for period in self.periods:
+            if period.least:
+                constraints.append(cp.sum(consumption[period.slots]) >= period.least / base)
+            if period.most < self.high[period.slots].sum():
+                constraints.append(cp.sum(consumption[period.slots]) <= period.most / base)
+        return Model(-base * consumption, self.curve.expression(consumption, base), constraints)
+
+    def review(self, outcome: Outcome) -> Review:
+        return Review(warnings=[period.warning for period in self.periods if period.warning])
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        consumption = -outcome.power
+        energy, least, most, allowance = np.zeros((4, self.slots))
+        for period in self.periods:
+            if count := period.slots.stop - period.slots.start:
+                last = period.slots.stop - 1
+                energy[last], allowance[last] = consumption[period.slots].sum(), tolerance * count
+                least[last], most[last] = period.least, period.most
+        return outside("consumption", consumption, self.low, self.high, tolerance) + outside(
+            "the energy consumed", *(self.hours * sums for sums in (energy, least, most, allowance))
+        )
+
+    def without_needs(self) -> dict[str, Device]:
+        if not any(period.least for period in self.periods):
+            return {}
+        relieved = copy.copy(self)
+        relieved._limit_energy([EnergyPeriod(period.slots, 0.0, period.most) for period in self.periods])
+        return {"min_energy": relieved}

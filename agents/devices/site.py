@@ -1,0 +1,115 @@
+"""Several devices behind one LC."""
+
+import copy
+
+import numpy as np
+
+from ...casefile.devices import SiteSpec
+from ...casefile.source import Array, Source
+from ...protocol.messages import Ties, most_ties
+from ..device import Device, Model, Outcome, Review, StepFailed, Stepper, outside
+from ..steps.fallback import FallbackStepper
+from ..steps.site_step import site_stepper
+
+
+class Site(Device):
+    """Power and reserve are the sums over its devices, which are solved jointly: −max_import ≤ P ≤ max_export."""
+
+    kind = "site"
+
+    def __init__(self, spec: SiteSpec, devices: dict[str, Device], source: Source) -> None:
+        self._devices, self.slots = devices, source.horizon.slots
+        self.size = sum(device.size for device in devices.values())
+        self.provides_reserve = any(device.provides_reserve for device in devices.values())
+        most_in, most_out = (
+            np.full(self.slots, np.inf) if most is None else source.series(key, most, at_least=0)
+            for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
+        )
+        self.low, self.high = -most_in, most_out
+        self.is_limited = spec.max_import is not None or spec.max_export is not None
+        if self.is_limited and not self._has_a_plan():
+            exporting_freely = copy.copy(self)
+            exporting_freely.high = np.full(self.slots, np.inf)
+            cause = "no schedule of its devices keeps their sum within max_import and max_export"
+            raise source.error("max_export" if exporting_freely._has_a_plan() else "max_import", cause)
+
+    def _has_a_plan(self) -> bool:
+        try:
+            FallbackStepper(self, self.kind, "direct").try_each(np.zeros(self.slots), 1e30, 1e30, 0.0)
+        except StepFailed:
+            return False
+        return True
+
+    def members(self) -> dict[str, Device]:
+        return self._devices
+
+    def direct_stepper(self) -> Stepper | None:
+        return site_stepper(self)
+
+    def ties(self, rho: float) -> Ties | None:
+        return most_ties(device.ties(rho) for device in self._devices.values())
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        models = {name: device.model(min(base, device.size)) for name, device in self._devices.items()}
+        first, *others = models.values()
+        power = sum((model.power for model in others), first.power)
+        constraints = [constraint for model in models.values() for constraint in model.constraints]
+        headrooms = [model.headroom for model in models.values() if model.headroom is not None]
+        headroom = sum(headrooms) if headrooms else None
+        if np.isfinite(self.low).all():
+            constraints.append(power / base >= self.low / base)
+        if np.isfinite(self.high).all():
+            constraints.append(power / base <= self.high / base)
+            headroom = base * cp.minimum(sum(headrooms) / base, (self.high - power) / base) if headrooms else None
+        details = {}
+        for name, model in models.items():
+            details |= {f"{name}/{key}": value for key, value in {"power": model.power, **model.details}.items()}
+            details |= {} if model.headroom is None else {f"{name}/spare": model.headroom}
+        cycling = [model.cycling for model in models.values() if model.cycling is not None]
+        cost = sum(model.cost for model in models.values())
+        return Model(power, cost, constraints, headroom, details, sum(cycling) if cycling else None)
+
+    def _outcomes(self, outcome: Outcome) -> dict[str, Outcome]:
+        """Each device's part. The offer of reserve is shared in proportion to what they can spare."""
+        details: dict[str, dict[str, Array]] = {name: {} for name in self._devices}
+        for key, values in outcome.details.items():
+            name, _, own_key = key.partition("/")
+            details[name][own_key] = values
+        spares = [own.pop("spare", np.zeros(self.slots)).clip(0) + 1e-300 for own in details.values()]
+        share = sum(spares)
+        return {
+            name: Outcome(own.pop("power"), outcome.reserve * (spare / share), own)
+            for (name, own), spare in zip(details.items(), spares, strict=True)
+        }
+
+    def review(self, outcome: Outcome) -> Review:
+        whole = Review()
+        for name, part in self._outcomes(outcome).items():
+            review = self._devices[name].review(part)
+            whole.details.update({f"{name}/{key}": values for key, values in review.details.items()})
+            whole.warnings.extend(f"{name}: {warning}" for warning in review.warnings)
+        return whole
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        parts = self._outcomes(outcome)
+        total = np.sum([part.power for part in parts.values()], axis=0)
+        return [
+            *outside("power", outcome.power, self.low, self.high, tolerance),
+            *outside("power with reserve", outcome.power + outcome.reserve, -np.inf, self.high, tolerance),
+            *outside("the sum of its devices", total, outcome.power, outcome.power, tolerance),
+            *(
+                f"{name}: {text}"
+                for name, part in parts.items()
+                for text in self._devices[name].breaches(part, tolerance)
+            ),
+        ]
+
+    def without_needs(self) -> dict[str, Device]:
+        relaxed: dict[str, Device] = {}
+        for name, device in self._devices.items():
+            for key, member in device.without_needs().items():
+                relaxed[f"{name}/{key}"] = site = copy.copy(self)
+                site._devices = self._devices | {name: member}
+        return relaxed

@@ -1,0 +1,1 @@
+"""Pieces that the kinds of device are built from."""

@@ -1,0 +1,1 @@
+"""What is known of uncertain output: models, histories and forecasts."""

@@ -1,0 +1,120 @@
+"""Wind output from a statistical model.
+
+Each farm follows a standard normal AR(1) process, correlated across the farms. That becomes a wind speed, with a
+Weibull distribution or as the error of a forecast, and a turbine's power curve turns the speed into power.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...casefile.devices import FarmSpec, PowerCurveFile
+from ...casefile.source import Array, Source
+
+# Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
+_NORMAL_SCORES = np.linspace(-7, 7, 2801)
+_UNIT_EXPONENTIAL = np.array([-math.log(math.erfc(score / math.sqrt(2)) / 2) for score in _NORMAL_SCORES])
+
+
+class Farm:
+    def __init__(self, spec: FarmSpec, source: Source) -> None:
+        self.spec = spec
+        if (spec.weibull_scale is None) == (spec.speed_forecast is None):
+            raise source.error("weibull_scale", "give either weibull_scale or speed_forecast")
+        if (spec.speed_forecast is None) != (spec.speed_error is None):
+            raise source.error("speed_error", "speed_forecast and speed_error go together")
+        self._forecast = None
+        if spec.speed_forecast is not None:
+            self._forecast = source.series("speed_forecast", spec.speed_forecast, at_least=0)
+        self._weibull_speeds = (spec.weibull_scale or 0.0) * _UNIT_EXPONENTIAL ** (1 / spec.weibull_shape)
+        self._curve = _read_power_curve(spec, source)
+
+    def speed(self, score: Array, slot: int) -> Array:
+        if self._forecast is not None:
+            return np.maximum(self._forecast[slot] + (self.spec.speed_error or 0.0) * score, 0)
+        # The table is evenly spaced, so a score's place in it needs no search.
+        place = ((score - _NORMAL_SCORES[0]) / (_NORMAL_SCORES[1] - _NORMAL_SCORES[0])).clip(0, len(_NORMAL_SCORES) - 2)
+        below = place.astype(np.intp)
+        return self._weibull_speeds[below] + (place - below) * np.diff(self._weibull_speeds)[below]
+
+    def power(self, speed: Array) -> Array:
+        spec = self.spec
+        if self._curve is None:
+            share = (speed * speed * speed - spec.cut_in_speed**3) / (spec.rated_speed**3 - spec.cut_in_speed**3)
+            one_turbine = (spec.rated_power or 0.0) * share.clip(0, 1)
+        else:
+            one_turbine = np.interp(speed, self._curve[:, 0], self._curve[:, 1], left=0)
+        return spec.turbines * one_turbine * (speed <= spec.cut_out_speed)
+
+
+def _read_power_curve(spec: FarmSpec, source: Source) -> Array | None:
+    table = spec.power_curve
+    if (table is None) == (spec.rated_power is None):
+        raise source.error("rated_power", "give either rated_power or power_curve")
+    if table is None:
+        if not spec.cut_in_speed < spec.rated_speed <= spec.cut_out_speed:
+            raise source.error("rated_speed", "must lie above cut_in_speed, and not above cut_out_speed")
+        return None
+    if isinstance(table, PowerCurveFile):
+        from ...casefile.tables.read import read_columns
+
+        with source.reading("power_curve"):
+            reading = read_columns(table, source.folder, [table.speed_column or 0, table.power_column or 1])
+        curve = reading.values * [1, table.scale]
+        held = f"its last value holds up to cut_out_speed, {spec.cut_out_speed:g}"
+        source.note("power_curve", curve[:, 1], f"{reading.description}; {held}")
+    else:
+        curve = np.array(table)
+    if curve[0, 0] > curve[-1, 0]:
+        curve = curve[::-1]
+    if len(curve) < 2 or (np.diff(curve[:, 0]) <= 0).any():
+        raise source.error("power_curve", "needs two or more rows, in order of wind speed, with no speed repeated")
+    if curve[0, 0] >= spec.cut_out_speed or curve[-1, 0] > 100:
+        cause = f"speeds run from {curve[0, 0]:g} to {curve[-1, 0]:g}, which is no wind in m/s; set speed_column"
+        raise source.error("power_curve", cause)
+    return curve
+
+
+class WindModel:
+    def __init__(self, farms: list[FarmSpec], correlation: float | list[list[float]], source: Source) -> None:
+        self.slots = source.horizon.slots
+        self.farms = [Farm(farm, source.within(f"farms[{number}]")) for number, farm in enumerate(farms, start=1)]
+        count = len(farms)
+        if isinstance(correlation, list):
+            if len(correlation) != count or any(len(row) != count for row in correlation):
+                raise source.error("farm_correlation", f"must be one number, or {count} rows of {count}")
+            matrix = np.array(correlation)
+        else:
+            matrix = np.where(np.eye(count, dtype=bool), 1.0, correlation)
+        if not np.allclose(matrix, matrix.T) or not np.allclose(matrix.diagonal(), 1):
+            raise source.error("farm_correlation", "must be symmetric, with ones on its diagonal")
+        self._memory = np.array([[farm.autocorrelation**source.horizon.slot_hours] for farm in farms])
+        self._start = _square_root(matrix, source, "is not a possible set of correlations")
+        # These innovations keep the correlation across farms the same in every slot.
+        innovations = matrix * (1 - self._memory * self._memory.T)
+        self._innovation = _square_root(innovations, source, "is too strong for farms whose autocorrelations differ so")
+
+    def speeds(self, count: int, generator: np.random.Generator) -> Iterator[list[Array]]:
+        """Slot by slot, each farm's wind speed in `count` scenarios."""
+        shape = (len(self.farms), count)
+        scores = self._start @ generator.standard_normal(shape)
+        for slot in range(self.slots):
+            if slot:
+                scores = self._memory * scores + self._innovation @ generator.standard_normal(shape)
+            yield [farm.speed(score, slot) for farm, score in zip(self.farms, scores, strict=True)]
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        output = np.zeros((self.slots, count))
+        for total, speeds in zip(output, self.speeds(count, generator), strict=True):
+            for farm, speed in zip(self.farms, speeds, strict=True):
+                total += farm.power(speed)
+        return output.T
+
+
+def _square_root(covariance: Array, source: Source, fault: str) -> Array:
+    """The symmetric root: it exists for singular matrices too, and is the same on every machine."""
+    values, vectors = np.linalg.eigh(covariance)
+    if values.min() < -1e-9:
+        raise source.error("farm_correlation", fault)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -1,0 +1,54 @@
+"""Taking a turn by whichever way works."""
+
+from typing import Literal
+
+from ...casefile.errors import RunError
+from ...casefile.source import Array
+from ..device import Device, StepFailed, Stepper, TieBreaker
+
+Solver = Literal["direct", "ecos", "clarabel"]
+
+
+class FallbackStepper(TieBreaker):
+    """Tries the way that `solver` names, and then the other. Each is set up only once it is needed."""
+
+    def __init__(self, device: Device, name: str, solver: Solver) -> None:
+        self._device, self._name, self._solver = device, name, solver
+        self._direct = device.direct_stepper()
+        self._model: Stepper | None = None
+        self._first = self._latest = (self._direct if solver == "direct" else None) or self._through_model()
+
+    def _through_model(self) -> Stepper:
+        from .model_step import ModelStepper
+
+        self._model = self._model or ModelStepper(self._device, prefer_ecos=self._solver == "ecos")
+        return self._model
+
+    def try_each(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
+        self._latest = self._first
+        try:
+            return self._first.break_ties(target, rho, reserve_rho, tie_break)
+        except (StepFailed, ArithmeticError):
+            other = self._through_model() if self._first is self._direct else self._direct
+            if other is None:
+                raise
+        self._latest = other
+        return other.break_ties(target, rho, reserve_rho, tie_break)
+
+    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
+        try:
+            return self.try_each(target, rho, reserve_rho, tie_break)
+        except (StepFailed, ArithmeticError):
+            raise RunError(f"{self._name}: no solver could solve its turn accurately") from None
+
+    def settle(self, target: Array, rho: float) -> Array:
+        """The last turn again, with no waste hidden among the flows that lie behind it."""
+        plan = self.step(target, rho, rho)
+        weight = self._latest.settling_weight
+        return self.break_ties(target, rho, rho, weight * rho) if weight else plan
+
+    def cost(self, power: Array) -> float:
+        return self._latest.cost(power)
+
+    def details(self, power: Array) -> dict[str, Array]:
+        return self._latest.details(power)

@@ -1,0 +1,1 @@
+"""The mathematics, with no time and no messages."""

@@ -1,0 +1,118 @@
+"""Can the grid balance at any price?
+
+An imbalance that stands still may mean that it cannot, or only that the price has far to go. Sweeps with a ρ that
+dwarfs every cost settle the matter, since they minimise the imbalance.
+"""
+
+from enum import Enum, auto
+from typing import Literal
+
+import numpy as np
+
+from ...casefile.source import Array
+from .gauss_seidel import GaussSeidel, Sweep
+from .state import IMBALANCE_TOLERANCE, Mask, State, peak
+
+Finding = Literal["feasible", "infeasible", "unclear"]
+
+_COST_BLIND, _GREATEST_RHO = 1e20, 1e58
+_MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 15, 300
+# As shares of the imbalance: how alike the LCs must find it, and how well the priced sweeps must know it.
+_SETTLED, _KNOWN = 1e-4, 1e-2
+_RESERVE_WEIGHT = 1e-6
+
+
+class _Pass(Enum):
+    PLAIN = auto()
+    """No price: no LC is asked for more than is missing."""
+    PRICED = auto()
+    """Plain sweeps move no more than the imbalance at a time, which is slow where that is slight."""
+    DEMAND_FIRST = auto()
+    """The grid is known to fail. This tells whether demand or only reserve is short."""
+
+
+class _SlackState(State):
+    """A dispatch in which the coordinator's block makes up any imbalance, at a cost of steepness/2 × its square."""
+
+    def __init__(self, state: State, plans: Array, steepness: float) -> None:
+        vars(self).update(vars(state))
+        self._steepness = steepness
+        self.plans, self.marginals = plans.copy(), np.zeros_like(plans)
+        missing = state.demand - plans.sum(axis=0)
+        self.plans[-1] += missing
+        self.measure_plans()
+        self.set_price(steepness * missing)
+        self.rho = self.natural_rho
+
+    def own_turn(self, target: Array, rho: float) -> Array:
+        self.without_slack = plan = super().own_turn(target, np.inf)
+        return plan + (target - plan) * (rho / (rho + self._steepness))
+
+
+class FeasibilityCheck:
+    """After an unclear finding it can go on from where it was."""
+
+    name = "feasibility"
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.plans = state.plans.copy()
+        self.rho = min(_COST_BLIND * max(state.rho, state.natural_rho), _GREATEST_RHO)
+        self._enter(_Pass.PLAIN)
+
+    def _enter(self, next_pass: _Pass) -> None:
+        self._pass, self._sweeps = next_pass, 0
+        self._reserve_rho = self.rho * _RESERVE_WEIGHT if next_pass is _Pass.DEMAND_FIRST else self.rho
+        if next_pass is _Pass.PRICED:
+            self._slack = _SlackState(self._state, self.plans, self.rho)
+            self._method = GaussSeidel(self._slack, tunes_rho=True, step=None)
+
+    def begin(self, present: Mask) -> Sweep:
+        if self._pass is _Pass.PRICED:
+            return self._method.begin(present)
+        no_price = np.zeros(self._state.width)
+        self._sweep = Sweep(self._state, self.plans, self.plans.copy(), no_price, self.rho, self._reserve_rho)
+        return self._sweep
+
+    def imbalance(self) -> Array:
+        return self.plans.sum(axis=0) - self._state.demand
+
+    def end(self, answered: Mask) -> Finding | None:
+        self._sweeps += 1
+        is_least = self._end_priced(answered) if self._pass is _Pass.PRICED else self._end_plain(answered)
+        energy, reserve = np.split(self.imbalance(), [self._state.slots])
+        tolerance = IMBALANCE_TOLERANCE * self._state.power_scale
+        if self._pass is _Pass.DEMAND_FIRST:
+            return "infeasible" if is_least or peak(energy) <= tolerance or self._sweeps >= _MOST_SWEEPS else None
+        if peak(self.imbalance()) <= tolerance:
+            return "feasible"
+        if is_least and not (np.abs(reserve) > tolerance).any():
+            return "infeasible"
+        if is_least:
+            self._enter(_Pass.DEMAND_FIRST)
+        elif self._sweeps >= (_MOST_PLAIN_SWEEPS if self._pass is _Pass.PLAIN else _MOST_SWEEPS):
+            finding = None if self._pass is _Pass.PLAIN else "unclear"
+            self._enter(_Pass.PRICED)
+            return finding
+        return None
+
+    def _end_plain(self, answered: Mask) -> bool:
+        """If every LC faced this same imbalance and could not lessen it, it is the least there is."""
+        state = self._state
+        self._sweep.end()
+        self.marginals = self._sweep.left_overs * np.repeat([self.rho, self._reserve_rho], state.slots)[: state.width]
+        columns = slice(state.slots if self._pass is _Pass.DEMAND_FIRST else state.width)
+        imbalance = self.imbalance()[columns]
+        spread = np.abs(self._sweep.left_overs[np.append(answered, True), columns] + imbalance).max()
+        return spread <= _SETTLED * peak(imbalance)
+
+    def _end_priced(self, answered: Mask) -> bool:
+        slack = self._slack
+        self._method.end(answered)
+        self.plans = np.vstack((slack.plans[:-1], slack.without_slack))
+        self.marginals = slack.marginals
+        errors, worst = slack.errors(~answered), peak(self.imbalance())
+        unknown = peak(slack.imbalance) / (_KNOWN * worst) if worst else 0.0
+        disagreement = errors.price_gap / (_SETTLED * self.rho * worst) if worst else 0.0
+        self._method.prepare(errors._replace(imbalance=unknown, price=disagreement), answered)
+        return max(unknown, disagreement) <= 1

@@ -1,0 +1,119 @@
+"""The LCs take turns, each seeing the imbalance that those before it left."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...casefile.source import Array
+from .anderson import Anderson
+from .method import Method, Question
+from .state import Errors, Mask, State, peak
+
+_RHO_MULTIPLE = 0.7
+_LEAST_WARM_UP = 5
+_MEMORY = 5
+_WINDOW, _PROGRESS, _RHO_STEP = 3, 0.7, 4.0
+_MOST_RHO_CHANGES = 200
+
+
+class Sweep:
+    """One pass over the roster. An LC's target is its last plan plus what is left over: π/ρ − imbalance."""
+
+    sequential: ClassVar[bool] = True
+
+    def __init__(self, state: State, plans: Array, basis: Array, pull: Array, rho: float, reserve_rho: float) -> None:
+        """Answers go into `plans`. `basis` is the plans that targets are built on, and `pull` is π/ρ."""
+        self._state, self._plans, self._basis = state, plans, basis
+        self._rho, self._reserve_rho = rho, reserve_rho
+        self._left_over = pull - (basis.sum(axis=0) - state.demand)
+        self.left_overs = np.zeros(plans.shape)
+
+    def ask(self, start: int, stop: int) -> Question:
+        count = stop - start
+        targets = self._basis[start] + self._left_over
+        if count > 1:
+            targets = np.concatenate((targets, self._basis[start + 1 : stop].ravel()))
+        return Question(targets, [self._rho] * count, [self._reserve_rho] * count)
+
+    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+        if stop - start == 1:
+            self._plans[start] = answers
+            self.left_overs[start] = self._left_over = question.targets - answers
+        else:
+            self._plans[start:stop] = answers.reshape(stop - start, -1)
+            np.cumsum((question.targets - answers).reshape(stop - start, -1), axis=0, out=self.left_overs[start:stop])
+            self._left_over = self.left_overs[stop - 1]
+
+    def skip(self, start: int, stop: int) -> None:
+        self._left_over = self._left_over + (self._basis[start:stop] - self._plans[start:stop]).sum(axis=0)
+
+    def end(self) -> None:
+        last = self._state.count
+        question = self.ask(last, last + 1)
+        self.accept(last, last + 1, question, self._state.own_turn(question.targets, self._rho))
+
+
+class GaussSeidel(Method):
+    """With ρ given, this is the textbook method. Otherwise ρ tunes itself, and unless ν is given it is accelerated."""
+
+    name = "gauss-seidel"
+
+    def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
+        super().__init__(state, tunes_rho=tunes_rho)
+        self._step = step
+        self._basis, self._price = state.plans.copy(), state.price
+        self._anderson = Anderson(_MEMORY, state.plans.size) if tunes_rho and step is None else None
+        self._recent: list[tuple[float, float, float, float]] = []
+        self._rho_changes = 0
+
+    def begin(self, present: Mask) -> Sweep:
+        state = self.state
+        np.copyto(self._basis[:-1], state.plans[:-1], where=~present[:, None])
+        self._present = present
+        self._sweep = Sweep(state, state.plans, self._basis, self._price / state.rho, state.rho, state.rho)
+        return self._sweep
+
+    def end(self, answered: Mask) -> None:
+        state = self.state
+        self._sweep.end()
+        marginals = self._sweep.left_overs * state.rho
+        np.copyto(marginals[:-1], state.marginals[:-1], where=~answered[:, None])
+        state.marginals = marginals
+        state.measure_plans()
+        state.set_price(self._price - (self._step or state.rho) * state.imbalance)
+
+    def prepare(self, errors: Errors, answered: Mask) -> None:
+        state, rho = self.state, self.state.rho
+        if not self._warm_up(_RHO_MULTIPLE, _LEAST_WARM_UP):
+            self._leave_plateau(errors)
+        basis, price = state.plans.copy(), state.price
+        if self._anderson and (state.rho != rho or (answered != self._present).any()):
+            self._anderson.forget()
+        elif self._anderson:
+            # The first LC's old plan cancels out of its own target, so the price takes its row.
+            point, image = self._basis, state.plans.copy()
+            point[0], image[0] = self._price / rho, price / rho
+            basis = self._anderson.next_point(point.ravel(), image.ravel()).reshape(basis.shape).copy()
+            price = basis[0] * rho
+            basis[0] = state.plans[0]
+        self._basis, self._price = basis, price
+
+    def _leave_plateau(self, errors: Errors) -> None:
+        """With linear costs, sweeps can repeat one small move for a long time.
+
+        If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
+        marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
+        """
+        recent = self._recent
+        recent.append((errors.imbalance, errors.price, errors.price_gap, self.state.rho * peak(self.state.imbalance)))
+        if len(recent) < 2 * _WINDOW or self._rho_changes >= _MOST_RHO_CHANGES:
+            return
+        # The least of each over a few sweeps, since acceleration makes them jump about.
+        imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
+        imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
+        costs_differ = price > 1 and gap > 3 * price_step
+        now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
+        if now > max(1, _PROGRESS * before):
+            self._scale_rho(1 / _RHO_STEP if costs_differ else _RHO_STEP)
+            self._rho_changes += 1
+            recent.clear()

@@ -1,0 +1,112 @@
+"""Exchange ADMM (Boyd et al. 2011, §7.3.2): all LCs answer at once, and convergence is proven.
+
+LC i takes up a share wᵢ of the imbalance and has the penalty ρ/wᵢ. Shares follow first the LCs' sizes and then how
+much they move, so that the work goes to those who can still respond. The proof needs the shares and ρ to settle, so
+tuning ends after a fixed number of rounds.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...casefile.source import Array
+from .anderson import Anderson
+from .method import Method, Question
+from .state import Errors, Mask, State
+
+_RHO_MULTIPLE = 0.5
+_MEMORY = 10
+_WARM_UP = 15
+_TUNING_PERIOD = 25
+_LAST_TUNED_ROUND = 1500
+_SHARE_KEPT, _SHARE_BY_SIZE = 0.3, 0.05
+_SURPLUS_SHARE = 0.3
+
+
+class Parallel(Method):
+    name = "parallel"
+    sequential: ClassVar[bool] = False
+
+    def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
+        super().__init__(state, tunes_rho=tunes_rho)
+        self._step = step
+        self._anderson = Anderson(_MEMORY, state.plans.size)
+        # These have a row per block and a column per commodity.
+        self._sizes = np.abs(self._by_commodity(state.plans)).max(axis=2)
+        self._activity = np.zeros_like(self._sizes)
+        self._shares = self._shares_by_size()
+        self._present: Mask | None = None
+
+    def _by_commodity(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), -1, self.state.slots)
+
+    def _shares_by_size(self) -> Array:
+        shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
+        shares[-1] = _SURPLUS_SHARE * shares[:-1].sum(axis=0)
+        if self.state.lost_load_price is None:
+            shares[-1, 0] = 0
+        return shares / shares.sum(axis=0)
+
+    def begin(self, present: Mask) -> "Parallel":
+        self._earlier_plans = self.state.plans.copy()
+        if self._present is not None and (present == self._present).all():
+            return self
+        self._present = present
+        shares = self._shares * np.append(present, True)[:, None]
+        shares /= np.maximum(shares.sum(axis=0), 1e-300)
+        self._weights = np.repeat(shares, self.state.slots, axis=1)
+        self._rhos = self.state.rho / np.where(shares > 0, shares, 1)
+        self._metric = np.sqrt(np.repeat(self._rhos, self.state.slots, axis=1) / self.state.rho)
+        self._targets = self._plain_targets()
+        self._anderson.forget()
+        return self
+
+    def _plain_targets(self) -> Array:
+        state = self.state
+        return state.plans + self._weights * (state.price / state.rho - state.imbalance)
+
+    def ask(self, start: int, stop: int) -> Question:
+        rhos = self._rhos[start:stop]
+        return Question(self._targets[start:stop].ravel(), rhos[:, 0].tolist(), rhos[:, -1].tolist())
+
+    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+        self.state.plans[start:stop] = answers.reshape(stop - start, -1)
+
+    def skip(self, start: int, stop: int) -> None:
+        self._present = None
+
+    def end(self, answered: Mask) -> None:
+        state = self.state
+        state.plans[-1] = state.own_turn(self._targets[-1], self._rhos[-1, 0])
+        rows = np.append(answered, True)
+        marginals = (self._targets - state.plans) * (state.rho * self._metric**2)
+        state.marginals[rows] = marginals[rows]
+        # The targets add up to demand + π/ρ, whether or not acceleration has moved them.
+        asked_price = state.rho * (self._targets.sum(axis=0) - state.demand)
+        state.measure_plans()
+        state.set_price(asked_price - (self._step or state.rho) * state.imbalance)
+        if state.lost_load_price is None:
+            # The coordinator's block then holds no power, so it agrees with any energy price.
+            state.marginals[-1, : state.slots] = state.price[: state.slots]
+
+    def prepare(self, errors: Errors, answered: Mask) -> None:
+        state = self.state
+        if self._warm_up(_RHO_MULTIPLE, _WARM_UP):
+            self._sizes = np.maximum(self._sizes, np.abs(self._by_commodity(state.plans)).max(axis=2))
+            self._shares, self._present = self._shares_by_size(), None
+            return
+        self._activity += np.linalg.norm(self._by_commodity(state.plans - self._earlier_plans), axis=2)
+        if self.iterations % _TUNING_PERIOD == 0 and self.iterations <= _LAST_TUNED_ROUND:
+            self._retune(errors)
+        elif self._present is not None:
+            point, image = (self._targets * self._metric).ravel(), (self._plain_targets() * self._metric).ravel()
+            self._targets = self._anderson.next_point(point, image).reshape(state.plans.shape) / self._metric
+
+    def _retune(self, errors: Errors) -> None:
+        by_activity = self._activity / np.maximum(self._activity.sum(axis=0), 1e-300)
+        wanted = (1 - _SHARE_BY_SIZE) * by_activity + _SHARE_BY_SIZE * self._shares_by_size()
+        self._shares = _SHARE_KEPT * self._shares + (1 - _SHARE_KEPT) * wanted / wanted.sum(axis=0)
+        self._activity[:] = 0
+        # A larger ρ favours balance, a smaller one agreement on price.
+        self._scale_rho(min(max((max(errors.imbalance, 0.3) / max(errors.price, 0.3)) ** 0.5, 1 / 2), 2))
+        self._present = None

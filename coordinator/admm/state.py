@@ -1,0 +1,117 @@
+"""What the coordinator knows of the dispatch, and how far that is from optimal."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...casefile.grid import Grid
+from ...casefile.source import Array
+
+Mask = NDArray[np.bool_]
+
+IMBALANCE_TOLERANCE = 1e-5
+PRICE_TOLERANCE = 1e-4
+# Where every price is zero, marginal costs must agree to PRICE_TOLERANCE of this much money an hour.
+# Powers below 1 count as 1: a demand that is only rounding must not make every price negligible.
+_NEGLIGIBLE_MONEY = 1e-5
+_EPSILON = 2.0**-52
+
+
+class Errors(NamedTuple):
+    """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
+
+    imbalance: float
+    price: float
+    price_gap: float
+
+    @property
+    def worst(self) -> float:
+        return max(self.imbalance, self.price)
+
+
+class State:
+    """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
+
+    Each row holds power for every slot and then, if the grid needs it, reserve. `marginals` are μ = ρ·(target − plan),
+    the marginal costs at `plans`; they stay true however old the answers are.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.slots, self.count = grid.horizon.slots, len(grid.agents)
+        self.demand = (
+            np.concatenate((grid.fixed_load, grid.spinning_reserve)) if grid.needs_reserve else grid.fixed_load
+        )
+        self.width = len(self.demand)
+        self.plans = np.zeros((self.count + 1, self.width))
+        self.marginals = np.zeros_like(self.plans)
+        self.lost_load_price = grid.lost_load_price
+        self._sheddable = grid.fixed_load.clip(0)
+        self._mean_demand = float(np.abs(grid.fixed_load).mean())
+        self._mean_reserve = float(grid.spinning_reserve.mean())
+        self._greatest_flow = 0.0
+        self.measure_plans()
+        self.set_price(np.zeros(self.width))
+        self.rho = grid.admm.rho or 1 / self.power_scale
+
+    def own_turn(self, target: Array, rho: float) -> Array:
+        """The turn of the coordinator's own block."""
+        plan, slots = np.minimum(target, 0), self.slots
+        price = self.lost_load_price
+        plan[:slots] = 0 if price is None else np.minimum(np.maximum(target[:slots] - price / rho, 0), self._sheddable)
+        return plan
+
+    @property
+    def unserved(self) -> Array:
+        return self.plans[-1, : self.slots]
+
+    def set_price(self, price: Array) -> None:
+        self.price = price
+        mean = float(np.abs(price).reshape(-1, self.slots).sum(axis=1).max()) / self.slots
+        self.least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
+        self.price_scale = max(mean, self.least_price_scale)
+
+    def measure_plans(self) -> None:
+        """Call after the plans have changed."""
+        self.imbalance: Array = self.plans.sum(axis=0) - self.demand
+        self._flow = float(np.abs(self.plans[:, : self.slots]).sum()) / (2 * self.slots)
+        self._greatest_flow = max(self._greatest_flow, self._flow)
+        # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
+        if self._mean_demand:
+            self.power_scale = max(self._mean_demand, 1e-3 * self._flow)
+        else:
+            self.power_scale = max(self._flow, 1e-4 * self._greatest_flow) or self._mean_reserve or 1.0
+
+    @property
+    def natural_rho(self) -> float:
+        """A typical price over a typical power."""
+        return self.price_scale / max(self.power_scale, self._flow / 2)
+
+    @property
+    def typical_price(self) -> float:
+        """The mean price, unless spikes have raised that far above the median."""
+        median = sorted(np.abs(self.price[: self.slots]).tolist())[self.slots // 2]
+        return min(max(10 * median, self.price_scale / 100, self.least_price_scale), self.price_scale)
+
+    def errors(self, ignored: Mask) -> Errors:
+        """Against the optimality conditions, for all LCs but the `ignored`."""
+        gaps = np.abs(self.marginals - self.price)
+        gaps[:-1][ignored] = 0
+        # A large ρ multiplies rounding in the plans, which could hide a real gap.
+        gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
+        # One spike must not loosen the test in all the other slots.
+        size, scale, floor = np.abs(self.price), self.price_scale, self.typical_price
+        gap = peak(gaps)
+        relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
+        imbalance = peak(self.imbalance) / self.power_scale
+        return Errors(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
+
+
+def peak(values: Array) -> float:
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])
+
+
+def norm(values: Array) -> float:
+    return math.sqrt(values.dot(values))

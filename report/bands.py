@@ -1,0 +1,73 @@
+"""LCs as the coloured bands of a stack. In a large grid, the smaller ones share bands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..casefile.source import Array
+from .figures import PALETTE
+
+_NAMED_AMONG_MANY = 6
+_RANK_ENDS = (20, 60, 200)
+_GREYS = ("#66727f", "#8d98a4", "#b2bac3", "#d3d8de")
+_KIND_COLOURS = {"solar": "#F0E442", "wind": "#56B4E9", "storage": "#009E73", "generator": "#D55E00", "grid": "#0072B2"}
+
+
+@dataclass(frozen=True)
+class Band:
+    """`given` and `taken` are both positive. They are summed apart, so that a group's members do not cancel."""
+
+    name: str
+    colour: str
+    given: Array
+    taken: Array
+
+
+def by_size(power: Mapping[str, list[float]]) -> list[str]:
+    """Those that move the most energy first."""
+    return sorted(power, key=lambda name: -float(np.abs(power[name]).sum()))
+
+
+def working(power: Mapping[str, list[float]]) -> list[str]:
+    """`by_size`, without the LCs whose power is only rounding error."""
+    peaks = {name: max(map(abs, values)) for name, values in power.items()}
+    noise = 1e-6 * max(peaks.values())
+    return [name for name in by_size(power) if peaks[name] > noise]
+
+
+def make_bands(power: Mapping[str, list[float]], kinds: Mapping[str, str]) -> list[Band]:
+    """From the axis outward."""
+
+    def band(name: str, colour: str, members: list[str]) -> Band:
+        rows = np.array([power[member] for member in members])
+        return Band(name, colour, rows.clip(min=0).sum(axis=0), (-rows).clip(min=0).sum(axis=0))
+
+    ranked = by_size(power)
+    named = ranked if len(ranked) <= len(PALETTE) else ranked[:_NAMED_AMONG_MANY]
+    colours = _choose_colours(named, kinds)
+    # The steadiest go next to the axis, where they do not shake the bands beyond them.
+    bands = sorted((band(name, colours[name], [name]) for name in named), key=_unsteadiness)
+    start = len(named)
+    for end, grey in zip((*_RANK_ENDS, len(ranked)), _GREYS, strict=True):
+        if members := ranked[start:end]:
+            name = members[0] if len(members) == 1 else f"LCs ranked {start + 1}–{start + len(members):,}"
+            bands.append(band(name, grey, members))
+        start = end
+    return bands
+
+
+def _unsteadiness(band: Band) -> float:
+    flow = band.given + band.taken
+    return float(flow.std() / flow.mean()) if flow.any() else np.inf
+
+
+def _choose_colours(names: list[str], kinds: Mapping[str, str]) -> dict[str, str]:
+    """The largest of each kind gets the colour that a reader expects, such as yellow for solar."""
+    colours: dict[str, str] = {}
+    for name in names:
+        colour = _KIND_COLOURS.get(kinds.get(name, ""))
+        if colour and colour not in colours.values():
+            colours[name] = colour
+    free = [colour for colour in PALETTE if colour not in colours.values()]
+    return colours | dict(zip((name for name in names if name not in colours), free, strict=False))

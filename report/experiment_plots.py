@@ -1,0 +1,120 @@
+"""A study's results as one figure: a panel per measure, with the median and the spread of the runs."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..study.experiments.study_file import Study, as_text
+from ..study.experiments.summary import Group, sheds_load, spread, time_measure
+from ..study.experiments.tasks import Outcome
+from .figures import INK, PALETTE, label, new_figure, panel_title, save_figure
+
+Measure = Callable[[Outcome], float | None]
+Cells = dict[str, dict[str, list[Outcome]]]
+"""The runs on each line, at each place along x."""
+
+_MARKERS = "osD^v<>PXh"
+# A logarithmic axis has no zero, and the central solve is no more exact than this.
+_LEAST_GAP = 1e-10
+_MOST_TICKS = 12
+
+
+def plot_study(study: Study, groups: Sequence[Group], path: Path) -> None:
+    save_figure(draw_study(study, groups), path)
+
+
+def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
+    lines = study.lines if study.lines and len(study.varied[study.lines]) <= len(PALETTE) else None
+    cells: Cells = {}
+    for group in groups:
+        line, place = (as_text(group.combination.settings[key]) if key else "" for key in (lines, study.x))
+        cells.setdefault(line, {}).setdefault(place, []).extend(group.outcomes.values())
+    clock = time_measure(groups)
+    measures: dict[str, Measure] = {
+        "iterations": lambda run: run.iterations,
+        f"{clock.removesuffix('_seconds')} time (s)": lambda run: getattr(run, clock),
+        "messages": lambda run: run.messages,
+        "kilobytes": lambda run: None if run.bytes is None else run.bytes / 1000,
+        "|gap| to the central optimum": lambda run: None if run.gap is None else max(abs(run.gap), _LEAST_GAP),
+    }
+    if sheds_load(groups):
+        # The panel of messages tells much the same.
+        del measures["kilobytes"]
+        measures["unserved energy"] = lambda run: run.unserved_energy
+    figure, panels = new_figure(2, 3, height=6.4, width=11)
+    places, *_ = [_lay_out_x(axes, study, study.varied[study.x] if study.x else [""]) for axes in panels]
+    for axes, (title, measure) in zip(panels, measures.items(), strict=False):
+        panel_title(axes, title)
+        _draw_measure(axes, cells, places, measure)
+    _draw_share_optimal(panels[-1], cells, places)
+    for axes in panels:
+        # Laying them out takes longer than all the rest.
+        axes.minorticks_off()
+
+    pooled = [label(study.labels.get(key, key)) for key in study.varied if key not in (study.x, lines)]
+    over = " and ".join([f"{len(study.seeds):,} seeds"] * (len(study.seeds) > 1) + pooled[:4])
+    over += " and more" * (len(pooled) > 4)
+    caption = f"median, and 10th to 90th percentile, over {over}" if over else "one run per point"
+    figure.suptitle(f"{label(study.title, 100)}\n{caption}", color=INK, fontsize=11)
+    if lines:
+        title = label(study.labels.get(lines, lines))
+        figure.legend(handles=panels[-1].get_lines(), title=title, loc="outside right center", frameon=False)
+    return figure
+
+
+def _lay_out_x(axes: Axes, study: Study, values: list[Any]) -> dict[str, float]:
+    """Where each value goes. Numbers lie at their value, and anything else in the study's order."""
+    axes.set_xlabel(label(study.labels.get(study.x, study.x), 45) if study.x else "")
+    if all(type(value) in (int, float) for value in values):
+        if min(values) > 0 and max(values) >= 100 * min(values):
+            axes.set_xscale("log")
+        return {as_text(value): value for value in sorted(values)}
+    names = list(map(as_text, values))
+    shown = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 25 else {}
+    axes.set_xticks(shown, [label(names[index], 20) for index in shown], **slant)
+    axes.set_xlim(-0.5, len(names) - 0.5)
+    return {name: index for index, name in enumerate(names)}
+
+
+def _style(axes: Axes, index: int, count: int, places: dict[str, float]) -> tuple[np.ndarray, dict[str, Any]]:
+    """A line's x and looks. Hollow markers that shrink from line to line stay visible where lines coincide."""
+    x = np.array(list(places.values()), dtype=float)
+    style = {"color": PALETTE[index], "marker": _MARKERS[index], "markerfacecolor": "none", "linewidth": 1.3}
+    style["markersize"] = 4.5 + 4 * (count - 1 - index) / count
+    if not axes.get_autoscalex_on():
+        # Named values have nothing between them to join.
+        return x + 0.6 * ((index + 0.5) / count - 0.5), style | {"linestyle": "none"}
+    return x, style
+
+
+def _draw_measure(axes: Axes, cells: Cells, places: dict[str, float], measure: Measure) -> None:
+    drawn = []
+    for index, runs in enumerate(cells.values()):
+        low, median, high = np.array([spread(map(measure, runs[place])) or [np.nan] * 3 for place in places]).T
+        x, style = _style(axes, index, len(cells), places)
+        axes.plot(x, median, **style)
+        axes.vlines(x, low, high, color=style["color"], linewidth=1)
+        if "linestyle" not in style:
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        drawn += [value for value in (*low, *high) if np.isfinite(value)]
+    if not drawn:
+        axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", color=INK)
+    elif min(drawn) > 0 and (max(drawn) > 50 * min(drawn) or max(drawn) < 1e-4):
+        axes.set_yscale("log")
+        axes.set_ylim(10 ** np.floor(np.log10(min(drawn) / 1.2)), 10 ** np.ceil(np.log10(max(drawn) * 1.2)))
+    else:
+        axes.set_ylim(0, 1.1 * max(drawn) or 1)
+
+
+def _draw_share_optimal(axes: Axes, cells: Cells, places: dict[str, float]) -> None:
+    panel_title(axes, "runs that end optimal (%)")
+    for index, (line, runs) in enumerate(cells.items()):
+        shares = [100 * np.mean([run.status == "optimal" for run in runs[place]]) for place in places]
+        x, style = _style(axes, index, len(cells), places)
+        axes.plot(x, shares, label=label(line), **style)
+    axes.set_ylim(-5, 105)

@@ -1,0 +1,78 @@
+"""The house style for figures. It needs no display, and leaves pyplot and matplotlib's settings alone."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..casefile.files import write_whole
+from ..casefile.settings import labelled
+
+# Okabe and Ito's colours, then three of Paul Tol's. Both sets are made for colour-blind readers.
+PALETTE = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442", "#332288", "#999933", "#882255"]
+INK, MUTED, RULE = "#1f2933", "#7b8794", "#e4e7eb"
+
+_DOTS_PER_INCH = 150
+# Without a date or a version in them, the same figure always gives the same bytes.
+_METADATA = {"png": {"Software": None}, "svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, height: float = 3.2, width: float = 9.0
+) -> tuple[Figure, list[Axes]]:
+    """`height` and `width` are those of the whole figure, in inches. The axes come row by row."""
+    figure = Figure(figsize=(width, height), dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
+    panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        axes.set_prop_cycle(color=PALETTE)
+        axes.set_axisbelow(True)
+        axes.grid(color=RULE, linewidth=0.7)
+        axes.tick_params(color=MUTED, labelcolor=INK, labelsize=9, which="both")
+        for side, spine in axes.spines.items():
+            spine.set(visible=side in ("left", "bottom"), color=MUTED)
+        for label in (axes.xaxis.label, axes.yaxis.label):
+            label.set(color=INK, fontsize=9.5)
+    return figure, panels
+
+
+def literal(text: str) -> str:
+    """Users' text as a label: `$` starts no formula, and a leading underscore hides nothing from a legend."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{shown}" if shown.startswith("_") else shown
+
+
+def render(figure: Figure, file_format: str) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is drawn as boxes, which is no reason to alarm anyone.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font|Matplotlib currently does not support")
+        figure.savefig(buffer, format=file_format, metadata=_METADATA.get(file_format))
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """In the format that the suffix names, whole or not at all."""
+    write_whole(path, render(figure, path.suffix.removeprefix(".").lower()))
+
+
+def label(text: str, most: int = 28) -> str:
+    """`literal`, with the middle cut out of text so long that it would squeeze the plot."""
+    return literal(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+
+
+def axis_title(quantity: str, unit: str) -> str:
+    return labelled(quantity, label(unit, 18))
+
+
+def side_legend(axes: Axes, handles: Sequence[Artist] | None = None) -> None:
+    """To the right of the plot, where it covers no data."""
+    handles = axes.get_legend_handles_labels()[0] if handles is None else handles
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize=9, borderpad=0)
+
+
+def panel_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10, color=INK, fontweight="bold")

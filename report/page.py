@@ -1,0 +1,64 @@
+"""Self-contained HTML pages: escaped text, figures as data, and no script."""
+
+import base64
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from ..casefile.files import write_whole
+from .figures import render
+
+# Text stays text, so that the browser's fonts can draw names in any script. The salt fixes the ids.
+_SVG_SETTINGS: dict[Any, str] = {"svg.fonttype": "none", "svg.hashsalt": "microdispatch"}
+_TOO_LONG_TO_SPELL = 1e13
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`name` is its id in the page."""
+
+    name: str
+    description: str
+    source: str
+
+
+def embed(figure: Figure, name: str, description: str) -> Picture:
+    with matplotlib.rc_context(_SVG_SETTINGS):
+        data = base64.b64encode(render(figure, "svg")).decode()
+    return Picture(name, description, f"data:image/svg+xml;base64,{data}")
+
+
+def decimals_for(values: Iterable[float | None]) -> int:
+    """Enough to show about five digits of the largest. One count for a column lines its points up."""
+    largest = max((abs(value) for value in values if value is not None), default=0.0)
+    return min(max(4 - math.floor(math.log10(largest)), 0), 8) if largest > 1e-7 else 2
+
+
+def number(value: float | None, decimals: int | None = None) -> str:
+    if value is None:
+        return "–"
+    decimals = decimals_for([value]) if decimals is None else decimals
+    text = f"{value:z,.{decimals}f}" if abs(value) < _TOO_LONG_TO_SPELL else f"{value:.3e}"
+    return text.replace("-", "−")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "counted": counted}
+    # A folder's name may hold bytes that are not Unicode.
+    write_whole(path, environment.get_template(template).render(values).encode(errors="replace"))

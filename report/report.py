@@ -1,0 +1,123 @@
+"""One page about one run."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..casefile.errors import CaseError, listing
+from ..casefile.names import COORDINATOR
+from ..casefile.result import MAX_FREQUENT_EVENTS, Result
+from ..casefile.settings import labelled
+from ..study.members import DeviceData
+from . import device_plots, schedule_plots, timeline
+from .bands import Band, make_bands, working
+from .convergence_plot import draw_convergence
+from .figures import save_figure
+from .page import Picture, decimals_for, embed, number, write_page
+from .run_folder import read_run_folder
+from .settlement import combined, settle
+from .summary import VERDICTS, describe_horizon, key_figures
+
+REPORT_FILE, PAYMENTS_FILE = "report.html", "payments.csv"
+
+_MOST_ACCOUNTS, _MOST_FOLDED_ACCOUNTS = 20, 2000
+_MOST_LISTED_SLOTS = 300
+_MOST_OPEN_WARNINGS = 10
+
+
+def write_report(folder: Path) -> Path:
+    """Write report.html and payments.csv beside the result.json in `folder`."""
+    run = read_run_folder(folder)
+    result = run.result
+    bands, settlement, tracks = make_bands(result.power, run.kinds), settle(result), timeline.make_tracks(result)
+    devices = run.devices()
+    batteries, renewables = device_plots.batteries(devices), device_plots.renewables(devices)
+
+    accounts, folded = settlement.agents, []
+    if len(accounts) > _MOST_ACCOUNTS:
+        ranked = settlement.largest_first()
+        accounts, rest = ranked[: _MOST_ACCOUNTS - 5], ranked[_MOST_ACCOUNTS - 5 :]
+        accounts.append(combined(f"{len(rest):,} others", rest))
+        folded = rest[:_MOST_FOLDED_ACCOUNTS]
+    everyone = [*settlement.agents, settlement.fixed_load]
+
+    settlement.save(folder / PAYMENTS_FILE)
+    write_page(
+        folder / REPORT_FILE,
+        "report.html.jinja",
+        title=folder.resolve().name,
+        result=result,
+        run=run,
+        kinds=run.kinds,
+        verdict=VERDICTS[result.status],
+        most_open_warnings=_MOST_OPEN_WARNINGS,
+        horizon=describe_horizon(result),
+        key_figures=key_figures(result, settlement),
+        pictures={picture.name: picture for picture in _draw(result, bands, batteries, renewables, tracks)},
+        grouped=len(bands) < len(result.power),
+        idle=len(result.power) - len(working(result.power)),
+        reserve_has_price=schedule_plots.has_reserve_price(result),
+        batteries=len(batteries),
+        renewables=len(renewables),
+        plants=sum("output" in device.details for device in renewables),
+        unserved=any(result.unserved),
+        most_panels=device_plots.MOST_PANELS,
+        settlement=settlement,
+        accounts=accounts,
+        folded_accounts=folded,
+        energy_decimals=decimals_for(account.supplied + account.consumed for account in everyone),
+        money_decimals=decimals_for(value for account in everyone for value in (account.earnings, account.own_cost)),
+        tracks=[track for track in timeline.most_troubled(tracks) if track.name != COORDINATOR],
+        events_capped=len(result.events) >= MAX_FREQUENT_EVENTS,
+        slot_table=_slot_table(result, bands) if result.horizon.slots <= _MOST_LISTED_SLOTS else None,
+        labelled=labelled,
+        listing=listing,
+    )
+    return folder / REPORT_FILE
+
+
+def write_schedule_picture(folder: Path, path: Path) -> None:
+    """The report's first figure, as a file of its own."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise CaseError.at(path, "", "a picture's name must end in .png, .svg or .pdf")
+    run = read_run_folder(folder)
+    save_figure(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
+
+
+def _draw(
+    result: Result,
+    bands: list[Band],
+    batteries: list[DeviceData],
+    renewables: list[DeviceData],
+    tracks: dict[str, timeline.Track],
+) -> Iterator[Picture]:
+    """Only the figures that this run has something to show in."""
+    yield embed(schedule_plots.draw_schedule(result, bands), "schedule", "Each LC's power, stacked against demand")
+    if len(bands) < len(result.power) and (names := working(result.power)):
+        yield embed(schedule_plots.draw_loading(result, names), "loading", "Each LC's power as a share of its peak")
+    if any(result.spinning_reserve):
+        yield embed(schedule_plots.draw_reserve(result), "reserve", "Spinning reserve, offered and required")
+    if batteries:
+        yield embed(device_plots.draw_batteries(result, batteries), "storage", "Each battery's charge")
+    if renewables:
+        yield embed(device_plots.draw_renewables(result, renewables), "renewables", "Output against commitment")
+    if result.trace:
+        yield embed(draw_convergence(result), "convergence", "Errors and net cost per iteration")
+    if result.events:
+        yield embed(timeline.draw_timeline(result, tracks), "timeline", "Each LC's network faults over time")
+
+
+def _slot_table(result: Result, bands: list[Band]) -> list[list[str]]:
+    """The numbers behind the first figure, with a row of headings."""
+    power = [(band.name, (band.given - band.taken).tolist()) for band in bands]
+    if any(result.unserved):
+        power.append(("Unserved load", result.unserved))
+    power.append(("Fixed load", [-value for value in result.fixed_load]))
+    decimals = decimals_for(value for _, values in power for value in values)
+    columns = [["Slot", *map(str, range(1, result.horizon.slots + 1))]]
+    if starts := result.horizon.slot_starts():
+        columns.append(["Start", *(f"{start:%d %b %H:%M %Z}" for start in starts)])
+    columns += [[name, *(number(value, decimals) for value in values)] for name, values in power]
+    if result.status != "infeasible":
+        decimals = decimals_for(result.price)
+        columns.append([labelled("Price", result.units.price), *(number(value, decimals) for value in result.price)])
+    return [list(row) for row in zip(*columns, strict=True)]

@@ -1,0 +1,95 @@
+"""What each party pays or earns at the final prices."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..casefile.files import write_csv
+from ..casefile.result import Result
+from ..casefile.source import Array
+
+
+@dataclass(frozen=True)
+class Account:
+    """Over the whole horizon. Earnings are negative for a party that pays, and None where there are no prices."""
+
+    name: str
+    supplied: float
+    consumed: float
+    energy_earnings: float | None
+    reserve_earnings: float | None
+    own_cost: float | None
+
+    @property
+    def earnings(self) -> float | None:
+        if self.energy_earnings is None or self.reserve_earnings is None:
+            return None
+        return self.energy_earnings + self.reserve_earnings
+
+    @property
+    def surplus(self) -> float | None:
+        return None if self.earnings is None or self.own_cost is None else self.earnings - self.own_cost
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """`fixed_load` pays for the part of it that is served, and for the reserve that the grid requires."""
+
+    agents: list[Account]
+    fixed_load: Account
+
+    def largest_first(self) -> list[Account]:
+        return sorted(self.agents, key=lambda account: (-abs(account.earnings or 0), -account.supplied))
+
+    def total(self) -> Account:
+        return combined("Total", [*self.agents, self.fixed_load])
+
+    def save(self, path: Path) -> None:
+        columns = ["name", "supplied", "consumed", "energy_earnings", "reserve_earnings", "earnings"]
+        columns += ["own_cost", "surplus"]
+        rows = [[getattr(account, column) for column in columns] for account in [*self.agents, self.fixed_load]]
+        write_csv(path, [columns, *rows])
+
+
+def settle(result: Result) -> Settlement:
+    hours, priced = result.horizon.slot_hours, result.status != "infeasible"
+    no_reserve = [0.0] * result.horizon.slots
+
+    def account(name: str, power: list[float], reserve: list[float], own_cost: float | None) -> Account:
+        energy = hours * np.array(power)
+        return Account(
+            name,
+            supplied=float(energy.clip(min=0).sum()),
+            consumed=float((-energy).clip(min=0).sum()),
+            energy_earnings=float(energy @ result.price) if priced else None,
+            reserve_earnings=hours * float(np.dot(reserve, result.reserve_price)) if priced else None,
+            own_cost=own_cost,
+        )
+
+    # Only costs that were shared: a report is sent on, and an LC's own file holds its cost either way.
+    agents = [
+        account(name, power, result.reserve.get(name, no_reserve), result.cost.get(name))
+        for name, power in result.power.items()
+    ]
+    load = np.subtract(result.unserved, result.fixed_load).tolist()
+    required = [-value for value in result.spinning_reserve]
+    return Settlement(agents, account("Fixed load", load, required, None))
+
+
+def reserve_offered(result: Result) -> Array:
+    return np.array([[0.0] * result.horizon.slots, *result.reserve.values()]).sum(axis=0)
+
+
+def combined(name: str, accounts: list[Account]) -> Account:
+    def total(values: list[float | None]) -> float | None:
+        return None if None in values else sum(value or 0.0 for value in values)
+
+    return Account(
+        name,
+        sum(account.supplied for account in accounts),
+        sum(account.consumed for account in accounts),
+        total([account.energy_earnings for account in accounts]),
+        total([account.reserve_earnings for account in accounts]),
+        total([account.own_cost for account in accounts]),
+    )

@@ -1,0 +1,94 @@
+"""A run in plain words and a few figures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..casefile.result import Result, Status
+from ..coordinator.admm.state import IMBALANCE_TOLERANCE
+from .page import counted, decimals_for, number
+from .settlement import Settlement, reserve_offered
+from .slot_axis import SlotAxis
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: str
+    headline: str
+    advice: str
+
+
+@dataclass(frozen=True)
+class KeyFigure:
+    name: str
+    value: str
+    unit: str
+    note: str
+
+
+VERDICTS: dict[Status, Verdict] = {
+    "optimal": Verdict("good", "The schedule is optimal", "No other schedule meets the demand at a lower net cost."),
+    "balanced": Verdict(
+        "caution",
+        "The schedule balances, but may not be the cheapest",
+        'Run again with admm.stop = "optimal" to go on until the marginal costs agree with the price.',
+    ),
+    "degraded": Verdict(
+        "caution",
+        "The schedule was made without every controller",
+        "Check what the lost controllers are really doing before relying on it.",
+    ),
+    "not_converged": Verdict(
+        "bad",
+        "The run stopped before it found a schedule",
+        "Do not dispatch this: the plans, prices and payments below are only those of the last iteration.",
+    ),
+    "infeasible": Verdict(
+        "bad",
+        "No schedule can meet every limit",
+        "Do not dispatch this: below is the closest that the devices can come. It has no prices.",
+    ),
+}
+
+
+def describe_horizon(result: Result) -> str:
+    horizon = result.horizon
+    text = f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes:g} min"
+    if starts := horizon.slot_starts():
+        text += f" from {starts[0]:%a} {starts[0].day} {starts[0]:%b %Y, %H:%M} ({horizon.timezone})"
+    return text
+
+
+def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
+    units, slots = result.units, SlotAxis(result.horizon)
+    demand = np.clip(result.fixed_load, 0, None) - np.clip(list(result.power.values()), None, 0).sum(axis=0)
+    unserved = sum(result.unserved) * result.horizon.slot_hours
+    energy, fixed_energy = settlement.total().consumed + unserved, settlement.fixed_load.consumed + unserved
+    fixed = f"{fixed_energy / (energy or 1):.0%} is fixed load"
+    figures = [
+        KeyFigure("Energy demand", number(energy), units.energy, fixed),
+        KeyFigure("Peak demand", number(demand.max()), units.power, slots.slot_name(int(demand.argmax()))),
+    ]
+    if unserved > 0:
+        share = f"{unserved / (fixed_energy or 1):.1%} of the fixed load"
+        figures.append(KeyFigure("Unserved energy", number(unserved), units.energy, share))
+    if result.status != "infeasible":
+        decimals = max(decimals_for(result.price) - 1, 0)
+        span = f"from {number(min(result.price), decimals)} to {number(max(result.price), decimals)}"
+        figures.append(KeyFigure("Mean price", number(float(np.mean(result.price)), decimals), units.price, span))
+        if result.net_cost is None:
+            figures.insert(0, KeyFigure("Net cost", "not known", "", "not every LC's cost was shared"))
+        else:
+            parts = "costs and lost load, less utilities" if unserved > 0 else "costs less utilities"
+            figures.insert(0, KeyFigure("Net cost", number(result.net_cost), units.money, parts))
+    if result.status in ("infeasible", "not_converged"):
+        reserve_gap = (reserve_offered(result) - result.spinning_reserve).clip(max=0)
+        for name, gaps in (("Worst imbalance", np.array(result.imbalance)), ("Worst reserve gap", reserve_gap)):
+            slot = int(np.abs(gaps).argmax())
+            if abs(gaps[slot]) > IMBALANCE_TOLERANCE * demand.mean():
+                figures.append(KeyFigure(name, number(gaps[slot]), units.power, slots.slot_name(slot)))
+    if result.method != "central":
+        figures.append(
+            KeyFigure("Iterations", f"{result.iterations:,}", "", counted(result.traffic.messages, "message"))
+        )
+    return figures

@@ -1,0 +1,1 @@
+"""Where the parties run: processes, the virtual clock, containers."""

@@ -1,0 +1,131 @@
+"""A run as real processes on this machine.
+
+The caller may hold anyone's data, so nothing is forked from it. It starts a supervisor in a fresh interpreter, which
+is given only paths; each child of the supervisor then reads its own file.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from ..casefile.errors import CaseError, RunError
+from ..casefile.party import PartyFile
+from ..casefile.result import SCHEDULES_FOLDER, Observer, Result, load_result
+from ..protocol.faults import FaultPlan
+from .case import Case
+from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Warned
+from .options import share_out
+
+if TYPE_CHECKING:
+    from ..agents.catalog import Solver
+
+_FEW_PROCESSES = 16
+_BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
+_FILES_PER_PROCESS = 4
+# Every turn is tiny, so a pool of threads in each process would only cost memory and start-up time.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def launch(
+    case: Case,
+    faults: FaultPlan,
+    *,
+    workers: int | None,
+    solver: "Solver",
+    keys: Path | None,
+    out: Path | None,
+    observer: Observer,
+) -> Result:
+    groups = share_out(case.agent_files, workers)
+    _require_room(len(groups), solver)
+    with tempfile.TemporaryDirectory(prefix="microdispatch-") as scratch:
+
+        def refer(file: PartyFile) -> FileReference:
+            if file.content is None:
+                return FileReference(str(file.path), None)
+            handle, stand_in = tempfile.mkstemp(".json", dir=scratch)
+            with open(handle, "wb") as stream:
+                stream.write(msgspec.json.encode(file.content))
+            return FileReference(str(file.path), stand_in)
+
+        # The checkpoint stays in scratch: a later run, with other private files, must not resume it.
+        job = Job(
+            refer(case.grid_file),
+            [[refer(file) for file in group] for group in groups],
+            scratch,
+            str(out / SCHEDULES_FOLDER) if out else None,
+            str(keys) if keys else None,
+            solver,
+            faults,
+        )
+        warnings = _supervise(job, observer)
+        result = load_result(scratch)
+    result.add_warnings(warnings)
+    return result
+
+
+def _supervise(job: Job, observer: Observer) -> dict[str, list[str]]:
+    """Returns the LCs' warnings."""
+    warnings = {}
+    # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
+    command = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
+    environment = ONE_THREAD | os.environ
+    decoder = msgspec.json.Decoder(Report)
+    # Leaving this block closes the supervisor's input, on which it ends every child, and then waits for it.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as supervisor:
+        assert supervisor.stdin is not None and supervisor.stdout is not None
+        try:
+            supervisor.stdin.write(msgspec.json.encode(job) + b"\n")
+            supervisor.stdin.flush()
+            for line in supervisor.stdout:
+                report = decoder.decode(line)
+                if isinstance(report, Progress | Remark):
+                    observer(report.news)
+                elif isinstance(report, Failure):
+                    raise (CaseError if report.is_bad_input else RunError)(report.text)
+                elif isinstance(report, Warned):
+                    warnings[report.name] = report.warnings
+                elif isinstance(report, Done):
+                    return warnings
+        finally:
+            supervisor.stdin.close()
+            supervisor.stdout.read()
+            supervisor.wait()
+    raise RunError(f"the supervising process ended unexpectedly, with code {supervisor.returncode}")
+
+
+def _require_room(processes: int, solver: str) -> None:
+    if processes <= _FEW_PROCESSES:
+        return
+    import psutil
+
+    each = _BYTES_PER_PROCESS if solver == "direct" else _BYTES_PER_CVXPY_PROCESS
+    room = {"memory": _usable_memory(psutil.virtual_memory().available) // each}
+    if sys.platform != "win32":
+        import resource
+
+        for what, limit, each in (
+            ("open files", resource.RLIMIT_NOFILE, _FILES_PER_PROCESS),
+            ("threads", resource.RLIMIT_NPROC, 5),
+        ):
+            if (allowed := resource.getrlimit(limit)[1]) != resource.RLIM_INFINITY:
+                room[what] = allowed // each
+    scarcest = min(room, key=room.__getitem__)
+    if processes > room[scarcest]:
+        raise CaseError(
+            f"{processes:,} processes would exhaust this machine's {scarcest}, which allows about {room[scarcest]:,}; "
+            f"let the LCs share processes with --workers {os.cpu_count() or 2}"
+        )
+
+
+def _usable_memory(available: int) -> int:
+    """A container may be allowed less than its host has."""
+    try:
+        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available

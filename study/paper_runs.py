@@ -1,0 +1,101 @@
+"""The runs behind the paper's figures, and what is recorded of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..casefile.result import AgentSchedule, Iteration, Notice, Result
+from ..casefile.source import Array
+from ..protocol.codec import decode_for_agent, decode_for_coordinator
+from ..protocol.messages import Plan, Turn
+from ..runtime.case import Case
+from ..runtime.simulation import Simulation
+from . import solve, solve_central
+from .members import devices_of
+
+CASE_NAME = "paper-3block"
+BLOCKS = GENERATORS, LOADS, WIND = "generators", "loads", "wind"
+PRICE_FACTOR = 5
+PRICE_RATIOS = (0.2, 0.4, 0.6, 0.8, 1.0)
+STIFF_RHO = 100
+
+_WIND_DEVICE = f"{WIND}.devices.1"
+
+
+@dataclass(frozen=True)
+class Message:
+    iteration: int
+    block: str
+    is_answer: bool
+    size: int
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`plans[block]` and `prices` have a row per iteration. `devices` is each block's final power, by member."""
+
+    result: Result
+    messages: list[Message]
+    plans: dict[str, Array]
+    prices: Array
+    devices: dict[str, dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class PaperRuns:
+    """`by_ratio` is keyed by β/α. `stiff` has a large ρ, and `default` this project's own settings."""
+
+    case: Case
+    main: Recording
+    central: Result
+    by_ratio: dict[float, Result]
+    stiff: Result
+    default: Result
+
+
+def wind_setting(case: Case, key: str) -> Any:
+    return case.agent_files[case.names.index(WIND)].read()["devices"][0][key]
+
+
+def record(case: Case) -> Recording:
+    """Run the case, and keep every turn and answer on the wire and every iterate."""
+    slots = case.grid.horizon.slots
+    messages: list[Message] = []
+    plans: list[Array] = []
+    prices: list[Array] = []
+    devices: dict[str, dict[str, Array]] = {}
+
+    def tap(seconds: float, names: list[str], to_coordinator: bool, data: bytes) -> None:
+        message = decode_for_coordinator(data) if to_coordinator else decode_for_agent(data)
+        if isinstance(message, Turn | Plan):
+            messages.append(Message(len(prices) + 1, names[0], to_coordinator, len(data)))
+
+    def observe(news: Iteration | Notice) -> None:
+        if isinstance(news, Iteration):
+            state = simulation.coordinator.admm.state
+            plans.append(state.plans[:-1, :slots].copy())
+            prices.append(state.price[:slots].copy())
+
+    def keep(schedule: AgentSchedule) -> None:
+        devices[schedule.name] = {device.name.rpartition("/")[2]: device.power for device in devices_of(schedule)}
+
+    simulation = Simulation(case, observer=observe, on_schedule=keep, tap=tap)
+    result = simulation.run()
+    by_block = dict(zip(case.names, np.stack(plans, axis=1), strict=True))
+    return Recording(result, messages, by_block, np.array(prices), devices)
+
+
+def run_all(case: Case, tell: Callable[[str], None]) -> PaperRuns:
+    tell("running Algorithm 1, and the central solve")
+    main, central = record(case), solve_central(case)
+    tell(f"running it for {len(PRICE_RATIOS)} values of β/α")
+    buy = PRICE_FACTOR * np.array(wind_setting(case, "buy_price"))
+    by_ratio = {}
+    for ratio in PRICE_RATIOS:
+        prices = {f"{_WIND_DEVICE}.buy_price": buy, f"{_WIND_DEVICE}.sell_price": ratio * buy}
+        by_ratio[ratio] = solve(case.changed(prices), inline=True)
+    tell("comparing the stopping rules")
+    stiff = solve(case.changed({"grid.admm.rho": STIFF_RHO, "grid.admm.step": STIFF_RHO / 2}), inline=True)
+    return PaperRuns(case, main, central, by_ratio, stiff, solve(case.changed({"grid.admm": None}), inline=True))

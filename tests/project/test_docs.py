@@ -1,0 +1,68 @@
+"""The docs' examples run as written, and their links and key tables are whole."""
+
+import re
+
+import msgspec
+import paper
+import pytest
+from commands import microdispatch
+from manual import ROOT, follow, page
+from microdispatch import study
+from microdispatch.casefile import devices, settings
+from microdispatch.protocol import faults, messages
+
+
+def test_tutorial(tmp_path):
+    assert "central solve: optimal" in follow("tutorial.md", tmp_path)
+    assert paper.read_result(tmp_path / "plan")["fixed_load"][11:13] == [44.5, 43]
+    assert (tmp_path / "plan" / "report.html").exists()
+
+
+def test_custom_device(tmp_path):
+    assert re.search(r"van +0.00 +-11.00 +-4.00 +0.00", follow("custom-devices.md", tmp_path))
+
+
+def test_python_api(tmp_path):
+    assert follow("python.md", tmp_path).startswith("optimal 14.06")
+    assert [name for name in study.__all__ if f"`{name}" not in page("python.md")] == []
+
+
+def test_faults(tmp_path):
+    assert follow("faults.md", tmp_path).count("optimal: ") == 4
+
+
+def test_wind(tmp_path):
+    follow("wind.md", tmp_path)
+    (tmp_path / "grid.toml").write_text('slots = 4\nfixed_load = 100\nagents = ["wind"]')
+    assert microdispatch("run", tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("module", "pages"),
+    [(devices, "cases.md wind.md series.md"), (settings, "cases.md"), (faults, "faults.md"), (messages, "protocol.md")],
+)
+def test_every_key_is_documented(module, pages):
+    text = " ".join(map(page, pages.split()))
+    records = [
+        value for value in vars(module).values() if isinstance(value, type) and issubclass(value, msgspec.Struct)
+    ]
+    keys = {key for record in records for key in record.__struct_encode_fields__}
+    assert keys
+    assert {key for key in keys if not re.search(rf"\b{key}\b", text)} == set()
+
+
+def test_every_result_field_is_documented():
+    assert [key for key in study.Result.__struct_fields__ if f"`{key}`" not in page("commands.md")] == []
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    pages = sorted((ROOT / "docs").glob("*.md"))
+    for path in [ROOT / "README.md", *pages]:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+            linked = path.parent / target if target else path
+            assert linked.exists(), (path.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [path.name for path in pages if f"docs/{path.name}" not in readme] == []

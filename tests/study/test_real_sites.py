@@ -1,0 +1,45 @@
+"""Two real sites, from their unedited files, against published costs and HiGHS."""
+
+import pytest
+from dispatching import SCHEDULES, every_way, published
+from manual import follow
+from real_sites import HOME_SLOTS, RYE_FILE, RYE_SPANS, home_window, rye, solar_home
+
+
+def assert_costs(way, case, cost, **options):
+    result, _ = published(way, case, **options)
+    assert (result.status, result.warnings) == ("optimal", [])
+    assert result.net_cost == pytest.approx(cost, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("span", "with_stores", "way"),
+    [
+        # The docs' example below takes the day through the other two ways.
+        ("day", True, "parallel"),
+        ("day", False, "gauss-seidel"),
+        ("month", True, "gauss-seidel"),
+        ("month", True, "central"),
+        ("month", False, "parallel"),
+    ],
+)
+def test_rye(shared_data, span, with_stores, way):
+    start, hours, cost, cost_without = RYE_SPANS[span]
+    assert_costs(way, rye(shared_data, start, hours, with_stores), cost if with_stores else cost_without)
+
+
+def test_rye_as_the_docs_give_it_on_real_processes(shared_data, tmp_path):
+    (tmp_path / "rye").mkdir()
+    (tmp_path / "rye" / "train.csv").symlink_to(shared_data / RYE_FILE)
+    printed = follow("real-sites.md", tmp_path)
+    assert "central solve: optimal; net cost 1758.16" in printed and "replayed: " in printed
+
+
+@every_way
+def test_the_solar_homes_whole_month(shared_data, way):
+    assert_costs(way, solar_home(shared_data), 30 * 0.353734)
+
+
+@pytest.mark.parametrize("first_slot", range(0, HOME_SLOTS, 181))
+def test_a_day_of_the_solar_home(shared_data, first_slot):
+    assert_costs(SCHEDULES[first_slot % 2], *home_window(shared_data, first_slot))
