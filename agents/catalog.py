@@ -6,6 +6,7 @@ from typing import Any
 
 from ..casefile import devices as specs
 from ..casefile.checking import require_format
+from ..casefile.choices import Solver
 from ..casefile.errors import did_you_mean
 from ..casefile.grid import CASE_FORMAT
 from ..casefile.horizon import Horizon
@@ -18,7 +19,7 @@ from .devices.load import Load
 from .devices.renewable import build_renewable
 from .devices.site import Site
 from .devices.storage import Storage
-from .steps.fallback import FallbackStepper, Solver
+from .steps.fallback import FallbackStepper
 
 
 def _build_site(spec: specs.SiteSpec, source: Source) -> Site:

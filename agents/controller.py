@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from math import inf
 
-import numpy as np
 from msgspec.structs import replace
 
+from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError, RunError, listing
 from ..casefile.horizon import Horizon
 from ..casefile.result import AgentSchedule, Status
@@ -24,12 +24,12 @@ from ..protocol.messages import (
     Welcome,
     most_ties,
 )
-from .catalog import Agent, AgentFile, Solver
+from ..protocol.rows import RowLayout
+from .catalog import Agent, AgentFile
 from .conclusion import conclude
-from .device import Outcome
+from .device import Outcome, Terms
 from .steps.fallback import FallbackStepper
 
-DEFAULT_WAIT = 60.0
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5
 _FIRST_QUIET, _LONGEST_QUIET = 0.5, 4.0
 # How long it stays after the final schedule, in case its acknowledgement was lost.
@@ -52,7 +52,7 @@ class LocalController:
         files: Sequence[AgentFile],
         now: float,
         *,
-        solver: Solver = "direct",
+        solver: Solver = DEFAULT_SOLVER,
         wait: float = DEFAULT_WAIT,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
     ) -> None:
@@ -134,20 +134,20 @@ class LocalController:
         self._quiet = min(1.5 * self._quiet, _LONGEST_QUIET)
         return None, self._quiet
 
-    def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], Horizon]:
+    def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], RowLayout, Horizon]:
         horizon = self._horizon
         if horizon is None or not all(map(self._served.__contains__, names)):
             raise Malformed
-        width = horizon.slots if len(data) == 8 * horizon.slots * len(names) else 2 * horizon.slots
-        values = unpack(data, width * len(names))
-        return [values] if len(names) == 1 else list(values.reshape(-1, width)), horizon
+        layout = RowLayout.on_the_wire(horizon.slots, data, len(names))
+        values = unpack(data, layout.width * len(names))
+        return [values] if len(names) == 1 else list(values.reshape(len(names), -1)), layout, horizon
 
     def _take_turn(self, turn: Turn) -> bytes:
         names = turn.names
         before = self._answers.get(names[0])
         if before and before[0].number == turn.number and before[0].targets == turn.targets:
             return encode(replace(before[1], sent=turn.sent))
-        rows, horizon = self._rows(names, turn.targets)
+        rows, layout, horizon = self._rows(names, turn.targets)
         if not len(names) == len(turn.rho) == len(turn.reserve_rho):
             raise Malformed
         plans: list[bytes] = []
@@ -156,10 +156,12 @@ class LocalController:
         for index, name in enumerate(names):
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            plan = stepper.break_ties(target, turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
-            ties.append(agent.device.ties(turn.rho[index]))
+            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
+            row = stepper.step(layout.split(target), terms)
+            plan = layout.join(row)
+            ties.append(agent.device.ties(terms.rho))
             plans.append(pack(plan))
-            costs.append(stepper.cost(plan[: horizon.slots]) * horizon.slot_hours if agent.shares_cost else None)
+            costs.append(stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost else None)
             if turn.chained:
                 left_over = target - plan
         answer = Plan(
@@ -169,27 +171,27 @@ class LocalController:
         return encode(answer)
 
     def _accept(self, final: Final) -> bytes:
-        plans, horizon = self._rows(final.names, final.plans)
+        plans, layout, horizon = self._rows(final.names, final.plans)
         targets = unpack(final.targets, len(final.plans) // 8).reshape(len(plans), -1)
-        price, reserve_price = _power_and_reserve(unpack(final.prices, len(plans[0])), horizon.slots)
+        prices = unpack(final.prices, layout.width)
         for name, plan, target in zip(final.names, plans, targets, strict=True):
             if name not in self._undelivered:
                 continue
             agent, stepper = self._served[name]
-            repeated = stepper.settle(target, final.rho)[: horizon.slots]
-            power, reserve = _power_and_reserve(plan, horizon.slots)
-            outcome = Outcome(np.array(power), np.array(reserve), stepper.details(repeated))
-            details, warnings = conclude(agent, outcome, target - plan if final.status == "infeasible" else None)
+            repeated = stepper.settle(layout.split(target), final.rho).power
+            outcome = Outcome(layout.power(plan), layout.reserve(plan), stepper.details(repeated))
+            missing = layout.split(target - plan) if final.status == "infeasible" else None
+            details, warnings = conclude(agent, outcome, missing)
             schedule = AgentSchedule(
                 name=name,
                 kind=agent.device.kind,
                 status=final.status,
                 run_id=final.run_id,
                 horizon=horizon,
-                power=power,
-                reserve=reserve,
-                price=price,
-                reserve_price=reserve_price,
+                power=outcome.power.tolist(),
+                reserve=outcome.reserve.tolist(),
+                price=layout.power(prices).tolist(),
+                reserve_price=layout.reserve(prices).tolist(),
                 cost=stepper.cost(repeated) * horizon.slot_hours,
                 details=details,
                 warnings=warnings,
@@ -198,7 +200,3 @@ class LocalController:
             self._undelivered.remove(name)
         self.status = final.status
         return encode(Ack(final.number))
-
-
-def _power_and_reserve(row: Array, slots: int) -> tuple[list[float], list[float]]:
-    return row[:slots].tolist(), (row[slots:] if len(row) > slots else np.zeros(slots)).tolist()

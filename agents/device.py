@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ..casefile.source import Array
 from ..protocol.messages import Ties
+from ..protocol.rows import Row
 from .steps.supply import SupplyCurve
 
 if TYPE_CHECKING:
@@ -48,6 +49,15 @@ class StepFailed(Exception):
     """This way cannot solve this turn. Another may."""
 
 
+class Terms(NamedTuple):
+    """What a turn weighs beside the device's own cost."""
+
+    rho: float
+    reserve_rho: float
+    tie_break: float = 0.0
+    """Each unit that a store discharges is dearer by this."""
+
+
 class Stepper(ABC):
     """Solves a device's turn. `cost` and `details` take the power that the latest `step` returned."""
 
@@ -55,12 +65,8 @@ class Stepper(ABC):
     """The least tie-break, over ρ, that keeps waste out of the flows behind a plan. 0 if none is needed."""
 
     @abstractmethod
-    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
-        """argmin cost + ρ/2·‖plan − target‖². Where the grid needs reserve, both hold power, then reserve."""
-
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        """The same, with each unit that a store discharges dearer by `tie_break`."""
-        return self.step(target, rho, reserve_rho)
+    def step(self, target: Row, terms: Terms) -> Row:
+        """argmin cost + ρ/2·‖plan − target‖², with each commodity's own ρ."""
 
     @abstractmethod
     def cost(self, power: Array) -> float:
@@ -68,16 +74,6 @@ class Stepper(ABC):
 
     def details(self, power: Array) -> dict[str, Array]:
         return {}
-
-
-class TieBreaker(Stepper):
-    """For a device that holds a store."""
-
-    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
-        return self.break_ties(target, rho, reserve_rho, 0.0)
-
-    @abstractmethod
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array: ...
 
 
 class Device(ABC):
@@ -118,22 +114,6 @@ class Device(ABC):
 
     def members(self) -> dict[str, "Device"]:
         return {}
-
-
-class PowerOnlyStepper(Stepper):
-    """For a device that offers no reserve."""
-
-    slots: int
-
-    @abstractmethod
-    def best_power(self, target: Array, rho: float) -> Array: ...
-
-    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
-        if len(target) == self.slots:
-            return self.best_power(target, rho)
-        plan = np.zeros(len(target))
-        plan[: self.slots] = self.best_power(target[: self.slots], rho)
-        return plan
 
 
 def largest(*limits: Array | float) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import zmq
 
+from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule
@@ -16,8 +17,8 @@ from ..protocol.agent_socket import AgentSocket
 from ..protocol.codec import encode
 from ..protocol.keys import load_keys
 from ..protocol.messages import Busy
-from .catalog import AgentFile, Solver
-from .controller import DEFAULT_WAIT, LocalController
+from .catalog import AgentFile
+from .controller import LocalController
 
 _BUSY_INTERVAL = 0.15
 
@@ -70,7 +71,7 @@ def serve_agents(
     address: Address,
     *,
     keys: Path | None = None,
-    solver: Solver = "direct",
+    solver: Solver = DEFAULT_SOLVER,
     wait: float = DEFAULT_WAIT,
     on_schedule: Callable[[AgentSchedule], None],
 ) -> list[LocalController]:

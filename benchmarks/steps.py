@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 from harness import Row, at_most, duration, faster, side_by_side
 from microdispatch.agents.catalog import Agent
+from microdispatch.agents.device import Terms
+from microdispatch.protocol.rows import Row as PlanRow
 from microdispatch.study import build_case
 
 SLOTS, HOURS, RHO = 96, 0.25, 0.5
@@ -34,7 +36,7 @@ def _targets(middle: float, count: int) -> np.ndarray:
 
 def _direct(table: dict) -> Callable[[np.ndarray], np.ndarray]:
     stepper = _agent(table).stepper("direct")
-    return lambda target: stepper.step(target, RHO, RHO)
+    return lambda target: stepper.step(PlanRow(target), Terms(RHO, RHO)).power
 
 
 def _written_by_hand(table: dict, power: cp.Variable) -> tuple[cp.Expression, list]:

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from .checking import Record
+from .choices import Schedule
 
 Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]
-Schedule = Literal["gauss-seidel", "parallel"]
 
 
 class Units(Record, frozen=True):

@@ -10,19 +10,20 @@ from .source import Array
 _NOISE = 1e-3
 
 
-def describe_shortfall(imbalance: Array, reserve_imbalance: Array, units: Units) -> str:
+def describe_shortfall(missing_power: Array, missing_reserve: Array | None, units: Units) -> str:
     """Names the slots, from 1. What is tiny beside the worst is solver noise, and is left out."""
     unit = f" {units.power}" if units.power else ""
-    noise = _NOISE * float(np.abs(np.concatenate((imbalance, reserve_imbalance))).max())
+    missing_reserve = np.zeros(0) if missing_reserve is None else missing_reserve
+    noise = _NOISE * float(np.abs(np.concatenate((missing_power, missing_reserve))).max())
     parts = [
-        f"slot {slot + 1} has a {'shortfall' if value < 0 else 'surplus'} of {abs(value):.5g}{unit}"
-        for slot, value in enumerate(imbalance)
+        f"slot {slot + 1} has a {'shortfall' if value > 0 else 'surplus'} of {abs(value):.5g}{unit}"
+        for slot, value in enumerate(missing_power)
         if abs(value) > noise
     ]
     parts += [
-        f"slot {slot + 1} has a reserve shortfall of {-value:.5g}{unit}"
-        for slot, value in enumerate(reserve_imbalance)
-        if -value > noise
+        f"slot {slot + 1} has a reserve shortfall of {value:.5g}{unit}"
+        for slot, value in enumerate(missing_reserve)
+        if value > noise
     ]
     return f"no schedule balances the grid: {listing(parts, most=12)}"
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from ..casefile.choices import DEFAULT_SOLVER, SCHEDULES, SOLVERS
+
 PATH = click.Path(path_type=Path)
 _PROBABILITY = click.FloatRange(0, 1)
 
@@ -15,12 +17,12 @@ def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
 
 
 keys = click.option("--keys", type=PATH, metavar="DIR", help="Encrypt and authenticate, with keys from `keys`.")
-schedule = click.option("--schedule", type=click.Choice(["gauss-seidel", "parallel"]), help="Override admm.schedule.")
+schedule = click.option("--schedule", type=click.Choice(SCHEDULES), help="Override admm.schedule.")
 start = click.option("--start", metavar="TIME", help="Override the grid's start, as in 2026-03-29T00:00.")
 solver = click.option(
     "--solver",
-    type=click.Choice(["direct", "ecos", "clarabel"]),
-    default="direct",
+    type=click.Choice(SOLVERS),
+    default=DEFAULT_SOLVER,
     show_default=True,
     help="How an LC solves its turn: by its own direct step, or through cvxpy.",
 )

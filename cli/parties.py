@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..casefile.choices import DEFAULT_ADDRESS, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError, listing
 from . import options
 
 if TYPE_CHECKING:
-    from ..agents.catalog import Solver
     from ..casefile.result import AgentSchedule
 
-_DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
-_ADDRESS: dict[str, Any] = {"default": _DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
+_ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
 
 
 @click.command()
@@ -62,13 +61,13 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
 @click.option(
     "--wait",
     type=click.FloatRange(min=0, min_open=True),
-    default=60,
+    default=DEFAULT_WAIT,
     show_default=True,
     metavar="SECONDS",
     help="Give up when the coordinator has stayed away this long.",
 )
 def agent(
-    files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, solver: "Solver", wait: float
+    files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, solver: Solver, wait: float
 ) -> int:
     """Run one LC, or several. Each is named by its file's stem."""
     from ..agents.catalog import AgentFile

@@ -6,13 +6,14 @@ from pathlib import Path
 import msgspec
 
 from ..casefile.checking import Versioned, require_format
+from ..casefile.choices import Schedule
 from ..casefile.errors import CaseError
 from ..casefile.files import read_bytes, write_whole
 from ..casefile.grid import Grid
 from ..casefile.result import Notice, Observer, Result, load_result
-from ..casefile.settings import Schedule
 from ..protocol.codec import Malformed, pack, unpack
 from .admm.course import Admm
+from .admm.state import Mark
 from .logbook import History
 
 CHECKPOINT_FORMAT = 1
@@ -56,8 +57,7 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     def restore(self, admm: Admm) -> None:
         """No marginal cost counts as known: an LC may have been given another file in the meantime."""
         state = admm.state
-        state.rho = self.rho
-        state.set_price(unpack(self.price, state.width).copy())
+        state.return_to(Mark(unpack(self.price, state.layout.width).copy(), self.rho))
         state.plans.flat[:] = unpack(self.plans, state.plans.size)
         state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
         admm.schedule, admm.lost[:] = self.schedule, self.lost

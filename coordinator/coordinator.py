@@ -1,9 +1,7 @@
-"""The coordinator as a state machine: messages and the time go in, messages come out.
-
-It gathers the LCs, iterates, and delivers the schedule.
-"""
+"""The coordinator as a state machine: messages and the time go in, messages come out."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from math import inf
 
 from ..casefile.errors import listing
@@ -17,12 +15,21 @@ from .delivery import Delivery
 from .iterations import Iterations
 from .logbook import History, Logbook
 from .membership import Membership
-from .outcome import decide
+from .outcome import Ending, Limit, decide
 from .peer import Peer
 from .post import Post
 
 _WATCH_INTERVAL = 0.1
 _FIRST_REMINDER, _REMINDER_INTERVAL = 2.0, 5.0
+
+
+class Phase(Enum):
+    """In order. A run that resumes with its outcome decided begins at DELIVERING."""
+
+    GATHERING = auto()
+    ITERATING = auto()
+    DELIVERING = auto()
+    FINISHED = auto()
 
 
 class Coordinator:
@@ -39,23 +46,30 @@ class Coordinator:
         """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken."""
         self.grid = grid
         self.result: Result | None = None
-        self.finished = False
         self._logbook = Logbook(resume.history if resume else History(), now, observer)
         self._run_id = resume.run_id if resume else f"{nonce:012x}"
         self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, self._logbook)
         self._members = Membership(grid, self._post, self._logbook, self._replaced)
         self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._checkpoint_if_due)
         self.outbox, self.admm = self._post.outbox, self._iterations.admm
-        self._missing: set[int] | None = set(range(len(grid.agents)))
-        """Who has yet to join, or None once gathering is over."""
-        self._delivery: Delivery | None = None
-        self._deadline = now + grid.admm.join_timeout
-        """Of gathering, and later of delivering."""
+        self._missing = set(range(len(grid.agents)))
+        self._delivery: Delivery
+        self._enter(Phase.GATHERING, now)
         self._time_limit_at = now - self._logbook.history.seconds + grid.admm.time_limit
         self._watch_at, self._remind_at = now, now + _FIRST_REMINDER
         self._save, self._save_at = save, now
         if resume:
             self._resume(resume, now)
+
+    def _enter(self, phase: Phase, now: float) -> None:
+        """Entering a phase anew gives it its full time again."""
+        settings = self.grid.admm
+        timeouts = {Phase.GATHERING: settings.join_timeout, Phase.DELIVERING: settings.outage_timeout}
+        self.phase, self._deadline = phase, now + timeouts.get(phase, inf)
+
+    @property
+    def finished(self) -> bool:
+        return self.phase is Phase.FINISHED
 
     @property
     def wake_at(self) -> float:
@@ -79,7 +93,7 @@ class Coordinator:
                 self._on_busy(peer, now)
             elif peer and isinstance(message, Ack):
                 self._members.note_ack(peer, message.number)
-                if self._delivery:
+                if self.phase is Phase.DELIVERING:
                     self._delivery.acknowledge(peer, message.number)
         except Malformed:
             self._logbook.history.dropped_messages += 1
@@ -95,7 +109,7 @@ class Coordinator:
         settings = self.grid.admm
         for peer in self._post.retry_overdue(now):
             patience = min(peer.patience, settings.outage_timeout)
-            if not self._delivery and not peer.silent and now - peer.owing_since >= patience:
+            if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.owing_since >= patience:
                 peer.counts.outages += 1
                 peer.silent = True
                 self._logbook.event("silent", peer.names, now)
@@ -103,31 +117,34 @@ class Coordinator:
                 self._iterations.go_on_without(peer, now)
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
-            if now >= self._time_limit_at and not self._iterations.ending:
-                self._missing = None
-                self._iterations.stop(f"admm.time_limit, {settings.time_limit:g} s, came first")
+            if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
+                self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s"))
             self._iterations.watch(now)
-            if self._missing and now >= self._remind_at:
+            if self.phase is Phase.GATHERING and now >= self._remind_at:
                 self._remind_at = now + _REMINDER_INTERVAL
                 missing = listing(self.grid.names(sorted(self._missing)))
                 self._logbook.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
         self._move_on(now)
 
     def _move_on(self, now: float) -> None:
-        """From gathering to iterating, to delivering, to the end."""
+        """Leave each phase that is over."""
         iterations = self._iterations
-        if self._missing is not None and (not self._missing or now >= self._deadline):
-            missing, self._missing = self._missing, None
-            iterations.start(missing, now)
-        if iterations.ending and not self._delivery:
-            never_joined = self.grid.names(sorted(iterations.never_joined))
-            self.result = decide(self.grid, self.admm, iterations.ending, iterations.costs, never_joined)
-            self.result.run_id = self._run_id
-            # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
-            self._checkpoint(now)
-            self._deliver(self.result, now)
-        if self._delivery and (not self._delivery.awaited or now >= self._deadline):
-            self._finish(self._delivery, now)
+        if self.phase is Phase.GATHERING and (not self._missing or now >= self._deadline or iterations.ending):
+            self._enter(Phase.ITERATING, now)
+            if not iterations.ending:
+                iterations.start(self._missing, now)
+        if self.phase is Phase.ITERATING and iterations.ending:
+            self._decide(iterations.ending, now)
+        if self.phase is Phase.DELIVERING and (not self._delivery.awaited or now >= self._deadline):
+            self._finish(now)
+
+    def _decide(self, ending: Ending, now: float) -> None:
+        never_joined = self.grid.names(sorted(self._iterations.never_joined))
+        self.result = decide(self.grid, self.admm, ending, self._iterations.costs, never_joined)
+        self.result.run_id = self._run_id
+        # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
+        self._checkpoint(now)
+        self._deliver(self.result, now)
 
     def _on_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         is_new = address not in self._members.peers
@@ -162,19 +179,18 @@ class Coordinator:
         peer.busy_at = now
         if peer.owing_since < inf:
             peer.owing_since = now
-        if self._missing and not peer.ready:
-            self._deadline = now + self.grid.admm.join_timeout
-        elif self._delivery and now < self._time_limit_at:
-            self._deadline = now + self.grid.admm.outage_timeout
+        is_loading = self.phase is Phase.GATHERING and not peer.ready
+        if is_loading or (self.phase is Phase.DELIVERING and now < self._time_limit_at):
+            self._enter(self.phase, now)
 
     def _arrived(self, peer: Peer, now: float) -> None:
         peer.owing_since = inf
         self._iterations.take_in(peer, now)
-        if self._delivery:
+        if self.phase is Phase.DELIVERING:
             self._delivery.send([batch for batch in self._members.batches() if batch.peer is peer], now)
-        elif self._missing:
+        elif self.phase is Phase.GATHERING:
             self._missing.difference_update(peer.places)
-            self._deadline = now + self.grid.admm.join_timeout
+            self._enter(Phase.GATHERING, now)
 
     def _replaced(self, peer: Peer, now: float) -> None:
         peer.silent, peer.owing_since = True, min(peer.owing_since, now)
@@ -200,17 +216,19 @@ class Coordinator:
         self._logbook.event("resumed", [COORDINATOR], now)
         self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
-            self.result, self._missing = checkpoint.result, None
+            self.result = checkpoint.result
             self._deliver(checkpoint.result, now)
 
     def _deliver(self, result: Result, now: float) -> None:
         self._post.open.clear()
         for peer in self._members.peers.values():
             peer.silent = False
-        self._delivery, self._deadline = Delivery(result, self.admm, self._post), now + self.grid.admm.outage_timeout
+        self._enter(Phase.DELIVERING, now)
+        self._delivery = Delivery(result, self.admm, self._post)
         self._delivery.send(self._members.batches(), now)
 
-    def _finish(self, delivery: Delivery, now: float) -> None:
+    def _finish(self, now: float) -> None:
+        delivery = self._delivery
         for address in list(self._members.claims):
             self._members.refuse(address, [], "another agent held the same name until the run ended", now)
         result, history = delivery.result, self._logbook.collect(self._members.peers.values(), now)
@@ -219,4 +237,4 @@ class Coordinator:
         result.links = {name: history.links.get(name, LinkCounts()) for name in self.grid.agents}
         result.traffic, result.dropped_messages = history.traffic, history.dropped_messages
         result.trace, result.events = history.trace, history.events
-        self.finished = True
+        self._enter(Phase.FINISHED, now)

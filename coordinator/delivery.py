@@ -5,6 +5,7 @@ import numpy as np
 from ..casefile.result import Result
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal
+from ..protocol.rows import Row
 from .admm.course import Admm
 from .peer import Peer
 from .post import Batch, Post
@@ -15,7 +16,7 @@ class Delivery:
         self.result = result
         self.awaited = set(np.flatnonzero(~admm.lost).tolist())
         self._admm, self._post = admm, post
-        self._prices = pack(np.array(result.price + result.reserve_price)[: admm.state.width])
+        self._prices = pack(admm.state.layout.join(Row(np.array(result.price), np.array(result.reserve_price))))
 
     def send(self, batches: list[Batch], now: float) -> None:
         state, result = self._admm.state, self.result

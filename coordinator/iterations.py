@@ -1,6 +1,7 @@
 """Handing out the turns of each iteration, around whoever is absent."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -11,15 +12,22 @@ from ..casefile.result import Iteration
 from ..casefile.source import Array
 from ..protocol.codec import pack
 from ..protocol.messages import Turn
-from .admm.course import Admm, Verdict
+from .admm.course import Admm, Stage, Verdict
 from .admm.method import Question
 from .admm.state import norm
-from .admm.tidying import Tidying
 from .logbook import Logbook
 from .membership import Membership
-from .outcome import total_cost
+from .outcome import Ending, Limit, total_cost
 from .peer import Peer
 from .post import Batch, Post
+
+
+class _Pace(Enum):
+    IDLE = auto()
+    """Before the first iteration, and after the last."""
+    ASKING = auto()
+    WAITING = auto()
+    """Between iterations, for a silent LC to come back or be lost."""
 
 
 class Iterations:
@@ -29,14 +37,13 @@ class Iterations:
         self.admm = Admm(grid)
         self.costs: list[float | None] = [None] * len(grid.agents)
         self.never_joined: set[int] = set()
-        self.ending: Verdict | str | None = None
-        """A verdict, or words for the limit that was reached."""
+        self.ending: Ending | None = None
         self._grid, self._post, self._members, self._logbook = grid, post, members, logbook
         self._on_iteration = on_iteration
         self._away: dict[bytes, Peer] = {}
         self._batches: list[Batch] | None = None
         """None when someone has come or gone since they were made."""
-        self._running = self._waiting = False
+        self._pace = _Pace.IDLE
 
     def start(self, absent: set[int], now: float) -> None:
         self.never_joined = absent
@@ -55,13 +62,13 @@ class Iterations:
         """A new process holds these names. It is still loading, and may have been given other files."""
         self._away[peer.address] = peer
         self.admm.known[peer.places] = False
-        if self._running:
+        if self._pace is _Pace.ASKING:
             self._answered[peer.places] = False
 
     def take_in(self, peer: Peer, now: float) -> None:
         self._batches = None
         self._away.pop(peer.address, None)
-        if self._waiting:
+        if self._pace is _Pace.WAITING:
             self._begin(now)
             self._advance(now)
 
@@ -76,15 +83,15 @@ class Iterations:
         self._advance(now)
 
     def watch(self, now: float) -> None:
-        if self._waiting and self._newly_lost(now):
+        if self._pace is _Pace.WAITING and self._newly_lost(now):
             self._begin(now)
             self._advance(now)
 
-    def stop(self, ending: Verdict | str) -> None:
+    def stop(self, ending: Ending) -> None:
         # Tidying starts from an optimum, which a limit does not take away.
-        if isinstance(self.admm.errand, Tidying):
+        if self.admm.stage is Stage.TIDYING:
             ending = Verdict.OPTIMAL
-        self.ending, self._running, self._waiting = ending, False, False
+        self.ending, self._pace = ending, _Pace.IDLE
 
     def _begin(self, now: float) -> None:
         if self._batches is None:
@@ -96,7 +103,7 @@ class Iterations:
             self.admm.set_lost(found, False)
             self._logbook.event("back", self._grid.names(sorted(self.never_joined.intersection(found))), now)
             self.never_joined.difference_update(found)
-        self._running, self._waiting = True, False
+        self._pace = _Pace.ASKING
         self._answered, self._unanswered = self._present.copy(), 0
         self._unasked = self._batches[::-1]
         self._turns = self.admm.begin(self._present)
@@ -121,7 +128,7 @@ class Iterations:
 
     def _advance(self, now: float) -> None:
         """Give the turns that are due, and end each iteration that is complete."""
-        while self._running:
+        while self._pace is _Pace.ASKING:
             turns = self._turns
             while self._unasked and not (self._unanswered and turns.sequential):
                 batch = self._unasked.pop()
@@ -141,11 +148,11 @@ class Iterations:
 
     def _end(self, now: float) -> None:
         admm, logbook, most = self.admm, self._logbook, self._grid.admm.max_iterations
-        number, method, rho, checking = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.errand
-        cost = None if checking else total_cost(self._grid, admm, self.costs)
+        number, method, rho, errand = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.errand
+        cost = None if errand else total_cost(self._grid, admm, self.costs)
         verdict = admm.end(self._answered, cost)
-        imbalance = norm(checking.imbalance() if checking else admm.state.imbalance)
-        gap = admm.errors.price_gap if not checking and admm.all_known else None
+        imbalance = norm(errand.imbalance() if errand else admm.state.imbalance)
+        gap = admm.errors.price_gap if not errand and admm.all_known else None
         logbook.iteration(Iteration(number, logbook.seconds(now), method, rho, imbalance, gap, cost))
         if verdict is Verdict.FELL_BACK:
             logbook.event("fallback", [COORDINATOR], now)
@@ -153,10 +160,10 @@ class Iterations:
         if verdict not in (Verdict.GO_ON, Verdict.FELL_BACK, Verdict.WAIT):
             self.stop(verdict)
         elif number >= most:
-            self.stop(f"admm.max_iterations, {most}, came first")
+            self.stop(Limit("max_iterations", str(most)))
         else:
             self._on_iteration(now)
             if verdict is Verdict.WAIT and self._batches is not None:
-                self._running, self._waiting = False, True
+                self._pace = _Pace.WAITING
             else:
                 self._begin(now)

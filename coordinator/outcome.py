@@ -1,5 +1,7 @@
 """From the last verdict to a result."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..casefile.errors import listing
@@ -10,17 +12,26 @@ from .admm.course import Admm, Verdict
 from .admm.feasibility import FeasibilityCheck
 
 
+class Limit(NamedTuple):
+    """A limit that came before any verdict."""
+
+    key: str
+    value: str
+
+
+Ending = Verdict | Limit
+
+
 def total_cost(grid: Grid, admm: Admm, costs: list[float | None]) -> float | None:
     return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
-def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | None], never_joined: list[str]) -> Result:
-    """`ending` is a verdict, or words for the limit that was reached."""
-    state, slots = admm.state, grid.horizon.slots
+def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], never_joined: list[str]) -> Result:
+    state, layout = admm.state, admm.state.layout
     if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
         # The closest schedule there is. It has no price.
         state.plans, state.rho = check.plans, check.rho
-        state.marginals, state.price = check.marginals, np.zeros(state.width)
+        state.marginals, state.price = check.marginals, np.zeros(layout.width)
         costs = [None] * len(costs)
     state.measure_plans()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
@@ -29,16 +40,16 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
         if status in ("optimal", "balanced"):
             status, message = "degraded", "the best schedule that the remaining LCs can reach"
         message += "; " + _explain_losses(grid, lost, never_joined)
-    offers = state.plans[:-1, slots:]
+    offers = layout.reserve(state.plans[:-1])
     return Result(
         status=status,
         message=message,
         iterations=0,
         net_cost=total_cost(grid, admm, costs),
-        price=state.price[:slots].tolist(),
-        reserve_price=(state.price[slots:].clip(0) if grid.needs_reserve else np.zeros(slots)).tolist(),
-        imbalance=state.imbalance[:slots].tolist(),
-        power=dict(zip(grid.agents, (state.plans[:-1, :slots] + 0.0).tolist(), strict=True)),
+        price=layout.power(state.price).tolist(),
+        reserve_price=layout.reserve(state.price).clip(0).tolist(),
+        imbalance=layout.power(state.imbalance).tolist(),
+        power=dict(zip(grid.agents, (layout.power(state.plans[:-1]) + 0.0).tolist(), strict=True)),
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
         unserved=state.unserved.tolist(),
@@ -53,8 +64,8 @@ def decide(grid: Grid, admm: Admm, ending: Verdict | str, costs: list[float | No
     )
 
 
-def _explain(grid: Grid, admm: Admm, ending: Verdict | str) -> tuple[Status, str]:
-    energy, reserve = np.split(admm.state.imbalance, [grid.horizon.slots])
+def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
+    layout, imbalance = admm.state.layout, admm.state.imbalance
     if ending is Verdict.OPTIMAL:
         return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
     if ending is Verdict.BALANCED:
@@ -64,8 +75,11 @@ def _explain(grid: Grid, admm: Admm, ending: Verdict | str) -> tuple[Status, str
             f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
         )
     if ending is Verdict.INFEASIBLE:
-        return "infeasible", describe_shortfall(energy, reserve, grid.units)
-    cause = "the iterations diverge; lower admm.step or allow admm.fallback" if ending is Verdict.DIVERGED else ending
+        return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
+    cause = "the iterations diverge; lower admm.step or allow admm.fallback"
+    if isinstance(ending, Limit):
+        cause = f"admm.{ending.key}, {ending.value}, came first"
+    energy = layout.power(imbalance)
     slot = int(np.abs(energy).argmax())
     worst = f"{energy[slot]:.3g} {grid.units.power}".strip()
     return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"

@@ -1,9 +1,8 @@
 """What the launcher and the supervisor tell each other. A job holds paths only, never a file's content."""
 
-from typing import Literal
-
 from msgspec import Struct
 
+from ..casefile.choices import Solver
 from ..casefile.result import Iteration, Notice
 from ..protocol.faults import FaultPlan
 
@@ -21,7 +20,7 @@ class Job(Struct, frozen=True):
     out: str
     schedules: str | None
     keys: str | None
-    solver: Literal["direct", "ecos", "clarabel"]
+    solver: Solver
     faults: FaultPlan
 
 

@@ -9,10 +9,10 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import msgspec
 
+from ..casefile.choices import Solver
 from ..casefile.errors import CaseError, RunError
 from ..casefile.party import PartyFile
 from ..casefile.result import SCHEDULES_FOLDER, Observer, Result, load_result
@@ -20,9 +20,6 @@ from ..protocol.faults import FaultPlan
 from .case import Case
 from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Warned
 from .options import share_out
-
-if TYPE_CHECKING:
-    from ..agents.catalog import Solver
 
 _FEW_PROCESSES = 16
 _BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
@@ -36,7 +33,7 @@ def launch(
     faults: FaultPlan,
     *,
     workers: int | None,
-    solver: "Solver",
+    solver: Solver,
     keys: Path | None,
     out: Path | None,
     observer: Observer,

@@ -7,8 +7,9 @@ from math import inf
 
 import msgspec
 
-from ..agents.catalog import AgentFile, Solver
+from ..agents.catalog import AgentFile
 from ..agents.controller import CoordinatorAway, LocalController, Refused
+from ..casefile.choices import DEFAULT_SOLVER, Solver
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule, Iteration, Notice, Observer, Result
 from ..coordinator.checkpoint import Checkpoint
@@ -43,7 +44,7 @@ class Simulation:
         faults: FaultPlan = FaultPlan(),  # noqa: B008 (frozen)
         *,
         workers: int | None = None,
-        solver: Solver = "direct",
+        solver: Solver = DEFAULT_SOLVER,
         observer: Observer = lambda news: None,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
         tap: Tap | None = None,

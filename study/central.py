@@ -20,6 +20,7 @@ from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Result
 from ..casefile.shortfall import describe_shortfall, describe_unserved
 from ..casefile.source import Array
 from ..protocol.messages import most_ties
+from ..protocol.rows import Row
 from ..runtime.case import Case
 
 _ATTEMPTS = [
@@ -81,7 +82,7 @@ class _WholeProblem:
         balance, reserve = imbalance == 0, [spare_reserve >= 0] if grid.needs_reserve else []
         money = _money_scale(models)
         self.price = self.reserve_price = self.unserved = np.zeros(slots)
-        self.missing: Array | None = None
+        self.missing: Row | None = None
         cycling = _total([model.cycling for model in models if model.cycling is not None]) / base
         cost, constraints = _total([model.cost for model in everyone]) / money, [*own_limits, balance, *reserve]
         if _solve(cost, constraints):
@@ -91,7 +92,8 @@ class _WholeProblem:
             if self._may_waste(devices, money / base):
                 _cycle_least(cost, cycling, constraints)
         else:
-            self.missing = -base * np.concatenate(_least_shortfall(imbalance, spare_reserve, cycling, own_limits))
+            energy, spare = _least_shortfall(imbalance, spare_reserve, cycling, own_limits)
+            self.missing = Row(-base * energy, -base * spare if grid.needs_reserve else None)
         self.power = np.array([model.power.value for model in models])
         if grid.lost_load_price:
             shed = np.asarray(everyone[-1].power.value)
@@ -167,15 +169,14 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
     models, feasible, hours = problem.models, problem.missing is None, grid.horizon.slot_hours
     costs = [float(model.cost.value) * hours if feasible else None for model in models]
     offers = _reserve_offers(grid, models)
-    slots = grid.horizon.slots
-    missing = None if problem.missing is None else problem.missing[: slots * (1 + grid.needs_reserve)]
+    missing = problem.missing
     conclusions = [
         conclude(agent, Outcome(power, offer, values_of(model.details)), missing)
         for agent, model, power, offer in zip(agents, models, problem.power, offers, strict=True)
     ]
     message = "solved centrally, with every LC's data in one place"
-    if problem.missing is not None:
-        message = describe_shortfall(-problem.missing[:slots], -problem.missing[slots:], grid.units)
+    if missing is not None:
+        message = describe_shortfall(*missing, grid.units)
     result = Result(
         status="optimal" if feasible else "infeasible",
         message=message,

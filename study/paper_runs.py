@@ -61,7 +61,6 @@ def wind_setting(case: Case, key: str) -> Any:
 
 def record(case: Case) -> Recording:
     """Run the case, and keep every turn and answer on the wire and every iterate."""
-    slots = case.grid.horizon.slots
     messages: list[Message] = []
     plans: list[Array] = []
     prices: list[Array] = []
@@ -75,8 +74,8 @@ def record(case: Case) -> Recording:
     def observe(news: Iteration | Notice) -> None:
         if isinstance(news, Iteration):
             state = simulation.coordinator.admm.state
-            plans.append(state.plans[:-1, :slots].copy())
-            prices.append(state.price[:slots].copy())
+            plans.append(state.layout.power(state.plans[:-1]).copy())
+            prices.append(state.layout.power(state.price).copy())
 
     def keep(schedule: AgentSchedule) -> None:
         devices[schedule.name] = {device.name.rpartition("/")[2]: device.power for device in devices_of(schedule)}

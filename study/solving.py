@@ -1,8 +1,8 @@
 """The distributed solve."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from ..casefile.choices import DEFAULT_SOLVER, SOLVERS, Schedule, Solver
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder
 from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
@@ -10,18 +10,14 @@ from ..runtime.case import Case
 from ..runtime.launcher import launch
 from ..runtime.options import Faults, plan_faults
 
-if TYPE_CHECKING:
-    from ..agents.catalog import Solver
-    from ..casefile.settings import Schedule
-
 
 def solve(
     case: Case,
     *,
     inline: bool = False,
     workers: int | None = None,
-    solver: "Solver" = "direct",
-    schedule: "Schedule | None" = None,
+    solver: Solver = DEFAULT_SOLVER,
+    schedule: Schedule | None = None,
     loss: float | None = None,
     duplicate: float | None = None,
     delay_ms: float | None = None,
@@ -32,8 +28,8 @@ def solve(
     observer: Observer | None = None,
 ) -> Result:
     """Run ADMM, with the options of `microdispatch run`. `observer` is called with each Iteration and Notice."""
-    if solver not in ("direct", "ecos", "clarabel"):
-        raise CaseError(f"solver: must be direct, ecos or clarabel, not {solver!r}")
+    if solver not in SOLVERS:
+        raise CaseError(f"solver: must be {', '.join(SOLVERS[:-1])} or {SOLVERS[-1]}, not {solver!r}")
     if workers is not None and workers < 1:
         raise CaseError(f"workers: must be at least 1, not {workers}")
     if inline and keys:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...casefile.devices import GeneratorSpec
 from ...casefile.source import Array, Source
-from ..device import Device, Model, Outcome, Stepper, largest, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Stepper, Terms, largest, outside
 from ..parts.curves import read_curve
 from ..steps.ramping import follow_ramps, tied_runs
 from ..steps.supply import SupplyCurve
@@ -52,18 +53,13 @@ class Generator(Device, Stepper):
             low = lows[slot] = min(max(low, lows[slot]), high)
         return lows, highs
 
-    def step(self, target: Array, rho: float, reserve_rho: float) -> Array:
-        slots = self.slots
-        if len(target) == slots:
-            return self._best_power(target, rho, None, 0.0)
-        asked = target[slots:]
-        if not self.provides_reserve or _highest(asked) <= 0:
-            plan = np.zeros(2 * slots)
-            plan[:slots] = self._best_power(target[:slots], rho, None, 0.0)
-            return plan
+    def step(self, target: Row, terms: Terms) -> Row:
+        asked = target.reserve
+        if asked is None or not self.provides_reserve or _highest(asked) <= 0:
+            return Row(self._best_power(target.power, terms.rho, None, 0.0))
         wanted = np.maximum(asked, 0.0)
-        power = self._best_power(target[:slots], rho, self.max_power - wanted, reserve_rho)
-        return np.concatenate((power, np.minimum(wanted, self.max_power - power)))
+        power = self._best_power(target.power, terms.rho, self.max_power - wanted, terms.reserve_rho)
+        return Row(power, np.minimum(wanted, self.max_power - power))
 
     def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
         """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""

@@ -4,13 +4,14 @@ import numpy as np
 
 from ...casefile.devices import GridConnectionSpec
 from ...casefile.source import Array, Source
-from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, Stepper, largest, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..parts.peak_charges import read_peak_charge
 from ..steps.peak_shaving import shavers_for
 from ..steps.supply import SupplyCurve
 
 
-class GridConnection(Device, PowerOnlyStepper):
+class GridConnection(Device, Stepper):
     """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
 
     kind = "grid"
@@ -44,7 +45,10 @@ class GridConnection(Device, PowerOnlyStepper):
     def direct_stepper(self) -> Stepper | None:
         return None if self._shavers is None else self
 
-    def best_power(self, target: Array, rho: float) -> Array:
+    def step(self, target: Row, terms: Terms) -> Row:
+        return Row(self._best_power(target.power, terms.rho))
+
+    def _best_power(self, target: Array, rho: float) -> Array:
         assert self._shavers is not None, "these peak charges have no direct step"
         wanted = target - self.buy / rho
         bought = np.minimum(np.maximum(wanted, 0.0), self.max_import)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...casefile.devices import LoadSpec
 from ...casefile.source import Array, Source
-from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, largest, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..parts.curves import QuadraticCurve, read_curve
 from ..parts.energy_periods import EnergyPeriod, read_periods
 from ..steps.filling import Pieces
@@ -48,7 +49,7 @@ class _EnergyStep:
         return np.minimum(self._low + np.bincount(self._slots, held, len(target)), self._high)
 
 
-class Load(Device, PowerOnlyStepper):
+class Load(Device, Stepper):
     """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
 
     Its cost is minus its utility.
@@ -72,7 +73,10 @@ class Load(Device, PowerOnlyStepper):
         )
         self._energy_step = _EnergyStep(self.curve.supply(self.low, self.high), periods) if can_bind else None
 
-    def best_power(self, target: Array, rho: float) -> Array:
+    def step(self, target: Row, terms: Terms) -> Row:
+        return Row(self._best_power(target.power, terms.rho))
+
+    def _best_power(self, target: Array, rho: float) -> Array:
         if self._energy_step:
             return -self._energy_step.consumption(target, rho)
         return -np.minimum(np.maximum(self.curve.nearest(-target, rho), self.low), self.high)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...casefile.devices import RenewableSpec
 from ...casefile.source import Array, Source
-from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, largest, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..parts.plant import SolarPlant, WindPlant
 from ..scenarios.sources import read_scenarios
 from ..steps.supply import SupplyCurve
@@ -21,7 +22,7 @@ def build_renewable(kind: str, spec: RenewableSpec, source: Source) -> Device:
     return (Solar if kind == "solar" else Wind)(spec, source)
 
 
-class Wind(Device, PowerOnlyStepper):
+class Wind(Device, Stepper):
     """Promises min ≤ R ≤ max. With output W, it buys the shortfall at α and sells the surplus at β:
 
     G(R) = E[α·(R − W)⁺ − β·(W − R)⁺] = δ·E|R − W| + γ·(R − E W),  δ = (α − β)/2,  γ = (α + β)/2.
@@ -78,7 +79,10 @@ class Wind(Device, PowerOnlyStepper):
             rank += stride * (self._sorted.take(places + self._row_starts) + tilt * places < level).sum(axis=0)
         return rank
 
-    def best_power(self, target: Array, rho: float) -> Array:
+    def step(self, target: Row, terms: Terms) -> Row:
+        return Row(self._best_power(target.power, terms.rho))
+
+    def _best_power(self, target: Array, rho: float) -> Array:
         if self.count == 1:
             sell, buy = self._prices_over(rho)
             power = target - sell

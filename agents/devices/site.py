@@ -7,7 +7,8 @@ import numpy as np
 from ...casefile.devices import SiteSpec
 from ...casefile.source import Array, Source
 from ...protocol.messages import Ties, most_ties
-from ..device import Device, Model, Outcome, Review, StepFailed, Stepper, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Review, StepFailed, Stepper, Terms, outside
 from ..steps.fallback import FallbackStepper
 from ..steps.site_step import site_stepper
 
@@ -35,7 +36,7 @@ class Site(Device):
 
     def _has_a_plan(self) -> bool:
         try:
-            FallbackStepper(self, self.kind, "direct").try_each(np.zeros(self.slots), 1e30, 1e30, 0.0)
+            FallbackStepper(self, self.kind, "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
         except StepFailed:
             return False
         return True

@@ -4,12 +4,13 @@ import numpy as np
 
 from ...casefile.devices import RenewableSpec
 from ...casefile.source import Array, Source
-from ..device import Device, Model, Outcome, PowerOnlyStepper, Review, largest, outside
+from ...protocol.rows import Row
+from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..scenarios.sources import read_scenarios
 from ..steps.supply import SupplyCurve
 
 
-class Plant(Device, PowerOnlyStepper):
+class Plant(Device, Stepper):
     """Gives up to the output that it counts on, at no cost, and spills the rest. Negative output must be drawn."""
 
     def __init__(self, spec: RenewableSpec, source: Source) -> None:
@@ -28,8 +29,8 @@ class Plant(Device, PowerOnlyStepper):
         self.low = np.minimum(self.min_power, self.high) if self.may_spill else self.high
         self.size = largest(self.high)
 
-    def best_power(self, target: Array, rho: float) -> Array:
-        return np.minimum(np.maximum(target, self.low), self.high)
+    def step(self, target: Row, terms: Terms) -> Row:
+        return Row(np.minimum(np.maximum(target.power, self.low), self.high))
 
     def cost(self, power: Array) -> float:
         return 0.0

@@ -1,15 +1,13 @@
 """Taking a turn by whichever way works."""
 
-from typing import Literal
-
+from ...casefile.choices import Solver
 from ...casefile.errors import RunError
 from ...casefile.source import Array
-from ..device import Device, StepFailed, Stepper, TieBreaker
+from ...protocol.rows import Row
+from ..device import Device, StepFailed, Stepper, Terms
 
-Solver = Literal["direct", "ecos", "clarabel"]
 
-
-class FallbackStepper(TieBreaker):
+class FallbackStepper(Stepper):
     """Tries the way that `solver` names, and then the other. Each is set up only once it is needed."""
 
     def __init__(self, device: Device, name: str, solver: Solver) -> None:
@@ -24,28 +22,28 @@ class FallbackStepper(TieBreaker):
         self._model = self._model or ModelStepper(self._device, prefer_ecos=self._solver == "ecos")
         return self._model
 
-    def try_each(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
+    def try_each(self, target: Row, terms: Terms) -> Row:
         self._latest = self._first
         try:
-            return self._first.break_ties(target, rho, reserve_rho, tie_break)
+            return self._first.step(target, terms)
         except (StepFailed, ArithmeticError):
             other = self._through_model() if self._first is self._direct else self._direct
             if other is None:
                 raise
         self._latest = other
-        return other.break_ties(target, rho, reserve_rho, tie_break)
+        return other.step(target, terms)
 
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
+    def step(self, target: Row, terms: Terms) -> Row:
         try:
-            return self.try_each(target, rho, reserve_rho, tie_break)
+            return self.try_each(target, terms)
         except (StepFailed, ArithmeticError):
             raise RunError(f"{self._name}: no solver could solve its turn accurately") from None
 
-    def settle(self, target: Array, rho: float) -> Array:
+    def settle(self, target: Row, rho: float) -> Row:
         """The last turn again, with no waste hidden among the flows that lie behind it."""
-        plan = self.step(target, rho, rho)
+        plan = self.step(target, Terms(rho, rho))
         weight = self._latest.settling_weight
-        return self.break_ties(target, rho, rho, weight * rho) if weight else plan
+        return self.step(target, Terms(rho, rho, weight * rho)) if weight else plan
 
     def cost(self, power: Array) -> float:
         return self._latest.cost(power)

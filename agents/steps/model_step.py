@@ -5,14 +5,15 @@ import math
 import warnings
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
 
 from ...casefile.errors import CaseError
 from ...casefile.source import Array
-from ..device import Device, Model, StepFailed, TieBreaker
+from ...protocol.rows import Row, RowLayout
+from ..device import Device, Model, StepFailed, Stepper, Terms
 
 Attempt = tuple[str, dict[str, float]]
 
@@ -50,17 +51,21 @@ def values_of(details: dict[str, Any]) -> dict[str, Array]:
     return {key: np.asarray(getattr(value, "value", value), dtype=float) for key, value in details.items()}
 
 
+def _largest_part(row: Row) -> float:
+    return max(float(np.abs(part).max()) for part in row if part is not None)
+
+
 class _ScaledTurn:
     """The turn in per-unit of one base, compiled once."""
 
-    def __init__(self, model: Model, base: float, width: int) -> None:
+    def __init__(self, model: Model, base: float, trades_reserve: bool) -> None:
         self.model, self.base = model, base
-        self.slots = slots = model.power.size
-        self.offers = width > slots and model.headroom is not None
-        self.plan = cp.Variable(2 * slots if self.offers else slots)
-        constraints = [*model.constraints, self.plan[:slots] == model.power / base]
-        if self.offers and model.headroom is not None:
-            constraints += [self.plan[slots:] >= 0, self.plan[slots:] <= model.headroom / base]
+        self.layout = RowLayout(model.power.size, trades_reserve and model.headroom is not None)
+        self.plan = cp.Variable(self.layout.width)
+        power, offer = self.layout.split(cast(Any, self.plan))
+        constraints = [*model.constraints, power == model.power / base]
+        if offer is not None:
+            constraints += [offer >= 0, offer <= model.headroom / base]
         self.cost_weight = cp.Parameter(nonneg=True)
         self.stiffness = cp.Parameter(self.plan.size, nonneg=True)
         self.pull = cp.Parameter(self.plan.size)
@@ -69,58 +74,54 @@ class _ScaledTurn:
         penalty += 0 if model.cycling is None else self.tie_break * (model.cycling / base)
         self.problem = cp.Problem(cp.Minimize(self.cost_weight * model.cost + penalty), constraints)
 
-    def solve(
-        self, target: Array, rho: float, reserve_rho: float, tie_break: float, attempts: Sequence[Attempt]
-    ) -> Array | None:
-        size = self.plan.size
-        stiffness = np.repeat([1.0, reserve_rho / rho], self.slots)[:size]
-        pull = stiffness * target[:size] / self.base
+    def solve(self, target: Row, terms: Terms, attempts: Sequence[Attempt]) -> Row | None:
+        rho, stiffness = terms.rho, self.layout.filled(1.0, terms.reserve_rho / terms.rho)
+        pull = stiffness * self.layout.join(target) / self.base
         weight = 1 / max(1.0, np.abs(pull).max())
         self.cost_weight.value = weight / (rho * self.base**2)
-        self.tie_break.value = weight * tie_break / (rho * self.base)
+        self.tie_break.value = weight * terms.tie_break / (rho * self.base)
         self.stiffness.value, self.pull.value = weight * stiffness, weight * pull
         if solve_accurately(self.problem, attempts) != cp.OPTIMAL:
             return None
-        plan = np.zeros(len(target))
-        plan[:size] = self.base * np.asarray(self.plan.value)
-        return plan
+        return self.layout.split(self.base * np.asarray(self.plan.value))
 
 
-class ModelStepper(TieBreaker):
+class ModelStepper(Stepper):
     def __init__(self, device: Device, *, prefer_ecos: bool) -> None:
         if prefer_ecos and not importlib.util.find_spec("ecos"):
             raise CaseError("--solver ecos: ECOS is not installed; use --solver clarabel, or `pip install ecos`")
         self._device = device
         first, second = ([_ECOS, *CLARABEL_ATTEMPTS], []) if prefer_ecos else (CLARABEL_ATTEMPTS, [_ECOS])
         self._rounds = first, second + _LAST_ATTEMPTS
-        self._turns: dict[tuple[float, int], _ScaledTurn] = {}
+        self._turns: dict[tuple[float, bool], _ScaledTurn] = {}
         self._model: Model
 
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        def solve_at(base: float, attempts: Sequence[Attempt]) -> Array | None:
-            key = (base, len(target))
+    def step(self, target: Row, terms: Terms) -> Row:
+        def solve_at(base: float, attempts: Sequence[Attempt]) -> Row | None:
+            key = (base, target.reserve is not None)
             if key not in self._turns:
-                self._turns[key] = _ScaledTurn(self._device.model(base), base, len(target))
-            plan = self._turns[key].solve(target, rho, reserve_rho, tie_break, attempts)
+                self._turns[key] = _ScaledTurn(self._device.model(base), *key)
+            plan = self._turns[key].solve(target, terms, attempts)
             if plan is not None:
                 self._model = self._turns[key].model
                 self.settling_weight = 0.0 if self._model.cycling is None else _SETTLING_SHARE * base
             return plan
 
-        bases = dict.fromkeys((self._base_for(target), self._device.size))
+        wanted = _largest_part(target)
+        bases = dict.fromkeys((self._base_for(wanted), self._device.size))
         for attempts, base in product(self._rounds, bases):
             if (plan := solve_at(base, attempts)) is None:
                 continue
             # Its constraints can hold it far from the target, and then the plan shows the scale.
-            fitting = self._base_for(np.concatenate((target, plan))) if target.any() else base
+            fitting = self._base_for(max(wanted, _largest_part(plan))) if wanted else base
             refitted = None if 1e-2 <= fitting / base <= 1e2 else solve_at(fitting, attempts)
             return plan if refitted is None else refitted
         raise StepFailed
 
-    def _base_for(self, powers: Array) -> float:
+    def _base_for(self, power: float) -> float:
         """A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale."""
         size = self._device.size
-        shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (float(np.abs(powers).max()) or size))))
+        shrink = 10.0 ** math.floor(math.log10(max(1.0, size / (power or size))))
         return size / min(shrink, 1e12)
 
     def cost(self, power: Array) -> float:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...casefile.source import Array
-from ..device import Device, StepFailed, Stepper, TieBreaker
+from ...protocol.rows import Row
+from ..device import Device, StepFailed, Stepper, Terms
 from ..devices.storage import Storage
 from .storage_step import Flows, StoreSolver
 from .supply import Lines, MeritOrder, SupplyCurve
@@ -30,12 +31,12 @@ def _labelled(name: str, power: Array, details: dict[str, Array]) -> dict[str, A
     return {f"{name}/{key}": values for key, values in {"power": power, **details}.items()}
 
 
-class _LoneDevice(TieBreaker):
+class _LoneDevice(Stepper):
     def __init__(self, name: str, stepper: Stepper) -> None:
         self._name, self._stepper = name, stepper
 
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        return self._stepper.break_ties(target, rho, reserve_rho, tie_break)
+    def step(self, target: Row, terms: Terms) -> Row:
+        return self._stepper.step(target, terms)
 
     def cost(self, power: Array) -> float:
         return self._stepper.cost(power)
@@ -44,12 +45,12 @@ class _LoneDevice(TieBreaker):
         return _labelled(self._name, power, self._stepper.details(power))
 
 
-class _SiteStepper(TieBreaker):
+class _SiteStepper(Stepper):
     """At an inner price y, in units of ρ, the bus takes target − y and the plain devices give their supply."""
 
     def __init__(self, site: "Site", curves: dict[str, SupplyCurve], stores: dict[str, Storage]) -> None:
         members, nothing = site.members(), np.zeros((site.slots, 2))
-        self._slots, self._stores = site.slots, stores
+        self._stores = stores
         self._plain: dict[str, Stepper] = {name: _own_stepper(members[name]) for name in curves}
         self._merit = merit = MeritOrder(list(curves.values()) or [SupplyCurve(nothing, nothing)])
         self._offers_reserve = site.provides_reserve
@@ -63,22 +64,20 @@ class _SiteStepper(TieBreaker):
         self._low, self._high = np.maximum(site.low, least), np.minimum(site.high, most)
         self._rho = 0.0
 
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        if (len(target) > self._slots and self._offers_reserve) or (self._low > self._high).any():
+    def step(self, target: Row, terms: Terms) -> Row:
+        if (target.reserve is not None and self._offers_reserve) or (self._low > self._high).any():
             raise StepFailed
-        if rho != self._rho:
+        if (rho := terms.rho) != self._rho:
             self._rho, self._supply = rho, Lines(self._merit.prices / rho, self._merit.powers)
             # Plus the store's power, the target is y + supply(y).
             self._given = Lines(self._supply.xs + self._supply.ys, self._supply.ys)
-        wanted, stored = target[: self._slots], 0.0
+        wanted, stored = target.power, 0.0
         if self._solver:
-            self._flows = self._solver.offered(self._surplus(wanted), rho, tie_break)
+            self._flows = self._solver.offered(self._surplus(wanted), rho, terms.tie_break)
             stored = self._flows.discharge - self._flows.charge
         power = np.minimum(np.maximum(self._given.least_at(wanted - stored) + stored, self._low), self._high)
         self._powers = dict(zip(self._plain, self._merit.split(power - stored), strict=False))
-        plan = np.zeros(len(target))
-        plan[: self._slots] = power
-        return plan
+        return Row(power)
 
     def _surplus(self, wanted: Array) -> Lines:
         supply = self._supply

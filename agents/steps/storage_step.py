@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...casefile.source import Array
-from ..device import StepFailed, TieBreaker
+from ...protocol.rows import Row
+from ..device import StepFailed, Stepper, Terms
 from .reservoir import Reservoir
 from .supply import SHEER, Lines
 
@@ -114,19 +115,16 @@ class StoreSolver:
         return Flows(np.maximum(net + discharge, 0), discharge, energy)
 
 
-class StorageStepper(TieBreaker):
+class StorageStepper(Stepper):
     def __init__(self, store: "Storage") -> None:
         self._store, self._solver = store, StoreSolver(store)
 
-    def break_ties(self, target: Array, rho: float, reserve_rho: float, tie_break: float) -> Array:
-        slots = self._store.slots
-        if len(target) > slots and self._store.provides_reserve:
+    def step(self, target: Row, terms: Terms) -> Row:
+        if target.reserve is not None and self._store.provides_reserve:
             # Its offer ties a slot's power to its energy, which the dynamic program keeps apart.
             raise StepFailed
-        self._flows = flows = self._solver.alone(target[:slots], rho, tie_break)
-        plan = np.zeros(len(target))
-        plan[:slots] = flows.discharge - flows.charge
-        return plan
+        self._flows = flows = self._solver.alone(target.power, terms.rho, terms.tie_break)
+        return Row(flows.discharge - flows.charge)
 
     def cost(self, power: Array) -> float:
         return self._store.cost_of(self._flows)

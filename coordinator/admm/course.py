@@ -1,30 +1,40 @@
-"""The course of a dispatch: which method runs, and when to stop. It knows of no time and no messages."""
+"""The course of a dispatch: which stage it is in, and when to stop."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
 from math import inf
 
 import numpy as np
 
+from ...casefile.choices import Schedule
 from ...casefile.grid import Grid
-from ...casefile.settings import Schedule
-from ...casefile.source import Array
 from ...protocol.messages import Ties
-from .feasibility import FeasibilityCheck
+from .feasibility import FeasibilityCheck, Finding
 from .gauss_seidel import GaussSeidel
 from .method import Method, Turns
 from .parallel import Parallel
-from .state import Errors, Mask, State, norm, peak
+from .progress import STALL_ITERATIONS, Progress
+from .state import Errors, Mark, Mask, State, norm, peak
 from .tidying import Tidying, is_worth_tidying
 
 PAPER_TOLERANCE = 0.01
 # A feasibility check takes turns one by one, which costs the parallel schedule more.
 _STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
-_STALL_ITERATIONS = 100
-_DIVERGENCE = 1e8
 _COST_SHARE, _MOST_POLISHING = 2e-5, 20
 _MOST_ITERATIONS_AROUND_SILENCE = 30
+
+
+class Stage(Enum):
+    """SEEKING ⇄ CHECKING, and SEEKING → TIDYING → CONFIRMING. A change of the problem leads back to SEEKING."""
+
+    SEEKING = auto()
+    CHECKING = auto()
+    """Whether the grid can balance at all. Like tidying it works on plans of its own, while the dispatch waits."""
+    TIDYING = auto()
+    CONFIRMING = auto()
+    """The tidied plans must pass the stopping test at the true costs."""
 
 
 class Verdict(Enum):
@@ -38,21 +48,12 @@ class Verdict(Enum):
     DIVERGED = auto()
 
 
-class _Progress:
-    """Whether the iterations are getting anywhere."""
+@dataclass
+class _Silence:
+    """The others are going on around an LC that does not answer."""
 
-    def __init__(self, state: State) -> None:
-        self.best_error, self.best_price, self.best_rho = inf, state.price, state.rho
-        self.since_halved = self.still_for = 0
-        self._imbalance = np.zeros(state.width)
-
-    def record(self, state: State, error: float) -> None:
-        self.since_halved += 1
-        if error < self.best_error / 2:
-            self.best_error, self.best_price, self.best_rho, self.since_halved = error, state.price, state.rho, 0
-        imbalance = state.imbalance
-        still = norm(imbalance - self._imbalance) < 0.02 * norm(imbalance)
-        self.still_for, self._imbalance = self.still_for + 1 if still else 0, imbalance
+    before: Mark
+    iterations: int = 0
 
 
 class Admm:
@@ -61,26 +62,24 @@ class Admm:
         self.state = State(grid)
         self.known = np.zeros(self.state.count, dtype=bool)
         """Whose marginal costs are at hand."""
-        self.all_known = False
         self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = grid.admm.schedule
-        self.errand: FeasibilityCheck | Tidying | None = None
-        """Iterations on plans of their own, during which the dispatch stands still."""
         self.ties: Ties | None = None
         self.errors = Errors(inf, inf, inf)
-        self._before_silence: tuple[Array, float] | None = None
-        self._iterations_around_silence = 0
+        self._silence: _Silence | None = None
         self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MOST_POLISHING
         self.start_afresh()
 
     def start_afresh(self) -> None:
         """From the plans and the price as they stand, for when the problem itself has changed."""
-        self.errand, self._feasibility_settled, self._tidied = None, False, False
-        self._check: FeasibilityCheck | None = None
-        self._check_in = 0
+        self._finding, self._check_in = Finding.UNASKED, 0
+        self._start_dispatch(Stage.SEEKING)
+
+    def _start_dispatch(self, stage: Stage) -> None:
+        self.stage = stage
         self.state.measure_plans()
         self._start_method()
-        self._progress = _Progress(self.state)
+        self._progress = Progress(self.state)
 
     def _start_method(self) -> None:
         # The fallback's proof needs ν = ρ.
@@ -92,17 +91,20 @@ class Admm:
         if lost and self.settings.on_outage == "drop":
             self.state.plans[places] = 0
             self.known[places] = False
-        self._undo_runaway_price()
+        self._end_silence()
         self.start_afresh()
 
-    def _undo_runaway_price(self) -> bool:
-        """If the others could not balance without a silent LC, the price has climbed for nothing."""
-        before, self._before_silence, self._iterations_around_silence = self._before_silence, None, 0
-        if before is None or self.errors.imbalance <= 1 or self._progress.still_for < 2:
-            return False
-        price, self.state.rho = before
-        self.state.set_price(price)
-        return True
+    def _end_silence(self) -> None:
+        """If the others could not balance without the silent LC, the price has climbed for nothing."""
+        silence, self._silence = self._silence, None
+        if silence and self.errors.imbalance > 1 and self._progress.still_for >= 2:
+            self.state.return_to(silence.before)
+            self._start_method()
+
+    @property
+    def errand(self) -> FeasibilityCheck | Tidying | None:
+        """What runs in place of the dispatch, in the stages in which that waits."""
+        return self._check if self.stage is Stage.CHECKING else self._tidying if self.stage is Stage.TIDYING else None
 
     @property
     def method_name(self) -> str:
@@ -110,27 +112,33 @@ class Admm:
 
     @property
     def tie_break(self) -> float | None:
-        return self.errand.tie_break if isinstance(self.errand, Tidying) else None
+        return self._tidying.tie_break if self.stage is Stage.TIDYING else None
+
+    @property
+    def all_known(self) -> bool:
+        return bool((self.known | self.lost).all())
 
     def begin(self, present: Mask) -> Turns:
-        if self._before_silence and (present | self.lost).all() and self._undo_runaway_price():
-            self._start_method()
-        self._before_iteration = self.state.price, self.state.rho
+        if self._silence and (present | self.lost).all():
+            self._end_silence()
+        self._before_iteration = self.state.mark
         return (self.errand or self._method).begin(present)
 
     def end(self, answered: Mask, net_cost: float | None) -> Verdict:
         everyone = bool((answered | self.lost).all())
-        if self.errand and not everyone:
-            return Verdict.WAIT
-        if isinstance(self.errand, FeasibilityCheck):
-            return self._end_check(self.errand, answered)
-        if self.errand:
-            return self._end_tidying(self.errand, answered)
+        match self.stage:
+            case Stage.SEEKING | Stage.CONFIRMING:
+                return self._end_dispatch(answered, everyone, net_cost)
+            case Stage.CHECKING:
+                return self._end_check(answered) if everyone else Verdict.WAIT
+            case Stage.TIDYING:
+                return self._end_tidying(answered) if everyone else Verdict.WAIT
+
+    def _end_dispatch(self, answered: Mask, everyone: bool, net_cost: float | None) -> Verdict:
         state = self.state
         self._method.end(answered)
         self.known |= answered
         self.errors = errors = state.errors(self.lost)
-        self.all_known = everyone or bool((self.known | self.lost).all())
         if errors.worst <= 1 and self.all_known and not (everyone and self._worth_polishing(net_cost)):
             return self._accept_or_tidy()
         error = errors.worst
@@ -138,26 +146,9 @@ class Admm:
             error = norm(state.imbalance) / PAPER_TOLERANCE
             if error <= 1 and everyone:
                 return Verdict.BALANCED
-        self._feasibility_settled |= errors.imbalance <= 1
-        if everyone:
-            self._progress.record(state, error)
-            return self._steer(error, answered)
-        return self._go_on_around_silence(answered)
-
-    def _accept_or_tidy(self) -> Verdict:
-        if self._tidied or not is_worth_tidying(self.state, self.ties):
-            return Verdict.OPTIMAL
-        self.errand = Tidying(self.state, partial(_METHODS[self.schedule], tunes_rho=True, step=None))
-        return Verdict.GO_ON
-
-    def _end_tidying(self, tidying: Tidying, answered: Mask) -> Verdict:
-        if tidying.end(answered):
-            self.errand, self._tidied, self._feasibility_settled = None, True, True
-            self.state.plans[:], self.known[:] = tidying.plans, False
-            self.state.measure_plans()
-            self._start_method()
-            self._progress = _Progress(self.state)
-        return Verdict.GO_ON
+        if errors.imbalance <= 1:
+            self._finding = Finding.FEASIBLE
+        return self._steer(error, answered) if everyone else self._go_on_around_silence(answered)
 
     def _worth_polishing(self, net_cost: float | None) -> bool:
         """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
@@ -166,24 +157,35 @@ class Admm:
         self._polishing_left -= 1
         return abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours > _COST_SHARE * abs(net_cost)
 
+    def _accept_or_tidy(self) -> Verdict:
+        if self.stage is Stage.CONFIRMING or not is_worth_tidying(self.state, self.ties):
+            return Verdict.OPTIMAL
+        self.stage = Stage.TIDYING
+        self._tidying = Tidying(self.state, partial(_METHODS[self.schedule], tunes_rho=True, step=None))
+        return Verdict.GO_ON
+
+    def _end_tidying(self, answered: Mask) -> Verdict:
+        if self._tidying.end(answered):
+            self.state.plans[:], self.known[:], self._finding = self._tidying.plans, False, Finding.FEASIBLE
+            self._start_dispatch(Stage.CONFIRMING)
+        return Verdict.GO_ON
+
     def _go_on_around_silence(self, answered: Mask) -> Verdict:
-        self._before_silence = self._before_silence or self._before_iteration
-        self._iterations_around_silence += 1
-        self._progress.record(self.state, inf)
-        self._progress.since_halved -= 1
+        self._silence = silence = self._silence or _Silence(self._before_iteration)
+        silence.iterations += 1
+        self._progress.record_imbalance(self.state)
         errors = self.state.errors(~answered)
         self._method.prepare(errors, answered)
-        stuck = self._progress.still_for >= 3 or self._iterations_around_silence >= _MOST_ITERATIONS_AROUND_SILENCE
+        stuck = self._progress.still_for >= 3 or silence.iterations >= _MOST_ITERATIONS_AROUND_SILENCE
         return Verdict.WAIT if errors.worst <= 1 or stuck else Verdict.GO_ON
 
     def _steer(self, error: float, answered: Mask) -> Verdict:
         progress = self._progress
-        stalled = progress.since_halved >= _STALL_ITERATIONS or error > _DIVERGENCE * progress.best_error
-        checked = self._feasibility_settled or self._check is not None
-        if stalled and checked and self.settings.fallback and self.schedule != "parallel":
+        progress.record(self.state, error)
+        stalled = progress.has_stalled(error)
+        if stalled and self._finding is not Finding.UNASKED and self.settings.fallback and self.schedule != "parallel":
             self.schedule = "parallel"
-            self.state.set_price(progress.best_price)
-            self.state.rho = progress.best_rho
+            self.state.return_to(progress.best)
             self._start_method()
             return Verdict.FELL_BACK
         if peak(self.state.price) > 1e60 * self.state.rho:
@@ -191,14 +193,16 @@ class Admm:
         self._method.prepare(self.errors, answered)
         self._check_in -= 1
         doubtful = stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]
-        if doubtful and not self._feasibility_settled and self._check_in <= 0:
-            self.errand = self._check = self._check or FeasibilityCheck(self.state)
+        if doubtful and self._finding is not Finding.FEASIBLE and self._check_in <= 0:
+            self.stage = Stage.CHECKING
+            if self._finding is Finding.UNASKED:
+                self._check = FeasibilityCheck(self.state)
         return Verdict.GO_ON
 
-    def _end_check(self, check: FeasibilityCheck, answered: Mask) -> Verdict:
-        finding = check.end(answered)
-        if finding == "infeasible":
+    def _end_check(self, answered: Mask) -> Verdict:
+        finding = self._check.end(answered)
+        if finding is Finding.INFEASIBLE:
             return Verdict.INFEASIBLE
         if finding:
-            self.errand, self._feasibility_settled, self._check_in = None, finding == "feasible", _STALL_ITERATIONS
+            self.stage, self._finding, self._check_in = Stage.SEEKING, finding, STALL_ITERATIONS
         return Verdict.GO_ON

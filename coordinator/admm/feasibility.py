@@ -5,21 +5,25 @@ dwarfs every cost settle the matter, since they minimise the imbalance.
 """
 
 from enum import Enum, auto
-from typing import Literal
 
 import numpy as np
 
 from ...casefile.source import Array
 from .gauss_seidel import GaussSeidel, Sweep
+from .rho import cost_blind
 from .state import IMBALANCE_TOLERANCE, Mask, State, peak
 
-Finding = Literal["feasible", "infeasible", "unclear"]
-
-_COST_BLIND, _GREATEST_RHO = 1e20, 1e58
 _MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 15, 300
 # As shares of the imbalance: how alike the LCs must find it, and how well the priced sweeps must know it.
 _SETTLED, _KNOWN = 1e-4, 1e-2
 _RESERVE_WEIGHT = 1e-6
+
+
+class Finding(Enum):
+    UNASKED = auto()
+    UNCLEAR = auto()
+    FEASIBLE = auto()
+    INFEASIBLE = auto()
 
 
 class _Pass(Enum):
@@ -57,7 +61,7 @@ class FeasibilityCheck:
     def __init__(self, state: State) -> None:
         self._state = state
         self.plans = state.plans.copy()
-        self.rho = min(_COST_BLIND * max(state.rho, state.natural_rho), _GREATEST_RHO)
+        self.rho = cost_blind(state.rho, state.natural_rho)
         self._enter(_Pass.PLAIN)
 
     def _enter(self, next_pass: _Pass) -> None:
@@ -70,7 +74,7 @@ class FeasibilityCheck:
     def begin(self, present: Mask) -> Sweep:
         if self._pass is _Pass.PRICED:
             return self._method.begin(present)
-        no_price = np.zeros(self._state.width)
+        no_price = np.zeros(self._state.layout.width)
         self._sweep = Sweep(self._state, self.plans, self.plans.copy(), no_price, self.rho, self._reserve_rho)
         return self._sweep
 
@@ -80,30 +84,31 @@ class FeasibilityCheck:
     def end(self, answered: Mask) -> Finding | None:
         self._sweeps += 1
         is_least = self._end_priced(answered) if self._pass is _Pass.PRICED else self._end_plain(answered)
-        energy, reserve = np.split(self.imbalance(), [self._state.slots])
+        energy, reserve = self._state.layout.split(self.imbalance())
         tolerance = IMBALANCE_TOLERANCE * self._state.power_scale
         if self._pass is _Pass.DEMAND_FIRST:
-            return "infeasible" if is_least or peak(energy) <= tolerance or self._sweeps >= _MOST_SWEEPS else None
+            return Finding.INFEASIBLE if is_least or peak(energy) <= tolerance or self._sweeps >= _MOST_SWEEPS else None
         if peak(self.imbalance()) <= tolerance:
-            return "feasible"
-        if is_least and not (np.abs(reserve) > tolerance).any():
-            return "infeasible"
+            return Finding.FEASIBLE
+        if is_least and (reserve is None or peak(reserve) <= tolerance):
+            return Finding.INFEASIBLE
         if is_least:
             self._enter(_Pass.DEMAND_FIRST)
         elif self._sweeps >= (_MOST_PLAIN_SWEEPS if self._pass is _Pass.PLAIN else _MOST_SWEEPS):
-            finding = None if self._pass is _Pass.PLAIN else "unclear"
+            finding = None if self._pass is _Pass.PLAIN else Finding.UNCLEAR
             self._enter(_Pass.PRICED)
             return finding
         return None
 
     def _end_plain(self, answered: Mask) -> bool:
         """If every LC faced this same imbalance and could not lessen it, it is the least there is."""
-        state = self._state
+        layout = self._state.layout
         self._sweep.end()
-        self.marginals = self._sweep.left_overs * np.repeat([self.rho, self._reserve_rho], state.slots)[: state.width]
-        columns = slice(state.slots if self._pass is _Pass.DEMAND_FIRST else state.width)
-        imbalance = self.imbalance()[columns]
-        spread = np.abs(self._sweep.left_overs[np.append(answered, True), columns] + imbalance).max()
+        self.marginals = self._sweep.left_overs * layout.filled(self.rho, self._reserve_rho)
+        imbalance, left_overs = self.imbalance(), self._sweep.left_overs[np.append(answered, True)]
+        if self._pass is _Pass.DEMAND_FIRST:
+            imbalance, left_overs = layout.power(imbalance), layout.power(left_overs)
+        spread = np.abs(left_overs + imbalance).max()
         return spread <= _SETTLED * peak(imbalance)
 
     def _end_priced(self, answered: Mask) -> bool:

@@ -7,13 +7,12 @@ import numpy as np
 from ...casefile.source import Array
 from .anderson import Anderson
 from .method import Method, Question
+from .rho import Plateaus, WarmUp
 from .state import Errors, Mask, State, peak
 
 _RHO_MULTIPLE = 0.7
 _LEAST_WARM_UP = 5
 _MEMORY = 5
-_WINDOW, _PROGRESS, _RHO_STEP = 3, 0.7, 4.0
-_MOST_RHO_CHANGES = 200
 
 
 class Sweep:
@@ -63,8 +62,7 @@ class GaussSeidel(Method):
         self._step = step
         self._basis, self._price = state.plans.copy(), state.price
         self._anderson = Anderson(_MEMORY, state.plans.size) if tunes_rho and step is None else None
-        self._recent: list[tuple[float, float, float, float]] = []
-        self._rho_changes = 0
+        self._warm_up, self._plateaus = WarmUp(_RHO_MULTIPLE, _LEAST_WARM_UP), Plateaus()
 
     def begin(self, present: Mask) -> Sweep:
         state = self.state
@@ -84,8 +82,10 @@ class GaussSeidel(Method):
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state, rho = self.state, self.state.rho
-        if not self._warm_up(_RHO_MULTIPLE, _LEAST_WARM_UP):
-            self._leave_plateau(errors)
+        if not self._warm_up.is_over:
+            state.rho = self._warm_up.next(rho, self._natural_rho)
+        elif self.tunes_rho:
+            state.rho = self._plateaus.next(rho, errors, peak(state.imbalance))
         basis, price = state.plans.copy(), state.price
         if self._anderson and (state.rho != rho or (answered != self._present).any()):
             self._anderson.forget()
@@ -97,23 +97,3 @@ class GaussSeidel(Method):
             price = basis[0] * rho
             basis[0] = state.plans[0]
         self._basis, self._price = basis, price
-
-    def _leave_plateau(self, errors: Errors) -> None:
-        """With linear costs, sweeps can repeat one small move for a long time.
-
-        If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
-        marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
-        """
-        recent = self._recent
-        recent.append((errors.imbalance, errors.price, errors.price_gap, self.state.rho * peak(self.state.imbalance)))
-        if len(recent) < 2 * _WINDOW or self._rho_changes >= _MOST_RHO_CHANGES:
-            return
-        # The least of each over a few sweeps, since acceleration makes them jump about.
-        imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
-        imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
-        costs_differ = price > 1 and gap > 3 * price_step
-        now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
-        if now > max(1, _PROGRESS * before):
-            self._scale_rho(1 / _RHO_STEP if costs_differ else _RHO_STEP)
-            self._rho_changes += 1
-            recent.clear()

@@ -12,6 +12,7 @@ import numpy as np
 from ...casefile.source import Array
 from .anderson import Anderson
 from .method import Method, Question
+from .rho import WarmUp, rebalanced
 from .state import Errors, Mask, State
 
 _RHO_MULTIPLE = 0.5
@@ -30,15 +31,13 @@ class Parallel(Method):
     def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
+        self._warm_up, self._rounds = WarmUp(_RHO_MULTIPLE, _WARM_UP), 0
         self._anderson = Anderson(_MEMORY, state.plans.size)
         # These have a row per block and a column per commodity.
-        self._sizes = np.abs(self._by_commodity(state.plans)).max(axis=2)
+        self._sizes = np.abs(state.layout.by_commodity(state.plans)).max(axis=2)
         self._activity = np.zeros_like(self._sizes)
         self._shares = self._shares_by_size()
         self._present: Mask | None = None
-
-    def _by_commodity(self, rows: Array) -> Array:
-        return rows.reshape(len(rows), -1, self.state.slots)
 
     def _shares_by_size(self) -> Array:
         shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
@@ -54,9 +53,9 @@ class Parallel(Method):
         self._present = present
         shares = self._shares * np.append(present, True)[:, None]
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
-        self._weights = np.repeat(shares, self.state.slots, axis=1)
+        self._weights = np.repeat(shares, self.state.layout.slots, axis=1)
         self._rhos = self.state.rho / np.where(shares > 0, shares, 1)
-        self._metric = np.sqrt(np.repeat(self._rhos, self.state.slots, axis=1) / self.state.rho)
+        self._metric = np.sqrt(np.repeat(self._rhos, self.state.layout.slots, axis=1) / self.state.rho)
         self._targets = self._plain_targets()
         self._anderson.forget()
         return self
@@ -87,16 +86,18 @@ class Parallel(Method):
         state.set_price(asked_price - (self._step or state.rho) * state.imbalance)
         if state.lost_load_price is None:
             # The coordinator's block then holds no power, so it agrees with any energy price.
-            state.marginals[-1, : state.slots] = state.price[: state.slots]
+            state.layout.power(state.marginals[-1])[:] = state.layout.power(state.price)
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state = self.state
-        if self._warm_up(_RHO_MULTIPLE, _WARM_UP):
-            self._sizes = np.maximum(self._sizes, np.abs(self._by_commodity(state.plans)).max(axis=2))
+        self._rounds += 1
+        if not self._warm_up.is_over:
+            state.rho = self._warm_up.next(state.rho, self._natural_rho)
+            self._sizes = np.maximum(self._sizes, np.abs(state.layout.by_commodity(state.plans)).max(axis=2))
             self._shares, self._present = self._shares_by_size(), None
             return
-        self._activity += np.linalg.norm(self._by_commodity(state.plans - self._earlier_plans), axis=2)
-        if self.iterations % _TUNING_PERIOD == 0 and self.iterations <= _LAST_TUNED_ROUND:
+        self._activity += np.linalg.norm(state.layout.by_commodity(state.plans - self._earlier_plans), axis=2)
+        if self._rounds % _TUNING_PERIOD == 0 and self._rounds <= _LAST_TUNED_ROUND:
             self._retune(errors)
         elif self._present is not None:
             point, image = (self._targets * self._metric).ravel(), (self._plain_targets() * self._metric).ravel()
@@ -107,6 +108,6 @@ class Parallel(Method):
         wanted = (1 - _SHARE_BY_SIZE) * by_activity + _SHARE_BY_SIZE * self._shares_by_size()
         self._shares = _SHARE_KEPT * self._shares + (1 - _SHARE_KEPT) * wanted / wanted.sum(axis=0)
         self._activity[:] = 0
-        # A larger ρ favours balance, a smaller one agreement on price.
-        self._scale_rho(min(max((max(errors.imbalance, 0.3) / max(errors.price, 0.3)) ** 0.5, 1 / 2), 2))
+        if self.tunes_rho:
+            self.state.rho = rebalanced(self.state.rho, errors)
         self._present = None

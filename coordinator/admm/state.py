@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from ...casefile.grid import Grid
 from ...casefile.source import Array
+from ...protocol.rows import Row, RowLayout
+from . import rho
 
 Mask = NDArray[np.bool_]
 
@@ -31,20 +33,23 @@ class Errors(NamedTuple):
         return max(self.imbalance, self.price)
 
 
+class Mark(NamedTuple):
+    """A price and a ρ to return to."""
+
+    price: Array
+    rho: float
+
+
 class State:
     """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
 
-    Each row holds power for every slot and then, if the grid needs it, reserve. `marginals` are μ = ρ·(target − plan),
-    the marginal costs at `plans`; they stay true however old the answers are.
+    `marginals` are μ = ρ·(target − plan), the marginal costs at `plans`; they stay true however old the answers are.
     """
 
     def __init__(self, grid: Grid) -> None:
-        self.slots, self.count = grid.horizon.slots, len(grid.agents)
-        self.demand = (
-            np.concatenate((grid.fixed_load, grid.spinning_reserve)) if grid.needs_reserve else grid.fixed_load
-        )
-        self.width = len(self.demand)
-        self.plans = np.zeros((self.count + 1, self.width))
+        self.layout, self.count = RowLayout.of(grid), len(grid.agents)
+        self.demand = self.layout.join(Row(grid.fixed_load, grid.spinning_reserve))
+        self.plans = np.zeros((self.count + 1, self.layout.width))
         self.marginals = np.zeros_like(self.plans)
         self.lost_load_price = grid.lost_load_price
         self._sheddable = grid.fixed_load.clip(0)
@@ -52,30 +57,37 @@ class State:
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._greatest_flow = 0.0
         self.measure_plans()
-        self.set_price(np.zeros(self.width))
-        self.rho = grid.admm.rho or 1 / self.power_scale
+        self.set_price(np.zeros(self.layout.width))
+        self.rho = grid.admm.rho or rho.first(self.power_scale)
 
     def own_turn(self, target: Array, rho: float) -> Array:
         """The turn of the coordinator's own block."""
-        plan, slots = np.minimum(target, 0), self.slots
-        price = self.lost_load_price
-        plan[:slots] = 0 if price is None else np.minimum(np.maximum(target[:slots] - price / rho, 0), self._sheddable)
+        plan, power, price = np.minimum(target, 0), self.layout.power, self.lost_load_price
+        power(plan)[:] = 0 if price is None else np.minimum(np.maximum(power(target) - price / rho, 0), self._sheddable)
         return plan
 
     @property
     def unserved(self) -> Array:
-        return self.plans[-1, : self.slots]
+        return self.layout.power(self.plans[-1])
 
     def set_price(self, price: Array) -> None:
         self.price = price
-        mean = float(np.abs(price).reshape(-1, self.slots).sum(axis=1).max()) / self.slots
+        mean = float(self.layout.by_commodity(np.abs(price)).sum(axis=1).max()) / self.layout.slots
         self.least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
         self.price_scale = max(mean, self.least_price_scale)
+
+    @property
+    def mark(self) -> Mark:
+        return Mark(self.price, self.rho)
+
+    def return_to(self, mark: Mark) -> None:
+        self.set_price(mark.price)
+        self.rho = mark.rho
 
     def measure_plans(self) -> None:
         """Call after the plans have changed."""
         self.imbalance: Array = self.plans.sum(axis=0) - self.demand
-        self._flow = float(np.abs(self.plans[:, : self.slots]).sum()) / (2 * self.slots)
+        self._flow = float(np.abs(self.layout.power(self.plans)).sum()) / (2 * self.layout.slots)
         self._greatest_flow = max(self._greatest_flow, self._flow)
         # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
         if self._mean_demand:
@@ -91,7 +103,7 @@ class State:
     @property
     def typical_price(self) -> float:
         """The mean price, unless spikes have raised that far above the median."""
-        median = sorted(np.abs(self.price[: self.slots]).tolist())[self.slots // 2]
+        median = sorted(np.abs(self.layout.power(self.price)).tolist())[self.layout.slots // 2]
         return min(max(10 * median, self.price_scale / 100, self.least_price_scale), self.price_scale)
 
     def errors(self, ignored: Mask) -> Errors:

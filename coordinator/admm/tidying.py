@@ -12,6 +12,7 @@ import numpy as np
 from ...casefile.source import Array
 from ...protocol.messages import Ties
 from .method import Method, Turns
+from .rho import for_ties
 from .state import Errors, Mask, State
 
 # As a share of a typical price; and how closely, as a share of the tie-break, marginal costs must then agree.
@@ -21,7 +22,7 @@ _MOST_ITERATIONS = 400
 
 def is_worth_tidying(state: State, ties: Ties | None) -> bool:
     # A price within its tolerance of zero counts; so do all, where none is above the least that is told apart.
-    free = np.abs(state.price[: state.slots]).min() <= max(
+    free = np.abs(state.layout.power(state.price)).min() <= max(
         _TIE_BREAK_SHARE * state.price_scale, state.least_price_scale
     )
     return ties == "at_any_price" or (ties == "at_zero_price" and bool(free))
@@ -37,7 +38,7 @@ class _TiedState(State):
 
     @property
     def natural_rho(self) -> float:
-        return self._tie_break / self.power_scale
+        return for_ties(self._tie_break, self.power_scale)
 
     def errors(self, ignored: Mask) -> Errors:
         errors = super().errors(ignored)

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from ...agents.catalog import Agent
-from ...agents.device import Device
+from ...agents.device import Device, Terms
 from ...agents.devices.renewable import Wind
 from ...agents.parts.plant import Plant
 from ...casefile.errors import CaseError, listing
@@ -17,6 +17,7 @@ from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
 from ...casefile.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
 from ...casefile.source import Array
+from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
 
 OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
@@ -96,7 +97,8 @@ def confirm_result(
             raise refusal(key, "the values differ")
 
     hours, slots = grid.horizon.slot_hours, grid.horizon.slots
-    prices = np.array(result.price + (result.reserve_price if grid.needs_reserve else []))
+    layout, price = RowLayout.of(grid), np.array(result.price)
+    prices = layout.join(Row(price, np.array(result.reserve_price)))
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
     buy_prices = [renewable.device.buy for renewable in renewables if isinstance(renewable.device, Wind)]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
@@ -107,19 +109,19 @@ def confirm_result(
     rho = price_scale / power_scale * (1 if result.status == "optimal" else 1e5)
     unserved, lost_load_price = np.array(result.unserved), grid.lost_load_price or 0.0
     sheddable = grid.fixed_load.clip(min=0) if lost_load_price else 0.0
-    moves = np.abs((unserved + (prices[:slots] - lost_load_price) / rho).clip(0, sheddable) - unserved)
+    moves = np.abs((unserved + (price - lost_load_price) / rho).clip(0, sheddable) - unserved)
     if moves.max() > _TOLERANCE * power_scale:
         raise refusal("unserved", f"does not agree with lost_load_price in slot {moves.argmax() + 1}")
     net_cost = lost_load_price * float(unserved.sum()) * hours
     for agent in agents:
-        reserve = result.reserve.get(agent.name, [0.0] * slots) if grid.needs_reserve else []
-        plan, stepper = np.array(result.power[agent.name] + reserve), agent.stepper("direct")
-        answer = stepper.step(plan + prices / rho, rho, rho)[:slots]
-        moves = np.abs(answer - plan[:slots])
+        power, stepper = np.array(result.power[agent.name]), agent.stepper("direct")
+        plan = layout.join(Row(power, np.array(result.reserve.get(agent.name, [0.0] * slots))))
+        answer = stepper.step(layout.split(plan + prices / rho), Terms(rho, rho)).power
+        moves = np.abs(answer - power)
         if moves.max() > _TOLERANCE * power_scale:
             raise refusal(f"power.{agent.name}", f"is not what that LC would plan in slot {moves.argmax() + 1}")
         # Its marginal cost is the price, which takes the small move back out.
-        cost = (stepper.cost(answer) - float(prices[:slots] @ (answer - plan[:slots]))) * hours
+        cost = (stepper.cost(answer) - float(price @ (answer - power))) * hours
         stated = result.cost.get(agent.name)
         if stated is not None and abs(stated - cost) > _TOLERANCE * 0.1 * price_scale * power_scale * slots * hours:
             raise refusal(f"cost.{agent.name}", f"is {stated:.6g}, but that plan now costs {cost:.6g}")

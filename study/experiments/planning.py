@@ -11,11 +11,12 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta
 
-from ...agents.catalog import AgentFile, Solver
+from ...agents.catalog import AgentFile
 from ...casefile.checking import Record, convert, plain
+from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.party import PartyFile
-from ...casefile.settings import NonNegative, Schedule
+from ...casefile.settings import NonNegative
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own
@@ -31,7 +32,7 @@ class RunOptions(Record, frozen=True):
     case: str
     clock: Literal["virtual", "real"] = "virtual"
     workers: Annotated[int, Meta(ge=1)] | None = None
-    solver: Solver = "direct"
+    solver: Solver = DEFAULT_SOLVER
     schedule: Schedule | None = None
     loss: Probability | None = None
     duplicate: Probability | None = None

@@ -7,6 +7,7 @@ import pytest
 from microdispatch.agents.device import Outcome
 from microdispatch.casefile.errors import CaseError
 from microdispatch.study import build_case, solve, solve_central
+from turns import turn
 
 CHARGER = """
 import cvxpy as cp
@@ -221,7 +222,7 @@ def test_central_with_a_tiny_device_beside_a_huge_one(tmp_path, form):
 @pytest.mark.parametrize(("form", "unit"), [("no_limit_at_all", 1), ("epigraph", 1), ("charger", 1e6)])
 def test_a_turn_whose_target_is_far_smaller_than_its_plan(tmp_path, form, unit):
     stepper = scaled_case(tmp_path, form, unit).load_agents()[0].stepper("direct")
-    assert stepper.step(np.full(3, 1e-7), 1 / unit, 1 / unit) / unit == pytest.approx([-2, -2, -2], abs=1e-5)
+    assert turn(stepper, np.full(3, 1e-7), 1 / unit, 1 / unit) / unit == pytest.approx([-2, -2, -2], abs=1e-5)
 
 
 def test_an_expression_that_cannot_be_rescaled_still_binds(tmp_path):

@@ -9,6 +9,7 @@ from microdispatch.agents.device import Outcome
 from microdispatch.agents.steps.ramping import tied_runs
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
+from turns import turn
 
 QUADRATIC = {"quadratic": 0.1, "linear": [4, 9, 2]}
 PIECEWISE = {"points": [[0, 0], [10, 100], [20, 300], [40, 900]]}
@@ -39,7 +40,7 @@ def test_supply_curve_gives_the_models_turn(cost, limits):
     reference = agent.stepper("clarabel")
     for target in np.random.default_rng(0).uniform(-10, 70, (12, 3)):
         read_off = [np.interp(target[slot], powers[slot] + prices[slot] / 2, powers[slot]) for slot in range(3)]
-        assert read_off == pytest.approx(reference.step(target, 2, 2), abs=2e-3)
+        assert read_off == pytest.approx(turn(reference, target, 2, 2), abs=2e-3)
 
 
 @pytest.mark.parametrize("ramps", [{"ramp_up": 39}, {"ramp_down": 39}, {"ramp_up": 40, "slot_minutes": 30}])
@@ -88,7 +89,7 @@ def test_ramps_that_bind_in_several_runs_of_slots(seed):
     direct, reference = agent.stepper("direct"), agent.stepper("clarabel")
     for asked in (-5, 0, 15):
         target = np.concatenate((rng.uniform(-20, 100, 6).repeat(6) + rng.normal(0, 4, 36), rng.uniform(-5, asked, 36)))
-        assert direct.step(target, 1, 2) == pytest.approx(reference.step(target, 1, 2), abs=2e-3)
+        assert turn(direct, target, 1, 2, 36) == pytest.approx(turn(reference, target, 1, 2, 36), abs=2e-3)
 
 
 def test_slots_are_tied_only_as_far_as_a_ramp_reaches():

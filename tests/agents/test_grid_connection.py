@@ -18,6 +18,7 @@ from single_devices import (
     outcome,
     solved_both_ways,
 )
+from turns import turn
 
 LAYOUTS = ["one", "disjoint", "intervals", "overlapping", "overlapping intervals"]
 
@@ -172,7 +173,7 @@ def test_a_limit_that_means_none_changes_nothing(layout):
     rng = np.random.default_rng(0)
     table, target = random_tie(rng, 24, layout), rng.normal(10, 10, 24)
     ample, huge = (
-        agent_for(table | {"max_import": limit, "max_export": 0}, Horizon(24, 15)).device.step(target, 1, 1)
+        turn(agent_for(table | {"max_import": limit, "max_export": 0}, Horizon(24, 15)).device, target, 1, 1)
         for limit in (100, 1e9)
     )
     assert huge == pytest.approx(ample, abs=1e-12)

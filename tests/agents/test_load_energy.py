@@ -15,6 +15,7 @@ from single_devices import (
     outcome,
     solved_both_ways,
 )
+from turns import turn
 
 UTILITIES = ["none", "linear", "quadratic", "mixed", "points"]
 # Due at 06:00, it has a cut period of two slots, a whole one of four, and two more of an open one.
@@ -91,7 +92,7 @@ def test_limits_count_between_due_times(keys, price, consumption):
 )
 def test_periods_follow_the_local_clock(start, due, lengths):
     device = agent_for(car(max_energy=0.5, due=due), Horizon(100, 30, start, "Europe/Berlin")).device
-    assert device.step(np.full(100, -5.0), 1, 1) == pytest.approx(-1 / np.repeat(lengths, lengths))
+    assert turn(device, np.full(100, -5.0), 1, 1) == pytest.approx(-1 / np.repeat(lengths, lengths))
 
 
 def test_a_capped_first_period_is_warned_of():
@@ -142,8 +143,8 @@ def test_direct_step_at_extreme_rho(utility, seed):
 @pytest.mark.parametrize("rho", [1e-12, 1, 1e90])
 def test_a_limit_that_means_none(rho):
     device = agent_for(car(max_power=1e9, min_energy=9, max_energy=12), Horizon(3)).device
-    assert device.step(np.array([-1.0, -2.0, 50.0]), rho, rho) == pytest.approx([-4, -5, 0], abs=1e-11)
-    assert device.step(np.array([-2e9, -2e9 - 2, 0]), rho, rho) == pytest.approx([-5, -7, 0], abs=1e-11)
+    assert turn(device, np.array([-1.0, -2.0, 50.0]), rho, rho) == pytest.approx([-4, -5, 0], abs=1e-11)
+    assert turn(device, np.array([-2e9, -2e9 - 2, 0]), rho, rho) == pytest.approx([-5, -7, 0], abs=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -183,10 +184,10 @@ def test_without_its_need_it_keeps_its_other_limits():
     device = agent_for(car(min_energy=8, max_energy=12), Horizon(4)).device
     ((key, relieved),) = device.without_needs().items()
     assert key == "min_energy"
-    assert relieved.step(np.zeros(4), 1, 1) == pytest.approx([0] * 4)
-    assert relieved.step(np.full(4, -9.0), 1, 1) == pytest.approx([-3] * 4)
+    assert turn(relieved, np.zeros(4), 1, 1) == pytest.approx([0] * 4)
+    assert turn(relieved, np.full(4, -9.0), 1, 1) == pytest.approx([-3] * 4)
     assert relieved.without_needs() == {}
-    assert device.step(np.zeros(4), 1, 1) == pytest.approx([-2] * 4)
+    assert turn(device, np.zeros(4), 1, 1) == pytest.approx([-2] * 4)
 
 
 @pytest.mark.parametrize(

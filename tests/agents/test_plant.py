@@ -11,6 +11,7 @@ from microdispatch.agents.catalog import AgentFile
 from microdispatch.agents.device import Outcome
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import CaseError, Horizon, build_case, load_case, solve, solve_central
+from turns import turn
 
 # It buys at 2, and is charged 1 for what it exports.
 TIE = {"kind": "grid", "max_import": 100, "max_export": 100, "buy_price": 2, "sell_price": -1}
@@ -116,7 +117,7 @@ def test_the_step_the_supply_curve_and_the_model_agree(make, seed):
     for _ in range(5):
         rho = 10 ** rng.uniform(-1, 1)
         target = rng.normal(10, 20, slots) + rng.uniform(0, 30) / rho
-        power, expected = direct.step(target, rho, rho), reference.step(target, rho, rho)
+        power, expected = turn(direct, target, rho, rho), turn(reference, target, rho, rho)
         assert power == pytest.approx(expected, abs=5e-3)
         assert direct.cost(power) == pytest.approx(reference.cost(expected), rel=1e-5, abs=0.02)
         on_curve = list(map(np.interp, target, curve.powers + curve.prices / rho, curve.powers))

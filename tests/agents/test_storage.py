@@ -9,6 +9,7 @@ from microdispatch.agents.steps.model_step import ModelStepper
 from microdispatch.agents.steps.reservoir import Reservoir
 from microdispatch.study import CaseError, Horizon, RunError, solve
 from single_devices import agent_for, near
+from turns import turn
 
 # Its keys, the price by slot, and then its power and its energy.
 BINDING = {
@@ -151,7 +152,7 @@ def test_the_direct_step_solves_the_models_turn_on_degenerate_input(make, seed):
     # Neither may hand a turn to the other, as `agent.stepper` would let it.
     direct, reference = agent.device.direct_stepper(), ModelStepper(agent.device, prefer_ecos=False)
     for target, rho in turns(rng, slots):
-        plan, expected = direct.step(target, rho, rho), reference.step(target, rho, rho)
+        plan, expected = turn(direct, target, rho, rho), turn(reference, target, rho, rho)
         assert plan == pytest.approx(expected, abs=1e-3)
         assert direct.cost(plan) / rho + np.sum((plan - target) ** 2) / 2 == pytest.approx(
             reference.cost(expected) / rho + np.sum((expected - target) ** 2) / 2, rel=1e-7, abs=1e-5
@@ -168,7 +169,7 @@ def test_tied_targets_share_a_lossless_store_equally(initial, direction, expecte
     table = battery(initial_energy=initial, final_energy=0, max_charge=1e9, max_discharge=1e9)
     stepper = agent_for(table, Horizon(4)).device.direct_stepper()
     for _ in range(2):
-        assert stepper.step(np.full(4, 7.0 * direction), rho, rho) == pytest.approx(expected, abs=1e-8)
+        assert turn(stepper, np.full(4, 7.0 * direction), rho, rho) == pytest.approx(expected, abs=1e-8)
 
 
 ARBITRAGE = {"battery": lossy_battery(), "tie": tie([1, 5])}
@@ -200,7 +201,7 @@ def break_down(monkeypatch):
     [
         ("direct", (Reservoir, "best_levels")),
         ("direct", (Reservoir, "best_levels", ZeroDivisionError, 2)),
-        ("clarabel", (ModelStepper, "break_ties")),
+        ("clarabel", (ModelStepper, "step")),
     ],
 )
 def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver, failure):
@@ -212,7 +213,7 @@ def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver,
 
 def test_only_when_both_ways_fail_does_the_run_end(break_down):
     break_down(Reservoir, "best_levels")
-    break_down(ModelStepper, "break_ties")
+    break_down(ModelStepper, "step")
     with pytest.raises(RunError, match="battery: no solver could solve its turn"):
         solve(case_of(ARBITRAGE, [10, 10]), inline=True)
 

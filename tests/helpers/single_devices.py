@@ -9,6 +9,7 @@ from microdispatch.agents.catalog import AgentFile
 from microdispatch.agents.device import Outcome
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import build_case, solve, solve_central
+from turns import turn
 
 
 def agent_for(table, horizon):
@@ -33,7 +34,7 @@ def solved_both_ways(agents, demand, **grid):
 def assert_step_solves_the_model(agent, turns):
     direct, reference = agent.device.direct_stepper(), agent.stepper("clarabel")
     for target, rho in turns:
-        plan, expected = direct.step(target, rho, rho), reference.step(target, rho, rho)
+        plan, expected = turn(direct, target, rho, rho), turn(reference, target, rho, rho)
         assert plan == pytest.approx(expected, abs=5e-3)
         assert direct.cost(plan) + rho / 2 * np.sum((plan - target) ** 2) == pytest.approx(
             reference.cost(expected) + rho / 2 * np.sum((expected - target) ** 2), rel=1e-7, abs=1e-5
@@ -46,12 +47,12 @@ def assert_step_holds_at_extreme_rho(device, price, target):
     model = device.model(1.0)
     best = cp.Problem(cp.Minimize(model.cost - price @ model.power), model.constraints).solve(cp.CLARABEL)
     for rho in (1e-9, 1e-12, 1e-20):
-        plan = device.step(target + price / rho, rho, rho)
+        plan = turn(device, target + price / rho, rho, rho)
         assert device.cost(plan) - price @ plan == pytest.approx(best, rel=1e-6, abs=1e-3)
         assert device.breaches(outcome(plan), 1e-9) == []
     least = cp.Problem(cp.Minimize(cp.sum_squares(model.power - target)), model.constraints).solve(cp.CLARABEL)
     for rho in (1e15, 1e90):
-        plan = device.step(target, rho, rho)
+        plan = turn(device, target, rho, rho)
         assert np.sum((plan - target) ** 2) == pytest.approx(least, rel=1e-6, abs=1e-6)
         assert device.breaches(outcome(plan), 1e-9) == []
 
@@ -62,4 +63,4 @@ def assert_supply_curve_gives_the_step(device, rng):
     for rho in (0.1, 1.0, 10.0):
         target = rng.normal(0, 30 + 30 / rho, len(prices))
         expected = [np.interp(*row) for row in zip(target, powers + prices / rho, powers, strict=True)]
-        assert device.step(target, rho, rho) == pytest.approx(expected, abs=1e-9)
+        assert turn(device, target, rho, rho) == pytest.approx(expected, abs=1e-9)

@@ -1,0 +1,87 @@
+"""Every rule that sets ρ. A larger ρ favours balance, and a smaller one agreement on price.
+
+| rule           | when                                                              |
+| `first`        | at the start                                                      |
+| `WarmUp`       | in a method's first iterations                                    |
+| `Plateaus`     | later, in Gauss–Seidel                                            |
+| `rebalanced`   | later, in the parallel schedule                                   |
+| `cost_blind`   | while feasibility is checked                                      |
+| `for_ties`     | while ties are broken                                             |
+
+A given `admm.rho` turns the first four off. Beyond these, ρ only returns with the price to an earlier `Mark`.
+"""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .state import Errors
+
+_RANGE = (1e-60, 1e60)
+_LONGEST_WARM_UP = 40
+_WINDOW, _PROGRESS, _PLATEAU_STEP, _MOST_PLATEAUS = 3, 0.7, 4.0, 200
+_COST_BLIND, _GREATEST_COST_BLIND = 1e20, 1e58
+
+
+def _scaled(rho: float, factor: float, most: float) -> float:
+    return min(max(rho * min(max(factor, 1 / most), most), _RANGE[0]), _RANGE[1])
+
+
+def first(power_scale: float) -> float:
+    return 1 / power_scale
+
+
+class WarmUp:
+    """Moves ρ toward `multiple` times its natural size, until it has been near that for `least` iterations in all."""
+
+    def __init__(self, multiple: float, least: int) -> None:
+        self._multiple, self._least, self._iterations = multiple, least, 0
+        self.is_over = False
+
+    def next(self, rho: float, natural: float | None) -> float:
+        """With no `natural` size, ρ is fixed, and this only counts the iterations."""
+        self._iterations += 1
+        factor = 1.0 if natural is None else self._multiple * natural / rho
+        self.is_over = self._iterations >= (self._least if 1 / 2 < factor < 2 else _LONGEST_WARM_UP)
+        return rho if natural is None else _scaled(rho, factor, 4)
+
+
+class Plateaus:
+    """With linear costs, sweeps can repeat one small move for a long time.
+
+    If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
+    marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
+    """
+
+    def __init__(self) -> None:
+        self._recent: list[tuple[float, float, float, float]] = []
+        self._left = 0
+
+    def next(self, rho: float, errors: "Errors", largest_imbalance: float) -> float:
+        recent = self._recent
+        recent.append((errors.imbalance, errors.price, errors.price_gap, rho * largest_imbalance))
+        if len(recent) < 2 * _WINDOW or self._left >= _MOST_PLATEAUS:
+            return rho
+        # The least of each over a few sweeps, since acceleration makes them jump about.
+        imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
+        imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
+        costs_differ = price > 1 and gap > 3 * price_step
+        now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
+        if now <= max(1, _PROGRESS * before):
+            return rho
+        self._left += 1
+        recent.clear()
+        return _scaled(rho, 1 / _PLATEAU_STEP if costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
+
+
+def rebalanced(rho: float, errors: "Errors") -> float:
+    """Toward whichever stopping condition is further off."""
+    return _scaled(rho, (max(errors.imbalance, 0.3) / max(errors.price, 0.3)) ** 0.5, 2)
+
+
+def cost_blind(rho: float, natural: float) -> float:
+    return min(_COST_BLIND * max(rho, natural), _GREATEST_COST_BLIND)
+
+
+def for_ties(tie_break: float, power_scale: float) -> float:
+    """As slight as the tie-break, so that plans move only where costs tie."""
+    return tie_break / power_scale
