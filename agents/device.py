@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,8 @@ class Stepper(ABC):
 
 
 class Device(ABC):
-    kind: ClassVar[str]
+    kind: str
+    """As its file gives it."""
     provides_reserve = False
     size: float
     """About the largest power that it can give or take, for scaling."""

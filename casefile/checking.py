@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any, TypeVar
 
@@ -71,7 +71,10 @@ def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str =
             cause = f"cannot be {invalid[1]}; {hint}"
         else:
             cause = re.sub(r"`[\w |]+`", _in_plain_words, cause[0].lower() + cause[1:])
-        raise CaseError.at(file, prefix + _place(steps), cause) from None
+        from msgspec.inspect import FloatType
+
+        holds_number = any(isinstance(kind, FloatType) for kind in _types_at(shape, steps))
+        raise CaseError.at(file, prefix + _place(steps, holds_number=holds_number), cause) from None
 
 
 def plain(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ...] = ()) -> Any:
@@ -85,7 +88,7 @@ def plain(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ..
             return value
         finite = isinstance(value, int) or math.isfinite(value)
         cause = f"must lie within ±{MAX_MAGNITUDE:g}" if finite else f"must be a finite number, not {value}"
-        raise CaseError.at(file, prefix + _place(steps), cause)
+        raise CaseError.at(file, prefix + _place(steps, holds_number=True), cause)
     if len(steps) > 20:
         raise CaseError.at(file, prefix + _place(steps[:3]), "is nested too deeply")
     if isinstance(value, Mapping):
@@ -100,45 +103,47 @@ def _in_plain_words(types: re.Match[str]) -> str:
     return " or ".join(_PLAIN_WORDS.get(f"`{name}`", name) for name in names)
 
 
-_SERIES_KEYS = (
-    *("fixed_load", "spinning_reserve", "min_power", "max_power", "quadratic", "linear", "constant"),
-    *("buy_price", "sell_price", "max_import", "max_export", "forecast", "speed_forecast"),
-    *("max_charge", "max_discharge", "min_energy", "max_energy", "when"),
-)
-
-
-def _place(steps: tuple[str | int, ...] | list[str | int]) -> str:
+def _place(steps: Sequence[str | int], *, holds_number: bool = False) -> str:
     """Such as `cost.linear, slot 3` or `farms[2].capacity`. Users count from 1."""
     place = ""
-    for before, step in zip(("", *steps), steps, strict=False):
+    for depth, (before, step) in enumerate(zip(("", *steps), steps, strict=False), start=1):
         if isinstance(step, str):
             place += f".{step}" if place else step
-        elif before in _SERIES_KEYS or (isinstance(before, int) and place.startswith("samples")):
+        elif holds_number and depth == len(steps) and (isinstance(before, str) or "samples" in steps):
             place += f", slot {step + 1}"
         else:
             place += f"[{step + 1}]"
     return place
 
 
-def _choices_at(shape: type, steps: list[str | int], data: Any) -> list[str]:
-    """The keys or the words that are allowed at a place. A record of several forms narrows them by `keys_beside`."""
+def _types_at(shape: type, steps: Sequence[str | int]) -> list[Any]:
+    """What a place may hold, as msgspec describes it."""
     from msgspec import inspect
 
     def alternatives(kind: inspect.Type) -> list[inspect.Type]:
         return list(kind.types) if isinstance(kind, inspect.UnionType) else [kind]
 
-    def keys_of(record: inspect.StructType) -> list[str]:
-        narrowed = getattr(record.cls, "keys_beside", None)
-        return narrowed(data) if narrowed else [field.encode_name for field in record.fields]
-
     kinds = [inspect.type_info(shape)]
     for step in steps:
-        data = data[step]
         if isinstance(step, int):
             inner = [kind.item_type for kind in kinds if isinstance(kind, inspect.CollectionType)]
         else:
             records = [kind for kind in kinds if isinstance(kind, inspect.StructType)]
             inner = [field.type for record in records for field in record.fields if field.encode_name == step]
         kinds = [alternative for kind in inner for alternative in alternatives(kind)]
+    return kinds
+
+
+def _choices_at(shape: type, steps: list[str | int], data: Any) -> list[str]:
+    """The keys or the words that are allowed at a place. A record of several forms narrows them by `keys_beside`."""
+    from msgspec import inspect
+
+    def keys_of(record: inspect.StructType) -> list[str]:
+        narrowed = getattr(record.cls, "keys_beside", None)
+        return narrowed(data) if narrowed else [field.encode_name for field in record.fields]
+
+    kinds = _types_at(shape, steps)
+    for step in steps:
+        data = data[step]
     keys = [key for kind in kinds if isinstance(kind, inspect.StructType) for key in keys_of(kind)]
     return keys + [str(value) for kind in kinds if isinstance(kind, inspect.LiteralType) for value in kind.values]

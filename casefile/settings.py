@@ -9,6 +9,7 @@ from .choices import Schedule
 
 Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]
+Points = Annotated[list[tuple[float, float]], Meta(min_length=1)]
 
 
 class Units(Record, frozen=True):

@@ -27,7 +27,8 @@ _RISING_TIES = get_args(Ties)
 
 
 def most_ties(each: Iterable[Ties | None]) -> Ties | None:
-    return max(filter(None, each), key=_RISING_TIES.index, default=None)
+    known: list[Ties] = [ties for ties in each if ties]
+    return max(known, key=_RISING_TIES.index) if known else None
 
 
 class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag=str.lower):

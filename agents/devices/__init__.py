@@ -1,1 +1,9 @@
-"""A file for each kind of device."""
+"""A file for each kind of device. Importing it here registers it."""
+
+from . import custom as custom
+from . import generator as generator
+from . import grid_connection as grid_connection
+from . import load as load
+from . import renewable as renewable
+from . import site as site
+from . import storage as storage

@@ -4,19 +4,36 @@ from math import inf
 
 import numpy as np
 
-from ...casefile.devices import GeneratorSpec
-from ...casefile.source import Array, Source
+from ...casefile.settings import NonNegative
+from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import Device, Model, Outcome, Stepper, Terms, largest, outside
-from ..parts.curves import read_curve
+from ..kinds import DeviceSpec, kind
+from ..parts.curves import CurveSpec, read_curve
 from ..steps.ramping import follow_ramps, tied_runs
 from ..steps.supply import SupplyCurve
 
 
+class GeneratorSpec(DeviceSpec, frozen=True):
+    max_power: Series
+    """[power] greatest output"""
+    min_power: Series = 0.0
+    """[power] least output"""
+    ramp_up: NonNegative | None = None
+    """[power per hour] greatest rise"""
+    ramp_down: NonNegative | None = None
+    """[power per hour] greatest fall"""
+    initial_power: float | None = None
+    """[power] output before the first slot, from which the ramps count"""
+    provides_reserve: bool = True
+    """it may offer up to `max_power` minus its output"""
+    cost: CurveSpec = CurveSpec()
+    """[money per hour] a convex [curve](#curves). Default: 0"""
+
+
+@kind("generator", GeneratorSpec)
 class Generator(Device, Stepper):
     """min ≤ P ≤ max;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve offer ≤ max − P."""
-
-    kind = "generator"
 
     def __init__(self, spec: GeneratorSpec, source: Source) -> None:
         self.slots = source.horizon.slots

@@ -2,19 +2,31 @@
 
 import numpy as np
 
-from ...casefile.devices import GridConnectionSpec
-from ...casefile.source import Array, Source
+from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
-from ..parts.peak_charges import read_peak_charge
+from ..kinds import DeviceSpec, kind
+from ..parts.peak_charges import PeakChargeSpec, read_peak_charge
 from ..steps.peak_shaving import shavers_for
 from ..steps.supply import SupplyCurve
 
 
+class GridConnectionSpec(DeviceSpec, frozen=True):
+    max_import: Series
+    """[power] the most that it brings in"""
+    buy_price: Series
+    """[price] it may be negative"""
+    max_export: Series = 0.0
+    """[power] the most that it sends out"""
+    sell_price: Series | None = None
+    """[price] not above `buy_price` in a slot that allows both import and export. Default: required if it can export"""
+    peak_charges: list[PeakChargeSpec] = []
+    """tables with the keys below. Each costs `price` × (the highest import − `so_far`)⁺, once for the whole plan"""
+
+
+@kind("grid", GridConnectionSpec)
 class GridConnection(Device, Stepper):
     """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
-
-    kind = "grid"
 
     def __init__(self, spec: GridConnectionSpec, source: Source) -> None:
         self.slots = source.horizon.slots

@@ -5,14 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from ...casefile.devices import LoadSpec
-from ...casefile.source import Array, Source
+from ...casefile.settings import NonNegative
+from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
-from ..parts.curves import QuadraticCurve, read_curve
+from ..kinds import DeviceSpec, kind
+from ..parts.curves import CurveSpec, QuadraticCurve, read_curve
 from ..parts.energy_periods import EnergyPeriod, read_periods
 from ..steps.filling import Pieces
 from ..steps.supply import SupplyCurve
+
+
+class LoadSpec(DeviceSpec, frozen=True):
+    max_power: Series
+    """[power] greatest consumption, as a positive number"""
+    min_power: Series = 0.0
+    """[power] least consumption"""
+    min_energy: NonNegative = 0.0
+    """[energy] least consumption over the horizon"""
+    max_energy: NonNegative | None = None
+    """[energy] most consumption over the horizon"""
+    due: str | None = None
+    """[local time] such as `"07:00"`: both energy limits then count from each such time to the next. The grid needs a
+    `start`"""
+    utility: CurveSpec = CurveSpec()
+    """[money per hour] what consuming is worth: a concave [curve](#curves). Default: 0"""
 
 
 class _EnergyStep:
@@ -49,13 +66,12 @@ class _EnergyStep:
         return np.minimum(self._low + np.bincount(self._slots, held, len(target)), self._high)
 
 
+@kind("load", LoadSpec)
 class Load(Device, Stepper):
     """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
 
     Its cost is minus its utility.
     """
-
-    kind = "load"
 
     def __init__(self, spec: LoadSpec, source: Source) -> None:
         self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours

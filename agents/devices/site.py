@@ -1,25 +1,53 @@
 """Several devices behind one LC."""
 
 import copy
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 
-from ...casefile.devices import SiteSpec
-from ...casefile.source import Array, Source
+from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties, most_ties
 from ...protocol.rows import Row
 from ..device import Device, Model, Outcome, Review, StepFailed, Stepper, Terms, outside
+from ..kinds import Blueprint, DeviceSpec, kind
 from ..steps.fallback import FallbackStepper
 from ..steps.site_step import site_stepper
 
+Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
+
+class SiteSpec(DeviceSpec, frozen=True):
+    devices: Tables
+    """tables, each with a `name` and the keys of any kind"""
+    max_import: Series | None = None
+    """[power] the most that its devices together take from the bus, as through a shared inverter"""
+    max_export: Series | None = None
+    """[power] the most that they give to it, with their offer of reserve"""
+
+
+def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
+    members = {}
+    for number, table in enumerate(spec.devices, start=1):
+        own, name = source.within(f"devices[{number}]"), table.get("name")
+        if not isinstance(name, str):
+            raise own.error("name", "this key is required, as text")
+        if name in members or "/" in name:
+            raise own.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
+        blueprint = Blueprint.read(table, own, ignoring="name")
+        if blueprint.spec.share_cost is not None:
+            raise own.error("share_cost", "belongs at the top of the file, where it covers the whole site")
+        members[name] = blueprint.build(own)
+    return members
+
+
+@kind("site", SiteSpec)
 class Site(Device):
     """Power and reserve are the sums over its devices, which are solved jointly: −max_import ≤ P ≤ max_export."""
 
-    kind = "site"
-
-    def __init__(self, spec: SiteSpec, devices: dict[str, Device], source: Source) -> None:
-        self._devices, self.slots = devices, source.horizon.slots
+    def __init__(self, spec: SiteSpec, source: Source) -> None:
+        self._devices = devices = _build_members(spec, source)
+        self.slots = source.horizon.slots
         self.size = sum(device.size for device in devices.values())
         self.provides_reserve = any(device.provides_reserve for device in devices.values())
         most_in, most_out = (
@@ -36,7 +64,7 @@ class Site(Device):
 
     def _has_a_plan(self) -> bool:
         try:
-            FallbackStepper(self, self.kind, "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
+            FallbackStepper(self, "site", "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
         except StepFailed:
             return False
         return True

@@ -1,14 +1,16 @@
 """A battery, or any other store of energy."""
 
 import copy
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 
-from ...casefile.devices import StorageSpec
-from ...casefile.source import Array, Source
+from ...casefile.settings import NonNegative, Positive
+from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties
 from ..device import Device, Model, Outcome, Review, largest, outside
+from ..kinds import DeviceSpec, kind
 from ..steps.storage_step import Flows, StorageStepper
 
 # A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
@@ -20,13 +22,48 @@ _LEAST_RETAINED = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
 
 
+Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
+ShareLost = Annotated[float, Meta(ge=0, lt=1)]
+
+
+class StorageSpec(DeviceSpec, frozen=True):
+    capacity: NonNegative
+    """[energy] what it holds when full"""
+    max_charge: Series
+    """[power] measured at the bus"""
+    max_discharge: Series
+    """[power] measured at the bus"""
+    initial_energy: NonNegative
+    """[energy] before the first slot"""
+    min_energy: Series = 0.0
+    """[energy] the least at each slot's end"""
+    max_energy: Series | None = None
+    """[energy] the most at each slot's end. Default: `capacity`"""
+    final_energy: NonNegative | None = None
+    """[energy] the least at the end. Default: `initial_energy`; with `final_value`, `min_energy`"""
+    final_value: float | None = None
+    """[price] the cost falls by this × (the energy at the end − `initial_energy`)"""
+    charge_efficiency: Efficiency = 1.0
+    """[share] of the energy taken in, what is stored"""
+    discharge_efficiency: Efficiency = 1.0
+    """[share] of the energy used, what is given out"""
+    self_discharge: ShareLost = 0.0
+    """[share] of its energy, what it loses in an hour; below 1"""
+    wear_cost: NonNegative = 0.0
+    """[price] of the energy discharged"""
+    provides_reserve: bool = False
+    """it may offer up to `max_discharge` minus its power, and no more than its energy above `min_energy` at the slot's
+    end can deliver for `reserve_minutes`"""
+    reserve_minutes: Positive = 60.0
+    """[minutes] how long an offer must last"""
+
+
+@kind("storage", StorageSpec)
 class Storage(Device):
     """P = discharge − charge;  E_t = kept·E_{t−1} + gain·charge − drain·discharge, within its limits;
 
     charge/max_charge + discharge/max_discharge ≤ 1. Each unit discharged costs wear_cost.
     """
-
-    kind = "storage"
 
     def __init__(self, spec: StorageSpec, source: Source) -> None:
         self._spec, self._source = spec, source

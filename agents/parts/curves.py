@@ -7,13 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from ...casefile.checking import Record
 from ...casefile.convexity import Point, convex_points
-from ...casefile.devices import CurveSpec
-from ...casefile.source import Array, Source
+from ...casefile.settings import Points
+from ...casefile.source import Array, Series, Source
 from ..steps.supply import SupplyCurve
 
 # ρ seldom changes, and a turn with reserve uses two values of it.
 _per_rho = lru_cache(maxsize=2)
+
+
+class CurveSpec(Record, frozen=True):
+    quadratic: Series | None = None
+    """[money per hour and power²] the factor of power squared. Default: 0"""
+    linear: Series | None = None
+    """[price] the factor of power. Default: 0"""
+    constant: Series | None = None
+    """[money per hour] paid whatever the power. Default: 0"""
+    points: Points | None = None
+    """instead: `[[power, money per hour], …]`, joined by straight lines"""
 
 
 class QuadraticCurve:

@@ -3,12 +3,14 @@
 import math
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
 from ...casefile.daily import parse_time_of_day
-from ...casefile.devices import LoadSpec
 from ...casefile.source import Array, Source
+
+if TYPE_CHECKING:
+    from ..devices.load import LoadSpec
 
 _ROUNDING = 1e-12
 
@@ -29,7 +31,7 @@ class _Span(NamedTuple):
     ends_later: bool = False
 
 
-def read_periods(spec: LoadSpec, source: Source, low: Array, high: Array) -> list[EnergyPeriod]:
+def read_periods(spec: "LoadSpec", source: Source, low: Array, high: Array) -> list[EnergyPeriod]:
     """They follow one another, and cover the horizon."""
     hours = source.horizon.slot_hours
     max_energy = math.inf if spec.max_energy is None else spec.max_energy

@@ -6,13 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...casefile.devices import PeakChargeSpec
-from ...casefile.source import Array, Source
+from ...casefile.checking import Record
+from ...casefile.settings import NonNegative, Positive
+from ...casefile.source import Array, Series, Source
 
 Indices = NDArray[np.intp]
 _DAY_MINUTES = 1440
 # In minutes. It keeps a slot that begins on a boundary from being rounded to just before it.
 _NUDGE = 1e-4
+
+
+class PeakChargeSpec(Record, frozen=True):
+    price: NonNegative
+    """[money per power] what the peak costs"""
+    when: Series = 1.0
+    """only the slots in which it is not 0 count"""
+    so_far: NonNegative = 0.0
+    """[power] the peak that is already being paid for"""
+    interval_minutes: Positive | None = None
+    """[minutes] import is averaged over intervals of this length, with export counted as 0. If longer than a slot, it
+    must be a whole number of slots. Default: a slot"""
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...casefile.devices import RenewableSpec
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.source import Array, Source
+from .keys import OutputSpec
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
 FAN_PERCENTILES = (5, 25, 50, 75, 95)
@@ -36,7 +36,7 @@ class Scenarios:
         return {f"output_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
 
 
-def read_scenarios(spec: RenewableSpec, source: Source) -> Scenarios:
+def read_scenarios(spec: OutputSpec, source: Source) -> Scenarios:
     given = [key for key in ("samples", "forecast", "farms", "history") if getattr(spec, key) is not None]
     if len(given) != 1:
         found = f", not {' and '.join(given)}" if given else ""
@@ -53,7 +53,7 @@ def read_scenarios(spec: RenewableSpec, source: Source) -> Scenarios:
     return Scenarios(samples, samples)
 
 
-def _drawn(sampler: Sampler, spec: RenewableSpec, source: Source) -> Scenarios:
+def _drawn(sampler: Sampler, spec: OutputSpec, source: Source) -> Scenarios:
     most = MAX_SAMPLE_VALUES // source.horizon.slots
     if spec.sample_count > most:
         raise source.error("sample_count", f"is {spec.sample_count:,}; with these slots the limit is {most:,}")
@@ -63,7 +63,7 @@ def _drawn(sampler: Sampler, spec: RenewableSpec, source: Source) -> Scenarios:
     return Scenarios(samples, sampler(mean_count, generator) if mean_count > spec.sample_count else samples, sampler)
 
 
-def _listed(spec: RenewableSpec, source: Source) -> Array:
+def _listed(spec: OutputSpec, source: Source) -> Array:
     slots = source.horizon.slots
     if isinstance(spec.samples, list):
         for number, row in enumerate(spec.samples, start=1):

@@ -9,10 +9,10 @@ from datetime import datetime, timedelta
 import msgspec
 import numpy as np
 
-from ...casefile.devices import HistorySpec
 from ...casefile.series_table import SeriesTable
 from ...casefile.source import Array, Source
 from ...casefile.tables.read import read_history
+from .keys import HistorySpec
 
 LEAST_DAYS = 10
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...casefile.devices import FarmSpec, PowerCurveFile
 from ...casefile.source import Array, Source
+from .keys import FarmSpec, PowerCurveFile
 
 # Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
 _NORMAL_SCORES = np.linspace(-7, 7, 2801)

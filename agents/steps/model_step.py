@@ -64,7 +64,7 @@ class _ScaledTurn:
         self.plan = cp.Variable(self.layout.width)
         power, offer = self.layout.split(cast(Any, self.plan))
         constraints = [*model.constraints, power == model.power / base]
-        if offer is not None:
+        if offer is not None and model.headroom is not None:
             constraints += [offer >= 0, offer <= model.headroom / base]
         self.cost_weight = cp.Parameter(nonneg=True)
         self.stiffness = cp.Parameter(self.plan.size, nonneg=True)

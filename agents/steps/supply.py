@@ -42,7 +42,7 @@ class Lines:
     @cached_property
     def knots(self) -> tuple[NDArray[np.intp], Array, Array, Array]:
         """Slot, position, jump and change of slope of every corner at which something happens, by slot."""
-        jumps, bends = np.zeros((2, *self.xs.shape))
+        jumps, bends = np.zeros(self.xs.shape), np.zeros(self.xs.shape)
         jumps[:-1], bends[:-1] = self.jumps, self.slopes
         bends[1:] -= self.slopes
         slots, corners = np.logical_or(jumps, bends).T.nonzero()

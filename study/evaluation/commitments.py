@@ -10,8 +10,8 @@ import numpy as np
 
 from ...agents.catalog import Agent
 from ...agents.device import Device, Terms
-from ...agents.devices.renewable import Wind
-from ...agents.parts.plant import Plant
+from ...agents.devices.renewable import Plant
+from ...agents.parts.promise import Promise
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
@@ -22,7 +22,7 @@ from ...runtime.case import Case
 
 OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
 _TOLERANCE = 1e-3
-Kind = TypeVar("Kind", Wind, Plant)
+Kind = TypeVar("Kind", Promise, Plant)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Renewable(Generic[Kind]):
     """The outermost device whose power is all this one's."""
 
 
-def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Wind) -> list[Renewable[Kind]]:
+def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Promise) -> list[Renewable[Kind]]:
     """Those with prices, or with `Plant` the ordinary plants, which have no price for a shortfall."""
 
     def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable[Kind]]:
@@ -100,7 +100,7 @@ def confirm_result(
     layout, price = RowLayout.of(grid), np.array(result.price)
     prices = layout.join(Row(price, np.array(result.reserve_price)))
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
-    buy_prices = [renewable.device.buy for renewable in renewables if isinstance(renewable.device, Wind)]
+    buy_prices = [renewable.device.buy for renewable in renewables if isinstance(renewable.device, Promise)]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
     # Where plants spill in every slot, the prices are only a solver's noise around zero.
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0

@@ -12,8 +12,8 @@ import numpy as np
 from msgspec import Struct
 
 from ...agents.device import largest
-from ...agents.devices.renewable import Wind
-from ...agents.parts.plant import Plant
+from ...agents.devices.renewable import Plant
+from ...agents.parts.promise import Promise
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
@@ -139,7 +139,7 @@ def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float
     return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours)
 
 
-def _plan_on_mean(case: Case, priced: list[Renewable[Wind]]) -> _Plan:
+def _plan_on_mean(case: Case, priced: list[Renewable[Promise]]) -> _Plan:
     """The whole case planned again, by someone who takes each priced renewable's mean output for certain."""
     changes = {}
     for renewable in priced:
@@ -156,7 +156,7 @@ def _plan_on_mean(case: Case, priced: list[Renewable[Wind]]) -> _Plan:
 
 
 def _count_scenarios(
-    priced: list[Renewable[Wind]],
+    priced: list[Renewable[Promise]],
     plants: list[Renewable[Plant]],
     measured: dict[str, Reading],
     samples: int | None,
@@ -229,7 +229,7 @@ def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, unit
     return notes
 
 
-def _caveats(priced: list[Renewable[Wind]], result: Result, counts: list[int]) -> list[str]:
+def _caveats(priced: list[Renewable[Promise]], result: Result, counts: list[int]) -> list[str]:
     notes = []
     if result.status == "balanced" and priced:
         notes.append("the schedule is balanced but may not be optimal, which counts against its saving")
@@ -265,7 +265,7 @@ def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
     return notes
 
 
-def _nothing_to_save(priced: list[Renewable[Wind]], plan: _Plan, rival: _Plan) -> list[str]:
+def _nothing_to_save(priced: list[Renewable[Promise]], plan: _Plan, rival: _Plan) -> list[str]:
     if priced and all(
         np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max()
         <= 1e-4 * renewable.device.size

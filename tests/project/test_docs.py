@@ -2,13 +2,14 @@
 
 import re
 
+import key_tables
 import msgspec
 import paper
 import pytest
 from commands import microdispatch
 from manual import ROOT, follow, page
 from microdispatch import study
-from microdispatch.casefile import devices, settings
+from microdispatch.casefile import settings
 from microdispatch.protocol import faults, messages
 
 
@@ -39,7 +40,7 @@ def test_wind(tmp_path):
 
 @pytest.mark.parametrize(
     ("module", "pages"),
-    [(devices, "cases.md wind.md series.md"), (settings, "cases.md"), (faults, "faults.md"), (messages, "protocol.md")],
+    [(settings, "cases.md"), (faults, "faults.md"), (messages, "protocol.md")],
 )
 def test_every_key_is_documented(module, pages):
     text = " ".join(map(page, pages.split()))
@@ -49,6 +50,13 @@ def test_every_key_is_documented(module, pages):
     keys = {key for record in records for key in record.__struct_encode_fields__}
     assert keys
     assert {key for key in keys if not re.search(rf"\b{key}\b", text)} == set()
+
+
+def test_the_tables_of_an_lcs_keys_are_those_that_the_code_states():
+    pages = [path.read_text(encoding="utf-8") for path in (ROOT / "docs").rglob("*.md")]
+    assert sorted(key_tables.MARKED_TABLE.findall("".join(pages))) == sorted(key_tables.records())
+    for text in pages:
+        assert text == key_tables.brought_up_to_date(text), "run tests/helpers/key_tables.py"
 
 
 def test_every_result_field_is_documented():

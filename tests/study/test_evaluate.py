@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from commands import microdispatch
-from microdispatch.agents.parts.plant import Plant
+from microdispatch.agents.devices.renewable import Plant
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
 from microdispatch.study.evaluation.commitments import confirm_result, find_renewables
 from microdispatch.study.evaluation.pricing import describe, evaluate

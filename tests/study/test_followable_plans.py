@@ -24,7 +24,7 @@ from dispatching import (
 from linear_program import LinearProgram
 from microdispatch.agents.catalog import AgentFile
 from microdispatch.agents.controller import LocalController
-from microdispatch.agents.parts.plant import Plant
+from microdispatch.agents.devices.renewable import Plant
 from microdispatch.cli.solving import run
 from microdispatch.protocol.rows import Row
 from microdispatch.study import RunError, build_case, load_case, load_result, solve, solve_central

@@ -1,0 +1,61 @@
+"""The kinds of device, by the name that an LC's file gives."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from ..casefile.checking import Record
+from ..casefile.errors import did_you_mean
+from ..casefile.source import Source
+from .device import Device
+
+Builder = TypeVar("Builder", bound=Callable[[Any, Source], Device])
+
+
+class DeviceSpec(Record, frozen=True, kw_only=True):
+    """The keys that an LC of any kind may have.
+
+    The text under a key is its line in the docs: its unit in brackets, its meaning, and what a default of None means.
+    """
+
+    share_cost: bool | None = None
+    """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
+    under `run`"""
+
+
+class Kind(NamedTuple):
+    spec: type[DeviceSpec]
+    build: Callable[[Any, Source], Device]
+
+
+KINDS: dict[str, Kind] = {}
+
+
+def kind(name: str, spec: type[DeviceSpec]) -> Callable[[Builder], Builder]:
+    """Marks the class or the function that makes a device of this kind from its keys."""
+
+    def register(build: Builder) -> Builder:
+        KINDS[name] = Kind(spec, build)
+        return build
+
+    return register
+
+
+class Blueprint(NamedTuple):
+    """A device's table, checked as far as it can be before the horizon is known."""
+
+    kind: str
+    spec: DeviceSpec
+
+    @classmethod
+    def read(cls, table: Mapping[str, Any], source: Source, *, ignoring: str) -> "Blueprint":
+        name = table.get("kind")
+        if not isinstance(name, str) or name not in KINDS:
+            cause = "this key is required" if name is None else f"there is no kind {name!r}"
+            raise source.error("kind", f"{cause}; {did_you_mean(str(name or ''), KINDS)}")
+        keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
+        return cls(name, source.convert(keys, KINDS[name].spec))
+
+    def build(self, source: Source) -> Device:
+        device = KINDS[self.kind].build(self.spec, source)
+        device.kind = self.kind
+        return device

@@ -1,0 +1,86 @@
+"""The keys that say where uncertain output comes from."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from ...casefile.checking import Record
+from ...casefile.settings import NonNegative, Points, Positive
+from ...casefile.source import Series
+from ...casefile.tables.spec import TableFile, TimedFile
+from ..kinds import DeviceSpec
+
+Correlation = Annotated[float, Meta(ge=-1, le=1)]
+Count = Annotated[int, Meta(ge=1)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+Samples = Annotated[list[list[float]], Meta(min_length=1)] | TableFile
+
+
+class PowerCurveFile(TableFile, frozen=True, kw_only=True):
+    speed_column: str | None = None
+    power_column: str | None = None
+
+
+class FarmSpec(Record, frozen=True):
+    name: str = ""
+    """a label for your own use"""
+    weibull_scale: Positive | None = None
+    """[m/s] the distribution of wind speed"""
+    weibull_shape: Annotated[float, Meta(ge=0.5)] = 2.0
+    """its shape"""
+    speed_forecast: Series | None = None
+    """[m/s] instead: a forecast"""
+    speed_error: NonNegative | None = None
+    """[m/s] the standard deviation of its normal error. Speeds stop at 0"""
+    autocorrelation: Share = 0.8
+    """between times an hour apart, whatever the slot length"""
+    rated_power: Positive | None = None
+    """[power] of a turbine whose power rises with the cube of speed"""
+    cut_in_speed: NonNegative = 3.0
+    """[m/s] where that rise begins"""
+    rated_speed: Positive = 12.0
+    """[m/s] where it ends"""
+    power_curve: Points | PowerCurveFile | None = None
+    """instead: `[[speed, power], …]`, or `{ file, speed_column, power_column, scale }`, by default the first two
+    columns"""
+    cut_out_speed: Positive = 25.0
+    """[m/s] above it, power is 0. A table's last value holds up to here, and below its first speed power is 0"""
+    turbines: Count = 1
+    """how many, all in the same wind"""
+
+
+class HistoryFarmSpec(Record, frozen=True):
+    column: str
+    """its column in both tables"""
+    capacity: Positive
+    """[power] its greatest output"""
+    forecast: Series | None = None
+    """[power] today's forecast. Default: from `forecasts`, at the grid's `start`"""
+
+
+class HistorySpec(Record, frozen=True):
+    forecasts: TimedFile
+    """[power] past forecasts: the keys of a [series](series.md), less `column`"""
+    actuals: TimedFile
+    """[power] what came about, likewise"""
+    farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)]
+    """tables with the keys below"""
+
+
+class OutputSpec(DeviceSpec, frozen=True, kw_only=True):
+    forecast: Series | None = None
+    """[power] one scenario, taken as certain"""
+    samples: Samples | None = None
+    """[power] a list of rows, or `{ file = "w.csv" }`: a row for each scenario and a column for each slot"""
+    farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
+    """[a statistical model](#farms-a-statistical-model)"""
+    history: HistorySpec | None = None
+    """[past forecasts and actuals](#history-past-forecasts-and-actuals)"""
+    seed: Annotated[int, Meta(ge=0)] = 0
+    """the same seed draws the same scenarios from `farms` or `history`"""
+    sample_count: Count = 1000
+    """how many are drawn for the E|R − W| term, or for a plant's `confidence`"""
+    mean_sample_count: Count = 20_000
+    """how many for E W, which a plant counts on; with prices it shifts the cost but not the schedule"""
+    farm_correlation: Correlation | list[list[Correlation]] = 0.0
+    """one number for every pair of `farms`, or a matrix"""
