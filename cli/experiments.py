@@ -2,9 +2,7 @@
 
 import signal
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +10,6 @@ import click
 
 from ..casefile.errors import RunError
 from . import options
-
-_PLAIN_INTERVAL = 10.0
 
 
 @click.command()
@@ -28,14 +24,14 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     """
     from ..study.experiments.summary import RUNS_FILE, SUMMARY_FILE, describe
     from ..study.experiments.sweep import PLOT_FILE, run_study
-    from .progress import printable
+    from .progress import counting, printable
 
     def tell(text: str) -> None:
         click.echo(printable(text), err=True)
 
     # Unwind, so that the tables hold every run so far.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=_counting_runs)
+    findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=partial(counting, "runs"))
     from ..report.experiment_plots import plot_study
 
     plot_study(findings.study, findings.groups, out / PLOT_FILE)
@@ -45,25 +41,6 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     if errors := findings.errors:
         first = printable(errors[0])
         raise RunError(f"{len(errors):,} of the runs broke off, and the same command retries them; the first: {first}")
-
-
-@contextmanager
-def _counting_runs(done: int, total: int) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal. Elsewhere, a line for each tenth, and more if those are slow to come."""
-    if sys.stderr.isatty():
-        with click.progressbar(length=total - done, label="runs", show_pos=True, file=sys.stderr) as bar:
-            yield lambda: bar.update(1)
-        return
-    shown_at = time.monotonic()
-
-    def advance() -> None:
-        nonlocal done, shown_at
-        done += 1
-        if 10 * done // total > 10 * (done - 1) // total or time.monotonic() - shown_at >= _PLAIN_INTERVAL:
-            click.echo(f"{done:,} of {total:,} runs done", err=True)
-            shown_at = time.monotonic()
-
-    yield advance
 
 
 @click.command()
@@ -84,10 +61,10 @@ def evaluate(case: str, folder: Path, **settings: Any) -> None:
     For an ordinary plant, show the energy by which it falls short of its plan.
     """
     from ..runtime.case import open_case
-    from ..study.evaluation import pricing
+    from ..study.evaluation import pricing, summary
     from .progress import printable
 
     found = pricing.evaluate(open_case(case), folder, **settings)
-    for line in pricing.describe(found):
+    for line in summary.describe(found):
         click.echo(printable(line))
     click.echo(f"wrote {found.save(folder)}")

@@ -3,13 +3,15 @@
 import shutil
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from math import inf
 
 import click
 
 from ..casefile.result import Iteration, Notice
 
-_LIVE_INTERVAL, _PLAIN_INTERVAL = 0.05, 2.0
+_LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0
 _PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
 
 
@@ -54,3 +56,26 @@ def _line(row: Iteration) -> str:
         return f"{line} checking whether the grid can balance"
     line += "" if row.price_gap is None else f" price gap {row.price_gap:<9.3g}"
     return line.rstrip() if row.net_cost is None else f"{line} net cost {row.net_cost:.7g}"
+
+
+@contextmanager
+def counting(things: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal. Elsewhere, a line for each tenth, and more if those are slow to come."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
+            task = bar.add_task(things, total=total, completed=done)
+            yield lambda: bar.advance(task)
+        return
+    shown_at = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, shown_at
+        done += 1
+        if 10 * done // total > 10 * (done - 1) // total or time.monotonic() - shown_at >= _COUNTING_INTERVAL:
+            click.echo(f"{done:,} of {total:,} {things} done", err=True)
+            shown_at = time.monotonic()
+
+    yield advance

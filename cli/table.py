@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import click
 
+from ..casefile.columns import aligned
 from ..casefile.errors import listing
 from ..casefile.horizon import Horizon
 from ..casefile.result import AgentSchedule, Result
@@ -97,9 +98,7 @@ def _show_table(horizon: Horizon, lines: list[Line]) -> None:
     rows = [[name, *cells[:_MOST_SLOTS_DOWN]] for name, cells in heads + lines]
     if horizon.slots > _MOST_SLOTS_ACROSS:
         rows = [list(row) for row in zip(*rows, strict=True)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for number, (name, *cells) in enumerate(rows):
-        text = "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+    for number, text in enumerate(aligned(rows)):
         click.secho(text, bold=number == 0 or None)
     if horizon.slots > _MOST_SLOTS_DOWN:
         click.echo(f"and {horizon.slots - _MOST_SLOTS_DOWN} more slots, which --out saves")

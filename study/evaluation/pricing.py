@@ -1,6 +1,5 @@
 """A schedule's cost on wind and sun that it was not planned on."""
 
-import math
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,7 +24,7 @@ from ...runtime.case import Case
 from .. import solve_central
 from .actuals import read_actuals
 from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
-from .shortfall import Shortfall, measure_shortfall, shortfall_rows
+from .shortfall import Shortfall, measure_shortfall
 from .statistics import Estimate, estimate, worst_5_percent
 
 EVALUATION_FORMAT = 1
@@ -273,45 +272,3 @@ def _nothing_to_save(priced: list[Renewable[Promise]], plan: _Plan, rival: _Plan
     ):
         return ["both plans commit the same power, as when it is at a limit, so there is nothing to save"]
     return []
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["   ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for title, *cells in rows]
-
-
-def describe(evaluation: Evaluation) -> list[str]:
-    ours, theirs, money = evaluation.schedule, evaluation.mean_forecast, f" {evaluation.units.money}".rstrip()
-    size = max(abs(ours.net_cost.mean), abs(ours.worst_5_percent_mean), 1e-6)
-    decimals = max(2, 3 - math.floor(math.log10(size)))
-
-    def amount(value: float) -> str:
-        return f"{value:z,.{decimals}f}{money}"
-
-    def span(estimate: Estimate) -> str:
-        return " to ".join(map(amount, estimate.interval or ())).replace(f"{money} to ", " to ")
-
-    many = evaluation.scenarios > 1
-    rows = [
-        ["net cost", "this schedule", "planned on the mean"],
-        ["as planned", amount(ours.planned), amount(theirs.planned)],
-        ["mean" if many else "as it turned out", amount(ours.net_cost.mean), amount(theirs.net_cost.mean)],
-    ]
-    if many:
-        rows += [
-            ["  95% confidence interval", span(ours.net_cost), span(theirs.net_cost)],
-            ["mean of the worst 5%", amount(ours.worst_5_percent_mean), amount(theirs.worst_5_percent_mean)],
-            ["  which begin at", amount(ours.worst_5_percent_from), amount(theirs.worst_5_percent_from)],
-        ]
-    confidence = f" (95% confidence interval {span(evaluation.saving)})" if many else ""
-    costs = [*_aligned(rows), "", f"saving over planning on the mean: {amount(evaluation.saving.mean)}{confidence}"]
-    has_prices = evaluation.sources.keys() != evaluation.shortfall.keys()
-    shortfalls = _aligned(shortfall_rows(evaluation.shortfall, evaluation.units))
-    return [
-        f"{evaluation.scenarios:,} scenario{'s' * many}",
-        *(f"  {name}: {source}" for name, source in evaluation.sources.items()),
-        "",
-        *([*shortfalls, ""] if evaluation.shortfall else []),
-        *(costs if has_prices else [f"net cost as planned: {amount(ours.planned)}"]),
-        *(f"note: {note}" for note in evaluation.notes),
-    ]

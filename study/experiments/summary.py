@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from ...casefile.columns import aligned
 from ...casefile.files import write_csv
 from ...casefile.result import Status
 from .planning import Combination
@@ -91,8 +92,7 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
             unserved = [outcome.unserved_energy for outcome in outcomes if outcome.unserved_energy is not None]
             row.append(f"{max(unserved):,.6g}" if unserved else "-")
         rows.append(row)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [f"{study.title} (medians over the seeds)", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+    lines = [f"{study.title} (medians over the seeds)", *aligned(rows, titles=0)]
     if len(groups) > _MOST_LINES:
         lines.append(f"and {len(groups) - _MOST_LINES:,} more combinations, in {SUMMARY_FILE}")
     if shedding:

@@ -12,7 +12,8 @@ from commands import microdispatch
 from microdispatch.agents.devices.renewable import Plant
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
 from microdispatch.study.evaluation.commitments import confirm_result, find_renewables
-from microdispatch.study.evaluation.pricing import describe, evaluate
+from microdispatch.study.evaluation.pricing import evaluate
+from microdispatch.study.evaluation.summary import describe
 from random_cases import random_tables
 
 # Power from the generator costs 2, a shortfall 5, and a surplus earns 1: a newsvendor, who commits to the
