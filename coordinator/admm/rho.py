@@ -64,7 +64,7 @@ class Plateaus:
         # The least of each over a few sweeps, since acceleration makes them jump about.
         imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
         imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
-        costs_differ = price > 1 and gap > 3 * price_step
+        costs_differ = price > 1 and (imbalance <= 1 or gap > 3 * price_step)
         now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
         if now <= max(1, _PROGRESS * before):
             return rho
