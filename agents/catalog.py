@@ -22,6 +22,7 @@ class Agent:
     device: Device
     shares_cost: bool
     readings: list[str]
+    warnings: list[str]
 
     def stepper(self, solver: Solver) -> FallbackStepper:
         return FallbackStepper(self.device, self.name, solver)
@@ -42,4 +43,4 @@ class AgentFile:
 
     def load(self, horizon: Horizon) -> Agent:
         source = Source(self._path, horizon)
-        return Agent(self.name, self._blueprint.build(source), self._shares_cost, source.readings)
+        return Agent(self.name, self._blueprint.build(source), self._shares_cost, source.readings, source.warnings)

@@ -15,7 +15,7 @@ def conclude(agent: Agent, outcome: Outcome, missing: Row | None) -> tuple[dict[
     """Its details and its warnings. `missing` is what the grid lacks, if it cannot balance."""
     review = agent.device.review(outcome)
     details = {key: values.tolist() for key, values in (outcome.details | review.details).items()}
-    return details, review.warnings + ([] if missing is None else _own_causes(agent, outcome, missing))
+    return details, agent.warnings + review.warnings + ([] if missing is None else _own_causes(agent, outcome, missing))
 
 
 def _own_causes(agent: Agent, outcome: Outcome, missing: Row) -> list[str]:

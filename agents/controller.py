@@ -29,6 +29,7 @@ from .catalog import Agent, AgentFile
 from .conclusion import conclude
 from .device import Outcome, Terms
 from .steps.fallback import FallbackStepper
+from .watchdog import Activity
 
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5
 _FIRST_QUIET, _LONGEST_QUIET = 0.5, 4.0
@@ -55,6 +56,7 @@ class LocalController:
         solver: Solver = DEFAULT_SOLVER,
         wait: float = DEFAULT_WAIT,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
+        activity: Activity | None = None,
     ) -> None:
         self.names = [file.name for file in files]
         self.wake_at = now
@@ -63,6 +65,7 @@ class LocalController:
         self.dropped_messages = 0
         self._files, self._wait, self._on_schedule = files, wait, on_schedule
         self._solver: Solver = solver
+        self._activity = activity or Activity()
         self._horizon: Horizon | None = None
         self._served: dict[str, tuple[Agent, FallbackStepper]] = {}
         self._answers: dict[str, tuple[Turn, Plan]] = {}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import zmq
 
-from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
+from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule
@@ -19,6 +19,7 @@ from ..protocol.keys import load_keys
 from ..protocol.messages import Busy
 from .catalog import AgentFile
 from .controller import LocalController
+from .watchdog import Activity, Watchdog
 
 _BUSY_INTERVAL = 0.15
 
@@ -73,6 +74,7 @@ def serve_agents(
     keys: Path | None = None,
     solver: Solver = DEFAULT_SOLVER,
     wait: float = DEFAULT_WAIT,
+    turn_timeout: float = DEFAULT_TURN_TIMEOUT,
     on_schedule: Callable[[AgentSchedule], None],
 ) -> list[LocalController]:
     """Serve until the run ends. A key is tied to one name, so with keys each LC has a link of its own."""
@@ -84,14 +86,16 @@ def serve_agents(
     context.max_sockets = 3 * len(groups) + 8
     try:
         links = [AgentSocket(context, address, credential) for credential in credentials]
-        now = time.monotonic()
+        now, activity = time.monotonic(), Activity()
         controllers = [
-            LocalController(group, now, solver=solver, wait=wait, on_schedule=on_schedule) for group in groups
+            LocalController(group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity)
+            for group in groups
         ]
         busy = _BusySignal(links)
         busy.start()
         try:
-            _serve(dict(zip(links, controllers, strict=True)), busy)
+            with Watchdog(activity, turn_timeout, may_exit=True):
+                _serve(dict(zip(links, controllers, strict=True)), busy)
         finally:
             busy.stop()
         return controllers

@@ -9,5 +9,7 @@ SCHEDULES: tuple[Schedule, ...] = get_args(Schedule)
 
 DEFAULT_SOLVER: Solver = "direct"
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+DEFAULT_TURN_TIMEOUT = 120.0
+"""Seconds that one LC may take to load, or for one turn."""
 DEFAULT_WAIT = 60.0
 """Seconds for which an agent outlasts its coordinator's absence."""

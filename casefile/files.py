@@ -89,6 +89,13 @@ def write_whole(path: Path, content: str | bytes, *, mode: int = 0o666, durable:
                 file.flush()
                 os.fsync(file.fileno())
         os.replace(partial, path)
+        if durable and os.name == "posix":
+            # The new name is part of the folder.
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     except OSError as error:
         raise CaseError.at(path, "", f"cannot be written: {error.strerror}") from None
 

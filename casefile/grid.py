@@ -44,6 +44,7 @@ class Grid:
     admm: AdmmSettings
     readings: tuple[str, ...] = ()
     lost_load_price: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def needs_reserve(self) -> bool:
@@ -68,8 +69,9 @@ def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
     source = Source(path, horizon)
     fixed_load = source.series("fixed_load", file.fixed_load)
     reserve = source.series("spinning_reserve", file.spinning_reserve, at_least=0)
-    readings = tuple(source.readings)
-    return Grid(horizon, tuple(file.agents), fixed_load, reserve, file.units, file.admm, readings, file.lost_load_price)
+    readings, warnings = tuple(source.readings), tuple(source.warnings)
+    agents = tuple(file.agents)
+    return Grid(horizon, agents, fixed_load, reserve, file.units, file.admm, readings, file.lost_load_price, warnings)
 
 
 def _start_with_offset(file: _GridFile, path: Path) -> str | None:

@@ -29,6 +29,8 @@ class Source:
     horizon: Horizon
     prefix: str = ""
     readings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """What every run says of its input."""
 
     @property
     def folder(self) -> Path:

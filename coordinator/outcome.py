@@ -53,7 +53,7 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], ne
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
         unserved=state.unserved.tolist(),
-        warnings=describe_unserved(state.unserved, grid),
+        warnings=[*grid.warnings, *describe_unserved(state.unserved, grid)],
         lost_agents=lost,
         horizon=grid.horizon,
         units=grid.units,

@@ -189,7 +189,7 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
         reserve={name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()},
         cost=dict(zip(grid.agents, costs, strict=True)),
         unserved=problem.unserved.tolist(),
-        warnings=describe_unserved(problem.unserved, grid),
+        warnings=[*grid.warnings, *describe_unserved(problem.unserved, grid)],
         horizon=grid.horizon,
         units=grid.units,
         fixed_load=grid.fixed_load.tolist(),
