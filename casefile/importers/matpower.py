@@ -2,26 +2,28 @@
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..convexity import convex_points
-from ..errors import CaseError
+from ..errors import CaseError, listing
 from ..limits import MAX_MAGNITUDE
 from .curves import over_range
-from .matlab import Row, read_literals, unquoted
+from .islands import islands_of
+from .matlab import NUMBER, Row, number_in, read_matrices, unquoted
 from .writing import ImportedCase, check_unit_count, counted
 
 # Columns of the format's matrices, from 0.
 BUS_NUMBER, BUS_TYPE, BUS_DEMAND, BUS_SHUNT = 0, 1, 2, 4
 GEN_BUS, GEN_STATUS, GEN_MAX, GEN_MIN = 0, 7, 8, 9
 COST_MODEL, COST_COUNT, COST_DATA = 0, 3, 4
+# A line's two buses, and its status.
+LINE_COLUMNS = {"branch": (0, 1, 10), "dcline": (0, 1, 2)}
 ISOLATED = 4
 PIECEWISE, POLYNOMIAL = 1, 2
 
-_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|nan)", re.IGNORECASE | re.ASCII)
 _EXTRAS = {"reserves.req": "zonal reserves", "if.lims": "interface limits", "A": "user constraints", "N": "user costs"}
 
 
@@ -40,14 +42,16 @@ class _Record:
         if column >= len(self.row.cells):
             raise self.error(f"the row has {len(self.row.cells)} values, but needs at least {column + 1}")
         cell = self.row.cells[column]
-        value = float(cell.lower().replace("d", "e"))
+        value = number_in(cell)
         if not abs(value) <= MAX_MAGNITUDE:
             raise self.error(f"column {column + 1} is {cell[:40]}, but must lie within ±{MAX_MAGNITUDE:g}")
         return value
 
 
 def read_matpower(text: str, path: Path) -> ImportedCase:
-    fields = read_literals(text, path, ("bus", "gen", "gencost", "gen_name", "dcline"))
+    needed = ("bus", "gen", "gencost", "gen_name", "dcline")
+    matrices = read_matrices(text, path, needed, optional={"branch": LINE_COLUMNS["branch"]})
+    fields = matrices.rows
     buses, units, costs = (_matrix(fields, name, path) for name in ("bus", "gen", "gencost"))
     if len(costs) not in (len(units), 2 * len(units)):
         raise costs[0].error(f"has {counted(len(costs), 'row')}, but gen has {len(units)}")
@@ -59,12 +63,13 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
 
     connected = _connections(buses)
     live_buses = [bus for bus in buses if connected[bus[BUS_NUMBER]]]
-    generators = []
+    generators, running = [], []
     for name, unit, cost in zip(names, units, costs, strict=False):
         if unit[GEN_BUS] not in connected:
             raise unit.error(f"there is no bus {unit[GEN_BUS]:.15g}")
         if unit[GEN_STATUS] > 0 and connected[unit[GEN_BUS]]:
             generators.append((name, _generator(unit, cost)))
+            running.append(unit)
     check_unit_count(len(generators), 1, path)
     demand = math.fsum(bus[BUS_DEMAND] for bus in live_buses)
 
@@ -86,6 +91,8 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     remarks = [f"Left out: {what}." for what in left_out]
     if loads := sum(keys["min_power"] < 0 and keys["max_power"] <= 0 for _, keys in generators):
         remarks.insert(0, f"Kept as generators of negative power: {counted(loads, 'dispatchable load')}.")
+    applied = [f"Applied {scaling}." for scaling in matrices.scalings]
+    remarks = [*_island_remarks(fields, live_buses, running), *applied, *remarks]
     summary = f"{counted(len(generators), 'generator')} and {demand:g} MW of demand, in one slot of an hour"
     return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
 
@@ -99,7 +106,7 @@ def _matrix(fields: dict[str, list[Row]], name: str, path: Path) -> list[_Record
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for record in records:
         for cell in record.row.cells:
-            if not _NUMBER.fullmatch(cell):
+            if not NUMBER.fullmatch(cell):
                 raise record.error(f"{cell[:40]!r} is not a plain number")
         # A lost value would shift the columns after it.
         if len(record.row.cells) != width:
@@ -114,6 +121,44 @@ def _connections(buses: list[_Record]) -> dict[float, bool]:
             raise bus.error(f"bus {bus[BUS_NUMBER]:.15g} is listed twice")
         connected[bus[BUS_NUMBER]] = bus[BUS_TYPE] != ISOLATED
     return connected
+
+
+def _island_remarks(fields: dict[str, list[Row]], buses: list[_Record], units: list[_Record]) -> list[str]:
+    lines = _lines_in_service(fields)
+    island_of = islands_of((bus[BUS_NUMBER] for bus in buses), lines or [])
+    demand, capacity = defaultdict[float, float](float), defaultdict[float, float](float)
+    for bus in buses:
+        if bus[BUS_DEMAND]:
+            demand[island_of[bus[BUS_NUMBER]]] += bus[BUS_DEMAND]
+    for unit in units:
+        capacity[island_of[unit[GEN_BUS]]] += unit[GEN_MAX]
+    # An island with neither load nor units changes nothing.
+    islands = sorted(demand.keys() | capacity.keys())
+    if len(islands) < 2:
+        return []
+    if lines is None:
+        return ["Not checked: whether the network is in one piece, since its lines are not given as plain data."]
+    each = [f"bus {bus:.15g}'s ({demand[bus]:g} MW of demand, {capacity[bus]:g} MW of capacity)" for bus in islands]
+    return [
+        f"Warning: {len(islands):,} islands that no line in service joins are merged: {listing(each)}. "
+        "Power will pass between them, so the cost can be too low. "
+        "To import one alone, give the buses of the others type 4."
+    ]
+
+
+def _lines_in_service(fields: dict[str, list[Row]]) -> list[tuple[float, float]] | None:
+    """None if they cannot be read, which is no reason to refuse a case: the dispatch does not use them."""
+    if "branch" not in fields:
+        return None
+    lines = []
+    for name, columns in LINE_COLUMNS.items():
+        for row in fields.get(name, []):
+            if len(row.cells) <= max(columns) or not all(map(NUMBER.fullmatch, row.cells)):
+                return None
+            one, other, status = (number_in(row.cells[column]) for column in columns)
+            if status > 0:
+                lines.append((one, other))
+    return lines
 
 
 def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A pglib-uc commitment case, relaxed to a dispatch."""
+"""A pglib-uc commitment case as a convex dispatch, with no switching on or off."""
 
 import json
 from dataclasses import dataclass
@@ -83,7 +83,8 @@ def read_pglib_uc(text: str, path: Path) -> ImportedCase:
         f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
         "Left out: initial output, start-up costs and ramps, and minimum up and down times.",
         *(f"Left out: {key!r}, which is not part of the format." for key in unknown),
-        "Each cost is the lower convex hull of the unit's points, so the optimum is not that of the commitment case.",
+        "Each cost is the lower convex hull of the unit's points, and ramp limits also hold from and to zero.",
+        "So the optimum may lie below or above that of the commitment case, and is no bound on it.",
     ]
     units = f"{counted(len(thermal), 'thermal generator')} and {counted(len(renewable), 'renewable generator')}"
     return ImportedCase(grid, generators, f"{units}, in {counted(slots, 'slot')} of an hour", remarks)

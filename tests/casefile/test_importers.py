@@ -164,6 +164,84 @@ def test_matpower_says_what_it_leaves_out(imported):
         assert phrase in said
 
 
+FEEDER = """function mpc = feeder
+mpc.baseMVA = 10;
+mpc.bus = [1 3 0 0 0 0 1 1 0 11; 2 1 500 100 0 0 1 1 0 11];
+mpc.gen = [1 0 0 5 -5 1 100 1 5 0];
+mpc.branch = [1 2 0.1 0.1 0 0 0 0 0 0 1];
+mpc.gencost = [2 0 0 3 0 30 0];
+"""
+
+
+@pytest.mark.parametrize(
+    ("code", "demand"),
+    [
+        ("define_constants;\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1000;", 0.5),
+        ("mpc.bus(:,3:4)=mpc.bus(:,3:4)./1e3;", 0.5),
+        ("kilo = 10^3; mpc.bus(:, [3 4]) = (1/kilo)*mpc.bus(:, [3 4]);", 0.5),
+        ("mpc.bus(:, PD) = 1e-3*mpc.bus(:, PD);", 0.5),
+        ("[a, b, c, d, e, f, P, ...\n Q] = idx_bus; mpc.bus(:, [P Q]) = mpc.bus(:, [Q P]) * 1e-3;", 0.1),
+        (
+            """Vbase = mpc.bus(1, BASE_KV) * 1e3; Sbase = mpc.baseMVA * 1e6;
+            mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+            mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+            pf = 0.85;
+            mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
+            mpc.bus(:, PD) = mpc.bus(:, PD) * pf;""",
+            0.425,
+        ),
+    ],
+    ids=["usual", "range", "variable", "factor first", "own names", "ohms and kVA"],
+)
+def test_matpower_unit_conversions_are_applied(imported, code, demand):
+    grid, units, said = imported(FEEDER + code)
+    assert grid["fixed_load"] == demand
+    assert quadratic_optimum(grid, units)[0] == pytest.approx(30 * demand)
+    assert "Applied line " in said and "times 0.001" in said
+    assert "Not checked" not in said and "island" not in said
+
+
+def test_matpower_conversions_reach_the_units_and_their_costs(imported):
+    code = "mpc.gen(:, [PMAX PMIN]) = mpc.gen(:, [PMAX PMIN]) * 1e3; mpc.gencost(:, 6) = mpc.gencost(:, 6) / 1e3;"
+    unit = imported(FEEDER + code)[1]["gen1"]
+    assert (unit["max_power"], unit["cost"]["linear"]) == (5000, 0.03)
+
+
+ISLANDS = "2 islands that no line in service joins are merged: bus 1's (500 MW of demand, 1000 MW of capacity), bus 2's"
+LINE = "mpc.branch = [1 2 0 0 0 0 0 0 0 0 1];"
+
+
+@pytest.mark.parametrize(
+    ("network", "words"),
+    [
+        (LINE, None),
+        (LINE.replace("1]", "0]"), ISLANDS),
+        ("mpc.branch = [];", ISLANDS),
+        ("mpc.branch = []; mpc.dcline = [2 1 1];", None),
+        ("mpc.branch = []; mpc.dcline = [2 1 0];", ISLANDS),
+        (LINE + "mpc.bus = [1 3 500 0 0; 2 1 350 0 0; 3 1 0 0 0];", None),
+        (
+            "mpc.bus = [1 3 500 0 0; 2 1 350 0 0; 3 4 0 0 0];"
+            "mpc.branch = [1 3 0 0 0 0 0 0 0 0 1; 3 2 0 0 0 0 0 0 0 0 1];",
+            ISLANDS,
+        ),
+        (LINE + "mpc.branch(1, 11) = 0;", "Not checked"),
+        (LINE.replace("2 0", "2 1/3"), "Not checked"),
+        ("", "Not checked"),
+    ],
+)
+def test_matpower_names_the_islands_that_it_merges(imported, network, words):
+    grid, _, said = imported(THREE_UNITS + network)
+    assert grid["fixed_load"] == 850
+    assert [phrase for phrase in (ISLANDS, "Not checked") if phrase in said] == ([words] if words else [])
+    assert ("Warning" in said) == (words == ISLANDS)
+
+
+def test_one_island_can_be_imported_as_advised(imported):
+    grid, units, said = imported(THREE_UNITS.replace("2 1 350", "2 4 350") + "mpc.branch = [];")
+    assert (grid["fixed_load"], list(units), "Warning" in said) == (500, ["gen1", "gen2"], False)
+
+
 def test_names_become_distinct_file_names(imported):
     _, units, _ = imported(THREE_UNITS + "mpc.gen_name = {'Grid' 'CT'; '../it''s 5%' 'CT'; './IT S 5;' 'CT'};")
     assert list(units) == ["Grid_2", "_it_s_5_", "_IT_S_5__2"]
@@ -172,7 +250,17 @@ def test_names_become_distinct_file_names(imported):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (THREE_UNITS + "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;", r"line 18: .*savecase"),
+        (THREE_UNITS + "mpc.bus(:, 3) = mpc.bus(:, 3) + 1e3;", r"line 18: .*savecase"),
+        (THREE_UNITS + "mpc.bus(1, 3) = mpc.bus(1, 3) / 1e3;", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3 + 1;", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 3) = mpc.bus(:, 3) .* mpc.bus(:, 3);", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 3) = 1 ./ mpc.bus(:, 3);", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 3) = mpc.gen(:, 3) / 2;", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 3) = mpc.bus(:, 3) / 0;", r"line 18: .*not run"),
+        (THREE_UNITS + "mpc.bus(:, 9) = mpc.bus(:, 9) / 2;", r"line 18: .*not run"),
+        (THREE_UNITS + "k = 2; k = rand(1);\nmpc.bus(:, 3) = mpc.bus(:, 3) * k;", r"line 19: .*not run"),
+        (THREE_UNITS + "k = 2; k += 1;\nmpc.bus(:, 3) = mpc.bus(:, 3) * k;", r"line 19: .*not run"),
+        (THREE_UNITS + "k = 2; k(1) = 3;\nmpc.bus(:, 3) = mpc.bus(:, 3) * k;", r"line 19: .*not run"),
         (THREE_UNITS + "mpc = scale_load(2, mpc);", r"line 18: .*not run"),
         (THREE_UNITS + "if x == 1\nmpc.bus = [1 3 9 0 0];\nend", r"line 18: .*not run"),
         (THREE_UNITS.replace("];\nmpc.gen =", "] * 2;\nmpc.gen ="), r"line 4: .*not run"),
@@ -217,7 +305,7 @@ def commitment_case():
     return json.dumps({**case, "thermal_generators": units})
 
 
-def test_commitment_is_relaxed(imported):
+def test_commitment_is_left_out(imported):
     grid, units, said = imported(commitment_case(), "case.json", "utf-16")
     assert units["peak"]["cost"]["points"] == [[0, 0], [50, 1500]]
     assert (units["base"]["min_power"], units["base"]["ramp_down"]) == (10, 20)
@@ -225,6 +313,16 @@ def test_commitment_is_relaxed(imported):
     # The ramp holds base to 30 and then 40, which leaves 15 for the peaker.
     assert piecewise_optimum(grid, units)[0] == pytest.approx(70 * 10 + 15 * 30)
     assert "Left out: commitment. 1 unit" in said
+
+
+def test_the_dispatch_can_cost_more_than_the_commitment_case_and_says_so(imported):
+    case = json.loads(commitment_case()) | {"demand": [0, 50], "reserves": [0, 0], "renewable_generators": {}}
+    case["thermal_generators"]["base"] |= {"must_run": 0, "power_output_minimum": 50, "ramp_startup_limit": 50}
+    case["thermal_generators"]["base"]["piecewise_production"][0] = {"mw": 50, "cost": 500}
+    grid, units, said = imported(json.dumps(case), "case.json")
+    # Committed, base would start at its minimum of 50, for 500. Here it ramps from zero, and reaches only 10.
+    assert piecewise_optimum(grid, units)[0] == pytest.approx(10 * 10 + 40 * 30)
+    assert "is no bound" in said and "relax" not in said
 
 
 @pytest.mark.parametrize(

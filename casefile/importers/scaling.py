@@ -1,0 +1,82 @@
+"""Statements that scale whole columns of a MATPOWER matrix, such as those that turn kW into MW."""
+
+import re
+from dataclasses import dataclass
+
+from .arithmetic import COLUMNS, factor_of, value_of
+
+
+def _numbered(names: str, first: int = 1) -> dict[str, float]:
+    return {name: number for number, name in enumerate(names.split(), start=first)}
+
+
+# What each of the format's index functions returns, in order, as far as a dispatch can need it.
+_INDEX_FUNCTIONS = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN"),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS"),
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
+_BLOCK = r"([A-Za-z][\w.]*) \( : , (\[[\w ,]*\]|[\w :]+?) \)"
+_MOST_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """`targets` become `sources` times `factor`. Columns count from 0."""
+
+    targets: list[int]
+    sources: list[int]
+    factor: float
+
+
+class Workspace:
+    """The variables whose values are known, as a file's statements go by. A statement is a list of its words."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, float] = {}
+        self.define_constants()
+
+    def define_constants(self) -> None:
+        for constants in _INDEX_FUNCTIONS.values():
+            self._values |= constants
+
+    def assign(self, targets: list[str], expression: list[str]) -> None:
+        value = value_of(" ".join(expression), self._values)
+        names = [word for word in targets if word not in ("[", ",", "]")]
+        # The names inside an index are read, not written. `x += 1` leaves a name with a sign after it.
+        for word in names if targets[0] == "[" else names[:1]:
+            self._values.pop(re.split(r"\W", word)[0], None)
+        if constants := _INDEX_FUNCTIONS.get("".join(expression).removesuffix("()")):
+            self._values |= dict(zip(names, constants.values(), strict=False))
+        elif len(targets) == 1 and targets[0].isidentifier() and value is not None:
+            self._values[targets[0]] = value
+
+    def written_columns(self, targets: list[str]) -> list[int] | None:
+        """The columns of `matrix(:, columns)`, or None for any other target."""
+        block = re.fullmatch(_BLOCK, _spaced(targets))
+        return self._columns(block[2]) if block else None
+
+    def scaling(self, targets: list[str], expression: list[str]) -> Scaling | None:
+        text, written = _spaced(expression), self.written_columns(targets)
+        block = re.search(_BLOCK, text)
+        if not written or not block or block[1] != targets[0]:
+            return None
+        read = self._columns(block[2])
+        factor = factor_of(f"{text[: block.start()]} {COLUMNS} {text[block.end() :]}", self._values)
+        return Scaling(written, read, factor) if read and len(read) == len(written) and factor is not None else None
+
+    def _columns(self, text: str) -> list[int] | None:
+        columns: list[int] = []
+        for item in text.replace(" : ", ":").strip("[]").replace(",", " ").split():
+            ends = [value_of(end, self._values) or 0 for end in item.split(":")]
+            if len(ends) > 2 or not all(end in range(1, _MOST_COLUMNS) for end in ends):
+                return None
+            columns += range(int(ends[0]) - 1, int(ends[-1]))
+        return columns
+
+
+def _spaced(words: list[str]) -> str:
+    """One space between words, and around each colon and each product's sign, however the file spaced them."""
+    return " ".join(re.sub(r"(:|\.?\*)", r" \1 ", " ".join(words)).split())
