@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import os
+import re
 import stat
 import tomllib
 from collections.abc import Iterable, Sequence
@@ -12,6 +13,16 @@ from typing import Any
 
 from .errors import CaseError
 from .limits import MAX_TOML_BYTES
+
+# Web pages and word processors leave these in pasted text, where they look like a space or like nothing.
+_ODD_SPACES = "\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
+_INVISIBLE = "\u00ad\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff"
+# Strings and comments are matched whole, so that nothing inside them is touched.
+_TOML_PIECE = (
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|#.*|'
+    r"'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|"
+    f"(?P<space>[{_ODD_SPACES}])|(?P<invisible>[{_INVISIBLE}])"
+)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -52,7 +63,7 @@ def decode_text(data: bytes) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode_text(read_bytes(path, MAX_TOML_BYTES))
     try:
-        data = tomllib.loads(text)
+        data = tomllib.loads(text if text.isascii() else _with_plain_spaces(text))
     except ValueError as error:
         raise CaseError.at(path, "", f"is not valid TOML: {error}") from None
     except RecursionError:
@@ -61,6 +72,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     if "\ufffd" in text and "\ufffd" in repr(data):
         raise CaseError.at(path, "", "a key or a value holds bytes of an unknown encoding; save the file as UTF-8")
     return data
+
+
+def _with_plain_spaces(toml: str) -> str:
+    return re.sub(_TOML_PIECE, lambda piece: " " if piece["space"] else "" if piece["invisible"] else piece[0], toml)
 
 
 def make_folder(path: Path) -> None:
