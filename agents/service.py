@@ -13,15 +13,19 @@ from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule
 from ..protocol.address import Address
-from ..protocol.agent_socket import AgentSocket
+from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket
 from ..protocol.codec import encode
 from ..protocol.keys import load_keys
 from ..protocol.messages import Busy
+from ..protocol.open_files import require_open_files
+from ..protocol.route import Route
 from .catalog import AgentFile
 from .controller import LocalController
 from .watchdog import Activity, Watchdog
 
 _BUSY_INTERVAL = 0.15
+# Shared among the links, since they wait for their connections one after another.
+_SEND_TIMEOUT_MS = 100
 
 
 class _BusySignal(threading.Thread):
@@ -82,10 +86,14 @@ def serve_agents(
         raise CaseError(f"--connect: {address} names no one host and port")
     groups = [[file] for file in files] if keys else [list(files)]
     credentials = [load_keys(keys, group[0].name, [COORDINATOR]) if keys else None for group in groups]
+    users = f"the connections of {len(files):,} LCs{' with keys' if keys else ''}"
+    require_open_files(FILES_PER_LINK * len(groups), users, "give each agent fewer LCs" if keys else "")
+    route, links = Route(address), list[AgentSocket]()
     context = zmq.Context()
     context.max_sockets = 3 * len(groups) + 8
     try:
-        links = [AgentSocket(context, address, credential) for credential in credentials]
+        for credential in credentials:
+            links.append(AgentSocket(context, route, credential, _SEND_TIMEOUT_MS // len(groups)))
         now, activity = time.monotonic(), Activity()
         controllers = [
             LocalController(group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity)
@@ -100,6 +108,8 @@ def serve_agents(
             busy.stop()
         return controllers
     finally:
+        for link in links:
+            link.stop_monitoring()
         context.destroy()
 
 
@@ -113,7 +123,9 @@ def _serve(serving: dict[AgentSocket, LocalController], busy: _BusySignal) -> No
         for link, controller in list(serving.items()):
             # Messages that came during a long solve are read before any silence is judged.
             if controller.wake_at <= now and not link.socket.poll(0):
-                link.check_handshake()
+                # Once it has its schedule, whoever listens there next is no concern of this LC.
+                if controller.status is None:
+                    link.check_connection()
                 if hello := controller.tick(now):
                     link.send(hello)
             if controller.finished:

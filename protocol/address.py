@@ -27,12 +27,21 @@ class Address:
     def is_ipv6(self) -> bool:
         return ":" in self.host
 
+    @property
+    def is_numeric(self) -> bool:
+        return self.is_ipv6 or bool(re.fullmatch(r"\d+(\.\d+){3}", self.host))
+
     def resolved(self) -> "Address":
-        """ZeroMQ binds to numeric addresses and interface names, but not to host names."""
+        """ZeroMQ binds to numeric addresses and interface names, but not to host names. IPv4 comes first."""
+        if self.is_numeric or self.host == "*":
+            return self
         try:
-            return self if self.is_ipv6 or self.host == "*" else Address(socket.gethostbyname(self.host), self.port)
+            found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
             return self
+        host, _, *ipv6_only = min(found, key=lambda entry: entry[0] != socket.AF_INET)[4]
+        # A link-local address means nothing without its interface.
+        return Address(f"{host}%{ipv6_only[-1]}" if ipv6_only and ipv6_only[-1] else str(host), self.port)
 
     @property
     def is_loopback(self) -> bool:

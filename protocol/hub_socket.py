@@ -16,15 +16,21 @@ from ..casefile.errors import CaseError
 from .address import Address
 from .hub import Hub
 from .keys import Keys
+from .open_files import check_files_remain, raise_open_file_limit, require_open_files
 
 # Beyond this size ZeroMQ closes the connection before it reserves any memory.
 MAX_FRAME_BYTES = 64 * 2**20
 _MORE, _RCVMORE, _RCVTIMEO = int(zmq.SNDMORE), int(zmq.RCVMORE), int(zmq.RCVTIMEO)
 _LONGEST_WAIT_MS = 50
+_FILE_CHECK_INTERVAL = 0.25
 
 
 class HubSocket:
     def __init__(self, address: Address, keys: Keys | None) -> None:
+        if keys:
+            require_open_files(len(keys.peers), f"the connections of {len(keys.peers):,} LCs with keys")
+        else:
+            raise_open_file_limit()
         self._context = zmq.Context()
         self._keys = keys
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -64,6 +70,8 @@ class HubSocket:
         # The backend's own method skips a layer of Python that costs as much as it does.
         send, receive = partial(zmq.backend.Socket.send, socket), socket.recv
         timeout_ms = -1
+        # Without keys LCs may share connections, so their number shows only as they come.
+        check_files_at = math.inf if self._keys else 0.0
         while True:
             for address, data in hub.outbox:
                 send(address, _MORE)
@@ -72,6 +80,9 @@ class HubSocket:
             if hub.finished:
                 return
             now, wake_at = clock(), hub.wake_at
+            if check_files_at <= now:
+                check_files_remain("the agents' connections", "give each agent several LCs")
+                check_files_at = now + _FILE_CHECK_INTERVAL
             if wake_at <= now:
                 hub.tick(now)
                 while not self._strangers.empty():
