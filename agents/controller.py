@@ -1,12 +1,11 @@
 """The local controller as a state machine: messages and the time go in, messages come out."""
 
 from collections.abc import Callable, Sequence
-from math import inf
 
 from msgspec.structs import replace
 
 from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
-from ..casefile.errors import CaseError, RunError, listing
+from ..casefile.errors import CaseError, RunError, listing, printable
 from ..casefile.horizon import Horizon
 from ..casefile.result import AgentSchedule, Status
 from ..casefile.source import Array
@@ -15,6 +14,7 @@ from ..protocol.messages import (
     EXTENDED_NUMBERS,
     VERSION,
     Ack,
+    Decline,
     Final,
     Hello,
     Ping,
@@ -25,14 +25,13 @@ from ..protocol.messages import (
     most_ties,
 )
 from ..protocol.rows import RowLayout
+from .calling import Calling
 from .catalog import Agent, AgentFile
-from .conclusion import conclude
-from .device import Outcome, Terms
+from .device import Terms
+from .final import own_schedule
 from .steps.fallback import FallbackStepper
 from .watchdog import Activity
 
-_FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5
-_FIRST_QUIET, _LONGEST_QUIET = 0.5, 4.0
 # How long it stays after the final schedule, in case its acknowledgement was lost.
 _LINGER = 2.0
 
@@ -70,30 +69,28 @@ class LocalController:
         self._served: dict[str, tuple[Agent, FallbackStepper]] = {}
         self._answers: dict[str, tuple[Turn, Plan]] = {}
         self._undelivered = set(self.names)
-        self._unanswered_since = inf
-        self._retry, self._quiet = _FIRST_RETRY, _FIRST_QUIET
+        self._declined: list[str] = []
+        self._calling = Calling(wait)
 
     def tick(self, now: float) -> bytes | None:
         if not self._undelivered:
             self.finished = True
             return None
-        self._unanswered_since = min(self._unanswered_since, now)
-        if now - self._unanswered_since >= self._wait:
+        if now >= self._calling.unanswered_since + self._wait:
             raise CoordinatorAway(
                 f"{listing(self.names)}: no word from the coordinator for {self._wait:g} s; giving up"
             )
-        self.wake_at = now + self._retry
-        self._retry = min(1.3 * self._retry, _LONGEST_RETRY)
+        self.wake_at = min(now + self._calling.called(now), self._calling.unanswered_since + self._wait)
         return self._hello()
 
     def receive(self, data: bytes, now: float) -> bytes | None:
         try:
             message = decode_for_agent(data)
-            pause = self._quiet
-            reply = None
+            reply = pause = None
             if type(message) is Turn:
-                reply = self._take_turn(message)
+                reply = self._take_turn(message, now)
             elif isinstance(message, Welcome):
+                self._calling.welcomed(now)
                 reply, pause = self._be_welcomed(message)
             elif isinstance(message, Ping):
                 reply = encode(Ack(message.number))
@@ -109,8 +106,10 @@ class LocalController:
         except OtherVersion as other:
             self._be_refused(f"it speaks protocol version {other.version}, and this agent version {VERSION}")
             return None
-        self._unanswered_since, self._retry = inf, _FIRST_RETRY
-        self.wake_at = now + (pause if self._undelivered else _LINGER)
+        finally:
+            self._activity.name = None
+        self._calling.heard()
+        self.wake_at = now + ((pause or self._calling.quiet) if self._undelivered else _LINGER)
         return reply
 
     def _hello(self) -> bytes:
@@ -118,24 +117,24 @@ class LocalController:
 
     def _be_refused(self, reason: str) -> None:
         if self._undelivered:
-            printable = "".join(letter if letter.isprintable() else "?" for letter in reason[:500])
-            raise Refused(f"{listing(self.names)}: refused by the coordinator: {printable}")
+            raise Refused(f"{listing(self.names)}: refused by the coordinator: {printable(reason[:500])}")
         self.finished = True
 
     def _be_welcomed(self, welcome: Welcome) -> tuple[bytes | None, float]:
         if welcome.horizon != self._horizon:
             if not welcome.horizon.is_valid():
                 raise Malformed
-            agents = [file.load(welcome.horizon) for file in self._files]
-            self._served = {agent.name: (agent, agent.stepper(self._solver)) for agent in agents}
+            for file in self._files:
+                self._activity.begin(file.name)
+                agent = file.load(welcome.horizon)
+                self._served[file.name] = agent, agent.stepper(self._solver)
             self._horizon = welcome.horizon
             self._answers.clear()
-            return self._hello(), _FIRST_RETRY
+            return self._hello(), self._calling.pause
         if not welcome.ready:
-            return None, _FIRST_RETRY
-        # In a large grid the turns are far apart, so ask less and less often.
-        self._quiet = min(1.5 * self._quiet, _LONGEST_QUIET)
-        return None, self._quiet
+            return None, self._calling.pause
+        self._calling.passed_over()
+        return None, self._calling.quiet
 
     def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], RowLayout, Horizon]:
         horizon = self._horizon
@@ -145,7 +144,7 @@ class LocalController:
         values = unpack(data, layout.width * len(names))
         return [values] if len(names) == 1 else list(values.reshape(len(names), -1)), layout, horizon
 
-    def _take_turn(self, turn: Turn) -> bytes:
+    def _take_turn(self, turn: Turn, now: float) -> bytes:
         names = turn.names
         before = self._answers.get(names[0])
         if before and before[0].number == turn.number and before[0].targets == turn.targets:
@@ -153,10 +152,13 @@ class LocalController:
         rows, layout, horizon = self._rows(names, turn.targets)
         if not len(names) == len(turn.rho) == len(turn.reserve_rho):
             raise Malformed
+        if names[0] == self.names[0]:
+            self._calling.had_turn(now)
         plans: list[bytes] = []
         costs: list[float | None] = []
         ties, left_over = [], None
         for index, name in enumerate(names):
+            self._activity.begin(name)
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
             terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
@@ -173,33 +175,21 @@ class LocalController:
         self._answers[names[0]] = turn, answer
         return encode(answer)
 
-    def _accept(self, final: Final) -> bytes:
+    def _accept(self, final: Final) -> bytes | None:
         plans, layout, horizon = self._rows(final.names, final.plans)
         targets = unpack(final.targets, len(final.plans) // 8).reshape(len(plans), -1)
         prices = unpack(final.prices, layout.width)
         for name, plan, target in zip(final.names, plans, targets, strict=True):
             if name not in self._undelivered:
                 continue
-            agent, stepper = self._served[name]
-            repeated = stepper.settle(layout.split(target), final.rho).power
-            outcome = Outcome(layout.power(plan), layout.reserve(plan), stepper.details(repeated))
-            missing = layout.split(target - plan) if final.status == "infeasible" else None
-            details, warnings = conclude(agent, outcome, missing)
-            schedule = AgentSchedule(
-                name=name,
-                kind=agent.device.kind,
-                status=final.status,
-                run_id=final.run_id,
-                horizon=horizon,
-                power=outcome.power.tolist(),
-                reserve=outcome.reserve.tolist(),
-                price=layout.power(prices).tolist(),
-                reserve_price=layout.reserve(prices).tolist(),
-                cost=stepper.cost(repeated) * horizon.slot_hours,
-                details=details,
-                warnings=warnings,
-            )
+            self._activity.begin(name)
+            schedule, is_the_plan = own_schedule(*self._served[name], final, horizon, layout, plan, target, prices)
             self._on_schedule(schedule)
             self._undelivered.remove(name)
-        self.status = final.status
+            if not is_the_plan:
+                self._declined.append(name)
+        self.status = "degraded" if self._declined else final.status
+        if declined := [name for name in self._declined if name in final.names]:
+            # A coordinator that knows no Decline must not take it for a confirmation either.
+            return encode(Decline(final.number, declined)) if final.number >= EXTENDED_NUMBERS else None
         return encode(Ack(final.number))

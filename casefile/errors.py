@@ -26,6 +26,11 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f"choose from {listing([repr(choice) for choice in by_lowercase.values()], most=15)}"
 
 
+def printable(text: str) -> str:
+    """Labels and peers' words must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 def listing(items: list[str], most: int = 8) -> str:
     shown = ", ".join(items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -20,6 +20,8 @@ MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 
 Status = Literal["optimal", "balanced", "infeasible", "not_converged", "degraded"]
 EXIT_CODES: dict[Status, int] = {"optimal": 0, "balanced": 0, "infeasible": 3, "not_converged": 4, "degraded": 5}
+FAILURES: tuple[Status, ...] = ("infeasible", "not_converged")
+"""With these the plans do not balance."""
 EventKind = Literal["loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
 
 
@@ -135,10 +137,10 @@ class AgentSchedule(Struct, kw_only=True):
     details: dict[str, list[float]]
     warnings: list[str] = []
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, *, durable: bool = False) -> None:
         columns = [(key, getattr(self, key)) for key in ("power", "reserve", "price", "reserve_price")]
         write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns + list(self.details.items()))
-        write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n")
+        write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
 
 
 def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list[float]]]) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from .checking import Record
-from .choices import Schedule
+from .choices import DEFAULT_TURN_TIMEOUT, Schedule
 
 Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]
@@ -35,6 +35,7 @@ class AdmmSettings(Record, frozen=True):
     time_limit: Positive = 3600.0
     join_timeout: Positive = 30.0
     outage_timeout: Positive = 10.0
+    turn_timeout: Positive = DEFAULT_TURN_TIMEOUT
     on_outage: Literal["hold", "drop"] = "hold"
 
 

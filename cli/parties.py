@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.choices import DEFAULT_ADDRESS, DEFAULT_WAIT, Solver
+from ..casefile.choices import DEFAULT_ADDRESS, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT
 from ..casefile.errors import CaseError, listing
 from . import options
 
@@ -66,8 +66,16 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
     metavar="SECONDS",
     help="Give up when the coordinator has stayed away this long.",
 )
+@click.option(
+    "--turn-timeout",
+    type=click.FloatRange(min=0, min_open=True),
+    default=DEFAULT_TURN_TIMEOUT,
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up when loading an LC, or one turn, takes this long.",
+)
 def agent(
-    files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, solver: Solver, wait: float
+    files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, wait: float, **settings: Any
 ) -> int:
     """Run one LC, or several. Each is named by its file's stem."""
     from ..agents.catalog import AgentFile
@@ -87,14 +95,14 @@ def agent(
 
     def keep(schedule: "AgentSchedule") -> None:
         if out:
-            schedule.save(out)
+            schedule.save(out, durable=True)
             click.echo(f"{schedule.name}: {schedule.status}; its schedule is in {out}")
         else:
             show_schedule(schedule)
         show_warnings([f"{schedule.name}: {text}" for text in schedule.warnings])
 
     click.echo(f"{listing(names)}: connecting to {address}; will wait up to {wait:g} s", err=True)
-    controllers = serve_agents(agent_files, address, keys=keys, solver=solver, wait=wait, on_schedule=keep)
+    controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=keep, **settings)
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)
     return max(EXIT_CODES[controller.status] for controller in controllers if controller.status)

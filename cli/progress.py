@@ -9,15 +9,11 @@ from math import inf
 
 import click
 
+from ..casefile.errors import printable
 from ..casefile.result import Iteration, Notice
 
 _LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0
 _PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
-
-
-def printable(text: str) -> str:
-    """Labels and peers' words must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 class ProgressDisplay:

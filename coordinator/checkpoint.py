@@ -75,7 +75,7 @@ def grid_digest(grid: Grid) -> str:
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    write_whole(folder / CHECKPOINT_FILE, msgspec.msgpack.encode(checkpoint))
+    write_whole(folder / CHECKPOINT_FILE, msgspec.msgpack.encode(checkpoint), durable=checkpoint.result is not None)
 
 
 def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint | None:
@@ -89,7 +89,7 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
         checkpoint = msgspec.msgpack.decode(data, type=Checkpoint)
         if checkpoint.grid_digest != grid_digest(grid):
             reason = "is of a different grid"
-        elif checkpoint.run_id == _finished_run(folder):
+        elif (finished := finished_result(folder)) and checkpoint.run_id == finished.run_id:
             reason = "is of a finished run"
         elif len(checkpoint.lost) == len(checkpoint.costs) == len(grid.agents):
             checkpoint.restore(Admm(grid))
@@ -102,8 +102,8 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
     return None
 
 
-def _finished_run(folder: Path) -> str | None:
+def finished_result(folder: Path) -> Result | None:
     try:
-        return load_result(folder).run_id
+        return load_result(folder)
     except CaseError:
         return None

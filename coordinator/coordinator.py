@@ -4,15 +4,16 @@ from collections.abc import Callable
 from enum import Enum, auto
 from math import inf
 
-from ..casefile.errors import listing
+from ..casefile.errors import listing, printable
 from ..casefile.grid import Grid
 from ..casefile.names import COORDINATOR
-from ..casefile.result import LinkCounts, Observer, Result
+from ..casefile.result import Observer, Result
 from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator, unpack
-from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Hello, Plan, Turn, most_ties
+from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, most_ties
 from .checkpoint import Checkpoint
-from .delivery import Delivery
+from .delivery import Delivery, Parcel
 from .iterations import Iterations
+from .latecomers import is_a_new_run
 from .logbook import History, Logbook
 from .membership import Membership
 from .outcome import Ending, Limit, decide
@@ -42,8 +43,13 @@ class Coordinator:
         observer: Observer = lambda news: None,
         resume: Checkpoint | None = None,
         save: Callable[[Checkpoint], None] | None = None,
+        earlier: Result | None = None,
     ) -> None:
-        """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken."""
+        """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken.
+
+        `earlier` is the finished result that this run would replace. It is kept unless the LCs come for a new one.
+        """
+        self._earlier = earlier
         self.grid = grid
         self.result: Result | None = None
         self._logbook = Logbook(resume.history if resume else History(), now, observer)
@@ -93,10 +99,14 @@ class Coordinator:
                 self._on_busy(peer, now)
             elif peer and isinstance(message, Ack):
                 self._members.note_ack(peer, message.number)
-                if self.phase is Phase.DELIVERING:
-                    self._delivery.acknowledge(peer, message.number)
-        except Malformed:
+                self._post.note_ack(peer, message.number, now)
+                self._on_receipt(peer, message.number, [], now)
+            elif peer and isinstance(message, Decline):
+                self._on_receipt(peer, message.number, message.names, now)
+        except Malformed as error:
             self._logbook.history.dropped_messages += 1
+            if peer and str(error):
+                self._blame(peer, f"sent malformed answers ({printable(str(error))})")
         except OtherVersion as other:
             reason = f"the agent speaks protocol version {other.version}, and the coordinator version {VERSION}"
             self._members.refuse(address, [], reason, now)
@@ -118,33 +128,63 @@ class Coordinator:
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
             if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
-                self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s"))
+                self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s", self._awaited()))
             self._iterations.watch(now)
-            if self.phase is Phase.GATHERING and now >= self._remind_at:
-                self._remind_at = now + _REMINDER_INTERVAL
-                missing = listing(self.grid.names(sorted(self._missing)))
-                self._logbook.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
+            if now >= self._remind_at:
+                self._remind(now)
         self._move_on(now)
+
+    def _remind(self, now: float) -> None:
+        self._remind_at = now + _REMINDER_INTERVAL
+        if self.phase is Phase.GATHERING:
+            missing = listing(self.grid.names(sorted(self._missing)))
+            self._logbook.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
+        for peer in self._members.peers.values():
+            if now - peer.busy_since >= _FIRST_REMINDER and not peer.fault:
+                self._logbook.tell(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
+
+    def _awaited(self) -> list[str]:
+        if self.phase is Phase.GATHERING:
+            return self.grid.names(sorted(self._missing))
+        return [name for peer in self._members.peers.values() if peer.busy_since < inf for name in peer.names]
+
+    def _blame(self, peer: Peer, fault: str) -> None:
+        if not peer.fault:
+            self._logbook.tell(f"{listing(peer.names)} {fault}")
+        peer.fault = fault
 
     def _move_on(self, now: float) -> None:
         """Leave each phase that is over."""
         iterations = self._iterations
         if self.phase is Phase.GATHERING and (not self._missing or now >= self._deadline or iterations.ending):
             self._enter(Phase.ITERATING, now)
-            if not iterations.ending:
+            joined = {name for batch in self._members.batches() for name in batch.names}
+            under_way = self._logbook.history.iteration > 0
+            if self._earlier and not is_a_new_run(self._earlier, self.grid, joined, under_way):
+                self._serve_latecomers(self._earlier, now)
+            elif not iterations.ending:
                 iterations.start(self._missing, now)
         if self.phase is Phase.ITERATING and iterations.ending:
             self._decide(iterations.ending, now)
         if self.phase is Phase.DELIVERING and (not self._delivery.awaited or now >= self._deadline):
             self._finish(now)
 
+    def _serve_latecomers(self, earlier: Result, now: float) -> None:
+        self.result, layout = earlier, self.admm.state.layout
+        present = {place for batch in self._members.batches() for place in range(batch.start, batch.stop)}
+        if not present:
+            self._logbook.tell("no LC has joined, so the finished result stands")
+            self._enter(Phase.FINISHED, now)
+            return
+        self._logbook.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
+        self._deliver(earlier, Parcel.rebuilt(earlier, layout), present, now)
+
     def _decide(self, ending: Ending, now: float) -> None:
-        never_joined = self.grid.names(sorted(self._iterations.never_joined))
-        self.result = decide(self.grid, self.admm, ending, self._iterations.costs, never_joined)
+        self.result = decide(self.grid, self.admm, ending, self._iterations.costs, self._iterations.why_lost)
         self.result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._deliver(self.result, now)
+        self._deliver(self.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
 
     def _on_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         is_new = address not in self._members.peers
@@ -161,8 +201,11 @@ class Coordinator:
         if request is None or request.batch.peer is not peer or type(request.message) is not Turn:
             return
         answers = unpack(plan.plans, len(request.message.targets) // 8)
-        if len(plan.shared_costs) != len(request.batch.names) or plan.sent not in request.sent:
-            raise Malformed
+        if len(plan.shared_costs) != len(request.batch.names):
+            raise Malformed("`shared_costs` must have an entry for each name")
+        if plan.sent not in request.sent:
+            raise Malformed("`sent` must be copied from the turn")
+        peer.fault, peer.busy_since = "", inf
         self._post.answered(request, plan.sent, now)
         if plan.ties:
             peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
@@ -175,16 +218,28 @@ class Coordinator:
         self._logbook.tell(f"back: {listing(peer.names)}")
         self._arrived(peer, now)
 
+    def _on_receipt(self, peer: Peer, number: int, declining: list[str], now: float) -> None:
+        if self.phase is Phase.DELIVERING and (unable := self._delivery.answered(peer, number, declining)):
+            self._logbook.event("lost", unable, now)
+            self._checkpoint(now)
+
     def _on_busy(self, peer: Peer, now: float) -> None:
+        if peer.owing_since == inf:
+            # Its process is at work for another link.
+            peer.busy_at = now
+            return
+        peer.busy_since, limit = min(peer.busy_since, now), self.grid.admm.turn_timeout
+        if now - peer.busy_since > limit * len(peer.names):
+            self._blame(peer, f"worked for longer than admm.turn_timeout, {limit:g} s")
+            return
         peer.busy_at = now
-        if peer.owing_since < inf:
-            peer.owing_since = now
+        peer.owing_since = now
         is_loading = self.phase is Phase.GATHERING and not peer.ready
         if is_loading or (self.phase is Phase.DELIVERING and now < self._time_limit_at):
             self._enter(self.phase, now)
 
     def _arrived(self, peer: Peer, now: float) -> None:
-        peer.owing_since = inf
+        peer.owing_since = peer.busy_since = inf
         self._iterations.take_in(peer, now)
         if self.phase is Phase.DELIVERING:
             self._delivery.send([batch for batch in self._members.batches() if batch.peer is peer], now)
@@ -203,7 +258,7 @@ class Coordinator:
             self._checkpoint(now)
 
     def _checkpoint(self, now: float) -> None:
-        if self._save:
+        if self._save and (self.result is None or self.result is not self._earlier):
             # A large grid is saved less often, so that saving stays a small part of the run.
             self._save_at = now + 0.1 + 1e-5 * self.admm.state.plans.size
             history = self._logbook.collect(self._members.peers.values(), now)
@@ -217,24 +272,25 @@ class Coordinator:
         self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
-            self._deliver(checkpoint.result, now)
+            self._deliver(checkpoint.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
 
-    def _deliver(self, result: Result, now: float) -> None:
-        self._post.open.clear()
+    def _deliver(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
         for peer in self._members.peers.values():
+            self._post.forget(peer)
             peer.silent = False
         self._enter(Phase.DELIVERING, now)
-        self._delivery = Delivery(result, self.admm, self._post)
+        lost = set(result.lost_agents)
+        awaited = {place for place in places if self.grid.agents[place] not in lost}
+        self._delivery = Delivery(result, parcel, self.admm.state.layout, self._post, awaited)
         self._delivery.send(self._members.batches(), now)
 
     def _finish(self, now: float) -> None:
-        delivery = self._delivery
+        self._enter(Phase.FINISHED, now)
         for address in list(self._members.claims):
             self._members.refuse(address, [], "another agent held the same name until the run ended", now)
-        result, history = delivery.result, self._logbook.collect(self._members.peers.values(), now)
-        result.unconfirmed_agents = self.grid.names(delivery.unconfirmed())
-        result.iterations, result.seconds = history.iteration, history.seconds
-        result.links = {name: history.links.get(name, LinkCounts()) for name in self.grid.agents}
-        result.traffic, result.dropped_messages = history.traffic, history.dropped_messages
-        result.trace, result.events = history.trace, history.events
-        self._enter(Phase.FINISHED, now)
+        result, confirmed = self._delivery.result, self._delivery.confirmed
+        if result is self._earlier:
+            confirmed |= set(self.grid.agents).difference(result.unconfirmed_agents, result.lost_agents)
+        else:
+            self._logbook.write_into(result, self._members.peers.values(), now)
+        result.unconfirmed_agents = [name for name in self.grid.agents if name not in confirmed]

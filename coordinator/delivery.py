@@ -1,42 +1,87 @@
 """Handing the final schedule to each LC, until it is acknowledged."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..casefile.errors import listing
 from ..casefile.result import Result
+from ..casefile.source import Array
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal
-from ..protocol.rows import Row
-from .admm.course import Admm
+from ..protocol.rows import Row, RowLayout
+from .admm.state import State
 from .peer import Peer
 from .post import Batch, Post
 
 
+class Parcel(NamedTuple):
+    """A row for each LC. A turn at its target and `rho` gives its plan."""
+
+    plans: Array
+    targets: Array
+    rho: float
+
+    @classmethod
+    def of(cls, state: State) -> "Parcel":
+        return cls(state.plans, state.plans + state.marginals / state.rho, state.rho)
+
+    @classmethod
+    def rebuilt(cls, result: Result, layout: RowLayout) -> "Parcel":
+        """From a stored result, in which every LC's marginal cost is the price."""
+        nothing = [0.0] * layout.slots
+        rows = [
+            Row(np.array(power), np.array(result.reserve.get(name, nothing))) for name, power in result.power.items()
+        ]
+        plans = np.array([layout.join(row) for row in rows])
+        if result.status == "infeasible":
+            return cls(plans, plans - layout.join(Row(np.array(result.imbalance))), 1e40)
+        prices = _prices(result, layout)
+        # Stiff, so that what marginal costs differed from the price moves no plan.
+        rho = 1e3 * (float(np.abs(prices).max()) or 1.0) / (float(np.abs(plans).max()) or 1.0)
+        return cls(plans, plans + prices / rho, rho)
+
+
+def _prices(result: Result, layout: RowLayout) -> Array:
+    return layout.join(Row(np.array(result.price), np.array(result.reserve_price)))
+
+
 class Delivery:
-    def __init__(self, result: Result, admm: Admm, post: Post) -> None:
-        self.result = result
-        self.awaited = set(np.flatnonzero(~admm.lost).tolist())
-        self._admm, self._post = admm, post
-        self._prices = pack(admm.state.layout.join(Row(np.array(result.price), np.array(result.reserve_price))))
+    def __init__(self, result: Result, parcel: Parcel, layout: RowLayout, post: Post, awaited: set[int]) -> None:
+        self.result, self.awaited = result, awaited
+        self.confirmed: set[str] = set()
+        self._parcel, self._post, self._prices = parcel, post, pack(_prices(result, layout))
+        self._lost = set(result.lost_agents)
 
     def send(self, batches: list[Batch], now: float) -> None:
-        state, result = self._admm.state, self.result
+        parcel, result = self._parcel, self.result
         for batch in batches:
-            rows = slice(batch.start, batch.stop)
-            if self._admm.lost[rows].any():
+            if not self._lost.isdisjoint(batch.names):
                 self._post.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
                 continue
-            plans, targets = pack(state.plans[rows]), pack(state.plans[rows] + state.marginals[rows] / state.rho)
+            plans, targets = (pack(rows[batch.start : batch.stop]) for rows in (parcel.plans, parcel.targets))
             number = self._post.new_number()
-            final = Final(number, result.run_id, result.status, batch.names, plans, self._prices, targets, state.rho)
+            final = Final(number, result.run_id, result.status, batch.names, plans, self._prices, targets, parcel.rho)
             self._post.request(batch, final, None, now)
 
-    def acknowledge(self, peer: Peer, number: int) -> None:
+    def answered(self, peer: Peer, number: int, declining: list[str]) -> list[str]:
+        """Returns those of its LCs that now turn out unable to follow their plans."""
         request = self._post.open.get(number)
-        if request and request.batch.peer is peer:
-            del self._post.open[number]
-            self.awaited.difference_update(range(request.batch.start, request.batch.stop))
-            if self.awaited.isdisjoint(peer.places):
-                self._post.send(peer, Goodbye())
+        if request is None or request.batch.peer is not peer:
+            return []
+        self._post.close(request)
+        self.awaited.difference_update(range(request.batch.start, request.batch.stop))
+        unable = [name for name in request.batch.names if name in declining]
+        self.confirmed = (self.confirmed | set(request.batch.names)) - set(unable)
+        if unable:
+            self._count_as_lost(unable)
+        if self.awaited.isdisjoint(peer.places):
+            self._post.send(peer, Goodbye())
+        return unable
 
-    def unconfirmed(self) -> list[int]:
-        return sorted(self.awaited.union(np.flatnonzero(self._admm.lost).tolist()))
+    def _count_as_lost(self, names: list[str]) -> None:
+        """Others may have their schedules and be gone, so it is too late to plan again."""
+        result = self.result
+        result.lost_agents += [name for name in names if name not in result.lost_agents]
+        cause = f"{listing(names)} cannot follow the schedule, having been restarted with other limits"
+        result.status, result.message = "degraded", f"{cause}; the grid will not balance on it, so run again"

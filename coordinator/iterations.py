@@ -11,7 +11,7 @@ from ..casefile.names import COORDINATOR
 from ..casefile.result import Iteration
 from ..casefile.source import Array
 from ..protocol.codec import pack
-from ..protocol.messages import Turn
+from ..protocol.messages import Refusal, Turn
 from .admm.course import Admm, Stage, Verdict
 from .admm.method import Question
 from .admm.state import norm
@@ -36,7 +36,8 @@ class Iterations:
     ) -> None:
         self.admm = Admm(grid)
         self.costs: list[float | None] = [None] * len(grid.agents)
-        self.never_joined: set[int] = set()
+        self.why_lost: dict[int, str] = {}
+        self._never_joined: set[int] = set()
         self.ending: Ending | None = None
         self._grid, self._post, self._members, self._logbook = grid, post, members, logbook
         self._on_iteration = on_iteration
@@ -46,7 +47,7 @@ class Iterations:
         self._pace = _Pace.IDLE
 
     def start(self, absent: set[int], now: float) -> None:
-        self.never_joined = absent
+        self._never_joined = absent
         self._count_as_lost(sorted(absent), now)
         self._begin(now)
         self._advance(now)
@@ -101,8 +102,8 @@ class Iterations:
         self._count_as_lost(self._newly_lost(now), now)
         if found := np.flatnonzero(self.admm.lost & self._present).tolist():
             self.admm.set_lost(found, False)
-            self._logbook.event("back", self._grid.names(sorted(self.never_joined.intersection(found))), now)
-            self.never_joined.difference_update(found)
+            self._logbook.event("back", self._grid.names(sorted(self._never_joined.intersection(found))), now)
+            self._never_joined.difference_update(found)
         self._pace = _Pace.ASKING
         self._answered, self._unanswered = self._present.copy(), 0
         self._unasked = self._batches[::-1]
@@ -118,9 +119,21 @@ class Iterations:
         for place in places:
             if self._grid.admm.on_outage == "drop" or not self.admm.state.plans[place].any():
                 self.costs[place] = 0.0
+            self.why_lost[place] = self._cause_of_loss(place)
+        for peer in {self._members.holders[place] for place in places}:
+            if peer and peer.fault:
+                self._post.send(peer, Refusal(f"it {peer.fault}"))
         self.admm.set_lost(places, True)
         self._logbook.event("lost", self._grid.names(places), now)
         self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+
+    def _cause_of_loss(self, place: int) -> str:
+        settings, peer = self._grid.admm, self._members.holders[place]
+        fault = peer.fault if peer else ""
+        if place in self._never_joined:
+            return fault or f"did not join within {settings.join_timeout:g} s"
+        fate = "held at the last plan" if settings.on_outage == "hold" else "switched off"
+        return f"{fault or f'fell silent for {settings.outage_timeout:g} s'} ({fate})"
 
     def _skip(self, batch: Batch) -> None:
         self._turns.skip(batch.start, batch.stop)

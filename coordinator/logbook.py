@@ -4,7 +4,17 @@ from collections.abc import Iterable
 
 from msgspec import Struct, field
 
-from ..casefile.result import MAX_EVENTS, MAX_FREQUENT_EVENTS, Event, EventKind, Iteration, LinkCounts, Notice, Observer
+from ..casefile.result import (
+    MAX_EVENTS,
+    MAX_FREQUENT_EVENTS,
+    Event,
+    EventKind,
+    Iteration,
+    LinkCounts,
+    Notice,
+    Observer,
+    Result,
+)
 from .peer import Peer
 
 
@@ -50,3 +60,10 @@ class Logbook:
                 history.links[name] = history.links.get(name, LinkCounts()) + peer.counts
             peer.counts = LinkCounts()
         return history
+
+    def write_into(self, result: Result, peers: Iterable[Peer], now: float) -> None:
+        history = self.collect(peers, now)
+        result.iterations, result.seconds = history.iteration, history.seconds
+        result.links = {name: history.links.get(name, LinkCounts()) for name in result.power}
+        result.traffic, result.dropped_messages = history.traffic, history.dropped_messages
+        result.trace, result.events = history.trace, history.events

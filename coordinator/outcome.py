@@ -1,5 +1,6 @@
 """From the last verdict to a result."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Limit(NamedTuple):
 
     key: str
     value: str
+    awaited: Sequence[str] = ()
 
 
 Ending = Verdict | Limit
@@ -26,7 +28,7 @@ def total_cost(grid: Grid, admm: Admm, costs: list[float | None]) -> float | Non
     return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
-def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], never_joined: list[str]) -> Result:
+def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], why_lost: Mapping[int, str]) -> Result:
     state, layout = admm.state, admm.state.layout
     if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
         # The closest schedule there is. It has no price.
@@ -39,7 +41,7 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], ne
     if lost:
         if status in ("optimal", "balanced"):
             status, message = "degraded", "the best schedule that the remaining LCs can reach"
-        message += "; " + _explain_losses(grid, lost, never_joined)
+        message += "; " + _explain_losses(grid, admm, why_lost)
     offers = layout.reserve(state.plans[:-1])
     return Result(
         status=status,
@@ -79,17 +81,16 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
     cause = "the iterations diverge; lower admm.step or allow admm.fallback"
     if isinstance(ending, Limit):
         cause = f"admm.{ending.key}, {ending.value}, came first"
+        if ending.awaited:
+            return "not_converged", f"{cause}, while waiting for {listing(list(ending.awaited))}"
     energy = layout.power(imbalance)
     slot = int(np.abs(energy).argmax())
     worst = f"{energy[slot]:.3g} {grid.units.power}".strip()
     return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"
 
 
-def _explain_losses(grid: Grid, lost: list[str], never_joined: list[str]) -> str:
-    settings = grid.admm
-    absent = [name for name in lost if name in never_joined]
-    silent = [name for name in lost if name not in never_joined]
-    fate = "held at the last plan" if settings.on_outage == "hold" else "switched off"
-    parts = [f"{listing(absent)} did not join within {settings.join_timeout:g} s"] if absent else []
-    parts += [f"{listing(silent)} fell silent for {settings.outage_timeout:g} s ({fate})"] if silent else []
-    return "; ".join(parts)
+def _explain_losses(grid: Grid, admm: Admm, why_lost: Mapping[int, str]) -> str:
+    by_cause: dict[str, list[str]] = {}
+    for place in np.flatnonzero(admm.lost).tolist():
+        by_cause.setdefault(why_lost.get(place, "had been lost before the restart"), []).append(grid.agents[place])
+    return "; ".join(f"{listing(names)} {cause}" for cause, names in by_cause.items())

@@ -1,4 +1,8 @@
-"""Sending, and sending again until an answer comes."""
+"""Sending, and sending again until an answer comes.
+
+A late request may only be on a slow link, where a copy would queue behind it. So a small probe follows it instead.
+Links keep their order: if the probe's answer comes first, the request or its answer was lost.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -8,7 +12,7 @@ from math import inf
 import msgspec
 
 from ..protocol.codec import encode
-from ..protocol.messages import Final, ToAgent, Turn
+from ..protocol.messages import Final, Ping, ToAgent, Turn
 from .admm.method import Question
 from .logbook import Logbook
 from .peer import Peer
@@ -35,6 +39,8 @@ class Request:
     message: Turn | Final
     question: Question | None
     sent: list[float]
+    probes: tuple[int, ...] = ()
+    """Those since it was last sent."""
 
 
 class Post:
@@ -42,6 +48,7 @@ class Post:
         self.outbox: list[tuple[bytes, bytes]] = []
         self.open: dict[int, Request] = {}
         self._number = first_number
+        self._probes: dict[int, tuple[Request, float]] = {}
         self._deadlines: list[tuple[float, int]] = []
         self._longest_interval = outage_timeout / _TRIES_BEFORE_OUTAGE
         self._logbook = logbook
@@ -50,11 +57,13 @@ class Post:
         self._number += 1
         return self._number
 
-    def send(self, peer: Peer, message: ToAgent) -> None:
+    def send(self, peer: Peer, message: ToAgent) -> int:
+        """Returns its size."""
         data = encode(message)
         peer.counts.messages += 1
         peer.counts.bytes += len(data)
         self.outbox.append((peer.address, data))
+        return len(data)
 
     def request(self, batch: Batch, message: Turn | Final, question: Question | None, now: float) -> None:
         peer = batch.peer
@@ -63,23 +72,39 @@ class Post:
         if now < peer.owing_since:
             peer.owing_since = now
         heapq.heappush(self._deadlines, (now + peer.timeout / peer.attempts, message.number))
-        self.send(peer, message)
+        peer.request_bytes = self.send(peer, message)
 
     def requests_to(self, peer: Peer) -> list[Request]:
         return [request for request in self.open.values() if request.batch.peer is peer]
 
     def answered(self, request: Request, sent: float, now: float) -> None:
         peer = request.batch.peer
-        del self.open[request.message.number]
+        self.close(request)
         while self._deadlines and self._deadlines[0][1] not in self.open:
             heapq.heappop(self._deadlines)
         peer.measure(now - sent, request.sent.index(sent) + 1)
         peer.unanswered -= 1
         peer.owing_since = now if peer.unanswered else inf
 
+    def close(self, request: Request) -> None:
+        del self.open[request.message.number]
+        if request.probes:
+            self._drop_probes(request)
+
+    def _drop_probes(self, request: Request) -> None:
+        for number in request.probes:
+            del self._probes[number]
+        request.probes = ()
+
+    def note_ack(self, peer: Peer, number: int, now: float) -> None:
+        request, sent = self._probes.get(number, (None, now))
+        if request and request.batch.peer is peer:
+            peer.note_loss(now - sent)
+            self._send_again(request, now)
+
     def forget(self, peer: Peer) -> None:
         for request in self.requests_to(peer):
-            del self.open[request.message.number]
+            self.close(request)
         peer.unanswered = 0
 
     @property
@@ -93,13 +118,27 @@ class Post:
             request = self.open.get(number)
             if request is None:
                 continue
-            peer, message = request.batch.peer, request.message
+            peer = request.batch.peer
             if now - peer.busy_at > _BUSY_PAUSE:
-                # The answer echoes `sent`, so even a retry measures the round trip.
-                self.send(peer, msgspec.structs.replace(message, sent=now) if isinstance(message, Turn) else message)
-                request.sent.append(now)
-                peer.counts.retries += 1
-                self._logbook.event("retry", request.batch.names, now)
-            interval = peer.retry_interval(len(request.sent), self._longest_interval)
+                # An LC that answers no probes still gets a copy, once the original must have drained.
+                if peer.takes_copies or now - max(request.sent[-1], peer.busy_at) >= peer.drain_time:
+                    self._send_again(request, now)
+                else:
+                    self._probe(request, now)
+            interval = peer.retry_interval(len(request.probes) or len(request.sent), self._longest_interval)
             heapq.heappush(self._deadlines, (now + interval, number))
             yield peer
+
+    def _probe(self, request: Request, now: float) -> None:
+        number = self.new_number()
+        self._probes[number], request.probes = (request, now), (*request.probes, number)
+        self.send(request.batch.peer, Ping(number))
+
+    def _send_again(self, request: Request, now: float) -> None:
+        peer, message = request.batch.peer, request.message
+        self._drop_probes(request)
+        # The answer echoes `sent`, so even a retry measures the round trip.
+        self.send(peer, msgspec.structs.replace(message, sent=now) if isinstance(message, Turn) else message)
+        request.sent.append(now)
+        peer.counts.retries += 1
+        self._logbook.event("retry", request.batch.names, now)

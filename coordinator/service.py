@@ -3,12 +3,13 @@
 import os
 import time
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from functools import partial
 from pathlib import Path
 
-from ..casefile.errors import CaseError
-from ..casefile.files import make_folder
+from ..casefile.errors import CaseError, RunError
 from ..casefile.grid import Grid
+from ..casefile.locking import sole_use_of
 from ..casefile.names import COORDINATOR
 from ..casefile.result import Iteration, Notice, Observer, Result
 from ..protocol.address import Address
@@ -16,8 +17,9 @@ from ..protocol.faults import FaultTimeline
 from ..protocol.faulty_hub import with_faults
 from ..protocol.hub_socket import HubSocket
 from ..protocol.keys import load_keys
-from .checkpoint import CHECKPOINT_FILE, load_checkpoint, save_checkpoint
+from .checkpoint import CHECKPOINT_FILE, finished_result, load_checkpoint, save_checkpoint
 from .coordinator import Coordinator
+from .latecomers import is_of
 
 
 def serve_coordinator(
@@ -37,8 +39,6 @@ def serve_coordinator(
         cause = "anyone who can reach it could read and answer for any LC; give --keys DIR, or --insecure to allow it"
         raise CaseError(f"--bind: {address} is beyond loopback, where {cause}")
     credentials = load_keys(keys, COORDINATOR, grid.agents) if keys else None
-    if out:
-        make_folder(out)
 
     def observe(news: Iteration | Notice) -> None:
         if faults and isinstance(news, Iteration):
@@ -52,22 +52,26 @@ def serve_coordinator(
             strangers.add(origin)
             observer(Notice(f"refused a connection from {origin}: wrong key"))
 
-    socket = HubSocket(address, credentials)
-    try:
+    with sole_use_of(out) if out else nullcontext(), closing(HubSocket(address, credentials)) as socket:
+        resume = load_checkpoint(out, grid, observer) if out else None
+        earlier = finished_result(out) if out else None
         on_listening(socket.endpoint)
         coordinator = Coordinator(
             grid,
             time.monotonic(),
             nonce=int.from_bytes(os.urandom(6)),
             observer=observe,
-            resume=load_checkpoint(out, grid, observer) if out else None,
+            resume=resume,
+            earlier=earlier,
             save=partial(save_checkpoint, out) if out else None,
         )
         socket.serve(with_faults(coordinator, faults, coordinator.note_loss), report_stranger)
-        assert coordinator.result is not None
+        result = coordinator.result
+        assert result is not None
+        if result is earlier and not is_of(result, grid):
+            raise RunError(f"no LC joined within {grid.admm.join_timeout:g} s; {out} still holds another grid's result")
         if out:
-            coordinator.result.save(out)
+            result.save(out)
+        if out and result is not earlier:
             (out / CHECKPOINT_FILE).unlink(missing_ok=True)
-        return coordinator.result
-    finally:
-        socket.close()
+        return result

@@ -24,7 +24,7 @@ encode = msgspec.msgpack.Encoder().encode
 
 
 class Malformed(Exception):
-    """A message to drop and count."""
+    """A message to drop and count. Its text, if any, says what is wrong."""
 
 
 class OtherVersion(Exception):
@@ -49,15 +49,15 @@ def decode_for_agent(data: bytes) -> ToAgent:
 
 def _decode(decoder: msgspec.msgpack.Decoder, data: bytes):  # noqa: ANN202 (the callers state it)
     if len(data) > MAX_MESSAGE_BYTES:
-        raise Malformed
+        raise Malformed(f"it is over {MAX_MESSAGE_BYTES // 2**20} MiB")
     try:
         message = decoder.decode(data)
-    except _UNDECODABLE:
+    except _UNDECODABLE as error:
         try:
             version = msgspec.msgpack.decode(data, type=_Greeting).version
         except _UNDECODABLE:
             version = VERSION
-        raise (Malformed() if version == VERSION else OtherVersion(version)) from None
+        raise (Malformed(str(error)[:200]) if version == VERSION else OtherVersion(version)) from None
     if type(message) in (Hello, Welcome) and message.version != VERSION:
         raise OtherVersion(message.version)
     return message
@@ -69,6 +69,8 @@ def pack(rows: Array) -> bytes:
 
 def unpack(data: bytes, count: int) -> Array:
     """Exactly `count` finite numbers."""
-    if len(data) != 8 * count or data[7::8].translate(None, _SOUND_TOP_BYTES):
-        raise Malformed
+    if len(data) != 8 * count:
+        raise Malformed(f"a matrix has {len(data)} bytes, where {count} float64 values need {8 * count}")
+    if data[7::8].translate(None, _SOUND_TOP_BYTES):
+        raise Malformed("a matrix holds a value that is not finite, or is absurdly large")
     return np.frombuffer(data, _FLOAT)

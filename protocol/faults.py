@@ -26,6 +26,7 @@ class LinkRule(Record, frozen=True, kw_only=True):
     duplicate: Probability | None = None
     delay_ms: NonNegative | None = None
     jitter_ms: NonNegative | None = None
+    rate_kbit_s: Annotated[float, Meta(ge=0.01)] | None = None
 
 
 class TimedFault(Record, frozen=True, kw_only=True):

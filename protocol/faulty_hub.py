@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from math import inf
 
 from .codec import Malformed, OtherVersion, decode_for_coordinator
 from .faults import Direction, FaultPlan, FaultTimeline
@@ -23,7 +24,9 @@ class _Channel:
     duplicate: float = 0.0
     delay_ms: float = 0.0
     jitter_ms: float = 0.0
+    rate_kbit_s: float = inf
     in_burst: bool = False
+    drained_at: float = -inf
 
     @classmethod
     def under(cls, plan: FaultPlan, names: frozenset[str], direction: Direction) -> "_Channel":
@@ -35,8 +38,9 @@ class _Channel:
                         setattr(channel, field.name, value)
         return channel
 
-    def delays(self, chance: random.Random) -> list[float]:
-        """The delay of each copy of a message that gets through."""
+    def delays(self, size: int, now: float, chance: random.Random) -> list[float]:
+        """The delay of each copy of a message that gets through. One that is lost has still taken up the link."""
+        self.drained_at = max(self.drained_at, now) + 8 * size / (1000 * self.rate_kbit_s)
         if self.burst_loss:
             leave = 1 / self.burst_length
             if chance.random() < (leave if self.in_burst else leave * self.burst_loss / (1 - self.burst_loss)):
@@ -44,7 +48,9 @@ class _Channel:
         if self.in_burst or chance.random() < self.loss:
             return []
         copies = 2 if chance.random() < self.duplicate else 1
-        return [(self.delay_ms + self.jitter_ms * chance.random()) / 1000 for _ in range(copies)]
+        return [
+            self.drained_at - now + (self.delay_ms + self.jitter_ms * chance.random()) / 1000 for _ in range(copies)
+        ]
 
 
 class FaultyHub:
@@ -96,7 +102,7 @@ class FaultyHub:
         if (names, direction) not in self._channels:
             self._channels[names, direction] = _Channel.under(self._timeline.plan, names, direction)
         cut = self._timeline.is_cut(names, direction, now)
-        delays = [] if cut else self._channels[names, direction].delays(self._chance)
+        delays = [] if cut else self._channels[names, direction].delays(len(data), now, self._chance)
         if not delays:
             self._on_loss(names, now)
         for delay in delays:

@@ -88,6 +88,13 @@ class Ack(_Message, frozen=True):
     number: Number
 
 
+class Decline(_Message, frozen=True):
+    """Answers a Final in place of an Ack: these LCs cannot follow their plans."""
+
+    number: Number
+    names: Names
+
+
 class Final(_Message, frozen=True):
     """The schedule. A turn at `targets` and `rho` gives `plans` again, and with it what lies behind them."""
 
@@ -105,5 +112,5 @@ class Goodbye(_Message, frozen=True):
     pass
 
 
-ToCoordinator = Hello | Plan | Busy | Ack
+ToCoordinator = Hello | Plan | Busy | Ack | Decline
 ToAgent = Welcome | Refusal | Turn | Ping | Final | Goodbye

@@ -7,18 +7,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msgspec import Struct
+
 from .. import configs
-from ..casefile.checking import plain
+from ..casefile.checking import convert, plain
 from ..casefile.errors import CaseError, did_you_mean
 from ..casefile.files import read_toml
 from ..casefile.names import check_roster
 from ..casefile.party import PartyFile
+from ..casefile.settings import AdmmSettings
 
 if TYPE_CHECKING:
     from ..agents.catalog import Agent
     from ..casefile.grid import Grid
 
 GRID_FILE = "grid.toml"
+
+
+class _Settings(Struct):
+    admm: AdmmSettings = AdmmSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,11 @@ class Case:
         from ..casefile.grid import parse_grid
 
         return parse_grid(self.grid_file.read(), self.grid_file.path)
+
+    @property
+    def settings(self) -> AdmmSettings:
+        """Without reading the grid's series."""
+        return convert(self.grid_file.read(), _Settings, self.grid_file.path).admm
 
     @property
     def names(self) -> list[str]:

@@ -22,6 +22,7 @@ class Job(Struct, frozen=True):
     keys: str | None
     solver: Solver
     faults: FaultPlan
+    turn_timeout: float
 
 
 class Failure(Struct, frozen=True, tag=True):

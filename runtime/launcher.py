@@ -59,6 +59,7 @@ def launch(
             str(keys) if keys else None,
             solver,
             faults,
+            case.settings.turn_timeout,
         )
         warnings = _supervise(job, observer)
         result = load_result(scratch)

@@ -9,6 +9,7 @@ import msgspec
 
 from ..agents.catalog import AgentFile
 from ..agents.controller import CoordinatorAway, LocalController, Refused
+from ..agents.watchdog import Activity, Watchdog
 from ..casefile.choices import DEFAULT_SOLVER, Solver
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule, Iteration, Notice, Observer, Result
@@ -54,7 +55,7 @@ class Simulation:
         self._solver: Solver = solver
         self._timeline = FaultTimeline(faults, self.now)
         self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
-        self._order = itertools.count()
+        self._order, self._activity = itertools.count(), Activity()
         self._by_address: dict[bytes, _Process] = {}
         self._checkpoint: bytes | None = None
         self._hub: Hub | None = None
@@ -65,6 +66,10 @@ class Simulation:
             self._start_agent(process)
 
     def run(self) -> Result:
+        with Watchdog(self._activity, self._grid.admm.turn_timeout, may_exit=False):
+            return self._run()
+
+    def _run(self) -> Result:
         events, kills = self._events, bool(self._timeline.plan.kill)
         while not (self._hub and self._hub.finished):
             hub_at = self._hub.wake_at if self._hub else inf
@@ -114,7 +119,7 @@ class Simulation:
         if process.controller:
             return
         process.controller = LocalController(
-            process.files, self.now, solver=self._solver, on_schedule=self._on_schedule
+            process.files, self.now, solver=self._solver, on_schedule=self._on_schedule, activity=self._activity
         )
         process.address, process.timer_at = str(next(self._order)).encode(), inf
         self._by_address[process.address] = process

@@ -27,6 +27,7 @@ import msgspec
 from ..agents.catalog import AgentFile
 from ..agents.controller import CoordinatorAway, Refused
 from ..agents.service import serve_agents
+from ..agents.watchdog import Overdue
 from ..casefile.errors import CaseError, RunError, listing
 from ..casefile.files import write_whole
 from ..casefile.grid import parse_grid
@@ -77,13 +78,20 @@ def _be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
 def _be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Connection) -> None:
     def keep(schedule: AgentSchedule) -> None:
         if job.schedules:
-            schedule.save(Path(job.schedules))
+            schedule.save(Path(job.schedules), durable=True)
         if schedule.warnings:
             _tell(pipe, Warned(schedule.name, schedule.warnings))
 
     files = [AgentFile(_open(reference), share_cost=True) for reference in references]
     keys = Path(job.keys) if job.keys else None
-    serve_agents(files, Address.parse(endpoint, "address"), keys=keys, solver=job.solver, on_schedule=keep)
+    serve_agents(
+        files,
+        Address.parse(endpoint, "address"),
+        keys=keys,
+        solver=job.solver,
+        turn_timeout=job.turn_timeout,
+        on_schedule=keep,
+    )
 
 
 def _child(role: Callable[[Connection], None], pipe: Connection) -> None:
@@ -95,8 +103,8 @@ def _child(role: Callable[[Connection], None], pipe: Connection) -> None:
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
     try:
         role(pipe)
-    except (Refused, CoordinatorAway) as error:
-        # Injected faults can bring these about, and the coordinator will account for the LC.
+    except (Refused, CoordinatorAway, Overdue) as error:
+        # These are outages, and the coordinator will account for the LC.
         _tell(pipe, Remark(Notice(str(error))))
     except (CaseError, RunError) as error:
         _tell(pipe, Failure(str(error), isinstance(error, CaseError)))

@@ -1,10 +1,12 @@
 """The distributed solve."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 from ..casefile.choices import DEFAULT_SOLVER, SOLVERS, Schedule, Solver
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder
+from ..casefile.locking import sole_use_of
 from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case
 from ..runtime.launcher import launch
@@ -50,14 +52,15 @@ def solve(
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
-    if inline:
-        from ..runtime.simulation import Simulation
+    with sole_use_of(folder) if folder else nullcontext():
+        if inline:
+            from ..runtime.simulation import Simulation
 
-        result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
-        result.add_warnings(warnings)
-    else:
-        key_folder = None if keys is None else Path(keys)
-        result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)
-    if folder:
-        result.save(folder)
+            result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
+            result.add_warnings(warnings)
+        else:
+            key_folder = None if keys is None else Path(keys)
+            result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)
+        if folder:
+            result.save(folder)
     return result

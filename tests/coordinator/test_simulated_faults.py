@@ -51,7 +51,7 @@ def test_the_timeout_adapts_to_a_slow_link(case):
     result = solve(case, inline=True, delay_ms=900)
     paper.assert_optimum(result)
     assert result.traffic.outages == 0
-    assert max(event.iteration for event in result.events if event.kind == "retry") == 0
+    assert result.traffic.retries == 0
 
 
 def test_the_time_limit_ends_a_run(case):
