@@ -7,7 +7,6 @@ from .checking import KeyFault
 from .daily import DayProfile
 from .tables.spec import SeriesFile
 
-# Not "", which is the name of a column with an empty header.
 _NOT_GIVEN = "\0"
 _DAILY_KEYS = ("daily", "weekend", "scale", "offset")
 
@@ -16,7 +15,6 @@ class SeriesTable(SeriesFile, frozen=True, kw_only=True):
     """Both forms in one record, since msgspec cannot choose between two kinds of table that bear no tag."""
 
     file: str = _NOT_GIVEN
-    column: str = _NOT_GIVEN
     daily: dict[Any, Any] | None = None
     weekend: dict[Any, Any] | None = None
 
@@ -29,9 +27,7 @@ class SeriesTable(SeriesFile, frozen=True, kw_only=True):
         elif self.weekend is not None:
             raise KeyFault("weekend", "needs `daily` beside it, for Monday to Friday")
         elif self.file == _NOT_GIVEN:
-            raise KeyFault("file", "this key is required" + (", or else `daily`" if self.column == _NOT_GIVEN else ""))
-        elif self.column == _NOT_GIVEN:
-            raise KeyFault("column", "this key is required")
+            raise KeyFault("file", "this key is required" + (", or else `daily`" if self.column is None else ""))
 
     def profiles(self) -> tuple[DayProfile, DayProfile]:
         """For Monday to Friday, and for the weekend."""

@@ -1,6 +1,6 @@
 """One party's file: its content, and the means to read the series that it holds or names."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -55,6 +55,7 @@ class Source:
             with self.reading(key):
                 reading = read_series(value, self.folder, self.horizon)
             values = self.note(key, reading.values, reading.description)
+            self.warn(key, reading.warnings)
         elif isinstance(value, list):
             if len(value) != slots:
                 raise self.error(key, f"has {len(value)} values, but the grid has {slots} slots")
@@ -78,6 +79,9 @@ class Source:
             raise self.error(key, f"{description}: values must lie within ±{MAX_MAGNITUDE:g}")
         self.readings.append(f"{self.prefix}{key}: {description}; minimum {values.min():g}, maximum {values.max():g}")
         return values
+
+    def warn(self, key: str, sentences: Iterable[str]) -> None:
+        self.warnings.extend(f"{self.prefix}{key}: {sentence}" for sentence in sentences)
 
     @contextmanager
     def reading(self, key: str) -> Iterator[None]:

@@ -62,12 +62,13 @@ def check(case: str, start: str | None) -> None:
     horizon, power = grid.horizon, f" {grid.units.power}".rstrip()
     since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""
     load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g}{power}"
-    parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid.readings)]
-    parties += [(f"{agent.name}: {agent.device.kind}", agent.readings) for agent in agents]
-    for summary, readings in parties:
+    parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid)]
+    for summary, party in [*parties, *((f"{agent.name}: {agent.device.kind}", agent) for agent in agents)]:
         click.echo(printable(summary))
-        for reading in readings:
+        for reading in party.readings:
             click.echo(f"  {printable(reading)}")
+        for warning in party.warnings:
+            click.secho(f"  warning: {printable(warning)}", fg="yellow")
     click.echo(f"ok: {len(agents)} LCs")
 
 

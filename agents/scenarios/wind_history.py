@@ -12,6 +12,7 @@ import numpy as np
 from ...casefile.series_table import SeriesTable
 from ...casefile.source import Array, Source
 from ...casefile.tables.read import read_history
+from ...casefile.tables.spec import TimedFile
 from .keys import HistorySpec
 
 LEAST_DAYS = 10
@@ -21,10 +22,8 @@ class WindHistory:
     def __init__(self, spec: HistorySpec, source: Source) -> None:
         horizon = source.horizon
         columns = [farm.column for farm in spec.farms]
-        with source.reading("forecasts"):
-            forecasts = read_history(spec.forecasts, source.folder, columns, horizon)
-        with source.reading("actuals"):
-            actuals = read_history(spec.actuals, source.folder, columns, horizon)
+        forecasts = _windows("forecasts", spec.forecasts, columns, source)
+        actuals = _windows("actuals", spec.actuals, columns, source)
         days = sorted(forecasts.keys() & actuals.keys())
         if horizon.start is not None:
             # The planned day's own outcome would not have been known.
@@ -46,3 +45,11 @@ class WindHistory:
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         return self._totals[generator.integers(len(self._totals), size=count)]
+
+
+def _windows(key: str, file: TimedFile, columns: list[str], source: Source) -> dict[datetime, Array]:
+    warnings: list[str] = []
+    with source.reading(key):
+        windows = read_history(file, source.folder, columns, source.horizon, warnings)
+    source.warn(key, warnings)
+    return windows

@@ -5,50 +5,116 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+import numpy as np
 
 from ..errors import did_you_mean, listing
-from .loading import load_table
-from .numerals import Numbers, is_missing, is_number, parse_numbers
-from .spec import TableFile
+from .loading import encoding_that_shows, load_table
+from .numerals import Numbers, is_missing, is_number, missing_cause, parse_numbers
+from .spec import Column, Label, TableFile, TimedFile
 from .stamps import parse_stamp
 from .table import Table, filled_width, shown
 
+T = TypeVar("T")
+
 HEADER_SEARCH_ROWS = 100
+_MOST_UNIT_ROWS = 3
+_SPACING = re.compile("[ _]")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?):?", re.I)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """`names` is empty if there is no header. `body` holds the rows under it."""
+    """`names` is empty if there is no header. `body` holds the rows under it.
+
+    After `where`, `whole` is the frame before it, and `groups` tells for each row which listed values it matched.
+    If `was_across`, the last two columns are the header and the value of a cell in a day's row.
+    """
 
     names: list[str]
     body: Table
+    whole: "Frame | None" = None
+    groups: list[int] | None = None
+    was_across: bool = False
 
-    def label(self, column: int) -> str:
-        named = column < len(self.names) and self.names[column]
-        return f"column {shown(self.names[column])}" if named else f"column {column + 1}"
+    def label(self, *columns: int) -> str:
+        names = [self.names[column] if column < len(self.names) else "" for column in columns]
+        shown_names = (
+            shown(name) if name else str(self.position(column)) for name, column in zip(names, columns, strict=True)
+        )
+        return "column " + " + ".join(shown_names)
 
-    def find(self, name: str) -> int:
+    def cell_label(self, row: int, columns: Sequence[int]) -> str:
+        return f"column {shown(self.body.rows[row][-2])}" if self.was_across else self.label(*columns)
+
+    def position(self, column: int) -> int:
+        """As users count: from 1, with the empty columns on the left."""
+        return self.body.margin + column + 1
+
+    def key(self, column: int) -> Column:
+        """What a case file would call the column."""
+        name = self.names[column]
+        return name if name and self.names.count(name) == 1 else self.position(column)
+
+    def find(self, name: Column, key: str | None = None) -> int:
+        """`key` is the one that gave the name, if it also takes a position."""
+        if isinstance(name, int):
+            first, last = self.position(0), self.position(len(self.names) - 1)
+            if not first <= name <= last:
+                raise self.body.error(None, f"has no column {name}; its columns are {first} to {last}")
+            if _matches(self.names, str(name)) not in ([], [name - first]):
+                cause = f"{name} could be a position or a header"
+                raise self.body.error(None, f'{cause}; name the column in quotation marks, as in {key} = "{name}"')
+            return name - first
         found = _matches(self.names, name)
         if not found:
-            raise self.body.error(None, f"has no column {name!r}; {did_you_mean(name, filter(None, self.names))}")
+            hint = did_you_mean(name, filter(None, self.names)) + self.body.encoding_hint
+            raise self.body.error(None, f"has no column {name!r}; {hint}")
         if len(found) > 1:
-            choices = listing([f"{shown(self.names[column])} (column {column + 1})" for column in found])
-            raise self.body.error(None, f"{name!r} could be {choices}; give the full name, or rename one")
+            choices = listing([f"{shown(self.names[column])} (column {self.position(column)})" for column in found])
+            other = f"its position, as in {key} = {self.position(found[0])}" if key else "rename one"
+            raise self.body.error(None, f"{name!r} could be {choices}; give the full name, or {other}")
         return found[0]
 
-    def where(self, conditions: Mapping[str, str | int | float]) -> "Frame":
-        body = self.body
+    def where(self, conditions: Mapping[str, Label | list[Label]]) -> "Frame":
+        if not conditions:
+            return self
+        body, groups = self.body, [0] * len(self.body.rows)
         for name, wanted in conditions.items():
             cells = body.column(self.find(name))
-            distinct = dict.fromkeys(cells)
-            matching = {cell for cell in distinct if _equal(cell, wanted)}
-            if not matching:
-                hint = did_you_mean(str(wanted), list(distinct)[:1000])
-                raise body.error(None, f"`where` matches no row: {name!r} is never {wanted!r}; {hint}")
-            body = body.select(row for row, cell in enumerate(cells) if cell in matching)
-        return replace(self, body=body)
+            distinct, labels = dict.fromkeys(cells), as_list(wanted)
+            matching: dict[str, int] = {}
+            for number, label in enumerate(labels):
+                if not (own := [cell for cell in distinct if _equal(cell, label)]):
+                    hint = did_you_mean(str(label), list(distinct)[:1000]) + body.encoding_hint
+                    raise body.error(None, f"`where` matches no row: {name!r} is never {label!r}; {hint}")
+                matching |= dict.fromkeys(own, number)
+            kept = [row for row, cell in enumerate(cells) if cell in matching]
+            body, groups = body.select(kept), [groups[row] * len(labels) + matching[cells[row]] for row in kept]
+        return replace(self, body=body, whole=self, groups=groups if len(set(groups)) > 1 else None)
+
+    def is_empty(self, columns: Sequence[int]) -> np.ndarray:
+        return np.array([not any(cells) for cells in zip(*map(self.body.column, columns), strict=True)])
+
+    def total(self, columns: Sequence[int], spec: TimedFile) -> Numbers:
+        """An empty cell is 0 if another has a value, unless it is a meter's reading."""
+        if len(columns) == 1:
+            return self.numbers(columns[0], spec)
+        total, damage = np.zeros(len(self.body.rows)), {}
+        for column in columns:
+            numbers = self.numbers(column, spec)
+            total += np.where(self.is_empty([column]) & (spec.values != "meter"), 0, numbers.values)
+            damage |= numbers.damage
+        total[self.is_empty(columns)] = total[list(damage)] = np.nan
+        return Numbers(total, damage)
+
+    def missing(self, row: int, columns: Sequence[int]) -> str:
+        cells = [self.body.select([row]).column(column)[0] for column in columns]
+        return f"{self.cell_label(row, columns)}: {missing_cause(max(filter(is_missing, cells), default=''))}"
 
     def numbers(self, column: int, spec: TableFile) -> Numbers:
         numbers = parse_numbers(self.body.column(column), self.body, spec)
@@ -78,13 +144,21 @@ class Frame:
         return shifted
 
 
-def load_frame(spec: TableFile, folder: Path, names: Sequence[str]) -> Frame:
-    """The file's table, under the header that has the first of `names`."""
+def as_list(given: T | list[T]) -> list[T]:
+    return given if isinstance(given, list) else [given]
+
+
+def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Frame:
+    """The file's table, under the header that has the first of the named `columns`."""
+    names = [column for column in columns if isinstance(column, str)]
 
     def suits(table: Table) -> bool:
         return _named_header(table, names[0]) is not None if names else has_numbers(table)
 
     table = load_table(spec, folder, suits)
+    if table.encoding_guessed and not suits(table) and names and not names[0].isascii():
+        encoding = encoding_that_shows(names[0], table.path)
+        table = load_table(msgspec.structs.replace(spec, encoding=encoding), folder, suits)
     if spec.header is False:
         if names:
             raise table.error(None, f"with header = false there is no column {names[0]!r}; remove `header`")
@@ -96,23 +170,41 @@ def load_frame(spec: TableFile, folder: Path, names: Sequence[str]) -> Frame:
         if header is None and spec.header:
             header = 0
     if header is None and names:
-        raise table.error(0, f"there is no header row, so no column {names[0]!r}; add a row of names above the data")
+        cause = f"there is no header row, so no column {names[0]!r}"
+        raise table.error(0, f"{cause}; add a row of names above the data, or give the column's position")
+    frame = frame_under(table, header, spec)
+    if header is None and columns:
+        return replace(frame, names=[""] * Counter(map(len, frame.body.rows)).most_common(1)[0][0])
+    return frame
+
+
+def frame_under(table: Table, header: int | None, spec: TableFile) -> Frame:
     titles = [] if header is None else table.rows[header]
-    body = table.select(data_rows(table, 0 if header is None else header + 1, titles))
+    rows = data_rows(table, 0 if header is None else header + 1, titles)
+    body = table.select(rows[spec.skip_rows :] if isinstance(spec, TimedFile) else rows)
     if not body.rows:
         raise table.error(header, "there are no rows of data under the header")
+    if header is not None:
+        # A header of two rows may name the times in one and the values in the other.
+        for other in table.rows[header + 1 : rows[0]][:1] + table.rows[:header][-1:]:
+            if sum(map(bool, other)) > 1 and is_wordy(other):
+                titles = [
+                    name or (spare if spare not in titles else "")
+                    for name, spare in zip(titles, chain(other, repeat("")), strict=False)
+                ]
     return Frame(titles, body)
 
 
 def data_rows(table: Table, first: int, header: list[str]) -> list[int]:
-    """The rows from `first` on, less comments, repeated headers, a row of units, and closing notes and totals."""
+    """The rows from `first` on, less comments, repeated headers, rows of units, and closing notes and totals."""
     rows = table.rows
     kept = [row for row in range(first, len(rows)) if rows[row] != header and rows[row][0][:2] != "# "]
     # In a single column, a note cannot be told from a damaged value.
     if max(map(len, rows[first : first + HEADER_SEARCH_ROWS]), default=0) < 2:
         return kept
-    if header and len(kept) > 1 and is_wordy(rows[kept[0]]) and not all(map(is_missing, rows[kept[0]][1:])):
-        del kept[0]
+    for _ in range(_MOST_UNIT_ROWS):
+        if header and len(kept) > 1 and is_wordy(rows[kept[0]]) and not all(map(is_missing, rows[kept[0]][1:])):
+            del kept[0]
     for _ in range(HEADER_SEARCH_ROWS):
         if len(kept) < 2:
             break
@@ -137,7 +229,7 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _equal(cell: str, wanted: str | int | float) -> bool:
+def _equal(cell: str, wanted: Label) -> bool:
     if isinstance(wanted, str):
         return folded(cell) == folded(wanted)
     try:
@@ -147,13 +239,14 @@ def _equal(cell: str, wanted: str | int | float) -> bool:
 
 
 def _matches(row: list[str], name: str) -> list[int]:
-    """The columns with this name: exactly, or else in any letter case, or else before a unit in brackets."""
+    """The columns with this name: exactly, or else in any letter case, or before a bracket, or without spaces."""
     wanted = folded(name)
     cells = [folded(cell).removeprefix("# ") for cell in row]
     return (
         [column for column, cell in enumerate(row) if cell == name]
         or [column for column, cell in enumerate(cells) if cell == wanted]
         or [column for column, cell in enumerate(cells) if re.split(r" ?[\[(]", cell)[0] == wanted]
+        or [column for column, cell in enumerate(cells) if _SPACING.sub("", cell) == _SPACING.sub("", wanted) != ""]
     )
 
 

@@ -15,6 +15,7 @@ from .table import Table, TypedNumber, shown
 
 _MISSING = {"", "-", "--", "–", "—", "?", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none"}
 _PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "€$£¥¢")
+_PLAIN_SIGNS |= str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _FORMS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\1\d{{3}})*)"
@@ -66,6 +67,8 @@ def parse_numbers(cells: Sequence[str], table: Table, spec: TableFile) -> Number
 
 
 def _cause(cell: str, options: dict[str, float], mark: str | None, value: float) -> str:
+    if not options and cell.startswith("="):
+        return f"{shown(cell)} is a formula with no saved result; open the file in a spreadsheet program and save it"
     if not options:
         return f"{shown(cell)} is not a number"
     if not math.isnan(value):

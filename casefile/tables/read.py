@@ -7,41 +7,48 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import CaseError
+from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
-from .frame import Frame, load_frame
+from .day_rows import load_day_rows
+from .doubts import filled_in, only_rises, uneven_sums
+from .frame import Frame, as_list, load_frame
 from .matrix import read_scenarios
 from .numerals import missing_cause
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
-from .time_columns import find_time_columns, words
+from .time_columns import TimeColumns, count_in, find_time_columns, words
 from .timed import describe_times, find_zone, read_signals
 from .timeline import local_time, time_text, unreadable_cause
-from .untimed import read_rows
+from .untimed import begins_with_plan, read_rows
 
 _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", "output", "kw", "mw"}}
 
 
 @dataclass(frozen=True)
 class Reading:
-    """`description` says what was read, for `check` to show."""
+    """`description` says what was read, for `check` to show. `warnings` are for every run to show."""
 
     values: np.ndarray
     description: str
+    warnings: Sequence[str] = ()
 
 
 def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     """A value per slot, after `scale` and `offset`."""
-    frame = load_frame(spec, folder, [spec.column])
-    column = frame.find(spec.column)
+    frame, columns = _load_values(spec, folder)
     frame = frame.where(spec.where)
-    times = find_time_columns(frame, spec, [column])
-    source = f"{frame.body.name}, {frame.label(column)}"
-    if not times.date:
-        values, treatment = read_rows(frame, column, times, spec, horizon)
-        return Reading(spec.adjusted(values), f"{source}, {treatment}")
-    (signal,) = read_signals(frame, [column], times, spec, horizon, dates_matter=horizon.start is not None)
+    times = find_time_columns(frame, spec, columns)
+    source = f"{frame.body.name}, {'a row per day' if spec.column is None else frame.label(*columns)}"
+    source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
+    if not times.date or (times.lacks_year and _is_row_per_slot(frame, times, horizon)):
+        values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
+        warnings = filled_in(frame, filled, spec) + only_rises(frame, columns, values, spec)
+        if times.hour is not None and not begins_with_plan(frame, times, horizon):
+            cause = f"{frame.label(times.hour)} of {frame.body.name} does not begin at the plan's time of day"
+            warnings.append(f"{cause}, but its first row is taken as slot 1; add dates to select rows by time")
+        return Reading(spec.adjusted(values), f"{source}, {treatment}", warnings)
+    (signal,) = read_signals(frame, [columns], times, spec, horizon, dates_matter=horizon.start is not None)
     edges = (
         _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
     )
@@ -50,7 +57,8 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times, spec)]
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
-    return Reading(spec.adjusted(values), ", ".join(phrases))
+    warnings = filled_in(frame, signal.filled(edges), spec, signal.doubt_about_fill(edges))
+    return Reading(spec.adjusted(values), ", ".join(phrases), warnings + _doubts(signal))
 
 
 def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
@@ -82,29 +90,78 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
     return Reading(np.column_stack(values), f"{body.name}, {' and '.join(map(frame.label, indices))}, {body.span()}")
 
 
-def read_history(spec: TimedFile, folder: Path, columns: Sequence[str], horizon: Horizon) -> dict[datetime, np.ndarray]:
-    """For each day, the horizon moved to that day: a row per column, adjusted, under the window's start in UTC."""
+def read_history(
+    spec: TimedFile, folder: Path, columns: Sequence[str], horizon: Horizon, warnings: list[str] | None = None
+) -> dict[datetime, np.ndarray]:
+    """For each day, the horizon moved to that day: a row per column, adjusted, under the window's start in UTC.
+
+    `warnings` is extended with what every run should say.
+    """
     frame = load_frame(spec, folder, columns)
     indices = [frame.find(column) for column in columns]
     frame = frame.where(spec.where)
     times = find_time_columns(frame, spec, indices)
     if not times.date:
         raise frame.body.error(None, "has no dates, which a history needs; add them, or set `time_column`")
-    signals = read_signals(frame, indices, times, spec, horizon, dates_matter=True)
+    signals = read_signals(frame, [[index] for index in indices], times, spec, horizon, dates_matter=True)
     zone = find_zone(horizon.timezone, frame)
     time_of_day = datetime.fromisoformat(horizon.start).astimezone(zone).time() if horizon.start else time()
-    begins, ends = signals[0].timeline.starts[0], signals[0].timeline.ends[-1]
+    begins, ends = signals[0].span
     first_day = local_time(begins, zone).date()
     days = (local_time(ends, zone).date() - first_day).days + 1
     if days * horizon.slots * len(columns) > MAX_SAMPLE_VALUES:
         raise frame.body.error(None, f"its {days:,} days give more values than the limit, {MAX_SAMPLE_VALUES:,}")
-    windows = {}
+    windows, filled = {}, []
     for day in range(days):
         start = datetime.combine(first_day + timedelta(days=day), time_of_day, zone).astimezone(UTC)
         edges = _slot_edges(start, horizon)
         if begins <= edges[0] and edges[-1] <= ends:
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
+            filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
+    if warnings is not None:
+        warnings += filled_in(frame, np.array(filled), spec) + [text for signal in signals for text in _doubts(signal)]
     return windows
+
+
+def _load_values(spec: SeriesFile, folder: Path) -> tuple[Frame, list[int]]:
+    """The table, and the columns to add up."""
+    if spec.column is None:
+        if days := load_day_rows(spec, folder):
+            return days, [len(days.names) - 1]
+        frame = load_frame(spec, folder, [])
+        names = listing([repr(name) for name in frame.names if name]) or "their positions"
+        raise frame.body.error(None, f"`column` is required, since no header has times across it; choose from {names}")
+    try:
+        frame = load_frame(spec, folder, as_list(spec.column))
+        columns = [frame.find(column, "column") for column in as_list(spec.column)]
+    except CaseError:
+        if days := load_day_rows(spec, folder):
+            raise days.body.error(
+                None, "the times run across the columns, with a row for each day; remove `column`"
+            ) from None
+        raise
+    for column in columns:
+        if columns.count(column) > 1:
+            raise frame.body.error(None, f"`column` lists {frame.label(column)} twice")
+    return frame, columns
+
+
+def _is_row_per_slot(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool:
+    """Days with no year may stand for any others, if they are cut to fit the plan."""
+    if horizon.start is None:
+        return True
+    months, days = map(frame.body.column, times.date)
+    if count_in(days[0]) is None:
+        return True
+    start = datetime.fromisoformat(horizon.start)
+    # A whole year has the plan's own days, wherever it begins.
+    is_cut = len(set(months)) < 12 or (count_in(months[0]), count_in(days[0])) == (start.month, start.day)
+    return len(days) == horizon.slots and is_cut and begins_with_plan(frame, times, horizon)
+
+
+def _doubts(signal: Signal) -> list[str]:
+    values = signal.numbers.values[signal.timeline.rows]
+    return only_rises(signal.frame, signal.columns, values, signal.spec) + uneven_sums(signal)
 
 
 def _check_curve_order(frame: Frame, columns: Sequence[str | int]) -> None:
@@ -125,8 +182,9 @@ def _row_edges(signal: Signal, horizon: Horizon) -> np.ndarray:
     timeline, body = signal.timeline, signal.frame.body
     for row in timeline.unreadable:
         raise body.error(row, unreadable_cause(signal.clock.texts[row]))
-    if len(timeline.rows) != horizon.slots:
+    count = len(timeline.rows) - (signal.spec.values == "meter")
+    if count != horizon.slots:
         first = time_text(timeline.starts[0], signal.zone).replace(" ", "T")
-        cause = f"has {len(timeline.rows):,} times, but the grid has {horizon.slots:,} slots"
+        cause = f"has {count:,} times, but the grid has {horizon.slots:,} slots"
         raise body.error(None, f'{cause}; to select by time, set `start` in grid.toml, as in start = "{first}"')
-    return np.append(timeline.starts, timeline.ends[-1])
+    return np.append(timeline.starts[:count], signal.span[1])

@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import CaseError
+from .advice import FILL_HINT, Advisor, sibling_column_hint
 from .frame import Frame
-from .numerals import Numbers, is_number, missing_cause
-from .stamps import parse_stamp
+from .numerals import Numbers
+from .spec import TimedFile
 from .table import shown
 from .timeline import Indices, Timeline, time_text, unreadable_cause
 from .wall_clock import Array, WallClock
 
-FILL_HINT = 'set fill = "interpolate" to bridge it'
+FILLED = {"interpolate": "interpolated", "hold": "held over"}
+NO_ANCHOR = {
+    "interpolate": "interpolation needs a value on each side of it",
+    "hold": "there is no earlier value to hold",
+}
+FALLING_METER = "the reading falls, from {:.15g} to {:.15g}, which a meter's cannot; correct the file, or `values`"
 _MOST_GAP_PIECES = 1_000_000
 _GAP = -1
 
@@ -24,23 +30,40 @@ class Signal:
     """Damage counts only when a window that it affects is asked for. Messages show times in `zone`."""
 
     frame: Frame
-    column: int
+    columns: list[int]
     numbers: Numbers
     clock: WallClock
     timeline: Timeline
     zone: tzinfo
-    fill: bool
+    spec: TimedFile
+    advisor: Advisor
 
     def means(self, edges: Array) -> Array:
         """The time-weighted mean between each edge and the next."""
         bounds, _ = self._pieces
         first, stop = self._reach(edges)
-        values = self._values(first, stop)
+        values = self._values(first, stop + self._is_meter)
+        if self._is_meter:
+            self._refuse_falls(first, values)
+            values = np.diff(values) * 3600 / np.diff(bounds[first : stop + 1])
         cuts = np.union1d(edges, bounds[first + 1 : stop])
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
         pieces = np.searchsorted(bounds, cuts[:-1], side="right") - 1
         shares = np.diff(cuts) / np.diff(edges)[slots]
         return np.bincount(slots, shares * values[pieces - first]).astype(float)
+
+    def filled(self, edges: Array) -> np.ndarray:
+        """Which slots rest on a value that the file lacks."""
+        bounds, _ = self._pieces
+        firsts = np.searchsorted(bounds, edges[:-1], side="right") - 1
+        stops = np.searchsorted(bounds, edges[1:]) + self._is_meter
+        return self._holes_before[stops] > self._holes_before[firsts]
+
+    def doubt_about_fill(self, edges: Array) -> str | None:
+        """A sign that the first hole in the window is not one to be filled in this way."""
+        first, stop = self._reach(edges)
+        holes = first + np.flatnonzero(np.isnan(self._piece_values[first:stop]))
+        return self._better_than_fill(int(holes[0])) if len(holes) else None
 
     def describe(self, edges: Array) -> str:
         """The lines, the step and the treatment of the data in a window that `means` has accepted."""
@@ -57,8 +80,22 @@ class Signal:
         if not np.isin(edges, bounds).all() or len(steps) != len(edges) - 1:
             phrases.append("held" if even and np.isin(bounds[first + 1 : stop], edges).all() else "averaged")
         if bridged := len(inside) - int(np.isfinite(self.numbers.values[rows]).sum()):
-            phrases.append(f"{bridged} interpolated")
+            phrases.append(f"{bridged} {FILLED[self.spec.fill or 'interpolate']}")
         return ", ".join(phrases)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """A meter's last reading only closes the interval before it."""
+        timeline = self.timeline
+        return timeline.starts[0], timeline.starts[-1] if self._is_meter else timeline.ends[-1]
+
+    @property
+    def _is_meter(self) -> bool:
+        return self.spec.values == "meter"
+
+    @cached_property
+    def _holes_before(self) -> Indices:
+        return np.append(0, np.cumsum(np.isnan(self._piece_values)))
 
     @cached_property
     def _pieces(self) -> tuple[Array, Indices]:
@@ -66,7 +103,7 @@ class Signal:
         starts, ends = self.timeline.starts, self.timeline.ends
         gaps = np.flatnonzero(ends[:-1] < starts[1:])
         lengths = starts[gaps + 1] - ends[gaps]
-        most = max(1, _MOST_GAP_PIECES // max(1, len(gaps))) if self.fill else 1
+        most = max(1, _MOST_GAP_PIECES // max(1, len(gaps))) if self.spec.fill else 1
         counts = np.clip(np.round(lengths / (ends - starts)[gaps]), 1, most).astype(np.intp)
         places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         cuts = np.repeat(ends[gaps], counts) + places * np.repeat(lengths / counts, counts)
@@ -75,8 +112,9 @@ class Signal:
 
     @cached_property
     def _piece_values(self) -> Array:
-        _, intervals = self._pieces
-        return np.where(intervals == _GAP, np.nan, self.numbers.values[self.timeline.rows[intervals]])
+        bounds, intervals = self._pieces
+        values = np.where(intervals == _GAP, np.nan, self.numbers.values[self.timeline.rows[intervals]])
+        return values * 3600 / np.diff(bounds) if self.spec.values == "energy" else values
 
     @cached_property
     def _clashes(self) -> dict[int, int]:
@@ -102,7 +140,7 @@ class Signal:
 
     def _reach(self, edges: Array) -> tuple[int, int]:
         bounds, _ = self._pieces
-        if edges[0] < bounds[0] or edges[-1] > bounds[-1]:
+        if edges[0] < self.span[0] or edges[-1] > self.span[1]:
             raise self._out_of_span(edges)
         for fault in self.timeline.faults:
             if fault.start < edges[-1] and edges[0] < fault.end:
@@ -115,67 +153,91 @@ class Signal:
         holes = first + np.flatnonzero(np.isnan(values))
         if not len(holes):
             return values
-        if not self.fill:
-            raise self._hole(int(holes[0]), FILL_HINT)
-        following = np.searchsorted(self._anchors, holes)
-        for hole in holes[(following == 0) | (following == len(self._anchors))]:
-            raise self._hole(int(hole), "interpolation needs a value on each side of it")
-        anchors = self._anchors[np.union1d(following - 1, following)]
-        self._refuse_damage(anchors)
         bounds, _ = self._pieces
-        wanted, known = ((bounds[pieces] + bounds[pieces + 1]) / 2 for pieces in (holes, anchors))
+        fill, following = self.spec.fill, np.searchsorted(self._anchors, holes)
+        anchors = np.concatenate([[-1], self._anchors, [len(bounds) - 1]])
+        before, after = anchors[following], anchors[following + 1]
+        is_loose = (before < 0) | ((after == len(bounds) - 1) & (fill != "hold"))
+        lengths = bounds[after] - bounds[before + 1]
+        if fill is None:
+            hole = int(holes[0])
+            hint = self._better_than_fill(hole) or self._too_long(lengths[0]) or self._fill_hint(hole, before[0] < 0)
+            raise self._hole(hole, hint)
+        for hole in holes[is_loose]:
+            raise self._hole(int(hole), NO_ANCHOR[fill])
+        for index in np.flatnonzero(lengths > self.spec.longest_gap):
+            raise self._hole(int(holes[index]), str(self._too_long(lengths[index])))
+        used = np.unique(before) if fill == "hold" else np.union1d(before, after)
+        self._refuse_damage(used)
         values = values.copy()
-        values[holes - first] = np.interp(wanted, known, self._piece_values[anchors])
+        if fill == "hold":
+            values[holes - first] = self._piece_values[before]
+        else:
+            # A reading is of a moment, and any other value of its whole piece.
+            wanted, known = ((bounds[pieces] + bounds[pieces + (not self._is_meter)]) / 2 for pieces in (holes, used))
+            values[holes - first] = np.interp(wanted, known, self._piece_values[used])
         return values
 
-    def _refuse_damage(self, pieces: Indices) -> None:
-        for piece in pieces[self._is_damaged[pieces]]:
-            interval = int(self._pieces[1][piece])
-            row = int(self.timeline.rows[interval])
-            if row in self.numbers.damage:
-                raise self.frame.body.error(row, f"{self.frame.label(self.column)}: {self.numbers.damage[row]}")
-            raise self._clash(row, self._clashes[interval])
+    def _refuse_falls(self, first: int, readings: Array) -> None:
+        for index in np.flatnonzero(np.diff(readings) < 0):
+            pieces = self._anchors[np.searchsorted(self._anchors, first + index + 1) + np.array([-1, 0])]
+            cause = FALLING_METER.format(*self._piece_values[pieces])
+            raise self.frame.body.error(self._row(pieces[1]), f"{self.frame.label(*self.columns)}: {cause}")
 
-    def _clash(self, row: int, other: int) -> CaseError:
+    def _refuse_damage(self, pieces: Indices) -> None:
         body = self.frame.body
-        differing = [
-            (name, cell)
-            for column, (name, cell, rival) in enumerate(
-                zip(self.frame.names, body.rows[row], body.rows[other], strict=False)
-            )
-            if cell != rival and column != self.column and name and not parse_stamp(cell)
-        ]
-        # A name tells rows apart better than a number, which may be another measurement.
-        labels = [pair for pair in differing if not is_number(pair[1])]
-        if not labels and 2 * len(self.timeline.repeats) >= len(self.timeline.rows):
-            labels = differing
-        if labels:
-            hint = f'choose rows, as in where = {{ "{labels[0][0]}" = "{labels[0][1]}" }}'
-        else:
-            hint = f"remove one, or if the clocks went back then, set `timezone` (it is {self.zone})"
-        cause = f"{shown(self.clock.texts[other])} is also the time of {body.line(row)}, with another value"
-        return body.error(other, f"{cause}; {hint}")
+        for piece in pieces[self._is_damaged[pieces]]:
+            row = self._row(piece)
+            if row in self.numbers.damage:
+                raise body.error(row, f"{self.frame.cell_label(row, self.columns)}: {self.numbers.damage[row]}")
+            other = self._clashes[int(self._pieces[1][piece])]
+            cause = f"{shown(self.clock.texts[other])} is also the time of {body.line(row)}, with another value"
+            raise body.error(other, f"{cause}; {self.advisor.on_clash(row, other, self.columns)}")
+
+    def _row(self, piece: int) -> int:
+        return int(self.timeline.rows[self._pieces[1][piece]])
+
+    def _gap(self, piece: int) -> tuple[float, float, int] | None:
+        """The start and the end of the gap that a piece is in, and the interval after it."""
+        bounds, intervals = self._pieces
+        after = int(np.searchsorted(self.timeline.starts, bounds[piece], side="right"))
+        return (self.timeline.ends[after - 1], self.timeline.starts[after], after) if intervals[piece] == _GAP else None
+
+    def _better_than_fill(self, piece: int) -> str | None:
+        if (gap := self._gap(piece)) is None:
+            return sibling_column_hint(self.frame, self.columns, self._row(piece))
+        start, end, after = gap
+        left_out = self.advisor.on_rows_left_out(*self.timeline.rows[after - 1 : after + 1])
+        return left_out or (None if self.spec.fill == "hold" or self._is_meter else self.advisor.on_shape(start, end))
+
+    def _too_long(self, seconds: float) -> str | None:
+        if seconds <= self.spec.longest_gap:
+            return None
+        cause = (
+            f"{seconds / 3600:,.6g} hours have no value, and `fill` bridges at most {self.spec.longest_gap / 3600:g}"
+        )
+        return f"{cause} (`max_gap_hours`); {self.advisor.on_years() or 'add the data, or plan for another time'}"
+
+    def _fill_hint(self, piece: int, is_first: bool) -> str:
+        if is_first:
+            return "no value comes before it, so add one, or start the plan later"
+        hint = 'set fill = "interpolate" to spread the energy evenly' if self._is_meter else FILL_HINT
+        if (gap := self._gap(piece)) and gap[1] - gap[0] == 3600:
+            hint += f", or if the clocks changed then, set `timezone` (it is {self.zone})"
+        return hint
 
     def _hole(self, piece: int, hint: str) -> CaseError:
-        bounds, intervals = self._pieces
-        body, timeline = self.frame.body, self.timeline
-        if intervals[piece] != _GAP:
-            row = int(timeline.rows[intervals[piece]])
-            cause = missing_cause(body.select([row]).column(self.column)[0])
-            return body.error(row, f"{self.frame.label(self.column)}: {cause}; {hint}")
-        after = int(np.searchsorted(timeline.starts, bounds[piece], side="right"))
-        start, end = timeline.ends[after - 1], timeline.starts[after]
-        if end - start == 3600:
-            hint += f", or if the clocks changed then, set `timezone` (it is {self.zone})"
+        if (gap := self._gap(piece)) is None:
+            row = self._row(piece)
+            return self.frame.body.error(row, f"{self.frame.missing(row, self.columns)}; {hint}")
+        start, end, after = gap
         cause = f"there is a gap from {time_text(start, self.zone)} to {time_text(end, self.zone)}"
-        return body.error(int(timeline.rows[after]), f"{cause}; {hint}")
+        return self.frame.body.error(int(self.timeline.rows[after]), f"{cause}; {hint}")
 
     def _out_of_span(self, edges: Array) -> CaseError:
         body, timeline = self.frame.body, self.timeline
-        begins, ends, start, end = (
-            time_text(instant, self.zone) for instant in (timeline.starts[0], timeline.ends[-1], edges[0], edges[-1])
-        )
+        begins, ends, start, end = (time_text(instant, self.zone) for instant in (*self.span, edges[0], edges[-1]))
         cause = f"the data runs from {begins} to {ends}, but the plan needs {start} to {end} ({self.zone})"
         for row in timeline.unreadable:
             return body.error(row, f"{unreadable_cause(self.clock.texts[row])}, and the rest of {cause}")
-        return body.error(None, f"{cause}; check `start`, `slots` and `timezone`")
+        return body.error(None, f"{cause}; {self.advisor.on_years() or 'check `start`, `slots` and `timezone`'}")

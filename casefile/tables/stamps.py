@@ -25,15 +25,17 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)[.,\s
 _NAME = r"[a-zä]{3,9}"
 _DATE = re.compile(
     rf"""'?(?:{_WEEKDAY})?(?:
-          (?P<year_first>\d{{4}}[-/.]\ ?(?:\d\d?|{_NAME})[-/.]\ ?\d\d?)
-        | (?P<year_last>\d\d?[-/.]\ ?\d\d?[-/.]\ ?(?:\d{{4}}|\d\d))
+          (?P<year_first>\d{{4}}[-/.]\ ?(?:\d\d?|{_NAME})[-/.]\ ?\d\d? | \d{{4}}\ \d\d?\ \d\d?(?!:))
+        | (?P<year_last>\d\d?[-/.]\ ?\d\d?[-/.]\ ?(?:\d{{4}}|\d\d) | \d\d?\ \d\d?\ \d{{4}})
         | (?P<day_name>\d\d?(?:st|nd|rd|th)?[-/.\ ]*{_NAME}[-/.,\ ]*(?:\d{{4}}|\d\d))
         | (?P<name_day>{_NAME}[-/.\ ]+\d\d?(?:st|nd|rd|th)?[-/,\ ]+(?:\d{{4}}|\d\d))
     )(?!\d)\.?(?:t|\ at\ |\ -\ (?=\d\d?:)|[\ ,_]*)""",
     re.VERBOSE,
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t :_]?(\d\d):?(\d\d)?:?(\d\d)?(z|[+-][\d:]+)?)?")
-_CLOCK = re.compile(r"(\d\d?)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?(?:([ap])\.? ?m\.?|uhr|h)? ?(.*)")
+# Marks on the hour that comes twice in autumn. Publishers disagree on which of the two bears one, so the order decides.
+_REPEAT_MARKS = ("dst", "*", "x")
+_CLOCK = re.compile(r"(\d\d?)(?:(?:[ab]?:|[.h])(\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?(?:([ap])\.? ?m\.?|uhr|h)? ?(.*)")
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _RANGE = re.compile(r" (?:-|to|bis|/) | ?[–—] ?|/(?=\d{4}-\d\d-\d\dt)")
 
@@ -169,6 +171,7 @@ def _clock(text: str) -> Clock | None:
         hour = hour % 12 + (12 if match[5] == "p" else 0)
     seconds = 3600 * hour + 60 * minute + second + float((match[4] or "0").replace(",", "."))
     zone = re.sub(r"\[[\w/+-]+\]$", "", match[6]).strip("()")
+    zone = "" if zone in _REPEAT_MARKS else zone
     offset = parse_offset(zone) if zone else None
     if minute > 59 or second > 59 or seconds > DAY or (zone and offset is None):
         return None

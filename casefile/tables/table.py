@@ -1,5 +1,6 @@
 """Rows of text that remember where they came from."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,13 +18,18 @@ class TypedNumber(str):
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed cells, in rows of any length but never blank. `lines` has each row's number in the file."""
+    """Trimmed cells, in rows of any length but never blank. `lines` has each row's number in the file.
+
+    `margin` counts the empty columns that were dropped on the left.
+    """
 
     path: Path
     rows: list[list[str]]
     lines: list[int]
     separator: str | None = None
     sheet: str | None = None
+    margin: int = 0
+    encoding_guessed: bool = False
 
     @property
     def name(self) -> str:
@@ -32,6 +38,14 @@ class Table:
     @property
     def line_word(self) -> str:
         return "line" if self.sheet is None else "row"
+
+    @property
+    def encoding_hint(self) -> str:
+        """To end a message about text that was not found."""
+        return (
+            ' (the file is not UTF-8: if its letters look wrong, set `encoding`, such as "cp932")'
+            * self.encoding_guessed
+        )
 
     def line(self, row: int) -> str:
         return f"{self.line_word} {self.lines[row]}"
@@ -62,6 +76,11 @@ def filled_width(row: list[str]) -> int:
     while width and not row[width - 1]:
         width -= 1
     return width
+
+
+def as_toml(value: object) -> str:
+    """Text, a number or a list of them, as it would be written in a case file."""
+    return json.dumps(value, ensure_ascii=False)
 
 
 def shown(cell: str) -> str:

@@ -3,36 +3,47 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from ..errors import listing
 from .frame import Frame, folded
 from .numerals import is_missing, is_number
 from .spec import TimedFile
 from .stamps import Stamp, parse_number_stamp, parse_offset, parse_stamp
-from .table import shown
+from .table import as_toml, shown
 
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
-_END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he"}
-_START_WORDS = {"start", "beginning", "from", "von"}
+_END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}
+_START_WORDS = {"start", "beginning", "from", "von", "van"}
 _PARTS = {
     "year": ("year", "jahr", "yyyy"),
     "month": ("month", "monat", "mo"),
     "day": ("day", "tag", "dy"),
-    "hour": ("hour", "stunde", "hr", "he", "hour ending", "hour beginning", "delivery hour", "time"),
+    "hour": ("hour", "stunde", "hr", "he", "hour ending", "hour beginning", "delivery hour", "time", "hour end"),
     "minute": ("minute",),
-    "period": ("period", "settlement period"),
+    "period": ("period", "settlement period", "trading period", "period id", "delivery interval"),
 }
+_KNOWN_WORDS = {*_TIME_WORDS, *_END_WORDS, *_START_WORDS, *" ".join(chain(*_PARTS.values())).split(), "gmt", "local"}
+_KNOWN_WORD = re.compile(
+    "|".join(sorted((word for word in _KNOWN_WORDS if len(word) > 2 or word == "id"), key=len, reverse=True))
+)
+_COUNT = re.compile(r"(?:[^\W\d]+[ .]?)?(\d{1,6})(?:[.,]0+)? ?\(?(?:[abhx*]|dst)?\)?", re.IGNORECASE)
+_HOUR_RANGE = re.compile(r"(?<![^\sT])(\d\d?)h?\s?[-–]\s?(\d\d?)h?$")
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """`date` is one column, which may hold the time too, or three: year, month and day. The others add the time."""
+    """`date` is one column, which may hold the time too, or else (year,) month and day. The others add the time."""
 
     date: tuple[int, ...] = ()
     clock: int | None = None
     hour: int | None = None
     minute: int | None = None
     period: int | None = None
+
+    @property
+    def lacks_year(self) -> bool:
+        return len(self.date) == 2
 
     @property
     def used(self) -> list[int]:
@@ -42,7 +53,15 @@ class TimeColumns:
 
 
 def words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    """Known words are parted even where they run together, as in HOURENDING."""
+    runs = re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    return [word for run in runs for word in ([run] if _KNOWN_WORD.sub("", run) else _KNOWN_WORD.findall(run))]
+
+
+def count_in(cell: str) -> int | None:
+    """The number of an hour or a period: 2, 2.0, H02, or with a mark for the repeated hour, 2* or 2B."""
+    match = _COUNT.fullmatch(cell)
+    return int(match[1]) if match else None
 
 
 def marks_end(name: str) -> bool:
@@ -59,7 +78,7 @@ def header_offset(name: str) -> int | None:
 
 def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) -> TimeColumns:
     """`values` are the columns being read. `date` is empty in the result if the table has no dates."""
-    named = None if spec.time_column is None else frame.find(spec.time_column)
+    named = None if spec.time_column is None else frame.find(spec.time_column, "time_column")
     others = [column for column in range(len(frame.names)) if column not in values or column == named]
     sample = frame.body.sample(40)
     stamps = {column: _stamps(sample.column(column), frame.names[column], column == named) for column in others}
@@ -72,12 +91,18 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
         if " ".join(words(frame.names[column])) in names and not stamps[column]
     }
     timed = [column for column in dated if any(stamp.clock.seconds for stamp in stamps[column])]
+    # From and to may each have a date and a time of day, and then choosing one settles the other.
+    pairs = dict(zip(dated, clocks, strict=True)) if len(dated) == len(clocks) > 1 and not timed else {}
     if named is not None and named not in dated:
-        if named not in clocks and named not in parts.values() and not all(map(is_number, sample.column(named))):
+        counts = (count_in(cell) is not None or is_number(cell) for cell in sample.column(named))
+        if named not in clocks and named not in parts.values() and not all(counts):
             raise _unreadable(frame, named)
-        dated, timed, clocks = [c for c in dated if c not in timed], [], [named] * (named in clocks)
+        dated = [c for c in dated if c not in timed and (named not in clocks or pairs.get(c, named) == named)]
+        timed, clocks = [], [named] * (named in clocks)
         if not clocks and named not in parts.values():
             parts["hour"] = named
+        elif named == parts.get("period"):
+            parts.pop("hour", None)
     elif named is not None:
         dated, timed = [named], [named] * (named in timed)
 
@@ -85,8 +110,9 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
         return TimeColumns((_choose(frame, timed, stamps),))
     if dated:
         found = TimeColumns((_choose(frame, dated, stamps),))
-    elif parts.keys() >= {"year", "month", "day"}:
-        found = TimeColumns((parts["year"], parts["month"], parts["day"]))
+        clocks = [pairs[found.date[0]]] if pairs and clocks else clocks
+    elif parts.keys() >= {"month", "day"}:
+        found = TimeColumns(tuple(parts[part] for part in ("year", "month", "day") if part in parts))
     else:
         found = TimeColumns()
         for column in others:
@@ -96,15 +122,22 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
                 raise _unreadable(frame, column)
     if clocks:
         return replace(found, clock=_choose(frame, clocks, stamps))
-    if "hour" in parts:
-        return replace(found, hour=parts["hour"], minute=parts.get("minute"))
-    return replace(found, period=parts.get("period"))
+    if "hour" in parts and "minute" in parts:
+        return replace(found, hour=parts["hour"], minute=parts["minute"])
+    return replace(found, hour=parts.get("hour"), period=parts.get("period"))
 
 
 def spaced_ranges(cells: list[str]) -> list[str]:
-    """00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing."""
+    """00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing.
+
+    00 - 01 is one if most such cells span an hour.
+    """
+    sample = cells[:: len(cells) // 200 | 1]
+    hours = [match for cell in sample if (match := _HOUR_RANGE.search(cell))]
+    if 2 * sum((int(match[2]) - int(match[1])) % 24 == 1 for match in hours) > len(sample):
+        return [_HOUR_RANGE.sub(r"\1:00 - \2:00", cell) for cell in cells]
     tight = re.compile(r"(?<=\d:\d\d)-(?=(\d\d?:\d\d(?::\d\d)?)$)")
-    endings = {match[1] for cell in cells[:: len(cells) // 200 | 1] if (match := tight.search(cell))}
+    endings = {match[1] for cell in sample if (match := tight.search(cell))}
     if len(endings) > 2 or (endings and re.match(r"\d\d?:", cells[0])):
         return [tight.sub(" - ", cell) for cell in cells]
     return cells
@@ -132,7 +165,7 @@ def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Stamp]]) ->
     ]
     if len(absolute or columns) > 1:
         choices = listing([shown(frame.names[column]) for column in columns])
-        cause = f'has several time columns, {choices}; choose one, as in time_column = "{frame.names[columns[0]]}"'
+        cause = f"has several time columns, {choices}; choose one, as in time_column = {as_toml(frame.key(columns[0]))}"
         raise frame.body.error(None, cause)
     return (absolute or columns)[0]
 

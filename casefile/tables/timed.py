@@ -1,20 +1,24 @@
 """Columns of a table with dates, placed in real time."""
 
 from collections.abc import Sequence
-from datetime import UTC, tzinfo
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
 from ..errors import did_you_mean
 from ..horizon import Horizon
+from .adding import add_rows
+from .advice import Advisor
 from .frame import Frame
 from .resampling import Signal
 from .spec import TimedFile
+from .stamps import DAY
 from .table import shown
 from .time_columns import TimeColumns, words
-from .timeline import build_timeline, unreadable_cause
-from .wall_clock import read_wall_clock
+from .timeline import Timeline, build_timeline, local_time, moved, time_text, unreadable_cause
+from .wall_clock import WallClock, read_wall_clock
 
 _LOCAL_ZONE_WORDS = {"cet", "cest", "mez", "eet", "ept", "est", "edt", "cst", "mst", "pst", "pdt", "local"}
 
@@ -28,23 +32,89 @@ def find_zone(name: str, frame: Frame) -> tzinfo:
 
 
 def read_signals(
-    frame: Frame, columns: Sequence[int], times: TimeColumns, spec: TimedFile, horizon: Horizon, *, dates_matter: bool
+    frame: Frame,
+    sums: Sequence[list[int]],
+    times: TimeColumns,
+    spec: TimedFile,
+    horizon: Horizon,
+    *,
+    dates_matter: bool,
 ) -> list[Signal]:
+    """A signal for each list of columns in `sums`."""
     zone = find_zone(spec.timezone or horizon.timezone, frame)
-    clock = read_wall_clock(frame, times, spec, zone, dates_matter)
+    clock = read_wall_clock(frame, times, spec, zone, horizon, dates_matter)
     if np.isnan(clock.times).all():
         hint = f" with date_order = {spec.date_order!r}" if spec.date_order else ""
         raise frame.body.error(0, unreadable_cause(clock.texts[0]) + hint)
-    numbers = [frame.numbers(column, spec) for column in columns]
+    numbers = [frame.total(columns, spec) for columns in sums]
     has_value = np.isfinite([column.values for column in numbers]).sum(axis=0) > 0
     has_value[[row for column in numbers for row in column.damage]] = True
-    timeline = build_timeline(clock, zone, has_value, lone_step=60 * horizon.slot_minutes)
+    has_value[clock.void] = False
+    lone_step = 60 * horizon.slot_minutes
+    timeline = build_timeline(clock, zone, has_value, lone_step, frame.groups)
     if not len(timeline.rows):
         raise frame.body.error(0, f"the clocks of {zone} skip every time in the file; set the file's own `timezone`")
-    return [
-        Signal(frame, column, values, clock, timeline, zone, fill=spec.fill is not None)
-        for column, values in zip(columns, numbers, strict=True)
-    ]
+    if timeline.skipped and dates_matter and not spec.timezone and (spec.typical_year or times.lacks_year):
+        _refuse_standard_time(frame, timeline, zone)
+    if dates_matter and spec.stamps is None and spec.values != "meter" and np.isnan(clock.lengths).all():
+        _refuse_unmarked_stamps(frame, clock, timeline, horizon)
+    timeline = _placed(frame, clock, timeline, spec, lone_step)
+    advisor, signals = Advisor(frame, times, spec, zone, horizon, clock, timeline), []
+    for columns, values in zip(sums, numbers, strict=True):
+        own = timeline
+        if frame.groups:
+            by_time = [[row] for row in timeline.rows.tolist()]
+            for interval, row in timeline.repeats:
+                by_time[interval].append(row)
+            rows, values = add_rows(frame, columns, values, by_time, spec)
+            own = replace(timeline, rows=np.array(rows), repeats=[])
+        signals.append(Signal(frame, columns, values, clock, own, zone, spec, advisor))
+    return signals
+
+
+def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, lone_step: float) -> Timeline:
+    """Rows that are stamped in their middle begin half a step earlier. A meter's row begins when it was read."""
+    starts, ends = timeline.starts, timeline.ends
+    has_ranges = bool(np.isfinite(clock.lengths).any())
+    if spec.values == "meter":
+        if has_ranges and spec.stamps not in ("start", "end"):
+            cause = 'the meter could have been read at either end of each interval; set stamps = "start" or "end"'
+            raise frame.body.error(None, cause)
+        return moved(timeline, ends if spec.stamps == "end" else starts, lone_step)
+    if spec.stamps == "middle" and not has_ranges:
+        return moved(timeline, starts - (ends - starts) / 2, lone_step)
+    return timeline
+
+
+def _refuse_standard_time(frame: Frame, timeline: Timeline, zone: tzinfo) -> None:
+    moment = local_time(timeline.starts[0], zone)
+    hours = (moment.replace(tzinfo=UTC) - moment - (moment.dst() or timedelta())).total_seconds() / 3600
+    example = f', such as "Etc/GMT{-hours:+.0f}" for standard time' if hours.is_integer() else ""
+    cause = f"the clocks of {zone} skip this time, so the file keeps another; set its `timezone`{example}"
+    raise frame.body.error(timeline.skipped[0], cause)
+
+
+def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, horizon: Horizon) -> None:
+    """Times count as starts, unless where they fall in the day says otherwise and the plan does not settle it."""
+    walls, starts = clock.times[timeline.rows], timeline.starts
+    step = float(timeline.ends[0] - starts[0])
+    if len(walls) < 2 or not 60 <= step <= DAY:
+        return
+    begin = datetime.fromisoformat(horizon.start).timestamp() if horizon.start else np.nan
+    slot = 60 * horizon.slot_minutes
+    zone = find_zone(horizon.timezone, frame)
+    local = local_time(starts[0], zone)
+    fits_plan = begin == starts[0] and begin + horizon.slots * slot == timeline.ends[-1]
+    if walls[0] % DAY == step and walls[-1] % DAY == 0 and not fits_plan:
+        cause = f"the times run from {time_text(walls[0], UTC)} to {time_text(walls[-1], UTC)}, as ends of intervals do"
+        raise frame.body.error(None, f'{cause}; set stamps = "end" if they are, or else stamps = "start"')
+    on_slots = (begin - starts[0]) % step == 0 and slot % step == 0
+    off_locally = (3600 * local.hour + 60 * local.minute + local.second) % step != 0
+    if (walls % step == step / 2).all() and off_locally and not on_slots:
+        first = shown(clock.texts[timeline.rows[0]])
+        cause = f"{first} and all other times lie halfway through a step of {step / 60:g} minutes"
+        hint = 'set stamps = "middle" if each is the middle of its interval, or else "start" or "end"'
+        raise frame.body.error(int(timeline.rows[0]), f"{cause}; {hint}")
 
 
 def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:

@@ -1,7 +1,7 @@
 """The stretch of real time that each row stands for."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
@@ -47,15 +47,28 @@ def unreadable_cause(text: str) -> str:
     return f"{shown(text)} is not a date and time" if text else "the time is missing"
 
 
-def build_timeline(clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], lone_step: float) -> Timeline:
-    """`lone_step` serves where there is a single row. At least one time must be readable."""
-    readable = np.flatnonzero(np.isfinite(clock.times))
-    moves = np.diff(clock.times[readable])
-    forward, backward = int((moves > 0).sum()), int((moves < 0).sum())
-    order = readable[::-1] if backward > forward else readable
-    in_order = min(forward, backward) <= 1 + 0.1 * len(moves)
-    instants, skipped, faults = _instants(clock, order, zone, has_value, in_order)
+def build_timeline(
+    clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], lone_step: float, groups: list[int] | None
+) -> Timeline:
+    """`lone_step` serves where there is a single row. Each of the `groups` has its own order of rows.
 
+    At least one time must be readable.
+    """
+    readable = np.flatnonzero(np.isfinite(clock.times))
+    instants, orders, skipped, faults = np.full(len(clock.times), np.nan), [], [], []
+    group_of = np.array(groups)[readable] if groups else np.zeros(len(readable))
+    for group in np.unique(group_of):
+        own = readable[group_of == group]
+        moves = np.diff(clock.times[own])
+        forward, backward = int((moves > 0).sum()), int((moves < 0).sum())
+        orders.append(own[::-1] if backward > forward else own)
+        in_order = min(forward, backward) <= 1 + 0.1 * len(moves)
+        found, own_skipped, own_faults = _instants(clock, orders[-1], zone, has_value, in_order)
+        instants[own] = found[own]
+        skipped += own_skipped
+        faults += own_faults
+
+    order = np.concatenate(orders)
     order = order[np.isfinite(instants[order])]
     order = order[np.argsort(instants[order], kind="stable")]
     is_first = np.diff(instants[order], prepend=-np.inf) > 0
@@ -80,6 +93,11 @@ def build_timeline(clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_],
     return Timeline(rows, starts, ends, repeats, faults, unreadable, skipped)
 
 
+def moved(timeline: Timeline, starts: Array, lone_step: float) -> Timeline:
+    """The same rows, beginning at other times."""
+    return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), lone_step))
+
+
 def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
     return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
 
@@ -101,6 +119,11 @@ def _instants(
     for row in changing:
         wall = float(clock.times[row])
         first, second = (wall - _offset(zone, wall, fold) for fold in (0, 1))
+        if clock.marks_end:
+            # The repeated hour may end at 02:00 twice, though the clocks show that once, and 01:00 twice.
+            early, late = (wall - _offset(zone, wall - 1, fold) for fold in (0, 1))
+            if early < late and first == second and totals[wall] > max(1, totals[wall - (late - early)]):
+                first, second = early, late
         instants[row] = first
         # An interval may end at the very moment when the clocks go forward.
         if first > second and not (clock.marks_end and _offset(zone, wall - 1, 0) == _offset(zone, wall - 1, 1)):

@@ -1,18 +1,21 @@
 """The time that each row states, before any time zone is applied."""
 
 import re
+from calendar import isleap
 from collections import Counter
 from dataclasses import dataclass
-from datetime import timedelta, tzinfo
+from datetime import date, datetime, timedelta, tzinfo
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..horizon import Horizon
 from .frame import Frame
 from .spec import TimedFile
 from .stamps import DAY, EPOCH, Date, Stamp, midnight, parse_number_stamp, parse_stamp
 from .table import shown
-from .time_columns import TimeColumns, header_offset, marks_end, spaced_ranges, words
+from .time_columns import TimeColumns, count_in, header_offset, marks_end, spaced_ranges, words
 
 Array = NDArray[np.float64]
 
@@ -25,25 +28,33 @@ _PERIOD_MINUTES = {
 
 @dataclass(frozen=True)
 class WallClock:
-    """Per row, in seconds: its time from 1970, its UTC offset, and the length of its range. NaN stands for unknown."""
+    """Per row, in seconds: its time from 1970, its UTC offset, and the length of its range. NaN stands for unknown.
+
+    `void` has the rows of a typical year's 29 February, where the plan's year has none.
+    """
 
     times: Array
     offsets: Array
     lengths: Array
     texts: list[str]
     marks_end: bool
+    void: list[int]
 
 
-def read_wall_clock(frame: Frame, columns: TimeColumns, spec: TimedFile, zone: tzinfo, dates_matter: bool) -> WallClock:
+def read_wall_clock(
+    frame: Frame, columns: TimeColumns, spec: TimedFile, zone: tzinfo, horizon: Horizon, dates_matter: bool
+) -> WallClock:
     body = frame.body
     texts = list(map("-".join, zip(*map(body.column, columns.date), strict=True)))
     if columns.clock is not None:
         clocks = spaced_ranges(body.column(columns.clock))
         texts = [f"{_MIDNIGHT.sub('', day)} {clock or '?'}" for day, clock in zip(texts, clocks, strict=True)]
-    stamps = [parse_stamp(text) or parse_number_stamp(text) for text in spaced_ranges(texts)]
+    dated = [f"2000-{text}" for text in texts] if columns.lacks_year else texts
+    stamps = [parse_stamp(text) or parse_number_stamp(text) for text in spaced_ranges(dated)]
     month_first = _month_first(frame, stamps, texts, spec, dates_matter)
     seconds = (_seconds(stamp, month_first) for stamp in stamps)
     times, offsets, lengths = np.fromiter(seconds, np.dtype((float, 3)), len(stamps)).T
+    void = _move_to_plan(times, stamps, horizon) if spec.typical_year or columns.lacks_year else []
 
     names = [frame.names[column] for column in columns.used]
     stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
@@ -51,21 +62,47 @@ def read_wall_clock(frame: Frame, columns: TimeColumns, spec: TimedFile, zone: t
         offsets[np.isnan(offsets)] = stated
     counter = columns.hour if columns.hour is not None else columns.period
     if counter is None:
-        return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec))
+        return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec), void)
 
-    counts = _whole_numbers(body.column(counter))
+    counts = whole_numbers(body.column(counter))
     texts = [f"{text}, {frame.names[counter]} {cell}" for text, cell in zip(texts, body.column(counter), strict=True)]
     if columns.minute is not None:
-        minutes = _whole_numbers(body.column(columns.minute))
+        minutes = whole_numbers(body.column(columns.minute))
         times += np.where((counts <= 24) & (minutes <= 60), 3600 * counts + 60 * minutes, np.nan)
-        return WallClock(times, offsets, lengths, texts, spec.stamps == "end")
-    if columns.hour is None:
-        length, first = _period_seconds(frame, times, counts, spec), 1
+        return WallClock(times, offsets, lengths, texts, spec.stamps == "end", void)
+    if columns.hour is None or _counts_periods(times, counts, spec):
+        length, first = _period_length_and_first(frame, counter, times, counts, spec)
     else:
         length, first = 3600.0, _first_hour(frame, counter, counts, spec)
-    elapsed = (counts - first) * length
-    _add_elapsed(times, offsets, np.where(elapsed >= 0, elapsed, np.nan), length, zone)
-    return WallClock(times, offsets, np.full(len(times), length), texts, marks_end=False)
+    elapsed = ((_with_repeated_hour(counts) if length == 3600 else counts) - first) * length
+    elapsed[elapsed < 0] = np.nan
+    if columns.period is not None and counter != columns.period:
+        places, parts = _parts_of_hours(times + elapsed, whole_numbers(body.column(columns.period)))
+        length /= parts
+        elapsed += places * length
+    _add_elapsed(times, offsets, elapsed, length, zone)
+    return WallClock(times, offsets, np.full(len(times), length), texts, False, void)
+
+
+def _move_to_plan(times: Array, stamps: list[Stamp | None], horizon: Horizon) -> list[int]:
+    """Put each date in the twelve months that have the plan in their middle. Gives the rows with no place there."""
+    first = date(2001, 1, 1)
+    if horizon.start:
+        spare_days = max(0, 365 - horizon.slots * horizon.slot_hours / 24)
+        first = datetime.fromisoformat(horizon.start).date() - timedelta(days=spare_days // 2)
+
+    @cache
+    def shift(day_start: float) -> float:
+        day = (EPOCH + timedelta(seconds=day_start)).date()
+        year = first.year + ((day.month, day.day) < (first.month, first.day))
+        is_lost = (day.month, day.day) == (2, 29) and not isleap(year)
+        return np.nan if is_lost else (day.replace(year=year) - day).total_seconds()
+
+    known = np.isfinite(times)
+    for row, stamp in enumerate(stamps):
+        if stamp and known[row]:
+            times[row] += shift(round(times[row] - stamp.clock.seconds))
+    return np.flatnonzero(known & np.isnan(times)).tolist()
 
 
 def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, float]:
@@ -118,9 +155,28 @@ def _marks_end(frame: Frame, names: list[str], stamps: list[Stamp | None], texts
     return False
 
 
-def _whole_numbers(cells: list[str]) -> Array:
-    matches = (re.fullmatch(r"(\d{1,6})(?:[.,]0+)?", cell) for cell in cells)
-    return np.array([float(match[1]) if match else np.nan for match in matches])
+def whole_numbers(cells: list[str]) -> Array:
+    counts = {cell: count_in(cell) for cell in set(cells)}
+    return np.array([counts[cell] for cell in cells], dtype=float)
+
+
+def _with_repeated_hour(hours: Array) -> Array:
+    """An hour 25 that stands between two consecutive hours repeats the first of them."""
+    hours, ordinary = hours.copy(), np.flatnonzero(hours != 25)
+    for row in np.flatnonzero(hours == 25):
+        place = int(np.searchsorted(ordinary, row))
+        around = hours[ordinary[max(place - 1, 0) : place + 1]]
+        if len(around) == 2 and np.ptp(around) == 1:
+            hours[row] = around.min()
+    return hours
+
+
+def _parts_of_hours(hours: Array, periods: Array) -> tuple[Array, int]:
+    """For periods beside hours: each one's place in its hour, and how many an hour has."""
+    known = np.isfinite(hours + periods)
+    by_hour = Counter(hour for hour, _ in set(zip(hours[known].tolist(), periods[known].tolist(), strict=True)))
+    parts = Counter(by_hour.values()).most_common(1)[0][0] if by_hour else 1
+    return (np.zeros(len(hours)) if parts == 1 else (periods - np.nanmin(periods)) % parts), parts
 
 
 def _first_hour(frame: Frame, column: int, hours: Array, spec: TimedFile) -> int:
@@ -141,16 +197,33 @@ def _last_by_day(days: Array, values: Array) -> dict[float, float]:
     return dict(sorted(zip(days[known].tolist(), values[known].tolist(), strict=True)))
 
 
-def _period_seconds(frame: Frame, days: Array, periods: Array, spec: TimedFile) -> float:
-    if len(zeros := np.flatnonzero(periods == 0)) > 0.5 * len(np.unique(days)):
-        raise frame.body.error(int(zeros[0]), "periods must count from 1; name the column Hour if it counts hours")
+def _usual_last(days: Array, counts: Array) -> int:
+    lasts = Counter(_last_by_day(days, counts).values())
+    return int(max(lasts, key=lambda last: (lasts[last], last), default=0))
+
+
+def _counts_periods(days: Array, counts: Array, spec: TimedFile) -> bool:
+    """Whatever its header, a count that starts again each day and runs past 25 is not of hours."""
+    if spec.period_minutes not in (None, 60):
+        return True
+    if _usual_last(days, counts) <= 25:
+        return False
+    firsts, lasts = (np.array(list(_last_by_day(days, sign * counts).values())) for sign in (-1, 1))
+    return len(lasts) == 1 or bool((-firsts[1:] <= lasts[:-1]).any())
+
+
+def _period_length_and_first(
+    frame: Frame, column: int, days: Array, periods: Array, spec: TimedFile
+) -> tuple[float, int]:
+    first = 0 if (periods == 0).sum() > 0.5 * len(np.unique(days)) else 1
     if spec.period_minutes:
-        return 60 * spec.period_minutes
-    counts = Counter(_last_by_day(days, periods).values())
-    usual = int(max(counts, key=lambda count: (counts[count], count), default=0))
-    if usual not in _PERIOD_MINUTES:
-        raise frame.body.error(None, f"the days have {usual} periods, of unknown length; set `period_minutes`")
-    return 60.0 * _PERIOD_MINUTES[usual]
+        return 60 * spec.period_minutes, first
+    usual = _usual_last(days, periods) + 1 - first
+    if usual in _PERIOD_MINUTES:
+        return 60.0 * _PERIOD_MINUTES[usual], first
+    if (np.diff(np.unique(periods)) > 1).sum() > 10:
+        raise frame.body.error(0, f"{frame.label(column)} counts neither hours nor periods; write times like 14:30")
+    raise frame.body.error(None, f"the days have {usual} periods, of unknown length; set `period_minutes`")
 
 
 def _add_elapsed(days: Array, offsets: Array, elapsed: Array, length: float, zone: tzinfo) -> None:

@@ -1,8 +1,10 @@
 """The sheets of an .xlsx file, as rows of text."""
 
 import io
+import re
 import warnings
 import zipfile
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
@@ -13,44 +15,72 @@ from ..errors import CaseError
 from ..limits import MAX_DATA_BYTES, MAX_SAMPLE_VALUES
 from .table import MAX_ROWS, Table, TypedNumber, filled_width
 
+_NO_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*(?!\s|<(?:\w+:)?v>[^<])")
+
 
 def read_workbook(data: bytes, path: Path) -> list[Table]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_DATA_BYTES:
-            cause = f"unpacks to {size / 2**20:.0f} MiB; the limit is {MAX_DATA_BYTES / 2**20:g} MiB"
-            raise CaseError.at(path, "", cause)
+            if size > MAX_DATA_BYTES:
+                cause = f"unpacks to {size / 2**20:.0f} MiB; the limit is {MAX_DATA_BYTES / 2**20:g} MiB"
+                raise CaseError.at(path, "", cause)
+            lacks_results = any(_NO_RESULT.search(archive.read(name)) for name in archive.namelist() if "sheet" in name)
         with warnings.catch_warnings():
             # They concern styles and extensions, which do not bear on values.
             warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            return [_sheet(sheet, path) for sheet in book.worksheets]
+            sheets = _open_sheets(data, results=True)
+            if lacks_results:
+                contents = map(_results_or_formulas, sheets, _open_sheets(data, results=False))
+            else:
+                contents = (sheet.iter_rows(values_only=True) for sheet in sheets)
+            return [_table(sheet, rows, path) for sheet, rows in zip(sheets, contents, strict=True)]
     except CaseError:
         raise
     except Exception:  # openpyxl passes on whatever its zip and XML layers raise
         raise CaseError.at(path, "", "is not a readable .xlsx workbook; save the table again as CSV or .xlsx") from None
 
 
-def _sheet(sheet: Any, path: Path) -> Table:
+def _open_sheets(data: bytes, results: bool) -> list[Any]:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
+    sheets: list[Any] = book.worksheets
+    for sheet in sheets:
+        # The size that a sheet declares is often wrong.
+        sheet.reset_dimensions()
+    return sheets
+
+
+def _results_or_formulas(results: Any, formulas: Any) -> Iterator[list[object]]:
+    """A formula that was never calculated must not pass for an empty cell. One that gave empty text is one."""
+    for cells, written in zip(results.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
+        yield [
+            getattr(formula, "text", formula) if cell.value is None and cell.data_type == "n" else cell.value
+            for cell, formula in zip(cells, written, strict=True)
+        ]
+
+
+def _table(sheet: Any, rows: Iterable[Sequence[object]], path: Path) -> Table:
     table = Table(path, [], [], sheet=sheet.title)
-    # The size that a sheet declares is often wrong.
-    sheet.reset_dimensions()
+    # Day 0 of the workbook's calendar. That of 1900 counts a 29 February that never was.
+    epoch = max(sheet.parent.epoch, datetime(1899, 12, 31))
     cells = 0
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for line, values in enumerate(rows, start=1):
         cells += len(values)
         if line > MAX_ROWS or cells > MAX_SAMPLE_VALUES:
             raise table.error(None, f"is over the limit of {MAX_ROWS:,} rows or {MAX_SAMPLE_VALUES:,} cells")
-        row = ["" if value is None else _text(value) for value in values]
+        row = ["" if value is None else _text(value, epoch) for value in values]
         if width := filled_width(row):
             table.rows.append(row[:width])
             table.lines.append(line)
     return table
 
 
-def _text(value: object) -> str:
+def _text(value: object, epoch: datetime) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return TypedNumber(repr(value))
+    # 24:00 is stored as day 1.
+    if isinstance(value, datetime) and abs(value - epoch) < timedelta(days=2):
+        value -= epoch
     # Times are stored as fractions of a day, so 01:00 may come back as 00:59:59.997.
     if isinstance(value, datetime):
         return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")

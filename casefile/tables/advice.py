@@ -1,0 +1,144 @@
+"""What to advise about rows that clash or are missing. A key is offered only where the file's shape supports it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from difflib import SequenceMatcher
+
+import numpy as np
+
+from ..errors import CaseError, listing
+from ..horizon import Horizon
+from .frame import Frame, as_list
+from .numerals import is_number
+from .spec import Label, TimedFile
+from .stamps import DAY
+from .table import as_toml, shown
+from .time_columns import TimeColumns
+from .timeline import Timeline
+from .wall_clock import Array, WallClock, read_wall_clock, whole_numbers
+
+FILL_HINT = 'set fill = "interpolate" to bridge it, or "hold" if a value stands until the next'
+_MOST_LABELS_COMPARED = 200
+
+
+def sibling_column_hint(frame: Frame, columns: Sequence[int], row: int) -> str | None:
+    """For an empty cell, if another column is filled just where this one is not, as with a meter's two registers."""
+    empty = frame.is_empty(columns)
+    for other in range(len(frame.names)) if empty[row] and empty.sum() > 1 and not empty.all() else ():
+        if is_number(frame.body.select([row]).column(other)[0]) and (frame.is_empty([other]) != empty).all():
+            both = as_toml([frame.key(column) for column in (*columns, other)])
+            return f"{frame.label(other)} has values at just those times; to add them up, set column = {both}"
+    return None
+
+
+@dataclass(frozen=True)
+class Advisor:
+    frame: Frame
+    times: TimeColumns
+    spec: TimedFile
+    zone: tzinfo
+    horizon: Horizon
+    clock: WallClock
+    timeline: Timeline
+
+    def on_clash(self, row: int, other: int, values: Sequence[int]) -> str:
+        """For two rows of one time."""
+        frame, timeline = self.frame, self.timeline
+        rows = frame.body.rows
+        differing = [
+            column
+            for column, (name, cell, rival) in enumerate(zip(frame.names, rows[row], rows[other], strict=False))
+            if cell != rival and name and column not in (*values, *self.times.used)
+        ]
+        if 2 * len(timeline.repeats) < len(timeline.rows) or not differing:
+            hint = f"remove one, or if the clocks went back then, set `timezone` (it is {self.zone})"
+            return hint + (", or else choose rows with `where`" if len(timeline.repeats) > 12 and differing else "")
+        crowd = 1 + int(np.bincount([interval for interval, _ in timeline.repeats]).max())
+        only_dates = not np.nansum(self.clock.times % DAY) and self.times.used == list(self.times.date)
+        # A label keeps coming back, unlike a measurement or a serial number, and a name is a surer one than a number.
+        labels = [column for column in differing if len(set(frame.body.column(column))) <= 2 * crowd]
+        for column in sorted(labels, key=lambda column: is_number(rows[row][column])):
+            cells, name = frame.body.column(column), frame.names[column]
+            counts = np.unique(whole_numbers(list(set(cells))))
+            is_count = counts[0] <= 1 and (np.diff(counts) == 1).all()
+            if only_dates and is_count and len(counts) >= 23:
+                key = as_toml(frame.key(column))
+                return f"if {shown(name)} counts the hours or periods of a day, set time_column = {key}"
+            if (only_dates and crowd >= 23 and any(map(str.isdigit, cells[row]))) or (
+                is_count and is_number(cells[row])
+            ):
+                return (
+                    f"{shown(name)} tells them apart: if it is part of the time, give each row its full time, like"
+                    " 2026-03-29 14:15; only if it names meters or places, choose one with `where`"
+                )
+            by_label = _times_by_label(cells, self.clock.times)
+            chosen = [cells[row], *_complements(cells[row], by_label[cells[row]], by_label)]
+            return f"choose rows, as in {self._where(name, chosen)}, from {listing(list(map(shown, by_label)))}"
+        return "give each row its own full time, like 2026-03-29 14:15, or choose rows with `where`"
+
+    def on_rows_left_out(self, before: int, after: int) -> str | None:
+        """For a gap between two rows, if `where` made it by leaving out the rest of the same series."""
+        whole = self.frame.whole or self.frame
+        low, high = self.clock.times[[before, after]]
+        for name, wanted in self.spec.where.items():
+            column = whole.find(name)
+            wider = whole.where({key: value for key, value in self.spec.where.items() if key != name})
+            try:
+                times = read_wall_clock(wider, self.times, self.spec, self.zone, self.horizon, False).times
+            except CaseError:
+                continue
+            by_label = _times_by_label(wider.body.column(column), times)
+            inside = {label: own for label, own in by_label.items() if any(low < time < high for time in own)}
+            labels = as_list(wanted)
+            if more := _complements(str(labels[0]), set(self.clock.times.tolist()), inside):
+                if column in self.times.used:
+                    return f"`where` leaves out those times; remove {shown(name)} from it"
+                rest = f"the rows of those times have {listing(list(map(shown, more)))} for {shown(name)}"
+                return f"{rest}; to take them too, set {self._where(name, [*labels, *more])}"
+        return None
+
+    def on_shape(self, start: float, end: float) -> str | None:
+        """For a gap, if the file's other gaps show that a straight line would be wrong."""
+        starts, ends = self.timeline.starts, self.timeline.ends
+        gaps = np.flatnonzero(ends[:-1] < starts[1:])
+        lengths, span = starts[gaps + 1] - ends[gaps], ends[-1] - starts[0]
+        if not len(gaps) or lengths.max() > self.spec.longest_gap:
+            return None
+        covering = ((start + end) / 2 - ends[gaps]) % DAY < lengths
+        if 2 * lengths.sum() > span and np.median(ends - starts) < 900:
+            return 'most of the time has no row, as in a log of changes: for that, set fill = "hold"'
+        if covering.sum() > max(1, span / DAY / 2):
+            return "the file leaves out that time on most days, so add the rows: filling would invent them"
+        return None
+
+    def on_years(self) -> str | None:
+        timeline = self.timeline
+        if not self.spec.typical_year and (timeline.starts[1:] - timeline.ends[:-1] > 300 * DAY).any():
+            return "if the file is a typical year, whose months come from different years, set typical_year = true"
+        return None
+
+    def _where(self, name: str, labels: Sequence[Label]) -> str:
+        conditions = {**self.spec.where, name: labels[0] if len(labels) == 1 else labels}
+        return (
+            "where = { " + ", ".join(f"{as_toml(key)} = {as_toml(value)}" for key, value in conditions.items()) + " }"
+        )
+
+
+def _times_by_label(cells: list[str], times: Array) -> dict[str, set[float]]:
+    by_label = defaultdict[str, set[float]](set)
+    for cell, time in zip(cells, times.tolist(), strict=True):
+        by_label[cell].add(time)
+    return by_label
+
+
+def _complements(label: str, taken: set[float], by_label: dict[str, set[float]]) -> list[str]:
+    """The labels whose rows come only at times that are not yet taken. Of rivals, the one most like `label` wins."""
+    free = [other for other, times in by_label.items() if taken.isdisjoint(times)][:_MOST_LABELS_COMPARED]
+    found = []
+    for other in sorted(free, key=lambda other: -SequenceMatcher(None, label, other).ratio()):
+        if taken.isdisjoint(by_label[other]):
+            found.append(other)
+            taken = taken | by_label[other]
+    return found

@@ -1,0 +1,64 @@
+"""A table with a row for each day and the times across it, turned into one with a row for each time."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from .frame import HEADER_SEARCH_ROWS, Frame, frame_under
+from .loading import load_table
+from .spec import TimedFile
+from .stamps import parse_stamp
+from .table import MAX_ROWS, Table, filled_width
+from .time_columns import count_in, spaced_ranges
+
+_LEAST_CLOCKS = 3
+# Fewer numbered columns are more likely zones or meters.
+_LEAST_COUNTS = 23
+
+
+def load_day_rows(spec: TimedFile, folder: Path) -> Frame | None:
+    """The values are in the result's last column. None if no header has times across it."""
+    table = load_table(spec, folder, lambda table: _find_header(table) is not None)
+    if (found := _find_header(table)) is None:
+        return None
+    header, name, times = found
+    frame = frame_under(table, header, spec)
+    body, width = frame.body, len(frame.names)
+    if len(body.rows) * len(times) > MAX_ROWS:
+        raise body.error(None, f"has more times than the limit, {MAX_ROWS:,}")
+    others = [column for column in range(width) if column not in times]
+    rows, lines = [], []
+    for index, row in enumerate(body.rows):
+        cells = row + [""] * (width - len(row))
+        # Columns for a day of 25 hours are left empty on shorter ones. Any more than two hours of them are missing.
+        last = max((column for column in times if cells[column]), default=0)
+        if 12 * sum(column > last for column in times) > len(times):
+            last = width
+        if filled_width(row) > width:
+            raise body.error(index, f"the row has {filled_width(row)} cells, but the table has {width} columns")
+        labels = [cells[column] for column in others]
+        own = [[*labels, time, cells[column]] for column, time in times.items() if column <= last]
+        rows += own
+        lines += [body.lines[index]] * len(own)
+    names = [*(frame.names[column] for column in others), name, "values"]
+    return Frame(names, replace(body, rows=rows, lines=lines), was_across=True)
+
+
+def _find_header(table: Table) -> tuple[int, str, dict[int, str]] | None:
+    """The row, a name for what its times are, and each one by its column."""
+    for index, row in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
+        stamps = [parse_stamp(cell) for cell in row]
+        if any(stamp and stamp.date for stamp in stamps):
+            if sum(map(bool, row)) > _LEAST_COUNTS:
+                return None
+            continue
+        clocks = {column: cell for column, cell in enumerate(row) if parse_stamp(spaced_ranges([cell])[0])}
+        if len(clocks) >= _LEAST_CLOCKS:
+            if re.fullmatch(r"0?0:00(:00)?|12:00(:00)? ?AM", clocks[max(clocks)]):
+                clocks[max(clocks)] = "24:00"
+            return index, "time of day", clocks
+        counts = {column: cell for column, cell in enumerate(row) if count_in(cell) is not None}
+        numbers = list(dict.fromkeys(map(count_in, counts.values())))
+        if len(numbers) >= _LEAST_COUNTS and numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)]):
+            return index, "period", counts
+    return None
