@@ -40,7 +40,7 @@ class AgentSocket:
         socket.immediate = 1
         socket.sndtimeo = send_timeout_ms
         # A cable pulled out closes nothing, so find dead connections and make new ones.
-        socket.heartbeat_ivl, socket.heartbeat_timeout, socket.connect_timeout = 2000, 4000, 2000
+        socket.heartbeat_ivl, socket.heartbeat_timeout, socket.connect_timeout = 2000, 8000, 2000
         if keys:
             socket.curve_secretkey, socket.curve_publickey = keys.secret, keys.public
             socket.curve_serverkey = keys.peers[COORDINATOR]

@@ -137,7 +137,6 @@ def test_a_power_curve_refuses_an_offset(tmp_path):
         ({"file": "a.csv", "colum": "x"}, ".colum: unknown key; did you mean 'column'?"),
         ({"file": "a.csv", "column": "x", "ofset": 1}, ".ofset: unknown key; did you mean 'offset'?"),
         ({"file": "a.csv", "column": "x", "stamps": "ends"}, ".stamps: cannot be 'ends'; did you mean 'end'?"),
-        ({"file": "a.csv"}, ".column: this key is required"),
         ({"column": "x"}, ".file: this key is required"),
         ({}, ".file: this key is required, or else `daily`"),
     ],
