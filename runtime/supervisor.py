@@ -37,6 +37,7 @@ from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
 from ..coordinator.service import serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline, Kill
+from ..protocol.open_files import raise_open_file_limit
 from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Warned
 
 # Forking after numpy has loaded is safe only on Linux.
@@ -263,12 +264,7 @@ def main() -> None:
     job = msgspec.json.decode(line, type=Job)
     if job.solver != "direct":
         importlib.import_module("..agents.steps.model_step", __package__)
-    if sys.platform != "win32":
-        import resource
-
-        with suppress(ValueError, OSError):
-            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_open_file_limit()
     # Collecting garbage in a child would touch, and so copy, the pages that the children share.
     gc.freeze()
     with open(os.dup(1), "wb", buffering=0) as output:

@@ -1,4 +1,4 @@
-"""A pglib-uc dispatch relaxation as a plain, vectorised central script. Usage: pglib_cvxpy.py CASE.json SOLVER"""
+"""A pglib-uc convex dispatch as a plain, vectorised central script. Usage: pglib_cvxpy.py CASE.json SOLVER"""
 
 import json
 import sys

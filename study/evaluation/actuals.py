@@ -76,12 +76,13 @@ def _read(spec: ActualsFile, folder: Path, name: str, horizon: Horizon, each_day
     if not each_day:
         series = SeriesFile(**msgspec.structs.asdict(msgspec.structs.replace(spec, column=column)))
         reading = read_series(series, folder, horizon)
-        return Reading(reading.values[None, :], reading.description)
-    days = read_history(spec, folder, [column], horizon)
+        return Reading(reading.values[None, :], reading.description, reading.warnings)
+    warnings: list[str] = []
+    days = read_history(spec, folder, [column], horizon, warnings)
     if not days:
         raise CaseError.at(folder / spec.file, "", "covers the plan's slots on no day")
     span = f"{len(days):,} days, {min(days):%Y-%m-%d %H:%M} to {max(days):%Y-%m-%d %H:%M} UTC"
-    return Reading(np.vstack(list(days.values())), f"{folder / spec.file}, column {column!r}, {span}")
+    return Reading(np.vstack(list(days.values())), f"{folder / spec.file}, column {column!r}, {span}", warnings)
 
 
 def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str | None:

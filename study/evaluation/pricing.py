@@ -242,6 +242,7 @@ def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
     name, device, notes = renewable.name, renewable.device, []
     is_plant = isinstance(device, Plant)
     if actuals:
+        notes += [f"{name}: {text}" for text in actuals.warnings]
         rows, seen = actuals.values, {row.tobytes() for row in device.scenarios.samples}
         if repeats := sum(row.tobytes() in seen for row in rows):
             notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
