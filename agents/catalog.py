@@ -33,7 +33,7 @@ class AgentFile:
 
     def __init__(self, file: PartyFile, *, share_cost: bool = False) -> None:
         """`share_cost` applies where the file does not say."""
-        self.name, self._path = file.name, file.path
+        self.name, self.path = file.name, file.path
         table = file.read()
         source = Source(file.path, Horizon(slots=1))
         require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, file.path)
@@ -42,5 +42,11 @@ class AgentFile:
         self._shares_cost = share_cost if own_choice is None else own_choice
 
     def load(self, horizon: Horizon) -> Agent:
-        source = Source(self._path, horizon)
+        return self.build(Source(self.path, horizon))
+
+    @property
+    def kind(self) -> str:
+        return self._blueprint.kind
+
+    def build(self, source: Source) -> Agent:
         return Agent(self.name, self._blueprint.build(source), self._shares_cost, source.readings, source.warnings)

@@ -47,6 +47,8 @@ class CoordinatorAway(RunError):
 class LocalController:
     """Serves one or more LCs over one link. An answer depends only on its request, so nothing needs recovering."""
 
+    is_rolling = False
+
     def __init__(
         self,
         files: Sequence[AgentFile],
@@ -113,7 +115,7 @@ class LocalController:
         return reply
 
     def _hello(self) -> bytes:
-        return encode(Hello(VERSION, self.names, self._horizon))
+        return encode(Hello(VERSION, self.names, self._horizon, self.is_rolling))
 
     def _be_refused(self, reason: str) -> None:
         if self._undelivered:
@@ -126,8 +128,7 @@ class LocalController:
                 raise Malformed
             for file in self._files:
                 self._activity.begin(file.name)
-                agent = file.load(welcome.horizon)
-                self._served[file.name] = agent, agent.stepper(self._solver)
+                self._load(file, welcome.horizon)
             self._horizon = welcome.horizon
             self._answers.clear()
             return self._hello(), self._calling.pause
@@ -135,6 +136,13 @@ class LocalController:
             return None, self._calling.pause
         self._calling.passed_over()
         return None, self._calling.quiet
+
+    def _load(self, file: AgentFile, horizon: Horizon) -> None:
+        agent = file.load(horizon)
+        self._served[file.name] = agent, agent.stepper(self._solver)
+
+    def close(self) -> None:
+        """Let go of its files."""
 
     def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], RowLayout, Horizon]:
         horizon = self._horizon
@@ -144,7 +152,7 @@ class LocalController:
         values = unpack(data, layout.width * len(names))
         return [values] if len(names) == 1 else list(values.reshape(len(names), -1)), layout, horizon
 
-    def _take_turn(self, turn: Turn, now: float) -> bytes:
+    def _take_turn(self, turn: Turn, now: float) -> bytes | None:
         names = turn.names
         before = self._answers.get(names[0])
         if before and before[0].number == turn.number and before[0].targets == turn.targets:

@@ -45,6 +45,17 @@ class Review:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Carried:
+    """What comes of carrying out the first slot of a plan."""
+
+    cost: float | None
+    """What that slot really costs, in money. None if the device cannot tell it from the others."""
+    state: dict[str, Any] = field(default_factory=dict)
+    """It comes back as `Source.carried` in the next window."""
+    facts: dict[str, float] = field(default_factory=dict)
+
+
 class StepFailed(Exception):
     """This way cannot solve this turn. Another may."""
 
@@ -101,6 +112,9 @@ class Device(ABC):
 
     def review(self, outcome: Outcome) -> Review:
         return Review()
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        return Carried(None)
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         """The limits that following this plan would break by more than `tolerance`, a power.

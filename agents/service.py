@@ -80,6 +80,7 @@ def serve_agents(
     wait: float = DEFAULT_WAIT,
     turn_timeout: float = DEFAULT_TURN_TIMEOUT,
     on_schedule: Callable[[AgentSchedule], None],
+    make_controller: Callable[..., LocalController] = LocalController,
 ) -> list[LocalController]:
     """Serve until the run ends. A key is tied to one name, so with keys each LC has a link of its own."""
     if address.host == "*" or address.port in ("*", "0"):
@@ -96,7 +97,7 @@ def serve_agents(
             links.append(AgentSocket(context, route, credential, _SEND_TIMEOUT_MS // len(groups)))
         now, activity = time.monotonic(), Activity()
         controllers = [
-            LocalController(group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity)
+            make_controller(group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity)
             for group in groups
         ]
         busy = _BusySignal(links)
@@ -106,6 +107,8 @@ def serve_agents(
                 _serve(dict(zip(links, controllers, strict=True)), busy)
         finally:
             busy.stop()
+            for controller in controllers:
+                controller.close()
         return controllers
     finally:
         for link in links:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -20,7 +20,7 @@ from .source import Array, Series, Source
 CASE_FORMAT = 1
 
 
-class _GridFile(Record, frozen=True):
+class _GridKeys(Record, frozen=True):
     slots: Annotated[int, Meta(ge=1)]
     agents: list[str]
     fixed_load: Series
@@ -57,40 +57,58 @@ class Grid:
         return [self.agents[place] for place in places]
 
 
+class GridFile:
+    """Checked as far as it can be without reading its series."""
+
+    def __init__(self, data: Mapping[str, Any], path: Path) -> None:
+        require_format(data.get("format", CASE_FORMAT), CASE_FORMAT, path)
+        self.path, self._keys = path, (keys := convert(data, _GridKeys, path))
+        if keys.slots > MAX_SLOTS:
+            raise CaseError.at(path, "slots", f"is {keys.slots:,}; the limit is {MAX_SLOTS:,}")
+        check_roster(keys.agents, path)
+        if len(keys.agents) * keys.slots > MAX_AGENT_SLOTS:
+            raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
+        self.horizon = Horizon(keys.slots, keys.slot_minutes, _start_with_offset(keys, path), keys.timezone)
+        self.admm, self.units, self.lost_load_price = keys.admm, keys.units, keys.lost_load_price
+
+    def load(self, source: Source) -> Grid:
+        keys = self._keys
+        fixed_load = source.series("fixed_load", keys.fixed_load)
+        reserve = source.series("spinning_reserve", keys.spinning_reserve, at_least=0)
+        readings, warnings = tuple(source.readings), tuple(source.warnings)
+        agents, price = tuple(keys.agents), keys.lost_load_price
+        return Grid(source.horizon, agents, fixed_load, reserve, keys.units, keys.admm, readings, price, warnings)
+
+
 def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
-    require_format(data.get("format", CASE_FORMAT), CASE_FORMAT, path)
-    file = convert(data, _GridFile, path)
-    if file.slots > MAX_SLOTS:
-        raise CaseError.at(path, "slots", f"is {file.slots:,}; the limit is {MAX_SLOTS:,}")
-    check_roster(file.agents, path)
-    if len(file.agents) * file.slots > MAX_AGENT_SLOTS:
-        raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
-    horizon = Horizon(file.slots, file.slot_minutes, _start_with_offset(file, path), file.timezone)
-    source = Source(path, horizon)
-    fixed_load = source.series("fixed_load", file.fixed_load)
-    reserve = source.series("spinning_reserve", file.spinning_reserve, at_least=0)
-    readings, warnings = tuple(source.readings), tuple(source.warnings)
-    agents = tuple(file.agents)
-    return Grid(horizon, agents, fixed_load, reserve, file.units, file.admm, readings, file.lost_load_price, warnings)
+    file = GridFile(data, path)
+    return file.load(Source(path, file.horizon))
 
 
-def _start_with_offset(file: _GridFile, path: Path) -> str | None:
+def _start_with_offset(keys: _GridKeys, path: Path) -> str | None:
     try:
-        zone = UTC if file.timezone == "UTC" else ZoneInfo(file.timezone)
+        _zone(keys.timezone)
     except (KeyError, ValueError, OSError):
-        hint = did_you_mean(file.timezone, sorted(available_timezones()))
-        raise CaseError.at(path, "timezone", f"{file.timezone!r} is not a time zone; {hint}") from None
-    if file.start is None:
-        return None
+        hint = did_you_mean(keys.timezone, sorted(available_timezones()))
+        raise CaseError.at(path, "timezone", f"{keys.timezone!r} is not a time zone; {hint}") from None
+    return None if keys.start is None else local_time(keys.start, keys.timezone, f"{path}: start").isoformat()
+
+
+def _zone(name: str) -> tzinfo:
+    return UTC if name == "UTC" else ZoneInfo(name)
+
+
+def local_time(text: str, timezone: str, place: str) -> datetime:
+    """`place` is where it was given."""
     try:
-        start = datetime.fromisoformat(file.start)
+        time = datetime.fromisoformat(text)
     except ValueError:
-        raise CaseError.at(path, "start", f"{file.start!r} is not a time such as 2026-03-29T00:00") from None
-    if not 1900 <= start.year <= 3000:
-        raise CaseError.at(path, "start", "the year must lie between 1900 and 3000")
-    if start.tzinfo is None:
-        start = start.replace(tzinfo=zone)
-        if start.utcoffset() != start.replace(fold=1).utcoffset():
-            cause = f"the clocks of {file.timezone} skip or repeat {file.start}; add its offset: {start.isoformat()}"
-            raise CaseError.at(path, "start", cause)
-    return start.astimezone(zone).isoformat()
+        raise CaseError(f"{place}: {text!r} is not a time such as 2026-03-29T00:00") from None
+    if not 1900 <= time.year <= 3000:
+        raise CaseError(f"{place}: the year must lie between 1900 and 3000")
+    if time.tzinfo is None:
+        time = time.replace(tzinfo=_zone(timezone))
+        if time.utcoffset() != time.replace(fold=1).utcoffset():
+            cause = f"the clocks of {timezone} skip or repeat {text}; add its offset: {time.isoformat()}"
+            raise CaseError(f"{place}: {cause}")
+    return time.astimezone(_zone(timezone))

@@ -30,6 +30,16 @@ class Horizon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             return False
         return True
 
+    def shifted(self, slots: int) -> "Horizon":
+        """As long, and so many slots later."""
+        assert self.start is not None
+        start = datetime.fromisoformat(self.start).astimezone(UTC) + timedelta(minutes=slots * self.slot_minutes)
+        return msgspec.structs.replace(self, start=start.astimezone(ZoneInfo(self.timezone)).isoformat())
+
+    def slots_until(self, time: datetime) -> float:
+        assert self.start is not None
+        return round((time.timestamp() - datetime.fromisoformat(self.start).timestamp()) / 60 / self.slot_minutes, 6)
+
     def slot_starts(self) -> list[datetime] | None:
         """Local times. They are counted in UTC, so a day on which the clocks change has 23 or 25 hours."""
         if self.start is None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from .errors import CaseError
 from .horizon import Horizon
 from .limits import MAX_MAGNITUDE
 from .series_table import SeriesTable
+
+if TYPE_CHECKING:
+    from .records import Records
 
 Array = NDArray[np.float64]
 Series = float | list[float] | SeriesTable
@@ -31,6 +34,28 @@ class Source:
     readings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """What every run says of its input."""
+    records: "Records | None" = None
+    """Set in rolling dispatch, as are the next three. The horizon is then that of `records`, `step` slots later."""
+    step: int = 0
+    carried: Mapping[str, Any] = field(default_factory=dict)
+    """The state that the device left after its last slot."""
+    surcharge: float = 0.0
+
+    @property
+    def is_rolling(self) -> bool:
+        return self.records is not None
+
+    def surcharges(self) -> Array:
+        """By slot: the slight price that puts off buying, selling and spilling."""
+        prices = np.zeros(self.horizon.slots)
+        prices[0] = self.surcharge
+        return prices
+
+    def concede(self, key: str, cause: str) -> None:
+        """For a limit that is out of reach. One plan refuses it; rolling dispatch goes on as near as it can."""
+        if not self.is_rolling:
+            raise self.error(key, cause)
+        self.warn(key, [cause])
 
     @property
     def folder(self) -> Path:

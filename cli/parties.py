@@ -25,7 +25,7 @@ _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "m
 @options.faults
 def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, **faults: Any) -> int:
     """Run the coordinator alone. It reads only grid.toml."""
-    from ..coordinator.service import serve_coordinator
+    from ..coordinator.service import Listener, serve_coordinator
     from ..protocol.address import Address
     from ..protocol.faults import FaultTimeline
     from ..runtime.case import read_grid
@@ -38,16 +38,15 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
     if plan.kill:
         raise CaseError.at(faults["faults"], "kill", "only `run` can kill processes, since it starts them")
     with ProgressDisplay() as display:
-        result = serve_coordinator(
-            grid,
-            Address.parse(bind, "--bind"),
-            out=out,
+        listener = Listener(
+            address=Address.parse(bind, "--bind"),
             keys=keys,
             insecure=insecure,
             faults=FaultTimeline(plan, time.monotonic()),
             observer=display,
             on_listening=lambda endpoint: click.echo(f"listening on {endpoint}", err=True),
         )
+        result = serve_coordinator(grid, listener, out)
     show_result(result)
     return result.exit_code
 

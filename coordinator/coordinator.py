@@ -1,39 +1,20 @@
-"""The coordinator as a state machine: messages and the time go in, messages come out."""
+"""One run: its checkpoints, its result, and those who come late for it."""
 
 from collections.abc import Callable
-from enum import Enum, auto
-from math import inf
 
-from ..casefile.errors import listing, printable
+from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.names import COORDINATOR
 from ..casefile.result import Observer, Result
-from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator, unpack
-from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, most_ties
 from .checkpoint import Checkpoint
+from .conversation import Conversation, Phase
 from .delivery import Delivery, Parcel
-from .iterations import Iterations
 from .latecomers import is_a_new_run
 from .logbook import History, Logbook
-from .membership import Membership
-from .outcome import Ending, Limit, decide
-from .peer import Peer
-from .post import Post
-
-_WATCH_INTERVAL = 0.1
-_FIRST_REMINDER, _REMINDER_INTERVAL = 2.0, 5.0
+from .membership import Greeting
 
 
-class Phase(Enum):
-    """In order. A run that resumes with its outcome decided begins at DELIVERING."""
-
-    GATHERING = auto()
-    ITERATING = auto()
-    DELIVERING = auto()
-    FINISHED = auto()
-
-
-class Coordinator:
+class Coordinator(Conversation):
     def __init__(
         self,
         grid: Grid,
@@ -45,129 +26,21 @@ class Coordinator:
         save: Callable[[Checkpoint], None] | None = None,
         earlier: Result | None = None,
     ) -> None:
-        """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken.
-
-        `earlier` is the finished result that this run would replace. It is kept unless the LCs come for a new one.
-        """
-        self._earlier = earlier
-        self.grid = grid
-        self.result: Result | None = None
-        self._logbook = Logbook(resume.history if resume else History(), now, observer)
+        """`earlier` is the finished result that this run would replace. It stays unless the LCs come for a new one."""
+        logbook = Logbook(resume.history if resume else History(), now, observer)
+        super().__init__(grid, now, nonce, logbook, Greeting(grid.horizon, rolling=False))
         self._run_id = resume.run_id if resume else f"{nonce:012x}"
-        self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, self._logbook)
-        self._members = Membership(grid, self._post, self._logbook, self._replaced)
-        self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._checkpoint_if_due)
-        self.outbox, self.admm = self._post.outbox, self._iterations.admm
-        self._missing = set(range(len(grid.agents)))
-        self._delivery: Delivery
-        self._enter(Phase.GATHERING, now)
-        self._time_limit_at = now - self._logbook.history.seconds + grid.admm.time_limit
-        self._watch_at, self._remind_at = now, now + _FIRST_REMINDER
-        self._save, self._save_at = save, now
+        self._earlier, self._save, self._save_at = earlier, save, now
         if resume:
             self._resume(resume, now)
 
-    def _enter(self, phase: Phase, now: float) -> None:
-        """Entering a phase anew gives it its full time again."""
-        settings = self.grid.admm
-        timeouts = {Phase.GATHERING: settings.join_timeout, Phase.DELIVERING: settings.outage_timeout}
-        self.phase, self._deadline = phase, now + timeouts.get(phase, inf)
-
-    @property
-    def finished(self) -> bool:
-        return self.phase is Phase.FINISHED
-
-    @property
-    def wake_at(self) -> float:
-        return inf if self.finished else min(self._post.wake_at, self._watch_at)
-
-    def note_loss(self, names: frozenset[str], now: float) -> None:
-        """A fault injector knows of losses that the coordinator itself can only infer."""
-        self._logbook.event("loss", sorted(names), now)
-
-    def receive(self, address: bytes, data: bytes, now: float, key_name: str | None = None) -> None:
-        peer = self._members.peers.get(address)
-        try:
-            message = decode_for_coordinator(data)
-            if peer and key_name is not None and peer.names != [key_name]:
-                raise Malformed
-            if peer and type(message) is Plan:
-                self._on_plan(peer, message, now)
-            elif isinstance(message, Hello):
-                peer = self._on_hello(address, message, key_name, now)
-            elif peer and isinstance(message, Busy):
-                self._on_busy(peer, now)
-            elif peer and isinstance(message, Ack):
-                self._members.note_ack(peer, message.number)
-                self._post.note_ack(peer, message.number, now)
-                self._on_receipt(peer, message.number, [], now)
-            elif peer and isinstance(message, Decline):
-                self._on_receipt(peer, message.number, message.names, now)
-        except Malformed as error:
-            self._logbook.history.dropped_messages += 1
-            if peer and str(error):
-                self._blame(peer, f"sent malformed answers ({printable(str(error))})")
-        except OtherVersion as other:
-            reason = f"the agent speaks protocol version {other.version}, and the coordinator version {VERSION}"
-            self._members.refuse(address, [], reason, now)
-        if peer:
-            peer.counts.messages += 1
-            peer.counts.bytes += len(data)
-        self._move_on(now)
-
-    def tick(self, now: float) -> None:
-        settings = self.grid.admm
-        for peer in self._post.retry_overdue(now):
-            patience = min(peer.patience, settings.outage_timeout)
-            if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.owing_since >= patience:
-                peer.counts.outages += 1
-                peer.silent = True
-                self._logbook.event("silent", peer.names, now)
-                self._logbook.tell(f"silent: {listing(peer.names)}; the others go on around the last plan")
-                self._iterations.go_on_without(peer, now)
-        if now >= self._watch_at:
-            self._watch_at = now + _WATCH_INTERVAL
-            if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
-                self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s", self._awaited()))
-            self._iterations.watch(now)
-            if now >= self._remind_at:
-                self._remind(now)
-        self._move_on(now)
-
-    def _remind(self, now: float) -> None:
-        self._remind_at = now + _REMINDER_INTERVAL
-        if self.phase is Phase.GATHERING:
-            missing = listing(self.grid.names(sorted(self._missing)))
-            self._logbook.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
-        for peer in self._members.peers.values():
-            if now - peer.busy_since >= _FIRST_REMINDER and not peer.fault:
-                self._logbook.tell(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
-
-    def _awaited(self) -> list[str]:
-        if self.phase is Phase.GATHERING:
-            return self.grid.names(sorted(self._missing))
-        return [name for peer in self._members.peers.values() if peer.busy_since < inf for name in peer.names]
-
-    def _blame(self, peer: Peer, fault: str) -> None:
-        if not peer.fault:
-            self._logbook.tell(f"{listing(peer.names)} {fault}")
-        peer.fault = fault
-
-    def _move_on(self, now: float) -> None:
-        """Leave each phase that is over."""
-        iterations = self._iterations
-        if self.phase is Phase.GATHERING and (not self._missing or now >= self._deadline or iterations.ending):
-            self._enter(Phase.ITERATING, now)
-            joined = {name for batch in self._members.batches() for name in batch.names}
-            under_way = self._logbook.history.iteration > 0
-            if self._earlier and not is_a_new_run(self._earlier, self.grid, joined, under_way):
-                self._serve_latecomers(self._earlier, now)
-            elif not iterations.ending:
-                iterations.start(self._missing, now)
-        if self.phase is Phase.ITERATING and iterations.ending:
-            self._decide(iterations.ending, now)
-        if self.phase is Phase.DELIVERING and (not self._delivery.awaited or now >= self._deadline):
-            self._finish(now)
+    def _gathered(self, now: float) -> None:
+        joined = {name for batch in self._members.batches() for name in batch.names}
+        under_way = self._logbook.history.iteration > 0
+        if self._earlier and not is_a_new_run(self._earlier, self.grid, joined, under_way):
+            self._serve_latecomers(self._earlier, now)
+        elif not self._iterations.ending:
+            self._iterations.start(self._missing, now)
 
     def _serve_latecomers(self, earlier: Result, now: float) -> None:
         self.result, layout = earlier, self.admm.state.layout
@@ -177,83 +50,18 @@ class Coordinator:
             self._enter(Phase.FINISHED, now)
             return
         self._logbook.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
-        self._deliver(earlier, Parcel.rebuilt(earlier, layout), present, now)
+        self._hand_out(earlier, Parcel.rebuilt(earlier, layout), present, now)
 
-    def _decide(self, ending: Ending, now: float) -> None:
-        self.result = decide(self.grid, self.admm, ending, self._iterations.costs, self._iterations.why_lost)
-        self.result.run_id = self._run_id
+    def _decided(self, result: Result, now: float) -> None:
+        result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._deliver(self.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
+        self._hand_out(result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
 
-    def _on_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
-        is_new = address not in self._members.peers
-        peer = self._members.greet(address, hello, key_name, now)
-        if peer and is_new:
-            self._iterations.expect(peer)
-        if peer and not peer.ready and hello.horizon == self.grid.horizon:
-            peer.ready = True
-            self._arrived(peer, now)
-        return peer
+    def _declined(self, now: float) -> None:
+        self._checkpoint(now)
 
-    def _on_plan(self, peer: Peer, plan: Plan, now: float) -> None:
-        request = self._post.open.get(plan.number)
-        if request is None or request.batch.peer is not peer or type(request.message) is not Turn:
-            return
-        answers = unpack(plan.plans, len(request.message.targets) // 8)
-        if len(plan.shared_costs) != len(request.batch.names):
-            raise Malformed("`shared_costs` must have an entry for each name")
-        if plan.sent not in request.sent:
-            raise Malformed("`sent` must be copied from the turn")
-        peer.fault, peer.busy_since = "", inf
-        self._post.answered(request, plan.sent, now)
-        if plan.ties:
-            peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
-        if request.question is not None:
-            self._iterations.accept(request.batch, request.question, answers, plan.shared_costs, now)
-            return
-        self._post.forget(peer)
-        peer.silent = False
-        self._logbook.event("back", peer.names, now)
-        self._logbook.tell(f"back: {listing(peer.names)}")
-        self._arrived(peer, now)
-
-    def _on_receipt(self, peer: Peer, number: int, declining: list[str], now: float) -> None:
-        if self.phase is Phase.DELIVERING and (unable := self._delivery.answered(peer, number, declining)):
-            self._logbook.event("lost", unable, now)
-            self._checkpoint(now)
-
-    def _on_busy(self, peer: Peer, now: float) -> None:
-        if peer.owing_since == inf:
-            # Its process is at work for another link.
-            peer.busy_at = now
-            return
-        peer.busy_since, limit = min(peer.busy_since, now), self.grid.admm.turn_timeout
-        if now - peer.busy_since > limit * len(peer.names):
-            self._blame(peer, f"worked for longer than admm.turn_timeout, {limit:g} s")
-            return
-        peer.busy_at = now
-        peer.owing_since = now
-        is_loading = self.phase is Phase.GATHERING and not peer.ready
-        if is_loading or (self.phase is Phase.DELIVERING and now < self._time_limit_at):
-            self._enter(self.phase, now)
-
-    def _arrived(self, peer: Peer, now: float) -> None:
-        peer.owing_since = peer.busy_since = inf
-        self._iterations.take_in(peer, now)
-        if self.phase is Phase.DELIVERING:
-            self._delivery.send([batch for batch in self._members.batches() if batch.peer is peer], now)
-        elif self.phase is Phase.GATHERING:
-            self._missing.difference_update(peer.places)
-            self._enter(Phase.GATHERING, now)
-
-    def _replaced(self, peer: Peer, now: float) -> None:
-        peer.silent, peer.owing_since = True, min(peer.owing_since, now)
-        self._logbook.collect([peer], now)
-        self._iterations.go_on_without(peer, now)
-        self._post.forget(peer)
-
-    def _checkpoint_if_due(self, now: float) -> None:
+    def _iteration_ended(self, now: float) -> None:
         if now >= self._save_at:
             self._checkpoint(now)
 
@@ -272,19 +80,17 @@ class Coordinator:
         self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
-            self._deliver(checkpoint.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
+            self._hand_out(checkpoint.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
 
-    def _deliver(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
+    def _hand_out(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
         for peer in self._members.peers.values():
             self._post.forget(peer)
             peer.silent = False
-        self._enter(Phase.DELIVERING, now)
         lost = set(result.lost_agents)
         awaited = {place for place in places if self.grid.agents[place] not in lost}
-        self._delivery = Delivery(result, parcel, self.admm.state.layout, self._post, awaited)
-        self._delivery.send(self._members.batches(), now)
+        self._deliver(Delivery(result, parcel, self.admm.state.layout, self._post, awaited), now)
 
-    def _finish(self, now: float) -> None:
+    def _delivered(self, now: float) -> None:
         self._enter(Phase.FINISHED, now)
         for address in list(self._members.claims):
             self._members.refuse(address, [], "another agent held the same name until the run ended", now)

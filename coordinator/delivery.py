@@ -8,7 +8,7 @@ from ..casefile.errors import listing
 from ..casefile.result import Result
 from ..casefile.source import Array
 from ..protocol.codec import pack
-from ..protocol.messages import Final, Goodbye, Refusal
+from ..protocol.messages import Final, Goodbye, Refusal, Window
 from ..protocol.rows import Row, RowLayout
 from .admm.state import State
 from .peer import Peer
@@ -47,7 +47,17 @@ def _prices(result: Result, layout: RowLayout) -> Array:
 
 
 class Delivery:
-    def __init__(self, result: Result, parcel: Parcel, layout: RowLayout, post: Post, awaited: set[int]) -> None:
+    def __init__(
+        self,
+        result: Result,
+        parcel: Parcel,
+        layout: RowLayout,
+        post: Post,
+        awaited: set[int],
+        window: Window | None = None,
+    ) -> None:
+        """With a `window` the dispatch goes on, so no one is sent away."""
+        self._window = window
         self.result, self.awaited = result, awaited
         self.confirmed: set[str] = set()
         self._parcel, self._post, self._prices = parcel, post, pack(_prices(result, layout))
@@ -56,18 +66,28 @@ class Delivery:
     def send(self, batches: list[Batch], now: float) -> None:
         parcel, result = self._parcel, self.result
         for batch in batches:
-            if not self._lost.isdisjoint(batch.names):
+            if not self._window and not self._lost.isdisjoint(batch.names):
                 self._post.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
                 continue
             plans, targets = (pack(rows[batch.start : batch.stop]) for rows in (parcel.plans, parcel.targets))
             number = self._post.new_number()
-            final = Final(number, result.run_id, result.status, batch.names, plans, self._prices, targets, parcel.rho)
+            final = Final(
+                number,
+                result.run_id,
+                result.status,
+                batch.names,
+                plans,
+                self._prices,
+                targets,
+                parcel.rho,
+                self._window,
+            )
             self._post.request(batch, final, None, now)
 
     def answered(self, peer: Peer, number: int, declining: list[str]) -> list[str]:
         """Returns those of its LCs that now turn out unable to follow their plans."""
         request = self._post.open.get(number)
-        if request is None or request.batch.peer is not peer:
+        if request is None or request.batch.peer is not peer or type(request.message) is not Final:
             return []
         self._post.close(request)
         self.awaited.difference_update(range(request.batch.start, request.batch.stop))
@@ -75,7 +95,7 @@ class Delivery:
         self.confirmed = (self.confirmed | set(request.batch.names)) - set(unable)
         if unable:
             self._count_as_lost(unable)
-        if self.awaited.isdisjoint(peer.places):
+        if not self._window and self.awaited.isdisjoint(peer.places):
             self._post.send(peer, Goodbye())
         return unable
 

@@ -11,7 +11,7 @@ from ..casefile.names import COORDINATOR
 from ..casefile.result import Iteration
 from ..casefile.source import Array
 from ..protocol.codec import pack
-from ..protocol.messages import Refusal, Turn
+from ..protocol.messages import Refusal, Turn, Window
 from .admm.course import Admm, Stage, Verdict
 from .admm.method import Question
 from .admm.state import norm
@@ -32,8 +32,16 @@ class _Pace(Enum):
 
 class Iterations:
     def __init__(
-        self, grid: Grid, post: Post, members: Membership, logbook: Logbook, on_iteration: Callable[[float], None]
+        self,
+        grid: Grid,
+        post: Post,
+        members: Membership,
+        logbook: Logbook,
+        on_iteration: Callable[[float], None],
+        window: Window | None = None,
     ) -> None:
+        self._window = window
+        self._counted_from = logbook.history.iteration if window else 0
         self.admm = Admm(grid)
         self.costs: list[float | None] = [None] * len(grid.agents)
         self.why_lost: dict[int, str] = {}
@@ -48,6 +56,7 @@ class Iterations:
 
     def start(self, absent: set[int], now: float) -> None:
         self._never_joined = absent
+        self._away |= {address: peer for address, peer in self._members.peers.items() if not peer.present}
         self._count_as_lost(sorted(absent), now)
         self._begin(now)
         self._advance(now)
@@ -152,7 +161,17 @@ class Iterations:
                 chained = turns.sequential and len(batch.names) > 1
                 number, targets = self._post.new_number(), pack(question.targets)
                 tie_break = self.admm.tie_break if batch.peer.ties else None
-                turn = Turn(number, now, batch.names, chained, question.rho, question.reserve_rho, targets, tie_break)
+                turn = Turn(
+                    number,
+                    now,
+                    batch.names,
+                    chained,
+                    question.rho,
+                    question.reserve_rho,
+                    targets,
+                    tie_break,
+                    self._window,
+                )
                 self._post.request(batch, turn, question, now)
                 self._unanswered += 1
             if self._unanswered:
@@ -172,7 +191,7 @@ class Iterations:
             logbook.tell("the sweeps have stalled; falling back to the parallel schedule")
         if verdict not in (Verdict.GO_ON, Verdict.FELL_BACK, Verdict.WAIT):
             self.stop(verdict)
-        elif number >= most:
+        elif number - self._counted_from >= most:
             self.stop(Limit("max_iterations", str(most)))
         else:
             self._on_iteration(now)

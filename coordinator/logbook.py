@@ -29,7 +29,9 @@ class History(Struct):
 
 
 class Logbook:
-    def __init__(self, history: History, now: float, observer: Observer) -> None:
+    def __init__(self, history: History, now: float, observer: Observer, *, keeps_rows: bool = True) -> None:
+        """Without `keeps_rows` it only counts and tells, so that it does not grow."""
+        self._keeps_rows = keeps_rows
         self.history = history
         self._origin = now - history.seconds
         self._observer = observer
@@ -42,12 +44,13 @@ class Logbook:
 
     def event(self, kind: EventKind, names: Iterable[str], now: float) -> None:
         events = self.history.events
-        if len(events) < (MAX_FREQUENT_EVENTS if kind in ("loss", "retry") else MAX_EVENTS):
+        if self._keeps_rows and len(events) < (MAX_FREQUENT_EVENTS if kind in ("loss", "retry") else MAX_EVENTS):
             events += [Event(self.seconds(now), self.history.iteration, name, kind) for name in names]
 
     def iteration(self, row: Iteration) -> None:
         self.history.iteration = row.iteration
-        self.history.trace.append(row)
+        if self._keeps_rows:
+            self.history.trace.append(row)
         self._observer(row)
 
     def collect(self, peers: Iterable[Peer], now: float) -> History:

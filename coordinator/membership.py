@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
+from ..casefile.horizon import Horizon
 from ..protocol.codec import MAX_MATRIX_BYTES, encode
 from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
 from .logbook import Logbook
@@ -14,6 +16,13 @@ from .post import Batch, Post
 _PROOF_OF_LIFE_WAIT = 1.5
 _MOST_REMEMBERED = 50_000
 _BYTES_BESIDE_ROW = 130
+
+
+class Greeting(NamedTuple):
+    """What an LC must agree to. In rolling dispatch, windows are counted from `horizon`."""
+
+    horizon: Horizon
+    rolling: bool
 
 
 @dataclass
@@ -27,8 +36,11 @@ class _Claim:
 
 
 class Membership:
-    def __init__(self, grid: Grid, post: Post, logbook: Logbook, on_replaced: Callable[[Peer, float], None]) -> None:
+    def __init__(
+        self, grid: Grid, greeting: Greeting, post: Post, logbook: Logbook, on_replaced: Callable[[Peer, float], None]
+    ) -> None:
         self._grid, self._post, self._logbook, self._on_replaced = grid, post, logbook, on_replaced
+        self._greeting = greeting
         self._places = {name: place for place, name in enumerate(grid.agents)}
         self.peers: dict[bytes, Peer] = {}
         self.holders: list[Peer | None] = [None] * len(grid.agents)
@@ -37,11 +49,14 @@ class Membership:
 
     def greet(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         """Answer a Hello. Returns the sender, if it has a place."""
+        horizon, rolling = self._greeting
+        if hello.rolling != rolling:
+            reason = f"the coordinator {'operates' if rolling else 'makes one plan'}; give --operate to both or neither"
+            self.refuse(address, hello.names, reason, now)
+            return None
         peer = self.peers.get(address) or self._admit(address, hello.names, key_name, now)
         if peer is not None:
-            self._post.send(
-                peer, Welcome(VERSION, self._grid.horizon, peer.ready or hello.horizon == self._grid.horizon)
-            )
+            self._post.send(peer, Welcome(VERSION, horizon, peer.ready or hello.horizon == horizon))
         return peer
 
     def _admit(self, address: bytes, names: list[str], key_name: str | None, now: float) -> Peer | None:

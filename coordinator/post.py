@@ -106,6 +106,8 @@ class Post:
         for request in self.requests_to(peer):
             self.close(request)
         peer.unanswered = 0
+        if peer.present:
+            peer.owing_since = peer.busy_since = inf
 
     @property
     def wake_at(self) -> float:

@@ -35,12 +35,21 @@ class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
     pass
 
 
+class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
+    """In rolling dispatch, the horizon that a message is about: that of the Welcome, `step` slots later."""
+
+    step: Annotated[int, Meta(ge=-(2**31), le=2**31)]
+    surcharge: Annotated[float, Meta(ge=0, le=MAX_VALUE)]
+    """A slight price on buying, selling or spilling in the first slot, so that ties put those off."""
+
+
 class Hello(_Message, frozen=True):
     """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
 
     version: int
     names: Names
     horizon: Horizon | None
+    rolling: bool = False
 
 
 class Welcome(_Message, frozen=True):
@@ -64,6 +73,7 @@ class Turn(_Message, frozen=True):
     reserve_rho: list[Rho]
     targets: bytes
     tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
+    window: Window | None = None
 
 
 class Plan(_Message, frozen=True):
@@ -106,6 +116,7 @@ class Final(_Message, frozen=True):
     prices: bytes
     targets: bytes
     rho: Rho
+    window: Window | None = None
 
 
 class Goodbye(_Message, frozen=True):

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from ..casefile.choices import Solver
+from ..casefile.horizon import Horizon
 from ..casefile.result import Iteration, Notice
 from ..protocol.faults import FaultPlan
 
@@ -14,6 +15,20 @@ class FileReference(Struct, frozen=True):
     stand_in: str | None
 
 
+class Span(Struct, frozen=True):
+    """The windows from `first` up to `stop`, counted from `origin`. `folder` holds the parties' ledgers."""
+
+    origin: Horizon
+    first: int
+    stop: int
+    folder: str
+    cold: bool
+
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.stop)
+
+
 class Job(Struct, frozen=True):
     grid: FileReference
     processes: list[list[FileReference]]
@@ -23,6 +38,7 @@ class Job(Struct, frozen=True):
     solver: Solver
     faults: FaultPlan
     turn_timeout: float
+    span: Span | None
 
 
 class Failure(Struct, frozen=True, tag=True):
@@ -47,8 +63,12 @@ class Warned(Struct, frozen=True, tag=True):
     warnings: list[str]
 
 
+class Stepped(Struct, frozen=True, tag=True):
+    step: int
+
+
 class Done(Struct, frozen=True, tag=True):
     pass
 
 
-Report = Failure | Listening | Progress | Remark | Warned | Done
+Report = Failure | Listening | Progress | Remark | Warned | Stepped | Done

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
@@ -18,7 +19,7 @@ from ..casefile.party import PartyFile
 from ..casefile.result import SCHEDULES_FOLDER, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
-from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Warned
+from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Span, Stepped, Warned
 from .options import share_out
 
 _FEW_PROCESSES = 16
@@ -37,6 +38,8 @@ def launch(
     keys: Path | None,
     out: Path | None,
     observer: Observer,
+    span: Span | None = None,
+    on_step: Callable[[int], None] = lambda step: None,
 ) -> Result:
     groups = share_out(case.agent_files, workers)
     _require_room(len(groups), solver)
@@ -60,14 +63,15 @@ def launch(
             solver,
             faults,
             case.settings.turn_timeout,
+            span,
         )
-        warnings = _supervise(job, observer)
+        warnings = _supervise(job, observer, on_step)
         result = load_result(scratch)
     result.add_warnings(warnings)
     return result
 
 
-def _supervise(job: Job, observer: Observer) -> dict[str, list[str]]:
+def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> dict[str, list[str]]:
     """Returns the LCs' warnings."""
     warnings = {}
     # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
@@ -88,6 +92,8 @@ def _supervise(job: Job, observer: Observer) -> dict[str, list[str]]:
                     raise (CaseError if report.is_bad_input else RunError)(report.text)
                 elif isinstance(report, Warned):
                     warnings[report.name] = report.warnings
+                elif isinstance(report, Stepped):
+                    on_step(report.step)
                 elif isinstance(report, Done):
                     return warnings
         finally:

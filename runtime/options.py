@@ -8,12 +8,22 @@ import msgspec
 
 from .. import configs
 from ..casefile.checking import convert
+from ..casefile.choices import SOLVERS
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
 from ..protocol.faults import FaultPlan, LinkRule, parse_faults
 
 T = TypeVar("T")
 Faults = str | Path | Mapping[str, Any] | None
+
+
+def check_options(solver: str, workers: int | None, inline: bool, keys: object) -> None:
+    if solver not in SOLVERS:
+        raise CaseError(f"solver: must be {', '.join(SOLVERS[:-1])} or {SOLVERS[-1]}, not {solver!r}")
+    if workers is not None and workers < 1:
+        raise CaseError(f"workers: must be at least 1, not {workers}")
+    if inline and keys:
+        raise CaseError("--keys: an inline run has no sockets to secure")
 
 
 def shipped_or_own(name: str | Path, kind: str) -> Path:

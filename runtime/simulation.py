@@ -14,12 +14,15 @@ from ..casefile.choices import DEFAULT_SOLVER, Solver
 from ..casefile.names import COORDINATOR
 from ..casefile.result import AgentSchedule, Iteration, Notice, Observer, Result
 from ..coordinator.checkpoint import Checkpoint
+from ..coordinator.conversation import Conversation
 from ..coordinator.coordinator import Coordinator
 from ..protocol.faults import FaultPlan, FaultTimeline, Kill
 from ..protocol.faulty_hub import with_faults
 from ..protocol.hub import Hub
 from .case import Case
+from .job import Span
 from .options import share_out
+from .parties import controller_for, rolling_coordinator
 
 LATENCY = 1e-4
 """Seconds each way, on top of any injected delay. Solving takes no virtual time."""
@@ -37,6 +40,11 @@ class _Process:
         self.address = b""
         self.timer_at = inf
 
+    def stop(self) -> None:
+        if self.controller:
+            self.controller.close()
+        self.controller = None
+
 
 class Simulation:
     def __init__(
@@ -49,9 +57,12 @@ class Simulation:
         observer: Observer = lambda news: None,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
         tap: Tap | None = None,
+        span: Span | None = None,
+        on_step: Callable[[int], None] = lambda step: None,
     ) -> None:
+        self._span, self._on_step = span, on_step
         self.now = 0.0
-        self._grid, self._observer, self._on_schedule, self._tap = case.grid, observer, on_schedule, tap
+        self._case, self._observer, self._on_schedule, self._tap = case, observer, on_schedule, tap
         self._solver: Solver = solver
         self._timeline = FaultTimeline(faults, self.now)
         self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
@@ -61,13 +72,20 @@ class Simulation:
         self._hub: Hub | None = None
         files = [AgentFile(file, share_cost=True) for file in case.agent_files]
         self._processes = [_Process(group) for group in share_out(files, workers)]
-        self._start_coordinator()
-        for process in self._processes:
-            self._start_agent(process)
+        self.coordinator: Conversation
 
     def run(self) -> Result:
-        with Watchdog(self._activity, self._grid.admm.turn_timeout, may_exit=False):
-            return self._run()
+        """In rolling dispatch the result is the last window's."""
+        self._start_coordinator()
+        try:
+            for process in self._processes:
+                self._start_agent(process)
+            with Watchdog(self._activity, self._case.settings.turn_timeout, may_exit=False):
+                return self._run()
+        finally:
+            self.coordinator.close()
+            for process in self._processes:
+                process.stop()
 
     def _run(self) -> Result:
         events, kills = self._events, bool(self._timeline.plan.kill)
@@ -95,16 +113,17 @@ class Simulation:
     def _start_coordinator(self) -> None:
         if self._hub:
             return
-        resume = msgspec.msgpack.decode(self._checkpoint, type=Checkpoint) if self._checkpoint else None
-        killable = any(kill.process == COORDINATOR for kill in self._timeline.plan.kill)
-        self.coordinator = Coordinator(
-            self._grid,
-            self.now,
-            nonce=next(self._order) << 24,
-            observer=self._observe,
-            resume=resume,
-            save=self._save if killable else None,
-        )
+        nonce = next(self._order) << 24
+        if self._span:
+            file = self._case.grid_file
+            self.coordinator = rolling_coordinator(file, self._span, self._on_step, self.now, nonce, self._observe)
+        else:
+            resume = msgspec.msgpack.decode(self._checkpoint, type=Checkpoint) if self._checkpoint else None
+            save = self._save if any(kill.process == COORDINATOR for kill in self._timeline.plan.kill) else None
+            grid = self._case.grid
+            self.coordinator = Coordinator(
+                grid, self.now, nonce=nonce, observer=self._observe, resume=resume, save=save
+            )
         self._hub = with_faults(self.coordinator, self._timeline, self.coordinator.note_loss)
 
     def _save(self, checkpoint: Checkpoint) -> None:
@@ -118,7 +137,7 @@ class Simulation:
     def _start_agent(self, process: _Process) -> None:
         if process.controller:
             return
-        process.controller = LocalController(
+        process.controller = controller_for(self._span)(
             process.files, self.now, solver=self._solver, on_schedule=self._on_schedule, activity=self._activity
         )
         process.address, process.timer_at = str(next(self._order)).encode(), inf
@@ -128,10 +147,11 @@ class Simulation:
     def _kill(self, kill: Kill) -> None:
         if kill.process == COORDINATOR:
             self._hub = None
+            self.coordinator.close()
             self._later(kill.restart_after or 0.0, self._start_coordinator)
         else:
             process = next(process for process in self._processes if kill.process in process.names)
-            process.controller = None
+            process.stop()
             if kill.restart_after is not None:
                 self._later(kill.restart_after, self._start_agent, process)
 
@@ -155,7 +175,7 @@ class Simulation:
             try:
                 self._send(process, process.controller.receive(data, self.now))
             except Refused:
-                process.controller = None
+                process.stop()
 
     def _wake_agent(self, process: _Process, timer_at: float) -> None:
         if process.controller and timer_at == process.timer_at:
@@ -165,7 +185,7 @@ class Simulation:
                     process, process.controller.tick(self.now) if process.controller.wake_at <= self.now else None
                 )
             except CoordinatorAway:
-                process.controller = None
+                process.stop()
 
     def _send(self, process: _Process, data: bytes | None) -> None:
         """Send what the agent has to say, and keep a timer running for it."""
@@ -174,7 +194,7 @@ class Simulation:
         if data:
             self._later(LATENCY, self._reach_coordinator, process.address, data)
         if controller.finished:
-            process.controller = None
+            process.stop()
         elif controller.wake_at < process.timer_at:
             process.timer_at = controller.wake_at
             heapq.heappush(

@@ -34,11 +34,12 @@ from ..casefile.grid import parse_grid
 from ..casefile.names import COORDINATOR
 from ..casefile.party import PartyFile
 from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
-from ..coordinator.service import serve_coordinator
+from ..coordinator.service import Listener, serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit
-from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Warned
+from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Stepped, Warned
+from .parties import controller_for, rolling_coordinator
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -62,16 +63,23 @@ def _be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
             pipe.recv_bytes()
 
     file = _open(job.grid)
-    result = serve_coordinator(
-        parse_grid(file.read(), file.path),
-        Address.parse(endpoint, "address"),
-        # Only a kill leads to a restart, so other runs are spared the checkpoints.
-        out=Path(job.out) if job.faults.kill else None,
+    listener = Listener(
+        address=Address.parse(endpoint, "address"),
         keys=Path(job.keys) if job.keys else None,
         faults=timeline,
         observer=observe,
         on_listening=lambda endpoint: _tell(pipe, Listening(endpoint)),
     )
+    if job.span:
+        roster = [Path(reference.path).stem for group in job.processes for reference in group]
+        result = listener.serve(
+            roster, partial(rolling_coordinator, file, job.span, lambda step: _tell(pipe, Stepped(step)))
+        )
+    else:
+        # Only a kill leads to a restart, so other runs are spared the checkpoints.
+        result = serve_coordinator(
+            parse_grid(file.read(), file.path), listener, Path(job.out) if job.faults.kill else None
+        )
     write_whole(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
     _tell(pipe, Done())
 
@@ -92,6 +100,7 @@ def _be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Co
         solver=job.solver,
         turn_timeout=job.turn_timeout,
         on_schedule=keep,
+        make_controller=controller_for(job.span),
     )
 
 

@@ -4,8 +4,10 @@ from pathlib import Path
 
 from ..casefile.errors import CaseError, RunError
 from ..casefile.horizon import Horizon
+from ..casefile.replay_result import Replay, load_replay
 from ..casefile.result import Iteration, Notice, Result, load_result
 from ..runtime.case import Case, build_case, load_case
+from .replaying.running import replay
 from .solving import solve
 
 __all__ = [
@@ -14,11 +16,14 @@ __all__ = [
     "Horizon",
     "Iteration",
     "Notice",
+    "Replay",
     "Result",
     "RunError",
     "build_case",
     "load_case",
+    "load_replay",
     "load_result",
+    "replay",
     "solve",
     "solve_central",
 ]

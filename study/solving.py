@@ -3,14 +3,13 @@
 from contextlib import nullcontext
 from pathlib import Path
 
-from ..casefile.choices import DEFAULT_SOLVER, SOLVERS, Schedule, Solver
-from ..casefile.errors import CaseError
+from ..casefile.choices import DEFAULT_SOLVER, Schedule, Solver
 from ..casefile.files import make_folder
 from ..casefile.locking import sole_use_of
 from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case
 from ..runtime.launcher import launch
-from ..runtime.options import Faults, plan_faults
+from ..runtime.options import Faults, check_options, plan_faults
 
 
 def solve(
@@ -30,12 +29,7 @@ def solve(
     observer: Observer | None = None,
 ) -> Result:
     """Run ADMM, with the options of `microdispatch run`. `observer` is called with each Iteration and Notice."""
-    if solver not in SOLVERS:
-        raise CaseError(f"solver: must be {', '.join(SOLVERS[:-1])} or {SOLVERS[-1]}, not {solver!r}")
-    if workers is not None and workers < 1:
-        raise CaseError(f"workers: must be at least 1, not {workers}")
-    if inline and keys:
-        raise CaseError("--keys: an inline run has no sockets to secure")
+    check_options(solver, workers, inline, keys)
     if schedule:
         case = case.changed({"grid.admm.schedule": schedule})
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)

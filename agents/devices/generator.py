@@ -7,7 +7,7 @@ import numpy as np
 from ...casefile.settings import NonNegative
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Stepper, Terms, largest, outside
+from ..device import Carried, Device, Model, Outcome, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..parts.curves import CurveSpec, read_curve
 from ..steps.ramping import follow_ramps, tied_runs
@@ -40,9 +40,9 @@ class Generator(Device, Stepper):
         self.min_power, self.max_power = source.limits(spec.min_power, spec.max_power)
         self.curve = read_curve(spec.cost, source, "cost", self.min_power, self.max_power)
         self.size = largest(self.min_power, self.max_power)
-        self.initial_power = spec.initial_power
+        self.initial_power = source.carried.get("power", spec.initial_power)
         self.provides_reserve = spec.provides_reserve
-        hours = source.horizon.slot_hours
+        self._hours = hours = source.horizon.slot_hours
         self.up = inf if spec.ramp_up is None else spec.ramp_up * hours
         self.down = inf if spec.ramp_down is None else spec.ramp_down * hours
         self._lows, self._highs = self._reachable(source)
@@ -63,9 +63,13 @@ class Generator(Device, Stepper):
         for slot in range(self.slots):
             low, high = low - self.down, high + self.up
             if high < lows[slot] - rounding:
-                raise source.error(f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}")
+                source.concede(f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}")
+                self.min_power = np.where(np.arange(self.slots) == slot, high, self.min_power)
             if low > highs[slot] + rounding:
-                raise source.error(f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}")
+                source.concede(f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}")
+                # Power that is not there cannot be given, whatever the ramp.
+                self.down = inf
+                return self._reachable(source)
             high = highs[slot] = min(high, highs[slot])
             low = lows[slot] = min(max(low, lows[slot]), high)
         return lows, highs
@@ -111,6 +115,10 @@ class Generator(Device, Stepper):
 
     def supply_curve(self) -> SupplyCurve | None:
         return None if self._ramps_matter else self.curve.supply(self._low, self._high)
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        power = float(outcome.power[0])
+        return Carried(self.curve.in_first_slot(power) * self._hours, {"power": power})
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         power = outcome.power

@@ -4,8 +4,9 @@ import numpy as np
 
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
+from ..parts.peak_bill import PeakBill
 from ..parts.peak_charges import PeakChargeSpec, read_peak_charge
 from ..steps.peak_shaving import shavers_for
 from ..steps.supply import SupplyCurve
@@ -32,13 +33,19 @@ class GridConnection(Device, Stepper):
         self.slots = source.horizon.slots
         self.max_import = source.series("max_import", spec.max_import, at_least=0)
         self.max_export = source.series("max_export", spec.max_export, at_least=0)
-        self.buy, self.sell = self._read_prices(spec, source)
+        buy, sell = self._read_prices(spec, source)
+        self._first_prices = float(buy[0]) * source.horizon.slot_hours, float(sell[0]) * source.horizon.slot_hours
+        self.buy, self.sell = buy + source.surcharges(), sell - source.surcharges()
         self.size = largest(self.max_import, self.max_export)
         self.peak_charges = [
             read_peak_charge(charge, source.within(f"peak_charges[{number}]"))
             for number, charge in enumerate(spec.peak_charges, start=1)
         ]
-        self._costly_charges = [charge for charge in self.peak_charges if charge.can_cost]
+        self._bills = [
+            PeakBill(charge, source, str(number)) for number, charge in enumerate(self.peak_charges, start=1)
+        ]
+        charges = [part for bill in self._bills for part in bill.charges()] if source.is_rolling else self.peak_charges
+        self._costly_charges = [charge for charge in charges if charge.can_cost]
         self._shavers = shavers_for(self._costly_charges)
 
     def _read_prices(self, spec: GridConnectionSpec, source: Source) -> tuple[Array, Array]:
@@ -98,6 +105,15 @@ class GridConnection(Device, Stepper):
             details[f"billed_peak_{number}"] = peak = np.zeros(self.slots)
             peak[charge.slots] = charge.billed_peak(outcome.power)
         return Review(details)
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        power = float(outcome.power[0])
+        peaks = [bill.carry_out(power) for bill in self._bills]
+        return Carried(
+            max(price * power for price in self._first_prices) + sum(peak.cost or 0.0 for peak in peaks),
+            {key: value for peak in peaks for key, value in peak.state.items()},
+            {key: value for peak in peaks for key, value in peak.facts.items()},
+        )
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         return outside("import", outcome.power, -np.inf, self.max_import, tolerance) + outside(

@@ -8,7 +8,7 @@ import numpy as np
 from ...casefile.settings import NonNegative
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..parts.curves import CurveSpec, QuadraticCurve, read_curve
 from ..parts.energy_periods import EnergyPeriod, read_periods
@@ -79,6 +79,7 @@ class Load(Device, Stepper):
         self.curve = curve = read_curve(spec.utility, source, "utility", self.low, self.high)
         self.size = largest(self.high)
         self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
+        self._consumed = source.carried.get("consumed", 0.0)
         self._limit_energy(read_periods(spec, source, self.low, self.high))
 
     def _limit_energy(self, periods: list[EnergyPeriod]) -> None:
@@ -119,6 +120,11 @@ class Load(Device, Stepper):
 
     def review(self, outcome: Outcome) -> Review:
         return Review(warnings=[period.warning for period in self.periods if period.warning])
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        consumption, period = -float(outcome.power[0]), self.periods[0]
+        consumed = 0.0 if period.slots.stop == 1 and period.closes else self._consumed + consumption * self.hours
+        return Carried(self.curve.in_first_slot(consumption) * self.hours, {"consumed": consumed})
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         consumption = -outcome.power

@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..kinds import kind
 from ..parts.promise import Promise
 from ..scenarios.keys import OutputSpec
@@ -58,21 +58,26 @@ class Plant(Device, Stepper):
         self.high = np.minimum(self.output, self.max_power)
         self.low = np.minimum(self.min_power, self.high) if self.may_spill else self.high
         self.size = largest(self.high)
+        self._prices = -source.surcharges()
 
     def step(self, target: Row, terms: Terms) -> Row:
-        return Row(np.minimum(np.maximum(target.power, self.low), self.high))
+        return Row(np.minimum(np.maximum(target.power - self._prices / terms.rho, self.low), self.high))
 
     def cost(self, power: Array) -> float:
-        return 0.0
+        return float(self._prices[0] * power[0])
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        return Carried(0.0)
 
     def supply_curve(self) -> SupplyCurve:
-        return SupplyCurve(np.zeros((self.slots, 2)), np.column_stack((self.low, self.high)))
+        return SupplyCurve(np.column_stack((self._prices, self._prices)), np.column_stack((self.low, self.high)))
 
     def model(self, base: float) -> Model:
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
-        return Model(base * power, cp.Constant(0.0), [power >= self.low / base, power <= self.high / base])
+        cost = (self._prices * base) @ power if self._prices.any() else cp.Constant(0.0)
+        return Model(base * power, cost, [power >= self.low / base, power <= self.high / base])
 
     def review(self, outcome: Outcome) -> Review:
         spilled = np.maximum(self.output - outcome.power, 0)

@@ -1,6 +1,7 @@
 """Several devices behind one LC."""
 
 import copy
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from msgspec import Meta
 from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties, most_ties
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Review, StepFailed, Stepper, Terms, outside
+from ..device import Carried, Device, Model, Outcome, Review, StepFailed, Stepper, Terms, outside
 from ..kinds import Blueprint, DeviceSpec, kind
 from ..steps.fallback import FallbackStepper
 from ..steps.site_step import site_stepper
@@ -37,7 +38,7 @@ def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
         blueprint = Blueprint.read(table, own, ignoring="name")
         if blueprint.spec.share_cost is not None:
             raise own.error("share_cost", "belongs at the top of the file, where it covers the whole site")
-        members[name] = blueprint.build(own)
+        members[name] = blueprint.build(replace(own, carried=source.carried.get(name, {})))
     return members
 
 
@@ -56,6 +57,13 @@ class Site(Device):
         )
         self.low, self.high = -most_in, most_out
         self.is_limited = spec.max_import is not None or spec.max_export is not None
+        if self.is_limited and source.is_rolling and not self._has_a_plan():
+            # Its limits are hardware, and its devices' needs are only wishes.
+            for name, device in devices.items():
+                while relaxed := device.without_needs():
+                    key, device = next(iter(relaxed.items()))
+                    source.concede(f"{name}/{key}", "cannot be met within the site's limits")
+                devices[name] = device
         if self.is_limited and not self._has_a_plan():
             exporting_freely = copy.copy(self)
             exporting_freely.high = np.full(self.slots, np.inf)
@@ -120,6 +128,15 @@ class Site(Device):
             whole.details.update({f"{name}/{key}": values for key, values in review.details.items()})
             whole.warnings.extend(f"{name}: {warning}" for warning in review.warnings)
         return whole
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        parts = {name: self._devices[name].carry_out(part) for name, part in self._outcomes(outcome).items()}
+        costs = [part.cost for part in parts.values() if part.cost is not None]
+        return Carried(
+            sum(costs) if len(costs) == len(parts) else None,
+            {name: part.state for name, part in parts.items()},
+            {f"{name}/{key}": value for name, part in parts.items() for key, value in part.facts.items()},
+        )
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         parts = self._outcomes(outcome)

@@ -9,7 +9,7 @@ from msgspec import Meta
 from ...casefile.settings import NonNegative, Positive
 from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties
-from ..device import Device, Model, Outcome, Review, largest, outside
+from ..device import Carried, Device, Model, Outcome, Review, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..steps.storage_step import Flows, StorageStepper
 
@@ -20,6 +20,7 @@ _MOST_OVERFILL = 1.25
 # The direct step discounts energy to the start, which takes digits.
 _LEAST_RETAINED = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
+_CYCLING_SHARE = 0.3
 
 
 Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
@@ -71,7 +72,9 @@ class Storage(Device):
         self.gain, self.drain = self._hours * spec.charge_efficiency, self._hours / spec.discharge_efficiency
         self.kept = (1 - spec.self_discharge) ** self._hours
         self.retained = self.kept ** np.arange(1, self.slots + 1)
-        self.initial_energy, self.wear_cost = spec.initial_energy, spec.wear_cost
+        self.initial_energy = source.carried.get("energy", spec.initial_energy)
+        # Where spilling is put off, neither burning energy nor idle cycling may pay in its place.
+        self.wear_cost = spec.wear_cost + source.surcharge * (_CYCLING_SHARE + 2 * (self.drain / self.gain - 1))
         self.final_value = (spec.final_value or 0.0) / self._hours
         self.provides_reserve = spec.provides_reserve
         self._reserve_per_energy = spec.discharge_efficiency * 60 / spec.reserve_minutes
@@ -102,21 +105,23 @@ class Storage(Device):
         """The limits, widened while it returns to them from outside, and the most that it can end with."""
         lows, highs = low.tolist(), high.tolist()
         emptiest = fullest = start = self.initial_energy
-        below, above = start < lows[0], start > highs[0]
+        rounding = (1e-7 if self._source.carried else 1e-12) * self._spec.capacity
+        below, above = start < lows[0] - rounding, start > highs[0] + rounding
         if below or above:
             upper = "capacity" if self._spec.max_energy is None else "max_energy"
             limit = f"below min_energy, {lows[0]:g}" if below else f"above {upper}, {highs[0]:g}"
             self._warnings.append(f"initial_energy, {start:g}, is {limit}; it returns as fast as it can")
-        rounding = 1e-12 * self._spec.capacity
-        for slot, (most_in, most_out) in enumerate(zip(self.max_charge, self.max_discharge, strict=True)):
+        for slot, (most_in, most_out) in enumerate(
+            zip(self.max_charge.tolist(), self.max_discharge.tolist(), strict=True)
+        ):
             emptiest, fullest = self.kept * emptiest - self.drain * most_out, self.kept * fullest + self.gain * most_in
             below, above = below and fullest < lows[slot], above and emptiest > highs[slot]
             if not below and fullest < lows[slot] - rounding:
                 cause = f"is {lows[slot]:g}, but charging all the time reaches only {fullest:g}"
-                raise self._source.error(f"min_energy, slot {slot + 1}", cause)
+                self._source.concede(f"min_energy, slot {slot + 1}", cause)
             if not above and emptiest > highs[slot] + rounding:
                 cause = f"is {highs[slot]:g}, but discharging all the time still leaves {emptiest:g}"
-                raise self._source.error(f"max_energy, slot {slot + 1}", cause)
+                self._source.concede(f"max_energy, slot {slot + 1}", cause)
             lows[slot], highs[slot] = min(lows[slot], fullest), max(highs[slot], emptiest)
             emptiest, fullest = max(emptiest, lows[slot]), min(fullest, highs[slot])
         return np.array(lows), np.array(highs), float(fullest)
@@ -128,7 +133,7 @@ class Storage(Device):
                 raise self._source.error("final_energy", f"{spec.final_energy:g} is above capacity, {spec.capacity:g}")
             if spec.final_energy > fullest * (1 + 1e-12):
                 cause = f"is {spec.final_energy:g}, but charging all the time reaches only {fullest:g}"
-                raise self._source.error("final_energy", cause)
+                self._source.concede("final_energy", cause)
             return min(spec.final_energy, fullest)
         wanted = 0.0 if spec.final_value is not None else min(spec.initial_energy, self.most_energy[-1])
         if wanted > fullest * (1 + 1e-12):
@@ -192,6 +197,13 @@ class Storage(Device):
         )
         return Review(warnings=[*self._warnings, warning])
 
+    def carry_out(self, outcome: Outcome) -> Carried:
+        power, both = float(outcome.power[0]), float(min(outcome.details["charge"][0], outcome.details["discharge"][0]))
+        charge, discharge = max(-power, 0) + both, max(power, 0) + both
+        energy = self.kept * self.initial_energy + self.gain * charge - self.drain * discharge
+        energy = min(max(energy, float(self._floor[0])), float(self.most_energy[0]))
+        return Carried(self._spec.wear_cost * discharge * self._hours, {"energy": energy}, {"energy": energy})
+
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         power = outcome.power
         # Only flows that it has warned of may differ from the net power.
@@ -218,7 +230,7 @@ class Storage(Device):
             lower_limits["final_energy"] = self._floor
         # A minimum is a need only where it must be charged up to.
         unaided = np.minimum(self._floor, self.initial_energy * self.retained)
-        if (unaided < self._floor).any():
+        if (unaided < np.minimum(self._floor, self.least_energy)).any():
             end = self.least_energy[-1] if lower_limits else unaided[-1]
             lower_limits["min_energy"] = np.append(unaided[:-1], end)
         relaxed: dict[str, Device] = {}

@@ -33,7 +33,7 @@ class QuadraticCurve:
 
     def __init__(self, quadratic: Array, linear: Array, constant: Array) -> None:
         self.quadratic, self.linear = quadratic, linear
-        self.constant = float(constant.sum())
+        self.constant, self._first_constant = float(constant.sum()), float(constant[0])
         self.curvature = 2 * quadratic
         self.kinks: list[tuple[float, float]] = []
         self.ends = -inf, inf
@@ -41,6 +41,9 @@ class QuadraticCurve:
 
     def total(self, power: Array) -> float:
         return sum(((self.quadratic * power + self.linear) * power).tolist()) + self.constant
+
+    def in_first_slot(self, power: float) -> float:
+        return float((self.quadratic[0] * power + self.linear[0]) * power) + self._first_constant
 
     def nearest(self, target: Array, rho: float) -> Array:
         """argmin curve + ρ/2·(p − target)², with no limits but the curve's `ends`."""
@@ -75,6 +78,9 @@ class PiecewiseCurve:
 
     def total(self, power: Array) -> float:
         return sum(np.interp(power, self.powers, self.costs).tolist())
+
+    def in_first_slot(self, power: float) -> float:
+        return float(np.interp(power, self.powers, self.costs))
 
     def nearest(self, target: Array, rho: float) -> Array:
         return np.interp(target, self._corner_targets(rho), self._corner_powers)

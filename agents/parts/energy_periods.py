@@ -12,7 +12,7 @@ from ...casefile.source import Array, Source
 if TYPE_CHECKING:
     from ..devices.load import LoadSpec
 
-_ROUNDING = 1e-12
+_ROUNDING, _CARRIED_ROUNDING = 1e-12, 1e-6
 
 
 class EnergyPeriod(NamedTuple):
@@ -22,6 +22,8 @@ class EnergyPeriod(NamedTuple):
     least: float
     most: float
     warning: str | None = None
+    closes: bool = True
+    """It ends within the horizon."""
 
 
 class _Span(NamedTuple):
@@ -38,18 +40,34 @@ def read_periods(spec: "LoadSpec", source: Source, low: Array, high: Array) -> l
     if spec.min_energy > max_energy:
         raise source.error("min_energy", f"{spec.min_energy:.10g} is above max_energy, {max_energy:.10g}")
     periods = []
-    for span in [_Span(slice(0, len(low)))] if spec.due is None else _spans_between(spec.due, source):
+    consumed = source.carried.get("consumed", 0.0)
+    for span in _spans_of_a_horizon(source) if spec.due is None else _spans_between(spec.due, source):
         lowest, highest = float(low[span.slots].sum()), float(high[span.slots].sum())
-        if lowest * hours > max_energy * (1 + _ROUNDING):
-            raise source.error("max_energy", f"is {max_energy:g}, but min_power takes {lowest * hours:g}{span.name}")
-        owed, warning = 0.0 if span.ends_later else spec.min_energy, None
-        if owed > highest * hours * (1 + _ROUNDING):
+        # In a later window, rounding in what was consumed is no conflict.
+        allowance = _CARRIED_ROUNDING * consumed
+        most, owed, warning = (
+            max_energy - consumed,
+            0.0 if span.ends_later else max(spec.min_energy - consumed, 0),
+            None,
+        )
+        if lowest * hours > most * (1 + _ROUNDING) + allowance:
+            source.concede("max_energy", f"is {most:g}, but min_power takes {lowest * hours:g}{span.name}")
+        if owed > highest * hours * (1 + _ROUNDING) + allowance:
             cause = f"is {owed:g}, but max_power allows only {highest * hours:g}{span.name}"
-            if not span.began_earlier:
+            if not (span.began_earlier or source.is_rolling):
                 raise source.error("min_energy", cause)
             warning = f"min_energy {cause}, so it takes all that it can"
-        periods.append(EnergyPeriod(span.slots, min(owed / hours, highest), max(max_energy / hours, lowest), warning))
+        least, most = min(owed / hours, highest), max(most / hours, lowest)
+        periods.append(EnergyPeriod(span.slots, least, most, warning, not span.ends_later))
+        consumed = 0.0
     return periods
+
+
+def _spans_of_a_horizon(source: Source) -> list[_Span]:
+    """A need that moved on with each window would never fall due, so in rolling dispatch they follow one another."""
+    slots = source.horizon.slots
+    left = slots - source.step % slots
+    return [_Span(slice(0, left)), *[_Span(slice(left, slots), ends_later=True)] * (left < slots)]
 
 
 def _spans_between(due: str, source: Source) -> list[_Span]:

@@ -40,6 +40,8 @@ class PeakCharge:
     slots: Indices
     firsts: Indices
     counts: Indices
+    first_interval: int = 1
+    """How many slots of the horizon lie in the interval of its first, whether or not they count."""
 
     @property
     def can_cost(self) -> bool:
@@ -71,9 +73,11 @@ class PeakCharge:
 
 def read_peak_charge(spec: PeakChargeSpec, source: Source) -> PeakCharge:
     slots = np.flatnonzero(source.series("when", spec.when))
-    numbers = _interval_numbers(spec.interval_minutes, source)[slots]
-    _, firsts, counts = np.unique(numbers, return_index=True, return_counts=True)
-    return PeakCharge(spec.price / source.horizon.slot_hours, spec.so_far, slots, firsts, counts)
+    numbers = _interval_numbers(spec.interval_minutes, source)
+    _, firsts, counts = np.unique(numbers[slots], return_index=True, return_counts=True)
+    return PeakCharge(
+        spec.price / source.horizon.slot_hours, spec.so_far, slots, firsts, counts, int((numbers == 0).sum())
+    )
 
 
 def _interval_numbers(minutes: float | None, source: Source) -> Indices:

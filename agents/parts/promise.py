@@ -7,7 +7,7 @@ import numpy as np
 
 from ...casefile.source import Array, Source
 from ...protocol.rows import Row
-from ..device import Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..scenarios.sources import read_scenarios
 from ..steps.supply import SupplyCurve
 
@@ -32,7 +32,7 @@ class Promise(Device, Stepper):
             raise source.error("confidence", "is for an ordinary plant; remove it, or both buy_price and sell_price")
         if spec.max_power is None:
             raise source.error("max_power", "this key is required with buy_price and sell_price")
-        self.slots = source.horizon.slots
+        self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.low, self.high = source.limits(spec.min_power, spec.max_power, at_least=0)
         self.size = largest(self.high)
         self.buy, self.sell = source.prices(spec.buy_price, spec.sell_price)
@@ -143,6 +143,10 @@ class Promise(Device, Stepper):
             "that power is bought at buy_price, outside every tie's limit. For an ordinary plant, which gives only "
             "its output, remove buy_price and sell_price"
         ]
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        shortfalls = outcome.power[0] - self._sorted[0, :-1]
+        return Carried(float(np.maximum(self.buy[0] * shortfalls, self.sell[0] * shortfalls).mean()) * self._hours)
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         found = outside("power", outcome.power, self.low, self.high, tolerance)

@@ -11,10 +11,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ...casefile.checking import plain
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.series_table import SeriesTable, is_series_table
 from ...casefile.source import Source
-from ..device import Device, Model, Outcome, largest
+from ..device import Carried, Device, Model, Outcome, largest
 from ..devices.custom import CustomSpec
 from ..steps.model_step import CLARABEL_ATTEMPTS, solve_accurately
 from ..steps.per_unit import in_per_unit
@@ -39,7 +40,7 @@ class CustomDevice(Device):
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
         parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
         with self._users_code("parameters"):
-            self._device = getattr(module, class_name)(source.horizon, **parameters)
+            self._device = getattr(module, class_name)(source.horizon, **parameters | dict(source.carried))
         self.size = self._measure()
 
     def _read(self, key: str, parameter: Any) -> Any:
@@ -135,6 +136,15 @@ class CustomDevice(Device):
         power, written = self._as_written()
         with self._users_code("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
+
+    def carry_out(self, outcome: Outcome) -> Carried:
+        device, power = self._device, float(outcome.power[0])
+        with self._users_code("class"):
+            cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
+            state = dict(device.advance(power)) if hasattr(device, "advance") else {}
+        state = plain(state, self._source.path, "advance().")
+        facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
+        return Carried(cost, state, facts)
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         for base in (min(largest(outcome.power, tolerance), self.size), self.size):

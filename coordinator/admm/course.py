@@ -9,12 +9,15 @@ import numpy as np
 
 from ...casefile.choices import Schedule
 from ...casefile.grid import Grid
+from ...casefile.source import Array
 from ...protocol.messages import Ties
+from . import rho
 from .feasibility import FeasibilityCheck, Finding
 from .gauss_seidel import GaussSeidel
 from .method import Method, Turns
 from .parallel import Parallel
 from .progress import STALL_ITERATIONS, Progress
+from .seed import Seed
 from .state import Errors, Mark, Mask, State, norm, peak
 from .tidying import Tidying, is_worth_tidying
 
@@ -67,6 +70,8 @@ class Admm:
         self.ties: Ties | None = None
         self.errors = Errors(inf, inf, inf)
         self._silence: _Silence | None = None
+        self._last_plans: Array | None = None
+        self._is_warm = False
         self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MOST_POLISHING
         self.start_afresh()
 
@@ -74,6 +79,19 @@ class Admm:
         """From the plans and the price as they stand, for when the problem itself has changed."""
         self._finding, self._check_in = Finding.UNASKED, 0
         self._start_dispatch(Stage.SEEKING)
+
+    def start_from(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+        """For a window of rolling dispatch. An LC that is lost goes by its last plan, even if the rest start cold."""
+        state = self.state
+        self.lost[:], self._last_plans = lost, seed.plans if self.settings.on_outage == "hold" else None
+        if warm:
+            state.plans[:] = seed.plans
+            state.measure_plans()
+            state.set_price(seed.price)
+            state.rho = self.settings.rho or rho.for_warm_start(seed.price_scale, state.power_scale)
+        self._hold(np.flatnonzero(lost).tolist())
+        self._is_warm = warm
+        self.start_afresh()
 
     def _start_dispatch(self, stage: Stage) -> None:
         self.stage = stage
@@ -85,14 +103,19 @@ class Admm:
         # The fallback's proof needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
         self._method: Method = _METHODS[self.schedule](self.state, tunes_rho=self.settings.rho is None, step=step)
+        self._method.warm_up.is_over = self._is_warm
 
     def set_lost(self, places: list[int], lost: bool) -> None:
         self.lost[places] = lost
-        if lost and self.settings.on_outage == "drop":
-            self.state.plans[places] = 0
-            self.known[places] = False
+        if lost:
+            self._hold(places)
         self._end_silence()
         self.start_afresh()
+
+    def _hold(self, places: list[int]) -> None:
+        if self.settings.on_outage == "drop" or self._last_plans is not None:
+            self.state.plans[places] = 0 if self._last_plans is None else self._last_plans[places]
+            self.known[places] = False
 
     def _end_silence(self) -> None:
         """If the others could not balance without the silent LC, the price has climbed for nothing."""

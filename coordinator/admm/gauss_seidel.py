@@ -62,7 +62,7 @@ class GaussSeidel(Method):
         self._step = step
         self._basis, self._price = state.plans.copy(), state.price
         self._anderson = Anderson(_MEMORY, state.plans.size) if tunes_rho and step is None else None
-        self._warm_up, self._plateaus = WarmUp(_RHO_MULTIPLE, _LEAST_WARM_UP), Plateaus()
+        self.warm_up, self._plateaus = WarmUp(_RHO_MULTIPLE, _LEAST_WARM_UP), Plateaus()
 
     def begin(self, present: Mask) -> Sweep:
         state = self.state
@@ -82,8 +82,8 @@ class GaussSeidel(Method):
 
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state, rho = self.state, self.state.rho
-        if not self._warm_up.is_over:
-            state.rho = self._warm_up.next(rho, self._natural_rho)
+        if not self.warm_up.is_over:
+            state.rho = self.warm_up.next(rho, self._natural_rho)
         elif self.tunes_rho:
             state.rho = self._plateaus.next(rho, errors, peak(state.imbalance))
         basis, price = state.plans.copy(), state.price

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple, Protocol
 
 from ...casefile.source import Array
+from .rho import WarmUp
 from .state import Errors, Mask, State
 
 
@@ -31,6 +32,7 @@ class Turns(Protocol):
 
 class Method(ABC):
     name: ClassVar[str]
+    warm_up: WarmUp
 
     def __init__(self, state: State, *, tunes_rho: bool) -> None:
         self.state, self.tunes_rho = state, tunes_rho

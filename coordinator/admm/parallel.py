@@ -31,7 +31,7 @@ class Parallel(Method):
     def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
-        self._warm_up, self._rounds = WarmUp(_RHO_MULTIPLE, _WARM_UP), 0
+        self.warm_up, self._rounds = WarmUp(_RHO_MULTIPLE, _WARM_UP), 0
         self._anderson = Anderson(_MEMORY, state.plans.size)
         # These have a row per block and a column per commodity.
         self._sizes = np.abs(state.layout.by_commodity(state.plans)).max(axis=2)
@@ -91,8 +91,8 @@ class Parallel(Method):
     def prepare(self, errors: Errors, answered: Mask) -> None:
         state = self.state
         self._rounds += 1
-        if not self._warm_up.is_over:
-            state.rho = self._warm_up.next(state.rho, self._natural_rho)
+        if not self.warm_up.is_over:
+            state.rho = self.warm_up.next(state.rho, self._natural_rho)
             self._sizes = np.maximum(self._sizes, np.abs(state.layout.by_commodity(state.plans)).max(axis=2))
             self._shares, self._present = self._shares_by_size(), None
             return

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .state import Errors
 
 _RANGE = (1e-60, 1e60)
-_LONGEST_WARM_UP = 40
+_LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.7
 _WINDOW, _PROGRESS, _PLATEAU_STEP, _MOST_PLATEAUS = 3, 0.7, 4.0, 200
 _COST_BLIND, _GREATEST_COST_BLIND = 1e20, 1e58
 
@@ -28,6 +28,10 @@ def _scaled(rho: float, factor: float, most: float) -> float:
 
 def first(power_scale: float) -> float:
     return 1 / power_scale
+
+
+def for_warm_start(price_scale: float, power_scale: float) -> float:
+    return _WARM_MULTIPLE * price_scale / power_scale
 
 
 class WarmUp:

@@ -1,0 +1,94 @@
+"""One LC through time: it carries out the first slot of each plan, and moves its own state on."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+
+from ..casefile.choices import Solver
+from ..casefile.entries import AgentEntry
+from ..casefile.errors import CaseError
+from ..casefile.horizon import Horizon
+from ..casefile.ledger import Ledger, ledger_path
+from ..casefile.records import Records
+from ..casefile.source import Array, Source
+from ..protocol.codec import pack, unpack
+from ..protocol.messages import Window
+from ..protocol.rows import Row
+from .catalog import Agent, AgentFile
+from .device import Outcome
+from .final import COST_BLIND_RHO
+from .parts.idle import Idle
+from .steps.fallback import FallbackStepper
+
+_EVEN_SHARES = "its cost in a slot is taken as an even share of the plan's, since it has no `slot_cost`"
+
+
+class Position(Struct, frozen=True):
+    """`state` is as it is at the start of slot `step`. `power` and `price` are what is left of the last plan."""
+
+    step: int
+    state: dict[str, Any] = {}
+    power: bytes = b""
+    price: bytes = b""
+
+
+class Carrier:
+    def __init__(self, file: AgentFile, origin: Horizon, steps: range, folder: Path, solver: Solver) -> None:
+        self._file, self._origin, self._first = file, origin, steps.start
+        self._solver: Solver = solver
+        self._records = Records(origin, steps)
+        self.ledger = Ledger(ledger_path(folder, file.name))
+        self.position = self.ledger.state("position", Position) or Position(steps.start)
+
+    def close(self) -> None:
+        self.ledger.close()
+
+    def load(self, window: Window) -> tuple[Agent, FallbackStepper]:
+        self.catch_up(window.step)
+        horizon, state = self._origin.shifted(window.step), self.position.state
+        source = Source(self._file.path, horizon, records=self._records, step=window.step)
+        try:
+            agent = self._file.build(replace(source, carried=state, surcharge=window.surcharge))
+        except CaseError as error:
+            if window.step == self._first:
+                raise
+            idle = Idle(self._file.kind, horizon.slots, state)
+            agent = Agent(self._file.name, idle, False, [], [f"it stands idle, since {error}"])
+        return agent, agent.stepper(self._solver)
+
+    def catch_up(self, step: int) -> None:
+        """In slots that it has missed, it comes as near as it can to the rest of its last plan, and then to idling."""
+        slots = self._origin.slots
+        while (position := self.position).step < step:
+            agent, stepper = self.load(Window(position.step, 0.0))
+            wanted, price = (_padded(rest, slots) for rest in (position.power, position.price))
+            power = stepper.settle(Row(wanted), COST_BLIND_RHO).power
+            outcome = Outcome(power, np.zeros(slots), stepper.details(power))
+            self.carry_out(agent, outcome, stepper.cost(power), price, rest=wanted, planned=False)
+
+    def carry_out(
+        self, agent: Agent, outcome: Outcome, cost: float, price: Array, *, rest: Array, planned: bool = True
+    ) -> None:
+        """`cost` is the plan's, per hour. The slot and the state after it are stored together, so it counts once."""
+        carried, review, step = agent.device.carry_out(outcome), agent.device.review(outcome), self.position.step
+        details = {
+            key: float(values[0])
+            for key, values in (outcome.details | review.details).items()
+            if not key.rpartition("/")[2].startswith(("output_p", "spare"))
+        }
+        warnings, slot_cost = agent.warnings + review.warnings, carried.cost
+        if slot_cost is None:
+            slot_cost = cost * self._origin.slot_hours / self._origin.slots
+            warnings += [_EVEN_SHARES] * bool(cost)
+        power = float(outcome.power[0])
+        entry = AgentEntry(power, slot_cost, float(price[0]), details | carried.facts, planned, warnings)
+        position = Position(step + 1, carried.state, pack(rest[1:]), pack(price[1:]))
+        self.ledger.write({"position": position}, {step: entry})
+        self.position = position
+
+
+def _padded(data: bytes, slots: int) -> Array:
+    return unpack(data.ljust(8 * slots, b"\0"), slots)

@@ -1,0 +1,67 @@
+"""A peak charge in rolling dispatch, where it is billed by the calendar month."""
+
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from ...casefile.source import Source
+from ..device import Carried
+from .peak_charges import PeakCharge
+
+
+class PeakBill:
+    """Its state is the month, the peak billed so far, and the imports of the interval that is under way."""
+
+    def __init__(self, charge: PeakCharge, source: Source, number: str) -> None:
+        self._charge, self._horizon, self._number = charge, source.horizon, number
+        self._month = (source.horizon.start or "")[:7]
+        month, peak, imported, count = source.carried.get(number, (self._month, charge.so_far, 0.0, 0))
+        self._peak, self._imported, self._count = (peak, imported, count) if month == self._month else (0.0, 0.0, 0)
+        self._ahead = int((charge.slots < charge.first_interval).sum())
+
+    def charges(self) -> list[PeakCharge]:
+        """One for each month that the window reaches into."""
+        charge, parts, peak = self._charge, [], self._peak
+        begins = charge.slots[charge.firsts]
+        first = 0
+        if self._count and self._ahead:
+            # What is left of the interval raises the peak only once it has made up for the part that has passed.
+            whole = self._count + self._ahead
+            room = max((whole * peak - self._imported) / self._ahead, 0.0)
+            parts.append(self._part(0, 1, room, self._ahead / whole))
+            first = 1
+        for end in self._month_ends():
+            last = int(np.searchsorted(begins, end))
+            if last > first:
+                parts.append(self._part(first, last, peak, 1.0))
+            first, peak = max(first, last), 0.0
+        return parts
+
+    def _part(self, first: int, last: int, so_far: float, share: float) -> PeakCharge:
+        charge = self._charge
+        firsts, counts = charge.firsts[first:last], charge.counts[first:last]
+        slots = charge.slots[firsts[0] : firsts[-1] + counts[-1]]
+        return PeakCharge(share * charge.weight, so_far, slots, firsts - firsts[0], counts)
+
+    def _month_ends(self) -> list[float]:
+        horizon, ends = self._horizon, []
+        months = 12 * int(self._month[:4]) + int(self._month[5:])
+        while not ends or ends[-1] < horizon.slots:
+            ends.append(
+                horizon.slots_until(datetime(months // 12, months % 12 + 1, 1, tzinfo=ZoneInfo(horizon.timezone)))
+            )
+            months += 1
+        return ends
+
+    def carry_out(self, power: float) -> Carried:
+        charge, imported, count, peak = self._charge, self._imported, self._count, self._peak
+        if self._ahead and charge.slots[0] == 0:
+            imported, count = imported + max(power, 0.0), count + 1
+            peak = max(peak, imported / (self._count + self._ahead))
+        if charge.first_interval == 1:
+            imported, count = 0.0, 0
+        cost = charge.weight * self._horizon.slot_hours * (peak - self._peak)
+        return Carried(
+            cost, {self._number: (self._month, peak, imported, count)}, {f"billed_peak_{self._number}": peak}
+        )

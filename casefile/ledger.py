@@ -1,0 +1,73 @@
+"""What one party has carried out, slot by slot, and the state that it goes on from: a SQLite file of its own."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from .checking import require_format
+from .errors import CaseError
+from .files import make_folder
+
+T = TypeVar("T")
+LEDGER_FORMAT = 1
+_encode = msgspec.msgpack.Encoder().encode
+
+
+def ledger_path(folder: Path, party: str) -> Path:
+    return folder / f"{party}.sqlite"
+
+
+class Ledger:
+    """Each write is whole or absent, and outlasts a kill. If `durable`, it outlasts a power cut too."""
+
+    def __init__(self, path: Path, *, durable: bool = False) -> None:
+        self.path = path
+        make_folder(path.parent)
+        with self._reporting_failure():
+            self._database = database = sqlite3.connect(path, timeout=10)
+            if found := database.execute("PRAGMA user_version").fetchone()[0]:
+                require_format(found, LEDGER_FORMAT, path)
+            database.executescript(
+                f"""
+                PRAGMA locking_mode = EXCLUSIVE;
+                PRAGMA journal_mode = WAL;
+                PRAGMA synchronous = {"FULL" if durable else "NORMAL"};
+                PRAGMA cache_size = -256;
+                CREATE TABLE IF NOT EXISTS state (key TEXT PRIMARY KEY, value BLOB NOT NULL);
+                CREATE TABLE IF NOT EXISTS slots (step INTEGER PRIMARY KEY, entry BLOB NOT NULL);
+                PRAGMA user_version = {LEDGER_FORMAT};
+                """
+            )
+
+    @contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, msgspec.DecodeError) as error:
+            raise CaseError.at(self.path, "", f"cannot be used: {error}") from None
+
+    def write(self, state: dict[str, Any], entries: dict[int, Any] | None = None) -> None:
+        with self._reporting_failure(), self._database as database:
+            database.executemany("REPLACE INTO state VALUES (?, ?)", [(k, _encode(v)) for k, v in state.items()])
+            database.executemany(
+                "REPLACE INTO slots VALUES (?, ?)", [(k, _encode(v)) for k, v in (entries or {}).items()]
+            )
+
+    def state(self, key: str, shape: type[T]) -> T | None:
+        with self._reporting_failure():
+            row = self._database.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+            return None if row is None else msgspec.msgpack.decode(row[0], type=shape)
+
+    def entries(self, steps: range, shape: type[T]) -> Iterator[tuple[int, T]]:
+        decode = msgspec.msgpack.Decoder(shape).decode
+        query = "SELECT step, entry FROM slots WHERE step >= ? AND step < ? ORDER BY step"
+        with self._reporting_failure():
+            for step, entry in self._database.execute(query, (steps.start, steps.stop)):
+                yield step, decode(entry)
+
+    def close(self) -> None:
+        self._database.close()

@@ -1,0 +1,77 @@
+"""What a replay found, as replay.json holds it."""
+
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from .checking import Versioned, require_format
+from .errors import CaseError
+from .files import make_folder, read_bytes, write_whole
+from .horizon import Horizon
+from .result import Status, write_slot_table
+from .settings import Units
+
+REPLAY_FORMAT = 1
+REPLAY_FILE, SLOTS_FILE = "replay.json", "replay.csv"
+
+
+class Replay(Struct, kw_only=True):
+    """What was carried out over a span, and what that cost. Every list has a value for each slot of `horizon`."""
+
+    format: int = REPLAY_FORMAT
+    horizon: Horizon
+    window_slots: int
+    units: Units
+    net_cost: float
+    iterations: int
+    statuses: dict[Status, int]
+    warnings: list[str]
+    kinds: dict[str, str]
+    power: dict[str, list[float]]
+    cost: dict[str, list[float]]
+    details: dict[str, dict[str, list[float | None]]]
+    fixed_load: list[float]
+    unserved: list[float]
+    surplus: list[float]
+    unserved_cost: list[float]
+    price: list[float]
+    status: list[Status]
+    slot_iterations: list[int]
+    baselines: dict[str, float | None] = {}
+    seconds: float = 0.0
+
+    def save(self, folder: str | Path) -> None:
+        """Write replay.csv, and then replay.json."""
+        make_folder(folder := Path(folder))
+        columns: list[tuple[str, list]] = [("status", self.status), ("iterations", self.slot_iterations)]
+        columns += [
+            (key, getattr(self, key)) for key in ("price", "fixed_load", "unserved", "surplus", "unserved_cost")
+        ]
+        for name, power in self.power.items():
+            own = {"power": power, "cost": self.cost[name], **self.details[name]}
+            columns += [(f"{name}/{key}", values) for key, values in own.items()]
+        write_slot_table(folder / SLOTS_FILE, self.horizon, columns)
+        write_whole(folder / REPLAY_FILE, msgspec.json.encode(self) + b"\n", durable=True)
+
+
+def load_replay(folder: str | Path) -> Replay:
+    """Read the replay.json in a folder."""
+    path = Path(folder) / REPLAY_FILE
+    data = read_bytes(path, 2**32)
+    try:
+        require_format(msgspec.json.decode(data, type=Versioned).format, REPLAY_FORMAT, path)
+        replay = msgspec.json.decode(data, type=Replay)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise CaseError.at(path, "", f"is not a whole replay: {error}") from None
+    series = [replay.fixed_load, replay.unserved, replay.surplus, replay.unserved_cost, replay.price, replay.status]
+    series += [
+        *replay.power.values(),
+        *replay.cost.values(),
+        *(v for own in replay.details.values() for v in own.values()),
+    ]
+    if not (replay.horizon.start and msgspec.structs.replace(replay.horizon, slots=1).is_valid()):
+        raise CaseError.at(path, "horizon", "is not a possible horizon")
+    if any(len(values) != replay.horizon.slots for values in series):
+        raise CaseError.at(path, "", f"is not a whole replay: a series does not have {replay.horizon.slots} values")
+    return replay

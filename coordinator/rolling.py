@@ -1,0 +1,165 @@
+"""The coordinator in rolling dispatch: it plans a window, hands it out, and moves on by a slot."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ..casefile.entries import GridEntry
+from ..casefile.grid import Grid, GridFile
+from ..casefile.horizon import Horizon
+from ..casefile.ledger import Ledger, ledger_path
+from ..casefile.names import COORDINATOR
+from ..casefile.records import Records
+from ..casefile.result import FAILURES, Observer, Result
+from ..casefile.source import Array, Source
+from ..protocol.codec import pack, unpack
+from ..protocol.messages import Goodbye, Window
+from ..protocol.rows import RowLayout
+from .admm.seed import Seed
+from .conversation import Conversation, Phase
+from .delivery import Delivery, Parcel
+from .iterations import Iterations
+from .logbook import History, Logbook
+from .membership import Greeting
+
+_SURCHARGE_SHARE = 2e-3
+# After a window in which energy is all but free, prices are still expected to be of their earlier size.
+_SCALE_KEPT = 0.98
+
+
+class _Decision(Struct, frozen=True):
+    """The last window's. It is all that the next one starts from, so a restart changes nothing that follows."""
+
+    window: Window
+    result: Result
+    has_reserve: bool
+    plans: bytes
+    targets: bytes
+    rho: float
+    price: bytes
+    price_scale: float
+    iterations: int
+
+
+class RollingCoordinator(Conversation):
+    def __init__(
+        self,
+        file: GridFile,
+        origin: Horizon,
+        steps: range,
+        folder: Path,
+        now: float,
+        *,
+        nonce: int,
+        cold: bool = False,
+        observer: Observer = lambda news: None,
+        on_step: Callable[[int], None] = lambda step: None,
+    ) -> None:
+        self._file, self._origin, self._steps, self._cold, self._on_step = file, origin, steps, cold, on_step
+        self._records = Records(origin, steps)
+        self._ledger = Ledger(ledger_path(folder, COORDINATOR))
+        self._last = last = self._ledger.state("decision", _Decision)
+        self._window = last.window if last else Window(steps.start, 0.0)
+        logbook = Logbook(History(iteration=last.iterations if last else 0), now, observer, keeps_rows=False)
+        super().__init__(self._grid_at(self._window.step), now, nonce, logbook, Greeting(origin, rolling=True))
+        self._counted, self.result = logbook.history.iteration, last.result if last else None
+        if last:
+            self._missing = {
+                place for place, name in enumerate(self.grid.agents) if name not in last.result.lost_agents
+            }
+
+    def close(self) -> None:
+        self._ledger.close()
+
+    def _grid_at(self, step: int) -> Grid:
+        return self._file.load(Source(self._file.path, self._origin.shifted(step), records=self._records, step=step))
+
+    def _gathered(self, now: float) -> None:
+        if self._last:
+            # Some may not have it yet. Those who do only acknowledge it.
+            self._hand_out(self._last, now)
+        else:
+            self._plan(self._window, now)
+
+    def _plan(self, window: Window, now: float) -> None:
+        self._enter(Phase.ITERATING, now)
+        self._window, self.grid = window, self._grid_at(window.step)
+        grid, why_lost, last = self.grid, self._iterations.why_lost, self._last
+        self._time_limit_at = now + grid.admm.time_limit
+        self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._iteration_ended, window)
+        self._iterations.why_lost = why_lost
+        lost = np.array([last is not None and name in last.result.lost_agents for name in grid.agents])
+        if last:
+            self.admm.start_from(self._seed(last), lost, warm=not self._cold and last.price_scale > 0)
+        self._iterations.start({place for place in self._missing if not (lost[place] or self._is_here(place))}, now)
+        self._missing = set()
+
+    def _is_here(self, place: int) -> bool:
+        return (peer := self._members.holders[place]) is not None and peer.present
+
+    def _rows(self, decision: _Decision, data: bytes) -> Array:
+        return unpack(data, len(data) // 8).reshape(-1, RowLayout(self._origin.slots, decision.has_reserve).width)
+
+    def _seed(self, last: _Decision) -> Seed:
+        seed = Seed(self._rows(last, last.plans), self._rows(last, last.price)[0], last.price_scale)
+        slots_a_day, old = max(round(24 / self._origin.slot_hours), 1), RowLayout(self._origin.slots, last.has_reserve)
+        return seed.moved_on(self._window.step - last.window.step, slots_a_day, old, self.admm.state.layout)
+
+    def _iteration_ended(self, now: float) -> None:
+        """A window is short, so one that is cut off is simply planned again."""
+
+    def _declined(self, now: float) -> None:
+        """An LC carries out the nearest plan that it can, and its own ledger shows that."""
+
+    def _decided(self, result: Result, now: float) -> None:
+        state, last, iterations = self.admm.state, self._last, self._logbook.history.iteration
+        price, scale = state.price, last.price_scale if last else 0.0
+        if result.status in FAILURES:
+            price = self._seed(last).price if last else 0 * price
+        elif state.price_scale > 10 * state.least_price_scale:
+            scale = max(state.typical_price, _SCALE_KEPT * scale * (state.typical_price < scale / 3))
+        if scale and not self._window.surcharge:
+            # The size of prices was not known before, so ties are still to be broken.
+            self._plan(Window(self._window.step, _SURCHARGE_SHARE * scale), now)
+            return
+        parcel = Parcel.of(state)
+        brief = replace(result, power={}, reserve={}, cost={})
+        plans, targets, has_reserve = pack(parcel.plans), pack(parcel.targets), state.layout.has_reserve
+        decision = _Decision(
+            self._window, brief, has_reserve, plans, targets, parcel.rho, pack(price), scale, iterations
+        )
+        warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.status != "optimal")]
+        first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
+        entry = GridEntry(result.status, iterations - self._counted, *first_slot, warnings)
+        # Stored before anyone is told, so that a restart can only ever hand out this same plan.
+        self._ledger.write({"decision": decision}, {self._window.step: entry})
+        self._last, self._counted = decision, iterations
+        self._hand_out(decision, now)
+
+    def _hand_out(self, decision: _Decision, now: float) -> None:
+        self._forget_requests()
+        parcel = Parcel(self._rows(decision, decision.plans), self._rows(decision, decision.targets), decision.rho)
+        awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
+        layout = RowLayout(self._origin.slots, decision.has_reserve)
+        self._deliver(Delivery(decision.result, parcel, layout, self._post, awaited, decision.window), now)
+
+    def _forget_requests(self) -> None:
+        """Those to a silent LC stay open, to learn when it is back."""
+        for peer in self._members.peers.values():
+            if peer.present:
+                self._post.forget(peer)
+
+    def _delivered(self, now: float) -> None:
+        assert self._last is not None
+        self._forget_requests()
+        step = self._last.window.step
+        self._on_step(step)
+        if step + 1 in self._steps:
+            self._plan(Window(step + 1, _SURCHARGE_SHARE * self._last.price_scale), now)
+            return
+        for peer in self._members.peers.values():
+            self._post.send(peer, Goodbye())
+        self._enter(Phase.FINISHED, now)

@@ -1,0 +1,26 @@
+"""Making the parties of rolling dispatch, wherever they run."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from ..agents.controller import LocalController
+from ..agents.rolling import RollingController
+from ..casefile.grid import GridFile
+from ..casefile.party import PartyFile
+from ..casefile.result import Observer
+from ..coordinator.rolling import RollingCoordinator
+from .job import Span
+
+
+def controller_for(span: Span | None) -> Callable[..., LocalController]:
+    return partial(RollingController, steps=span.steps, folder=Path(span.folder)) if span else LocalController
+
+
+def rolling_coordinator(
+    file: PartyFile, span: Span, on_step: Callable[[int], None], now: float, nonce: int, observer: Observer
+) -> RollingCoordinator:
+    grid, folder = GridFile(file.read(), file.path), Path(span.folder)
+    return RollingCoordinator(
+        grid, span.origin, span.steps, folder, now, nonce=nonce, cold=span.cold, observer=observer, on_step=on_step
+    )

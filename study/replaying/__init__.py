@@ -1,0 +1,1 @@
+"""Rolling dispatch over a span of the past."""

@@ -1,0 +1,114 @@
+"""From the parties' ledgers to what happened, and what it cost."""
+
+import re
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...agents.carrier import Carrier
+from ...agents.catalog import AgentFile
+from ...casefile.choices import Solver
+from ...casefile.entries import AgentEntry, GridEntry
+from ...casefile.grid import GridFile
+from ...casefile.ledger import Ledger, ledger_path
+from ...casefile.names import COORDINATOR
+from ...casefile.replay_result import Replay
+from ...casefile.result import Status
+from ...runtime.case import Case
+from ...runtime.job import Span
+
+# Twice the stopping test's own, as a share of the largest flow.
+_BALANCE_TOLERANCE = 2e-5
+_MISSED = "it was not reached in time, and went by its last plan"
+
+
+class _Warnings:
+    """Those that differ only in their figures are shown once, and counted."""
+
+    def __init__(self, span: Span) -> None:
+        self._span = span
+        self._first: dict[str, tuple[str, int]] = {}
+        self._counts: Counter[str] = Counter()
+
+    def add(self, owner: str, texts: list[str], step: int) -> None:
+        shapes = {owner + re.sub(r"(slots? )?-?\d[\d.,e+-]*.*", "", text, count=1): text for text in texts}
+        for shape, text in shapes.items():
+            self._first.setdefault(shape, (owner + text, step))
+            self._counts[shape] += 1
+
+    def sentences(self) -> list[str]:
+        found = []
+        for shape, (text, step) in self._first.items():
+            count, start = self._counts[shape], str(self._span.origin.shifted(step).start)[:16].replace("T", " ")
+            where = f"in the window from {start}" + (f", and the like in {count - 1:,} more" if count > 1 else "")
+            found.append(
+                text if count == len(self._span.steps) > 1 and not re.search(r"slot \d", text) else f"{text} ({where})"
+            )
+        return found
+
+
+def settle(case: Case, span: Span, solver: Solver) -> Replay:
+    file, warnings, steps = GridFile(case.grid_file.read(), case.grid_file.path), _Warnings(span), span.steps
+    status: list[Status] = []
+    columns = np.zeros((4, len(steps)))
+    with closing(Ledger(ledger_path(Path(span.folder), COORDINATOR))) as ledger:
+        for step, entry in ledger.entries(steps, GridEntry):
+            columns[:, step - span.first] = entry.iterations, entry.fixed_load, entry.shed, entry.price
+            status.append(entry.status)
+            warnings.add("", entry.warnings, step)
+    iterations, fixed_load, shed, price = columns
+
+    power, cost = np.zeros((2, len(case.names), len(steps)))
+    details: dict[str, dict[str, list[float | None]]] = {name: {} for name in case.names}
+    agent_files = [AgentFile(party) for party in case.agent_files]
+    for place, agent_file in enumerate(agent_files):
+        name = agent_file.name
+        with closing(Carrier(agent_file, span.origin, steps, Path(span.folder), solver)) as carrier:
+            # One that never came back went on alone.
+            carrier.catch_up(span.stop)
+            for step, own in carrier.ledger.entries(steps, AgentEntry):
+                slot = step - span.first
+                power[place, slot], cost[place, slot] = own.power + 0.0, own.cost + 0.0
+                for key, value in own.details.items():
+                    if key not in details[name]:
+                        details[name][key] = [None] * len(steps)
+                    details[name][key][slot] = value
+                warnings.add(f"{name}: ", own.warnings + [_MISSED] * (not own.planned), step)
+                if not own.planned and status[slot] == "optimal":
+                    status[slot] = "degraded"
+
+    missing = fixed_load - shed - power.sum(axis=0)
+    missing[np.abs(missing) <= _BALANCE_TOLERANCE * max(np.abs(fixed_load).max(), np.abs(power).max())] = 0
+    unserved, surplus, hours = shed + missing.clip(0), (-missing).clip(0) + 0.0, span.origin.slot_hours
+    unserved_cost = unserved * hours * (file.lost_load_price or 0.0)
+    totals = [
+        f"{values.sum() * hours:.5g} {file.units.energy}".strip() + f" {words}, in {np.count_nonzero(values):,} slots"
+        for values, words in (
+            (unserved, "of the fixed load went unserved" + ("" if file.lost_load_price else ", which is in no cost")),
+            (surplus, "had nowhere to go"),
+        )
+        if values.any()
+    ]
+    return Replay(
+        horizon=replace(span.origin.shifted(span.first), slots=len(steps)),
+        window_slots=span.origin.slots,
+        units=file.units,
+        net_cost=float(cost.sum() + unserved_cost.sum()),
+        iterations=int(iterations.sum()),
+        statuses=dict(Counter(status)),
+        warnings=totals + warnings.sentences(),
+        kinds={agent_file.name: agent_file.kind for agent_file in agent_files},
+        power=dict(zip(case.names, power.tolist(), strict=True)),
+        cost=dict(zip(case.names, cost.tolist(), strict=True)),
+        details=details,
+        fixed_load=fixed_load.tolist(),
+        unserved=unserved.tolist(),
+        surplus=surplus.tolist(),
+        unserved_cost=unserved_cost.tolist(),
+        price=price.tolist(),
+        status=status,
+        slot_iterations=iterations.astype(int).tolist(),
+    )

@@ -1,0 +1,146 @@
+"""Running a replay, or what is left of it."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from datetime import datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import msgspec
+from msgspec.structs import replace
+
+from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
+from ...casefile.entries import GridEntry
+from ...casefile.errors import CaseError
+from ...casefile.files import make_folder, read_bytes, write_whole
+from ...casefile.ledger import Ledger, ledger_path
+from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
+from ...casefile.locking import sole_use_of
+from ...casefile.names import COORDINATOR
+from ...casefile.replay_result import REPLAY_FILE, Replay
+from ...casefile.result import Notice, Observer
+from ...runtime.case import Case
+from ...runtime.job import Span
+from ...runtime.launcher import launch
+from ...runtime.named_files import rename_files
+from ...runtime.options import Faults, check_options, plan_faults
+
+STATE_FOLDER, _IDENTITY_FILE = "state", "identity"
+Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
+
+
+def replay(
+    case: Case,
+    *,
+    start: str | datetime | None = None,
+    until: str | datetime,
+    out: str | Path | None = None,
+    cold: bool = False,
+    inline: bool = False,
+    workers: int | None = None,
+    solver: Solver = DEFAULT_SOLVER,
+    schedule: Schedule | None = None,
+    loss: float | None = None,
+    duplicate: float | None = None,
+    delay_ms: float | None = None,
+    faults: Faults = None,
+    seed: int | None = None,
+    keys: str | Path | None = None,
+    observer: Observer | None = None,
+    progress: Progress | None = None,
+) -> Replay:
+    """For each slot from `start` until `until`: plan the grid's `slots` ahead, carry out the first, and move on.
+
+    It takes the options of `solve`. An unfinished replay of the same case in `out` is resumed. `progress` is given the
+    slots that are done and their total, and returns a context whose value is called after each further one.
+    """
+    # Imported late, as numpy is, so that `run` starts its processes first.
+    from .accounts import settle
+
+    started, observer = time.monotonic(), observer or (lambda news: None)
+    check_options(solver, workers, inline, keys)
+    case = case.changed({"grid.admm.schedule": schedule}) if schedule else case
+    plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
+        span = _span_of(case, start, until, folder / STATE_FOLDER, cold)
+        stack.enter_context(sole_use_of(folder))
+        done = _resume(span, _identity(case, [span.origin, span.first, cold, solver, workers, plan]), observer)
+        if done < span.stop:
+            with (progress or (lambda *_: nullcontext(lambda: None)))(done - span.first, len(span.steps)) as advance:
+
+                def on_step(step: int) -> None:
+                    nonlocal done
+                    for _ in range(done, step + 1):
+                        advance()
+                    done = max(done, step + 1)
+
+                options = {"workers": workers, "solver": solver, "observer": observer, "span": span, "on_step": on_step}
+                if inline:
+                    from ...runtime.simulation import Simulation
+
+                    Simulation(case, plan, **options).run()
+                else:
+                    launch(case, plan, keys=None if keys is None else Path(keys), out=None, **options)
+        found = settle(case, span, solver)
+        found.seconds = time.monotonic() - started
+        if out is not None:
+            found.save(folder)
+    return found
+
+
+def _span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> Span:
+    """Windows count from the grid's own start, so that a list of values keeps its place in the day."""
+    from ...casefile.grid import GridFile, local_time
+
+    file = GridFile(case.grid_file.read(), case.grid_file.path)
+    origin = file.horizon
+    if start is None and origin.start is None:
+        raise CaseError("--start: is required, since the grid has no `start`")
+    begins = local_time(str(start or origin.start), origin.timezone, "--start")
+    ends = local_time(str(until), origin.timezone, "--until")
+    if origin.start is None or origin.slots_until(begins) % 1:
+        origin = replace(origin, start=begins.isoformat())
+    first, stop = int(origin.slots_until(begins)), -int(-origin.slots_until(ends) // 1)
+    if stop <= first:
+        raise CaseError(f"--until: {ends.isoformat()} is not after the start, {begins.isoformat()}")
+    if (stop - first) * len(case.names) > MAX_REPLAY_VALUES:
+        raise CaseError(f"--until: {stop - first:,} slots times the LCs is above the limit, {MAX_REPLAY_VALUES:,}")
+    return Span(origin, first, stop, str(folder.absolute()), cold)
+
+
+def _identity(case: Case, options: list[object]) -> bytes:
+    """Of all that shapes what is carried out. The end of the span does not, so a replay can be made longer."""
+    digest = hashlib.sha256(msgspec.json.encode(options))
+    for party in (case.grid_file, *case.agent_files):
+
+        def take_in(name: str, folder: Path = party.path.parent) -> str:
+            # A file that is missing is reported by its own LC, with its key.
+            if (folder / name).is_file():
+                digest.update(read_bytes(folder / name, MAX_DATA_BYTES))
+            return name
+
+        digest.update(repr(rename_files(party.read(), take_in)).encode())
+    return digest.hexdigest().encode()
+
+
+def _resume(span: Span, identity: bytes, observer: Observer) -> int:
+    """The step that is next, but for the last that was decided, which may still have to be handed out."""
+    folder = Path(span.folder)
+    make_folder(folder)
+    mark = folder / _IDENTITY_FILE
+    if not (mark.exists() and read_bytes(mark, 1000) == identity):
+        if not mark.exists() and any(folder.glob("*.sqlite")):
+            raise CaseError.at(folder, "", "holds state that no replay made; name another --out")
+        if mark.exists() and not (folder.parent / REPLAY_FILE).exists():
+            observer(Notice(f"{folder} is of a replay with other files or options; starting afresh"))
+        for path in folder.glob("*.sqlite*"):
+            path.unlink()
+        write_whole(mark, identity, durable=True)
+    with closing(Ledger(ledger_path(folder, COORDINATOR))) as ledger:
+        decided = sum(1 for _ in ledger.entries(range(span.first, span.stop + 1), GridEntry))
+    if decided:
+        observer(Notice(f"resuming: {min(decided, len(span.steps)):,} of {len(span.steps):,} slots are done"))
+    return span.first + max(decided - 1, 0)
