@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 from .horizon import Horizon
 
 _DAY = timedelta(days=1)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TICK = timedelta.resolution
 _SATURDAY = 5
 
@@ -58,7 +59,13 @@ class DayProfile:
 def slot_means(weekday: DayProfile, weekend: DayProfile, horizon: Horizon) -> list[float]:
     """The time-weighted mean in each slot of a horizon that has a start."""
     assert horizon.start is not None
-    first = datetime.fromisoformat(horizon.start).astimezone(UTC)
+    first = datetime.fromisoformat(horizon.start).timestamp()
+    starts = (first + 60 * horizon.slot_minutes * slot for slot in range(horizon.slots))
+    return means_from(weekday, weekend, starts, horizon)
+
+
+def means_from(weekday: DayProfile, weekend: DayProfile, starts: Iterable[float], horizon: Horizon) -> list[float]:
+    """The same for a slot from each of `starts`, in seconds of UTC."""
     zone = UTC if horizon.timezone == "UTC" else ZoneInfo(horizon.timezone)
 
     def stretches(moment: datetime, end: datetime) -> Iterator[tuple[float, timedelta]]:
@@ -70,8 +77,8 @@ def slot_means(weekday: DayProfile, weekend: DayProfile, horizon: Horizon) -> li
             moment += length
 
     means = []
-    for slot in range(horizon.slots):
-        start, end = (first + timedelta(minutes=edge * horizon.slot_minutes) for edge in (slot, slot + 1))
+    for seconds in starts:
+        start, end = (_EPOCH + timedelta(seconds=edge) for edge in (seconds, seconds + 60 * horizon.slot_minutes))
         # Counted by value, so that a slot with one value gets exactly that, and equal prices stay equal.
         ticks: Counter[float] = Counter()
         for value, length in stretches(start, end):

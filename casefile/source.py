@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +12,20 @@ from numpy.typing import NDArray
 from .checking import convert
 from .daily import slot_means
 from .errors import CaseError
+from .feed import Feed, Past
+from .forecast import forecast
 from .horizon import Horizon
 from .limits import MAX_MAGNITUDE
-from .series_table import SeriesTable
-
-if TYPE_CHECKING:
-    from .records import Records
+from .records import Records
+from .series_table import MOST_DAYS, Ahead, PlainTable, SeriesTable
+from .track import repetition
 
 Array = NDArray[np.float64]
 Series = float | list[float] | SeriesTable
 T = TypeVar("T")
+
+_NEEDS_START = 'needs the time of day, so set `start` in grid.toml, as in start = "2026-03-29T00:00"'
+_LESS_HISTORY = "the history has fewer days than were asked for, so those that it has are used"
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,14 @@ class Source:
     readings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """What every run says of its input."""
-    records: "Records | None" = None
+    records: Records | None = None
     """Set in rolling dispatch, as are the next three. The horizon is then that of `records`, `step` slots later."""
     step: int = 0
     carried: Mapping[str, Any] = field(default_factory=dict)
     """The state that the device left after its last slot."""
     surcharge: float = 0.0
+    hindsight: bool = False
+    """Every series has its own values in all slots, whatever its `ahead`."""
 
     @property
     def is_rolling(self) -> bool:
@@ -71,30 +77,134 @@ class Source:
         return convert(data, shape, self.path, self.prefix)
 
     def series(self, key: str, value: Series, *, at_least: float | None = None) -> Array:
-        slots = self.horizon.slots
-        if isinstance(value, SeriesTable) and value.daily is not None:
-            values = self._daily(key, value)
-        elif isinstance(value, SeriesTable):
-            from .tables.read import read_series
-
-            with self.reading(key):
-                reading = read_series(value, self.folder, self.horizon)
-            values = self.note(key, reading.values, reading.description)
-            self.warn(key, reading.warnings)
-        elif isinstance(value, list):
-            if len(value) != slots:
-                raise self.error(key, f"has {len(value)} values, but the grid has {slots} slots")
-            values = np.array(value, dtype=float)
+        if not isinstance(value, SeriesTable):
+            values = self._inline(key, value)
+        elif value.ahead is not None and not self.hindsight:
+            values = self._foreseen(key, value, value.ahead)
         else:
-            values = np.full(slots, float(value))
-        if at_least is not None:
+            values = self._own(key, value)
+        if at_least is not None and not values.min() >= at_least:
             self.require(values >= at_least, key, f"must be at least {at_least:g}, not {{}}", values)
         return values
 
-    def _daily(self, key: str, table: SeriesTable) -> Array:
+    def past_days(self, key: str, table: SeriesTable, days: int) -> Array:
+        """A row for each of the latest days on which the whole horizon lay before its start, latest first.
+
+        Days that lack a value are left out, with a warning. In rolling dispatch, column 0 is the present value.
+        """
+        if not 1 <= days <= MOST_DAYS:
+            raise self.error(key, f"the number of past days must be from 1 to {MOST_DAYS:,}, not {days}")
+        if self.hindsight:
+            return np.tile(self._own(key, table), (days, 1))
+        with self._fed(key, table) as (feed, warnings):
+            rows = (past := feed.past(self.step, days, warnings, together=True)).values.T
+            if self.is_rolling:
+                rows[:, 0] = present = self._present(feed, warnings)
+                if np.isnan(rows).any(axis=1).all():
+                    warnings.append("there is no whole day of history yet, so the present value stands for all slots")
+                    return np.full((days, self.horizon.slots), present)
+            whole = rows[~np.isnan(rows).any(axis=1)]
+            if not len(whole):
+                raise _no_history(
+                    feed, past, int(np.isnan(rows[0]).argmax()), f"none of the {days:,} past days is whole"
+                )
+            warnings += [_LESS_HISTORY] * (len(whole) < days)
+        return self.note(key, whole, f"{feed.track.name}, {len(whole):,} past days")
+
+    def _inline(self, key: str, value: float | list[float]) -> Array:
+        if not isinstance(value, list):
+            return np.full(self.horizon.slots, float(value))
+        slots = (self.records.origin if self.records else self.horizon).slots
+        if len(value) != slots:
+            raise self.error(key, f"has {len(value)} values, but the grid has {slots} slots")
+        values = np.array(value, dtype=float)
+        if not self.is_rolling:
+            return values
+        self.warn(key, repetition(values))
+        return values.take(np.arange(self.horizon.slots) + self.step % slots, mode="wrap")
+
+    def _own(self, key: str, table: PlainTable) -> Array:
+        if self.is_rolling:
+            with self._fed(key, table) as (feed, warnings):
+                feed.require_present_slots(measured=False)
+                values = feed.window(self.step, warnings)
+                return _completed(values, warnings) if feed.track.has_holes else values
+        if table.daily is not None:
+            return self._daily(key, table)
+        from .tables.read import read_series
+
+        with self.reading(key):
+            reading = read_series(table, self.folder, self.horizon)
+        values = self.note(key, reading.values, reading.description)
+        self.warn(key, reading.warnings)
+        return values
+
+    def _foreseen(self, key: str, table: SeriesTable, ahead: float | list[float] | Ahead) -> Array:
+        if isinstance(ahead, Ahead) and ahead.mean_of_days:
+            return self._forecast(key, table, ahead, ahead.mean_of_days)
+        if not isinstance(ahead, Ahead):
+            values = self._inline(f"{key}.ahead", ahead)
+        elif self.is_rolling:
+            with self._fed(f"{key}.ahead", ahead) as (feed, warnings):
+                values = np.append(np.nan, feed.window(self.step, warnings, first=1))
+        else:
+            values = self._own(f"{key}.ahead", ahead)
+        if self.is_rolling:
+            with self._fed(key, table) as (feed, warnings):
+                values[0] = self._present(feed, warnings)
+                return _completed(values, warnings)
+        if table.daily is None:
+            from .tables.read import SeriesColumn
+
+            # One plan does not use it, but a wrong name is better found now.
+            with self.reading(key):
+                SeriesColumn(table, self.folder, self.horizon)
+        return values
+
+    def _forecast(self, key: str, table: SeriesTable, ahead: Ahead, days: int) -> Array:
+        with self._fed(key, table) as (feed, warnings):
+            past = feed.past(self.step, days, warnings)
+            is_short = np.isnan(past.values).any()
+            if past.skipped.any():
+                # Such a day has no say, unless it is the only one.
+                others = np.where(past.skipped, np.nan, past.values)
+                past.values[past.skipped & np.isfinite(others).any(axis=1, keepdims=True)] = np.nan
+            values = forecast(ahead, past.values)
+            if self.is_rolling:
+                values[0] = self._present(feed, warnings)
+            if is_short and (unknown := np.isnan(values)).any():
+                if not self.is_rolling:
+                    cause = f"`ahead` finds no value at some time of day in the {days:,} days before the plan"
+                    raise _no_history(feed, past, int(unknown.argmax()), cause)
+                warnings.append("there is no history yet for some times of day, so the present value stands for them")
+                values[unknown] = values[0]
+            elif is_short:
+                warnings.append(_LESS_HISTORY)
+        if self.is_rolling:
+            return values
+        counts = sorted({int(count(np.isfinite(past.values).sum(axis=1))) for count in (np.min, np.max)})
+        return self.note(key, values, f"{feed.track.name}, the mean of {' to '.join(map(str, counts))} past days")
+
+    def _present(self, feed: Feed, warnings: list[str]) -> float:
+        feed.require_present_slots(measured=True)
+        return feed.present(self.step, warnings)
+
+    @contextmanager
+    def _fed(self, key: str, table: PlainTable) -> Iterator[tuple[Feed, list[str]]]:
+        """The table through time, and a list for warnings. Those and any error get the key."""
         if self.horizon.start is None:
-            cause = 'needs the time of day, so set `start` in grid.toml, as in start = "2026-03-29T00:00"'
-            raise self.error(f"{key}.daily", cause)
+            raise self.error(key, f"its past {_NEEDS_START}")
+        records, warnings = self.records or Records(self.horizon, range(1)), list[str]()
+        try:
+            yield records.feed(self.prefix + key, table, self.path, self.horizon.slots), warnings
+        except CaseError as error:
+            raise self.error(key, str(error)) from None
+        finally:
+            self.warn(key, dict.fromkeys(warnings))
+
+    def _daily(self, key: str, table: PlainTable) -> Array:
+        if self.horizon.start is None:
+            raise self.error(f"{key}.daily", _NEEDS_START)
         values = table.adjusted(np.array(slot_means(*table.profiles(), self.horizon)))
         weekend = "" if table.weekend is None else ", with its own weekend"
         return self.note(key, values, f"daily by the clocks of {self.horizon.timezone}{weekend}")
@@ -102,7 +212,9 @@ class Source:
     def note(self, key: str, values: Array, description: str) -> Array:
         if not np.abs(values).max() <= MAX_MAGNITUDE:
             raise self.error(key, f"{description}: values must lie within ±{MAX_MAGNITUDE:g}")
-        self.readings.append(f"{self.prefix}{key}: {description}; minimum {values.min():g}, maximum {values.max():g}")
+        if not self.is_rolling:
+            extremes = f"minimum {values.min():g}, maximum {values.max():g}"
+            self.readings.append(f"{self.prefix}{key}: {description}; {extremes}")
         return values
 
     def warn(self, key: str, sentences: Iterable[str]) -> None:
@@ -132,3 +244,15 @@ class Source:
         buy, sell = self.series("buy_price", buy_price), self.series("sell_price", sell_price)
         self.require(sell <= buy, "sell_price", "{} is above buy_price, {}, so the cost is not convex", sell, buy)
         return buy, sell
+
+
+def _completed(values: Array, warnings: list[str]) -> Array:
+    if (unknown := np.isnan(values)).any():
+        warnings.append("no day has a value for some later slots, so the present value stands for them")
+        values[unknown] = values[0]
+    return values
+
+
+def _no_history(feed: Feed, past: Past, slot: int, cause: str) -> CaseError:
+    latest = past.starts[slot]
+    return CaseError(f"{cause}; for {feed.track.time_text(latest)}, {feed.track.why_missing(latest)}")

@@ -33,7 +33,20 @@ def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile)
     return [f"{frame.label(*columns)} of {frame.body.name} only rises; {hint}"]
 
 
-def uneven_sums(signal: Signal) -> list[str]:
+def doubts(signal: Signal) -> list[str]:
+    return _only_rises(signal) + _uneven_sums(signal)
+
+
+def lasting_doubts(signal: Signal) -> list[str]:
+    """The same for rolling dispatch, whose warnings begin with words."""
+    return _only_rises(signal) + [f"rows are absent: {sentence}" for sentence in _uneven_sums(signal)]
+
+
+def _only_rises(signal: Signal) -> list[str]:
+    return only_rises(signal.frame, signal.columns, signal.numbers.values[signal.timeline.rows], signal.spec)
+
+
+def _uneven_sums(signal: Signal) -> list[str]:
     """Registers that take turns give as many rows at every time. Otherwise some series lacks rows."""
     timeline = signal.advisor.timeline
     if not signal.frame.groups or not timeline.repeats or signal.spec.values == "meter":

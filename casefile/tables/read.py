@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
 from .day_rows import load_day_rows
-from .doubts import filled_in, only_rises, uneven_sums
+from .doubts import doubts, filled_in, only_rises
 from .frame import Frame, as_list, load_frame
 from .matrix import read_scenarios
 from .numerals import missing_cause
+from .pieces import INSTANT, Pieces
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
 from .time_columns import TimeColumns, count_in, find_time_columns, words
@@ -34,21 +36,54 @@ class Reading:
     warnings: Sequence[str] = ()
 
 
-def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
-    """A value per slot, after `scale` and `offset`."""
-    frame, columns = _load_values(spec, folder)
-    frame = frame.where(spec.where)
-    times = find_time_columns(frame, spec, columns)
-    source = f"{frame.body.name}, {'a row per day' if spec.column is None else frame.label(*columns)}"
-    source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
-    if not times.date or (times.lacks_year and _is_row_per_slot(frame, times, horizon)):
-        values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
-        warnings = filled_in(frame, filled, spec) + only_rises(frame, columns, values, spec)
+class SeriesColumn:
+    """The values that a series names in a table, not yet placed in time."""
+
+    def __init__(self, spec: SeriesFile, folder: Path, horizon: Horizon) -> None:
+        frame, self.columns = _load_values(spec, folder)
+        self.spec, self.frame = spec, frame.where(spec.where)
+        self.times = times = find_time_columns(self.frame, spec, self.columns)
+        self.is_dated = bool(times.date) and not (times.lacks_year and _is_row_per_slot(self.frame, times, horizon))
+        self.is_yearless = spec.typical_year or times.lacks_year
+
+    def signal(self, horizon: Horizon) -> Signal:
+        dated = horizon.start is not None
+        return read_signals(self.frame, [self.columns], self.times, self.spec, horizon, dates_matter=dated)[0]
+
+    def row_pieces(self, horizon: Horizon) -> tuple[Pieces, list[str]]:
+        """Rows with no dates, as slots from the horizon's start on, however many they are; and their warnings."""
+        assert horizon.start is not None
+        values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, may_go_on=True)
+        rows = msgspec.structs.replace(horizon, slots=len(values))
+        bounds = _slot_edges(datetime.fromisoformat(horizon.start), rows)
+        known = bounds[:-1] + INSTANT
+        if self.spec.fill == "interpolate":
+            # A filled row is known with the next one that is not. For a meter, that is once the next one begins.
+            closing = np.where(filled, bounds[-1], bounds[:-1])
+            closing = np.minimum.accumulate(closing[::-1])[::-1]
+            known = np.where(filled & (self.spec.values == "meter"), closing - INSTANT, closing + INSTANT)
+        return Pieces(bounds, values, known, filled), self.row_doubts(values, horizon)
+
+    def row_doubts(self, values: np.ndarray, horizon: Horizon) -> list[str]:
+        frame, times = self.frame, self.times
+        warnings = only_rises(frame, self.columns, values, self.spec)
         if times.hour is not None and not begins_with_plan(frame, times, horizon):
             cause = f"{frame.label(times.hour)} of {frame.body.name} does not begin at the plan's time of day"
             warnings.append(f"{cause}, but its first row is taken as slot 1; add dates to select rows by time")
+        return warnings
+
+
+def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
+    """A value per slot, after `scale` and `offset`."""
+    column = SeriesColumn(spec, folder, horizon)
+    frame, columns, times = column.frame, column.columns, column.times
+    source = f"{frame.body.name}, {'a row per day' if spec.column is None else frame.label(*columns)}"
+    source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
+    if not column.is_dated:
+        values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
+        warnings = filled_in(frame, filled, spec) + column.row_doubts(values, horizon)
         return Reading(spec.adjusted(values), f"{source}, {treatment}", warnings)
-    (signal,) = read_signals(frame, [columns], times, spec, horizon, dates_matter=horizon.start is not None)
+    signal = column.signal(horizon)
     edges = (
         _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
     )
@@ -58,7 +93,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
     warnings = filled_in(frame, signal.filled(edges), spec, signal.doubt_about_fill(edges))
-    return Reading(spec.adjusted(values), ", ".join(phrases), warnings + _doubts(signal))
+    return Reading(spec.adjusted(values), ", ".join(phrases), warnings + doubts(signal))
 
 
 def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
@@ -119,7 +154,7 @@ def read_history(
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
     if warnings is not None:
-        warnings += filled_in(frame, np.array(filled), spec) + [text for signal in signals for text in _doubts(signal)]
+        warnings += filled_in(frame, np.array(filled), spec) + [text for signal in signals for text in doubts(signal)]
     return windows
 
 
@@ -157,11 +192,6 @@ def _is_row_per_slot(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool
     # A whole year has the plan's own days, wherever it begins.
     is_cut = len(set(months)) < 12 or (count_in(months[0]), count_in(days[0])) == (start.month, start.day)
     return len(days) == horizon.slots and is_cut and begins_with_plan(frame, times, horizon)
-
-
-def _doubts(signal: Signal) -> list[str]:
-    values = signal.numbers.values[signal.timeline.rows]
-    return only_rises(signal.frame, signal.columns, values, signal.spec) + uneven_sums(signal)
 
 
 def _check_curve_order(frame: Frame, columns: Sequence[str | int]) -> None:

@@ -10,6 +10,7 @@ from ..errors import CaseError
 from .advice import FILL_HINT, Advisor, sibling_column_hint
 from .frame import Frame
 from .numerals import Numbers
+from .pieces import INSTANT, Pieces
 from .spec import TimedFile
 from .table import shown
 from .timeline import Indices, Timeline, time_text, unreadable_cause
@@ -51,6 +52,29 @@ class Signal:
         pieces = np.searchsorted(bounds, cuts[:-1], side="right") - 1
         shares = np.diff(cuts) / np.diff(edges)[slots]
         return np.bincount(slots, shares * values[pieces - first]).astype(float)
+
+    def pieces(self) -> Pieces:
+        """The whole file at once. It refuses nothing: NaN stands where `means` would."""
+        bounds, _ = self._pieces
+        values, filled = np.where(self._is_damaged, np.nan, self._piece_values), np.isnan(self._piece_values)
+        known, holes = bounds[:-1].copy(), np.flatnonzero(filled & ~self._is_damaged)
+        if self.spec.fill and len(holes):
+            before, after, is_loose, lengths = self._surroundings(holes)
+            is_bridged = ~is_loose & (lengths <= self.spec.longest_gap)
+            if self.spec.fill == "interpolate":
+                known[holes] = bounds[after]
+            values[holes[is_bridged]] = self._bridged(values, holes[is_bridged], before[is_bridged], after[is_bridged])
+        if self._is_meter:
+            # A reading at the end of a slot belongs to that slot, and any other row there to the next.
+            bounds, known, filled = bounds[:-1], known[1:] - INSTANT, filled[:-1] | filled[1:]
+            rises = np.diff(values)
+            values = np.where(rises < 0, np.nan, rises * 3600 / np.diff(bounds))
+        else:
+            known += INSTANT
+        for fault in self.timeline.faults:
+            first = int(np.searchsorted(bounds, fault.start, side="right")) - 1
+            values[max(first, 0) : np.searchsorted(bounds, fault.end)] = np.nan
+        return Pieces(bounds, values, known, filled)
 
     def filled(self, edges: Array) -> np.ndarray:
         """Which slots rest on a value that the file lacks."""
@@ -153,12 +177,8 @@ class Signal:
         holes = first + np.flatnonzero(np.isnan(values))
         if not len(holes):
             return values
-        bounds, _ = self._pieces
-        fill, following = self.spec.fill, np.searchsorted(self._anchors, holes)
-        anchors = np.concatenate([[-1], self._anchors, [len(bounds) - 1]])
-        before, after = anchors[following], anchors[following + 1]
-        is_loose = (before < 0) | ((after == len(bounds) - 1) & (fill != "hold"))
-        lengths = bounds[after] - bounds[before + 1]
+        fill = self.spec.fill
+        before, after, is_loose, lengths = self._surroundings(holes)
         if fill is None:
             hole = int(holes[0])
             hint = self._better_than_fill(hole) or self._too_long(lengths[0]) or self._fill_hint(hole, before[0] < 0)
@@ -167,16 +187,27 @@ class Signal:
             raise self._hole(int(hole), NO_ANCHOR[fill])
         for index in np.flatnonzero(lengths > self.spec.longest_gap):
             raise self._hole(int(holes[index]), str(self._too_long(lengths[index])))
-        used = np.unique(before) if fill == "hold" else np.union1d(before, after)
-        self._refuse_damage(used)
+        self._refuse_damage(np.unique(before) if fill == "hold" else np.union1d(before, after))
         values = values.copy()
-        if fill == "hold":
-            values[holes - first] = self._piece_values[before]
-        else:
-            # A reading is of a moment, and any other value of its whole piece.
-            wanted, known = ((bounds[pieces] + bounds[pieces + (not self._is_meter)]) / 2 for pieces in (holes, used))
-            values[holes - first] = np.interp(wanted, known, self._piece_values[used])
+        values[holes - first] = self._bridged(self._piece_values, holes, before, after)
         return values
+
+    def _surroundings(self, holes: Indices) -> tuple[Indices, Indices, np.ndarray, Array]:
+        """For each hole: the anchors before and after it, whether `fill` lacks one, and the time between them."""
+        bounds, _ = self._pieces
+        following = np.searchsorted(self._anchors, holes)
+        anchors = np.concatenate([[-1], self._anchors, [len(bounds) - 1]])
+        before, after = anchors[following], anchors[following + 1]
+        is_loose = (before < 0) | ((after == len(bounds) - 1) & (self.spec.fill != "hold"))
+        return before, after, is_loose, bounds[after] - bounds[before + 1]
+
+    def _bridged(self, values: Array, holes: Indices, before: Indices, after: Indices) -> Array:
+        if self.spec.fill == "hold":
+            return values[before]
+        bounds, _ = self._pieces
+        # A reading is of a moment, and any other value of its whole piece.
+        at, start, end = ((bounds[own] + bounds[own + (not self._is_meter)]) / 2 for own in (holes, before, after))
+        return (values[after] - values[before]) / (end - start) * (at - start) + values[before]
 
     def _refuse_falls(self, first: int, readings: Array) -> None:
         for index in np.flatnonzero(np.diff(readings) < 0):

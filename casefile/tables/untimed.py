@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
+import msgspec
 import numpy as np
 
 from ..horizon import Horizon
@@ -22,7 +23,7 @@ _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["i
 
 
 def read_rows(
-    frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, horizon: Horizon
+    frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, horizon: Horizon, *, may_go_on: bool = False
 ) -> tuple[Array, np.ndarray, str]:
     """The values in time order, which of them were filled in, and a phrase that says where they came from."""
     numbers = frame.total(columns, spec)
@@ -36,6 +37,8 @@ def read_rows(
     body, values, is_meter = frame.body, numbers.values, spec.values == "meter"
     for row, cause in sorted(numbers.damage.items()):
         raise body.error(row, f"{frame.label(*columns)}: {cause}")
+    if may_go_on:
+        horizon = msgspec.structs.replace(horizon, slots=max(horizon.slots, len(values) - is_meter))
     if extra := len(values) - horizon.slots - is_meter:
         cause = (
             f"has {len(values):,} rows of data ({body.span()}) and no dates, but the grid has {horizon.slots:,} slots"
