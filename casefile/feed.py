@@ -12,8 +12,8 @@ from .errors import CaseError
 from .horizon import Horizon
 from .limits import MAX_SAMPLE_VALUES
 from .local_days import DAY, days_earlier
+from .pieces import INSTANT, Array, Flags, Sample
 from .series_table import PlainTable
-from .tables.pieces import INSTANT, Array, Flags, Sample
 from .track import open_track
 
 _BLOCK_STEPS = 512

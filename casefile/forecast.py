@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .pieces import Array
 from .series_table import Ahead
-from .tables.pieces import Array
 
 
 def forecast(spec: Ahead, past: Array) -> Array:

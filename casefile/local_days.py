@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from .tables.pieces import Array, Flags
+from .pieces import Array, Flags
 
 DAY = 86_400
 _EPOCH = datetime(1970, 1, 1)

@@ -14,8 +14,8 @@ from .errors import CaseError
 from .horizon import Horizon
 from .limits import MAX_MAGNITUDE
 from .local_days import DAY
+from .pieces import INSTANT, Array, Pieces, Sample
 from .series_table import PlainTable
-from .tables.pieces import INSTANT, Array, Pieces, Sample
 
 if TYPE_CHECKING:
     from .tables.read import SeriesColumn

@@ -11,12 +11,12 @@ import numpy as np
 from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
+from ..pieces import INSTANT, Pieces
 from .day_rows import load_day_rows
 from .doubts import doubts, filled_in, only_rises
 from .frame import Frame, as_list, load_frame
 from .matrix import read_scenarios
 from .numerals import missing_cause
-from .pieces import INSTANT, Pieces
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
 from .time_columns import TimeColumns, count_in, find_time_columns, words

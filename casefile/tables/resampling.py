@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import CaseError
+from ..pieces import INSTANT, Pieces
 from .advice import FILL_HINT, Advisor, sibling_column_hint
 from .frame import Frame
 from .numerals import Numbers
-from .pieces import INSTANT, Pieces
 from .spec import TimedFile
 from .table import shown
 from .timeline import Indices, Timeline, time_text, unreadable_cause
