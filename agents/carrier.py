@@ -23,6 +23,7 @@ from .final import COST_BLIND_RHO
 from .parts.idle import Idle
 from .steps.fallback import FallbackStepper
 
+BREACH = "following its plan breaks a limit"
 _EVEN_SHARES = "its cost in a slot is taken as an even share of the plan's, since it has no `slot_cost`"
 
 
@@ -36,7 +37,10 @@ class Position(Struct, frozen=True):
 
 
 class Carrier:
-    def __init__(self, file: AgentFile, origin: Horizon, steps: range, folder: Path, solver: Solver) -> None:
+    def __init__(
+        self, file: AgentFile, origin: Horizon, steps: range, folder: Path, solver: Solver, *, verify: bool = False
+    ) -> None:
+        self._verify = verify
         self._file, self._origin, self._first = file, origin, steps.start
         self._solver: Solver = solver
         self._records = Records(origin, steps)
@@ -80,6 +84,8 @@ class Carrier:
             if not key.rpartition("/")[2].startswith(("output_p", "spare"))
         }
         warnings, slot_cost = agent.warnings + review.warnings, carried.cost
+        if self._verify:
+            warnings += [f"{BREACH}: {text}" for text in agent.device.breaches(outcome, 1e-4 * agent.device.size)]
         if slot_cost is None:
             slot_cost = cost * self._origin.slot_hours / self._origin.slots
             warnings += [_EVEN_SHARES] * bool(cost)

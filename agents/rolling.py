@@ -18,9 +18,11 @@ class RollingController(LocalController):
 
     is_rolling = True
 
-    def __init__(self, files: Sequence[AgentFile], now: float, *, steps: range, folder: Path, **options: Any) -> None:
+    def __init__(
+        self, files: Sequence[AgentFile], now: float, *, steps: range, folder: Path, verify: bool, **options: Any
+    ) -> None:
         super().__init__(files, now, **options)
-        self._steps, self._folder = steps, folder
+        self._steps, self._folder, self._verify = steps, folder, verify
         self._carriers: dict[str, Carrier] = {}
         self._windows: dict[str, Window] = {}
 
@@ -33,7 +35,9 @@ class RollingController(LocalController):
             raise Malformed
         if earlier := self._carriers.get(file.name):
             earlier.close()
-        self._carriers[file.name] = carrier = Carrier(file, horizon, self._steps, self._folder, self._solver)
+        self._carriers[file.name] = carrier = Carrier(
+            file, horizon, self._steps, self._folder, self._solver, verify=self._verify
+        )
         # Reading its tables now keeps that time out of the first turn.
         self._windows[file.name] = window = Window(min(carrier.position.step, self._steps.stop - 1), 0.0)
         self._served[file.name] = carrier.load(window)

@@ -10,6 +10,7 @@ from pathlib import Path
 import bad_networks
 import large_cases
 import paper_case
+import rolling
 import scale
 import sites
 import steps
@@ -25,6 +26,9 @@ BENCHMARKS = {
         sites.rye,
         sites.solar_home_windows,
         sites.family_seeds,
+        rolling.home_replay,
+        rolling.rye_replay,
+        rolling.long_replay,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,

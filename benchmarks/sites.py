@@ -37,7 +37,7 @@ SEEDS_PER_FAMILY = 20
 Benchmark = Callable[[Path], Iterator[Row]]
 
 
-def _needs_shared(benchmark: Benchmark) -> Benchmark:
+def needs_shared(benchmark: Benchmark) -> Benchmark:
     @functools.wraps(benchmark)
     def run(scratch: Path) -> Iterator[Row]:
         if DATA.is_dir() and (SHARED / "cases" / "families.py").is_file():
@@ -64,7 +64,7 @@ def _is_right(result: Result, cost: float | None) -> bool:
     return abs(result.net_cost - cost) <= 1e-4 * max(abs(cost), 0.01 * turnover, 0.1)
 
 
-def _timed(seconds: Counter[str], name: str, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def timed(seconds: Counter[str], name: str, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     started = time.process_time()
     answer = action(*arguments, **options)
     seconds[name] += time.process_time() - started
@@ -77,15 +77,15 @@ def _race(family: str, seeds: Iterable[int]) -> tuple[Counter[str], list[int]]:
     for seed in seeds:
         grid, agents = _generators().FAMILIES[family](seed)
         case = build_case(agents, **grid)
-        ours = _timed(seconds, "ours", solve, case, inline=True)
-        central = _timed(seconds, "central", solve_central, case)
-        cost, *_ = _timed(seconds, "highs", _generators().highs, grid, agents)
+        ours = timed(seconds, "ours", solve, case, inline=True)
+        central = timed(seconds, "central", solve_central, case)
+        cost, *_ = timed(seconds, "highs", _generators().highs, grid, agents)
         if not (_is_right(ours, cost) and _is_right(central, cost)):
             wrong.append(seed)
     return seconds, wrong
 
 
-@_needs_shared
+@needs_shared
 def families(scratch: Path) -> Iterator[Row]:
     # The first solves pay for imports.
     _race("home", [0])
@@ -132,23 +132,23 @@ def _none_may_fail(work: str, find_fault: Callable[[Any], str | None], trials: l
     return Row(work, ours, "HiGHS", f"{len(faults)} wrong", "none wrong", not faults)
 
 
-@_needs_shared
+@needs_shared
 def solar_home_windows(scratch: Path) -> Iterator[Row]:
     windows = list(range(real_sites.HOME_SLOTS))
     yield _none_may_fail(f"the solar home's {len(windows):,} day-long windows, replayed", _window_fault, windows)
 
 
-@_needs_shared
+@needs_shared
 def family_seeds(scratch: Path) -> Iterator[Row]:
     trials = [(family, seed) for seed in range(SEEDS_PER_FAMILY) for family in _generators().FAMILIES]
     yield _none_may_fail(f"{len(trials)} seeds across the families, replayed", _seed_fault, trials)
 
 
-@_needs_shared
+@needs_shared
 def rye(scratch: Path) -> Iterator[Row]:
     for start, hours, cost, _ in real_sites.RYE_SPANS.values():
         seconds = Counter()
-        result = _timed(seconds, "ours", solve, real_sites.rye(DATA, start, hours), inline=True)
+        result = timed(seconds, "ours", solve, real_sites.rye(DATA, start, hours), inline=True)
         ours = f"{result.status}, {result.iterations} sweeps, {duration(seconds['ours'])}"
         gap = "" if result.net_cost is None else f"gap {abs(result.net_cost / cost - 1):.0e}"
         yield Row(f"Rye, {hours} hours", ours, f"cost {cost:,}", gap, "gap ≤ 1e-4", _is_right(result, cost))

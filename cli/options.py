@@ -16,6 +16,9 @@ def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
     return click.option("--out", type=PATH, metavar="DIR", required=required, help=purpose)
 
 
+inline = click.option("--inline", is_flag=True, help="Use one process, no sockets and a virtual clock.")
+workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
+report = click.option("--report", is_flag=True, help="Also write report.html into --out.")
 keys = click.option("--keys", type=PATH, metavar="DIR", help="Encrypt and authenticate, with keys from `keys`.")
 schedule = click.option("--schedule", type=click.Choice(SCHEDULES), help="Override admm.schedule.")
 start = click.option("--start", metavar="TIME", help="Override the grid's start, as in 2026-03-29T00:00.")

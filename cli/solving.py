@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 @click.argument("case")
 @options.out("Save result.json, schedule.csv, trace.csv and each LC's own schedule.")
 @options.start
-@click.option("--inline", is_flag=True, help="Use one process, no sockets and a virtual clock.")
-@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
+@options.inline
+@options.workers
 @options.solver
 @options.schedule
 @click.option("--verify", is_flag=True, help="Compare with the central optimum, and replay each LC's plan.")
-@click.option("--report", is_flag=True, help="Also write report.html into --out.")
+@options.report
 @options.keys
 @options.faults
 def run(case: str, out: Path | None, start: str | None, verify: bool, report: bool, **settings: Any) -> int:

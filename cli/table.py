@@ -13,6 +13,7 @@ from ..casefile.settings import labelled
 from .progress import printable
 
 Line = tuple[str, list[str]]
+Series = dict[str, list[float]]
 
 _MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
 _MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 40
@@ -23,7 +24,7 @@ _COLOURS = {"optimal": "green", "balanced": "yellow", "degraded": "yellow"}
 def show_result(result: Result) -> None:
     units = result.units
     across = result.horizon.slots <= _MOST_SLOTS_ACROSS
-    power = _largest(result.power, _MOST_AGENTS_DOWN if across else _MOST_AGENTS_ACROSS)
+    power = largest_lines(result.power, _MOST_AGENTS_DOWN if across else _MOST_AGENTS_ACROSS)
     power.append(("fixed load", [-value for value in result.fixed_load]))
     if any(result.unserved):
         power.append(("unserved", result.unserved))
@@ -72,10 +73,12 @@ def show_schedule(schedule: AgentSchedule) -> None:
     _show_table(schedule.horizon, _formatted([("power", schedule.power)]) + _formatted([("price", schedule.price)]))
 
 
-def _largest(power: dict[str, list[float]], most: int) -> list[tuple[str, list[float]]]:
+def largest_lines(power: Series, most: int, by: Series | None = None) -> list[tuple[str, list[float]]]:
+    """The rest are added up."""
     if len(power) <= most:
         return list(power.items())
-    kept = set(sorted(power, key=lambda name: -sum(map(abs, power[name])))[: most - 1])
+    sizes = by or power
+    kept = set(sorted(power, key=lambda name: -sum(map(abs, sizes[name])))[: most - 1])
     others = [values for name, values in power.items() if name not in kept]
     rest = (f"{len(others)} others", [math.fsum(slot) for slot in zip(*others, strict=True)])
     return [*((name, values) for name, values in power.items() if name in kept), rest]
@@ -84,6 +87,11 @@ def _largest(power: dict[str, list[float]], most: int) -> list[tuple[str, list[f
 def _decimals(largest: float) -> int:
     """Two, or enough to show four digits of a small number."""
     return min(max(2, 3 - math.floor(math.log10(abs(largest)))), 8) if abs(largest) > 1e-8 else 2
+
+
+def amounts(values: Sequence[float]) -> list[str]:
+    decimals = _decimals(max(map(abs, values)))
+    return [f"{value:z,.{decimals}f}" for value in values]
 
 
 def _formatted(series: Sequence[tuple[str, list[float]]]) -> list[Line]:

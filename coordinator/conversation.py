@@ -194,7 +194,8 @@ class Conversation(ABC):
             raise Malformed("`sent` must be copied from the turn")
         peer.fault, peer.busy_since = "", inf
         self._post.answered(request, plan.sent, now)
-        if plan.ties:
+        # A window with a surcharge has no ties left.
+        if plan.ties and not (request.message.window and request.message.window.surcharge):
             peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
         if request.question is not None:
             self._iterations.accept(request.batch, request.question, answers, plan.shared_costs, now)

@@ -119,8 +119,9 @@ class RollingCoordinator(Conversation):
         price, scale = state.price, last.price_scale if last else 0.0
         if result.status in FAILURES:
             price = self._seed(last).price if last else 0 * price
-        elif state.price_scale > 10 * state.least_price_scale:
-            scale = max(state.typical_price, _SCALE_KEPT * scale * (state.typical_price < scale / 3))
+        else:
+            typical = state.typical_price
+            scale = _SCALE_KEPT * scale if typical < scale / 2 else typical
         if scale and not self._window.surcharge:
             # The size of prices was not known before, so ties are still to be broken.
             self._plan(Window(self._window.step, _SURCHARGE_SHARE * scale), now)

@@ -23,6 +23,7 @@ class Span(Struct, frozen=True):
     stop: int
     folder: str
     cold: bool
+    verify: bool = False
 
     @property
     def steps(self) -> range:

@@ -14,7 +14,11 @@ from .job import Span
 
 
 def controller_for(span: Span | None) -> Callable[..., LocalController]:
-    return partial(RollingController, steps=span.steps, folder=Path(span.folder)) if span else LocalController
+    return (
+        partial(RollingController, steps=span.steps, folder=Path(span.folder), verify=span.verify)
+        if span
+        else LocalController
+    )
 
 
 def rolling_coordinator(

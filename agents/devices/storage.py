@@ -20,7 +20,6 @@ _MOST_OVERFILL = 1.25
 # The direct step discounts energy to the start, which takes digits.
 _LEAST_RETAINED = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
-_CYCLING_SHARE = 0.3
 
 
 Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
@@ -73,8 +72,8 @@ class Storage(Device):
         self.kept = (1 - spec.self_discharge) ** self._hours
         self.retained = self.kept ** np.arange(1, self.slots + 1)
         self.initial_energy = source.carried.get("energy", spec.initial_energy)
-        # Where spilling is put off, neither burning energy nor idle cycling may pay in its place.
-        self.wear_cost = spec.wear_cost + source.surcharge * (_CYCLING_SHARE + 2 * (self.drain / self.gain - 1))
+        # Where spilling is put off, burning energy must not pay in its place.
+        self.wear_cost = spec.wear_cost + source.surcharge * 2 * (self.drain / self.gain - 1)
         self.final_value = (spec.final_value or 0.0) / self._hours
         self.provides_reserve = spec.provides_reserve
         self._reserve_per_energy = spec.discharge_efficiency * 60 / spec.reserve_minutes

@@ -83,7 +83,8 @@ class Admm:
     def start_from(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
         """For a window of rolling dispatch. An LC that is lost goes by its last plan, even if the rest start cold."""
         state = self.state
-        self.lost[:], self._last_plans = lost, seed.plans if self.settings.on_outage == "hold" else None
+        self.lost[:], self._last_plans = lost, seed.plans * seed.planned if self.settings.on_outage == "hold" else None
+        state.earlier_price_scale = seed.price_scale
         if warm:
             state.plans[:] = seed.plans
             state.measure_plans()

@@ -38,6 +38,7 @@ class Parallel(Method):
         self._activity = np.zeros_like(self._sizes)
         self._shares = self._shares_by_size()
         self._present: Mask | None = None
+        self._tuned_at: Errors | None = None
 
     def _shares_by_size(self) -> Array:
         shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
@@ -109,5 +110,6 @@ class Parallel(Method):
         self._shares = _SHARE_KEPT * self._shares + (1 - _SHARE_KEPT) * wanted / wanted.sum(axis=0)
         self._activity[:] = 0
         if self.tunes_rho:
-            self.state.rho = rebalanced(self.state.rho, errors)
+            self.state.rho = rebalanced(self.state.rho, errors, self._tuned_at)
+        self._tuned_at = errors
         self._present = None

@@ -2,13 +2,14 @@
 
 | rule           | when                                                              |
 | `first`        | at the start                                                      |
+| `for_warm_start` | at the start of a later window, in place of the warm-up          |
 | `WarmUp`       | in a method's first iterations                                    |
 | `Plateaus`     | later, in Gauss–Seidel                                            |
 | `rebalanced`   | later, in the parallel schedule                                   |
 | `cost_blind`   | while feasibility is checked                                      |
 | `for_ties`     | while ties are broken                                             |
 
-A given `admm.rho` turns the first four off. Beyond these, ρ only returns with the price to an earlier `Mark`.
+A given `admm.rho` turns all but the last two off. Beyond these, ρ only returns with the price to an earlier `Mark`.
 """
 
 from typing import TYPE_CHECKING
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from .state import Errors
 
 _RANGE = (1e-60, 1e60)
-_LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.7
+_LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.3
 _WINDOW, _PROGRESS, _PLATEAU_STEP, _MOST_PLATEAUS = 3, 0.7, 4.0, 200
 _COST_BLIND, _GREATEST_COST_BLIND = 1e20, 1e58
 
@@ -77,8 +78,14 @@ class Plateaus:
         return _scaled(rho, 1 / _PLATEAU_STEP if costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
 
 
-def rebalanced(rho: float, errors: "Errors") -> float:
-    """Toward whichever stopping condition is further off."""
+def rebalanced(rho: float, errors: "Errors", before: "Errors | None") -> float:
+    """Toward whichever stopping condition is further off. Where both stand still, balance goes first."""
+    if (
+        before
+        and errors.imbalance > 1
+        and all(0.9 < now / (then or 1) < 1.1 for now, then in zip(errors, before, strict=True))
+    ):
+        return _scaled(rho, 4, 4)
     return _scaled(rho, (max(errors.imbalance, 0.3) / max(errors.price, 0.3)) ** 0.5, 2)
 
 

@@ -56,6 +56,8 @@ class State:
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._greatest_flow = 0.0
+        self.earlier_price_scale = 0.0
+        """In rolling dispatch, that of earlier windows, which still counts in one where energy is free."""
         self.measure_plans()
         self.set_price(np.zeros(self.layout.width))
         self.rho = grid.admm.rho or rho.first(self.power_scale)
@@ -73,7 +75,7 @@ class State:
     def set_price(self, price: Array) -> None:
         self.price = price
         mean = float(self.layout.by_commodity(np.abs(price)).sum(axis=1).max()) / self.layout.slots
-        self.least_price_scale = _NEGLIGIBLE_MONEY / max(self.power_scale, 1)
+        self.least_price_scale = max(_NEGLIGIBLE_MONEY / max(self.power_scale, 1), self.earlier_price_scale / 3)
         self.price_scale = max(mean, self.least_price_scale)
 
     @property

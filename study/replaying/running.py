@@ -38,6 +38,8 @@ def replay(
     until: str | datetime,
     out: str | Path | None = None,
     cold: bool = False,
+    baselines: bool = False,
+    verify: bool = False,
     inline: bool = False,
     workers: int | None = None,
     solver: Solver = DEFAULT_SOLVER,
@@ -66,8 +68,10 @@ def replay(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
         span = _span_of(case, start, until, folder / STATE_FOLDER, cold)
+        span = replace(span, verify=verify)
         stack.enter_context(sole_use_of(folder))
-        done = _resume(span, _identity(case, [span.origin, span.first, cold, solver, workers, plan]), observer)
+        shaping = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
+        done = _resume(span, _identity(case, [*shaping, str(faults)]), observer)
         if done < span.stop:
             with (progress or (lambda *_: nullcontext(lambda: None)))(done - span.first, len(span.steps)) as advance:
 
@@ -86,6 +90,10 @@ def replay(
                     launch(case, plan, keys=None if keys is None else Path(keys), out=None, **options)
         found = settle(case, span, solver)
         found.seconds = time.monotonic() - started
+        if baselines:
+            from .baselines import compare
+
+            compare(case, span, found)
         if out is not None:
             found.save(folder)
     return found

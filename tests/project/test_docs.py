@@ -7,7 +7,7 @@ import msgspec
 import paper
 import pytest
 from commands import microdispatch
-from manual import ROOT, follow, page
+from manual import BLOCK, ROOT, follow, page
 from microdispatch import study
 from microdispatch.casefile import settings
 from microdispatch.protocol import faults, messages
@@ -74,3 +74,9 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
                 assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert [path.name for path in pages if f"docs/{path.name}" not in readme] == []
+
+
+def test_replay(tmp_path):
+    (shown,) = [text for _, language, text in BLOCK.findall(page("replay.md")) if language == "text"]
+    assert shown in follow("replay.md", tmp_path)
+    assert [key for key in study.Replay.__struct_fields__ if f"`{key}`" not in page("replay.md")] == []

@@ -43,3 +43,9 @@ def test_the_solar_homes_whole_month(shared_data, way):
 @pytest.mark.parametrize("first_slot", range(0, HOME_SLOTS, 181))
 def test_a_day_of_the_solar_home(shared_data, first_slot):
     assert_costs(SCHEDULES[first_slot % 2], *home_window(shared_data, first_slot))
+
+
+def test_days_of_the_solar_home_in_closed_loop_cost_what_a_loop_over_highs_does(shared_data):
+    found = real_sites.replay_home(shared_data, 6, {"mean_of_days": 30})
+    assert found.statuses == {"optimal": 6 * 48}
+    assert found.net_cost == pytest.approx(real_sites.home_by_highs(shared_data, 6), rel=0.01)

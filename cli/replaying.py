@@ -1,0 +1,92 @@
+"""The command that replays a span."""
+
+import signal
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..casefile.errors import CaseError, RunError, listing, printable
+from . import options
+
+if TYPE_CHECKING:
+    from ..casefile.replay_result import Replay
+    from ..casefile.result import Iteration, Notice
+
+_BASELINES = {"no_control": "no control", "simple_rule": "a simple rule", "perfect_foresight": "perfect foresight"}
+
+
+@click.command()
+@click.argument("case")
+@click.option("--start", metavar="TIME", help="The first slot, as in 2026-03-29T00:00.  [default: the grid's start]")
+@click.option("--until", metavar="TIME", required=True, help="When the last slot ends.")
+@options.out("Save replay.json and replay.csv. An unfinished replay there is resumed.")
+@click.option("--cold", is_flag=True, help="Start each window afresh, not from the last plan.")
+@click.option("--baselines/--no-baselines", default=True, help="Compare with no control, a rule and foresight.")
+@options.inline
+@options.workers
+@options.solver
+@options.schedule
+@click.option("--verify", is_flag=True, help="Replay each window's plan against its LC's own limits.")
+@options.report
+@options.keys
+@options.faults
+def replay(case: str, out: Path | None, report: bool, **settings: Any) -> None:
+    """Plan again at every slot of a past span, and add up the bill."""
+    from ..agents.carrier import BREACH
+    from ..runtime.case import open_case
+    from ..study.replaying import running
+    from .progress import counting
+
+    def tell(news: "Iteration | Notice") -> None:
+        if text := getattr(news, "text", None):
+            click.echo(printable(text), err=True)
+
+    if report and out is None:
+        raise CaseError("--report: give --out DIR too, as the place to write it")
+    # Unwind, so that the children are gone before this process is.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    found = running.replay(open_case(case), out=out, observer=tell, progress=partial(counting, "slots"), **settings)
+    _show(found)
+    if out:
+        click.echo(f"wrote replay.json and replay.csv to {out}")
+    if report and out:
+        from ..report.replay_report import write_replay_report
+
+        click.echo(f"wrote {write_replay_report(out)}")
+    if settings["verify"]:
+        if broken := [text for text in found.warnings if BREACH in text]:
+            raise RunError(printable(listing(broken)))
+        click.echo("replayed: each window's plan keeps within its LC's own limits")
+
+
+def _show(found: "Replay") -> None:
+    from ..casefile.columns import aligned
+    from ..casefile.settings import labelled
+    from .table import amounts, largest_lines, show_warnings
+
+    horizon, units, hours = found.horizon, found.units, found.horizon.slot_hours
+    statuses = ", ".join(f"{count:,} {status}" for status, count in found.statuses.items())
+    click.echo(f"\n{horizon.slots:,} slots from {horizon.start}: {statuses}; {found.iterations:,} iterations\n")
+
+    costs = dict(largest_lines(found.cost, 20, by=found.power))
+    rows = [
+        (name, hours * sum(max(value, 0) for value in power), hours * sum(max(-value, 0) for value in power), sum(cost))
+        for (name, power), cost in zip(largest_lines(found.power, 20), costs.values(), strict=True)
+    ]
+    names, *figures = zip(*rows, strict=True)
+    heads = ["LC", labelled("gave", units.energy), labelled("took", units.energy), labelled("cost", units.money)]
+    table = [heads, *zip(names, *map(amounts, figures), strict=True)]
+    bills = {"this replay": found.net_cost}
+    bills |= {title: bill for key, title in _BASELINES.items() if (bill := found.baselines.get(key)) is not None}
+    days = horizon.slots * hours / 24
+    daily = amounts([bill / days for bill in bills.values()])
+    comparison = [
+        [labelled("net cost", units.money), "in all", "a day"],
+        *zip(bills, amounts([*bills.values()]), daily, strict=True),
+    ]
+    for rows in (table, comparison):
+        click.echo("\n".join(aligned([[printable(cell) for cell in row] for row in rows], gap=3)) + "\n")
+    show_warnings(found.warnings)
