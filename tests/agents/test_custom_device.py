@@ -53,7 +53,7 @@ def test_series_arrive_as_arrays(case_with, solver):
     [
         {"low": 1, "high": 2},
         {"file": "model.bin"},
-        {"file": "limits.csv", "column": "amps", "skip_rows": 2},
+        {"file": "limits.csv", "column": "amps", "junk_lines": 2},
         {"daily": 5},
         {"daily": {"limit": 5}},
         {"inner": {"daily": {"00:00": 1}}},
