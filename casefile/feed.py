@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .errors import CaseError
 from .horizon import Horizon
@@ -46,20 +47,28 @@ class _Own(NamedTuple):
 
 
 class _Earlier(NamedTuple):
-    """A row for each slot, and a column for each day that it is moved back, from 1."""
+    """A row for each slot, and a column for each day that it is moved back, from 1.
+
+    `runs` views each row's values as runs of days. `is_plain` says that none is skipped, filled, missing or known late.
+    """
 
     starts: Array
     moved: Array
     skipped: Flags
     sample: Sample
+    runs: Array
+    is_plain: bool
 
 
 class Past(NamedTuple):
-    """A row for each slot and a column for each day, latest first. `skipped` marks times that the clocks left out."""
+    """A row for each slot and a column for each day, latest first. `starts` are of the first column.
+
+    `skipped` marks times that the clocks left out. It is None if there are none, and no value is NaN.
+    """
 
     values: Array
-    skipped: Flags
     starts: Array
+    skipped: Flags | None = None
 
 
 class Feed:
@@ -116,15 +125,18 @@ class Feed:
         block, place = self._earlier[days].at(step)
         start, reach = block.starts[place], block.moved.shape[1]
         too_late = block.moved[place : place + self._slots, : reach - days] > start - self.track.seconds + INSTANT
-        lags = too_late.sum(axis=1)
-        firsts = reach * np.arange(place, place + self._slots) + (lags.max() if together else lags)
-        cells = firsts[:, None] + np.arange(days)
-        values = block.sample.values.take(cells)
-        values[block.sample.known.take(cells) > start] = np.nan
+        rows, lags = np.arange(place, place + self._slots), too_late.sum(axis=1)
+        if together:
+            lags[:] = lags.max()
+        values, starts = block.runs[rows, lags], block.moved[rows, lags]
         warnings += self.track.warnings
+        if block.is_plain:
+            return Past(values, starts)
+        cells = (reach * rows + lags)[:, None] + np.arange(days)
+        values[block.sample.known.take(cells) > start] = np.nan
         if self.table.fill and (block.sample.filled.take(cells) & np.isfinite(values)).any():
             warnings.append(self._filled_in)
-        return Past(values, block.skipped.take(cells), block.moved.take(firsts))
+        return Past(values, starts, block.skipped.take(cells))
 
     @cached_property
     def _filled_in(self) -> str:
@@ -139,7 +151,7 @@ class Feed:
         sample = track.sample(starts)
         values, missing = sample.values.copy(), np.flatnonzero(np.isnan(sample.values))
         if not track.has_holes and len(missing):
-            raise self._missing(starts[missing[0]])
+            raise self._missing(starts[missing].min())
         # Days after the end of the data need not be searched.
         back = np.maximum((starts - track.span[1]) // DAY, 1).astype(np.intp) if len(missing) else missing
         while len(missing := missing[starts[missing] - DAY * (back[missing] - 1) >= track.span[0]]):
@@ -161,6 +173,11 @@ class Feed:
             moved, skipped = days_earlier(starts[:, None], np.arange(1, reach + 2), track.origin.timezone)
             # A time that the clocks skipped has the value of the day before.
             sample = track.sample(np.where(skipped[:, :-1], moved[:, 1:], moved[:, :-1]))
-            return _Earlier(starts, moved[:, :-1].copy(), skipped[:, :-1].copy(), sample)
+            moved, skipped = moved[:, :-1], skipped[:, :-1].copy()
+            is_odd = skipped | sample.filled | np.isnan(sample.values) | (sample.known > moved + track.seconds)
+            runs = sliding_window_view(sample.values, days, axis=1)
+            return _Earlier(
+                starts, moved, skipped, sample, runs, not is_odd[moved < starts[self._block_steps - 1]].any()
+            )
 
         return _Blocks(read, self._block_steps)

@@ -11,7 +11,7 @@ from .tables.spec import SeriesFile
 
 _NOT_GIVEN = "\0"
 _DAILY_KEYS = ("daily", "weekend", "scale", "offset", "ahead")
-_FORECAST_KEYS = ("mean_of_days",)
+_FORECAST_KEYS = ("mean_of_days", "half_life_days")
 MOST_DAYS = 3660
 
 
@@ -57,6 +57,7 @@ class Ahead(PlainTable, frozen=True, kw_only=True):
     """What is known of a series beforehand: another table, or with `mean_of_days` a forecast from its own past."""
 
     mean_of_days: Annotated[int, msgspec.Meta(ge=1, le=MOST_DAYS)] | None = None
+    half_life_days: Annotated[float, msgspec.Meta(ge=0.1)] | None = None
 
     def __post_init__(self) -> None:
         if self.mean_of_days is not None:

@@ -79,10 +79,12 @@ class Source:
     def series(self, key: str, value: Series, *, at_least: float | None = None) -> Array:
         if not isinstance(value, SeriesTable):
             values = self._inline(key, value)
-        elif value.ahead is not None and not self.hindsight:
-            values = self._foreseen(key, value, value.ahead)
-        else:
+        elif value.ahead is None:
             values = self._own(key, value)
+        elif self.hindsight:
+            values = self._in_hindsight(key, value)
+        else:
+            values = self._foreseen(key, value, value.ahead)
         if at_least is not None and not values.min() >= at_least:
             self.require(values >= at_least, key, f"must be at least {at_least:g}, not {{}}", values)
         return values
@@ -95,7 +97,7 @@ class Source:
         if not 1 <= days <= MOST_DAYS:
             raise self.error(key, f"the number of past days must be from 1 to {MOST_DAYS:,}, not {days}")
         if self.hindsight:
-            return np.tile(self._own(key, table), (days, 1))
+            return np.tile(self._in_hindsight(key, table), (days, 1))
         with self._fed(key, table) as (feed, warnings):
             rows = (past := feed.past(self.step, days, warnings, together=True)).values.T
             if self.is_rolling:
@@ -139,6 +141,14 @@ class Source:
         self.warn(key, reading.warnings)
         return values
 
+    def _in_hindsight(self, key: str, table: PlainTable) -> Array:
+        """The present slot stays as it was measured, so that what is compared with a replay meets the same values."""
+        values = self._own(key, table)
+        if self.is_rolling:
+            with self._fed(key, table) as (feed, _):
+                values[0] = self._present(feed, [])
+        return values
+
     def _foreseen(self, key: str, table: SeriesTable, ahead: float | list[float] | Ahead) -> Array:
         if isinstance(ahead, Ahead) and ahead.mean_of_days:
             return self._forecast(key, table, ahead, ahead.mean_of_days)
@@ -164,8 +174,8 @@ class Source:
     def _forecast(self, key: str, table: SeriesTable, ahead: Ahead, days: int) -> Array:
         with self._fed(key, table) as (feed, warnings):
             past = feed.past(self.step, days, warnings)
-            is_short = np.isnan(past.values).any()
-            if past.skipped.any():
+            is_short = past.skipped is not None and np.isnan(past.values).any()
+            if past.skipped is not None and past.skipped.any():
                 # Such a day has no say, unless it is the only one.
                 others = np.where(past.skipped, np.nan, past.values)
                 past.values[past.skipped & np.isfinite(others).any(axis=1, keepdims=True)] = np.nan
@@ -183,7 +193,8 @@ class Source:
         if self.is_rolling:
             return values
         counts = sorted({int(count(np.isfinite(past.values).sum(axis=1))) for count in (np.min, np.max)})
-        return self.note(key, values, f"{feed.track.name}, the mean of {' to '.join(map(str, counts))} past days")
+        mean = "the mean" if ahead.half_life_days is None else "the weighted mean"
+        return self.note(key, values, f"{feed.track.name}, {mean} of {' to '.join(map(str, counts))} past days")
 
     def _present(self, feed: Feed, warnings: list[str]) -> float:
         feed.require_present_slots(measured=True)

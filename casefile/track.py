@@ -43,7 +43,7 @@ class Track(ABC):
         self.zero, self.seconds = datetime.fromisoformat(origin.start).timestamp(), 60 * origin.slot_minutes
 
     def starts(self, first: int, count: int) -> Array:
-        return self.zero + np.round(self.seconds * np.arange(first, first + count), 3)
+        return self.zero + (self.seconds * np.arange(first, first + count, dtype=np.float64)).round(3)
 
     def time_text(self, instant: float) -> str:
         return f"{datetime.fromtimestamp(instant, ZoneInfo(self.origin.timezone)):%Y-%m-%d %H:%M}"
