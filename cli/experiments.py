@@ -52,11 +52,12 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     "--actuals",
     multiple=True,
     metavar="[LC=]FILE[#COLUMN]",
-    help="Use measured output: a row per scenario, or a series. Repeat it for each LC, or name a TOML file of them.",
+    help="Use measured output or consumption: a row per scenario, or a series. Repeat it for each LC, or name a TOML "
+    "file of them. A price that has samples is LC.buy_price or LC.sell_price.",
 )
 @click.option("--each-day", is_flag=True, help="Make a scenario of every day in a series of actuals.")
 def evaluate(case: str, folder: Path, **settings: Any) -> None:
-    """Cost the schedule in DIR on wind and sun that it was not planned on.
+    """Cost the schedule in DIR on weather, demand and prices that it was not planned on.
 
     For an ordinary plant, show the energy by which it falls short of its plan.
     """

@@ -11,7 +11,14 @@ from .figures import PALETTE
 _NAMED_AMONG_MANY = 6
 _RANK_ENDS = (20, 60, 200)
 _GREYS = ("#66727f", "#8d98a4", "#b2bac3", "#d3d8de")
-_KIND_COLOURS = {"solar": "#F0E442", "wind": "#56B4E9", "storage": "#009E73", "generator": "#D55E00", "grid": "#0072B2"}
+_KIND_COLOURS = {
+    "solar": "#F0E442",
+    "wind": "#56B4E9",
+    "storage": "#009E73",
+    "generator": "#D55E00",
+    "grid": "#0072B2",
+    "demand": "#CC79A7",
+}
 
 
 @dataclass(frozen=True)

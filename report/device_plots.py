@@ -1,4 +1,4 @@
-"""Pictures of what only an LC knows: a battery's charge, and the output that wind or solar expects."""
+"""Pictures of what only an LC knows: a battery's charge, and the output or consumption that it expects."""
 
 import math
 
@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from ..agents.scenarios.sources import FAN_PERCENTILES
 from ..casefile.result import Result
+from ..casefile.source import Array
 from ..study.members import DeviceData
 from .figures import INK, PALETTE, axis_title, label, new_figure, panel_title
 from .slot_axis import SlotAxis
 
 MOST_PANELS = 6
-_FAN = [f"output_p{percent}" for percent in FAN_PERCENTILES]
 
 
 def batteries(devices: list[DeviceData]) -> list[DeviceData]:
@@ -23,9 +23,18 @@ def batteries(devices: list[DeviceData]) -> list[DeviceData]:
 
 
 def renewables(devices: list[DeviceData]) -> list[DeviceData]:
-    """Largest first."""
-    plants = [device for device in devices if all(key in device.details for key in _FAN)]
-    return sorted(plants, key=lambda device: -device.details["output_p95"].sum())
+    """Wind, solar and demands, largest first."""
+    return sorted(filter(_fan, devices), key=lambda device: -_fan(device)[-1].sum())
+
+
+def _is_demand(device: DeviceData) -> bool:
+    return "consumption_p50" in device.details
+
+
+def _fan(device: DeviceData) -> list[Array]:
+    """The percentiles of its scenarios, if it has any."""
+    keys = [f"{'consumption' if _is_demand(device) else 'output'}_p{percent}" for percent in FAN_PERCENTILES]
+    return [device.details[key] for key in keys] if device.details.keys() >= set(keys) else []
 
 
 def draw_batteries(result: Result, devices: list[DeviceData]) -> Figure:
@@ -46,12 +55,14 @@ def draw_batteries(result: Result, devices: list[DeviceData]) -> Figure:
 def draw_renewables(result: Result, devices: list[DeviceData]) -> Figure:
     slots = SlotAxis(result.horizon)
     figure, panels = _panels(slots, devices)
+    demands = [_is_demand(device) for _, device in panels]
+    spread = "Consumption" if all(demands) else "Scenarios" if any(demands) else "Output"
     for axes, device in panels:
-        lowest, low, median, high, highest = (device.details[key] for key in _FAN)
-        slots.band(axes, lowest, highest, color="#d3e9f8", label="Output, 5–95%")
+        lowest, low, median, high, highest = _fan(device)
+        slots.band(axes, lowest, highest, color="#d3e9f8", label=f"{spread}, 5–95%")
         slots.band(axes, low, high, color="#98ccef", label="25–75%")
         slots.line(axes, median, color=PALETTE[0], linewidth=1.0, label="Median")
-        slots.line(axes, device.power, color=PALETTE[3], label="Commitment")
+        slots.line(axes, -device.power if _is_demand(device) else device.power, color=PALETTE[3], label="Commitment")
         if "output" in device.details:
             style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (3, 1.5))}
             slots.line(axes, device.details["output"], label="Counted on", **style)

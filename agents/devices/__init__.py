@@ -1,6 +1,7 @@
 """A file for each kind of device. Importing it here registers it."""
 
 from . import custom as custom
+from . import demand as demand
 from . import generator as generator
 from . import grid_connection as grid_connection
 from . import load as load

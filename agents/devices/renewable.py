@@ -10,7 +10,8 @@ from ...protocol.rows import Row
 from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
 from ..kinds import kind
 from ..parts.promise import Promise
-from ..scenarios.keys import OutputSpec
+from ..parts.risk import RiskSpec
+from ..scenarios.keys import OutputSpec, Price
 from ..scenarios.sources import read_scenarios
 from ..steps.supply import SupplyCurve
 
@@ -22,10 +23,12 @@ class RenewableSpec(OutputSpec, frozen=True):
     """[power] caps a plant's power, as an inverter does, or the promise. Default: none; required with prices"""
     min_power: Series = 0.0
     """[power] a plant gives at least this, or all its output if that is less. With prices, the least promise"""
-    buy_price: Series | None = None
-    """[price] of what it lacks to keep its promise"""
-    sell_price: Series | None = None
-    """[price] of what it has over; not above `buy_price`"""
+    buy_price: Price | None = None
+    """[price, series] of what it lacks to keep its promise. Or [`{ samples = … }`](wind.md#uncertain-prices)"""
+    sell_price: Price | None = None
+    """[price, series] of what it has over, likewise; not above `buy_price`"""
+    risk: RiskSpec | None = None
+    """with prices, [`{ level, weight }`](wind.md#risk): how much its costliest scenarios weigh"""
     curtail: bool | None = None
     """a plant may spill, rather than give all its output up to `max_power`. With prices, it spills a surplus rather
     than sell at a loss, and all its output when it is paid to buy. Default: true; with prices, false"""
@@ -37,13 +40,25 @@ class RenewableSpec(OutputSpec, frozen=True):
 @kind("wind", RenewableSpec)
 @kind("solar", RenewableSpec)
 def build_renewable(spec: RenewableSpec, source: Source) -> Device:
-    return (Plant if spec.buy_price is None and spec.sell_price is None else Promise)(spec, source)
+    if spec.buy_price is None and spec.sell_price is None:
+        return Plant(spec, source)
+    if spec.buy_price is None or spec.sell_price is None:
+        missing, given = ("buy_price", "sell_price") if spec.buy_price is None else ("sell_price", "buy_price")
+        raise source.error(missing, f"this key is required with {given}; or give neither, for an ordinary plant")
+    if spec.confidence is not None:
+        raise source.error("confidence", "is for an ordinary plant; remove it, or both buy_price and sell_price")
+    if spec.max_power is None:
+        raise source.error("max_power", "this key is required with buy_price and sell_price")
+    limits, prices = (spec.min_power, spec.max_power), (spec.buy_price, spec.sell_price)
+    return Promise(spec, source, limits=limits, prices=prices, risk=spec.risk, curtail=bool(spec.curtail))
 
 
 class Plant(Device, Stepper):
     """Gives up to the output that it counts on, at no cost, and spills the rest. Negative output must be drawn."""
 
     def __init__(self, spec: RenewableSpec, source: Source) -> None:
+        if spec.risk is not None:
+            raise source.error("risk", "needs buy_price and sell_price; an ordinary plant takes `confidence` instead")
         self.slots = source.horizon.slots
         if spec.max_power is None:
             self.min_power, self.max_power = source.series("min_power", spec.min_power, at_least=0), np.inf
@@ -51,7 +66,7 @@ class Plant(Device, Stepper):
             self.min_power, self.max_power = source.limits(spec.min_power, spec.max_power, at_least=0)
         self.scenarios = read_scenarios(spec, source)
         if spec.confidence is None:
-            self.output = self.scenarios.for_mean.mean(axis=0)
+            self.output = self.scenarios.mean
         else:
             self.output = self.scenarios.reached_by(spec.confidence)
         self.may_spill = spec.curtail is not False

@@ -1,19 +1,71 @@
-"""The keys that say where uncertain output comes from."""
+"""The keys that say where uncertain output, consumption and prices come from."""
 
-from typing import Annotated
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any
 
 from msgspec import Meta
 
-from ...casefile.checking import Record
+from ...casefile.checking import KeyFault, Record
+from ...casefile.series_table import MOST_DAYS, SeriesTable
 from ...casefile.settings import NonNegative, Points, Positive
 from ...casefile.source import Series
-from ...casefile.tables.spec import TableFile, TimedFile
+from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
 from ..kinds import DeviceSpec
 
 Correlation = Annotated[float, Meta(ge=-1, le=1)]
 Count = Annotated[int, Meta(ge=1)]
 Share = Annotated[float, Meta(ge=0, le=1)]
-Samples = Annotated[list[list[float]], Meta(min_length=1)] | TableFile
+
+
+def _keys_given(table: SeriesTable) -> list[str]:
+    defaults = zip(SeriesTable.__struct_fields__, SeriesTable.__struct_defaults__, strict=True)
+    return [key for key, default in defaults if getattr(table, key) not in (default, {})]
+
+
+def _refuse_others(table: SeriesTable, allowed: Collection[str], cause: str) -> None:
+    for key in _keys_given(table):
+        if key not in allowed:
+            raise KeyFault(key, cause)
+
+
+class SamplesTable(SeriesTable, frozen=True, kw_only=True):
+    """A table with a row for each scenario or, with `past_days`, a series of which each day is a scenario."""
+
+    past_days: Annotated[int, Meta(ge=1, le=MOST_DAYS)] | None = None
+
+    def __post_init__(self) -> None:
+        _refuse_others(self, SeriesFile.__struct_fields__, "is not a key of samples, which come from a `file`")
+        if "file" not in _keys_given(self):
+            raise KeyFault("file", "this key is required")
+        if self.past_days is None:
+            cause = "is a key of a series; to make a scenario of each of its last days, add `past_days`"
+            _refuse_others(self, TableFile.__struct_fields__, cause)
+
+    @classmethod
+    def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
+        return [*SeriesFile.__struct_fields__, "past_days"]
+
+
+Samples = Annotated[list[list[float]], Meta(min_length=1)] | SamplesTable
+
+
+class PriceTable(SeriesTable, frozen=True, kw_only=True):
+    """A series or, with `samples`, a price for each scenario."""
+
+    samples: Samples | None = None
+
+    def __post_init__(self) -> None:
+        if self.samples is None:
+            super().__post_init__()
+        else:
+            _refuse_others(self, (), "cannot stand beside `samples`; the keys of a file go inside it")
+
+    @classmethod
+    def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
+        return ["samples", *SeriesTable.keys_beside(table)]
+
+
+Price = float | list[float] | PriceTable
 
 
 class PowerCurveFile(TableFile, frozen=True, kw_only=True):
@@ -63,17 +115,24 @@ class HistorySpec(Record, frozen=True):
     """[power] past forecasts: the keys of a [series](series.md), less `column`"""
     actuals: TimedFile
     """[power] what came about, likewise"""
-    farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)]
+    farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)] | None = None
     """tables with the keys below"""
+    column: str | None = None
+    """instead of `farms`: one column of both tables, with no upper limit, as for a `demand`"""
+
+    def __post_init__(self) -> None:
+        if self.farms is None and self.column is None:
+            raise KeyFault("farms", "this key is required, or else `column`")
+        if self.farms is not None and self.column is not None:
+            raise KeyFault("column", "cannot go with `farms`, which name their own columns")
 
 
-class OutputSpec(DeviceSpec, frozen=True, kw_only=True):
+class ScenarioSpec(DeviceSpec, frozen=True, kw_only=True):
     forecast: Series | None = None
     """[power] one scenario, taken as certain"""
     samples: Samples | None = None
-    """[power] a list of rows, or `{ file = "w.csv" }`: a row for each scenario and a column for each slot"""
-    farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
-    """[a statistical model](#farms-a-statistical-model)"""
+    """[power] a list of rows, or `{ file = "w.csv" }`: a row for each scenario and a column for each slot. Or
+    [past days of a series](#past-days-of-a-series)"""
     history: HistorySpec | None = None
     """[past forecasts and actuals](#history-past-forecasts-and-actuals)"""
     seed: Annotated[int, Meta(ge=0)] = 0
@@ -82,5 +141,10 @@ class OutputSpec(DeviceSpec, frozen=True, kw_only=True):
     """how many are drawn for the E|R − W| term, or for a plant's `confidence`"""
     mean_sample_count: Count = 20_000
     """how many for E W, which a plant counts on; with prices it shifts the cost but not the schedule"""
+
+
+class OutputSpec(ScenarioSpec, frozen=True, kw_only=True):
+    farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
+    """[a statistical model](#farms-a-statistical-model)"""
     farm_correlation: Correlation | list[list[Correlation]] = 0.0
     """one number for every pair of `farms`, or a matrix"""

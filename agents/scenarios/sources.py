@@ -1,26 +1,47 @@
-"""Where a wind or solar LC's output comes from."""
+"""Where the scenarios of an output, a consumption or a price come from."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.source import Array, Source
-from .keys import OutputSpec
+from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
+from .memory import remembered
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
 FAN_PERCENTILES = (5, 25, 50, 75, 95)
+ORIGINS = ("samples", "forecast", "farms", "history")
+_UNMEASURED = (
+    "these scenarios have no measured present value, so each slot is carried out and costed on them; to follow what "
+    "really happened, give a series with `past_days`, or a `forecast` with `ahead`"
+)
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A row per scenario, a column per slot. `sampler` draws more, where there is a model to draw from."""
+    """A row per scenario, a column per slot."""
 
     samples: Array
-    for_mean: Array
     sampler: Sampler | None = None
+    """Draws more, where there is a model to draw from."""
+    more_for_mean: Callable[[], Array] | None = None
+    past_of: SamplesTable | None = None
+    """The series whose past days they are."""
+    knows_present: bool = False
+    """Whether, in rolling dispatch, their first slot is what really happens."""
+
+    @cached_property
+    def for_mean(self) -> Array:
+        """Drawn only when needed, since they are many."""
+        return self.more_for_mean() if self.more_for_mean else self.samples
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.for_mean.mean(axis=0)
 
     def reached_by(self, share: float) -> Array:
         """Per slot, the highest output that at least this share of the scenarios reach."""
@@ -28,51 +49,84 @@ class Scenarios:
         reaching = math.ceil(share * len(self.samples) * (1 - 1e-12))
         return np.sort(self.samples, axis=0)[-reaching].copy()
 
-    def fan(self) -> dict[str, Array]:
+    def fan(self, quantity: str = "output") -> dict[str, Array]:
         if len(self.samples) == 1:
             fan = self.samples.repeat(len(FAN_PERCENTILES), axis=0)
         else:
             fan = np.percentile(self.samples, FAN_PERCENTILES, axis=0)
-        return {f"output_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
+        return {f"{quantity}_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
 
 
-def read_scenarios(spec: OutputSpec, source: Source) -> Scenarios:
-    given = [key for key in ("samples", "forecast", "farms", "history") if getattr(spec, key) is not None]
+def read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
+    *others, last = origins = [key for key in ORIGINS if key in spec.__struct_fields__]
+    given = [key for key in origins if getattr(spec, key) is not None]
     if len(given) != 1:
         found = f", not {' and '.join(given)}" if given else ""
-        raise source.error(given[-1] if given else "samples", f"give one of samples, forecast, farms or history{found}")
-    if spec.farms is not None:
-        from .wind_model import WindModel
-
-        return _drawn(WindModel(spec.farms, spec.farm_correlation, source).draw, spec, source)
+        raise source.error(given[-1] if given else "samples", f"give one of {', '.join(others)} or {last}{found}")
+    if spec.samples is not None:
+        return read_samples("samples", spec.samples, source)
+    if spec.forecast is not None:
+        return Scenarios(source.series("forecast", spec.forecast)[None, :], knows_present=True)
     if spec.history is not None:
         from .wind_history import WindHistory
 
-        return _drawn(WindHistory(spec.history, source.within("history")).draw, spec, source)
-    samples = _listed(spec, source) if spec.forecast is None else source.series("forecast", spec.forecast)[None, :]
-    return Scenarios(samples, samples)
+        history = WindHistory(spec.history, source.within("history"))
+        scenarios = _drawn(history.draw, spec, source, knows_present=history.knows_present)
+    else:
+        assert isinstance(spec, OutputSpec)
+        scenarios = _of_farms(spec, source)
+    _warn_if_unmeasured(given[0], scenarios, source)
+    return scenarios
 
 
-def _drawn(sampler: Sampler, spec: OutputSpec, source: Source) -> Scenarios:
+def read_samples(key: str, samples: Samples, source: Source) -> Scenarios:
+    if isinstance(samples, SamplesTable) and samples.past_days is not None:
+        return Scenarios(source.past_days(key, samples, samples.past_days), past_of=samples, knows_present=True)
+    rows = remembered(source, key, lambda: _listed(key, samples, source))
+    if source.is_rolling:
+        rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
+    scenarios = Scenarios(rows, knows_present=len(rows) == 1)
+    _warn_if_unmeasured(key, scenarios, source)
+    return scenarios
+
+
+def _warn_if_unmeasured(key: str, scenarios: Scenarios, source: Source) -> None:
+    if source.is_rolling and not scenarios.knows_present:
+        source.warn(key, [_UNMEASURED])
+
+
+def _of_farms(spec: OutputSpec, source: Source) -> Scenarios:
+    from .wind_model import WindModel
+
+    farms = spec.farms or []
+
+    def draw() -> Scenarios:
+        return _drawn(WindModel(farms, spec.farm_correlation, source).draw, spec, source)
+
+    # With only the climate known, every window would draw the same.
+    return remembered(source, "farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
+
+
+def _drawn(sampler: Sampler, spec: ScenarioSpec, source: Source, *, knows_present: bool = False) -> Scenarios:
     most = MAX_SAMPLE_VALUES // source.horizon.slots
     if spec.sample_count > most:
         raise source.error("sample_count", f"is {spec.sample_count:,}; with these slots the limit is {most:,}")
     generator = np.random.default_rng(spec.seed)
     samples = sampler(spec.sample_count, generator)
     mean_count = min(spec.mean_sample_count, most)
-    return Scenarios(samples, sampler(mean_count, generator) if mean_count > spec.sample_count else samples, sampler)
+    more = (lambda: sampler(mean_count, generator)) if mean_count > spec.sample_count else None
+    return Scenarios(samples, sampler, more, knows_present=knows_present)
 
 
-def _listed(spec: OutputSpec, source: Source) -> Array:
-    slots = source.horizon.slots
-    if isinstance(spec.samples, list):
-        for number, row in enumerate(spec.samples, start=1):
+def _listed(key: str, samples: Samples, source: Source) -> Array:
+    slots = (source.records.origin if source.records else source.horizon).slots
+    if isinstance(samples, list):
+        for number, row in enumerate(samples, start=1):
             if len(row) != slots:
-                raise source.error(f"samples[{number}]", f"has {len(row)} values, but the grid has {slots} slots")
-        return np.array(spec.samples, dtype=float)
+                raise source.error(f"{key}[{number}]", f"has {len(row)} values, but the grid has {slots} slots")
+        return np.array(samples, dtype=float)
     from ...casefile.tables.read import read_matrix
 
-    assert spec.samples is not None
-    with source.reading("samples"):
-        reading = read_matrix(spec.samples, source.folder, slots)
-    return source.note("samples", reading.values, reading.description)
+    with source.reading(key):
+        reading = read_matrix(samples, source.folder, slots)
+    return source.note(key, reading.values, reading.description)

@@ -1,4 +1,4 @@
-"""Wind output from past forecast errors.
+"""Output or consumption from past forecast errors.
 
 A scenario is today's forecast plus the errors of one past day, taken whole and from all farms together, which keeps
 their correlation in time and between the farms.
@@ -13,7 +13,9 @@ from ...casefile.series_table import SeriesTable
 from ...casefile.source import Array, Source
 from ...casefile.tables.read import read_history
 from ...casefile.tables.spec import TimedFile
-from .keys import HistorySpec
+from .archive import Archive
+from .keys import HistoryFarmSpec, HistorySpec
+from .memory import remembered
 
 LEAST_DAYS = 10
 
@@ -21,25 +23,35 @@ LEAST_DAYS = 10
 class WindHistory:
     def __init__(self, spec: HistorySpec, source: Source) -> None:
         horizon = source.horizon
-        columns = [farm.column for farm in spec.farms]
+        farms = spec.farms or [HistoryFarmSpec(column=spec.column or "", capacity=np.inf)]
+        columns = [farm.column for farm in farms]
+        if source.hindsight:
+            came = [source.series(f"actuals.{column}", _column_of(spec.actuals, column)) for column in columns]
+            self._totals, self.knows_present = np.sum(came, axis=0)[None, :], True
+            return
         forecasts = _windows("forecasts", spec.forecasts, columns, source)
         actuals = _windows("actuals", spec.actuals, columns, source)
         days = sorted(forecasts.keys() & actuals.keys())
-        if horizon.start is not None:
+        if horizon.start is not None and not source.is_rolling:
             # The planned day's own outcome would not have been known.
             start, length = datetime.fromisoformat(horizon.start), timedelta(hours=horizon.slots * horizon.slot_hours)
             days = [day for day in days if abs(day - start) >= length]
         if len(days) < LEAST_DAYS:
-            cause = f"shares {len(days)} whole days with forecasts, besides the planned one; {LEAST_DAYS} are needed"
+            which = "before" if source.is_rolling else "besides"
+            cause = f"shares {len(days)} whole days with forecasts, {which} the planned one; {LEAST_DAYS} are needed"
             raise source.error("actuals", cause)
         today = []
-        for number, farm in enumerate(spec.farms, start=1):
-            in_file = SeriesTable(column=farm.column, **msgspec.structs.asdict(spec.forecasts))
-            today.append(
-                source.series(f"farms[{number}].forecast", in_file if farm.forecast is None else farm.forecast)
-            )
-        capacities = np.array([[farm.capacity] for farm in spec.farms])
-        self.by_farm = np.array([(np.array(today) + actuals[day] - forecasts[day]).clip(0, capacities) for day in days])
+        for number, farm in enumerate(farms, start=1):
+            key = f"farms[{number}].forecast" if spec.farms else "forecasts"
+            forecast = _column_of(spec.forecasts, farm.column) if farm.forecast is None else farm.forecast
+            today.append(source.series(key, forecast))
+        capacities = np.array([[farm.capacity] for farm in farms])
+        past_actuals, past_forecasts = (np.array([table[day] for day in days]) for table in (actuals, forecasts))
+        self.by_farm = (np.array(today) + past_actuals - past_forecasts).clip(0, capacities)
+        present = _archive("actuals", spec.actuals, columns, source).present(horizon) if source.is_rolling else None
+        self.knows_present = present is not None
+        if present is not None:
+            self.by_farm[:, :, 0] = present
         span = f"errors of {len(days)} days, {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, added to the forecast"
         self._totals = source.note("actuals", self.by_farm.sum(axis=1), span)
 
@@ -47,7 +59,20 @@ class WindHistory:
         return self._totals[generator.integers(len(self._totals), size=count)]
 
 
+def _column_of(file: TimedFile, column: str) -> SeriesTable:
+    return SeriesTable(column=column, **msgspec.structs.asdict(file))
+
+
+def _archive(key: str, file: TimedFile, columns: list[str], source: Source) -> Archive:
+    with source.reading(key):
+        return remembered(source, key, lambda: Archive(file, columns, source))
+
+
 def _windows(key: str, file: TimedFile, columns: list[str], source: Source) -> dict[datetime, Array]:
+    if source.is_rolling:
+        archive = _archive(key, file, columns, source)
+        source.warn(key, archive.warnings)
+        return archive.days_before(source.horizon)
     warnings: list[str] = []
     with source.reading(key):
         windows = read_history(file, source.folder, columns, source.horizon, warnings)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...casefile.source import Array, Source
 from .keys import FarmSpec, PowerCurveFile
+from .memory import remembered
 
 # Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
 _NORMAL_SCORES = np.linspace(-7, 7, 2801)
@@ -28,7 +29,7 @@ class Farm:
         if spec.speed_forecast is not None:
             self._forecast = source.series("speed_forecast", spec.speed_forecast, at_least=0)
         self._weibull_speeds = (spec.weibull_scale or 0.0) * _UNIT_EXPONENTIAL ** (1 / spec.weibull_shape)
-        self._curve = _read_power_curve(spec, source)
+        self._curve = remembered(source, "power_curve", lambda: _read_power_curve(spec, source))
 
     def speed(self, score: Array, slot: int) -> Array:
         if self._forecast is not None:

@@ -1,1 +1,1 @@
-"""The cost of a schedule on wind and sun that it was not planned on."""
+"""The cost of a schedule on weather, consumption and prices that it was not planned on."""

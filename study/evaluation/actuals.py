@@ -1,7 +1,8 @@
-"""Measured output of renewables, from the files that `evaluate --actuals` names."""
+"""Measured output, consumption and prices, from the files that `evaluate --actuals` names."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -23,11 +24,23 @@ class ActualsFile(TimedFile, frozen=True, kw_only=True):
     column: str | None = None
 
 
-def read_actuals(arguments: Sequence[str], names: list[str], horizon: Horizon, each_day: bool) -> dict[str, Reading]:
-    """For each renewable that `arguments` cover, a row per scenario and a column per slot."""
+class Measurables(NamedTuple):
+    """What `--actuals` may name. `kinds` is the word for the devices in messages."""
+
+    devices: list[str]
+    prices: list[str]
+    kinds: str
+
+    @property
+    def names(self) -> list[str]:
+        return self.devices + self.prices
+
+
+def read_actuals(arguments: Sequence[str], known: Measurables, horizon: Horizon, each_day: bool) -> dict[str, Reading]:
+    """For each name that `arguments` cover, a row per scenario and a column per slot."""
     readings: dict[str, Reading] = {}
     for argument in arguments:
-        for name, (spec, folder) in _parse(argument, names).items():
+        for name, (spec, folder) in _parse(argument, known).items():
             if name in readings:
                 raise CaseError(f"--actuals: {name} is given twice")
             reading = readings[name] = _read(spec, folder, name, horizon, each_day)
@@ -36,28 +49,29 @@ def read_actuals(arguments: Sequence[str], names: list[str], horizon: Horizon, e
     return readings
 
 
-def _parse(argument: str, names: list[str]) -> dict[str, tuple[ActualsFile, Path]]:
+def _parse(argument: str, known: Measurables) -> dict[str, tuple[ActualsFile, Path]]:
     """`[LC=]FILE[#COLUMN]`, or a TOML file with a table for each LC. Names of LCs and files may hold = and # too."""
+    names, devices = known.names, known.devices
     name = max((name for name in names if argument.startswith(f"{name}=")), key=len, default=None)
     file = argument if name is None else argument.removeprefix(f"{name}=")
     if name is None and file.lower().endswith(".toml"):
-        return _parse_toml(Path(file), names)
+        return _parse_toml(Path(file), known)
     column = None
     if "#" in file and not Path(file).exists():
         file, _, column = file.rpartition("#")
     if name is None and "=" in file and not Path(file).exists():
         stranger = file.rpartition("=")[0]
-        raise CaseError(f"--actuals: there is no wind or solar {stranger!r}; {did_you_mean(stranger, names)}")
-    if name is None and len(names) > 1:
+        raise CaseError(f"--actuals: there is no {known.kinds} {stranger!r}; {did_you_mean(stranger, names)}")
+    if name is None and len(devices) > 1:
         raise CaseError(f"--actuals: say whose these are, as in {names[0]}={argument}; the case has {listing(names)}")
     return {name or names[0]: (ActualsFile(file=file, column=column), Path())}
 
 
-def _parse_toml(path: Path, names: list[str]) -> dict[str, tuple[ActualsFile, Path]]:
-    specs = {}
+def _parse_toml(path: Path, known: Measurables) -> dict[str, tuple[ActualsFile, Path]]:
+    specs, names = {}, known.names
     for name, table in read_toml(path).items():
         if name not in names:
-            raise CaseError.at(path, name, f"there is no such wind or solar; {did_you_mean(name, names)}")
+            raise CaseError.at(path, name, f"there is no such {known.kinds}; {did_you_mean(name, names)}")
         if not isinstance(table, dict):
             raise CaseError.at(path, name, 'must be a table, such as { file = "meter.csv", column = "kW" }')
         specs[name] = convert(table, ActualsFile, path, f"{name}."), path.parent

@@ -1,4 +1,4 @@
-"""What a result commits each renewable to, once it is known to be a result of this case."""
+"""What a result commits each renewable and demand to, once it is known to be a result of this case."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from ...agents.catalog import Agent
 from ...agents.device import Device, Terms
 from ...agents.devices.renewable import Plant
 from ...agents.parts.promise import Promise
+from ...agents.scenarios.sources import ORIGINS
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
@@ -20,14 +21,13 @@ from ...casefile.source import Array
 from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
 
-OUTPUT_KEYS = ("samples", "forecast", "farms", "history")
 _TOLERANCE = 1e-3
 Kind = TypeVar("Kind", Promise, Plant)
 
 
 @dataclass(frozen=True)
 class Renewable(Generic[Kind]):
-    """`name` is the LC's, or `site/device`. `key` is where `Case.changed` finds it, and `origin` an OUTPUT_KEY."""
+    """`name` is the LC's, or `site/device`. `key` is where `Case.changed` finds it, and `origin` one of ORIGINS."""
 
     name: str
     key: str
@@ -39,11 +39,11 @@ class Renewable(Generic[Kind]):
 
 
 def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Promise) -> list[Renewable[Kind]]:
-    """Those with prices, or with `Plant` the ordinary plants, which have no price for a shortfall."""
+    """Those with prices, demands too, or with `Plant` the ordinary plants, which have no price for a shortfall."""
 
     def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable[Kind]]:
         if isinstance(device, kind):
-            yield Renewable(name, key, next(word for word in OUTPUT_KEYS if word in table), file.path, device, meter)
+            yield Renewable(name, key, next(word for word in ORIGINS if word in table), file.path, device, meter)
         members = device.members()
         for index, (member, inner) in enumerate(members.items()):
             inner_name, inner_key = f"{name}/{member}", f"{key}.devices.{index + 1}"
@@ -100,7 +100,7 @@ def confirm_result(
     layout, price = RowLayout.of(grid), np.array(result.price)
     prices = layout.join(Row(price, np.array(result.reserve_price)))
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
-    buy_prices = [renewable.device.buy for renewable in renewables if isinstance(renewable.device, Promise)]
+    buy_prices = [each.device.prices.buy for each in renewables if isinstance(each.device, Promise)]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
     # Where plants spill in every slot, the prices are only a solver's noise around zero.
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0

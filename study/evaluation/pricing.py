@@ -1,4 +1,4 @@
-"""A schedule's cost on wind and sun that it was not planned on."""
+"""A schedule's cost on weather, consumption and prices that it was not planned on."""
 
 import tempfile
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from msgspec import Struct
 from ...agents.device import largest
 from ...agents.devices.renewable import Plant
 from ...agents.parts.promise import Promise
+from ...agents.scenarios.sources import ORIGINS
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
@@ -23,9 +24,10 @@ from ...casefile.tables.read import Reading
 from ...runtime.case import Case
 from .. import solve_central
 from .actuals import read_actuals
-from .commitments import OUTPUT_KEYS, Renewable, confirm_result, find_renewables, read_commitment
+from .commitments import Renewable, confirm_result, find_renewables, read_commitment
 from .shortfall import Shortfall, measure_shortfall
 from .statistics import Estimate, estimate, worst_5_percent
+from .trials import doubts_of_actuals, measurables, own_actuals, price_doubts, sampled_prices, tested_prices
 
 EVALUATION_FORMAT = 1
 EVALUATION_FILE = "evaluation.json"
@@ -35,13 +37,17 @@ _EVALUATION_STREAM, _PLANT_STREAM = 1, 2
 
 
 class Costs(Struct, frozen=True):
-    """`planned` is what the plan expected. The worst 5% are the costliest twentieth of the scenarios, rounded up."""
+    """`planned` is the plan's net cost, of which `risk` added `risk_premium` to the mean.
+
+    The worst 5% are the costliest twentieth of the scenarios, rounded up.
+    """
 
     planned: float
     net_cost: Estimate
     worst_5_percent_mean: float
     worst_5_percent_from: float
     commitment: dict[str, list[float]]
+    risk_premium: float = 0.0
 
 
 class Evaluation(Struct, frozen=True, kw_only=True):
@@ -71,6 +77,7 @@ class _Plan:
     firm_cost: float
     commitments: dict[str, Array]
     unserved_energy: float
+    risk_premium: float
 
 
 def evaluate(
@@ -93,10 +100,13 @@ def evaluate(
     priced, plants = find_renewables(case, agents), find_renewables(case, agents, Plant)
     renewables: list[Renewable[Any]] = [*priced, *plants]
     if not renewables:
-        raise CaseError.at(case.grid_file.path, "agents", "there is no wind or solar, so the cost is certain")
+        cause = "there is no wind or solar, and no demand, so the cost is certain"
+        raise CaseError.at(case.grid_file.path, "agents", cause)
     net_cost = confirm_result(case, agents, renewables, result, folder / RESULT_FILE)
     plan = _read_plan(renewables, result, net_cost, folder)
-    measured = read_actuals(actuals, [renewable.name for renewable in renewables], horizon, each_day)
+    measured = read_actuals(actuals, measurables(renewables), horizon, each_day)
+    for renewable in renewables:
+        measured |= own_actuals(renewable, measured, horizon)
     count, plant_draws = _count_scenarios(priced, plants, measured, samples, horizon.slots)
     rival = _plan_on_mean(case, priced) if priced else plan
 
@@ -104,8 +114,11 @@ def evaluate(
     for index, renewable in enumerate(priced):
         outputs = measured.get(renewable.name) or _draw(renewable, count, seed, (_EVALUATION_STREAM, index))
         sources[renewable.name] = outputs.description
+        for name in sampled_prices(renewable):
+            sources[name] = measured[name].description if name in measured else "the mean of its samples"
+        trades = renewable.device.trades(outputs.values, *tested_prices(renewable, measured))
         for total, commitments in ((costs, plan.commitments), (rival_costs, rival.commitments)):
-            total += horizon.slot_hours * renewable.device.realised_costs(commitments[renewable.name], outputs.values)
+            total += horizon.slot_hours * trades.costs(commitments[renewable.name]).sum(axis=1)
     shortfalls = {}
     for index, plant in enumerate(plants):
         outputs = measured.get(plant.name) or _draw(plant, plant_draws, seed, (_PLANT_STREAM, index))
@@ -127,6 +140,7 @@ def evaluate(
         notes=_fixed_parts(plants, plan, rival, case.grid.units)
         + _caveats(priced, result, [count, *(shortfall.scenarios for shortfall in shortfalls.values())])
         + [note for renewable in renewables for note in _doubts(renewable, measured.get(renewable.name))]
+        + [note for renewable in priced for note in price_doubts(renewable, measured)]
         + _nothing_to_save(priced, plan, rival),
     )
 
@@ -135,15 +149,21 @@ def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
     expected = sum(renewable.device.cost(commitments[renewable.name]) for renewable in renewables)
     hours = result.horizon.slot_hours
-    return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours)
+    priced = [renewable for renewable in renewables if isinstance(renewable.device, Promise)]
+    premium = sum(renewable.device.risk_premium(commitments[renewable.name]) for renewable in priced)
+    return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours, premium * hours)
 
 
 def _plan_on_mean(case: Case, priced: list[Renewable[Promise]]) -> _Plan:
-    """The whole case planned again, by someone who takes each priced renewable's mean output for certain."""
+    """The whole case planned again, by someone who takes the means of each priced device for certain."""
     changes = {}
     for renewable in priced:
-        changes |= {f"{renewable.key}.{key}": None for key in OUTPUT_KEYS}
-        changes[f"{renewable.key}.forecast"] = renewable.device.scenarios.for_mean.mean(axis=0)
+        changes |= {f"{renewable.key}.{key}": None for key in (*ORIGINS, "risk")}
+        changes[f"{renewable.key}.forecast"] = renewable.device.scenarios.mean
+        if renewable.device.prices.sampled:
+            buy, sell = (prices[0] for prices in tested_prices(renewable, {}))
+            # Rounding must not lift a mean above a price that no sample exceeds.
+            changes |= {f"{renewable.key}.buy_price": buy, f"{renewable.key}.sell_price": np.minimum(sell, buy)}
     certain = case.changed(changes)
     with tempfile.TemporaryDirectory(prefix="microdispatch-") as scratch:
         result = solve_central(certain, out=scratch)
@@ -169,15 +189,15 @@ def _count_scenarios(
     for renewable in unmeasured:
         if renewable.origin == "samples":
             cause = "a list is no model to draw fresh samples from; give days that the plan has not seen"
-            remedy = f"with --actuals {renewable.name}=FILE, or describe the output with farms or history"
+            models = "output with farms or history" if renewable.device.sign > 0 else "consumption with history"
+            remedy = f"with --actuals {renewable.name}=FILE, or describe the {models}"
             raise CaseError.at(renewable.file, "samples", f"{cause} {remedy}")
     draws = any(renewable.device.scenarios.sampler for renewable in unmeasured)
     if not (draws or measured) and all(plant.origin == "forecast" for plant in plants):
         cause = "a forecast is no model to draw fresh samples from; give the measured output with --actuals"
         raise CaseError.at([*priced, *plants][0].file, "forecast", cause)
-    lengths = {
-        renewable.name: len(measured[renewable.name].values) for renewable in priced if renewable.name in measured
-    }
+    names = [name for renewable in priced for name in (renewable.name, *sampled_prices(renewable))]
+    lengths = {name: len(measured[name].values) for name in names if name in measured}
     rows = {name: length for name, length in lengths.items() if length > 1}
     if len(set(rows.values())) > 1:
         found = listing([f"{name} has {count:,}" for name, count in rows.items()])
@@ -209,7 +229,7 @@ def _draw(renewable: Renewable[Any], count: int, seed: int, stream: tuple[int, i
 
 def _summarise(plan: _Plan, costs: Array) -> Costs:
     commitments = {name: power.tolist() for name, power in plan.commitments.items()}
-    return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments)
+    return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments, plan.risk_premium)
 
 
 def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
@@ -242,10 +262,8 @@ def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
     name, device, notes = renewable.name, renewable.device, []
     is_plant = isinstance(device, Plant)
     if actuals:
-        notes += [f"{name}: {text}" for text in actuals.warnings]
-        rows, seen = actuals.values, {row.tobytes() for row in device.scenarios.samples}
-        if repeats := sum(row.tobytes() in seen for row in rows):
-            notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
+        notes += doubts_of_actuals(name, actuals, device.scenarios)
+        rows = actuals.values
         size = largest(device.scenarios.samples) if is_plant else device.size
         if rows.max() > 10 * size or rows.min() < -0.1 * size:
             scale = "its own scenarios reach" if is_plant else "max_power is"

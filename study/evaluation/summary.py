@@ -23,6 +23,7 @@ def describe(evaluation: Evaluation) -> list[str]:
     rows = [
         ["net cost", "this schedule", "planned on the mean"],
         ["as planned", amount(ours.planned), amount(theirs.planned)],
+        *([["  of which for risk, not paid", amount(ours.risk_premium), amount(0)]] if ours.risk_premium else []),
         ["mean" if many else "as it turned out", amount(ours.net_cost.mean), amount(theirs.net_cost.mean)],
     ]
     if many:

@@ -1,0 +1,38 @@
+"""An uncertain critical load, which books its power before it knows its consumption."""
+
+from ...casefile.source import Series, Source
+from ..kinds import kind
+from ..parts.promise import Promise
+from ..parts.risk import RiskSpec
+from ..scenarios.keys import Price, ScenarioSpec
+
+
+class DemandSpec(ScenarioSpec, frozen=True):
+    max_power: Series
+    """[power] the most that it may book, as a positive number"""
+    buy_price: Price
+    """[price, series] of what it consumes beyond its booking. Or [`{ samples = … }`](wind.md#uncertain-prices)"""
+    sell_price: Price
+    """[price, series] of what it has booked and does not consume, likewise; not above `buy_price`"""
+    min_power: Series = 0.0
+    """[power] the least that it books"""
+    risk: RiskSpec | None = None
+    """[`{ level, weight }`](wind.md#risk): how much its costliest scenarios weigh"""
+
+
+@kind("demand", DemandSpec)
+class Demand(Promise):
+    """Booking B against consumption D is promising −B against an output of −D."""
+
+    sign = -1
+    quantity = "consumption"
+
+    def __init__(self, spec: DemandSpec, source: Source) -> None:
+        limits, prices = (spec.min_power, spec.max_power), (spec.buy_price, spec.sell_price)
+        super().__init__(spec, source, limits=limits, prices=prices, risk=spec.risk)
+
+    def _buying_warning(self, place: str) -> str:
+        return (
+            f"it books less than any scenario consumes in {place}; the rest is bought at buy_price, outside every "
+            "tie's limit. A load that only the microgrid can serve belongs in the grid's fixed_load"
+        )

@@ -1,0 +1,77 @@
+"""What a device is tested on where `--actuals` do not say: its own series, or its mean prices."""
+
+from typing import Any
+
+from ...agents.devices.demand import Demand
+from ...agents.parts.promise import Promise
+from ...agents.scenarios.prices import PRICE_KEYS
+from ...agents.scenarios.sources import Scenarios
+from ...casefile.errors import CaseError
+from ...casefile.horizon import Horizon
+from ...casefile.source import Array
+from ...casefile.tables.read import Reading, read_series
+from .actuals import Measurables
+from .commitments import Renewable
+
+
+def sampled_prices(renewable: Renewable[Any]) -> dict[str, Scenarios]:
+    """By the names that `--actuals` gives them."""
+    sampled = renewable.device.prices.sampled if isinstance(renewable.device, Promise) else {}
+    return {f"{renewable.name}.{key}": scenarios for key, scenarios in sampled.items()}
+
+
+def measurables(renewables: list[Renewable[Any]]) -> Measurables:
+    has_demand = any(isinstance(renewable.device, Demand) for renewable in renewables)
+    prices = [name for renewable in renewables for name in sampled_prices(renewable)]
+    kinds = "wind, solar or demand" if has_demand else "wind or solar"
+    return Measurables([renewable.name for renewable in renewables], prices, kinds)
+
+
+def own_actuals(renewable: Renewable[Any], measured: dict[str, Reading], horizon: Horizon) -> dict[str, Reading]:
+    """For scenarios from past days, what their series hold in the plan's own span; failing that, those same days."""
+    uncertain = sampled_prices(renewable)
+    if renewable.name in measured or measured.keys() & uncertain.keys():
+        return {}
+    if renewable.origin != "forecast":
+        uncertain[renewable.name] = renewable.device.scenarios
+    series = {name: scenarios.past_of for name, scenarios in uncertain.items() if scenarios.past_of}
+    if not series:
+        return {}
+    if len(series) == len(uncertain):
+        try:
+            readings = {name: read_series(table, renewable.file.parent, horizon) for name, table in series.items()}
+        except CaseError:
+            pass  # The plan's span is still to come, or the meter missed some of it.
+        else:
+            return {name: Reading(one.values[None, :], one.description, one.warnings) for name, one in readings.items()}
+    return {name: Reading(each.samples, "the days that it was planned on") for name, each in uncertain.items()}
+
+
+def tested_prices(renewable: Renewable[Promise], measured: dict[str, Reading]) -> list[Array]:
+    """Buying and selling. Planned rows belong to planned outputs, so with other outputs only their mean holds."""
+    prices, names = renewable.device.prices, (f"{renewable.name}.{key}" for key in PRICE_KEYS)
+    return [
+        measured[name].values if name in measured else planned.mean(axis=0, keepdims=True)
+        for name, planned in zip(names, (prices.buy, prices.sell), strict=True)
+    ]
+
+
+def price_doubts(renewable: Renewable[Promise], measured: dict[str, Reading]) -> list[str]:
+    notes = []
+    for name, scenarios in sampled_prices(renewable).items():
+        if name in measured:
+            notes += doubts_of_actuals(name, measured[name], scenarios)
+        else:
+            notes.append(
+                f"{name}: it is held at its mean, which leaves out how it moves with the {renewable.device.quantity}; "
+                f"give its rows with --actuals {name}=FILE"
+            )
+    return notes
+
+
+def doubts_of_actuals(name: str, actuals: Reading, planned: Scenarios) -> list[str]:
+    notes = [f"{name}: {text}" for text in actuals.warnings]
+    rows, seen = actuals.values, {row.tobytes() for row in planned.samples}
+    if repeats := sum(row.tobytes() in seen for row in rows):
+        notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
+    return notes
