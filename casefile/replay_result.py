@@ -1,6 +1,8 @@
 """What a replay found, as replay.json holds it."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from msgspec import Struct
@@ -14,6 +16,7 @@ from .settings import Units
 
 REPLAY_FORMAT = 1
 REPLAY_FILE, SLOTS_FILE = "replay.json", "replay.csv"
+BASELINE_NAMES = {"no_control": "no control", "simple_rule": "simple rule", "perfect_foresight": "perfect foresight"}
 
 
 class Replay(Struct, kw_only=True):
@@ -39,6 +42,10 @@ class Replay(Struct, kw_only=True):
     status: list[Status]
     slot_iterations: list[int]
     baselines: dict[str, float | None] = {}
+    baseline_unserved: dict[str, float] = {}
+    """The energy that each known baseline leaves unserved, of the fixed load and of loads' needs."""
+    member_kinds: dict[str, str] = {}
+    """Of the devices within sites, by `site/device`."""
     seconds: float = 0.0
 
     def save(self, folder: str | Path) -> None:
@@ -53,6 +60,12 @@ class Replay(Struct, kw_only=True):
             columns += [(f"{name}/{key}", values) for key, values in own.items()]
         write_slot_table(folder / SLOTS_FILE, self.horizon, columns)
         write_whole(folder / REPLAY_FILE, msgspec.json.encode(self) + b"\n", durable=True)
+
+
+def member_kinds(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """For `Replay.member_kinds`, from the LCs' checked tables."""
+    members = {f"{name}/{own['name']}": own for name, table in tables.items() for own in table.get("devices", ())}
+    return {name: table["kind"] for name, table in members.items()} | (member_kinds(members) if members else {})
 
 
 def load_replay(folder: str | Path) -> Replay:
@@ -70,7 +83,8 @@ def load_replay(folder: str | Path) -> Replay:
         *replay.cost.values(),
         *(v for own in replay.details.values() for v in own.values()),
     ]
-    if not (replay.horizon.start and msgspec.structs.replace(replay.horizon, slots=1).is_valid()):
+    horizon = replay.horizon
+    if not (horizon.start and horizon.slots > 0 and msgspec.structs.replace(horizon, slots=1).is_valid()):
         raise CaseError.at(path, "horizon", "is not a possible horizon")
     if any(len(values) != replay.horizon.slots for values in series):
         raise CaseError.at(path, "", f"is not a whole replay: a series does not have {replay.horizon.slots} values")

@@ -69,9 +69,9 @@ def _money_scale(models: list[Model]) -> float:
 
 
 class _WholeProblem:
-    """Solved on construction, in per-unit of `base`."""
+    """Solved on construction, in per-unit of `base`. With `tidy`, stores cycle least among the cheapest plans."""
 
-    def __init__(self, grid: Grid, devices: list[Device], base: float) -> None:
+    def __init__(self, grid: Grid, devices: list[Device], base: float, tidy: bool) -> None:
         self.base, slots = base, grid.horizon.slots
         self.models = models = [device.model(min(device.size, base)) for device in devices]
         everyone = [*models, _lost_load(grid, base)] if grid.lost_load_price else models
@@ -89,7 +89,7 @@ class _WholeProblem:
             self.price = -np.ravel(balance.dual_value) * money / base
             if reserve and reserve[0].dual_value is not None:
                 self.reserve_price = np.ravel(reserve[0].dual_value) * money / base
-            if self._may_waste(devices, money / base):
+            if tidy and self._may_waste(devices, money / base):
                 _cycle_least(cost, cycling, constraints)
         else:
             energy, spare = _least_shortfall(imbalance, spare_reserve, cycling, own_limits)
@@ -131,10 +131,10 @@ def _cycle_least(cost: Any, cycling: Any, constraints: list[Any]) -> None:
         variable.save_value(value)
 
 
-def _solve_at_a_fitting_base(grid: Grid, devices: list[Device]) -> _WholeProblem:
+def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = True) -> _WholeProblem:
     """A limit such as 1e9, written to mean "none", makes a poor base. The solution shows a better one."""
     sizes, peak_load = [device.size for device in devices], float(np.abs(grid.fixed_load).max())
-    problem = _solve_from(grid, devices, min(max(sizes), 10 * max(peak_load, min(sizes))))
+    problem = _solve_from(grid, devices, min(max(sizes), 10 * max(peak_load, min(sizes))), tidy)
     for _ in range(3):
         base, peak = problem.base, max(peak_load, float(np.abs(problem.power).max()))
         # At the base of such a limit, a real plan is as small as the noise around no power at all.
@@ -143,21 +143,21 @@ def _solve_at_a_fitting_base(grid: Grid, devices: list[Device]) -> _WholeProblem
             break
         fitting = max(peak, 1e-5 * base)
         try:
-            problem = _WholeProblem(grid, devices, fitting)
+            problem = _WholeProblem(grid, devices, fitting, tidy)
         except RunError:
             # The smaller the base, the more such a limit stands out from all other numbers.
-            problem = _WholeProblem(grid, devices, 50 * fitting)
+            problem = _WholeProblem(grid, devices, 50 * fitting, tidy)
     return problem
 
 
-def _solve_from(grid: Grid, devices: list[Device], base: float) -> _WholeProblem:
+def _solve_from(grid: Grid, devices: list[Device], base: float, tidy: bool) -> _WholeProblem:
     """At the first base from this one up that works. The devices may trade far more than the fixed load."""
     largest_size = max(device.size for device in devices)
     while base < largest_size / 100:
         with suppress(RunError):
-            return _WholeProblem(grid, devices, base)
+            return _WholeProblem(grid, devices, base, tidy)
         base = min(1e3 * base, largest_size)
-    return _WholeProblem(grid, devices, base)
+    return _WholeProblem(grid, devices, base, tidy)
 
 
 def solve_whole(case: Case, out: str | Path | None) -> Result:
@@ -165,7 +165,7 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
     agents = case.load_agents()
     if out is not None:
         make_folder(Path(out) / SCHEDULES_FOLDER)
-    problem = _solve_at_a_fitting_base(grid, [agent.device for agent in agents])
+    problem = solve_at_a_fitting_base(grid, [agent.device for agent in agents])
     models, feasible, hours = problem.models, problem.missing is None, grid.horizon.slot_hours
     costs = [float(model.cost.value) * hours if feasible else None for model in models]
     offers = _reserve_offers(grid, models)

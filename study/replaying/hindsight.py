@@ -1,0 +1,123 @@
+"""A span that has passed, window by window, on its series' real values."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...agents.catalog import AgentFile
+from ...agents.device import Device, Outcome
+from ...casefile.grid import Grid, GridFile
+from ...casefile.records import Records
+from ...casefile.source import Array, Series, Source
+from ...runtime.case import Case
+from ...runtime.job import Span
+
+Place = tuple[str, ...]
+"""An LC's name, and within a site those of the members on the way to a device."""
+
+
+class Unworkable(Exception):
+    """Why a baseline cannot be worked out."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """A device in one window, with its table of keys and the state that it was built from."""
+
+    place: Place
+    device: Device
+    table: Mapping[str, Any]
+    state: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return "/".join(self.place)
+
+    def members(self) -> list["Part"]:
+        tables = {table["name"]: table for table in self.table.get("devices", ())}
+        return [
+            Part((*self.place, name), device, tables[name], self.state.get(name, {}))
+            for name, device in self.device.members().items()
+        ]
+
+
+def leaves(parts: list[Part]) -> Iterator[Part]:
+    for part in parts:
+        members = part.members()
+        yield from leaves(members) if members else [part]
+
+
+@dataclass(frozen=True)
+class _Noting(Source):
+    """Notes each series' first value, which is what really came to pass."""
+
+    noted: dict[str, dict[int, float]] = field(default_factory=dict)
+
+    def series(self, key: str, value: Series, **checks: Any) -> Array:
+        values = super().series(key, value, **checks)
+        if not isinstance(value, int | float):
+            self.noted.setdefault(self.prefix + key, {})[self.step] = float(values[0])
+        return values
+
+
+class Hindsight:
+    """`noted` holds, by LC and key, the value at each step that has been built. The grid's are under ""."""
+
+    def __init__(self, case: Case, span: Span) -> None:
+        self.span, self.grid_file = span, GridFile(case.grid_file.read(), case.grid_file.path)
+        self.files = {party.name: AgentFile(party) for party in case.agent_files}
+        self.tables = {party.name: party.read() for party in case.agent_files}
+        self.noted: dict[str, dict[str, dict[int, float]]] = {name: {} for name in ("", *case.names)}
+        self._records = {name: Records(span.origin, span.steps) for name in self.noted}
+        self._latest: dict[str, tuple[int, Part]] = {}
+
+    def _source(self, name: str, step: int, state: Mapping[str, Any]) -> Source:
+        path, horizon = self.files.get(name, self.grid_file).path, self.span.origin.shifted(step)
+        records, noted = self._records[name], self.noted[name]
+        return _Noting(path, horizon, records=records, step=step, carried=state, hindsight=True, noted=noted)
+
+    def grid(self, step: int) -> Grid:
+        return self.grid_file.load(self._source("", step, {}))
+
+    def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[Part]:
+        """An LC that is asked for again in the same state is built once."""
+        for name, file in self.files.items():
+            state, latest = states.get(name, {}), self._latest.get(name)
+            if latest is None or (latest[0], latest[1].state) != (step, state):
+                device = file.build(self._source(name, step, state)).device
+                self._latest[name] = step, Part((name,), device, self.tables[name], state)
+        return [part for _, part in self._latest.values()]
+
+
+@dataclass
+class Course:
+    """One way through the span. The devices count its cost and move their own states on, as in a replay."""
+
+    states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    cost: float = 0.0
+    lost_load_cost: float = 0.0
+    unserved: float = 0.0
+    surplus: float = 0.0
+
+    @property
+    def bill(self) -> float:
+        return self.cost + self.lost_load_cost
+
+    def carry_out(self, grid: Grid, parts: list[Part], outcomes: Mapping[Place, Outcome]) -> None:
+        def moved_on(part: Part) -> dict[str, Any]:
+            if members := part.members():
+                return {member.place[-1]: moved_on(member) for member in members}
+            carried = part.device.carry_out(outcomes[part.place])
+            if carried.cost is None:
+                raise Unworkable(f"{part.name} cannot tell what a slot costs")
+            self.cost += carried.cost
+            return carried.state
+
+        self.states = {part.name: moved_on(part) for part in parts}
+        flows = np.array([grid.fixed_load[0], *(-outcome.power[0] for outcome in outcomes.values())])
+        if abs(missing := float(flows.sum())) > 1e-7 * max(np.abs(flows).max(), np.abs(grid.fixed_load).max()):
+            self.lost_load_cost += grid.lost_load_cost(np.array(max(missing, 0.0)))
+            self.unserved += max(missing, 0.0) * grid.horizon.slot_hours
+            self.surplus += max(-missing, 0.0) * grid.horizon.slot_hours

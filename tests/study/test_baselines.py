@@ -1,0 +1,147 @@
+"""The bills that a replay is compared with, on cases solved by hand and on published ones."""
+
+import numpy as np
+import pytest
+from microdispatch.runtime.job import Span
+from microdispatch.study import build_case, load_case, replay
+from microdispatch.study.replaying import foresight
+from microdispatch.study.replaying.baselines import compare
+from microdispatch.study.replaying.offers import Offer, split, stairs
+from msgspec.structs import replace
+from real_sites import rye, solar_home
+
+START = "2026-01-01T00:00"
+STORE = {"kind": "storage", "capacity": 4, "initial_energy": 0, "max_charge": 4, "max_discharge": 4}
+SUN = {"kind": "solar", "forecast": [4, 0, 0, 0]}
+TIE = {"kind": "grid", "max_import": 10, "buy_price": [1, 2, 1, 5]}
+
+
+def replayed(agents, until="2026-01-01T04:00", start=START, slots=4, **grid):
+    return replay(build_case(agents, slots=slots, start=start, **grid), until=until, inline=True, baselines=True)
+
+
+def bills(found):
+    assert list(found.baselines) == ["no_control", "simple_rule", "perfect_foresight"]
+    return pytest.approx(list(found.baselines.values()), abs=2e-3)
+
+
+def test_the_merit_order_meets_at_one_price():
+    ramp = Offer(np.array([0.0, 10.0]), np.array([0.0, 10.0]))
+    offers = [stairs([0, 2], [4]), ramp, stairs([-1, 2], [4])]
+    expected = {-5: [0, 0, -1], 2: [0, 3, -1], 6: [2, 4, 0], 11: [2, 7, 2], 99: [2, 10, 2]}
+    for total, shares in expected.items():
+        assert split(offers, total) == pytest.approx(shares)
+
+
+@pytest.mark.parametrize("in_a_site", [False, True])
+def test_a_store_idles_follows_the_net_load_or_waits_for_the_dear_slot(in_a_site):
+    agents = {"sun": SUN, "store": STORE | {"charge_efficiency": 0.5, "wear_cost": 0.1}}
+    if in_a_site:
+        agents = {"home": {"kind": "site", "devices": [own | {"name": name} for name, own in agents.items()]}}
+    found = replayed(agents | {"tie": TIE}, fixed_load=2)
+    # The surplus of 2 stores 1. Foresight keeps it, and buys 2 more at 1 to cover the last slot.
+    assert bills(found) == [4 + 2 + 10, 2 + 2 + 10 + 0.1, 4 + 2 + 2 + 0.2]
+    assert not any("baseline" in warning for warning in found.warnings)
+
+
+def test_foresight_ends_as_full_as_the_replay_and_no_end_value_counts():
+    agents = {"store": STORE | {"final_value": 9}, "tie": TIE | {"buy_price": [1, 2, 2, 5]}}
+    found = replayed(agents, until="2026-01-01T01:00", fixed_load=1)
+    assert bills(found) == [1, 1, 5]
+
+
+def test_peaks_are_billed_by_calendar_month():
+    tie = {"kind": "grid", "max_import": 10, "buy_price": 0, "peak_charges": [{"price": 10, "so_far": 2}]}
+    found = replayed({"tie": tie}, start="2026-01-31T22:00", until="2026-02-01T02:00", fixed_load=[3, 1, 1, 2])
+    assert bills(found) == [10 + 20] * 3 and found.net_cost == pytest.approx(30, abs=1e-2)
+
+
+# With `due`, the second need falls due after the span, so only the rules take it.
+@pytest.mark.parametrize(("due", "foreseen"), [({}, 8), ({"due": "04:00"}, 4)])
+def test_a_need_is_taken_at_once_in_every_period(due, foreseen):
+    car = {"kind": "load", "max_power": 2, "min_energy": 3} | due
+    found = replayed({"car": car, "tie": TIE | {"buy_price": [5, 2, 1, 3]}}, until="2026-01-01T08:00", fixed_load=0)
+    assert bills(found) == [24, 24, foreseen]
+
+
+def test_a_sites_limit_delays_a_need_and_sends_sun_to_its_store():
+    car = {"name": "car", "kind": "load", "max_power": 4, "min_energy": 4}
+    found = replayed({"depot": {"kind": "site", "max_import": 2, "devices": [car]}, "tie": TIE}, fixed_load=0)
+    assert bills(found) == [2 + 4, 2 + 4, 2 + 2]
+    roof = {"kind": "site", "max_export": 1, "devices": [SUN | {"name": "sun"}, STORE | {"name": "store"}]}
+    assert bills(replayed({"roof": roof, "tie": TIE}, fixed_load=2)) == [1 + 4 + 2 + 10, 9, 9]
+
+
+def test_an_idle_store_still_keeps_its_minimum():
+    store = STORE | {"min_energy": [0, 0, 0, 3], "max_charge": 2, "max_discharge": 0}
+    assert bills(replayed({"car": store, "tie": TIE}, fixed_load=0)) == [1 + 10, 1 + 10, 3]
+
+
+def test_ramps_bind_and_lost_load_is_priced_and_told():
+    diesel = {"kind": "generator", "max_power": 9, "ramp_up": 1, "initial_power": 0, "cost": {"linear": 1}}
+    found = replayed({"diesel": diesel}, fixed_load=3, lost_load_price=10)
+    assert bills(found) == [9 + 30] * 3
+    assert list(found.baseline_unserved.values()) == pytest.approx([3] * 3, abs=1e-4)
+    assert "the baseline 'no control' leaves 3 of the fixed load unserved, billed at lost_load_price" in found.warnings
+
+
+def test_unpriced_shortfalls_are_told_and_foresight_is_unknown():
+    car = {"kind": "load", "max_power": 1, "min_energy": 2}
+    found = replayed({"car": car, "tie": TIE | {"max_import": 1}}, fixed_load=[2, 1, 1, 0])
+    assert found.baselines == {"no_control": 9, "simple_rule": 9, "perfect_foresight": None}
+    text = "\n".join(found.warnings)
+    assert "1 of the fixed load unserved, which flatters" in text and "1 of the loads' needs unmet" in text
+    assert "'perfect foresight' cannot be worked out, since no schedule" in text
+
+
+def test_a_custom_device_has_no_baselines(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "class Unit:\n    def __init__(self, horizon): pass\n"
+        "    def model(self, power): return sum(power), [power >= 0, power <= 5]\n"
+    )
+    unit = {"kind": "custom", "class": "own.py:Unit"}
+    found = replayed({"unit": unit}, until="2026-01-01T01:00", fixed_load=1, folder=tmp_path)
+    assert list(found.baselines.values()) == [None] * 3
+    assert found.warnings[-1].startswith("no baseline can be worked out, since unit is a custom device")
+
+
+def test_a_span_too_large_for_foresight_says_so(monkeypatch):
+    monkeypatch.setattr(foresight, "MOST_VALUES", 7)
+    found = replayed({"sun": SUN, "tie": TIE}, fixed_load=2)
+    assert found.baselines == {"no_control": 16, "simple_rule": 16, "perfect_foresight": None}
+    assert "8 slots times devices and scenarios are too many" in found.warnings[-1]
+
+
+def test_with_nothing_to_plan_ahead_all_bills_agree_on_the_papers_case():
+    found = replay(load_case("paper"), start=START, until="2026-01-01T10:00", inline=True, baselines=True)
+    assert list(found.baselines.values()) == pytest.approx([found.net_cost] * 3, rel=1e-3)
+
+
+def test_a_booking_is_a_newsvendor_on_paired_prices():
+    plant = {"kind": "demand", "max_power": 9, "samples": [[2], [6]], "buy_price": {"samples": [[3], [8]]}}
+    agents = {"plant": plant | {"sell_price": 0}, "tie": TIE | {"buy_price": 3}}
+    # A unit booked beyond 2 saves 8 in half the scenarios, and costs 3.
+    assert bills(replayed(agents, slots=1, fixed_load=0)) == [4 * 18] * 3
+
+
+def compared(case, slots, **energy_at_the_end):
+    """As if a replay of so many slots had ended like this."""
+    origin = case.grid.horizon
+    found = replay(case, until=origin.shifted(1).start, inline=True)
+    found.horizon = replace(origin, slots=slots)
+    found.details |= {name: {"energy": [energy]} for name, energy in energy_at_the_end.items()}
+    compare(case, Span(origin, 0, slots, "", False), found)
+    return found.baselines
+
+
+def test_ryes_january(shared_data):
+    found = compared(rye(shared_data, "2021-01-01T00:00", 1), 744, battery=0, hydrogen=0)
+    assert found["no_control"] == pytest.approx(10573.017, abs=1e-3)
+    assert found["simple_rule"] == pytest.approx(9478, abs=0.5)
+    assert found["perfect_foresight"] == pytest.approx(7192.190, abs=0.01)
+
+
+def test_the_solar_home(shared_data):
+    found = compared(solar_home(shared_data, slots=1), 1440, battery=4)
+    assert found["simple_rule"] == pytest.approx(30 * 0.563307, abs=1e-4)
+    assert found["perfect_foresight"] == pytest.approx(30 * 0.353734, abs=1e-4)
