@@ -11,13 +11,15 @@ from . import options
 @click.argument("folder", type=options.PATH, metavar="DIR")
 @click.option("--picture", type=options.PATH, metavar="FILE", help="Also save the schedule as .png, .svg or .pdf.")
 def report(folder: Path, picture: Path | None) -> None:
-    """Write DIR/report.html, one offline page about the run in DIR."""
+    """Write DIR/report.html, one offline page about the run or the replay in DIR."""
+    from ..report.replay_report import shows_a_replay, write_replay_picture, write_replay_report
     from ..report.report import write_report, write_schedule_picture
 
+    is_replay = shows_a_replay(folder)
     if picture:
-        write_schedule_picture(folder, picture)
+        (write_replay_picture if is_replay else write_schedule_picture)(folder, picture)
         click.echo(f"wrote {picture}")
-    click.echo(f"wrote {write_report(folder)}")
+    click.echo(f"wrote {(write_replay_report if is_replay else write_report)(folder)}")
 
 
 @click.command()

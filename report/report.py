@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from ..casefile.errors import CaseError, listing
 from ..casefile.names import COORDINATOR
 from ..casefile.result import MAX_FREQUENT_EVENTS, Result
@@ -21,7 +23,7 @@ REPORT_FILE, PAYMENTS_FILE = "report.html", "payments.csv"
 
 _MOST_ACCOUNTS, _MOST_FOLDED_ACCOUNTS = 20, 2000
 _MOST_LISTED_SLOTS = 300
-_MOST_OPEN_WARNINGS = 10
+MOST_OPEN_WARNINGS = 10
 
 
 def write_report(folder: Path) -> Path:
@@ -49,8 +51,9 @@ def write_report(folder: Path) -> Path:
         run=run,
         kinds=run.kinds,
         verdict=VERDICTS[result.status],
-        most_open_warnings=_MOST_OPEN_WARNINGS,
-        horizon=describe_horizon(result),
+        warnings=run.warnings,
+        most_open_warnings=MOST_OPEN_WARNINGS,
+        horizon=describe_horizon(result.horizon),
         key_figures=key_figures(result, settlement),
         pictures={picture.name: picture for picture in _draw(result, bands, batteries, renewables, tracks)},
         grouped=len(bands) < len(result.power),
@@ -77,10 +80,14 @@ def write_report(folder: Path) -> Path:
 
 def write_schedule_picture(folder: Path, path: Path) -> None:
     """The report's first figure, as a file of its own."""
+    run = read_run_folder(folder)
+    save_picture(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
+
+
+def save_picture(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise CaseError.at(path, "", "a picture's name must end in .png, .svg or .pdf")
-    run = read_run_folder(folder)
-    save_figure(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
+    save_figure(figure, path)
 
 
 def _draw(

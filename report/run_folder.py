@@ -63,6 +63,10 @@ def _check_values(result: Result, path: Path) -> None:
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
     series += [*result.power.values(), *result.reserve.values(), [cost or 0.0 for cost in result.cost.values()]]
     series += [result.unserved, [result.seconds, *(event.seconds for event in result.events)]]
+    require_drawable(series, path)
+
+
+def require_drawable(series: list[list[float]], path: Path) -> None:
     if not all(map(_is_drawable, series)):
         raise CaseError.at(path, "", f"is damaged: it holds a value beyond {_LARGEST_VALUE:g}")
 

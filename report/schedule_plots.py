@@ -27,7 +27,7 @@ def draw_schedule(result: Result, bands: list[Band]) -> Figure:
     grid = panels[0].get_gridspec()
     assert grid is not None
     grid.set_height_ratios([2.7] + [1] * len(lower))
-    _draw_stack(panels[0], slots, result, bands)
+    draw_stack(panels[0], slots, bands, result.fixed_load, result.unserved, result.units.power)
     for axes, draw in zip(panels[1:], lower, strict=True):
         draw(axes, slots, result)
     for axes in panels:
@@ -36,8 +36,10 @@ def draw_schedule(result: Result, bands: list[Band]) -> Figure:
     return figure
 
 
-def _draw_stack(axes: Axes, slots: SlotAxis, result: Result, bands: list[Band]) -> None:
-    top = bottom = np.zeros(result.horizon.slots)
+def draw_stack(
+    axes: Axes, slots: SlotAxis, bands: list[Band], fixed_load: list[float], unserved: list[float], unit: str
+) -> None:
+    top = bottom = np.zeros(slots.horizon.slots)
     for band in bands:
         if band.given.any():
             slots.band(axes, top, top + band.given, color=band.colour)
@@ -45,15 +47,15 @@ def _draw_stack(axes: Axes, slots: SlotAxis, result: Result, bands: list[Band]) 
             slots.band(axes, bottom - band.taken, bottom, color=band.colour)
         top, bottom = top + band.given, bottom - band.taken
     patches = [Patch(color=band.colour, label=label(band.name)) for band in reversed(bands)]
-    if any(result.unserved):
-        slots.band(axes, top, top + result.unserved, **_UNSERVED)
+    if any(unserved):
+        slots.band(axes, top, top + unserved, **_UNSERVED)
         patches.insert(0, Patch(linewidth=0, **_UNSERVED))
-    lines = [slots.line(axes, result.fixed_load, color=INK, label="Fixed load")]
+    lines = [slots.line(axes, fixed_load, color=INK, label="Fixed load")]
     if -bottom.min() > 1e-4 * top.max():
         style = {"color": INK, "linewidth": 1.0, "linestyle": (0, (3, 1.5))}
-        lines.insert(0, slots.line(axes, result.fixed_load - bottom, label="Total demand", **style))
+        lines.insert(0, slots.line(axes, fixed_load - bottom, label="Total demand", **style))
     axes.axhline(0, color=INK, linewidth=0.7)
-    axes.set_ylabel(axis_title("Power into the bus", result.units.power))
+    axes.set_ylabel(axis_title("Power into the bus", unit))
     side_legend(axes, [*lines, *patches])
 
 

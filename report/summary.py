@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..casefile.horizon import Horizon
 from ..casefile.result import Result, Status
 from ..coordinator.admm.state import IMBALANCE_TOLERANCE
 from .page import counted, decimals_for, number
@@ -51,8 +52,7 @@ VERDICTS: dict[Status, Verdict] = {
 }
 
 
-def describe_horizon(result: Result) -> str:
-    horizon = result.horizon
+def describe_horizon(horizon: Horizon) -> str:
     text = f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes:g} min"
     if starts := horizon.slot_starts():
         text += f" from {starts[0]:%a} {starts[0].day} {starts[0]:%b %Y, %H:%M} ({horizon.timezone})"

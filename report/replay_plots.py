@@ -1,0 +1,54 @@
+"""Pictures of what a replay carried out."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from msgspec.structs import replace
+
+from ..casefile.replay_result import Replay
+from ..casefile.source import Array
+from .bands import Band
+from .figures import PALETTE, axis_title, label, new_figure, panel_title
+from .schedule_plots import draw_stack
+from .span_axis import SpanAxis
+
+_CLOSE_UP_DAYS, _MOST_CLOSE_UP_SLOTS = 3, 300
+
+
+def draw_power(replay: Replay, bands: list[Band], slots: slice | None = None) -> Figure:
+    slots = slots or slice(0, replay.horizon.slots)
+    axis = SpanAxis(replace(replay.horizon.shifted(slots.start), slots=slots.stop - slots.start))
+    figure, (axes,) = new_figure(height=3.9)
+    shown = [Band(band.name, band.colour, band.given[slots], band.taken[slots]) for band in bands]
+    draw_stack(axes, axis, shown, replay.fixed_load[slots], replay.unserved[slots], replay.units.power)
+    axis.apply(axes)
+    return figure
+
+
+def close_up(replay: Replay) -> slice:
+    """A few days around the most unserved load, or else around the highest fixed load."""
+    length = int(np.clip(24 * _CLOSE_UP_DAYS / replay.horizon.slot_hours, 24, _MOST_CLOSE_UP_SLOTS))
+    middle = int(np.argmax(replay.unserved if any(replay.unserved) else replay.fixed_load))
+    first = max(min(middle - length // 2, replay.horizon.slots - length), 0)
+    return slice(first, first + length)
+
+
+def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Figure:
+    figure, panels = new_figure(len(stores), height=0.6 + 1.7 * len(stores))
+    for axes, (name, energy) in zip(panels, stores.items(), strict=True):
+        axis.extremes(axes, energy if axis.stride > 1 else 0 * energy, energy, color=PALETTE[2], alpha=0.25)
+        axis.line(axes, energy, color=PALETTE[2])
+        panel_title(axes, label(name, 60))
+        axes.set_ylim(min(np.nanmin(energy), 0), 1.08 * max(np.nanmax(energy), 0) or 1)
+        axes.set_ylabel(axis_title("Charge", replay.units.energy))
+        axis.apply(axes, labelled=axes is panels[-1])
+    figure.align_ylabels()
+    return figure
+
+
+def draw_unserved(replay: Replay, axis: SpanAxis) -> Figure:
+    figure, (axes,) = new_figure(height=2.2)
+    axis.extremes(axes, np.zeros(replay.horizon.slots), replay.unserved, color=PALETTE[3])
+    axes.set_ylim(bottom=0)
+    axes.set_ylabel(axis_title("Unserved", replay.units.power))
+    axis.apply(axes)
+    return figure
