@@ -41,7 +41,15 @@ def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
         "kilobytes": lambda run: None if run.bytes is None else run.bytes / 1000,
         "|gap| to the central optimum": lambda run: None if run.gap is None else max(abs(run.gap), _LEAST_GAP),
     }
-    if sheds_load(groups):
+    if study.replays:
+        measures = {
+            "bill": lambda run: run.net_cost,
+            "iterations": lambda run: run.iterations,
+            "wall time (s)": lambda run: run.wall_seconds,
+            "unserved energy": lambda run: run.unserved_energy,
+            "slots that were not optimal": lambda run: run.slots_not_optimal,
+        }
+    elif sheds_load(groups):
         # The panel of messages tells much the same.
         del measures["kilobytes"]
         measures["unserved energy"] = lambda run: run.unserved_energy
@@ -51,6 +59,8 @@ def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
         panel_title(axes, title)
         _draw_measure(axes, cells, places, measure)
     _draw_share_optimal(panels[-1], cells, places)
+    if study.replays:
+        panel_title(panels[-1], "runs optimal in every slot (%)")
     for axes in panels:
         # Laying them out takes longer than all the rest.
         axes.minorticks_off()
@@ -108,7 +118,7 @@ def _draw_measure(axes: Axes, cells: Cells, places: dict[str, float], measure: M
         axes.set_yscale("log")
         axes.set_ylim(10 ** np.floor(np.log10(min(drawn) / 1.2)), 10 ** np.ceil(np.log10(max(drawn) * 1.2)))
     else:
-        axes.set_ylim(0, 1.1 * max(drawn) or 1)
+        axes.set_ylim(1.1 * min(0, *drawn), 1.1 * max(0, *drawn) or float(not any(drawn)))
 
 
 def _draw_share_optimal(axes: Axes, cells: Cells, places: dict[str, float]) -> None:

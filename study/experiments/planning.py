@@ -3,6 +3,7 @@
 import copy
 import itertools
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -10,18 +11,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from ...agents.catalog import AgentFile
 from ...casefile.checking import Record, convert, plain
 from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError, did_you_mean
+from ...casefile.horizon import Horizon
 from ...casefile.party import PartyFile
 from ...casefile.settings import NonNegative
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own
+from ..replaying.hindsight import Hindsight
+from ..replaying.running import _span_of
 from .inputs import Inputs, fingerprint
-from .study_file import Study, as_text
+from .study_file import REPLAY_KEYS, ReplayChoice, Study, as_text
 
 T = TypeVar("T")
 UNSET = "unset"
@@ -58,6 +63,7 @@ class Combination:
     options: RunOptions
     faults: dict[str, Any]
     identity: str
+    replay: ReplayChoice | None
 
     def run_key(self, seed: int) -> str:
         return f"{self.identity}/{seed}"
@@ -89,6 +95,8 @@ class _Planner:
         given = {key: None if value == UNSET else value for key, value in settings.items()}
         if seed := next((key for key in ("seed", "seeds", "faults.seed") if key in given), None):
             raise CaseError(f"{seed}: give seeds at the top of the file, as in seeds = 20 or seeds = [3, 7]")
+        asked = {key.removeprefix("replay."): given.pop(key) for key in REPLAY_KEYS if key in given}
+        replay = convert(plain(asked, ""), ReplayChoice, "", "replay.") if asked else None
         options = convert({key: value for key, value in given.items() if "." not in key}, RunOptions, "")
         base = self._once(["case", options.case], lambda: self._open(options.case))
         faults, changes = copy.deepcopy(self._once(["faults", options.faults], lambda: self._faults(options))), {}
@@ -106,11 +114,15 @@ class _Planner:
                 raise CaseError(f"{key}: {options.case} has no LC {owner!r}; {hint}")
         if options.schedule:
             _add_change(changes, "grid.admm.schedule", options.schedule)
-        variant = self._once(["variant", options.case, changes], lambda: self._check(base.changed(changes)))
+        variant = self._once(
+            ["variant", options.case, changes, replay], lambda: self._check(base.changed(changes), replay)
+        )
         faults = plain(faults, "faults")
         plan = plan_faults(variant.case.names, faults, options.loss, options.duplicate, options.delay_ms, seed=0)
         identity = [self._release, variant.identity, plan, options.clock, options.workers, options.solver]
-        return Combination(settings, variant, options, faults, fingerprint(identity))
+        return Combination(
+            settings, variant, options, faults, fingerprint([*identity, replay] if replay else identity), replay
+        )
 
     def _once(self, what: Any, make: Callable[[], T]) -> T:
         key = fingerprint(what)
@@ -136,14 +148,15 @@ class _Planner:
         is_own = os.path.isfile(beside) or beside.suffix
         return self.inputs.hold(PartyFile(beside if is_own else shipped_or_own(options.faults, "faults"))).read()
 
-    def _check(self, changed: Case) -> Variant:
+    def _check(self, changed: Case, replay: ReplayChoice | None) -> Variant:
         # A changed roster may name a file that the case did not.
         files = tuple(self.inputs.hold(file) if file.content is None else file for file in changed.agent_files)
         case = Case(changed.grid_file, files)
-        horizon = case.grid.horizon
+        horizon = _check_first_window(case, replay) if replay else case.grid.horizon
 
         def check_agent(file: PartyFile) -> str:
-            AgentFile(file).load(horizon)
+            if not replay:
+                AgentFile(file).load(horizon)
             return fingerprint(self.inputs.identify(file))
 
         agents = [
@@ -152,7 +165,17 @@ class _Planner:
         grid = self.inputs.identify(case.grid_file)
         grid.pop("admm", None)
         problem = fingerprint([grid, agents])
-        return Variant(case, fingerprint([problem, case.grid.admm]), problem)
+        return Variant(case, fingerprint([problem, case.settings]), problem)
+
+
+def _check_first_window(case: Case, replay: ReplayChoice) -> Horizon:
+    try:
+        span = _span_of(case, replay.start, replay.until, Path(), replay.cold)
+    except CaseError as error:
+        raise CaseError(re.sub("^--", "replay.", str(error))) from None
+    past = Hindsight(case, replace(span, stop=span.first + 1))
+    past.parts(span.first, {})
+    return past.grid(span.first).horizon
 
 
 def _add_change(changes: dict[str, Any], key: str, value: Any) -> None:

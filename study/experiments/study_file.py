@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from ...casefile.checking import Record, convert, require_format
+from ...casefile.checking import Record, convert, plain, require_format
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
 from ...runtime.options import shipped_or_own
@@ -24,12 +24,22 @@ class PlotChoice(Record, frozen=True):
     labels: dict[str, Any] = {}
 
 
+class ReplayChoice(Record, frozen=True):
+    until: str
+    start: str | None = None
+    cold: bool = False
+
+
+REPLAY_KEYS = tuple(f"replay.{key}" for key in ReplayChoice.__struct_fields__)
+
+
 class _StudyFile(Record, frozen=True):
     format: int
     title: str = ""
     case: str | None = None
     seeds: Annotated[int, Meta(ge=1)] | Annotated[list[Annotated[int, Meta(ge=0)]], Meta(min_length=1)] = 1
     faults: str | dict[str, Any] | None = None
+    replay: dict[str, Any] | None = None
     set: dict[str, Any] = {}
     vary: dict[str, Any] = {}
     plot: PlotChoice = PlotChoice()
@@ -48,6 +58,10 @@ class Study:
     lines: str | None
     labels: dict[str, str]
 
+    @property
+    def replays(self) -> bool:
+        return any(key in self.held or key in self.varied for key in REPLAY_KEYS)
+
 
 def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
@@ -61,14 +75,21 @@ def read_study(name: str | Path) -> Study:
     file = convert(table, _StudyFile, path)
     settings: dict[str, dict[str, Any]] = {"": {}, "set.": {}, "vary.": {}}
     top = [(key, value) for key, value in (("case", file.case), ("faults", file.faults)) if value is not None]
+    for key, value in _flattened(file.replay or {}, "replay."):
+        if key not in REPLAY_KEYS:
+            raise CaseError.at(path, key, f"there is no such key; {did_you_mean(key, REPLAY_KEYS)}")
+        top.append((key, value))
     for prefix, pairs in (("", top), ("set.", _flattened(file.set)), ("vary.", _flattened(file.vary))):
         for key, value in pairs:
             if any(key in earlier for earlier in settings.values()):
                 raise CaseError.at(path, prefix + key, "this setting is given twice")
-            settings[prefix][key] = value
+            # TOML has dates of its own.
+            settings[prefix][key] = plain(value, path, prefix + key) if key in REPLAY_KEYS else value
     held, varied = settings[""] | settings["set."], settings["vary."]
     if "case" not in held | varied:
         raise CaseError.at(path, "case", "this key is required, unless [vary] lists several cases")
+    if file.replay is not None and "replay.until" not in held | varied:
+        raise CaseError.at(path, "replay.until", "this key is required")
     for key, values in varied.items():
         if not isinstance(values, list) or not values:
             raise CaseError.at(path, f"vary.{key}", "must be a list of values; a single value belongs under [set]")

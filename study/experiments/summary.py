@@ -18,6 +18,7 @@ from .tasks import ERROR, Outcome
 RUNS_FILE, SUMMARY_FILE = "runs.csv", "summary.csv"
 _STATUSES = (*get_args(Status), ERROR)
 _MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap", "unserved_energy")
+_REPLAY_MEASURES = ("net_cost", "iterations", "unserved_energy", "slots_not_optimal", "wall_seconds")
 _MOST_LINES = 60
 
 
@@ -45,14 +46,19 @@ def sheds_load(groups: Sequence[Group]) -> bool:
     return any(outcome.unserved_energy for group in groups for outcome in group.outcomes.values())
 
 
+def _columns(study: Study, groups: Sequence[Group]) -> list[list[str]]:
+    """Those of a run, and those of them that are summarised."""
+    if study.replays:
+        return [["status", "slots", *_REPLAY_MEASURES, "message"], [*_REPLAY_MEASURES]]
+    left_out = ["slots", "slots_not_optimal"] + ["unserved_energy"] * (not sheds_load(groups))
+    return [[name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)]
+
+
 def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
     keys = list(dict.fromkeys(["case", "clock", *study.held, *study.varied]))
     if isinstance(study.held.get("faults"), dict):
         keys.remove("faults")
-    left_out = () if sheds_load(groups) else ("unserved_energy",)
-    columns, measures = (
-        [name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)
-    )
+    columns, measures = _columns(study, groups)
     figures = [f"{measure}_{figure}" for measure in measures for figure in ("p10", "median", "p90")]
     runs: list[list[Any]] = [[*keys, "seed", *columns]]
     summary: list[list[Any]] = [[*keys, "runs", *_STATUSES, *figures]]
@@ -75,20 +81,26 @@ def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
 def describe(study: Study, groups: Sequence[Group]) -> list[str]:
     """A line per combination, in columns."""
     clock = time_measure(groups)
-    rows = [[*study.varied, "status", "iterations", clock.replace("_seconds", " s"), "messages", "largest gap"]]
-    if shedding := sheds_load(groups):
+    medians = {"iterations": ("iterations", ",.0f"), clock.replace("_seconds", " s"): (clock, ",.3f")}
+    medians["messages"] = ("messages", ",.0f")
+    if study.replays:
+        medians = {"bill": ("net_cost", ",.6g"), "iterations": ("iterations", ",.0f")}
+        medians["slots not optimal"] = ("slots_not_optimal", ",.0f")
+    rows = [[*study.varied, "status", *medians, *["largest gap"] * (not study.replays)]]
+    if (shedding := sheds_load(groups)) or study.replays:
         rows[0].append("most unserved energy")
     for group in groups[:_MOST_LINES]:
         outcomes = group.outcomes.values()
         statuses = Counter(outcome.status for outcome in outcomes)
         row = [as_text(group.combination.settings[key])[:40] for key in study.varied]
         row.append(", ".join(f"{count} {status}" for status, count in statuses.most_common()))
-        for measure, form in (("iterations", ",.0f"), (clock, ",.3f"), ("messages", ",.0f")):
+        for measure, form in medians.values():
             found = spread(getattr(outcome, measure) for outcome in outcomes)
             row.append(format(found[1], form) if found else "-")
-        gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
-        row.append(f"{max(gaps, key=abs):.1e}" if gaps else "-")
-        if shedding:
+        if not study.replays:
+            gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
+            row.append(f"{max(gaps, key=abs):.1e}" if gaps else "-")
+        if shedding or study.replays:
             unserved = [outcome.unserved_energy for outcome in outcomes if outcome.unserved_energy is not None]
             row.append(f"{max(unserved):,.6g}" if unserved else "-")
         rows.append(row)
@@ -96,5 +108,6 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
     if len(groups) > _MOST_LINES:
         lines.append(f"and {len(groups) - _MOST_LINES:,} more combinations, in {SUMMARY_FILE}")
     if shedding:
-        lines.append("warning: some runs leave fixed load unserved, at lost_load_price")
+        price = "which is in the bill only at lost_load_price" if study.replays else "at lost_load_price"
+        lines.append(f"warning: some runs leave fixed load unserved, {price}")
     return lines

@@ -57,7 +57,8 @@ def run_study(
             if left:
                 (out / PLOT_FILE).unlink(missing_ok=True)
                 runner = stack.enter_context(closing(_start_runner(jobs, scheduler, tell)))
-                _solve_centrally([combination for combination, _ in left.values()], runner, journal, inputs, tell)
+                if not study.replays:
+                    _solve_centrally([combination for combination, _ in left.values()], runner, journal, inputs, tell)
                 with progress(done, len(runs)) as advance:
                     for key, outcome in _checked_answers(runner, _run_tasks(left, journal), inputs):
                         assert isinstance(outcome, Outcome)
@@ -115,7 +116,7 @@ def _run_tasks(runs: dict[str, tuple[Combination, int]], journal: Journal) -> It
     for key, (combination, seed) in sorted(runs.items(), key=lambda item: item[1][1]):
         variant = combination.variant
         central = journal.centrals.get(variant.problem)
-        yield RunTask(key, variant.case, combination.options, combination.faults, seed, central)
+        yield RunTask(key, variant.case, combination.options, combination.faults, seed, central, combination.replay)
 
 
 def _groups(study: Study, combinations: list[Combination], journal: Journal) -> list[Group]:

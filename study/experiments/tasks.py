@@ -11,14 +11,17 @@ import msgspec
 from msgspec import Struct
 
 from ...casefile.errors import CaseError, RunError
+from ...casefile.replay_result import Replay
 from ...casefile.result import Result
 from ...runtime.case import Case
-from .. import solve, solve_central
+from .. import replay, solve, solve_central
 from ..comparison import cost_gap
 from .inputs import with_copied_files
 from .planning import RunOptions
+from .study_file import ReplayChoice
 
 ERROR = "error"
+_MOST_WARNINGS = 3
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
@@ -38,6 +41,8 @@ class Outcome(Struct, frozen=True, kw_only=True):
     lost_agents: str = ""
     message: str = ""
     unserved_energy: float | None = None
+    slots: int | None = None
+    slots_not_optimal: int | None = None
 
 
 @dataclass(frozen=True)
@@ -58,21 +63,16 @@ class RunTask:
     faults: dict[str, Any]
     seed: int
     central: Result | None
+    span: ReplayChoice | None = None
 
     def perform(self) -> Outcome:
         options, started = self.options, time.perf_counter()
         virtual = options.clock == "virtual"
-        result = solve(
-            self.case,
-            inline=virtual,
-            workers=options.workers,
-            solver=options.solver,
-            loss=options.loss,
-            duplicate=options.duplicate,
-            delay_ms=options.delay_ms,
-            faults=self.faults,
-            seed=self.seed,
-        )
+        how = {key: getattr(options, key) for key in ("workers", "solver", "loss", "duplicate", "delay_ms")}
+        how |= {"inline": virtual, "faults": self.faults, "seed": self.seed}
+        if span := self.span:
+            return _outcome_of(replay(self.case, start=span.start, until=span.until, cold=span.cold, **how))
+        result = solve(self.case, **how)
         return Outcome(
             status=result.status,
             iterations=result.iterations,
@@ -89,6 +89,20 @@ class RunTask:
             message=result.message,
             unserved_energy=sum(result.unserved) * result.horizon.slot_hours,
         )
+
+
+def _outcome_of(found: Replay) -> Outcome:
+    troubles = {status: count for status, count in found.statuses.items() if status != "optimal"}
+    return Outcome(
+        status=max(troubles, key=lambda status: troubles[status], default="optimal"),
+        iterations=found.iterations,
+        wall_seconds=round(found.seconds, 6),
+        net_cost=found.net_cost,
+        message="; ".join(found.warnings[:_MOST_WARNINGS]),
+        unserved_energy=sum(found.unserved) * found.horizon.slot_hours,
+        slots=found.horizon.slots,
+        slots_not_optimal=sum(troubles.values()),
+    )
 
 
 Task = CentralTask | RunTask
