@@ -81,7 +81,7 @@ class Carrier:
         details = {
             key: float(values[0])
             for key, values in (outcome.details | review.details).items()
-            if not key.rpartition("/")[2].startswith(("output_p", "spare"))
+            if not key.rpartition("/")[2].startswith(("output_p", "consumption_p", "spare"))
         }
         warnings, slot_cost = agent.warnings + review.warnings, carried.cost
         if self._verify:

@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from ..casefile.replay_result import Replay
     from ..casefile.result import Iteration, Notice
 
-_BASELINES = {"no_control": "no control", "simple_rule": "a simple rule", "perfect_foresight": "perfect foresight"}
-
 
 @click.command()
 @click.argument("case")
@@ -64,6 +62,7 @@ def replay(case: str, out: Path | None, report: bool, **settings: Any) -> None:
 
 def _show(found: "Replay") -> None:
     from ..casefile.columns import aligned
+    from ..casefile.replay_result import BASELINE_NAMES
     from ..casefile.settings import labelled
     from .table import amounts, largest_lines, show_warnings
 
@@ -80,7 +79,9 @@ def _show(found: "Replay") -> None:
     heads = ["LC", labelled("gave", units.energy), labelled("took", units.energy), labelled("cost", units.money)]
     table = [heads, *zip(names, *map(amounts, figures), strict=True)]
     bills = {"this replay": found.net_cost}
-    bills |= {title: bill for key, title in _BASELINES.items() if (bill := found.baselines.get(key)) is not None}
+    bills |= {
+        title.lower(): bill for key, title in BASELINE_NAMES.items() if (bill := found.baselines.get(key)) is not None
+    }
     days = horizon.slots * hours / 24
     daily = amounts([bill / days for bill in bills.values()])
     comparison = [

@@ -15,13 +15,14 @@ class PeakBill:
 
     def __init__(self, charge: PeakCharge, source: Source, number: str) -> None:
         self._charge, self._horizon, self._number = charge, source.horizon, number
+        self._billed_slots = source.records.steps.stop - source.step if source.records else 0
         self._month = (source.horizon.start or "")[:7]
         month, peak, imported, count = source.carried.get(number, (self._month, charge.so_far, 0.0, 0))
         self._peak, self._imported, self._count = (peak, imported, count) if month == self._month else (0.0, 0.0, 0)
         self._ahead = int((charge.slots < charge.first_interval).sum())
 
     def charges(self) -> list[PeakCharge]:
-        """One for each month that the window reaches into."""
+        """One for each month that the window reaches into. A month that begins after a replay has no bill of its own."""
         charge, parts, peak = self._charge, [], self._peak
         begins = charge.slots[charge.firsts]
         first = 0
@@ -52,7 +53,7 @@ class PeakBill:
                 horizon.slots_until(datetime(months // 12, months % 12 + 1, 1, tzinfo=ZoneInfo(horizon.timezone)))
             )
             months += 1
-        return ends
+        return [end for end in ends[:-1] if end < self._billed_slots] + ends[-1:]
 
     def carry_out(self, power: float) -> Carried:
         charge, imported, count, peak = self._charge, self._imported, self._count, self._peak

@@ -24,7 +24,7 @@ from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own
 from ..replaying.hindsight import Hindsight
-from ..replaying.running import _span_of
+from ..replaying.running import span_of
 from .inputs import Inputs, fingerprint
 from .study_file import REPLAY_KEYS, ReplayChoice, Study, as_text
 
@@ -170,7 +170,7 @@ class _Planner:
 
 def _check_first_window(case: Case, replay: ReplayChoice) -> Horizon:
     try:
-        span = _span_of(case, replay.start, replay.until, Path(), replay.cold)
+        span = span_of(case, replay.start, replay.until, Path(), replay.cold)
     except CaseError as error:
         raise CaseError(re.sub("^--", "replay.", str(error))) from None
     past = Hindsight(case, replace(span, stop=span.first + 1))

@@ -15,7 +15,7 @@ from ...casefile.entries import AgentEntry, GridEntry
 from ...casefile.grid import GridFile
 from ...casefile.ledger import Ledger, ledger_path
 from ...casefile.names import COORDINATOR
-from ...casefile.replay_result import Replay
+from ...casefile.replay_result import Replay, member_kinds
 from ...casefile.result import Status
 from ...runtime.case import Case
 from ...runtime.job import Span
@@ -101,6 +101,7 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         statuses=dict(Counter(status)),
         warnings=totals + warnings.sentences(),
         kinds={agent_file.name: agent_file.kind for agent_file in agent_files},
+        member_kinds=member_kinds({party.name: party.read() for party in case.agent_files}),
         power=dict(zip(case.names, power.tolist(), strict=True)),
         cost=dict(zip(case.names, cost.tolist(), strict=True)),
         details=details,

@@ -67,7 +67,7 @@ def replay(
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
-        span = _span_of(case, start, until, folder / STATE_FOLDER, cold)
+        span = span_of(case, start, until, folder / STATE_FOLDER, cold)
         span = replace(span, verify=verify)
         stack.enter_context(sole_use_of(folder))
         shaping = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
@@ -99,7 +99,7 @@ def replay(
     return found
 
 
-def _span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> Span:
+def span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> Span:
     """Windows count from the grid's own start, so that a list of values keeps its place in the day."""
     from ...casefile.grid import GridFile, local_time
 
