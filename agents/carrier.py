@@ -4,23 +4,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from msgspec import Struct
 
 from ..casefile.choices import Solver
 from ..casefile.entries import AgentEntry
-from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.ledger import Ledger, ledger_path
 from ..casefile.records import Records
 from ..casefile.source import Array, Source
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
-from ..protocol.rows import Row
 from .catalog import Agent, AgentFile
 from .device import Outcome
-from .final import COST_BLIND_RHO
-from .parts.idle import Idle
+from .following import build_or_idle, nearest_outcome, shown
 from .steps.fallback import FallbackStepper
 
 BREACH = "following its plan breaks a limit"
@@ -54,13 +50,8 @@ class Carrier:
         self.catch_up(window.step)
         horizon, state = self._origin.shifted(window.step), self.position.state
         source = Source(self._file.path, horizon, records=self._records, step=window.step)
-        try:
-            agent = self._file.build(replace(source, carried=state, surcharge=window.surcharge))
-        except CaseError as error:
-            if window.step == self._first:
-                raise
-            idle = Idle(self._file.kind, horizon.slots, state)
-            agent = Agent(self._file.name, idle, False, [], [f"it stands idle, since {error}"])
+        source = replace(source, carried=state, surcharge=window.surcharge)
+        agent = self._file.build(source) if window.step == self._first else build_or_idle(self._file, source)
         return agent, agent.stepper(self._solver)
 
     def catch_up(self, step: int) -> None:
@@ -69,20 +60,15 @@ class Carrier:
         while (position := self.position).step < step:
             agent, stepper = self.load(Window(position.step, 0.0))
             wanted, price = (_padded(rest, slots) for rest in (position.power, position.price))
-            power = stepper.settle(Row(wanted), COST_BLIND_RHO).power
-            outcome = Outcome(power, np.zeros(slots), stepper.details(power))
-            self.carry_out(agent, outcome, stepper.cost(power), price, rest=wanted, planned=False)
+            outcome = nearest_outcome(stepper, wanted, agent.device.size)
+            self.carry_out(agent, outcome, stepper.cost(outcome.power), price, rest=wanted, planned=False)
 
     def carry_out(
         self, agent: Agent, outcome: Outcome, cost: float, price: Array, *, rest: Array, planned: bool = True
     ) -> None:
         """`cost` is the plan's, per hour. The slot and the state after it are stored together, so it counts once."""
         carried, review, step = agent.device.carry_out(outcome), agent.device.review(outcome), self.position.step
-        details = {
-            key: float(values[0])
-            for key, values in (outcome.details | review.details).items()
-            if not key.rpartition("/")[2].startswith(("output_p", "consumption_p", "spare"))
-        }
+        details = {key: float(values[0]) for key, values in shown(outcome.details | review.details).items()}
         warnings, slot_cost = agent.warnings + review.warnings, carried.cost
         if self._verify:
             warnings += [f"{BREACH}: {text}" for text in agent.device.breaches(outcome, 1e-4 * agent.device.size)]

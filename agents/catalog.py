@@ -10,7 +10,7 @@ from ..casefile.party import PartyFile
 from ..casefile.source import Source
 from . import devices as devices
 from .device import Device
-from .kinds import Blueprint
+from .kinds import Blueprint, DeviceSpec
 from .steps.fallback import FallbackStepper
 
 
@@ -43,6 +43,10 @@ class AgentFile:
 
     def load(self, horizon: Horizon) -> Agent:
         return self.build(Source(self.path, horizon))
+
+    @property
+    def spec(self) -> DeviceSpec:
+        return self._blueprint.spec
 
     @property
     def kind(self) -> str:

@@ -60,6 +60,7 @@ class LocalController:
         activity: Activity | None = None,
     ) -> None:
         self.names = [file.name for file in files]
+        self._names = set(self.names)
         self.wake_at = now
         self.finished = False
         self.status: Status | None = None
@@ -146,7 +147,7 @@ class LocalController:
 
     def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], RowLayout, Horizon]:
         horizon = self._horizon
-        if horizon is None or not all(map(self._served.__contains__, names)):
+        if horizon is None or not self._names.issuperset(names):
             raise Malformed
         layout = RowLayout.on_the_wire(horizon.slots, data, len(names))
         values = unpack(data, layout.width * len(names))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..casefile.gauges import Gauge, Role
 from ..casefile.source import Array
 from ..protocol.messages import Ties
 from ..protocol.rows import Row
@@ -45,12 +46,22 @@ class Review:
     warnings: list[str] = field(default_factory=list)
 
 
+class Part(NamedTuple):
+    """Of a slot."""
+
+    share: float = 1.0
+    ends_slot: bool = True
+
+
+WHOLE = Part()
+
+
 @dataclass(frozen=True)
 class Carried:
-    """What comes of carrying out the first slot of a plan."""
+    """What comes of carrying out the first slot of a plan, or a part of it."""
 
     cost: float | None
-    """What that slot really costs, in money. None if the device cannot tell it from the others."""
+    """What that really costs, in money. None if the device cannot tell it from the others."""
     state: dict[str, Any] = field(default_factory=dict)
     """It comes back as `Source.carried` in the next window."""
     facts: dict[str, float] = field(default_factory=dict)
@@ -91,6 +102,8 @@ class Device(ABC):
     kind: str
     """As its file gives it."""
     provides_reserve = False
+    is_real = True
+    """False for what stands in for a device."""
     size: float
     """About the largest power that it can give or take, for scaling."""
 
@@ -113,8 +126,16 @@ class Device(ABC):
     def review(self, outcome: Outcome) -> Review:
         return Review()
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         return Carried(None)
+
+    def gauges(self) -> dict[str, Gauge]:
+        """What can be measured of it. The keys of its state, and of present values, are those of `Source.carried`."""
+        return {"power": Gauge(Role.FLOW, -2 * self.size, 2 * self.size, "the power that it gives to the bus")}
+
+    def fallback_power(self) -> Array | float:
+        """What it comes as near to as it can when it has no plan."""
+        return 0.0
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         """The limits that following this plan would break by more than `tolerance`, a power.

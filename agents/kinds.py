@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..casefile.checking import Record
 from ..casefile.errors import did_you_mean
+from ..casefile.settings import Positive
 from ..casefile.source import Source
 from .device import Device
 
@@ -20,6 +21,14 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     share_cost: bool | None = None
     """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
     under `run`"""
+    http: str | None = None
+    """under [`operate`](operate.md), where its routes listen, as `"HOST:PORT"`. Default: a free port on loopback"""
+    token_file: str | None = None
+    """the file that holds the token for those routes. It is required beyond loopback"""
+    max_data_age: Positive | None = None
+    """[seconds] after which a measurement is stale. Default: 1.5 slots, and at least 60"""
+    fallback_power: float | None = None
+    """[power] what it comes as near to as it can when it has no plan. Default: [by kind](operate.md)"""
 
 
 class Kind(NamedTuple):

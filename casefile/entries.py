@@ -24,3 +24,4 @@ class GridEntry(Struct, frozen=True, omit_defaults=True):
     shed: float
     price: float
     warnings: list[str] = []
+    details: dict[str, float] = {}

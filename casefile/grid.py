@@ -14,7 +14,7 @@ from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
 from .names import check_roster
-from .settings import AdmmSettings, Positive, Units
+from .settings import AdmmSettings, Operation, Positive, Units
 from .source import Array, Series, Source
 
 CASE_FORMAT = 1
@@ -32,6 +32,7 @@ class _GridKeys(Record, frozen=True):
     lost_load_price: Positive | None = None
     units: Units = Units()
     admm: AdmmSettings = AdmmSettings()
+    operation: Operation = Operation()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +71,12 @@ class GridFile:
             raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
         self.horizon = Horizon(keys.slots, keys.slot_minutes, _start_with_offset(keys, path), keys.timezone)
         self.admm, self.units, self.lost_load_price = keys.admm, keys.units, keys.lost_load_price
+        self.operation, self.agents = keys.operation, keys.agents
 
     def load(self, source: Source) -> Grid:
         keys = self._keys
         fixed_load = source.series("fixed_load", keys.fixed_load)
+        fixed_load[0] = source.carried.get("fixed_load", fixed_load[0])
         reserve = source.series("spinning_reserve", keys.spinning_reserve, at_least=0)
         readings, warnings = tuple(source.readings), tuple(source.warnings)
         agents, price = tuple(keys.agents), keys.lost_load_price

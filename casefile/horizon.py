@@ -36,6 +36,16 @@ class Horizon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         start = datetime.fromisoformat(self.start).astimezone(UTC) + timedelta(minutes=slots * self.slot_minutes)
         return msgspec.structs.replace(self, start=start.astimezone(ZoneInfo(self.timezone)).isoformat())
 
+    def edge(self, slot: float) -> float:
+        """When that slot begins, in seconds of UTC."""
+        assert self.start is not None
+        return datetime.fromisoformat(self.start).timestamp() + 60 * self.slot_minutes * slot
+
+    def place(self, seconds: float) -> tuple[int, float]:
+        """The slot that holds this time, and the share of it that is left."""
+        slots = round((seconds - self.edge(0)) / (60 * self.slot_minutes), 5)
+        return int(slots // 1), 1 - slots % 1
+
     def slots_until(self, time: datetime) -> float:
         assert self.start is not None
         return round((time.timestamp() - datetime.fromisoformat(self.start).timestamp()) / 60 / self.slot_minutes, 6)

@@ -15,6 +15,7 @@ from .files import make_folder
 T = TypeVar("T")
 LEDGER_FORMAT = 1
 _encode = msgspec.msgpack.Encoder().encode
+_NIL = _encode(None)
 
 
 def ledger_path(folder: Path, party: str) -> Path:
@@ -28,7 +29,7 @@ class Ledger:
         self.path = path
         make_folder(path.parent)
         with self._reporting_failure():
-            self._database = database = sqlite3.connect(path, timeout=10)
+            self._database = database = sqlite3.connect(path, timeout=3)
             if found := database.execute("PRAGMA user_version").fetchone()[0]:
                 require_format(found, LEDGER_FORMAT, path)
             database.executescript(
@@ -48,7 +49,10 @@ class Ledger:
         try:
             yield
         except (sqlite3.Error, msgspec.DecodeError) as error:
-            raise CaseError.at(self.path, "", f"cannot be used: {error}") from None
+            is_held = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+            raise CaseError.at(
+                self.path, "", "another process is using it" if is_held else f"cannot be used: {error}"
+            ) from None
 
     def write(self, state: dict[str, Any], entries: dict[int, Any] | None = None) -> None:
         with self._reporting_failure(), self._database as database:
@@ -60,7 +64,7 @@ class Ledger:
     def state(self, key: str, shape: type[T]) -> T | None:
         with self._reporting_failure():
             row = self._database.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
-            return None if row is None else msgspec.msgpack.decode(row[0], type=shape)
+            return None if row is None or row[0] == _NIL else msgspec.msgpack.decode(row[0], type=shape)
 
     def entries(self, steps: range, shape: type[T]) -> Iterator[tuple[int, T]]:
         decode = msgspec.msgpack.Decoder(shape).decode
@@ -68,6 +72,10 @@ class Ledger:
         with self._reporting_failure():
             for step, entry in self._database.execute(query, (steps.start, steps.stop)):
                 yield step, decode(entry)
+
+    def forget_before(self, step: int) -> None:
+        with self._reporting_failure(), self._database as database:
+            database.execute("DELETE FROM slots WHERE step < ?", (step,))
 
     def close(self) -> None:
         self._database.close()

@@ -39,5 +39,14 @@ class AdmmSettings(Record, frozen=True):
     on_outage: Literal["hold", "drop"] = "hold"
 
 
+class Operation(Record, frozen=True):
+    """The coordinator's keys under `operate`."""
+
+    http: str | None = None
+    token_file: str | None = None
+    replan_seconds: Annotated[float, Meta(ge=0.05)] | None = None
+    max_data_age: Positive | None = None
+
+
 def labelled(quantity: str, unit: str) -> str:
     return f"{quantity} ({unit})" if unit else quantity

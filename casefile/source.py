@@ -44,6 +44,8 @@ class Source:
     carried: Mapping[str, Any] = field(default_factory=dict)
     """The state that the device left after its last slot."""
     surcharge: float = 0.0
+    left: float = 1.0
+    """The share of the first slot that has yet to pass."""
     hindsight: bool = False
     """Every series has its own values in all slots, whatever its `ahead`."""
 
@@ -56,6 +58,12 @@ class Source:
         prices = np.zeros(self.horizon.slots)
         prices[0] = self.surcharge
         return prices
+
+    def lengths(self) -> Array:
+        """By slot, the share of it that the plan covers."""
+        shares = np.ones(self.horizon.slots)
+        shares[0] = self.left
+        return shares
 
     def concede(self, key: str, cause: str) -> None:
         """For a limit that is out of reach. One plan refuses it; rolling dispatch goes on as near as it can."""

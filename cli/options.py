@@ -16,6 +16,13 @@ def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
     return click.option("--out", type=PATH, metavar="DIR", required=required, help=purpose)
 
 
+def state(purpose: str) -> Callable[[Any], Any]:
+    return click.option("--state", type=PATH, metavar="DIR", help=purpose)
+
+
+token = click.option(
+    "--token-file", type=PATH, metavar="FILE", help="The HTTP token, for a party whose file names none."
+)
 inline = click.option("--inline", is_flag=True, help="Use one process, no sockets and a virtual clock.")
 workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Let the LCs share N processes.")
 report = click.option("--report", is_flag=True, help="Also write report.html into --out.")
@@ -29,6 +36,11 @@ solver = click.option(
     show_default=True,
     help="How an LC solves its turn: by its own direct step, or through cvxpy.",
 )
+
+
+def operating(command: Any) -> Any:
+    flag = click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped.")
+    return flag(state("With --operate, where it keeps its state and history.")(token(command)))
 
 
 def faults(command: Any) -> Any:

@@ -1,6 +1,7 @@
 """Commands for a microgrid whose parties run on their own."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,21 @@ from . import options
 
 if TYPE_CHECKING:
     from ..casefile.result import AgentSchedule
+    from ..runtime.job import Service
 
 _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
+
+
+def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
+    """Takes the options of operating out of `settings`."""
+    from ..runtime.job import Service
+
+    operate, state, token_file = (settings.pop(key) for key in ("operate", "state", "token_file"))
+    if not operate and (state or token_file):
+        raise CaseError(f"{'--state' if state else '--token-file'}: goes only with --operate")
+    if operate and (out or not state):
+        raise CaseError("--operate: give --state DIR for its state and history, and no --out")
+    return Service(str(state), token_file=token_file and str(token_file)) if operate else None
 
 
 @click.command()
@@ -22,19 +36,20 @@ _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "m
 @options.out("Save the result, and checkpoints from which an unfinished run resumes.")
 @options.keys
 @click.option("--insecure", is_flag=True, help="Allow listening beyond loopback without keys.")
+@options.operating
 @options.faults
 def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, **faults: Any) -> int:
     """Run the coordinator alone. It reads only grid.toml."""
     from ..coordinator.service import Listener, serve_coordinator
     from ..protocol.address import Address
     from ..protocol.faults import FaultTimeline
-    from ..runtime.case import read_grid
+    from ..runtime.case import find_grid_file, read_grid, read_roster
     from ..runtime.options import plan_faults
-    from .progress import ProgressDisplay
+    from .progress import ProgressDisplay, tell_notices
     from .table import show_result
 
-    grid = read_grid(grid_file)
-    plan = plan_faults(grid.agents, **faults)
+    service, roster = _service(faults, out), read_roster(grid_file)
+    plan = plan_faults(roster, **faults)
     if plan.kill:
         raise CaseError.at(faults["faults"], "kill", "only `run` can kill processes, since it starts them")
     with ProgressDisplay() as display:
@@ -43,10 +58,16 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
             keys=keys,
             insecure=insecure,
             faults=FaultTimeline(plan, time.monotonic()),
-            observer=display,
+            observer=tell_notices if service else display,
             on_listening=lambda endpoint: click.echo(f"listening on {endpoint}", err=True),
         )
-        result = serve_coordinator(grid, listener, out)
+        if service:
+            from ..casefile.party import PartyFile
+            from ..runtime.operating import live_coordinator
+
+            result = listener.serve(roster, partial(live_coordinator, PartyFile(find_grid_file(grid_file)), service))
+        else:
+            result = serve_coordinator(read_grid(grid_file), listener, out)
     show_result(result)
     return result.exit_code
 
@@ -73,6 +94,7 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
     metavar="SECONDS",
     help="Give up when loading an LC, or one turn, takes this long.",
 )
+@options.operating
 def agent(
     files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, wait: float, **settings: Any
 ) -> int:
@@ -100,7 +122,12 @@ def agent(
             show_schedule(schedule)
         show_warnings([f"{schedule.name}: {text}" for text in schedule.warnings])
 
-    click.echo(f"{listing(names)}: connecting to {address}; will wait up to {wait:g} s", err=True)
+    if service := _service(settings, out):
+        from ..runtime.operating import live_controller
+        from .progress import tell_notices
+
+        settings["make_controller"] = live_controller(service, tell_notices)
+    click.echo(f"{listing(names)}: connecting to {address}" + f"; will wait up to {wait:g} s" * (not service), err=True)
     controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=keep, **settings)
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)

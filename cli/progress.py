@@ -75,3 +75,8 @@ def counting(things: str, done: int, total: int) -> Iterator[Callable[[], None]]
             shown_at = time.monotonic()
 
     yield advance
+
+
+def tell_notices(news: Iteration | Notice) -> None:
+    if isinstance(news, Notice):
+        click.echo(printable(news.text), err=True)

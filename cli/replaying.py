@@ -13,7 +13,6 @@ from . import options
 
 if TYPE_CHECKING:
     from ..casefile.replay_result import Replay
-    from ..casefile.result import Iteration, Notice
 
 
 @click.command()
@@ -36,17 +35,15 @@ def replay(case: str, out: Path | None, report: bool, **settings: Any) -> None:
     from ..agents.carrier import BREACH
     from ..runtime.case import open_case
     from ..study.replaying import running
-    from .progress import counting
-
-    def tell(news: "Iteration | Notice") -> None:
-        if text := getattr(news, "text", None):
-            click.echo(printable(text), err=True)
+    from .progress import counting, tell_notices
 
     if report and out is None:
         raise CaseError("--report: give --out DIR too, as the place to write it")
     # Unwind, so that the children are gone before this process is.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    found = running.replay(open_case(case), out=out, observer=tell, progress=partial(counting, "slots"), **settings)
+    found = running.replay(
+        open_case(case), out=out, observer=tell_notices, progress=partial(counting, "slots"), **settings
+    )
     _show(found)
     if out:
         click.echo(f"wrote replay.json and replay.csv to {out}")

@@ -28,6 +28,8 @@ class Phase(Enum):
     GATHERING = auto()
     ITERATING = auto()
     DELIVERING = auto()
+    RESTING = auto()
+    """Under `operate`, until the next plan is due."""
     FINISHED = auto()
 
 

@@ -56,7 +56,12 @@ class Membership:
             return None
         peer = self.peers.get(address) or self._admit(address, hello.names, key_name, now)
         if peer is not None:
-            self._post.send(peer, Welcome(VERSION, horizon, peer.ready or hello.horizon == horizon))
+            self._post.send(
+                peer,
+                Welcome(
+                    VERSION, horizon, peer.ready or hello.horizon == horizon, self._grid.units if rolling else None
+                ),
+            )
         return peer
 
     def _admit(self, address: bytes, names: list[str], key_name: str | None, now: float) -> Peer | None:

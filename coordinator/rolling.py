@@ -1,7 +1,6 @@
 """The coordinator in rolling dispatch: it plans a window, hands it out, and moves on by a slot."""
 
-from collections.abc import Callable
-from pathlib import Path
+from abc import abstractmethod
 
 import numpy as np
 from msgspec import Struct
@@ -9,14 +8,12 @@ from msgspec.structs import replace
 
 from ..casefile.entries import GridEntry
 from ..casefile.grid import Grid, GridFile
-from ..casefile.horizon import Horizon
-from ..casefile.ledger import Ledger, ledger_path
-from ..casefile.names import COORDINATOR
+from ..casefile.ledger import Ledger
 from ..casefile.records import Records
 from ..casefile.result import FAILURES, Observer, Result
 from ..casefile.source import Array, Source
 from ..protocol.codec import pack, unpack
-from ..protocol.messages import Goodbye, Window
+from ..protocol.messages import Window
 from ..protocol.rows import RowLayout
 from .admm.seed import Seed
 from .conversation import Conversation, Phase
@@ -30,7 +27,7 @@ _SURCHARGE_SHARE = 2e-3
 _SCALE_KEPT = 0.98
 
 
-class _Decision(Struct, frozen=True):
+class Decision(Struct, frozen=True):
     """The last window's. It is all that the next one starts from, so a restart changes nothing that follows."""
 
     window: Window
@@ -45,44 +42,42 @@ class _Decision(Struct, frozen=True):
 
 
 class RollingCoordinator(Conversation):
+    """The loop that `replay` and `operate` share. They differ in when a window is due, and in what they keep of it."""
+
     def __init__(
         self,
         file: GridFile,
-        origin: Horizon,
-        steps: range,
-        folder: Path,
+        records: Records,
+        ledger: Ledger,
         now: float,
         *,
         nonce: int,
-        cold: bool = False,
-        observer: Observer = lambda news: None,
-        on_step: Callable[[int], None] = lambda step: None,
+        cold: bool,
+        observer: Observer,
+        first: int,
     ) -> None:
-        self._file, self._origin, self._steps, self._cold, self._on_step = file, origin, steps, cold, on_step
-        self._records = Records(origin, steps)
-        self._ledger = Ledger(ledger_path(folder, COORDINATOR))
-        self._last = last = self._ledger.state("decision", _Decision)
-        self._window = last.window if last else Window(steps.start, 0.0)
+        self._file, self._records, self._origin, self._ledger, self._cold = file, records, records.origin, ledger, cold
+        self._last = last = ledger.state("decision", Decision)
+        self._window = Window(first, 0.0)
         logbook = Logbook(History(iteration=last.iterations if last else 0), now, observer, keeps_rows=False)
-        super().__init__(self._grid_at(self._window.step), now, nonce, logbook, Greeting(origin, rolling=True))
+        super().__init__(self._grid_at(first), now, nonce, logbook, Greeting(self._origin, rolling=True))
         self._counted, self.result = logbook.history.iteration, last.result if last else None
         if last:
-            self._missing = {
-                place for place, name in enumerate(self.grid.agents) if name not in last.result.lost_agents
-            }
+            lost = last.result.lost_agents
+            self._missing = {place for place, name in enumerate(self.grid.agents) if name not in lost}
+
+    @abstractmethod
+    def _store(self, decision: Decision, entry: GridEntry) -> None: ...
+
+    @property
+    def _surcharge(self) -> float:
+        return _SURCHARGE_SHARE * self._last.price_scale if self._last else 0.0
 
     def close(self) -> None:
         self._ledger.close()
 
     def _grid_at(self, step: int) -> Grid:
         return self._file.load(Source(self._file.path, self._origin.shifted(step), records=self._records, step=step))
-
-    def _gathered(self, now: float) -> None:
-        if self._last:
-            # Some may not have it yet. Those who do only acknowledge it.
-            self._hand_out(self._last, now)
-        else:
-            self._plan(self._window, now)
 
     def _plan(self, window: Window, now: float) -> None:
         self._enter(Phase.ITERATING, now)
@@ -100,10 +95,10 @@ class RollingCoordinator(Conversation):
     def _is_here(self, place: int) -> bool:
         return (peer := self._members.holders[place]) is not None and peer.present
 
-    def _rows(self, decision: _Decision, data: bytes) -> Array:
+    def _rows(self, decision: Decision, data: bytes) -> Array:
         return unpack(data, len(data) // 8).reshape(-1, RowLayout(self._origin.slots, decision.has_reserve).width)
 
-    def _seed(self, last: _Decision) -> Seed:
+    def _seed(self, last: Decision) -> Seed:
         seed = Seed(self._rows(last, last.plans), self._rows(last, last.price)[0], last.price_scale)
         slots_a_day, old = max(round(24 / self._origin.slot_hours), 1), RowLayout(self._origin.slots, last.has_reserve)
         return seed.moved_on(self._window.step - last.window.step, slots_a_day, old, self.admm.state.layout)
@@ -124,23 +119,23 @@ class RollingCoordinator(Conversation):
             scale = _SCALE_KEPT * scale if typical < scale / 2 else typical
         if scale and not self._window.surcharge:
             # The size of prices was not known before, so ties are still to be broken.
-            self._plan(Window(self._window.step, _SURCHARGE_SHARE * scale), now)
+            self._plan(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
         parcel = Parcel.of(state)
         brief = replace(result, power={}, reserve={}, cost={})
         plans, targets, has_reserve = pack(parcel.plans), pack(parcel.targets), state.layout.has_reserve
-        decision = _Decision(
+        decision = Decision(
             self._window, brief, has_reserve, plans, targets, parcel.rho, pack(price), scale, iterations
         )
         warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.status != "optimal")]
         first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
         entry = GridEntry(result.status, iterations - self._counted, *first_slot, warnings)
         # Stored before anyone is told, so that a restart can only ever hand out this same plan.
-        self._ledger.write({"decision": decision}, {self._window.step: entry})
+        self._store(decision, entry)
         self._last, self._counted = decision, iterations
         self._hand_out(decision, now)
 
-    def _hand_out(self, decision: _Decision, now: float) -> None:
+    def _hand_out(self, decision: Decision, now: float) -> None:
         self._forget_requests()
         parcel = Parcel(self._rows(decision, decision.plans), self._rows(decision, decision.targets), decision.rho)
         awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
@@ -152,15 +147,3 @@ class RollingCoordinator(Conversation):
         for peer in self._members.peers.values():
             if peer.present:
                 self._post.forget(peer)
-
-    def _delivered(self, now: float) -> None:
-        assert self._last is not None
-        self._forget_requests()
-        step = self._last.window.step
-        self._on_step(step)
-        if step + 1 in self._steps:
-            self._plan(Window(step + 1, _SURCHARGE_SHARE * self._last.price_scale), now)
-            return
-        for peer in self._members.peers.values():
-            self._post.send(peer, Goodbye())
-        self._enter(Phase.FINISHED, now)

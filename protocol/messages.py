@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from ..casefile.horizon import Horizon
 from ..casefile.limits import MAX_AGENTS, MAX_NAME_BYTES
 from ..casefile.result import Status
+from ..casefile.settings import Units
 
 VERSION = 1
 MAX_VALUE = 2.0**321
@@ -38,9 +39,13 @@ class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
 class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
     """In rolling dispatch, the horizon that a message is about: that of the Welcome, `step` slots later."""
 
-    step: Annotated[int, Meta(ge=-(2**31), le=2**31)]
+    step: Annotated[int, Meta(ge=-(2**40), le=2**40)]
     surcharge: Annotated[float, Meta(ge=0, le=MAX_VALUE)]
     """A slight price on buying, selling or spilling in the first slot, so that ties put those off."""
+    left: Annotated[float, Meta(ge=1e-3, le=1)] = 1.0
+    """The share of the first slot that has yet to pass."""
+    lasts: Annotated[float, Meta(ge=0, le=MAX_VALUE)] = 0.0
+    """Under `operate`, the seconds after which the next plan is due."""
 
 
 class Hello(_Message, frozen=True):
@@ -56,6 +61,7 @@ class Welcome(_Message, frozen=True):
     version: int
     horizon: Horizon
     ready: bool
+    units: Units | None = None
 
 
 class Refusal(_Message, frozen=True):

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from ..casefile.choices import Solver
+from ..casefile.clock import Clock
 from ..casefile.horizon import Horizon
 from ..casefile.result import Iteration, Notice
 from ..protocol.faults import FaultPlan
@@ -15,7 +16,7 @@ class FileReference(Struct, frozen=True):
     stand_in: str | None
 
 
-class Span(Struct, frozen=True):
+class Span(Struct, frozen=True, tag=True):
     """The windows from `first` up to `stop`, counted from `origin`. `folder` holds the parties' ledgers."""
 
     origin: Horizon
@@ -30,6 +31,14 @@ class Span(Struct, frozen=True):
         return range(self.first, self.stop)
 
 
+class Service(Struct, frozen=True, tag=True):
+    """For `operate`. `folder` holds the parties' ledgers. `token_file` is for those whose files name none."""
+
+    folder: str
+    clock: Clock = Clock()
+    token_file: str | None = None
+
+
 class Job(Struct, frozen=True):
     grid: FileReference
     processes: list[list[FileReference]]
@@ -39,7 +48,7 @@ class Job(Struct, frozen=True):
     solver: Solver
     faults: FaultPlan
     turn_timeout: float
-    span: Span | None
+    span: Span | Service | None
 
 
 class Failure(Struct, frozen=True, tag=True):

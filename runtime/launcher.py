@@ -19,7 +19,7 @@ from ..casefile.party import PartyFile
 from ..casefile.result import SCHEDULES_FOLDER, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
-from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Span, Stepped, Warned
+from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Service, Span, Stepped, Warned
 from .options import share_out
 
 _FEW_PROCESSES = 16
@@ -38,7 +38,7 @@ def launch(
     keys: Path | None,
     out: Path | None,
     observer: Observer,
-    span: Span | None = None,
+    span: Span | Service | None = None,
     on_step: Callable[[int], None] = lambda step: None,
 ) -> Result:
     groups = share_out(case.agent_files, workers)

@@ -9,7 +9,7 @@ from ..agents.rolling import RollingController
 from ..casefile.grid import GridFile
 from ..casefile.party import PartyFile
 from ..casefile.result import Observer
-from ..coordinator.rolling import RollingCoordinator
+from ..coordinator.replaying import ReplayCoordinator
 from .job import Span
 
 
@@ -23,8 +23,8 @@ def controller_for(span: Span | None) -> Callable[..., LocalController]:
 
 def rolling_coordinator(
     file: PartyFile, span: Span, on_step: Callable[[int], None], now: float, nonce: int, observer: Observer
-) -> RollingCoordinator:
+) -> ReplayCoordinator:
     grid, folder = GridFile(file.read(), file.path), Path(span.folder)
-    return RollingCoordinator(
+    return ReplayCoordinator(
         grid, span.origin, span.steps, folder, now, nonce=nonce, cold=span.cold, observer=observer, on_step=on_step
     )

@@ -12,112 +12,29 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import inf
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
 
-from ..agents.catalog import AgentFile
-from ..agents.controller import CoordinatorAway, Refused
-from ..agents.service import serve_agents
-from ..agents.watchdog import Overdue
-from ..casefile.errors import CaseError, RunError, listing
-from ..casefile.files import write_whole
-from ..casefile.grid import parse_grid
+from ..casefile.errors import CaseError, listing
 from ..casefile.names import COORDINATOR
-from ..casefile.party import PartyFile
-from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
-from ..coordinator.service import Listener, serve_coordinator
-from ..protocol.address import Address
+from ..casefile.result import Notice
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit
-from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Stepped, Warned
-from .parties import controller_for, rolling_coordinator
+from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service, Warned
+from .roles import be_agent, be_coordinator, run_child
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+_RESTART_PAUSE = 1.0
 _decode_report = msgspec.json.Decoder(Report).decode
-
-
-def _open(reference: FileReference) -> PartyFile:
-    content = msgspec.json.decode(Path(reference.stand_in).read_bytes()) if reference.stand_in else None
-    return PartyFile(Path(reference.path), content)
-
-
-def _tell(pipe: Connection, report: Report) -> None:
-    pipe.send_bytes(msgspec.json.encode(report))
-
-
-def _be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Connection) -> None:
-    def observe(news: Iteration | Notice) -> None:
-        _tell(pipe, Progress(news) if isinstance(news, Iteration) else Remark(news))
-        if isinstance(news, Iteration) and news.iteration in timeline.trigger_iterations:
-            # Hold still until the kills that are due have been carried out.
-            pipe.recv_bytes()
-
-    file = _open(job.grid)
-    listener = Listener(
-        address=Address.parse(endpoint, "address"),
-        keys=Path(job.keys) if job.keys else None,
-        faults=timeline,
-        observer=observe,
-        on_listening=lambda endpoint: _tell(pipe, Listening(endpoint)),
-    )
-    if job.span:
-        roster = [Path(reference.path).stem for group in job.processes for reference in group]
-        result = listener.serve(
-            roster, partial(rolling_coordinator, file, job.span, lambda step: _tell(pipe, Stepped(step)))
-        )
-    else:
-        # Only a kill leads to a restart, so other runs are spared the checkpoints.
-        result = serve_coordinator(
-            parse_grid(file.read(), file.path), listener, Path(job.out) if job.faults.kill else None
-        )
-    write_whole(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
-    _tell(pipe, Done())
-
-
-def _be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Connection) -> None:
-    def keep(schedule: AgentSchedule) -> None:
-        if job.schedules:
-            schedule.save(Path(job.schedules), durable=True)
-        if schedule.warnings:
-            _tell(pipe, Warned(schedule.name, schedule.warnings))
-
-    files = [AgentFile(_open(reference), share_cost=True) for reference in references]
-    keys = Path(job.keys) if job.keys else None
-    serve_agents(
-        files,
-        Address.parse(endpoint, "address"),
-        keys=keys,
-        solver=job.solver,
-        turn_timeout=job.turn_timeout,
-        on_schedule=keep,
-        make_controller=controller_for(job.span),
-    )
-
-
-def _child(role: Callable[[Connection], None], pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    # Even a supervisor that is killed outright leaves no orphan.
-    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
-    try:
-        role(pipe)
-    except (Refused, CoordinatorAway, Overdue) as error:
-        # These are outages, and the coordinator will account for the LC.
-        _tell(pipe, Remark(Notice(str(error))))
-    except (CaseError, RunError) as error:
-        _tell(pipe, Failure(str(error), isinstance(error, CaseError)))
 
 
 @dataclass
@@ -169,14 +86,14 @@ class _Supervisor:
 
     def _start(self, slot: _Slot) -> None:
         if slot is self._coordinator:
-            role = partial(_be_coordinator, self._job, self._endpoint, self._timeline)
+            role = partial(be_coordinator, self._job, self._endpoint, self._timeline)
         else:
-            role = partial(_be_agent, self._job, slot.references, self._endpoint)
+            role = partial(be_agent, self._job, slot.references, self._endpoint)
         slot.start_at = inf
         try:
             slot.pipe, theirs = _CONTEXT.Pipe()
             with theirs:
-                process = _CONTEXT.Process(target=_child, args=(role, theirs))
+                process = _CONTEXT.Process(target=run_child, args=(role, theirs))
                 process.start()
         except OSError as error:
             raise CaseError(f"cannot start {len(self._slots):,} processes ({error.strerror}); try --workers") from None
@@ -190,6 +107,8 @@ class _Supervisor:
             return self._died(slot)
         if isinstance(report, Done):
             self._hear_last_words()
+        if isinstance(report, Failure) and isinstance(self._job.span, Service) and self._under_way:
+            report = Remark(Notice(report.text))
         if isinstance(report, Done | Failure):
             return report
         if isinstance(report, Listening):
@@ -218,6 +137,10 @@ class _Supervisor:
 
     def _died(self, slot: _Slot) -> Report | None:
         code = self._stop(slot, grace=1.0)
+        if isinstance(self._job.span, Service) and self._under_way:
+            self.report(Remark(Notice(f"the process of {listing(slot.names)} has ended; starting it again")))
+            slot.start_at = time.monotonic() + _RESTART_PAUSE
+            return None
         if code == 0 and slot is not self._coordinator:
             return None
         text = f"the process of {listing(slot.names)} ended unexpectedly, with code {code}"
@@ -273,6 +196,8 @@ def main() -> None:
     job = msgspec.json.decode(line, type=Job)
     if job.solver != "direct":
         importlib.import_module("..agents.steps.model_step", __package__)
+    if isinstance(job.span, Service):
+        importlib.import_module(".operating", __package__)
     raise_open_file_limit()
     # Collecting garbage in a child would touch, and so copy, the pages that the children share.
     gc.freeze()

@@ -7,7 +7,7 @@ import numpy as np
 from ...casefile.settings import NonNegative
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Stepper, Terms, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..parts.curves import CurveSpec, read_curve
 from ..steps.ramping import follow_ramps, tied_runs
@@ -116,9 +116,12 @@ class Generator(Device, Stepper):
     def supply_curve(self) -> SupplyCurve | None:
         return None if self._ramps_matter else self.curve.supply(self._low, self._high)
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         power = float(outcome.power[0])
-        return Carried(self.curve.in_first_slot(power) * self._hours, {"power": power})
+        return Carried(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
+
+    def fallback_power(self) -> float:
+        return self.initial_power or 0.0
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         power = outcome.power

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..parts.peak_bill import PeakBill
 from ..parts.peak_charges import PeakChargeSpec, read_peak_charge
@@ -106,11 +106,11 @@ class GridConnection(Device, Stepper):
             peak[charge.slots] = charge.billed_peak(outcome.power)
         return Review(details)
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         power = float(outcome.power[0])
-        peaks = [bill.carry_out(power) for bill in self._bills]
+        peaks = [bill.carry_out(power, part) for bill in self._bills]
         return Carried(
-            max(price * power for price in self._first_prices) + sum(peak.cost or 0.0 for peak in peaks),
+            max(price * power for price in self._first_prices) * part.share + sum(peak.cost or 0.0 for peak in peaks),
             {key: value for peak in peaks for key, value in peak.state.items()},
             {key: value for peak in peaks for key, value in peak.facts.items()},
         )

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ...casefile.gauges import Gauge, Role
 from ...casefile.settings import NonNegative
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..parts.curves import CurveSpec, QuadraticCurve, read_curve
 from ..parts.energy_periods import EnergyPeriod, read_periods
@@ -35,17 +36,18 @@ class LoadSpec(DeviceSpec, frozen=True):
 class _EnergyStep:
     """Each period moves all its targets by one amount, which fills the straight pieces of its slots' curves."""
 
-    def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod]) -> None:
-        """`curve` is drawn in consumption."""
+    def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod], shares: Array) -> None:
+        """`curve` is drawn in consumption. Each slot counts by its share, in the energy and in the penalty alike."""
         lengths = np.diff(curve.powers)
         self._slots, corners = pieces = np.nonzero(lengths > 0)
         self._low, self._high = curve.powers[:, 0].copy(), curve.powers[:, -1].copy()
         self._lengths, self._powers, self._prices = lengths[pieces], curve.powers[pieces], curve.prices[pieces]
+        self._shares = shares[self._slots]
         self._curvatures = (curve.prices[self._slots, corners + 1] - self._prices) / self._lengths
         self._periods: list[tuple[slice, float, float]] = []
         for period in periods:
             first, last = np.searchsorted(self._slots, (period.slots.start, period.slots.stop)).tolist()
-            taken = float(self._low[period.slots].sum())
+            taken = float((self._low * shares)[period.slots].sum())
             if first < last:
                 self._periods.append((slice(first, last), period.least - taken, max(period.most - taken, 0.0)))
         self._prepare(1.0)
@@ -53,8 +55,8 @@ class _EnergyStep:
     def _prepare(self, rho: float) -> None:
         self._rho = rho
         self._starts = self._powers + self._prices / rho
-        gains = rho / (self._curvatures + rho)
-        self._pieces = [Pieces(gains[part], self._lengths[part]) for part, _, _ in self._periods]
+        gains, lengths = self._shares * rho / (self._curvatures + rho), self._shares * self._lengths
+        self._pieces = [Pieces(gains[part], lengths[part]) for part, _, _ in self._periods]
 
     def consumption(self, target: Array, rho: float) -> Array:
         if rho != self._rho:
@@ -63,7 +65,7 @@ class _EnergyStep:
         held = np.empty(len(starts))
         for pieces, (part, least, most) in zip(self._pieces, self._periods, strict=True):
             held[part] = pieces.fill(starts[part], least, most)
-        return np.minimum(self._low + np.bincount(self._slots, held, len(target)), self._high)
+        return np.minimum(self._low + np.bincount(self._slots, held / self._shares, len(target)), self._high)
 
 
 @kind("load", LoadSpec)
@@ -79,16 +81,19 @@ class Load(Device, Stepper):
         self.curve = curve = read_curve(spec.utility, source, "utility", self.low, self.high)
         self.size = largest(self.high)
         self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
+        self._shares = source.lengths()
         self._consumed = source.carried.get("consumed", 0.0)
-        self._limit_energy(read_periods(spec, source, self.low, self.high))
+        self._limit_energy(read_periods(spec, source, self.low * self._shares, self.high * self._shares))
 
     def _limit_energy(self, periods: list[EnergyPeriod]) -> None:
         self.periods = periods
+        low, high = self.low * self._shares, self.high * self._shares
         can_bind = any(
-            period.least > self.low[period.slots].sum() or period.most < self.high[period.slots].sum()
-            for period in periods
+            period.least > low[period.slots].sum() or period.most < high[period.slots].sum() for period in periods
         )
-        self._energy_step = _EnergyStep(self.curve.supply(self.low, self.high), periods) if can_bind else None
+        self._energy_step = (
+            _EnergyStep(self.curve.supply(self.low, self.high), periods, self._shares) if can_bind else None
+        )
 
     def step(self, target: Row, terms: Terms) -> Row:
         return Row(self._best_power(target.power, terms.rho))
@@ -113,18 +118,22 @@ class Load(Device, Stepper):
         constraints: list[Any] = [consumption >= self.low / base, consumption <= self.high / base]
         for period in self.periods:
             if period.least:
-                constraints.append(cp.sum(consumption[period.slots]) >= period.least / base)
+                constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.least / base)
             if period.most < self.high[period.slots].sum():
-                constraints.append(cp.sum(consumption[period.slots]) <= period.most / base)
+                constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.most / base)
         return Model(-base * consumption, self.curve.expression(consumption, base), constraints)
 
     def review(self, outcome: Outcome) -> Review:
         return Review(warnings=[period.warning for period in self.periods if period.warning])
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         consumption, period = -float(outcome.power[0]), self.periods[0]
-        consumed = 0.0 if period.slots.stop == 1 and period.closes else self._consumed + consumption * self.hours
-        return Carried(self.curve.in_first_slot(consumption) * self.hours, {"consumed": consumed})
+        hours, falls_due = self.hours * part.share, part.ends_slot and period.slots.stop == 1 and period.closes
+        consumed = 0.0 if falls_due else self._consumed + consumption * hours
+        return Carried(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {"power": Gauge(Role.FLOW, -2 * self.size, 0.0, "the power that it gives to the bus, so at most 0")}
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         consumption = -outcome.power

@@ -5,14 +5,15 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
+from ...casefile.gauges import Gauge, Role
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..kinds import kind
 from ..parts.promise import Promise
 from ..parts.risk import RiskSpec
 from ..scenarios.keys import OutputSpec, Price
-from ..scenarios.sources import read_scenarios
+from ..scenarios.sources import gauge_of, read_scenarios
 from ..steps.supply import SupplyCurve
 
 Confidence = Annotated[float, Meta(gt=0, le=1)]
@@ -73,6 +74,8 @@ class Plant(Device, Stepper):
         self.high = np.minimum(self.output, self.max_power)
         self.low = np.minimum(self.min_power, self.high) if self.may_spill else self.high
         self.size = largest(self.high)
+        rating = largest(self.output if spec.max_power is None else self.max_power, 1.0)
+        self._gauge = gauge_of(spec, source, rating, "the output that the weather allows")
         self._prices = -source.surcharges()
 
     def step(self, target: Row, terms: Terms) -> Row:
@@ -81,8 +84,17 @@ class Plant(Device, Stepper):
     def cost(self, power: Array) -> float:
         return float(self._prices[0] * power[0])
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         return Carried(0.0)
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {
+            "output": self._gauge,
+            "power": self._gauge._replace(role=Role.FLOW, series="", meaning="what it gives"),
+        }
+
+    def fallback_power(self) -> Array:
+        return self.high
 
     def supply_curve(self) -> SupplyCurve:
         return SupplyCurve(np.column_stack((self._prices, self._prices)), np.column_stack((self.low, self.high)))

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
+from ...casefile.gauges import Gauge
 from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties, most_ties
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Review, StepFailed, Stepper, Terms, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, Stepper, Terms, outside
 from ..kinds import Blueprint, DeviceSpec, kind
 from ..steps.fallback import FallbackStepper
 from ..steps.site_step import site_stepper
@@ -36,8 +37,9 @@ def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
         if name in members or "/" in name:
             raise own.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
         blueprint = Blueprint.read(table, own, ignoring="name")
-        if blueprint.spec.share_cost is not None:
-            raise own.error("share_cost", "belongs at the top of the file, where it covers the whole site")
+        for key in DeviceSpec.__struct_fields__:
+            if getattr(blueprint.spec, key) is not None:
+                raise own.error(key, "belongs at the top of the file, where it covers the whole site")
         members[name] = blueprint.build(replace(own, carried=source.carried.get(name, {})))
     return members
 
@@ -129,14 +131,22 @@ class Site(Device):
             whole.warnings.extend(f"{name}: {warning}" for warning in review.warnings)
         return whole
 
-    def carry_out(self, outcome: Outcome) -> Carried:
-        parts = {name: self._devices[name].carry_out(part) for name, part in self._outcomes(outcome).items()}
-        costs = [part.cost for part in parts.values() if part.cost is not None]
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        parts = {name: self._devices[name].carry_out(own, part) for name, own in self._outcomes(outcome).items()}
+        costs = [own.cost for own in parts.values() if own.cost is not None]
         return Carried(
             sum(costs) if len(costs) == len(parts) else None,
-            {name: part.state for name, part in parts.items()},
-            {f"{name}/{key}": value for name, part in parts.items() for key, value in part.facts.items()},
+            {name: own.state for name, own in parts.items()},
+            {f"{name}/{key}": value for name, own in parts.items() for key, value in own.facts.items()},
         )
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {
+            f"{name}/{key}": gauge for name, device in self._devices.items() for key, gauge in device.gauges().items()
+        }
+
+    def fallback_power(self) -> Array | float:
+        return sum(device.fallback_power() for device in self._devices.values())
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         parts = self._outcomes(outcome)

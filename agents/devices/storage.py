@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
+from ...casefile.gauges import Gauge, Role
 from ...casefile.settings import NonNegative, Positive
 from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties
-from ..device import Carried, Device, Model, Outcome, Review, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, largest, outside
 from ..kinds import DeviceSpec, kind
 from ..steps.storage_step import Flows, StorageStepper
 
@@ -70,7 +71,8 @@ class Storage(Device):
         self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.gain, self.drain = self._hours * spec.charge_efficiency, self._hours / spec.discharge_efficiency
         self.kept = (1 - spec.self_discharge) ** self._hours
-        self.retained = self.kept ** np.arange(1, self.slots + 1)
+        self.shares = source.lengths()
+        self.retained = self.kept ** self.shares.cumsum()
         self.initial_energy = source.carried.get("energy", spec.initial_energy)
         # Where spilling is put off, burning energy must not pay in its place.
         self.wear_cost = spec.wear_cost + source.surcharge * 2 * (self.drain / self.gain - 1)
@@ -110,10 +112,13 @@ class Storage(Device):
             upper = "capacity" if self._spec.max_energy is None else "max_energy"
             limit = f"below min_energy, {lows[0]:g}" if below else f"above {upper}, {highs[0]:g}"
             self._warnings.append(f"initial_energy, {start:g}, is {limit}; it returns as fast as it can")
-        for slot, (most_in, most_out) in enumerate(
-            zip(self.max_charge.tolist(), self.max_discharge.tolist(), strict=True)
-        ):
-            emptiest, fullest = self.kept * emptiest - self.drain * most_out, self.kept * fullest + self.gain * most_in
+        flows = (
+            self.kept**self.shares,
+            self.gain * self.shares * self.max_charge,
+            self.drain * self.shares * self.max_discharge,
+        )
+        for slot, (kept, most_in, most_out) in enumerate(zip(*(values.tolist() for values in flows), strict=True)):
+            emptiest, fullest = kept * emptiest - most_out, kept * fullest + most_in
             below, above = below and fullest < lows[slot], above and emptiest > highs[slot]
             if not below and fullest < lows[slot] - rounding:
                 cause = f"is {lows[slot]:g}, but charging all the time reaches only {fullest:g}"
@@ -196,12 +201,19 @@ class Storage(Device):
         )
         return Review(warnings=[*self._warnings, warning])
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         power, both = float(outcome.power[0]), float(min(outcome.details["charge"][0], outcome.details["discharge"][0]))
         charge, discharge = max(-power, 0) + both, max(power, 0) + both
-        energy = self.kept * self.initial_energy + self.gain * charge - self.drain * discharge
-        energy = min(max(energy, float(self._floor[0])), float(self.most_energy[0]))
-        return Carried(self._spec.wear_cost * discharge * self._hours, {"energy": energy}, {"energy": energy})
+        before = self.initial_energy
+        energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
+        energy = min(
+            max(energy, min(float(self._floor[0]), self.kept * before)), max(float(self.most_energy[0]), before)
+        )
+        wear = self._spec.wear_cost * discharge * self._hours * part.share
+        return Carried(wear, {"energy": energy}, {"energy": energy})
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {"energy": Gauge(Role.STATE, 0.0, self._spec.capacity, "the energy in store")} | super().gauges()
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         power = outcome.power

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...casefile.source import Array
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Stepper, Terms
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms
 
 
 class Idle(Device, Stepper):
     """It neither gives nor takes, and its state stands still."""
 
-    size = 1.0
+    size, is_real = 1.0, False
 
     def __init__(self, kind: str, slots: int, state: Mapping[str, Any]) -> None:
         self.kind, self._slots, self._state = kind, slots, dict(state)
@@ -24,7 +24,7 @@ class Idle(Device, Stepper):
     def cost(self, power: Array) -> float:
         return 0.0
 
-    def carry_out(self, outcome: Outcome) -> Carried:
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         return Carried(0.0, self._state)
 
     def model(self, base: float) -> Model:

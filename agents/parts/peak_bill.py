@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ...casefile.source import Source
-from ..device import Carried
+from ..device import Carried, Part
 from .peak_charges import PeakCharge
 
 
@@ -20,17 +20,19 @@ class PeakBill:
         month, peak, imported, count = source.carried.get(number, (self._month, charge.so_far, 0.0, 0))
         self._peak, self._imported, self._count = (peak, imported, count) if month == self._month else (0.0, 0.0, 0)
         self._ahead = int((charge.slots < charge.first_interval).sum())
+        self._counts_now = bool(self._ahead and charge.slots[0] == 0)
+        self._time_ahead = self._ahead - self._counts_now * (1 - source.left)
 
     def charges(self) -> list[PeakCharge]:
-        """One for each month that the window reaches into. A month that begins after a replay has no bill of its own."""
+        """One for each month that the window reaches into. One that begins after a replay has no bill of its own."""
         charge, parts, peak = self._charge, [], self._peak
         begins = charge.slots[charge.firsts]
         first = 0
         if self._count and self._ahead:
             # What is left of the interval raises the peak only once it has made up for the part that has passed.
-            whole = self._count + self._ahead
-            room = max((whole * peak - self._imported) / self._ahead, 0.0)
-            parts.append(self._part(0, 1, room, self._ahead / whole))
+            whole = self._count + self._time_ahead
+            room = max((whole * peak - self._imported) / self._time_ahead, 0.0)
+            parts.append(self._part(0, 1, room, min(self._ahead / whole, 1.0)))
             first = 1
         for end in self._month_ends():
             last = int(np.searchsorted(begins, end))
@@ -55,12 +57,12 @@ class PeakBill:
             months += 1
         return [end for end in ends[:-1] if end < self._billed_slots] + ends[-1:]
 
-    def carry_out(self, power: float) -> Carried:
+    def carry_out(self, power: float, part: Part) -> Carried:
         charge, imported, count, peak = self._charge, self._imported, self._count, self._peak
-        if self._ahead and charge.slots[0] == 0:
-            imported, count = imported + max(power, 0.0), count + 1
-            peak = max(peak, imported / (self._count + self._ahead))
-        if charge.first_interval == 1:
+        if self._counts_now:
+            imported, count = imported + max(power, 0.0) * part.share, count + part.share
+            peak = max(peak, imported / (self._count + self._time_ahead))
+        if charge.first_interval == 1 and part.ends_slot:
             imported, count = 0.0, 0
         cost = charge.weight * self._horizon.slot_hours * (peak - self._peak)
         return Carried(

@@ -4,11 +4,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...casefile.gauges import Gauge
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
-from ..device import Carried, Device, Model, Outcome, Review, Stepper, Terms, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..scenarios.keys import Price, ScenarioSpec
 from ..scenarios.prices import read_paired
+from ..scenarios.sources import gauge_of
 from ..steps.supply import SupplyCurve
 from .risk import MOST_VALUES_AT_RISK, RiskSpec
 from .staircase import Staircase
@@ -47,6 +49,7 @@ class Promise(Device, Stepper):
             raise source.error(
                 "risk", f"takes at most {most:,} scenarios with these slots, not {len(trades.outputs):,}"
             )
+        self._gauge = gauge_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
         self._stairs = Staircase(trades, self.low, self.high)
         self.mean, self._shift = trades.outputs.mean(axis=0), 0.0
         # Further samples sharpen E W. That moves only the plan's cost, of which rolling dispatch takes no account.
@@ -125,9 +128,15 @@ class Promise(Device, Stepper):
             "tie's limit. For an ordinary plant, which gives only its output, remove buy_price and sell_price"
         )
 
-    def carry_out(self, outcome: Outcome) -> Carried:
-        cost = float(self._trades.costs(outcome.power)[:, 0].mean()) * self._hours
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        cost = float(self._trades.costs(outcome.power)[:, 0].mean()) * self._hours * part.share
         return Carried(cost, facts={self.quantity: float(self.scenarios.samples[:, 0].mean())})
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {self.quantity: self._gauge} | super().gauges()
+
+    def fallback_power(self) -> Array:
+        return self.mean
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         found = outside("power", outcome.power, self.low, self.high, tolerance)

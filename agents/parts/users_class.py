@@ -13,14 +13,17 @@ import numpy as np
 
 from ...casefile.checking import plain
 from ...casefile.errors import CaseError, did_you_mean
+from ...casefile.gauges import Gauge, Role
+from ...casefile.limits import MAX_MAGNITUDE
 from ...casefile.series_table import SeriesTable, is_series_table
 from ...casefile.source import Source
-from ..device import Carried, Device, Model, Outcome, largest
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, largest
 from ..devices.custom import CustomSpec
 from ..steps.model_step import CLARABEL_ATTEMPTS, solve_accurately
 from ..steps.per_unit import in_per_unit
 
 _UNLIMITED, _NO_POWER = 1e9, 1e-9
+_SLOT_SO_FAR = "power in this slot so far"
 _FIRST_BASES = (1.0, 1e6, 1e12)
 _WIDEST, _MOST_REFITS = 1e3, 5
 
@@ -39,8 +42,10 @@ class CustomDevice(Device):
         if class_name not in classes:
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
         parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
+        self._state = {key: value for key, value in source.carried.items() if key != _SLOT_SO_FAR}
+        self._numbers = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
         with self._users_code("parameters"):
-            self._device = getattr(module, class_name)(source.horizon, **parameters | dict(source.carried))
+            self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
         self.size = self._measure()
 
     def _read(self, key: str, parameter: Any) -> Any:
@@ -137,14 +142,23 @@ class CustomDevice(Device):
         with self._users_code("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
 
-    def carry_out(self, outcome: Outcome) -> Carried:
-        device, power = self._device, float(outcome.power[0])
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        """Its class knows only whole slots."""
+        device, (total, share) = self._device, self._source.carried.get(_SLOT_SO_FAR, (0.0, 0.0))
+        total, share = total + float(outcome.power[0]) * part.share, share + part.share
+        if not part.ends_slot:
+            return Carried(0.0, self._state | {_SLOT_SO_FAR: (total, share)})
+        power = total
         with self._users_code("class"):
             cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
             state = dict(device.advance(power)) if hasattr(device, "advance") else {}
-        state = plain(state, self._source.path, "advance().")
+        state = plain(self._state | state, self._source.path, "advance().")
         facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
         return Carried(cost, state, facts)
+
+    def gauges(self) -> dict[str, Gauge]:
+        parameter = Gauge(Role.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
+        return dict.fromkeys(self._numbers, parameter) | super().gauges()
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         for base in (min(largest(outcome.power, tolerance), self.size), self.size):

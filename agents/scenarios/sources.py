@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ...casefile.gauges import Gauge, Role
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.source import Array, Source
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
@@ -15,6 +16,8 @@ from .memory import remembered
 Sampler = Callable[[int, "np.random.Generator"], Array]
 FAN_PERCENTILES = (5, 25, 50, 75, 95)
 ORIGINS = ("samples", "forecast", "farms", "history")
+# A forecast can be far too low, so only much more than it is absurd.
+_PLAUSIBLE = 50
 _UNMEASURED = (
     "these scenarios have no measured present value, so each slot is carried out and costed on them; to follow what "
     "really happened, give a series with `past_days`, or a `forecast` with `ahead`"
@@ -58,6 +61,23 @@ class Scenarios:
 
 
 def read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
+    """A measured value is the first slot of them all."""
+    measured = source.carried.get("output", source.carried.get("consumption"))
+    scenarios = _read_scenarios(spec, source)
+    if measured is None:
+        return scenarios
+    source.warnings[:] = [text for text in source.warnings if not text.endswith(_UNMEASURED)]
+    samples = scenarios.samples.copy()
+    samples[:, 0] = measured
+    return replace(scenarios, samples=samples, more_for_mean=None, knows_present=True)
+
+
+def gauge_of(spec: ScenarioSpec, source: Source, size: float, meaning: str) -> Gauge:
+    series = source.prefix + ("forecast" if spec.samples is None else "samples")
+    return Gauge(Role.PRESENT, -size, _PLAUSIBLE * size, meaning, series)
+
+
+def _read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
     *others, last = origins = [key for key in ORIGINS if key in spec.__struct_fields__]
     given = [key for key in origins if getattr(spec, key) is not None]
     if len(given) != 1:

@@ -26,7 +26,10 @@ class Flows(NamedTuple):
 
 
 class StoreSolver:
-    """Money is in units of ρ. Energy is discounted to the start, which takes self-discharge out of the dynamics."""
+    """Money is in units of ρ. Energy is discounted to the start, which takes self-discharge out of the dynamics.
+
+    A slot that has partly passed counts by its share, in the cost and the penalty alike, so only its intake changes.
+    """
 
     def __init__(self, store: "Storage") -> None:
         self._store = store
@@ -36,6 +39,7 @@ class StoreSolver:
         self._reservoir = Reservoir(lows, highs, store.size * store.drain / store.retained)
         self._sheer = SHEER * store.retained**2 / (store.gain * store.drain)
         most_in, most_out = store.max_charge, store.max_discharge
+        self._per_power = store.shares / store.retained
         self._loss = store.drain - store.gain
         # While charge and discharge fill a slot, discharge = share·(max_charge − net charge).
         self._share = most_out / np.maximum(most_in + most_out, 1e-300)
@@ -87,11 +91,11 @@ class StoreSolver:
         worths.sort(axis=0)
         intakes.sort(axis=0)
         final_worth = store.final_value / rho * retained[-1]
-        lines = Lines(worths * retained, intakes / retained, self._sheer)
+        lines = Lines(worths * retained, intakes * self._per_power, self._sheer)
         levels = self._reservoir.best_levels(lines, final_worth)
         energy = (levels + store.initial_energy) * retained
         intake = energy.copy()
-        intake[0] -= store.kept * store.initial_energy
+        intake[0] = (intake[0] - retained[0] * store.initial_energy) / store.shares[0]
         intake[1:] -= store.kept * energy[:-1]
         return self._flows(intake, burning_charge if may_burn else None, energy)
 

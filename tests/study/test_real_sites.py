@@ -1,6 +1,7 @@
 """Two real sites, from their unedited files, against published costs and HiGHS."""
 
 import pytest
+import real_sites
 from dispatching import SCHEDULES, every_way, published
 from manual import follow
 from real_sites import HOME_SLOTS, RYE_FILE, RYE_SPANS, home_window, rye, solar_home

@@ -1,0 +1,116 @@
+"""The local controller under `operate`."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from ..casefile.clock import Clock
+from ..casefile.horizon import Horizon
+from ..casefile.settings import Units
+from ..protocol.codec import Malformed, encode, unpack
+from ..protocol.desk import Desk
+from ..protocol.messages import Ack, Final, Turn, Welcome, Window
+from .catalog import AgentFile
+from .controller import LocalController
+from .keeper import Keeper
+
+_ATTEND_INTERVAL = 0.04
+# Turns that follow each other this closely go first, but not for ever.
+_TURN_PAUSE, _LONGEST_DEFERRAL = 0.03, 0.3
+_SILENCE = 10.0
+
+
+class LiveController(LocalController):
+    """It outlasts any absence of the coordinator. `open_face` serves an LC's desk for as long as its context lasts."""
+
+    is_rolling = True
+
+    def __init__(
+        self,
+        files: Sequence[AgentFile],
+        now: float,
+        *,
+        folder: Path,
+        clock: Clock,
+        open_face: Callable[[AgentFile, Desk], AbstractContextManager[object]],
+        **options: Any,
+    ) -> None:
+        super().__init__(files, now, **options | {"wait": inf})
+        self._windows: dict[str, Window] = {}
+        self._accepted: dict[str, Window] = {}
+        self._units = Units()
+        self._call_at = self._attended_at = now
+        self._turn_at = self._heard_at = -inf
+        with ExitStack() as stack:
+            self._keepers = {
+                file.name: stack.enter_context(closing(Keeper(file, folder, clock, self._solver))) for file in files
+            }
+            for file in files:
+                stack.enter_context(open_face(file, self._keepers[file.name].desk))
+            self._opened = stack.pop_all()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def tick(self, now: float) -> bytes | None:
+        hello = None
+        if now >= self._call_at:
+            hello = super().tick(now)
+            self._call_at = self.wake_at
+        self._attend(now)
+        return hello
+
+    def receive(self, data: bytes, now: float) -> bytes | None:
+        self.wake_at = self._call_at
+        reply = super().receive(data, now)
+        self._call_at, self._heard_at = self.wake_at, now
+        self.wake_at = min(self._call_at, self._attended_at + _ATTEND_INTERVAL, now + _ATTEND_INTERVAL)
+        return reply
+
+    def _attend(self, now: float) -> None:
+        if now - self._turn_at > _TURN_PAUSE or now - self._attended_at > _LONGEST_DEFERRAL:
+            self._attended_at = now
+            is_heard = self._heard_at > -inf and now - self._calling.unanswered_since < _SILENCE
+            for name, keeper in self._keepers.items():
+                self._activity.begin(name)
+                keeper.attend(is_heard=is_heard)
+            self._activity.name = None
+        self.wake_at = min(self._call_at, now + _ATTEND_INTERVAL)
+
+    def _be_welcomed(self, welcome: Welcome) -> tuple[bytes | None, float]:
+        self._units = welcome.units or Units()
+        return super()._be_welcomed(welcome)
+
+    def _load(self, file: AgentFile, horizon: Horizon) -> None:
+        if horizon.start is None:
+            raise Malformed
+        self._keepers[file.name].join(horizon, self._units)
+        self._windows.pop(file.name, None)
+
+    def _take_turn(self, turn: Turn, now: float) -> bytes | None:
+        window, self._turn_at = turn.window, now
+        if window is None or self._horizon is None or not self._keepers.keys() >= set(turn.names):
+            raise Malformed
+        for name in turn.names:
+            if self._windows.get(name) != window:
+                self._activity.begin(name)
+                self._served[name], self._windows[name] = self._keepers[name].load(window), window
+        return super()._take_turn(turn, now)
+
+    def _accept(self, final: Final) -> bytes:
+        """It stores the plan as it comes. Its keeper gives out only what can be followed."""
+        plans, layout, _ = self._rows(final.names, final.plans)
+        price, window = layout.power(unpack(final.prices, layout.width)), final.window
+        if window is None:
+            raise Malformed
+        for name, plan in zip(final.names, plans, strict=True):
+            # A repeat, or one that a later plan has overtaken, is only acknowledged.
+            latest = self._accepted.get(name)
+            if latest is None or not -1 < (window.step - window.left) - (latest.step - latest.left) <= 0:
+                self._activity.begin(name)
+                self._keepers[name].accept(window, final.status, layout.power(plan), price)
+                self._accepted[name] = window
+        self._turn_at = -inf
+        return encode(Ack(final.number))

@@ -1,0 +1,103 @@
+"""The command that operates a whole case on this machine."""
+
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..casefile.errors import CaseError
+from . import options
+
+if TYPE_CHECKING:
+    from ..casefile.clock import Clock
+    from ..runtime.case import Case
+
+_MARK = "simulated"
+# The processes take about this long to start, and a simulation should not miss its first slots.
+_START_UP = 3.0
+
+
+@click.command()
+@click.argument("case")
+@options.state("Where each party keeps its state and history.  [required, except with --simulate]")
+@click.option(
+    "--simulate",
+    type=click.FloatRange(min=0, max=1e7, min_open=True),
+    metavar="SPEED",
+    help="Let the case's series play the plant, on a clock that is SPEED times as fast.",
+)
+@options.start
+@options.token
+@options.workers
+@options.solver
+@options.schedule
+@options.keys
+@options.faults
+def operate(
+    case: str,
+    state: Path | None,
+    simulate: float | None,
+    start: str | None,
+    token_file: Path | None,
+    schedule: str | None,
+    workers: int | None,
+    solver: Any,
+    keys: Path | None,
+    **faults: Any,
+) -> None:
+    """Plan again at every slot, and serve setpoints, until stopped."""
+    from contextlib import ExitStack
+    from tempfile import TemporaryDirectory
+
+    from ..casefile.locking import sole_use_of
+    from ..runtime.case import open_case
+    from ..runtime.job import Service
+    from ..runtime.launcher import launch
+    from ..runtime.options import plan_faults
+    from .progress import tell_notices
+
+    if state is None and not simulate:
+        raise CaseError("--state: give a folder, in which each party keeps its state")
+    if start and not simulate:
+        raise CaseError("--start: is for --simulate; a real microgrid starts now")
+    opened = open_case(case)
+    opened = opened.changed({"grid.admm.schedule": schedule}) if schedule else opened
+    plan = plan_faults(opened.names, **faults)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with ExitStack() as stack:
+        folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")))
+        stack.enter_context(sole_use_of(folder))
+        token = str(token_file.absolute()) if token_file else None
+        service = Service(str(folder.absolute()), _clock(opened, folder, simulate, start), token)
+        click.echo("operating; stop with Ctrl-C. Each party's live page:", err=True)
+        launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=tell_notices, span=service)
+
+
+def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":
+    """A simulation goes on from its last slot. Its state must never be taken for a real site's."""
+    from contextlib import closing
+
+    from ..casefile.clock import Clock
+    from ..casefile.entries import GridEntry
+    from ..casefile.files import write_whole
+    from ..casefile.grid import GridFile, local_time
+    from ..casefile.ledger import Ledger, ledger_path
+    from ..casefile.names import COORDINATOR
+
+    path = ledger_path(folder, COORDINATOR)
+    if path.exists() and (folder / _MARK).exists() != bool(speed):
+        holds = "a real site's" if speed else "a simulation's"
+        raise CaseError.at(folder, "", f"holds {holds} state; name another --state")
+    if not speed:
+        return Clock()
+    write_whole(folder / _MARK, "")
+    horizon = GridFile(case.grid_file.read(), case.grid_file.path).horizon
+    begins = start or horizon.start
+    shown = local_time(begins, horizon.timezone, "--start").timestamp() if begins else time.time()
+    with closing(Ledger(path)) as ledger:
+        for key, _ in ledger.entries(range(2**62), GridEntry):
+            shown = key / 1000 + 60 * horizon.slot_minutes
+    return Clock(speed, time.time() + _START_UP, shown)

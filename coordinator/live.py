@@ -1,0 +1,217 @@
+"""The coordinator under `operate`: it plans at every slot and every `replan_seconds`, until it is stopped."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, closing
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ..casefile.clock import Clock
+from ..casefile.entries import GridEntry
+from ..casefile.errors import CaseError, listing
+from ..casefile.gauges import Gauge, Role
+from ..casefile.grid import Grid, GridFile
+from ..casefile.horizon import Horizon
+from ..casefile.ledger import Ledger, ledger_path
+from ..casefile.names import COORDINATOR
+from ..casefile.result import Observer, Result
+from ..casefile.source import Source
+from ..protocol.desk import Desk, Series, View
+from ..protocol.intake import Intake, entry_key
+from ..protocol.messages import Window
+from .conversation import Phase
+from .rolling import Decision, RollingCoordinator
+
+# A plan made later in a slot than this would be out of date before it arrived.
+_LEAST_LEFT = 0.05
+_LEAST_TIME_LIMIT, _LEAST_OUTAGE_TIMEOUT, _LEAST_JOIN_TIMEOUT = 5.0, 2.0, 10.0
+_PLAUSIBLE = 50
+_ATTEND_INTERVAL, _LONGEST_DEFERRAL = 0.02, 0.3
+
+
+class _Setup(Struct, frozen=True):
+    """What the stored decision is of."""
+
+    origin: Horizon
+    agents: list[str]
+
+
+def _setup(file: GridFile, stored: _Setup | None, now: float) -> _Setup:
+    """Without a `start`, lists of values count from the midnight before the service first ran."""
+    origin = file.horizon
+    if origin.start is None:
+        midnight = datetime.fromtimestamp(now, ZoneInfo(origin.timezone)).replace(
+            hour=0, minute=0, second=0, microsecond=0
+        )
+        origin = replace(origin, start=stored.origin.start if stored else midnight.isoformat())
+    return _Setup(origin, file.agents)
+
+
+def _shown_of(entry: GridEntry) -> dict[str, float]:
+    return {"fixed_load": entry.fixed_load, "unserved": entry.shed, "price": entry.price, **entry.details}
+
+
+class LiveCoordinator(RollingCoordinator):
+    def __init__(
+        self,
+        file: GridFile,
+        folder: Path,
+        clock: Clock,
+        open_face: Callable[[Desk], AbstractContextManager[object]],
+        now: float,
+        nonce: int,
+        observer: Observer,
+    ) -> None:
+        self._clock, self._slot_seconds = clock, 60 * file.horizon.slot_minutes
+        self._interval = min(file.operation.replan_seconds or self._slot_seconds, self._slot_seconds)
+        self._due_at = self._attended_at = 0.0
+        self._planned_at: float | None = None
+        self._shown = View(name=COORDINATOR, kind=COORDINATOR)
+        self._entry: tuple[int, GridEntry] | None = None
+        self._troubles: list[str] = []
+        with ExitStack() as stack:
+            ledger = stack.enter_context(
+                closing(Ledger(ledger_path(folder, COORDINATOR), durable=not clock.is_simulated))
+            )
+            stored, time = ledger.state("setup", _Setup), clock.now()
+            if (setup := _setup(file, stored, time)) != stored:
+                ledger.write({"setup": setup, "decision": None})
+            self._intake = intake = Intake(ledger, file.operation.max_data_age, simulated=clock.is_simulated)
+            intake.begin(setup.origin, setup.origin.edge(first := setup.origin.place(time)[0]), GridEntry, _shown_of)
+            assert intake.records is not None
+            super().__init__(file, intake.records, ledger, now, nonce=nonce, cold=False, observer=observer, first=first)
+            self.desk = Desk(clock, self._shown)
+            self._show()
+            stack.enter_context(open_face(self.desk))
+            self._opened = stack.pop_all()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _grid_at(self, step: int) -> Grid:
+        intake, horizon = self._intake, self._origin.shifted(step)
+        carried = intake.present(self._clock.now())
+        grid = self._file.load(Source(self._file.path, horizon, records=self._records, step=step, carried=carried))
+        most = _PLAUSIBLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
+        intake.gauges = {"fixed_load": Gauge(Role.PRESENT, -most, most, "the demand that must be met", "fixed_load")}
+        # No wait may outlast the plan that it is for.
+        real, admm = self._interval / self._clock.speed, grid.admm
+        admm = replace(
+            admm,
+            time_limit=min(admm.time_limit, max(0.8 * real, _LEAST_TIME_LIMIT)),
+            outage_timeout=min(admm.outage_timeout, max(real / 3, _LEAST_OUTAGE_TIMEOUT)),
+            join_timeout=min(admm.join_timeout, max(real, _LEAST_JOIN_TIMEOUT)),
+        )
+        return dataclasses.replace(grid, admm=admm)
+
+    @property
+    def wake_at(self) -> float:
+        return min(
+            super().wake_at,
+            self._attended_at + (_LONGEST_DEFERRAL if self.phase is Phase.ITERATING else _ATTEND_INTERVAL),
+        )
+
+    def tick(self, now: float) -> None:
+        if self.phase is not Phase.ITERATING or now >= self._attended_at + _LONGEST_DEFERRAL:
+            self._attended_at = now
+            self._attend()
+        time = self._clock.now()
+        if self.phase is Phase.RESTING and not self._due_at - 2 * self._slot_seconds < time < self._due_at:
+            self._plan_from(time, now)
+        super().tick(now)
+
+    def _attend(self) -> None:
+        time, requests = self._clock.now(), self.desk.take()
+        step = self._origin.place(time)[0]
+        if self._entry and self._entry[0] != step:
+            (ended, entry), self._entry = self._entry, None
+            measured = self._intake.close_slot(self._origin.edge(ended), _shown_of(entry))
+            self._ledger.write({}, {entry_key(self._origin.edge(ended)): replace(entry, details=measured)})
+        with self._intake.taking(requests, time, lambda: self._grid_at(step)):
+            if requests:
+                self._ledger.write({"readings": self._intake.readings})
+            self._show()
+
+    def _gathered(self, now: float) -> None:
+        self._enter(Phase.RESTING, now)
+
+    def _plan_from(self, time: float, now: float) -> None:
+        step, left = self._origin.place(time)
+        start, end = self._origin.edge(step), self._origin.edge(step + 1)
+        self._due_at = min(start + ((time - start) // self._interval + 1) * self._interval, end)
+        if left < _LEAST_LEFT and self._last:
+            return
+        if self._last and self._last.window.step > step:
+            self._last = None
+        try:
+            self._plan(Window(step, self._surcharge, max(left, _LEAST_LEFT), self._interval), now)
+        except CaseError as error:
+            self._rest([f"no plan can be made: {error}"], now)
+
+    def _decided(self, result: Result, now: float) -> None:
+        last = self._last
+        if result.status == "not_converged" and last and self._window.step - last.window.step < self._origin.slots / 2:
+            self._forget_requests()
+            self._rest([f"the last plan stands, since no new one was found: {result.message}"], now)
+            return
+        super()._decided(result, now)
+        if self._last is not last:
+            self._planned_at, self._shown = self._clock.now(), self._view_of(result)
+
+    def _store(self, decision: Decision, entry: GridEntry) -> None:
+        step = decision.window.step
+        self._ledger.write({"decision": decision}, {entry_key(self._origin.edge(step)): entry})
+        self._entry = step, entry
+
+    def _delivered(self, now: float) -> None:
+        self._forget_requests()
+        missed = listing(self.grid.names(sorted(self._delivery.awaited)))
+        self._rest([f"{missed} did not confirm the new plan, and may be following the one before"] * bool(missed), now)
+
+    def _rest(self, troubles: list[str], now: float) -> None:
+        for text in set(troubles).difference(self._troubles):
+            self._logbook.tell(text)
+        self._troubles = troubles
+        self._enter(Phase.RESTING, now)
+        self._show()
+
+    def _view_of(self, result: Result) -> View:
+        power = np.array(list(result.power.values()))
+        values = {
+            "price": result.price,
+            "reserve_price": result.reserve_price,
+            "fixed_load": result.fixed_load,
+            "supply": power.clip(min=0).sum(axis=0).tolist(),
+            "consumption": (-power).clip(min=0).sum(axis=0).tolist(),
+            "unserved": result.unserved,
+            "imbalance": result.imbalance,
+        }
+        slots = range(self._window.step, self._window.step + self._origin.slots)
+        return replace(
+            self._shown,
+            plan=Series([self._origin.edge(slot) for slot in slots], {key: [*each] for key, each in values.items()}),
+            statuses=[result.status] + ["last_plan"] * (len(slots) - 1),
+            warnings=result.warnings + [f"{result.status}: {result.message}"] * (result.status != "optimal"),
+        )
+
+    def _show(self) -> None:
+        intake, planned_at = self._intake, self._planned_at
+        assert intake.records is not None
+        self.desk.view = replace(
+            self._shown,
+            units=self.grid.units,
+            timezone=self._origin.timezone,
+            slot_seconds=self._slot_seconds,
+            planned_at=planned_at,
+            fresh_until=0.0 if planned_at is None else planned_at + 2 * self._interval,
+            past=intake.past,
+            warnings=self._troubles + self._shown.warnings + intake.warnings(self._clock.now()),
+            present={name: self._is_here(place) for place, name in enumerate(self.grid.agents)},
+            gauges={key: gauge.meaning for key, gauge in intake.gauges.items()},
+            series_keys=sorted(intake.records.series_keys),
+        )

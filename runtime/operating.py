@@ -1,0 +1,51 @@
+"""Making the parties of `operate`, each with its HTTP face."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from pathlib import Path
+
+from ..agents.catalog import AgentFile
+from ..agents.live import LiveController
+from ..casefile.files import write_whole
+from ..casefile.grid import GridFile
+from ..casefile.party import PartyFile
+from ..casefile.result import Notice, Observer
+from ..coordinator.live import LiveCoordinator
+from ..protocol.desk import Desk
+from ..protocol.http.server import serving
+from .job import Service
+
+_URL_SUFFIX = ".url"
+
+
+@contextmanager
+def _face(
+    desk: Desk, file: Path, prefix: str, http: str | None, token_file: str | None, service: Service, observer: Observer
+) -> Iterator[None]:
+    """Its address is left in the state folder, for programs to find, and for it to take again after a restart."""
+    note = Path(service.folder) / (desk.view.name + _URL_SUFFIX)
+    earlier = note.read_text(errors="replace").strip().rpartition(":")[2] if note.is_file() else ""
+    token = file.parent / token_file if token_file else Path(service.token_file) if service.token_file else None
+    port = int(earlier) if earlier.isdecimal() and len(earlier) <= 5 else 0
+    with serving(desk, http, token, place=f"{file}: {prefix}", preferred_port=port) as url:
+        write_whole(note, url + "\n")
+        observer(Notice(f"{desk.view.name}: {url}"))
+        yield
+
+
+def live_controller(service: Service, observer: Observer) -> Callable[..., LiveController]:
+    def open_face(file: AgentFile, desk: Desk) -> AbstractContextManager[None]:
+        return _face(desk, file.path, "", file.spec.http, file.spec.token_file, service, observer)
+
+    return partial(LiveController, folder=Path(service.folder), clock=service.clock, open_face=open_face)
+
+
+def live_coordinator(file: PartyFile, service: Service, now: float, nonce: int, observer: Observer) -> LiveCoordinator:
+    grid = GridFile(file.read(), file.path)
+    keys = grid.operation
+
+    def open_face(desk: Desk) -> AbstractContextManager[None]:
+        return _face(desk, file.path, "operation.", keys.http, keys.token_file, service, observer)
+
+    return LiveCoordinator(grid, Path(service.folder), service.clock, open_face, now, nonce, observer)
