@@ -11,7 +11,7 @@ _NAME = "microdispatch"
 _PARTS = ("agents", "casefile", "cli", "coordinator", "protocol", "report", "runtime", "study")
 # No case goes into an image: every container could read it there.
 _PATTERNS = (
-    *(f"{part}/**/*.{suffix}" for part in _PARTS for suffix in ("py", "jinja")),
+    *(f"{part}/**/*.{suffix}" for part in _PARTS for suffix in ("py", "jinja", "html", "css", "js")),
     *("configs/__init__.py", "configs/faults/*.toml"),
 )
 
@@ -39,7 +39,7 @@ def _pyproject(packages: list[str]) -> str:
     setuptools = {
         "package-dir": {_NAME: "."},
         "packages": packages,
-        "package-data": {"*": ["*.jinja", "faults/*.toml"]},
+        "package-data": {"*": ["*.jinja", "*.html", "*.css", "*.js", "faults/*.toml"]},
     }
     build = {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"}
     return tomli_w.dumps({"build-system": build, "project": project, "tool": {"setuptools": setuptools}})

@@ -1,0 +1,81 @@
+"""Bounds on how many connections there are, and on how long each may dawdle."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import cast
+
+from . import limits
+
+# The loop is paced between rounds, so no round may read much.
+_MOST_READ_AT_ONCE = 16_384
+
+
+class Connections:
+    def __init__(self) -> None:
+        self.buffer = memoryview(bytearray(_MOST_READ_AT_ONCE))
+        self._waiting: dict[asyncio.Transport, asyncio.TimerHandle] = {}
+        self._served: set[asyncio.Transport] = set()
+
+    def add(self, transport: asyncio.Transport) -> None:
+        """The one that has waited longest makes room, so that idle clients cannot lock the plant out."""
+        self._await_request(transport)
+        if len(self._waiting) + len(self._served) > limits.MAX_CONNECTIONS:
+            self.drop(next(iter(self._waiting)))
+
+    def forget(self, transport: asyncio.Transport) -> None:
+        self._served.discard(transport)
+        if deadline := self._waiting.pop(transport, None):
+            deadline.cancel()
+
+    def drop(self, transport: asyncio.Transport) -> None:
+        self.forget(transport)
+        transport.abort()
+
+    def drop_all(self) -> None:
+        for transport in [*self._waiting, *self._served]:
+            self.drop(transport)
+
+    @contextmanager
+    def answering(self, transport: asyncio.Transport | None) -> Iterator[None]:
+        """Reading a body and waiting for the party have time limits of their own."""
+        if transport in self._waiting:
+            self.forget(transport)
+            self._served.add(transport)
+        try:
+            yield
+        finally:
+            if transport in self._served:
+                self.forget(transport)
+                self._await_request(transport)
+
+    def _await_request(self, transport: asyncio.Transport) -> None:
+        self._waiting[transport] = asyncio.get_running_loop().call_later(limits.CLIENT_SECONDS, self.drop, transport)
+
+
+class Watched(asyncio.BufferedProtocol):
+    """Passes a connection on to aiohttp, which itself bounds neither their number nor the time for headers."""
+
+    def __init__(self, inner: asyncio.Protocol, connections: Connections) -> None:
+        self._inner, self._connections = inner, connections
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._inner.connection_made(transport)
+        self._connections.add(self._transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._connections.forget(self._transport)
+        self._inner.connection_lost(exc)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._connections.buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._inner.data_received(bytes(self._connections.buffer[:nbytes]))
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()

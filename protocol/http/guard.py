@@ -1,0 +1,39 @@
+"""Who may ask: whoever holds the token, and never another site's page."""
+
+import hmac
+import re
+from dataclasses import dataclass, field
+
+from aiohttp import web
+
+from .listener import is_loopback
+from .refusal import Refusal
+
+
+@dataclass(frozen=True)
+class Guard:
+    token: bytes | None = field(repr=False)
+    on_loopback: bool
+
+    def check_site(self, request: web.BaseRequest) -> None:
+        headers = request.headers
+        host = headers.get("Host", "localhost").lower()
+        # A hostile name can be made to resolve to loopback, and its page is then of the same origin.
+        if self.on_loopback and not is_loopback(re.sub(r":\d*$", "", host).strip("[]")):
+            raise Refusal(403, "Host", "must be localhost or a loopback address")
+        if "Origin" in headers and headers["Origin"].lower() not in (f"http://{host}", f"https://{host}"):
+            raise Refusal(403, "Origin", "another site's page may not use this one")
+        is_link = (request.method, request.path, headers.get("Sec-Fetch-Dest")) == ("GET", "/", "document")
+        if headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin") and not is_link:
+            raise Refusal(403, "Sec-Fetch-Site", "another site's page may not use this one")
+
+    def trusts(self, request: web.BaseRequest) -> bool:
+        if self.token is None:
+            return True
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        return scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode(errors="replace"), self.token)
+
+    def check_token(self, request: web.BaseRequest) -> None:
+        if not self.trusts(request):
+            cause = 'must be "Bearer " and the token of this party'
+            raise Refusal(401, "Authorization", cause, {"WWW-Authenticate": "Bearer"})
