@@ -3,19 +3,16 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .errors import CaseError
-from .horizon import Horizon
 from .limits import MAX_SAMPLE_VALUES
 from .local_days import DAY, days_earlier
 from .pieces import INSTANT, Array, Flags, Sample
-from .series_table import PlainTable
-from .track import open_track
+from .track import Track
 
 _BLOCK_STEPS = 512
 _SEARCHED_DAYS = 32
@@ -38,7 +35,7 @@ class _Blocks(Generic[T]):
         return self._latest[1], step - self._latest[0]
 
 
-class _Own(NamedTuple):
+class Own(NamedTuple):
     """By slot. `values` has an earlier day's where `repeated`."""
 
     sample: Sample
@@ -74,9 +71,8 @@ class Past(NamedTuple):
 class Feed:
     """Windows are `slots` long. Each method adds to `warnings` what holds for its window, in words that never vary."""
 
-    def __init__(self, table: PlainTable, folder: Path, origin: Horizon, steps: range, slots: int) -> None:
-        self.table, self._steps, self._slots = table, steps, slots
-        self.track = open_track(table, folder, origin, steps.start)
+    def __init__(self, track: Track, steps: range, slots: int) -> None:
+        self.track, self.table, self._steps, self._slots = track, track.table, steps, slots
         self._block_steps = max(1, min(_BLOCK_STEPS, steps.stop - steps.start))
         self._own = _Blocks(self._read_own, self._block_steps)
         self._earlier: dict[int, _Blocks[_Earlier]] = {}
@@ -92,8 +88,8 @@ class Feed:
                 raise self._missing(start)
         self._checked.add(measured)
 
-    def present(self, step: int, warnings: list[str]) -> float:
-        """The value in slot `step`, from nothing later than that slot."""
+    def present(self, step: int, warnings: list[str], foreseen: float = math.nan) -> float:
+        """The value in slot `step`, from nothing later than that slot. Only a live feed makes do with `foreseen`."""
         (sample, _, _), place = self._own.at(step)
         value = float(sample.measured[place])
         if math.isnan(value):
@@ -145,7 +141,7 @@ class Feed:
     def _missing(self, start: float) -> CaseError:
         return CaseError(f"there is no value for {self.track.time_text(start)}: {self.track.why_missing(start)}")
 
-    def _read_own(self, first: int) -> _Own:
+    def _read_own(self, first: int) -> Own:
         track = self.track
         starts = track.starts(first, self._block_steps + self._slots - 1)
         sample = track.sample(starts)
@@ -160,7 +156,7 @@ class Feed:
             found = np.where(skipped, np.nan, track.sample(moved).values)
             values[missing] = found[np.arange(len(missing)), np.isfinite(found).argmax(axis=1)]
             missing, back = missing[np.isnan(values[missing])], back + _SEARCHED_DAYS
-        return _Own(sample, values, np.isnan(sample.values) & np.isfinite(values))
+        return Own(sample, values, np.isnan(sample.values) & np.isfinite(values))
 
     def _earlier_blocks(self, days: int) -> _Blocks[_Earlier]:
         track, count = self.track, self._block_steps + self._slots - 1

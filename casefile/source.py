@@ -16,6 +16,7 @@ from .feed import Feed, Past
 from .forecast import forecast
 from .horizon import Horizon
 from .limits import MAX_MAGNITUDE
+from .live_records import LiveRecords
 from .records import Records
 from .series_table import MOST_DAYS, Ahead, PlainTable, SeriesTable
 from .track import repetition
@@ -52,6 +53,10 @@ class Source:
     @property
     def is_rolling(self) -> bool:
         return self.records is not None
+
+    @property
+    def is_live(self) -> bool:
+        return isinstance(self.records, LiveRecords)
 
     def surcharges(self) -> Array:
         """By slot: the slight price that puts off buying, selling and spilling."""
@@ -93,8 +98,26 @@ class Source:
             values = self._in_hindsight(key, value)
         else:
             values = self._foreseen(key, value, value.ahead)
+        if isinstance(self.records, LiveRecords):
+            values = self._live(key, values, self.records, at_least)
         if at_least is not None and not values.min() >= at_least:
             self.require(values >= at_least, key, f"must be at least {at_least:g}, not {{}}", values)
+        return values
+
+    def _live(self, key: str, values: Array, records: LiveRecords, at_least: float | None) -> Array:
+        name = self.prefix + key
+        if at_least is not None:
+            # A push can still be refused, even for a later window. What a file has come to hold cannot.
+            pushed = records.pushed.get(name)
+            if pushed and (lowest := pushed.lowest(records.origin.edge(self.step))) < at_least:
+                raise self.error(key, f"must be at least {at_least:g}, not {lowest:.10g}")
+        values = records.with_pushed(name, values, self.step, self.left)
+        if at_least is not None and values.min() < at_least:
+            if name not in records.series_keys:
+                return values
+            self.warn(key, [f"values below {at_least:g} are taken as {at_least:g}"])
+            values = values.clip(min=at_least)
+        records.series_keys.add(name)
         return values
 
     def past_days(self, key: str, table: SeriesTable, days: int) -> Array:
@@ -109,7 +132,8 @@ class Source:
         with self._fed(key, table) as (feed, warnings):
             rows = (past := feed.past(self.step, days, warnings, together=True)).values.T
             if self.is_rolling:
-                rows[:, 0] = present = self._present(feed, warnings)
+                known = rows[np.isfinite(rows[:, 0]), 0] if self.is_live else ()
+                rows[:, 0] = present = self._present(feed, warnings, float(np.mean(known)) if len(known) else np.nan)
                 if np.isnan(rows).any(axis=1).all():
                     warnings.append("there is no whole day of history yet, so the present value stands for all slots")
                     return np.full((days, self.horizon.slots), present)
@@ -128,9 +152,10 @@ class Source:
         if len(value) != slots:
             raise self.error(key, f"has {len(value)} values, but the grid has {slots} slots")
         values = np.array(value, dtype=float)
-        if not self.is_rolling:
+        if self.records is None:
             return values
-        self.warn(key, repetition(values))
+        if not self.records.repeats_by_day:
+            self.warn(key, repetition(values))
         return values.take(np.arange(self.horizon.slots) + self.step % slots, mode="wrap")
 
     def _own(self, key: str, table: PlainTable) -> Array:
@@ -164,12 +189,13 @@ class Source:
             values = self._inline(f"{key}.ahead", ahead)
         elif self.is_rolling:
             with self._fed(f"{key}.ahead", ahead) as (feed, warnings):
-                values = np.append(np.nan, feed.window(self.step, warnings, first=1))
+                first = 0 if self.is_live else 1
+                values = np.append([np.nan] * first, feed.window(self.step, warnings, first))
         else:
             values = self._own(f"{key}.ahead", ahead)
         if self.is_rolling:
             with self._fed(key, table) as (feed, warnings):
-                values[0] = self._present(feed, warnings)
+                values[0] = self._present(feed, warnings, values[0])
                 return _completed(values, warnings)
         if table.daily is None:
             from .tables.read import SeriesColumn
@@ -189,7 +215,7 @@ class Source:
                 past.values[past.skipped & np.isfinite(others).any(axis=1, keepdims=True)] = np.nan
             values = forecast(ahead, past.values)
             if self.is_rolling:
-                values[0] = self._present(feed, warnings)
+                values[0] = self._present(feed, warnings, values[0])
             if is_short and (unknown := np.isnan(values)).any():
                 if not self.is_rolling:
                     cause = f"`ahead` finds no value at some time of day in the {days:,} days before the plan"
@@ -204,9 +230,9 @@ class Source:
         mean = "the mean" if ahead.half_life_days is None else "the weighted mean"
         return self.note(key, values, f"{feed.track.name}, {mean} of {' to '.join(map(str, counts))} past days")
 
-    def _present(self, feed: Feed, warnings: list[str]) -> float:
+    def _present(self, feed: Feed, warnings: list[str], foreseen: float = np.nan) -> float:
         feed.require_present_slots(measured=True)
-        return feed.present(self.step, warnings)
+        return feed.present(self.step, warnings, foreseen)
 
     @contextmanager
     def _fed(self, key: str, table: PlainTable) -> Iterator[tuple[Feed, list[str]]]:
@@ -215,7 +241,7 @@ class Source:
             raise self.error(key, f"its past {_NEEDS_START}")
         records, warnings = self.records or Records(self.horizon, range(1)), list[str]()
         try:
-            yield records.feed(self.prefix + key, table, self.path, self.horizon.slots), warnings
+            yield records.feed(self.prefix + key, table, self.path, self.horizon.slots, self.step), warnings
         except CaseError as error:
             raise self.error(key, str(error)) from None
         finally:

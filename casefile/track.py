@@ -22,11 +22,12 @@ if TYPE_CHECKING:
 
 # A typical year is laid out around one time, and serves this far on each side of it.
 _HALF_YEAR = 180 * DAY
+REPEATS = "has no dates, so its values repeat every `slots` slots"
 
 
 def repetition(values: Array) -> list[str]:
     """The warning for values by slot, where they serve for longer than one plan."""
-    return ["has no dates, so its values repeat every `slots` slots"] * bool((values != values[0]).any())
+    return [REPEATS] * bool((values != values[0]).any())
 
 
 class Track(ABC):

@@ -55,6 +55,9 @@ def _in_common(paired: dict[str, Scenarios], source: Source) -> dict[str, Scenar
             found = f"{len(own):,} row{'s' * (len(own) > 1)}"
             raise source.error(key, f"has {found}, but {first} has {len(rows):,}; they are paired row by row")
     shared = np.all(list(present.values()), axis=0)
+    if not shared.any() and source.is_live:
+        source.warn(others[-1][0], [f"has no whole past day in common with {first}, so the latest of each are paired"])
+        return {key: replace(each, samples=each.samples[:1]) for key, each in paired.items()}
     if not shared.any():
         raise source.error(others[-1][0], f"has no whole past day in common with {first}")
     return {key: replace(each, samples=each.samples[shared[present[key]]]) for key, each in paired.items()}
@@ -66,6 +69,6 @@ def _rows_present(key: str, scenarios: Scenarios, source: Source) -> NDArray[np.
     if table is None or table.past_days is None or table.past_days == count:
         return np.ones(count, dtype=bool)
     records = source.records or Records(source.horizon, range(1))
-    feed = records.feed(source.prefix + key, table, source.path, source.horizon.slots)
+    feed = records.feed(source.prefix + key, table, source.path, source.horizon.slots, source.step)
     past = feed.past(source.step, table.past_days, [], together=True).values
     return np.isfinite((past[1:] if source.is_rolling else past).sum(axis=0))
