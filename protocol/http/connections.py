@@ -15,16 +15,16 @@ class Connections:
     def __init__(self) -> None:
         self.buffer = memoryview(bytearray(_MOST_READ_AT_ONCE))
         self._waiting: dict[asyncio.Transport, asyncio.TimerHandle] = {}
-        self._served: set[asyncio.Transport] = set()
+        self._served: dict[asyncio.Transport, None] = {}
 
     def add(self, transport: asyncio.Transport) -> None:
         """The one that has waited longest makes room, so that idle clients cannot lock the plant out."""
+        if len(self._waiting) + len(self._served) >= limits.MAX_CONNECTIONS:
+            self.drop(next(iter(self._waiting or self._served)))
         self._await_request(transport)
-        if len(self._waiting) + len(self._served) > limits.MAX_CONNECTIONS:
-            self.drop(next(iter(self._waiting)))
 
     def forget(self, transport: asyncio.Transport) -> None:
-        self._served.discard(transport)
+        self._served.pop(transport, None)
         if deadline := self._waiting.pop(transport, None):
             deadline.cancel()
 
@@ -41,7 +41,7 @@ class Connections:
         """Reading a body and waiting for the party have time limits of their own."""
         if transport in self._waiting:
             self.forget(transport)
-            self._served.add(transport)
+            self._served[transport] = None
         try:
             yield
         finally:

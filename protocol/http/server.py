@@ -19,6 +19,7 @@ from .listener import is_loopback, listen, read_token, url_of
 from .pacing import PacedSelector
 from .routes import Routes
 
+_ACCEPTS, _BACKLOG = 8, 256
 _CLIENTS_FAULTS = (HttpProcessingError, web.RequestPayloadError, ConnectionError)
 _log = logging.getLogger(__name__)
 _log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], _CLIENTS_FAULTS)))
@@ -53,7 +54,10 @@ async def _serve(routes: Routes, listener: socket.socket, stop: Future[None]) ->
             return await routes.answer(request)
 
     handlers = web.Server(answer, logger=_log, access_log=None, auto_decompress=False)
-    server = await asyncio.get_running_loop().create_server(lambda: Watched(handlers(), connections), sock=listener)
+    loop = asyncio.get_running_loop()
+    # asyncio accepts a whole backlog in one round, and the last would then push the first out unheard.
+    server = await loop.create_server(lambda: Watched(handlers(), connections), sock=listener, backlog=_ACCEPTS)
+    listener.listen(_BACKLOG)
     await asyncio.wait([asyncio.wrap_future(stop)])
     server.close()
     connections.drop_all()
