@@ -208,7 +208,7 @@ class Keeper:
 
     def _warnings(self) -> list[str]:
         status, found = self._statuses[0], self._agent.warnings + self._intake.warnings(self._standing.at)
-        found += ["it cannot follow its plan from where it is, and comes as near as it can"] * self._strays
+        found += ["it cannot follow its plan from where it is, and comes as near as it can"] * bool(self._strays)
         found += ["it has no plan for this slot, and goes by its fallback"] * (status == "fallback")
         found += [f"its plan is {status}, so the grid may not balance on it"] * (
             status in ("infeasible", "not_converged")

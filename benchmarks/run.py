@@ -9,6 +9,7 @@ from pathlib import Path
 
 import bad_networks
 import large_cases
+import operating
 import paper_case
 import rolling
 import scale
@@ -29,6 +30,8 @@ BENCHMARKS = {
         rolling.home_replay,
         rolling.rye_replay,
         rolling.long_replay,
+        operating.setpoint_delay,
+        operating.soak,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,

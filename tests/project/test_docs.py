@@ -1,12 +1,16 @@
 """The docs' examples run as written, and their links and key tables are whole."""
 
+import json
 import re
+import shlex
+import shutil
+import subprocess
 
 import key_tables
 import msgspec
 import paper
 import pytest
-from commands import microdispatch
+from commands import free_address, microdispatch
 from manual import BLOCK, ROOT, follow, page
 from microdispatch import study
 from microdispatch.casefile import settings
@@ -40,7 +44,7 @@ def test_wind(tmp_path):
 
 @pytest.mark.parametrize(
     ("module", "pages"),
-    [(settings, "cases.md"), (faults, "faults.md"), (messages, "protocol.md")],
+    [(settings, "cases.md operate.md"), (faults, "faults.md"), (messages, "protocol.md")],
 )
 def test_every_key_is_documented(module, pages):
     text = " ".join(map(page, pages.split()))
@@ -80,3 +84,20 @@ def test_replay(tmp_path):
     (shown,) = [text for _, language, text in BLOCK.findall(page("replay.md")) if language == "text"]
     assert shown in follow("replay.md", tmp_path)
     assert [key for key in study.Replay.__struct_fields__ if f"`{key}`" not in page("replay.md")] == []
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_connecting_a_site_with_curl(tmp_path, start):
+    text = page("operate.md")
+    for port in ("8700", "8701", "8702"):
+        text = text.replace(f"127.0.0.1:{port}", free_address().removeprefix("tcp://"))
+    for file, language, block in BLOCK.findall(text):
+        if file:
+            (tmp_path / file).parent.mkdir(exist_ok=True)
+            (tmp_path / file).write_text(block, encoding="utf-8")
+        elif language == "console":
+            service, *calls = (shlex.split(line)[1:] for line in block.splitlines())
+    start(*service[1:-1], cwd=tmp_path)
+    answers = [json.loads(subprocess.check_output([*call, "--noproxy", "*"])) for call in calls]
+    assert answers[1:4] == [{"warnings": []}] * 3
+    assert answers[4]["status"] in ("optimal", "last_plan") and abs(answers[4]["power"]) <= 3

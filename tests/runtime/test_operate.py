@@ -1,0 +1,145 @@
+"""A microgrid that operates, on real processes, sockets and HTTP."""
+
+import signal
+import sqlite3
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from commands import free_address, microdispatch, wait_until
+from dispatching import battery, tie, write_case
+from microdispatch.study import load_case, replay
+from plant_program import Battery, call
+
+START = datetime(2026, 6, 1, tzinfo=UTC)
+LOAD, SPEED = 2.0, 5000
+AGENTS = {
+    "battery": battery(initial_energy=1, min_energy=1, max_energy=9, max_charge=3, max_discharge=1.5)
+    | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95},
+    "tie": tie({"daily": {"00:00": 0.1, "08:00": 0.3}}),
+}
+
+
+@pytest.fixture
+def case(tmp_path):
+    grid = {"slot_minutes": 120, "start": START.isoformat(), "operation": {"replan_seconds": 1800}}
+    return write_case(tmp_path / "case", AGENTS, [LOAD] * 12, **grid)
+
+
+def url_of(state, name):
+    wait_until((state / f"{name}.url").exists)
+    return (state / f"{name}.url").read_text().strip().rstrip("/")
+
+
+def bill_of(plant):
+    def price_until(hour):
+        days, hour = divmod(hour, 24)
+        return days * (0.8 + 4.8) + 0.1 * min(hour, 8) + 0.3 * max(hour - 8, 0)
+
+    return sum((LOAD - power) * (price_until(until) - price_until(since)) for since, until, power in plant.spans)
+
+
+def assert_every_setpoint_was_safe(plant):
+    for setpoint in plant.setpoints:
+        assert datetime.fromisoformat(setpoint["valid_until"]) > datetime.fromisoformat(setpoint["time"])
+        assert -3 - 1e-6 <= setpoint["power"] <= 1.5 + 1e-6
+    assert min(plant.energies) >= 0 and max(plant.energies) <= 10
+
+
+def test_with_a_matching_battery_the_bill_is_that_of_replay(case, tmp_path, start):
+    service = start("operate", case, "--state", tmp_path / "state", "--simulate", SPEED)
+    plant = Battery(url_of(tmp_path / "state", "battery"), START, 0.95, 1.0)
+    plant.run(48)
+    assert_every_setpoint_was_safe(plant)
+    replayed = replay(load_case(case), until=START + timedelta(days=2), inline=True)
+    assert bill_of(plant) == pytest.approx(replayed.net_cost, rel=0.01)
+    service.process.send_signal(signal.SIGTERM)
+    assert service.exit_code() == 128 + signal.SIGTERM
+    assert call(f"{plant.url}/setpoint") is None
+
+
+def test_a_worse_battery_stays_within_its_limits_though_parties_are_killed(case, tmp_path, start):
+    kills = [("coordinator", 12, 6), ("battery", 24, 1)]
+    tables = [f'[[kill]]\nprocess = "{name}"\nat = {at}\nrestart_after = {after}' for name, at, after in kills]
+    (tmp_path / "kills.toml").write_text("\n".join(tables))
+    service = start(
+        "operate", case, "--state", tmp_path / "state", "--simulate", SPEED, "--faults", tmp_path / "kills.toml"
+    )
+    plant = Battery(url_of(tmp_path / "state", "battery"), START, 0.85, 1.0)
+    plant.run(48)
+    assert "killed coordinator" in service.output and "killed battery" in service.output
+    assert_every_setpoint_was_safe(plant)
+    assert max(plant.energies) > 8.5
+    statuses = [setpoint["status"] for setpoint in plant.setpoints]
+    assert "last_plan" in statuses and "optimal" in statuses[-len(statuses) // 10 :]
+
+
+@pytest.fixture
+def apart(tmp_path, start):
+    """Parties as commands of their own, on the wall clock."""
+    agents = {"battery": battery(initial_energy=5), "tie": tie(1)}
+    folder, address = write_case(tmp_path / "case", agents, [2] * 4, slot_minutes=0.02), free_address()
+
+    def party(name):
+        options = (
+            ["coordinator", folder / "grid.toml", "--bind"]
+            if name == "coordinator"
+            else ["agent", folder / f"{name}.toml", "--connect"]
+        )
+        return start(*options, address, "--operate", "--state", tmp_path / name)
+
+    return party
+
+
+def status_at(url):
+    return (call(f"{url}/setpoint") or {}).get("status")
+
+
+def test_without_its_coordinator_an_lc_follows_its_plan_and_then_falls_back(apart, tmp_path):
+    apart("tie")
+    store = apart("battery")
+    url = url_of(tmp_path / "battery", "battery")
+    assert (call(f"{url}/setpoint")["power"], status_at(url), call(f"{url}/health")) == (0, "fallback", None)
+    coordinator = apart("coordinator")
+    wait_until(lambda: status_at(url) == "optimal" and call(f"{url}/health"))
+    coordinator.kill()
+    wait_until(lambda: status_at(url) == "last_plan")
+    wait_until(lambda: status_at(url) == "fallback")
+    assert call(f"{url}/health") is None
+
+    assert call(f"{url}/measurement", {"energy": 7.25}) == {"warnings": []}
+    store.kill()
+    apart("battery")
+    assert wait_until(lambda: call(f"{url}/plan"))["energy"][0] == pytest.approx(7.25)
+    apart("coordinator")
+    wait_until(lambda: status_at(url) == "optimal")
+    assert call(f"{url_of(tmp_path / 'coordinator', 'coordinator')}/plan")["fixed_load"][0] == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["operate", "paper"], "--state: give a folder"),
+        (["operate", "paper", "--state", "s", "--start", "2026-01-01"], "--start: is for --simulate"),
+        (["coordinator", "paper", "--operate"], "--operate: give --state"),
+        (["coordinator", "paper", "--state", "s"], "--state: goes only with --operate"),
+    ],
+)
+def test_bad_options(tmp_path, arguments, message):
+    done = microdispatch(*arguments, cwd=tmp_path)
+    assert (done.returncode, message in done.stderr) == (2, True)
+
+
+def test_state_of_another_kind_or_format_is_refused(case, tmp_path):
+    (state := tmp_path / "state").mkdir()
+    with sqlite3.connect(state / "coordinator.sqlite") as database:
+        database.execute("PRAGMA user_version = 2")
+    assert "holds a real site's state" in microdispatch("operate", case, "--state", state, "--simulate", 10).stderr
+    assert "this release reads format 1, not 2" in microdispatch("operate", case, "--state", state).stderr
+
+
+def test_an_agent_that_does_not_operate_is_told_so(apart, tmp_path):
+    coordinator = apart("coordinator")
+    coordinator.wait_for("listening on")
+    address = coordinator.output.partition("listening on ")[2].split()[0]
+    done = microdispatch("agent", tmp_path / "case" / "tie.toml", "--connect", address)
+    assert (done.returncode, "give --operate to both or neither" in done.stderr) == (2, True)
