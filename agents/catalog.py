@@ -1,6 +1,9 @@
 """From an LC's file to its device."""
 
+import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..casefile.checking import require_format
 from ..casefile.choices import Solver
@@ -23,6 +26,15 @@ class Agent:
     shares_cost: bool
     readings: list[str]
     warnings: list[str]
+    fingerprint: Callable[[], str] = str
+
+    @cached_property
+    def cost_offset(self) -> float:
+        """Scores let the coordinator compare this LC's plans without learning what any of them costs."""
+        if self.shares_cost:
+            return 0.0
+        draw = int.from_bytes(hashlib.sha256(self.fingerprint().encode()).digest()[:6]) / 2**48
+        return 1e3 * (draw - 0.5) * self.device.size
 
     def stepper(self, solver: Solver) -> FallbackStepper:
         return FallbackStepper(self.device, self.name, solver)
@@ -53,4 +65,11 @@ class AgentFile:
         return self._blueprint.kind
 
     def build(self, source: Source) -> Agent:
-        return Agent(self.name, self._blueprint.build(source), self._shares_cost, source.readings, source.warnings)
+        return Agent(
+            self.name,
+            self._blueprint.build(source),
+            self._shares_cost,
+            source.readings,
+            source.warnings,
+            self._blueprint.__repr__,
+        )

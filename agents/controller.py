@@ -28,7 +28,7 @@ from ..protocol.rows import RowLayout
 from .calling import Calling
 from .catalog import Agent, AgentFile
 from .device import Terms
-from .final import own_schedule
+from .final import choices_in, own_schedule
 from .steps.fallback import FallbackStepper
 from .watchdog import Activity
 
@@ -163,24 +163,34 @@ class LocalController:
             raise Malformed
         if names[0] == self.names[0]:
             self._calling.had_turn(now)
-        plans: list[bytes] = []
-        costs: list[float | None] = []
-        ties, left_over = [], None
+        choosing, is_extended = turn.choosing, turn.number >= EXTENDED_NUMBERS
+        if choosing and not len(names) == len(choosing.choices) == len(choosing.nudges):
+            raise Malformed
+        plans, costs, ties, choices, scores, left_over = [], [], [], [], [], None
         for index, name in enumerate(names):
             self._activity.begin(name)
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
+            either_or = (choosing.mode, choosing.choices[index], choosing.nudges[index]) if choosing else ()
+            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0, *either_or)
             row = stepper.step(layout.split(target), terms)
             plan = layout.join(row)
+            cost = stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost or choosing else 0.0
             ties.append(agent.device.ties(terms.rho))
             plans.append(pack(plan))
-            costs.append(stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost else None)
+            costs.append(cost if agent.shares_cost else None)
+            choices.append(stepper.latest_choices)
+            if choosing:
+                scores.append(cost - agent.cost_offset)
             if turn.chained:
                 left_over = target - plan
-        answer = Plan(
-            turn.number, turn.sent, b"".join(plans), costs, most_ties(ties) if turn.number >= EXTENDED_NUMBERS else None
-        )
+        answer = Plan(turn.number, turn.sent, b"".join(plans), costs)
+        if is_extended:
+            answer = replace(
+                answer, ties=most_ties(ties), choices=choices if any(choices) else [], scores=scores or None
+            )
+        elif any(choices):
+            raise Refused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
         self._answers[names[0]] = turn, answer
         return encode(answer)
 
@@ -188,11 +198,13 @@ class LocalController:
         plans, layout, horizon = self._rows(final.names, final.plans)
         targets = unpack(final.targets, len(final.plans) // 8).reshape(len(plans), -1)
         prices = unpack(final.prices, layout.width)
-        for name, plan, target in zip(final.names, plans, targets, strict=True):
+        for name, plan, target, choices in zip(final.names, plans, targets, choices_in(final), strict=True):
             if name not in self._undelivered:
                 continue
             self._activity.begin(name)
-            schedule, is_the_plan = own_schedule(*self._served[name], final, horizon, layout, plan, target, prices)
+            schedule, is_the_plan = own_schedule(
+                *self._served[name], final, horizon, layout, plan, target, prices, choices
+            )
             self._on_schedule(schedule)
             self._undelivered.remove(name)
             if not is_the_plan:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..casefile.gauges import Gauge, Role
 from ..casefile.source import Array
-from ..protocol.messages import Ties
+from ..protocol.messages import Mode, Ties
 from ..protocol.rows import Row
 from .steps.supply import SupplyCurve
 
@@ -78,11 +78,16 @@ class Terms(NamedTuple):
     reserve_rho: float
     tie_break: float = 0.0
     """Each unit that a store discharges is dearer by this."""
+    mode: Mode = "choose"
+    choices: bytes = b""
+    nudge: int = 0
 
 
 class Stepper(ABC):
     """Solves a device's turn. `cost` and `details` take the power that the latest `step` returned."""
 
+    choices = b""
+    """The either-or decisions behind its latest plan, if it has any."""
     settling_weight = 0.0
     """The least tie-break, over ρ, that keeps waste out of the flows behind a plan. 0 if none is needed."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..casefile.horizon import Horizon
 from ..casefile.result import FAILURES, AgentSchedule
 from ..casefile.source import Array
+from ..protocol.codec import Malformed
 from ..protocol.messages import Final
 from ..protocol.rows import Row, RowLayout
 from .catalog import Agent
@@ -26,15 +27,21 @@ class Fit(Enum):
     OUT_OF_REACH = auto()
 
 
+def choices_in(final: Final) -> list[bytes]:
+    if final.choices and len(final.choices) != len(final.names):
+        raise Malformed
+    return final.choices or [b""] * len(final.names)
+
+
 def followable(
-    agent: Agent, stepper: FallbackStepper, layout: RowLayout, plan: Array, target: Array, rho: float
+    agent: Agent, stepper: FallbackStepper, layout: RowLayout, plan: Array, target: Array, rho: float, choices: bytes
 ) -> tuple[Outcome, float, Fit]:
     """The plan, or else the nearest that it can follow, with what lies behind it and its cost per hour."""
-    fit, repeated = Fit.ITS_OWN, layout.join(stepper.settle(layout.split(target), rho))
+    fit, repeated = Fit.ITS_OWN, layout.join(stepper.settle(layout.split(target), rho, choices))
     size = agent.device.size
     tolerance = _TOLERANCE * max(min(size, float(np.abs(plan).max())), 1e-3 * size)
     if np.abs(repeated - plan).max() > tolerance:
-        fit, repeated = Fit.OTHER_COSTS, layout.join(stepper.settle(layout.split(plan), COST_BLIND_RHO))
+        fit, repeated = Fit.OTHER_COSTS, layout.join(stepper.settle(layout.split(plan), COST_BLIND_RHO, choices))
         if np.abs(repeated - plan).max() > tolerance:
             fit, plan = Fit.OUT_OF_REACH, repeated
     power = layout.power(repeated)
@@ -50,11 +57,12 @@ def own_schedule(
     plan: Array,
     target: Array,
     prices: Array,
+    choices: bytes,
 ) -> tuple[AgentSchedule, bool]:
     """Always one that it can follow, and whether it may confirm it."""
     status, doubts, is_the_plan = final.status, [], True
     missing = layout.split(target - plan) if status == "infeasible" else None
-    outcome, cost, fit = followable(agent, stepper, layout, plan, target, final.rho)
+    outcome, cost, fit = followable(agent, stepper, layout, plan, target, final.rho, choices)
     if fit is Fit.OUT_OF_REACH:
         nearest = layout.join(Row(outcome.power, outcome.reserve))
         place = int(np.abs(nearest - plan).argmax())

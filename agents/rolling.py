@@ -10,7 +10,7 @@ from ..protocol.messages import Ack, Final, Turn, Window
 from .carrier import Carrier
 from .catalog import AgentFile
 from .controller import LocalController
-from .final import followable
+from .final import choices_in, followable
 
 
 class RollingController(LocalController):
@@ -62,10 +62,10 @@ class RollingController(LocalController):
         plans, layout, _ = self._rows(final.names, final.plans)
         targets = unpack(final.targets, len(final.plans) // 8).reshape(len(plans), -1)
         price = layout.power(unpack(final.prices, layout.width))
-        for name, plan, target in zip(final.names, plans, targets, strict=True):
+        for name, plan, target, choices in zip(final.names, plans, targets, choices_in(final), strict=True):
             if self._is_due(name, final.window):
                 agent, stepper = self._served[name]
                 self._activity.begin(name)
-                outcome, cost, _ = followable(agent, stepper, layout, plan, target, final.rho)
+                outcome, cost, _ = followable(agent, stepper, layout, plan, target, final.rho, choices)
                 self._carriers[name].carry_out(agent, outcome, cost, price, rest=outcome.power)
         return encode(Ack(final.number))

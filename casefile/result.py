@@ -18,8 +18,15 @@ RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 
-Status = Literal["optimal", "balanced", "infeasible", "not_converged", "degraded"]
-EXIT_CODES: dict[Status, int] = {"optimal": 0, "balanced": 0, "infeasible": 3, "not_converged": 4, "degraded": 5}
+Status = Literal["optimal", "feasible", "balanced", "infeasible", "not_converged", "degraded"]
+EXIT_CODES: dict[Status, int] = {
+    "optimal": 0,
+    "feasible": 0,
+    "balanced": 0,
+    "infeasible": 3,
+    "not_converged": 4,
+    "degraded": 5,
+}
 FAILURES: tuple[Status, ...] = ("infeasible", "not_converged")
 """With these the plans do not balance."""
 EventKind = Literal["loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
@@ -78,6 +85,8 @@ class Result(Struct, kw_only=True):
     power: dict[str, list[float]]
     reserve: dict[str, list[float]]
     cost: dict[str, float | None]
+    on: dict[str, list[bool]] = {}
+    gap: float | None = None
     unserved: list[float] = []
     warnings: list[str] = []
     lost_agents: list[str] = []

@@ -35,3 +35,12 @@ def describe_unserved(unserved: Array, grid: Grid) -> list[str]:
         return []
     energy = f"{unserved.sum() * grid.horizon.slot_hours:.5g} {grid.units.energy}".strip()
     return [f"{energy} of the fixed load goes unserved, in slot{'s' * (len(slots) > 1)} {listing(slots, most=12)}"]
+
+
+def describe_gap(gap: float | None, net_cost: float | None, units: Units) -> str:
+    if gap is None:
+        return "every constraint is met, but a limit came before any bound on the cost"
+    share = f" ({gap / abs(net_cost):.2%})" if net_cost else ""
+    return (
+        f"every constraint is met, and no schedule is cheaper by more than {f'{gap:.4g} {units.money}'.strip()}{share}"
+    )

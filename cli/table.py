@@ -18,7 +18,7 @@ Series = dict[str, list[float]]
 _MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
 _MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 40
 _MOST_WARNINGS = 20
-_COLOURS = {"optimal": "green", "balanced": "yellow", "degraded": "yellow"}
+_COLOURS = {"optimal": "green", "feasible": "green", "balanced": "yellow", "degraded": "yellow"}
 
 
 def show_result(result: Result) -> None:

@@ -12,7 +12,7 @@ from ..casefile.files import read_bytes, write_whole
 from ..casefile.grid import Grid
 from ..casefile.result import Notice, Observer, Result, load_result
 from ..protocol.codec import Malformed, pack, unpack
-from .admm.course import Admm
+from .admm.course import LEAST_SEARCH, Admm
 from .admm.state import Mark
 from .logbook import History
 
@@ -35,6 +35,8 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     costs: list[float | None]
     history: History
     result: Result | None
+    choices: list[bytes] | None = None
+    search_sweeps: int | None = None
 
     @classmethod
     def of(
@@ -52,6 +54,8 @@ class Checkpoint(msgspec.Struct, kw_only=True):
             costs=costs,
             history=history,
             result=result,
+            choices=admm.best_choices,
+            search_sweeps=admm.search.sweeps_left if admm.search else admm.search_sweeps,
         )
 
     def restore(self, admm: Admm) -> None:
@@ -61,6 +65,8 @@ class Checkpoint(msgspec.Struct, kw_only=True):
         state.plans.flat[:] = unpack(self.plans, state.plans.size)
         state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
         admm.schedule, admm.lost[:] = self.schedule, self.lost
+        if self.choices and len(self.choices) == state.count:
+            admm.held, admm.search_sweeps = self.choices, max(self.search_sweeps or 0, LEAST_SEARCH)
         admm.start_afresh()
 
 

@@ -194,13 +194,15 @@ class Conversation(ABC):
             raise Malformed("`shared_costs` must have an entry for each name")
         if plan.sent not in request.sent:
             raise Malformed("`sent` must be copied from the turn")
-        peer.fault, peer.busy_since = "", inf
+        if any(len(each) not in (0, len(request.batch.names)) for each in (plan.choices or [], plan.scores or [])):
+            raise Malformed("`choices` and `scores` must have an entry for each name")
+        peer.fault, peer.busy_since, peer.takes_choosing = "", inf, plan.choices is not None
         self._post.answered(request, plan.sent, now)
         # A window with a surcharge has no ties left.
         if plan.ties and not (request.message.window and request.message.window.surcharge):
             peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
         if request.question is not None:
-            self._iterations.accept(request.batch, request.question, answers, plan.shared_costs, now)
+            self._iterations.accept(request.batch, request.question, answers, plan, now)
             return
         self._post.forget(peer)
         peer.silent = False

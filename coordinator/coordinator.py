@@ -56,7 +56,9 @@ class Coordinator(Conversation):
         result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._hand_out(result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
+        self._hand_out(
+            result, Parcel.of(self.admm.state, self.admm.best_choices), set(range(len(self.grid.agents))), now
+        )
 
     def _declined(self, now: float) -> None:
         self._checkpoint(now)
@@ -80,7 +82,12 @@ class Coordinator(Conversation):
         self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
-            self._hand_out(checkpoint.result, Parcel.of(self.admm.state), set(range(len(self.grid.agents))), now)
+            self._hand_out(
+                checkpoint.result,
+                Parcel.of(self.admm.state, self.admm.best_choices),
+                set(range(len(self.grid.agents))),
+                now,
+            )
 
     def _hand_out(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
         for peer in self._members.peers.values():

@@ -21,10 +21,11 @@ class Parcel(NamedTuple):
     plans: Array
     targets: Array
     rho: float
+    choices: list[bytes] | None = None
 
     @classmethod
-    def of(cls, state: State) -> "Parcel":
-        return cls(state.plans, state.plans + state.marginals / state.rho, state.rho)
+    def of(cls, state: State, choices: list[bytes] | None) -> "Parcel":
+        return cls(state.plans, state.plans + state.marginals / state.rho, state.rho, choices)
 
     @classmethod
     def rebuilt(cls, result: Result, layout: RowLayout) -> "Parcel":
@@ -71,16 +72,20 @@ class Delivery:
                 continue
             plans, targets = (pack(rows[batch.start : batch.stop]) for rows in (parcel.plans, parcel.targets))
             number = self._post.new_number()
+            choices = parcel.choices[batch.start : batch.stop] if parcel.choices else []
+            # An LC of the first release knows no `feasible`. This is its word for a plan that may not be optimal.
+            is_unknown = result.status == "feasible" and not (batch.peer.takes_choosing or any(choices) or self._window)
+            status = "balanced" if is_unknown else result.status
+            rows = plans, self._prices, targets
             final = Final(
                 number,
                 result.run_id,
-                result.status,
+                status,
                 batch.names,
-                plans,
-                self._prices,
-                targets,
+                *rows,
                 parcel.rho,
                 self._window,
+                choices if any(choices) else None,
             )
             self._post.request(batch, final, None, now)
 

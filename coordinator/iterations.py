@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
+from math import nan
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ..casefile.names import COORDINATOR
 from ..casefile.result import Iteration
 from ..casefile.source import Array
 from ..protocol.codec import pack
-from ..protocol.messages import Refusal, Turn, Window
-from .admm.course import Admm, Stage, Verdict
+from ..protocol.messages import Choosing, Plan, Refusal, Turn, Window
+from .admm.course import Admm, Verdict
 from .admm.method import Question
 from .admm.state import norm
 from .logbook import Logbook
@@ -61,17 +62,23 @@ class Iterations:
         self._begin(now)
         self._advance(now)
 
-    def accept(self, batch: Batch, question: Question, answers: Array, costs: list[float | None], now: float) -> None:
-        self._turns.accept(batch.start, batch.stop, question, answers)
+    def accept(self, batch: Batch, question: Question, rows: Array, plan: Plan, now: float) -> None:
+        self._turns.accept(batch.start, batch.stop, question, rows)
+        places, answers = slice(batch.start, batch.stop), self.admm.answers
         if not self.admm.errand:
-            self.costs[batch.start : batch.stop] = costs
+            self.costs[places] = plan.shared_costs
+        if plan.choices:
+            answers.choices[places] = plan.choices
+        if self.admm.search:
+            answers.costs[places] = plan.shared_costs
+            answers.scores[places] = plan.scores or [nan if cost is None else cost for cost in plan.shared_costs]
         self._unanswered -= 1
         self._advance(now)
 
     def expect(self, peer: Peer) -> None:
         """A new process holds these names. It is still loading, and may have been given other files."""
         self._away[peer.address] = peer
-        self.admm.known[peer.places] = False
+        self.admm.note_restart(peer.places)
         if self._pace is _Pace.ASKING:
             self._answered[peer.places] = False
 
@@ -98,9 +105,11 @@ class Iterations:
             self._advance(now)
 
     def stop(self, ending: Ending) -> None:
-        # Tidying starts from an optimum, which a limit does not take away.
-        if self.admm.stage is Stage.TIDYING:
+        # Tidying starts from an optimum, and a search keeps its best. A limit takes neither away.
+        if isinstance(ending, Limit) and self.admm.fall_back_on_best():
             ending = Verdict.OPTIMAL
+            if self.admm.search and self.admm.search.best:
+                self.costs = self.admm.search.best.costs
         self.ending, self._pace = ending, _Pace.IDLE
 
     def _begin(self, now: float) -> None:
@@ -171,12 +180,18 @@ class Iterations:
                     targets,
                     tie_break,
                     self._window,
+                    self._choosing(batch),
                 )
                 self._post.request(batch, turn, question, now)
                 self._unanswered += 1
             if self._unanswered:
                 return
             self._end(now)
+
+    def _choosing(self, batch: Batch) -> Choosing | None:
+        if (orders := self.admm.orders) is None or not batch.peer.takes_choosing:
+            return None
+        return Choosing(orders.mode, orders.choices[batch.start : batch.stop], orders.nudges[batch.start : batch.stop])
 
     def _end(self, now: float) -> None:
         admm, logbook, most = self.admm, self._logbook, self._grid.admm.max_iterations

@@ -196,7 +196,7 @@ class LiveCoordinator(RollingCoordinator):
             self._shown,
             plan=Series([self._origin.edge(slot) for slot in slots], {key: [*each] for key, each in values.items()}),
             statuses=[result.status] + ["last_plan"] * (len(slots) - 1),
-            warnings=result.warnings + [f"{result.status}: {result.message}"] * (result.status != "optimal"),
+            warnings=result.warnings + [f"{result.status}: {result.message}"] * (result.exit_code != 0),
         )
 
     def _show(self) -> None:

@@ -8,9 +8,10 @@ import numpy as np
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.result import Result, Status
-from ..casefile.shortfall import describe_shortfall, describe_unserved
+from ..casefile.shortfall import describe_gap, describe_shortfall, describe_unserved
 from .admm.course import Admm, Verdict
 from .admm.feasibility import FeasibilityCheck
+from .admm.search import proves_optimal
 
 
 class Limit(NamedTuple):
@@ -38,8 +39,14 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], wh
     state.measure_plans()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
     status, message = _explain(grid, admm, ending)
+    net_cost, gap = total_cost(grid, admm, costs), admm.search.gap if admm.search else None
+    choices = admm.best_choices if status == "optimal" else None
+    if choices and not (gap is not None and proves_optimal(gap, net_cost)):
+        status, message = "feasible", describe_gap(gap, net_cost, grid.units)
+    elif choices:
+        message = "supply meets demand, and no other choices of on and off are cheaper"
     if lost:
-        if status in ("optimal", "balanced"):
+        if status in ("optimal", "feasible", "balanced"):
             status, message = "degraded", "the best schedule that the remaining LCs can reach"
         message += "; " + _explain_losses(grid, admm, why_lost)
     offers = layout.reserve(state.plans[:-1])
@@ -47,7 +54,9 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], wh
         status=status,
         message=message,
         iterations=0,
-        net_cost=total_cost(grid, admm, costs),
+        net_cost=net_cost,
+        on={name: _on(own, layout.slots) for name, own in zip(grid.agents, choices or [], strict=False) if own},
+        gap=gap,
         price=layout.power(state.price).tolist(),
         reserve_price=layout.reserve(state.price).clip(0).tolist(),
         imbalance=layout.power(state.imbalance).tolist(),
@@ -66,6 +75,11 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], wh
     )
 
 
+def _on(choices: bytes, slots: int) -> list[bool]:
+    """A site is on where any of its switches is."""
+    return [any(choices[slot::slots]) for slot in range(slots)]
+
+
 def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
     layout, imbalance = admm.state.layout, admm.state.imbalance
     if ending is Verdict.OPTIMAL:
@@ -78,6 +92,9 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
         )
     if ending is Verdict.INFEASIBLE:
         return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
+    if ending is Verdict.NONE_FOUND:
+        cause = "no choices of on and off were found that balance the grid, though there may be some"
+        return "not_converged", f"{cause}; raise admm.effort, or set lost_load_price"
     cause = "the iterations diverge; lower admm.step or allow admm.fallback"
     if isinstance(ending, Limit):
         cause = f"admm.{ending.key}, {ending.value}, came first"

@@ -25,6 +25,8 @@ from .membership import Greeting
 _SURCHARGE_SHARE = 2e-3
 # After a window in which energy is all but free, prices are still expected to be of their earlier size.
 _SCALE_KEPT = 0.98
+# Each window goes on with the search of those before it.
+_WARM_EFFORT = 0.1
 
 
 class Decision(Struct, frozen=True):
@@ -39,6 +41,12 @@ class Decision(Struct, frozen=True):
     price: bytes
     price_scale: float
     iterations: int
+    choices: list[bytes] | None = None
+
+
+def _moved_on(choices: bytes, slots: int, steps: int) -> bytes:
+    rows = (choices[first : first + slots] for first in range(0, len(choices), slots))
+    return b"".join(row[steps:].ljust(slots, row[-1:]) for row in rows)
 
 
 class RollingCoordinator(Conversation):
@@ -86,6 +94,11 @@ class RollingCoordinator(Conversation):
         self._time_limit_at = now + grid.admm.time_limit
         self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._iteration_ended, window)
         self._iterations.why_lost = why_lost
+        if last and last.choices and not self._cold:
+            self.admm.held = [
+                _moved_on(own, self._origin.slots, window.step - last.window.step) for own in last.choices
+            ]
+            self.admm.search_sweeps = round(_WARM_EFFORT * self.admm.search_sweeps)
         lost = np.array([last is not None and name in last.result.lost_agents for name in grid.agents])
         if last:
             self.admm.start_from(self._seed(last), lost, warm=not self._cold and last.price_scale > 0)
@@ -121,13 +134,13 @@ class RollingCoordinator(Conversation):
             # The size of prices was not known before, so ties are still to be broken.
             self._plan(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
-        parcel = Parcel.of(state)
-        brief = replace(result, power={}, reserve={}, cost={})
+        parcel = Parcel.of(state, self.admm.best_choices)
+        brief = replace(result, power={}, reserve={}, cost={}, on={})
         plans, targets, has_reserve = pack(parcel.plans), pack(parcel.targets), state.layout.has_reserve
         decision = Decision(
-            self._window, brief, has_reserve, plans, targets, parcel.rho, pack(price), scale, iterations
+            self._window, brief, has_reserve, plans, targets, parcel.rho, pack(price), scale, iterations, parcel.choices
         )
-        warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.status != "optimal")]
+        warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.exit_code != 0)]
         first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
         entry = GridEntry(result.status, iterations - self._counted, *first_slot, warnings)
         # Stored before anyone is told, so that a restart can only ever hand out this same plan.
@@ -137,7 +150,9 @@ class RollingCoordinator(Conversation):
 
     def _hand_out(self, decision: Decision, now: float) -> None:
         self._forget_requests()
-        parcel = Parcel(self._rows(decision, decision.plans), self._rows(decision, decision.targets), decision.rho)
+        parcel = Parcel(
+            self._rows(decision, decision.plans), self._rows(decision, decision.targets), decision.rho, decision.choices
+        )
         awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
         layout = RowLayout(self._origin.slots, decision.has_reserve)
         self._deliver(Delivery(decision.result, parcel, layout, self._post, awaited, decision.window), now)

@@ -48,6 +48,20 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
     """Under `operate`, the seconds after which the next plan is due."""
 
 
+Mode = Literal["relax", "choose", "hold", "bound"]
+
+
+class Choosing(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
+    """How a turn treats either-or decisions. The lists have an entry for each name.
+
+    `choices` are those to hold, or to start from. A `nudge` other than 0 seeds a change that is forced on them.
+    """
+
+    mode: Mode
+    choices: list[bytes]
+    nudges: list[Number]
+
+
 class Hello(_Message, frozen=True):
     """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
 
@@ -80,6 +94,7 @@ class Turn(_Message, frozen=True):
     targets: bytes
     tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
     window: Window | None = None
+    choosing: Choosing | None = None
 
 
 class Plan(_Message, frozen=True):
@@ -88,6 +103,10 @@ class Plan(_Message, frozen=True):
     plans: bytes
     shared_costs: list[Finite | None]
     ties: Ties | None = None
+    choices: list[bytes] | None = None
+    """For each name, a byte for each of its switches and slots. Sent only to a coordinator that takes it."""
+    scores: list[Finite] | None = None
+    """For a turn with `choosing`: each plan's cost, less a constant that only its LC knows."""
 
 
 class Busy(_Message, frozen=True):
@@ -123,6 +142,7 @@ class Final(_Message, frozen=True):
     targets: bytes
     rho: Rho
     window: Window | None = None
+    choices: list[bytes] | None = None
 
 
 class Goodbye(_Message, frozen=True):

@@ -33,7 +33,7 @@ class QuadraticCurve:
 
     def __init__(self, quadratic: Array, linear: Array, constant: Array) -> None:
         self.quadratic, self.linear = quadratic, linear
-        self.constant, self._first_constant = float(constant.sum()), float(constant[0])
+        self.constant, self._constants = float(constant.sum()), constant
         self.curvature = 2 * quadratic
         self.kinks: list[tuple[float, float]] = []
         self.ends = -inf, inf
@@ -43,7 +43,10 @@ class QuadraticCurve:
         return sum(((self.quadratic * power + self.linear) * power).tolist()) + self.constant
 
     def in_first_slot(self, power: float) -> float:
-        return float((self.quadratic[0] * power + self.linear[0]) * power) + self._first_constant
+        return float((self.quadratic[0] * power + self.linear[0]) * power) + float(self._constants[0])
+
+    def by_slot(self, power: Array) -> Array:
+        return (self.quadratic * power + self.linear) * power + self._constants
 
     def nearest(self, target: Array, rho: float) -> Array:
         """argmin curve + ρ/2·(p − target)², with no limits but the curve's `ends`."""
@@ -81,6 +84,9 @@ class PiecewiseCurve:
 
     def in_first_slot(self, power: float) -> float:
         return float(np.interp(power, self.powers, self.costs))
+
+    def by_slot(self, power: Array) -> Array:
+        return np.interp(power, self.powers, self.costs)
 
     def nearest(self, target: Array, rho: float) -> Array:
         return np.interp(target, self._corner_targets(rho), self._corner_powers)

@@ -5,6 +5,8 @@ from ...casefile.errors import RunError
 from ...casefile.source import Array
 from ...protocol.rows import Row
 from ..device import Device, StepFailed, Stepper, Terms
+from ..switching import Switching
+from .choosing import ChoosingStepper
 
 
 class FallbackStepper(Stepper):
@@ -12,6 +14,12 @@ class FallbackStepper(Stepper):
 
     def __init__(self, device: Device, name: str, solver: Solver) -> None:
         self._device, self._name, self._solver = device, name, solver
+        if isinstance(device, Switching):
+            self._first = self._latest = ChoosingStepper(
+                device, name, lambda convex: FallbackStepper(convex, name, solver)
+            )
+            self.step = self._first.step
+            return
         self._direct = device.direct_stepper()
         self._model: Stepper | None = None
         self._first = self._latest = (self._direct if solver == "direct" else None) or self._through_model()
@@ -35,15 +43,23 @@ class FallbackStepper(Stepper):
 
     def step(self, target: Row, terms: Terms) -> Row:
         try:
-            return self.try_each(target, terms)
+            plan = self.try_each(target, terms)
+            self.settling_weight = self._latest.settling_weight
+            return plan
         except (StepFailed, ArithmeticError):
             raise RunError(f"{self._name}: no solver could solve its turn accurately") from None
 
-    def settle(self, target: Row, rho: float) -> Row:
+    def settle(self, target: Row, rho: float, choices: bytes = b"") -> Row:
         """The last turn again, with no waste hidden among the flows that lie behind it."""
-        plan = self.step(target, Terms(rho, rho))
+        plan = self.step(target, terms := Terms(rho, rho, mode="hold", choices=choices))
         weight = self._latest.settling_weight
-        return self.step(target, Terms(rho, rho, weight * rho)) if weight else plan
+        return (
+            self.step(target, terms._replace(tie_break=weight * rho, choices=self.latest_choices)) if weight else plan
+        )
+
+    @property
+    def latest_choices(self) -> bytes:
+        return self._latest.choices
 
     def cost(self, power: Array) -> float:
         return self._latest.cost(power)

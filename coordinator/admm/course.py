@@ -17,6 +17,7 @@ from .gauss_seidel import GaussSeidel
 from .method import Method, Turns
 from .parallel import Parallel
 from .progress import STALL_ITERATIONS, Progress
+from .search import SWEEPS_AT_FULL_EFFORT, Answers, Orders, Search
 from .seed import Seed
 from .state import Errors, Mark, Mask, State, norm, peak
 from .tidying import Tidying, is_worth_tidying
@@ -27,14 +28,20 @@ _STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
 _COST_SHARE, _MOST_POLISHING = 2e-5, 20
 _MOST_ITERATIONS_AROUND_SILENCE = 30
+# The relaxed dispatch is only a start, so it need be no nearer than this many tolerances.
+_ROUGH, LEAST_SEARCH = 100, 200
 
 
 class Stage(Enum):
-    """SEEKING ⇄ CHECKING, and SEEKING → TIDYING → CONFIRMING. A change of the problem leads back to SEEKING."""
+    """SEEKING ⇄ CHECKING, and SEEKING → TIDYING → CONFIRMING. A change of the problem leads back to SEEKING.
+
+    Either-or decisions are first relaxed. SEEKING then leads to SEARCHING, and that back to SEEKING with them held.
+    """
 
     SEEKING = auto()
     CHECKING = auto()
     """Whether the grid can balance at all. Like tidying it works on plans of its own, while the dispatch waits."""
+    SEARCHING = auto()
     TIDYING = auto()
     CONFIRMING = auto()
     """The tidied plans must pass the stopping test at the true costs."""
@@ -49,6 +56,8 @@ class Verdict(Enum):
     BALANCED = auto()
     INFEASIBLE = auto()
     DIVERGED = auto()
+    NONE_FOUND = auto()
+    """The search has found no choices that balance, though there may be some."""
 
 
 @dataclass
@@ -71,13 +80,23 @@ class Admm:
         self.errors = Errors(inf, inf, inf)
         self._silence: _Silence | None = None
         self._last_plans: Array | None = None
-        self._is_warm = False
+        self._is_warm = self._is_restarted = False
+        self.answers = Answers(self.state.count)
+        self.search: Search | None = None
+        self.held: list[bytes] | None = None
+        """The best choices so far, to be tried first if the search must start again."""
+        self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
+        self._orders: Orders | None = None
         self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MOST_POLISHING
         self.start_afresh()
 
     def start_afresh(self) -> None:
         """From the plans and the price as they stand, for when the problem itself has changed."""
         self._finding, self._check_in = Finding.UNASKED, 0
+        if self.search:
+            self.held, self.search_sweeps = self.best_choices, max(self.search.sweeps_left, LEAST_SEARCH)
+        self.search, nothing = None, [b""] * self.state.count
+        self._orders = Orders("relax", nothing, [0] * len(nothing)) if any(self.answers.choices) else None
         self._start_dispatch(Stage.SEEKING)
 
     def start_from(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
@@ -126,9 +145,38 @@ class Admm:
             self._start_method()
 
     @property
-    def errand(self) -> FeasibilityCheck | Tidying | None:
+    def errand(self) -> FeasibilityCheck | Tidying | Search | None:
         """What runs in place of the dispatch, in the stages in which that waits."""
-        return self._check if self.stage is Stage.CHECKING else self._tidying if self.stage is Stage.TIDYING else None
+        match self.stage:
+            case Stage.SEEKING | Stage.CONFIRMING:
+                return None
+            case Stage.CHECKING:
+                return self._check
+            case Stage.TIDYING:
+                return self._tidying
+            case Stage.SEARCHING:
+                return self.search
+
+    @property
+    def orders(self) -> Orders | None:
+        """How turns treat either-or decisions, once an LC has shown that it has some."""
+        return self.search.orders if self.search and self.stage is Stage.SEARCHING else self._orders
+
+    @property
+    def best_choices(self) -> list[bytes] | None:
+        return self.search.best.choices if self.search and self.search.best else self.held
+
+    def note_restart(self, places: list[int]) -> None:
+        """A new process may have been given other files."""
+        self.known[places] = False
+        self._is_restarted = self.search is not None
+
+    def fall_back_on_best(self) -> bool:
+        """At a limit. Whether there is a schedule that has passed the stopping test."""
+        if self.search is None or self.search.best is None:
+            return self.stage is Stage.TIDYING
+        vars(self.state).update(vars(self.search.best.state))
+        return True
 
     @property
     def method_name(self) -> str:
@@ -143,6 +191,9 @@ class Admm:
         return bool((self.known | self.lost).all())
 
     def begin(self, present: Mask) -> Turns:
+        if self._is_restarted or (self._orders is None and any(self.answers.choices)):
+            self._is_restarted = False
+            self.start_afresh()
         if self._silence and (present | self.lost).all():
             self._end_silence()
         self._before_iteration = self.state.mark
@@ -155,6 +206,8 @@ class Admm:
                 return self._end_dispatch(answered, everyone, net_cost)
             case Stage.CHECKING:
                 return self._end_check(answered) if everyone else Verdict.WAIT
+            case Stage.SEARCHING:
+                return self._end_search(answered) if everyone else Verdict.WAIT
             case Stage.TIDYING:
                 return self._end_tidying(answered) if everyone else Verdict.WAIT
 
@@ -163,16 +216,49 @@ class Admm:
         self._method.end(answered)
         self.known |= answered
         self.errors = errors = state.errors(self.lost)
-        if errors.worst <= 1 and self.all_known and not (everyone and self._worth_polishing(net_cost)):
+        if any(self.answers.choices) and self.search is None:
+            if self._orders and errors.worst <= _ROUGH and everyone:
+                return self._start_search()
+        if (
+            errors.worst <= 1
+            and self.all_known
+            and self._is_convex
+            and not (everyone and self._worth_polishing(net_cost))
+        ):
             return self._accept_or_tidy()
         error = errors.worst
-        if self.settings.stop == "paper":
+        if self.settings.stop == "paper" and not any(self.answers.choices):
             error = norm(state.imbalance) / PAPER_TOLERANCE
             if error <= 1 and everyone:
                 return Verdict.BALANCED
         if errors.imbalance <= 1:
             self._finding = Finding.FEASIBLE
         return self._steer(error, answered) if everyone else self._go_on_around_silence(answered)
+
+    @property
+    def _is_convex(self) -> bool:
+        """It has no choices, or they are held."""
+        return self.search is not None or not any(self.answers.choices)
+
+    def _start_search(self) -> Verdict:
+        self.stage, hours = Stage.SEARCHING, self._slot_hours
+        self.search = Search(
+            self.state, self.answers, self.lost, self.search_sweeps, self.settings.seed, hours, self.held
+        )
+        return Verdict.GO_ON
+
+    def _end_search(self, answered: Mask) -> Verdict:
+        search = self.search
+        assert search is not None
+        if not search.end(answered):
+            return Verdict.GO_ON
+        if not (search.best and self.fall_back_on_best()):
+            return Verdict.NONE_FOUND
+        self.state.plans, self.state.marginals = self.state.plans.copy(), self.state.marginals.copy()
+        self._orders, self._finding = Orders("hold", search.best.choices, [0] * self.state.count), Finding.FEASIBLE
+        self._is_warm = True
+        self._start_dispatch(Stage.SEEKING)
+        return Verdict.GO_ON
 
     def _worth_polishing(self, net_cost: float | None) -> bool:
         """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""

@@ -77,7 +77,7 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
                         details[name][key] = [None] * len(steps)
                     details[name][key][slot] = value
                 warnings.add(f"{name}: ", own.warnings + [_MISSED] * (not own.planned), step)
-                if not own.planned and status[slot] == "optimal":
+                if not own.planned and status[slot] in ("optimal", "feasible"):
                     status[slot] = "degraded"
 
     missing = fixed_load - shed - power.sum(axis=0)

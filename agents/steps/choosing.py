@@ -1,0 +1,85 @@
+"""The turn of a device with either-or decisions: it makes them, and then takes the convex turn that is left."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from ...casefile.errors import RunError
+from ...casefile.source import Array
+from ...protocol.rows import Row
+from ..device import Device, StepFailed, Stepper, Terms
+from ..switching import Choices, Pressure, Switching
+
+_HELD_KEPT = 32
+_LONGEST_STRETCH = 8
+
+
+class ChoosingStepper(Stepper):
+    """`terms.mode` says how. Like any turn, this one depends only on its request."""
+
+    def __init__(self, device: Switching, name: str, stepper_for: Callable[[Device], Stepper]) -> None:
+        self._device, self._name = device, name
+        self._relaxed = lru_cache(maxsize=1)(lambda: stepper_for(device.relaxed()))
+        self._holding = lru_cache(_HELD_KEPT)(lambda choices: stepper_for(device.holding(self._decoded(choices))))
+        self._pressure = lru_cache(maxsize=1)(lambda choices, seed: _nudged(self._decoded(choices), seed))
+        self._latest: Stepper | float = 0.0
+        self.choices = b""
+
+    def _decoded(self, choices: bytes) -> Choices:
+        return np.frombuffer(choices, np.uint8).reshape(self._device.switches, -1) != 0
+
+    def step(self, target: Row, terms: Terms) -> Row:
+        device, given = self._device, terms.choices
+        # Choices that were made by an earlier process, with another file, may not fit.
+        given = given if len(given) == device.switches * len(target.power) else b""
+        if terms.mode == "bound":
+            reserve_price = None if target.reserve is None else terms.reserve_rho * target.reserve
+            plan, self._latest = device.best_response(Row(terms.rho * target.power, reserve_price))
+            return plan
+        if terms.mode == "relax":
+            self._latest = stepper = self._relaxed()
+            return stepper.step(target, terms)
+        if not (terms.mode == "hold" and given and self._hold(given)):
+            pressure = self._pressure(given, terms.nudge) if given and terms.nudge else None
+            chosen = device.choose(target, terms, self._decoded(given) if given else None, pressure)
+            if not self._hold(chosen.tobytes()):
+                raise RunError(f"{self._name}: it has found no choices that it can keep")
+        assert isinstance(self._latest, Stepper)
+        plan = self._latest.step(target, terms)
+        self.settling_weight = self._latest.settling_weight
+        return plan
+
+    def _hold(self, choices: bytes) -> bool:
+        try:
+            self._latest, self.choices = self._holding(choices), choices
+        except StepFailed:
+            return False
+        return True
+
+    def cost(self, power: Array) -> float:
+        return self._latest.cost(power) if isinstance(self._latest, Stepper) else self._latest
+
+    def details(self, power: Array) -> dict[str, Array]:
+        assert isinstance(self._latest, Stepper)
+        return self._latest.details(power) | self._device.labelled(self._decoded(self.choices))
+
+
+def _nudged(choices: Choices, seed: int) -> Pressure:
+    """Turn over a few slots of one switch: the end of a run, a whole run, or a stretch anywhere."""
+    draws, (switches, slots) = np.random.default_rng(seed).random(5), choices.shape
+    row = int(draws[0] * switches)
+    edges = [0, *(np.flatnonzero(np.diff(choices[row])) + 1).tolist(), slots]
+    run = int(draws[1] * (len(edges) - 1))
+    first, stop = edges[run], edges[run + 1]
+    length = min(1 + int(_LONGEST_STRETCH * draws[2] ** 3), stop - first)
+    if draws[3] < 0.25:
+        stop = first + length
+    elif draws[3] < 0.5:
+        first = stop - length
+    elif draws[3] < 0.8:
+        first += int(draws[4] * (stop - first - length + 1))
+        stop = first + length
+    pressure = np.zeros(choices.shape, np.int8)
+    pressure[row, first:stop] = -1 if choices[row, first] else 1
+    return pressure

@@ -1,0 +1,281 @@
+"""The search over either-or decisions. They make the problem non-convex, so the sweeps alone find only a fair schedule.
+
+A trial lets the LCs choose under a rising ρ, until their choices stand still. They then hold those choices, and the
+convex method prices them. Later trials start from a good schedule, with one LC forced to change a few slots.
+"""
+
+import copy
+import random
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from ...casefile.source import Array
+from ...protocol.messages import Mode
+from . import rho
+from .bound import Ascent, Asking, Priced, Responses
+from .gauss_seidel import GaussSeidel
+from .method import Turns
+from .state import Mask, State
+
+SWEEPS_AT_FULL_EFFORT = 2500
+P = dict(
+    still=3,
+    accept=2e-3,
+    fresh=0.05,
+    lo=-1.0,
+    hi=0.7,
+    rise=1.15,
+    rough=300,
+    hold=40,
+    first_rise=1.05,
+    flo=0.1,
+    margin=3.0,
+    two=0.3,
+    stall=8,
+)
+_LONGEST_DIVE, _LONGEST_POLISH = 150, 400
+_BOUND_ROUNDS = 60
+_MOST_REPEATS = 40
+_GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
+
+
+class Answers:
+    """What came with the latest plans. The last score is the coordinator's own."""
+
+    def __init__(self, count: int) -> None:
+        self.choices = [b""] * count
+        self.scores = np.zeros(count + 1)
+        self.costs: list[float | None] = [None] * count
+
+
+class Orders(NamedTuple):
+    mode: Mode
+    choices: list[bytes]
+    nudges: list[int]
+
+
+class Candidate(NamedTuple):
+    """`value` is its cost, less a constant, in money an hour."""
+
+    state: State
+    choices: list[bytes]
+    scores: Array
+    value: float
+    costs: list[float | None]
+
+
+class _Step(Enum):
+    DIVING = auto()
+    PRICING = auto()
+    BOUNDING = auto()
+
+
+def proves_optimal(gap: float, net_cost: float | None) -> bool:
+    """A cost that is not known may be next to nothing."""
+    return gap <= _GAP_SHARE * abs(net_cost or 0.0) + _NEGLIGIBLE_MONEY
+
+
+def _copied(state: State) -> State:
+    twin = copy.copy(state)
+    twin.plans, twin.marginals = state.plans.copy(), state.marginals.copy()
+    return twin
+
+
+class Search:
+    name = "search"
+
+    def __init__(
+        self,
+        relaxed: State,
+        answers: Answers,
+        lost: Mask,
+        sweeps: int,
+        seed: int,
+        slot_hours: float,
+        held: list[bytes] | None,
+    ) -> None:
+        """`held` are choices to try first."""
+        self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
+        self.sweeps_left, self._all_sweeps = sweeps, sweeps
+        self._random = random.Random(seed)
+        self._switching = [place for place, choices in enumerate(answers.choices) if choices and not lost[place]]
+        self._money = float(np.abs(relaxed.price) @ np.abs(relaxed.plans).sum(axis=0)) / 2
+        self.best: Candidate | None = None
+        self._base: Candidate | None = None
+        self._seen: set[int] = set()
+        self._repeats = 0
+        self._ascent, self._rounds_left = Ascent(None), 0
+        if held:
+            self._state = _copied(relaxed)
+            self._price(held)
+        else:
+            self._dive()
+
+    @property
+    def gap(self) -> float | None:
+        """In money."""
+        best, tightest = self.best, self._ascent.tightest
+        if best is None or tightest is None:
+            return None
+        return (
+            max(tightest.regret(Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand), 0)
+            * self._slot_hours
+        )
+
+    def imbalance(self) -> Array:
+        return self._state.imbalance
+
+    def begin(self, present: Mask) -> Turns:
+        return self._asking if self._step is _Step.BOUNDING else self._method.begin(present)
+
+    def end(self, answered: Mask) -> bool:
+        """Whether it is over."""
+        self.sweeps_left -= 1
+        self._sweeps += 1
+        if self._step is _Step.BOUNDING:
+            return self._end_bounding()
+        self._method.end(answered)
+        return self._end_dive(answered) if self._step is _Step.DIVING else self._end_pricing(answered)
+
+    def _enter(self, step: _Step, mode: Mode, choices: list[bytes], nudges: list[int] | None = None) -> None:
+        self._step, self._sweeps = step, 0
+        self.orders = Orders(mode, choices, nudges or [0] * len(choices))
+
+    def _dive(self) -> None:
+        base, draw, count = self._base, self._random.random, len(self._answers.choices)
+        nudges = [0] * count
+        if base is None or draw() < P["fresh"]:
+            self._state = state = _copied(self._relaxed)
+            is_first = not self._seen
+            state.rho, self._rise = (
+                state.natural_rho * (P["flo"] if is_first else 10 ** (-1.5 + 2 * draw())),
+                P["first_rise"] if is_first else P["rise"],
+            )
+            if not is_first:
+                state.set_price(state.price * np.array([self._random.gauss(1, 0.1) for _ in state.price]))
+            choices = [b""] * count
+        else:
+            self._state, choices, self._rise = _copied(base.state), base.choices, P["rise"]
+            self._state.rho = self._relaxed.natural_rho * 10 ** (P["lo"] + (P["hi"] - P["lo"]) * draw())
+            for _ in range(1 + (draw() < P["two"])):
+                nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
+        self._method = GaussSeidel(self._state, tunes_rho=False, step=None)
+        self._still, self._chosen = 0, choices
+        self._enter(_Step.DIVING, "choose", choices, nudges)
+
+    def _end_dive(self, answered: Mask) -> bool:
+        state, chosen = self._state, list(self._answers.choices)
+        self._still, self._chosen = self._still + 1 if chosen == self._chosen else 0, chosen
+        errors = state.errors(self._lost)
+        if (
+            (self._still >= P["still"] and errors.imbalance < P.get("imb", 3e3))
+            or self._still >= 15
+            or self._sweeps >= _LONGEST_DIVE
+        ):
+            if hash(tuple(chosen)) in self._seen:
+                self._repeats += 1
+                return self._next_trial()
+            self._repeats = 0
+            self._price(chosen)
+        else:
+            self._method.prepare(errors, answered)
+            state.rho *= self._rise
+        return False
+
+    def _price(self, choices: list[bytes]) -> None:
+        self._seen.add(hash(tuple(choices)))
+        state = self._state
+        state.rho = rho.for_warm_start(self._relaxed.price_scale, state.power_scale) * P.get("hr", 2)
+        self._method = GaussSeidel(state, tunes_rho=True, step=None)
+        self._method.warm_up.is_over = True
+        self._imbalances: list[float] = []
+        self._enter(_Step.PRICING, "hold", choices)
+
+    def _scores(self, plans: Array) -> Array:
+        """An LC that is lost counts as it stands."""
+        scores, state = self._answers.scores / self._slot_hours, self._state
+        scores[:-1][self._lost] = 0
+        scores[-1] = (state.lost_load_price or 0.0) * float(state.layout.power(plans[-1]).sum())
+        return scores
+
+    def _candidate(self) -> Candidate:
+        state, scores = self._state, self._scores(self._state.plans)
+        # For an LC that gives no score, the mean of its marginal costs along the way stands in.
+        slopes = (state.marginals + self._relaxed.marginals) / 2
+        estimates = np.where(np.isnan(scores), (slopes * (state.plans - self._relaxed.plans)).sum(axis=1), scores)
+        return Candidate(
+            state,
+            list(self._answers.choices),
+            scores,
+            float(estimates.sum() - state.price @ state.imbalance),
+            list(self._answers.costs),
+        )
+
+    def _end_pricing(self, answered: Mask) -> bool:
+        state, best, base = self._state, self.best, self._base
+        errors, candidate = state.errors(self._lost), self._candidate()
+        self._imbalances.append(errors.imbalance)
+        if errors.worst <= 1 and (best is None or candidate.value < best.value):
+            self.best = self._base = candidate
+            return self._next_trial()
+        # What the LCs could still gain by moving to where their marginal costs agree.
+        doubt = (
+            P["margin"]
+            * float(np.abs(state.marginals - state.price).mean(axis=0) @ np.abs(state.plans).sum(axis=0))
+            / 4
+        )
+        if best and base and self._sweeps >= 2 and candidate.value - doubt > best.value - 1e-6 * self._money:
+            threshold = best.value + P["accept"] * self._money
+            if candidate.value - doubt > threshold:
+                return self._next_trial()
+            if errors.worst <= P["rough"]:
+                self._base = candidate if candidate.value < threshold else base
+                return self._next_trial()
+        is_promising = best is None or candidate.value < best.value
+        window = 5 * P["stall"] if best is None else P["stall"] * (1 + 3 * is_promising)
+        is_stuck = len(self._imbalances) > window and errors.imbalance > max(100, 0.9 * self._imbalances[-window])
+        if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else P["hold"]):
+            return self._next_trial()
+        self._method.prepare(errors, answered)
+        return False
+
+    def _next_trial(self) -> bool:
+        """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
+        is_spent = self.sweeps_left <= _BOUND_ROUNDS or (self._repeats >= _MOST_REPEATS and self.best is not None)
+        if self.best and (is_spent or self._ascent.tightest is None):
+            self._is_last, self._rounds_left = is_spent, min(_BOUND_ROUNDS, 2 + self._all_sweeps // 20)
+            self._asking = Asking(
+                self.best.state, self._relaxed.price if self._ascent.tightest is None else self.best.state.price
+            )
+            self._enter(_Step.BOUNDING, "bound", self.best.choices)
+            return False
+        if self._is_proven or (self.best is None and self.sweeps_left <= -self._all_sweeps):
+            return True
+        self._dive()
+        return False
+
+    @property
+    def _is_proven(self) -> bool:
+        if self.best is None or (gap := self.gap) is None:
+            return False
+        costs = [cost or 0.0 for cost, is_lost in zip(self.best.costs, self._lost, strict=True) if not is_lost]
+        return proves_optimal(
+            gap, None if None in self.best.costs else sum(costs) + self.best.scores[-1] * self._slot_hours
+        )
+
+    def _end_bounding(self) -> bool:
+        best, asking = self.best, self._asking
+        assert best is not None
+        responses = Responses(asking.price, Priced(asking.plans, self._scores(asking.plans)))
+        price = self._ascent.next_price(
+            responses, Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand
+        )
+        if self._is_proven or self._sweeps >= self._rounds_left:
+            if self._is_last or self._is_proven:
+                return True
+            self._dive()
+        else:
+            self._asking = Asking(best.state, best.state.price if self._sweeps == 1 and not self._is_last else price)
+        return False
