@@ -75,10 +75,11 @@ def check(case: str, start: str | None) -> None:
 @click.command("import")
 @click.argument("file", type=options.PATH)
 @options.out("A new folder for the case.", required=True)
-def import_file(file: Path, out: Path) -> None:
+@click.option("--commitment", is_flag=True, help="Let pglib-uc's units stop, with their start costs and run times.")
+def import_file(file: Path, out: Path, commitment: bool) -> None:
     """Make a case from a MATPOWER .m or a pglib-uc .json file."""
     from ..casefile.importers import import_case
     from .progress import printable
 
-    for line in import_case(file, out):
+    for line in import_case(file, out, commitment=commitment):
         click.echo(printable(line))

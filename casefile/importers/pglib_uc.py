@@ -1,11 +1,11 @@
-"""A pglib-uc commitment case as a convex dispatch, with no switching on or off."""
+"""A pglib-uc commitment case, with units that can stop or as a convex dispatch."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..convexity import lower_hull
+from ..convexity import Point, convex_points, lower_hull
 from ..errors import CaseError, did_you_mean
 from ..limits import MAX_MAGNITUDE, MAX_SLOTS
 from .curves import over_range
@@ -49,6 +49,11 @@ class _Node:
             raise self.error(f"is {str(self.value)[:40]}, but must lie between {at_least:g} and {MAX_MAGNITUDE:g}")
         return float(self.value)
 
+    def flag(self) -> bool:
+        if self.value not in (0, 1):
+            raise self.error("must be 0 or 1")
+        return bool(self.value)
+
     def series(self, slots: int, at_least: float = -MAX_MAGNITUDE) -> list[float]:
         elements = self.elements()
         if len(elements) != slots:
@@ -56,7 +61,7 @@ class _Node:
         return [element.number(at_least) for element in elements]
 
 
-def read_pglib_uc(text: str, path: Path) -> ImportedCase:
+def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> ImportedCase:
     case = _Node(path, "", _parse(text, path))
     periods = case["time_periods"].number(at_least=1)
     slots = int(periods)
@@ -75,19 +80,38 @@ def read_pglib_uc(text: str, path: Path) -> ImportedCase:
     thermal = case["thermal_generators"].members()
     renewable = case["renewable_generators"].members() if "renewable_generators" in given else {}
     check_unit_count(len(thermal) + len(renewable), slots, path)
-    generators = [(name, _thermal(unit)) for name, unit in thermal.items()]
+    generators = [(name, _committed(unit) if commitment else _dispatched(unit)) for name, unit in thermal.items()]
     generators += [(name, _renewable(unit, slots)) for name, unit in renewable.items()]
 
-    optional = sum(not unit["must_run"].value for unit in thermal.values())
-    remarks = [
-        f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
-        "Left out: initial output, start-up costs and ramps, and minimum up and down times.",
-        *(f"Left out: {key!r}, which is not part of the format." for key in unknown),
-        "Each cost is the lower convex hull of the unit's points, and ramp limits also hold from and to zero.",
-        "So the optimum may lie below or above that of the commitment case, and is no bound on it.",
-    ]
+    strays = [f"Left out: {key!r}, which is not part of the format." for key in unknown]
+    remarks = (_commitment_remarks if commitment else _dispatch_remarks)(list(thermal.values()), strays)
     units = f"{counted(len(thermal), 'thermal generator')} and {counted(len(renewable), 'renewable generator')}"
     return ImportedCase(grid, generators, f"{units}, in {counted(slots, 'slot')} of an hour", remarks)
+
+
+def _commitment_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
+    must_run = [unit for unit in thermal if unit["must_run"].flag()]
+    starting = sum(not unit["unit_on_t0"].flag() for unit in must_run)
+    return [
+        f"{counted(len(thermal) - len(must_run), 'unit')} can stop.",
+        "Kept: minimum outputs, start costs by hours off, up and down times, ramps, and the initial state.",
+        "Left out: ramps do not limit reserve. A unit that is on may offer all that it does not produce.",
+        *([f"Left out: the first start of {counted(starting, 'must-run unit')}, initially off."] if starting else []),
+        *strays,
+        "So the optimum may lie below the published one.",
+    ]
+
+
+def _dispatch_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
+    optional = sum(not unit["must_run"].flag() for unit in thermal)
+    return [
+        f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
+        "Left out: initial output, start-up costs and ramps, and minimum up and down times.",
+        *strays,
+        "Each cost is the lower convex hull of the unit's points, and ramp limits also hold from and to zero.",
+        "So the optimum may lie below or above that of the commitment case, and is no bound on it.",
+        "To keep the commitment, import with --commitment.",
+    ]
 
 
 def _parse(text: str, path: Path) -> Any:
@@ -107,25 +131,60 @@ def _parse(text: str, path: Path) -> Any:
         raise CaseError.at(path, "", "is nested too deeply") from None
 
 
-def _thermal(unit: _Node) -> dict[str, Any]:
+def _thermal(unit: _Node) -> tuple[dict[str, Any], list[Point]]:
+    """Its limits and its cost, while it runs."""
     low = unit["power_output_minimum"].number(at_least=0)
     high = unit["power_output_maximum"].number(at_least=low)
-    if unit["must_run"].value not in (0, 1):
-        raise unit["must_run"].error("must be 0 or 1")
     production = unit["piecewise_production"]
     published = [(point["mw"].number(), point["cost"].number()) for point in production.elements()]
     try:
         points = over_range(published, low, high)
     except ValueError as error:
         raise production.error(str(error)) from None
-    if not unit["must_run"].value:
-        low, points = 0.0, [(0.0, 0.0), *points]
     return {
         "min_power": low,
         "max_power": high,
         "ramp_up": unit["ramp_up_limit"].number(at_least=0),
         "ramp_down": unit["ramp_down_limit"].number(at_least=0),
-        "cost": {"points": lower_hull(points)},
+    }, points
+
+
+def _dispatched(unit: _Node) -> dict[str, Any]:
+    keys, points = _thermal(unit)
+    if not unit["must_run"].flag():
+        keys["min_power"], points = 0.0, [(0.0, 0.0), *points]
+    return keys | {"cost": {"points": lower_hull(points)}}
+
+
+def _committed(unit: _Node) -> dict[str, Any]:
+    keys, points = _thermal(unit)
+    try:
+        keys["cost"] = {"points": convex_points(points)}
+    except ValueError as error:
+        raise unit["piecewise_production"].error(str(error)) from None
+    low, high, is_on = keys["min_power"], keys["max_power"], unit["unit_on_t0"].flag()
+    if is_on:
+        keys["initial_power"] = initial = unit["power_output_t0"].number(at_least=0)
+        if not low - keys["ramp_up"] <= initial <= high + keys["ramp_down"]:
+            raise unit["power_output_t0"].error(f"is {initial:g}, further than a ramp from {low:g} to {high:g} MW")
+    if unit["must_run"].flag():
+        return keys
+    tiers: list[list[float]] = []
+    for tier in unit["startup"].elements():
+        lag = tier["lag"].number(at_least=0)
+        if tiers and lag <= tiers[-1][0]:
+            raise tier["lag"].error(f"is {lag:g}, but the lags must rise from one entry to the next")
+        tiers.append([lag, tier["cost"].number(at_least=0)])
+    return keys | {
+        "can_stop": True,
+        "start_cost": tiers,
+        "min_up_hours": unit["time_up_minimum"].number(at_least=0),
+        "min_down_hours": unit["time_down_minimum"].number(at_least=0),
+        # The format's ordinary ramps apply to the output above the minimum, and hold on starting and stopping too.
+        "start_power": min(unit["ramp_startup_limit"].number(at_least=low), low + keys["ramp_up"]),
+        "stop_power": min(unit["ramp_shutdown_limit"].number(at_least=low), low + keys["ramp_down"]),
+        "initially_on": is_on,
+        "initial_hours": unit["time_up_t0" if is_on else "time_down_t0"].number(at_least=0),
     }
 
 
