@@ -24,7 +24,8 @@ class GeneratorSpec(StoppingSpec, frozen=True):
     initial_power: float | None = None
     """[power] output before the first slot, from which the ramps count"""
     start_power: NonNegative | None = None
-    """[power] with `can_stop`, the most that it gives in the slot in which it starts; never less than `min_power`. Default: what `ramp_up` reaches from 0"""
+    """[power] with `can_stop`, the most that it gives in the slot in which it starts; never less than `min_power`.
+    Default: what `ramp_up` reaches from 0"""
     stop_power: NonNegative | None = None
     """[power] likewise, in its last slot before it stops. Default: what `ramp_down` can shed"""
     provides_reserve: bool = True

@@ -1,11 +1,14 @@
 """A connection to the main grid."""
 
+import copy
+
 import numpy as np
 
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..kinds import DeviceSpec, kind
+from ..parts.one_way import OneWayTie
 from ..parts.peak_bill import PeakBill
 from ..parts.peak_charges import PeakChargeSpec, read_peak_charge
 from ..steps.peak_shaving import shavers_for
@@ -20,12 +23,14 @@ class GridConnectionSpec(DeviceSpec, frozen=True):
     max_export: Series = 0.0
     """[power] the most that it sends out"""
     sell_price: Series | None = None
-    """[price] not above `buy_price` in a slot that allows both import and export. Default: required if it can export"""
+    """[price] not above `buy_price` in a slot that allows both import and export, unless it is `one_way`. Default:
+    required if it can export"""
+    one_way: bool = False
+    """it never imports and exports in one slot, so `sell_price` may exceed `buy_price`"""
     peak_charges: list[PeakChargeSpec] = []
     """tables with the keys below. Each costs `price` × (the highest import − `so_far`)⁺, once for the whole plan"""
 
 
-@kind("grid", GridConnectionSpec)
 class GridConnection(Device, Stepper):
     """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
 
@@ -45,8 +50,8 @@ class GridConnection(Device, Stepper):
             PeakBill(charge, source, str(number)) for number, charge in enumerate(self.peak_charges, start=1)
         ]
         charges = [part for bill in self._bills for part in bill.charges()] if source.is_rolling else self.peak_charges
-        self._costly_charges = [charge for charge in charges if charge.can_cost]
-        self._shavers = shavers_for(self._costly_charges)
+        self.costly_charges = [charge for charge in charges if charge.can_cost]
+        self._shavers = shavers_for(self.costly_charges)
 
     def _read_prices(self, spec: GridConnectionSpec, source: Source) -> tuple[Array, Array]:
         """Where power can flow only one way, that way's price stands for both, which keeps the cost convex."""
@@ -58,8 +63,15 @@ class GridConnection(Device, Stepper):
             return buy, buy
         sell = np.where(exports, source.series("sell_price", spec.sell_price), buy)
         buy = np.where(imports, buy, sell)
-        source.require(sell <= buy, "sell_price", "{} is above buy_price, {}, so the cost is not convex", sell, buy)
+        if not spec.one_way:
+            cause = "{} is above buy_price, {}, so the cost is not convex; that needs one_way = true"
+            source.require(sell <= buy, "sell_price", cause, sell, buy)
         return buy, sell
+
+    def altered(self, max_import: Array, max_export: Array, buy: Array, sell: Array) -> "GridConnection":
+        tie = copy.copy(self)
+        tie.max_import, tie.max_export, tie.buy, tie.sell = max_import, max_export, buy, sell
+        return tie
 
     def direct_stepper(self) -> Stepper | None:
         return None if self._shavers is None else self
@@ -77,10 +89,10 @@ class GridConnection(Device, Stepper):
 
     def cost(self, power: Array) -> float:
         energy_cost = float(np.maximum(self.buy * power, self.sell * power).sum())
-        return energy_cost + sum(charge.cost(power) for charge in self._costly_charges)
+        return energy_cost + sum(charge.cost(power) for charge in self.costly_charges)
 
     def supply_curve(self) -> SupplyCurve | None:
-        if self._costly_charges:
+        if self.costly_charges:
             return None
         idle = np.zeros(self.slots)
         return SupplyCurve(
@@ -96,7 +108,7 @@ class GridConnection(Device, Stepper):
         # An epigraph variable at no cost would be free to grow without limit.
         if len(two_prices := np.flatnonzero(self.buy > self.sell)):
             cost += ((self.buy - self.sell)[two_prices] * base) @ cp.pos(power[two_prices])
-        cost = sum((charge.expression(power, base) for charge in self._costly_charges), cost)
+        cost = sum((charge.expression(power, base) for charge in self.costly_charges), cost)
         return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
 
     def review(self, outcome: Outcome) -> Review:
@@ -110,7 +122,7 @@ class GridConnection(Device, Stepper):
         power = float(outcome.power[0])
         peaks = [bill.carry_out(power, part) for bill in self._bills]
         return Carried(
-            max(price * power for price in self._first_prices) * part.share + sum(peak.cost or 0.0 for peak in peaks),
+            self._first_prices[power < 0] * power * part.share + sum(peak.cost or 0.0 for peak in peaks),
             {key: value for peak in peaks for key, value in peak.state.items()},
             {key: value for peak in peaks for key, value in peak.facts.items()},
         )
@@ -119,3 +131,9 @@ class GridConnection(Device, Stepper):
         return outside("import", outcome.power, -np.inf, self.max_import, tolerance) + outside(
             "export", -outcome.power, -np.inf, self.max_export, tolerance
         )
+
+
+@kind("grid", GridConnectionSpec)
+def build_tie(spec: GridConnectionSpec, source: Source) -> Device:
+    tie = GridConnection(spec, source)
+    return OneWayTie(tie) if spec.one_way else tie

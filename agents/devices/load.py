@@ -10,14 +10,17 @@ from ...casefile.settings import NonNegative
 from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
-from ..kinds import DeviceSpec, kind
-from ..parts.curves import CurveSpec, QuadraticCurve, read_curve
+from ..kinds import kind
+from ..parts.curves import Curve, CurveSpec, QuadraticCurve, read_curve
 from ..parts.energy_periods import EnergyPeriod, read_periods
+from ..parts.run_times import StoppingSpec, require_no_stopping_keys
+from ..parts.stopping import stopping_limits
+from ..parts.stopping_load import StoppingLoad
 from ..steps.filling import Pieces
 from ..steps.supply import SupplyCurve
 
 
-class LoadSpec(DeviceSpec, frozen=True):
+class LoadSpec(StoppingSpec, frozen=True):
     max_power: Series
     """[power] greatest consumption, as a positive number"""
     min_power: Series = 0.0
@@ -68,22 +71,37 @@ class _EnergyStep:
         return np.minimum(self._low + np.bincount(self._slots, held / self._shares, len(target)), self._high)
 
 
-@kind("load", LoadSpec)
 class Load(Device, Stepper):
     """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
 
     Its cost is minus its utility.
     """
 
-    def __init__(self, spec: LoadSpec, source: Source) -> None:
+    def __init__(self, spec: LoadSpec, source: Source, curve: Curve, limits: tuple[Array, Array]) -> None:
         self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours
-        self.low, self.high = source.limits(spec.min_power, spec.max_power, at_least=0)
-        self.curve = curve = read_curve(spec.utility, source, "utility", self.low, self.high)
+        self.curve, (self.low, self.high) = curve, limits
         self.size = largest(self.high)
+        self._parked: Array | float = 0.0
+        self._fixed_cost = 0.0
         self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
         self._shares = source.lengths()
         self._consumed = source.carried.get("consumed", 0.0)
         self._limit_energy(read_periods(spec, source, self.low * self._shares, self.high * self._shares))
+
+    def altered(
+        self,
+        curve: Curve,
+        limits: tuple[Array, Array],
+        periods: list[EnergyPeriod],
+        parked: Array | float = 0.0,
+        fixed_cost: float = 0.0,
+    ) -> "Load":
+        """`parked` and `fixed_cost` are as in a generator's `Commitment`."""
+        load = copy.copy(self)
+        load.curve, (load.low, load.high), load._line = curve, limits, None
+        load._parked, load._fixed_cost = parked, fixed_cost
+        load._limit_energy(periods)
+        return load
 
     def _limit_energy(self, periods: list[EnergyPeriod]) -> None:
         self.periods = periods
@@ -106,7 +124,7 @@ class Load(Device, Stepper):
     def cost(self, power: Array) -> float:
         if self._line:
             return self._line.constant - float(self._line.linear.dot(power))
-        return self.curve.total(-power)
+        return self.curve.total(self._parked - power) + self._fixed_cost
 
     def supply_curve(self) -> SupplyCurve | None:
         return None if self._energy_step else self.curve.supply(self.low, self.high).consumed()
@@ -121,7 +139,8 @@ class Load(Device, Stepper):
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.least / base)
             if period.most < self.high[period.slots].sum():
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.most / base)
-        return Model(-base * consumption, self.curve.expression(consumption, base), constraints)
+        cost = self.curve.expression(consumption + self._parked / base, base) + self._fixed_cost
+        return Model(-base * consumption, cost, constraints)
 
     def review(self, outcome: Outcome) -> Review:
         return Review(warnings=[period.warning for period in self.periods if period.warning])
@@ -153,3 +172,14 @@ class Load(Device, Stepper):
         relieved = copy.copy(self)
         relieved._limit_energy([EnergyPeriod(period.slots, 0.0, period.most) for period in self.periods])
         return {"min_energy": relieved}
+
+
+@kind("load", LoadSpec)
+def build_load(spec: LoadSpec, source: Source) -> Device:
+    if not spec.can_stop:
+        require_no_stopping_keys(spec, source)
+        limits = source.limits(spec.min_power, spec.max_power, at_least=0)
+        return Load(spec, source, read_curve(spec.utility, source, "utility", *limits), limits)
+    low, high, available = stopping_limits(spec.min_power, spec.max_power, source)
+    curve = read_curve(spec.utility, source, "utility", low, high)
+    return StoppingLoad(Load(spec, source, curve, (0 * low, high * available)), (low, high), available, spec, source)

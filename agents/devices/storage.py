@@ -5,13 +5,15 @@ from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
+from numpy.typing import NDArray
 
 from ...casefile.gauges import Gauge, Role
 from ...casefile.settings import NonNegative, Positive
 from ...casefile.source import Array, Series, Source
 from ...protocol.messages import Ties
-from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, largest, outside
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, largest, outside
 from ..kinds import DeviceSpec, kind
+from ..parts.one_way import OneWayStore
 from ..steps.storage_step import Flows, StorageStepper
 
 # A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
@@ -57,9 +59,10 @@ class StorageSpec(DeviceSpec, frozen=True):
     end can deliver for `reserve_minutes`"""
     reserve_minutes: Positive = 60.0
     """[minutes] how long an offer must last"""
+    one_way: bool = False
+    """it never charges and discharges in one slot, so it burns no energy when prices are negative"""
 
 
-@kind("storage", StorageSpec)
 class Storage(Device):
     """P = discharge − charge;  E_t = kept·E_{t−1} + gain·charge − drain·discharge, within its limits;
 
@@ -88,6 +91,7 @@ class Storage(Device):
             for key in ("max_charge", "max_discharge")
         )
         self.size = largest(np.minimum(np.maximum(self.max_charge, self.max_discharge), one_filling))
+        self._rated_discharge = self.max_discharge
         self._warnings: list[str] = []
         self._floor, self.most_energy, fullest = self._reachable(*self._energy_limits())
         self.least_energy = self._floor.copy()
@@ -146,6 +150,19 @@ class Storage(Device):
             )
         return min(wanted, fullest)
 
+    def confined(self, may_charge: NDArray[np.bool_], may_discharge: NDArray[np.bool_]) -> "Storage":
+        """It may still offer reserve in any slot. Raises StepFailed if its energy cannot stay within its limits."""
+        store = copy.copy(self)
+        store.max_charge, store.max_discharge = self.max_charge * may_charge, self.max_discharge * may_discharge
+        flows = (self.gain * self.shares * store.max_charge, self.drain * self.shares * store.max_discharge)
+        columns = (self.kept**self.shares, *flows, self.least_energy, self.most_energy)
+        emptiest = fullest = self.initial_energy
+        for kept, most_in, most_out, low, high in zip(*(column.tolist() for column in columns), strict=True):
+            emptiest, fullest = max(kept * emptiest - most_out, low), min(kept * fullest + most_in, high)
+            if emptiest > fullest + 1e-11 * self._spec.capacity:
+                raise StepFailed
+        return store
+
     @property
     def has_direct_step(self) -> bool:
         return self.retained[-1] >= _LEAST_RETAINED
@@ -184,7 +201,7 @@ class Storage(Device):
         headroom = None
         if self.provides_reserve:
             deliverable = self._reserve_per_energy * (energy - self._floor)
-            headroom = base * cp.minimum((self.max_discharge - power) / base, deliverable / base)
+            headroom = base * cp.minimum((self._rated_discharge - power) / base, deliverable / base)
         cost = self.wear_cost * cycling - self.final_value * base * gained[-1]
         details = {"charge": base * charge, "discharge": base * discharge, "energy": energy}
         return Model(power, cost, constraints, headroom, details, cycling)
@@ -249,3 +266,9 @@ class Storage(Device):
             relaxed[key] = store = copy.copy(self)
             store.least_energy = least
         return relaxed
+
+
+@kind("storage", StorageSpec)
+def build_store(spec: StorageSpec, source: Source) -> Device:
+    store = Storage(spec, source)
+    return OneWayStore(store) if spec.one_way else store

@@ -21,10 +21,11 @@ _LONG_ENOUGH, _ROUNDING = 1e9, 1e-6
 
 class StoppingSpec(DeviceSpec, frozen=True, kw_only=True):
     can_stop: bool = False
-    """in each slot it is off, or between its limits. Only while on does it pay its curve, or offer reserve. Where
-    `max_power` is below `min_power`, it is off"""
+    """in each slot it is off, or between its limits. Only while on does its curve count, or can it offer reserve.
+    Where `max_power` is below `min_power`, it is off"""
     start_cost: NonNegative | Tiers = 0.0
-    """[money] a number, or `[[hours off, cost], …]`, of which the last that has been reached applies, or else the first"""
+    """[money] a number, or `[[hours off, cost], …]`, of which the last that has been reached applies, or else the
+    first"""
     min_up_hours: NonNegative = 0.0
     """[hours] once started, it stays on this long, or to the end of the horizon"""
     min_down_hours: NonNegative = 0.0
@@ -48,12 +49,17 @@ class RunTimes:
     def __init__(self, spec: StoppingSpec, source: Source, available: On, *, was_on: bool) -> None:
         self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.available = available
-        self.was_on = source.carried.get("on", was_on if spec.initially_on is None else spec.initially_on) > 0
+        timed = source.carried.get("timed", was_on if spec.initially_on is None else spec.initially_on)
+        self.was_on = source.carried.get("on", timed) > 0.5
+        self.was_switched = self.was_on != timed
+        """It was measured in another state than the one whose hours were being counted."""
         hours = _LONG_ENOUGH if spec.initial_hours is None else spec.initial_hours
         # Counted from the beginning of the first slot, part of which may have passed.
-        self._state_hours = source.carried.get("hours", hours)
+        self._state_hours = 0.0 if self.was_switched else source.carried.get("hours", hours)
         self._before = self._state_hours / self._hours - (1 - source.left)
         self.up, self.down = (max(self._slots(hours), 1) for hours in (spec.min_up_hours, spec.min_down_hours))
+        passed = (1 - source.left) * self._hours
+        self._first_lasts = max(self._slots((spec.min_down_hours if self.was_on else spec.min_up_hours) + passed), 1)
         least = spec.min_up_hours if self.was_on else spec.min_down_hours
         owed = math.ceil(least / self._hours - self._before - _ROUNDING) if least > self._state_hours else 0
         self.owed = min(owed, self.slots)
@@ -82,6 +88,13 @@ class RunTimes:
         reached = [cost for hours, cost in self.tiers if hours <= hours_off + _ROUNDING]
         return reached[-1] if reached else self.tiers[0][1]
 
+    def lasts(self, slot: int, is_on: bool) -> int:
+        """For how many slots a change in this one must stand. The part of the first that has passed does not count."""
+        return self._first_lasts if slot == 0 else self.up if is_on else self.down
+
+    def start_cost(self, slots_off: int) -> float:
+        return self._after(slots_off * self._hours) / self._hours
+
     def best(self, gains: Array, at_start: list[float] | None = None, at_stop: list[float] | None = None) -> On:
         """The cheapest pattern, by a dynamic program over its starts and stops.
 
@@ -95,7 +108,9 @@ class RunTimes:
         # Of the runs that could end here: the one from before the horizon, and the best that is long enough.
         first_run, ripe, ripe_at, opened = 0.0 if was_on else inf, inf, -1, 0
         for slot in range(slots):
-            if slot - up >= opened and starts[slot - up] < ripe:
+            if slot == self._first_lasts and not opened and starts[0] < ripe:
+                ripe, ripe_at = starts[0], 0
+            if slot - up >= (opened or 1) and starts[slot - up] < ripe:
                 ripe, ripe_at = starts[slot - up], slot - up
             least, start_of[slot] = (first_run, -1) if slot >= owed and first_run <= ripe else (ripe, ripe_at)
             stops[slot] = least + before[slot] + (at_stop[slot - 1] if slot else 0.0)
@@ -105,9 +120,9 @@ class RunTimes:
             least = inf if was_on or slot < owed else self.first_starts[slot]
             for shortest, beyond, cost in self.spans:
                 if slot >= shortest:
-                    earliest = slot - beyond + 1 if slot >= beyond else 0
+                    earliest = slot - beyond + 1 if slot >= beyond else int(slot < self._first_lasts)
                     window = stops[earliest : slot - shortest + 1]
-                    if (cheapest := min(window)) + cost < least:
+                    if (cheapest := min(window, default=inf)) + cost < least:
                         least, stop_of[slot] = cheapest + cost, earliest + window.index(cheapest)
             starts[slot] = least - before[slot] + at_start[slot]
         last_start = min(range(opened, slots), key=starts.__getitem__, default=-1)
@@ -137,7 +152,7 @@ class RunTimes:
             if stopped is None:
                 total += self.first_starts[first]
             elif first > 0:
-                total += self._after((first - stopped) * self._hours) / self._hours
+                total += self.start_cost(first - stopped)
             stopped = stop
         return total
 
@@ -151,11 +166,12 @@ class RunTimes:
             if is_on != state:
                 if owed > 0:
                     found.append(f"it {'stops' if state else 'starts'} in slot {slot + 1}, {owed} slots too soon")
-                state, owed = is_on, self.up if is_on else self.down
+                state, owed = is_on, self.lasts(slot, is_on)
             owed -= 1
         return found
 
     def carry_out(self, is_on: bool, part: Part) -> tuple[float, dict[str, Any]]:
         """What a start costs, in money, and the state that follows."""
         hours = part.share * self._hours + (self._state_hours if is_on == self.was_on else 0.0)
-        return self._after(self._state_hours) * (is_on and not self.was_on), {"on": is_on, "hours": hours}
+        state = {"on": is_on, "timed": is_on, "hours": hours}
+        return self._after(self._state_hours) * (is_on and not self.was_on), state

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...casefile.gauges import Gauge, Role
-from ...casefile.source import Array, Source
+from ...casefile.source import Array, Series, Source
 from ...protocol.rows import Row
 from ..device import WHOLE, Carried, Device, Model, Outcome, Part, StepFailed, Terms, largest
 from ..switching import Choices, Pressure, Switching
@@ -18,16 +18,24 @@ if TYPE_CHECKING:
     from ..devices.generator import GeneratorSpec
 
 _ROUNDING = 1e-9
-_SLIGHT_RHO = 1e-12
+SLIGHT_RHO = 1e-12
+ON_GAUGE = {"on": Gauge(Role.STATE, 0.0, 1.0, "whether it runs")}
 
 
 def _refuse(key: str, cause: str) -> None:
     raise StepFailed
 
 
-def stopping_limits(min_power: Array, max_power: Array) -> tuple[Array, Array, On]:
+def stopping_limits(min_power: Series, max_power: Series, source: Source) -> tuple[Array, Array, On]:
     """Its limits while on, and where it can be."""
-    return min_power, np.maximum(max_power, min_power), max_power >= min_power
+    low, high = source.series("min_power", min_power, at_least=0), source.series("max_power", max_power, at_least=0)
+    return low, np.maximum(high, low), high >= low
+
+
+def loosest_limits(times: RunTimes, low: Array, high: Array) -> tuple[Array, Array]:
+    """What holds whatever it chooses."""
+    must_stay = np.arange(times.slots) < times.owed
+    return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
 
 
 def average_cost(curve: Curve, low: Array, high: Array) -> QuadraticCurve:
@@ -51,14 +59,13 @@ class StoppingGenerator(Switching):
             source.horizon.slot_hours,
             spec.provides_reserve,
         )
-        limits = (source.series(key, getattr(spec, key), at_least=0) for key in ("min_power", "max_power"))
-        self.min_power, self.max_power, available = stopping_limits(*limits)
+        self.min_power, self.max_power, available = stopping_limits(spec.min_power, spec.max_power, source)
         self.curve = read_curve(spec.cost, source, "cost", self.min_power, self.max_power)
         self.size = largest(self.max_power)
         self.times = times = RunTimes(spec, source, available, was_on=(ramps.initial or 0) > 0)
         if (ramps.initial or 0) > 0 and not (times.was_on or source.carried):
             raise source.error("initially_on", f"is false, but initial_power is {ramps.initial:g}")
-        self.ramps = ramps = ramps if times.was_on else ramps._replace(initial=None)
+        self.ramps = ramps = ramps if times.was_on and not times.was_switched else ramps._replace(initial=None)
         self.at_start, self.at_stop = (
             np.minimum(np.maximum(self.min_power, ramp if own is None else own), self.max_power)
             for own, ramp in ((spec.start_power, ramps.up), (spec.stop_power, ramps.down))
@@ -145,11 +152,7 @@ class StoppingGenerator(Switching):
         )
 
     def relaxed(self) -> Device:
-        times, must_stay = self.times, np.arange(self.slots) < self.times.owed
-        limits = (
-            self.min_power * (must_stay & times.was_on),
-            self.max_power * (times.available & (times.was_on | ~must_stay)),
-        )
+        limits = loosest_limits(self.times, self.min_power, self.max_power)
         line = average_cost(self.curve, self.min_power, self.max_power)
         return Generator(line, limits, Ramps(), self._hours, provides_reserve=self.provides_reserve, concede=_refuse)
 
@@ -159,7 +162,7 @@ class StoppingGenerator(Switching):
             np.zeros(self.slots) if price.reserve is None or not self.provides_reserve else price.reserve.clip(0)
         )
         net = price.power - for_reserve
-        rho = _SLIGHT_RHO * largest(net, self.curve.linear) / self.size
+        rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
         power = self.curve.nearest(net / rho, rho).clip(self.min_power, self.max_power)
         costs = self.curve.by_slot(power)
         on = self.times.best(costs - net * power - for_reserve * self.max_power)
@@ -174,10 +177,10 @@ class StoppingGenerator(Switching):
         return Carried(running + start_cost, state | {"power": power})
 
     def gauges(self) -> dict[str, Gauge]:
-        return {"on": Gauge(Role.STATE, 0.0, 1.0, "whether it runs")} | super().gauges()
+        return ON_GAUGE | super().gauges()
 
     def fallback_power(self) -> float:
-        return self.ramps.initial or 0.0
+        return max(self.ramps.initial or 0.0, float(self.min_power[0])) * self.times.was_on
 
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         on = outcome.details["on"] > 0.5
