@@ -16,7 +16,7 @@ from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from .catalog import Agent, AgentFile
 from .device import Outcome
-from .following import build_or_idle, nearest_outcome, shown
+from .following import SlotChoices, build_or_idle, nearest_outcome, shown
 from .steps.fallback import FallbackStepper
 
 BREACH = "following its plan breaks a limit"
@@ -24,12 +24,13 @@ _EVEN_SHARES = "its cost in a slot is taken as an even share of the plan's, sinc
 
 
 class Position(Struct, frozen=True):
-    """`state` is as it is at the start of slot `step`. `power` and `price` are what is left of the last plan."""
+    """`state` is as it is at the start of slot `step`. The others are what is left of the last plan."""
 
     step: int
     state: dict[str, Any] = {}
     power: bytes = b""
     price: bytes = b""
+    choices: SlotChoices = []
 
 
 class Carrier:
@@ -60,11 +61,20 @@ class Carrier:
         while (position := self.position).step < step:
             agent, stepper = self.load(Window(position.step, 0.0))
             wanted, price = (_padded(rest, slots) for rest in (position.power, position.price))
-            outcome = nearest_outcome(stepper, wanted, agent.device.size)
-            self.carry_out(agent, outcome, stepper.cost(outcome.power), price, rest=wanted, planned=False)
+            outcome = nearest_outcome(stepper, wanted, agent.device, position.choices)
+            cost = stepper.cost(outcome.power)
+            self.carry_out(agent, outcome, cost, price, position.choices, rest=wanted, planned=False)
 
     def carry_out(
-        self, agent: Agent, outcome: Outcome, cost: float, price: Array, *, rest: Array, planned: bool = True
+        self,
+        agent: Agent,
+        outcome: Outcome,
+        cost: float,
+        price: Array,
+        choices: SlotChoices,
+        *,
+        rest: Array,
+        planned: bool = True,
     ) -> None:
         """`cost` is the plan's, per hour. The slot and the state after it are stored together, so it counts once."""
         carried, review, step = agent.device.carry_out(outcome), agent.device.review(outcome), self.position.step
@@ -77,7 +87,7 @@ class Carrier:
             warnings += [_EVEN_SHARES] * bool(cost)
         power = float(outcome.power[0])
         entry = AgentEntry(power, slot_cost, float(price[0]), details | carried.facts, planned, warnings)
-        position = Position(step + 1, carried.state, pack(rest[1:]), pack(price[1:]))
+        position = Position(step + 1, carried.state, pack(rest[1:]), pack(price[1:]), choices[1:])
         self.ledger.write({"position": position}, {step: entry})
         self.position = position
 

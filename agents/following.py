@@ -1,6 +1,7 @@
 """What `replay` and `operate` share in an LC: making it ready for a window, and going by a plan that may not fit."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,12 +9,16 @@ from ..casefile.errors import CaseError
 from ..casefile.source import Array, Source
 from ..protocol.rows import Row
 from .catalog import Agent, AgentFile
-from .device import Outcome
+from .device import Device, Outcome, StepFailed, Terms
 from .final import COST_BLIND_RHO
 from .parts.idle import Idle
 from .steps.fallback import FallbackStepper
+from .switching import Switching
 
 _ROUNDING, _FAR = 1e-7, 1e3
+
+SlotChoices = list[list[bool]]
+"""For each slot, the position of each switch. It may end early, or be empty in a slot, where there is no plan."""
 
 
 def build_or_idle(file: AgentFile, source: Source) -> Agent:
@@ -24,11 +29,34 @@ def build_or_idle(file: AgentFile, source: Source) -> Agent:
         return Agent(file.name, idle, False, [], [f"it stands idle, since {error}"])
 
 
-def nearest_outcome(stepper: FallbackStepper, wanted: Array, size: float) -> Outcome:
+def by_slot(choices: bytes, slots: int) -> SlotChoices:
+    if not choices or len(choices) % slots:
+        return []
+    return (np.frombuffer(choices, np.uint8).reshape(-1, slots).T != 0).tolist()
+
+
+def _kept_choices(device: Device, wanted: Array, planned: SlotChoices) -> bytes:
+    """Those of its plan wherever it can keep them, since power alone does not tell whether a unit is on."""
+    if not isinstance(device, Switching):
+        return b""
+    pressure = np.zeros((device.switches, len(wanted)), np.int8)
+    for slot, positions in enumerate(planned[: len(wanted)]):
+        if len(positions) == device.switches:
+            pressure[:, slot] = np.where(positions, 1, -1)
+    if pressure.all():
+        with suppress(StepFailed):
+            device.holding(pressure > 0)
+            return (pressure > 0).tobytes()
+    terms = Terms(COST_BLIND_RHO, COST_BLIND_RHO)
+    return device.choose(Row(wanted), terms, None, pressure if pressure.any() else None).tobytes()
+
+
+def nearest_outcome(stepper: FallbackStepper, wanted: Array, device: Device, planned: SlotChoices) -> Outcome:
     """The first slot comes first, since the others count on it now, and the rest may yet be planned again."""
+    size, choices = device.size, _kept_choices(device, wanted, planned)
 
     def nearest(target: Array) -> Array:
-        return stepper.settle(Row(target), COST_BLIND_RHO).power
+        return stepper.settle(Row(target), COST_BLIND_RHO, choices).power
 
     power = nearest(wanted)
     if abs(lack := wanted[0] - power[0]) > _ROUNDING * size:

@@ -23,7 +23,7 @@ from ..protocol.intake import Intake, entry_key
 from ..protocol.messages import Window
 from .catalog import Agent, AgentFile
 from .device import Outcome, Part
-from .following import build_or_idle, nearest_outcome, shown
+from .following import SlotChoices, build_or_idle, by_slot, nearest_outcome, shown
 from .steps.fallback import FallbackStepper
 
 _LEAST_LEFT = 1e-3
@@ -31,7 +31,7 @@ _NOT_HEARD = "it has yet to hear from the coordinator, so it knows no slots and 
 
 
 class _Plan(Struct, frozen=True):
-    """`power` and `price` begin at slot `first`. It was made for the window at `step`."""
+    """`power`, `price` and `choices` begin at slot `first`. It was made for the window at `step`."""
 
     step: int
     first: int
@@ -40,6 +40,7 @@ class _Plan(Struct, frozen=True):
     status: Status
     made_at: float
     lasts: float
+    choices: SlotChoices = []
 
 
 class _Standing(Struct):
@@ -110,13 +111,14 @@ class Keeper:
         agent = build_or_idle(self._file, source)
         return agent, agent.stepper(self._solver)
 
-    def accept(self, window: Window, status: Status, power: Array, price: Array) -> None:
+    def accept(self, window: Window, status: Status, power: Array, price: Array, choices: bytes) -> None:
         self._advance(now := self._clock.now())
         step = self._standing.origin.place(now)[0]
         # The coordinator's clock may be a moment ahead, and the present slot still needs its setpoint.
         lead = 1 if window.step == step + 1 else 0
         rows = [*self._outcome.power[:lead].tolist(), *power.tolist()], [*self._prices[:lead], *price.tolist()]
-        self._standing.plan = _Plan(window.step, window.step - lead, *rows, status, now, window.lasts)
+        switched = [self._switched] * lead + by_slot(choices, len(power))
+        self._standing.plan = _Plan(window.step, window.step - lead, *rows, status, now, window.lasts, switched)
         self._follow()
         self._store()
 
@@ -156,11 +158,15 @@ class Keeper:
         own_choice, plan = self._file.spec.fallback_power, standing.plan
         wanted = np.zeros(slots) + (agent.device.fallback_power() if own_choice is None else own_choice)
         self._prices, self._statuses = [0.0] * slots, ["fallback"] * slots
+        planned: SlotChoices = [[]] * slots
         for slot in range(slots):
             if plan and 0 <= (place := self._step + slot - plan.first) < len(plan.power):
                 wanted[slot], self._prices[slot] = plan.power[place], plan.price[place]
+                planned[slot] = plan.choices[place] if place < len(plan.choices) else []
                 self._statuses[slot] = plan.status if self._step + slot == plan.step else "last_plan"
-        self._outcome = nearest_outcome(agent.stepper(self._solver), wanted, agent.device.size)
+        stepper = agent.stepper(self._solver)
+        self._outcome = nearest_outcome(stepper, wanted, agent.device, planned)
+        self._switched = next(iter(by_slot(stepper.latest_choices, slots)), [])
         self._strays = (
             self._statuses[0] != "fallback" and abs(self._outcome.power[0] - wanted[0]) > 0.01 * agent.device.size
         )

@@ -14,6 +14,7 @@ from ..protocol.desk import Desk
 from ..protocol.messages import Ack, Final, Turn, Welcome, Window
 from .catalog import AgentFile
 from .controller import LocalController
+from .final import choices_in
 from .keeper import Keeper
 
 _ATTEND_INTERVAL = 0.04
@@ -105,12 +106,12 @@ class LiveController(LocalController):
         price, window = layout.power(unpack(final.prices, layout.width)), final.window
         if window is None:
             raise Malformed
-        for name, plan in zip(final.names, plans, strict=True):
+        for name, plan, choices in zip(final.names, plans, choices_in(final), strict=True):
             # A repeat, or one that a later plan has overtaken, is only acknowledged.
             latest = self._accepted.get(name)
             if latest is None or not -1 < (window.step - window.left) - (latest.step - latest.left) <= 0:
                 self._activity.begin(name)
-                self._keepers[name].accept(window, final.status, layout.power(plan), price)
+                self._keepers[name].accept(window, final.status, layout.power(plan), price, choices)
                 self._accepted[name] = window
         self._turn_at = -inf
         return encode(Ack(final.number))

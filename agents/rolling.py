@@ -11,6 +11,7 @@ from .carrier import Carrier
 from .catalog import AgentFile
 from .controller import LocalController
 from .final import choices_in, followable
+from .following import by_slot
 
 
 class RollingController(LocalController):
@@ -67,5 +68,6 @@ class RollingController(LocalController):
                 agent, stepper = self._served[name]
                 self._activity.begin(name)
                 outcome, cost, _ = followable(agent, stepper, layout, plan, target, final.rho, choices)
-                self._carriers[name].carry_out(agent, outcome, cost, price, rest=outcome.power)
+                kept = by_slot(stepper.latest_choices, layout.slots)
+                self._carriers[name].carry_out(agent, outcome, cost, price, kept, rest=outcome.power)
         return encode(Ack(final.number))

@@ -1,6 +1,5 @@
 """Several devices behind one LC."""
 
-import copy
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -15,6 +14,7 @@ from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepF
 from ..kinds import Blueprint, DeviceSpec, kind
 from ..steps.fallback import FallbackStepper
 from ..steps.site_step import site_stepper
+from ..switching import Switching
 
 Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
@@ -45,34 +45,42 @@ def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
 
 
 @kind("site", SiteSpec)
+def build_site(spec: SiteSpec, source: Source) -> Device:
+    from ..parts.switching_site import SwitchingSite
+
+    devices = _build_members(spec, source)
+    unlimited = np.full(source.horizon.slots, np.inf)
+    most_in, most_out = (
+        unlimited if most is None else source.series(key, most, at_least=0)
+        for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
+    )
+    make = SwitchingSite if any(isinstance(device, Switching) for device in devices.values()) else Site
+    site = make(devices, -most_in, most_out)
+    if not site.is_limited or site.has_a_plan():
+        return site
+    if source.is_rolling:
+        # Its limits are hardware, and its devices' needs are only wishes.
+        for name, device in devices.items():
+            while relaxed := device.without_needs():
+                key, device = next(iter(relaxed.items()))
+                source.concede(f"{name}/{key}", "cannot be met within the site's limits")
+            devices[name] = device
+        if (site := make(devices, -most_in, most_out)).has_a_plan():
+            return site
+    cause = "no schedule of its devices keeps their sum within max_import and max_export"
+    raise source.error("max_export" if make(devices, -most_in, unlimited).has_a_plan() else "max_import", cause)
+
+
 class Site(Device):
     """Power and reserve are the sums over its devices, which are solved jointly: −max_import ≤ P ≤ max_export."""
 
-    def __init__(self, spec: SiteSpec, source: Source) -> None:
-        self._devices = devices = _build_members(spec, source)
-        self.slots = source.horizon.slots
+    def __init__(self, devices: dict[str, Device], low: Array, high: Array) -> None:
+        self._devices, self.low, self.high, self.slots = devices, low, high, len(low)
         self.size = sum(device.size for device in devices.values())
         self.provides_reserve = any(device.provides_reserve for device in devices.values())
-        most_in, most_out = (
-            np.full(self.slots, np.inf) if most is None else source.series(key, most, at_least=0)
-            for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
-        )
-        self.low, self.high = -most_in, most_out
-        self.is_limited = spec.max_import is not None or spec.max_export is not None
-        if self.is_limited and source.is_rolling and not self._has_a_plan():
-            # Its limits are hardware, and its devices' needs are only wishes.
-            for name, device in devices.items():
-                while relaxed := device.without_needs():
-                    key, device = next(iter(relaxed.items()))
-                    source.concede(f"{name}/{key}", "cannot be met within the site's limits")
-                devices[name] = device
-        if self.is_limited and not self._has_a_plan():
-            exporting_freely = copy.copy(self)
-            exporting_freely.high = np.full(self.slots, np.inf)
-            cause = "no schedule of its devices keeps their sum within max_import and max_export"
-            raise source.error("max_export" if exporting_freely._has_a_plan() else "max_import", cause)
+        self.is_limited = bool(np.isfinite(low[0]) or np.isfinite(high[0]))
 
-    def _has_a_plan(self) -> bool:
+    def has_a_plan(self) -> bool:
         try:
             FallbackStepper(self, "site", "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
         except StepFailed:
@@ -163,9 +171,8 @@ class Site(Device):
         ]
 
     def without_needs(self) -> dict[str, Device]:
-        relaxed: dict[str, Device] = {}
-        for name, device in self._devices.items():
-            for key, member in device.without_needs().items():
-                relaxed[f"{name}/{key}"] = site = copy.copy(self)
-                site._devices = self._devices | {name: member}
-        return relaxed
+        return {
+            f"{name}/{key}": type(self)(self._devices | {name: member}, self.low, self.high)
+            for name, device in self._devices.items()
+            for key, member in device.without_needs().items()
+        }

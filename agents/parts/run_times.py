@@ -98,7 +98,7 @@ class RunTimes:
     def best(self, gains: Array, at_start: list[float] | None = None, at_stop: list[float] | None = None) -> On:
         """The cheapest pattern, by a dynamic program over its starts and stops.
 
-        `gains` is what being on costs in each slot, beyond being off. The others are paid in a run's first and last slot.
+        `gains` is what being on costs in each slot, beyond being off. The others are paid in a run's first and last.
         """
         slots, up, was_on, owed = self.slots, self.up, self.was_on, self.owed
         before = [0.0, *gains.cumsum().tolist()]
