@@ -124,6 +124,7 @@ class Result(Struct, kw_only=True):
         columns = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
         columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
         columns += [("unserved", self.unserved)] if any(self.unserved) else []
+        columns += [(f"{name}/on", [*map(int, on)]) for name, on in self.on.items()]
         write_slot_table(folder / "schedule.csv", self.horizon, columns)
         write_csv(folder / "trace.csv", [Iteration.__struct_fields__, *map(msgspec.structs.astuple, self.trace)])
         write_whole(folder / RESULT_FILE, msgspec.json.encode(self) + b"\n", durable=True)
@@ -152,6 +153,12 @@ class AgentSchedule(Struct, kw_only=True):
         write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
 
 
+def rests_while_off(power: list[float], on: list[bool]) -> bool:
+    """Not so where `on` is the direction of a tie or a store, or only part of a site."""
+    noise = 1e-6 * max(*map(abs, power), 1.0)
+    return all(is_on or abs(value) <= noise for value, is_on in zip(power, on, strict=True))
+
+
 def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list[float]]]) -> None:
     table: list[list[object]] = [["slot", *range(1, horizon.slots + 1)]]
     if starts := horizon.slot_starts():
@@ -172,9 +179,7 @@ def load_result(folder: str | Path) -> Result:
     if not result.horizon.is_valid():
         raise CaseError.at(path, "horizon", "is not a possible horizon")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
-    series.append(result.unserved)
-    if any(
-        len(values) != result.horizon.slots for values in [*series, *result.power.values(), *result.reserve.values()]
-    ):
+    series += [result.unserved, *result.power.values(), *result.reserve.values()]
+    if any(len(values) != result.horizon.slots for values in [*series, *result.on.values()]):
         raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
     return result

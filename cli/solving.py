@@ -67,8 +67,12 @@ def _verify(case: "Case", result: "Result", folder: Path) -> None:
     facts = [reference.status]
     if reference.net_cost is not None:
         facts.append(f"net cost {reference.net_cost:.8g}")
+        if reference.status == "feasible" and reference.gap is not None:
+            facts.append(f"no schedule costs less than {reference.net_cost - reference.gap:.8g}")
         gap = cost_gap(result, reference)
         facts.append("this run's cost is not known" if gap is None else f"this run's relative gap is {gap:.1e}")
+    elif reference.status == "not_converged":
+        facts.append("admm.time_limit came first, so this run's cost is not checked")
     click.echo(f"central solve: {'; '.join(facts)}")
     if contradicts(result, reference):
         raise RunError("this result does not agree with the central solve")

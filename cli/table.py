@@ -8,7 +8,7 @@ import click
 from ..casefile.columns import aligned
 from ..casefile.errors import listing
 from ..casefile.horizon import Horizon
-from ..casefile.result import AgentSchedule, Result
+from ..casefile.result import AgentSchedule, Result, rests_while_off
 from ..casefile.settings import labelled
 from .progress import printable
 
@@ -31,6 +31,9 @@ def show_result(result: Result) -> None:
     if result.exit_code in (3, 4):
         power.append(("imbalance", result.imbalance))
     lines = _formatted(power)
+    for (name, values), (_, cells) in zip(power, lines, strict=True):
+        if (on := result.on.get(name)) and rests_while_off(values, on):
+            cells[:] = [cell if is_on else "off" for cell, is_on in zip(cells, on, strict=True)]
     if result.status != "infeasible":
         prices = [(labelled("price", units.price), result.price)]
         if max(result.reserve_price) > 1e-4 * max(map(abs, result.price)):

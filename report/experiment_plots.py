@@ -59,8 +59,9 @@ def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
         panel_title(axes, title)
         _draw_measure(axes, cells, places, measure)
     _draw_share_optimal(panels[-1], cells, places)
-    if study.replays:
-        panel_title(panels[-1], "runs optimal in every slot (%)")
+    any_feasible = any(run.status == "feasible" for group in groups for run in group.outcomes.values())
+    sound = "optimal or feasible" if any_feasible else "optimal"
+    panel_title(panels[-1], f"runs {sound} in every slot (%)" if study.replays else f"runs that end {sound} (%)")
     for axes in panels:
         # Laying them out takes longer than all the rest.
         axes.minorticks_off()
@@ -122,9 +123,8 @@ def _draw_measure(axes: Axes, cells: Cells, places: dict[str, float], measure: M
 
 
 def _draw_share_optimal(axes: Axes, cells: Cells, places: dict[str, float]) -> None:
-    panel_title(axes, "runs that end optimal (%)")
     for index, (line, runs) in enumerate(cells.items()):
-        shares = [100 * np.mean([run.status == "optimal" for run in runs[place]]) for place in places]
+        shares = [100 * np.mean([run.status in ("optimal", "feasible") for run in runs[place]]) for place in places]
         x, style = _style(axes, index, len(cells), places)
         axes.plot(x, shares, label=label(line), **style)
     axes.set_ylim(-5, 105)

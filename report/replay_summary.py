@@ -79,6 +79,8 @@ def key_figures(replay: Replay) -> list[KeyFigure]:
         )
     share = sum(replay.unserved) / (np.clip(replay.fixed_load, 0, None).sum() or 1)
     unserved = number(unserved_energy(replay)) if any(replay.unserved) else "0"
+    feasible = replay.status.count("feasible")
+    sound = replay.status.count("optimal") + feasible
     return [
         *figures,
         KeyFigure(
@@ -87,7 +89,7 @@ def key_figures(replay: Replay) -> list[KeyFigure]:
             units.energy,
             f"{'under 0.1%' if 0 < share < 1e-3 else f'{share:.1%}'} of the fixed load",
         ),
-        KeyFigure("Optimal", f"{replay.status.count('optimal'):,}", "", f"of {counted(slots, 'slot')}"),
+        KeyFigure("Optimal or feasible" if feasible else "Optimal", f"{sound:,}", "", f"of {counted(slots, 'slot')}"),
         KeyFigure("Iterations", f"{replay.iterations:,}", "", f"{replay.iterations / slots:,.1f} a slot"),
     ]
 
@@ -131,7 +133,7 @@ def billed_peaks(replay: Replay, starts: list[datetime]) -> dict[str, dict[str, 
 def troubled_stretches(replay: Replay, starts: list[datetime]) -> list[Stretch]:
     found = []
     for status, group in groupby(range(len(starts)), key=replay.status.__getitem__):
-        if status != "optimal":
+        if status not in ("optimal", "feasible"):
             slots = list(group)
             unserved = sum(replay.unserved[slot] for slot in slots) * replay.horizon.slot_hours
             found.append(Stretch(starts[slots[0]], len(slots), status, unserved))

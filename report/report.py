@@ -16,6 +16,7 @@ from .convergence_plot import draw_convergence
 from .figures import save_figure
 from .page import Picture, decimals_for, embed, number, write_page
 from .run_folder import read_run_folder
+from .running import MOST_NAMED_UNITS, Unit, draw_running, stopping_units
 from .settlement import combined, settle
 from .summary import VERDICTS, describe_horizon, key_figures
 
@@ -31,7 +32,7 @@ def write_report(folder: Path) -> Path:
     run = read_run_folder(folder)
     result = run.result
     bands, settlement, tracks = make_bands(result.power, run.kinds), settle(result), timeline.make_tracks(result)
-    devices = run.devices()
+    devices, switched = run.devices(), stopping_units(run)
     batteries, renewables = device_plots.batteries(devices), device_plots.renewables(devices)
 
     accounts, folded = settlement.agents, []
@@ -55,10 +56,12 @@ def write_report(folder: Path) -> Path:
         most_open_warnings=MOST_OPEN_WARNINGS,
         horizon=describe_horizon(result.horizon),
         key_figures=key_figures(result, settlement),
-        pictures={picture.name: picture for picture in _draw(result, bands, batteries, renewables, tracks)},
+        pictures={picture.name: picture for picture in _draw(result, bands, switched, batteries, renewables, tracks)},
         grouped=len(bands) < len(result.power),
         idle=len(result.power) - len(working(result.power)),
         reserve_has_price=schedule_plots.has_reserve_price(result),
+        switched=switched,
+        most_switched=MOST_NAMED_UNITS,
         batteries=len(batteries),
         renewables=len(renewables),
         plants=sum("output" in device.details for device in renewables),
@@ -93,6 +96,7 @@ def save_picture(figure: Figure, path: Path) -> None:
 def _draw(
     result: Result,
     bands: list[Band],
+    switched: list[Unit],
     batteries: list[DeviceData],
     renewables: list[DeviceData],
     tracks: dict[str, timeline.Track],
@@ -101,6 +105,8 @@ def _draw(
     yield embed(schedule_plots.draw_schedule(result, bands), "schedule", "Each LC's power, stacked against demand")
     if len(bands) < len(result.power) and (names := working(result.power)):
         yield embed(schedule_plots.draw_loading(result, names), "loading", "Each LC's power as a share of its peak")
+    if switched:
+        yield embed(draw_running(result, switched), "running", "The slots in which each unit is on")
     if any(result.spinning_reserve):
         yield embed(schedule_plots.draw_reserve(result), "reserve", "Spinning reserve, offered and required")
     if batteries:

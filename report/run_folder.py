@@ -62,7 +62,7 @@ def _check_values(result: Result, path: Path) -> None:
         raise CaseError.at(path, "power", "is empty, so this is not a whole result")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]
     series += [*result.power.values(), *result.reserve.values(), [cost or 0.0 for cost in result.cost.values()]]
-    series += [result.unserved, [result.seconds, *(event.seconds for event in result.events)]]
+    series += [result.unserved, [result.seconds, result.gap or 0.0, *(event.seconds for event in result.events)]]
     require_drawable(series, path)
 
 

@@ -29,6 +29,11 @@ class KeyFigure:
 
 VERDICTS: dict[Status, Verdict] = {
     "optimal": Verdict("good", "The schedule is optimal", "No other schedule meets the demand at a lower net cost."),
+    "feasible": Verdict(
+        "good",
+        "The schedule meets every limit",
+        "It can be dispatched. It may well be the cheapest, but that is not proven.",
+    ),
     "balanced": Verdict(
         "caution",
         "The schedule balances, but may not be the cheapest",
@@ -81,6 +86,8 @@ def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
         else:
             parts = "costs and lost load, less utilities" if unserved > 0 else "costs less utilities"
             figures.insert(0, KeyFigure("Net cost", number(result.net_cost), units.money, parts))
+    if result.gap is not None:
+        figures.insert(1, KeyFigure("Gap", number(result.gap), units.money, "the most that could be saved"))
     if result.status in ("infeasible", "not_converged"):
         reserve_gap = (reserve_offered(result) - result.spinning_reserve).clip(max=0)
         for name, gaps in (("Worst imbalance", np.array(result.imbalance)), ("Worst reserve gap", reserve_gap)):

@@ -1,9 +1,12 @@
 """An LC's own schedule, device by device."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..agents.switching import Choices, Switching
 from ..casefile.result import AgentSchedule
 from ..casefile.source import Array
 
@@ -15,6 +18,12 @@ class DeviceData:
     name: str
     power: Array
     details: dict[str, Array]
+
+
+def choices_in(details: Mapping[str, Any], device: Switching) -> Choices:
+    """The reverse of `labelled`. Raises KeyError if a switch is not among the details."""
+    rows = device.labelled(np.eye(device.switches, dtype=bool))
+    return np.array([details[key] for key in sorted(rows, key=lambda key: int(rows[key].argmax()))]) > 0.5
 
 
 def devices_of(schedule: AgentSchedule) -> list[DeviceData]:

@@ -9,10 +9,12 @@ import msgspec
 import numpy as np
 
 from ...agents.catalog import Agent
-from ...agents.device import Device, Terms
+from ...agents.device import Device, StepFailed, Terms
 from ...agents.devices.renewable import Plant
 from ...agents.parts.promise import Promise
 from ...agents.scenarios.sources import ORIGINS
+from ...agents.steps.fallback import FallbackStepper
+from ...agents.switching import Choices, Switching
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
@@ -20,6 +22,7 @@ from ...casefile.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Res
 from ...casefile.source import Array
 from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
+from ..members import choices_in
 
 _TOLERANCE = 1e-3
 Kind = TypeVar("Kind", Promise, Plant)
@@ -60,8 +63,19 @@ def read_commitment(renewable: Renewable[Any], result: Result, folder: Path) -> 
     owner, _, member = renewable.metered_as.partition("/")
     if not member:
         return np.array(result.power[owner])
-    path = folder / SCHEDULES_FOLDER / f"{owner}.schedule.json"
-    need = f"only this file tells the power of {renewable.name}"
+    return _read_details(owner, [f"{member}/power"], f"the power of {renewable.name}", result, folder)[0]
+
+
+def _read_choices(name: str, device: Switching, result: Result, folder: Path) -> Choices:
+    if device.switches == 1:
+        return np.array([result.on[name]])
+    keys = list(device.labelled(np.zeros((device.switches, 1), bool)))
+    rows = _read_details(name, keys, f"what is on in {name}", result, folder)
+    return choices_in(dict(zip(keys, rows, strict=True)), device)
+
+
+def _read_details(owner: str, keys: list[str], what: str, result: Result, folder: Path) -> list[Array]:
+    path, need = folder / SCHEDULES_FOLDER / f"{owner}.schedule.json", f"only this file tells {what}"
     if not path.exists():
         raise CaseError.at(path, "", f"no such file, and {need}; copy it from that LC's --out")
     try:
@@ -71,10 +85,11 @@ def read_commitment(renewable: Renewable[Any], result: Result, folder: Path) -> 
     # Runs on the virtual clock may share an id.
     if (schedule.run_id, schedule.power) != (result.run_id, result.power[owner]):
         raise CaseError.at(path, "", f"is from another run than {RESULT_FILE}, and {need}")
-    power = schedule.details.get(f"{member}/power", [])
-    if len(power) != result.horizon.slots:
-        raise CaseError.at(path, "details", f"has no power for {member!r}, so it is not of this case")
-    return np.array(power)
+    for key in keys:
+        if len(schedule.details.get(key, [])) != result.horizon.slots:
+            member, _, quantity = key.rpartition("/")
+            raise CaseError.at(path, "details", f"has no {quantity} for {member!r}, so it is not of this case")
+    return [np.array(schedule.details[key]) for key in keys]
 
 
 def confirm_result(
@@ -86,10 +101,13 @@ def confirm_result(
         return CaseError.at(path, key, f"{cause}, so this is not a result of {case.grid_file.path.parent} as it is now")
 
     grid = case.grid
-    if result.status not in ("optimal", "balanced"):
-        raise CaseError.at(path, "status", f"is {result.status}; only an optimal or balanced schedule can be evaluated")
+    if result.status not in ("optimal", "feasible", "balanced"):
+        cause = f"is {result.status}; only an optimal, feasible or balanced schedule can be evaluated"
+        raise CaseError.at(path, "status", cause)
     if odd := sorted(result.power.keys() ^ set(case.names)):
         raise refusal("power", f"the LCs differ ({listing(odd)})")
+    if odd := sorted(result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Switching)}):
+        raise refusal("on", f"the LCs that switch differ ({listing(odd)})")
     if result.horizon != grid.horizon:
         raise refusal("horizon", "the slots differ")
     for key in ("fixed_load", "spinning_reserve"):
@@ -106,7 +124,7 @@ def confirm_result(
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0
     # At the final prices, an LC whose file is unchanged answers its own plan with that plan. A balanced schedule
     # does not agree with its prices, so there a far stiffer ρ leaves only the LC's limits and cost to be compared.
-    rho = price_scale / power_scale * (1 if result.status == "optimal" else 1e5)
+    rho = price_scale / power_scale * (1e5 if result.status == "balanced" else 1)
     unserved, lost_load_price = np.array(result.unserved), grid.lost_load_price or 0.0
     sheddable = grid.fixed_load.clip(min=0) if lost_load_price else 0.0
     moves = np.abs((unserved + (price - lost_load_price) / rho).clip(0, sheddable) - unserved)
@@ -114,7 +132,14 @@ def confirm_result(
         raise refusal("unserved", f"does not agree with lost_load_price in slot {moves.argmax() + 1}")
     net_cost = lost_load_price * float(unserved.sum()) * hours
     for agent in agents:
-        power, stepper = np.array(result.power[agent.name]), agent.stepper("direct")
+        power, device = np.array(result.power[agent.name]), agent.device
+        if isinstance(device, Switching):
+            # The prices are those with its choices held.
+            try:
+                device = device.holding(_read_choices(agent.name, device, result, path.parent))
+            except StepFailed:
+                raise refusal(f"on.{agent.name}", "is not a pattern that this LC can keep") from None
+        stepper = FallbackStepper(device, agent.name, "direct")
         plan = layout.join(Row(power, np.array(result.reserve.get(agent.name, [0.0] * slots))))
         answer = stepper.step(layout.split(plan + prices / rho), Terms(rho, rho)).power
         moves = np.abs(answer - power)

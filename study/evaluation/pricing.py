@@ -78,6 +78,7 @@ class _Plan:
     commitments: dict[str, Array]
     unserved_energy: float
     risk_premium: float
+    is_proven: bool
 
 
 def evaluate(
@@ -151,7 +152,8 @@ def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float
     hours = result.horizon.slot_hours
     priced = [renewable for renewable in renewables if isinstance(renewable.device, Promise)]
     premium = sum(renewable.device.risk_premium(commitments[renewable.name]) for renewable in priced)
-    return _Plan(net_cost, net_cost - expected * hours, commitments, sum(result.unserved) * hours, premium * hours)
+    firm_cost, unserved = net_cost - expected * hours, sum(result.unserved) * hours
+    return _Plan(net_cost, firm_cost, commitments, unserved, premium * hours, result.status == "optimal")
 
 
 def _plan_on_mean(case: Case, priced: list[Renewable[Promise]]) -> _Plan:
@@ -240,6 +242,8 @@ def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, unit
             f"{listing([plant.name for plant in plants])}: an ordinary plant has no price for a shortfall, so its "
             "shortfall is in no cost; every cost takes it to deliver as planned"
         )
+    if rival is not plan and not rival.is_proven:
+        notes.append("admm.time_limit came before the plan on the mean was proven optimal, which may add to the saving")
     plans = [("this schedule", plan), *([] if rival is plan else [("the plan on the mean", rival)])]
     for title, energy in ((title, each.unserved_energy) for title, each in plans):
         if energy > 0:
@@ -250,8 +254,8 @@ def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, unit
 
 def _caveats(priced: list[Renewable[Promise]], result: Result, counts: list[int]) -> list[str]:
     notes = []
-    if result.status == "balanced" and priced:
-        notes.append("the schedule is balanced but may not be optimal, which counts against its saving")
+    if result.status in ("balanced", "feasible") and priced:
+        notes.append(f"the schedule is {result.status} but may not be optimal, which counts against its saving")
     if few := [count for count in counts if 1 < count <= 20]:
         notes.append(f"with {max(few)} scenarios the worst 5% is the single worst, and the intervals are rough")
     return notes

@@ -51,6 +51,8 @@ def _columns(study: Study, groups: Sequence[Group]) -> list[list[str]]:
     if study.replays:
         return [["status", "slots", *_REPLAY_MEASURES, "message"], [*_REPLAY_MEASURES]]
     left_out = ["slots", "slots_not_optimal"] + ["unserved_energy"] * (not sheds_load(groups))
+    if all(outcome.proven_gap is None for group in groups for outcome in group.outcomes.values()):
+        left_out.append("proven_gap")
     return [[name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)]
 
 

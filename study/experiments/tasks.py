@@ -43,6 +43,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
     unserved_energy: float | None = None
     slots: int | None = None
     slots_not_optimal: int | None = None
+    proven_gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class CentralTask:
 
     def perform(self) -> Result:
         # Only the costs are compared, and this result travels with every run.
-        return msgspec.structs.replace(solve_central(self.case), power={}, reserve={})
+        return msgspec.structs.replace(solve_central(self.case), power={}, reserve={}, on={})
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,15 @@ class RunTask:
             lost_agents="/".join(result.lost_agents),
             message=result.message,
             unserved_energy=sum(result.unserved) * result.horizon.slot_hours,
+            proven_gap=result.gap,
         )
 
 
 def _outcome_of(found: Replay) -> Outcome:
     troubles = {status: count for status, count in found.statuses.items() if status != "optimal"}
     return Outcome(
-        status=max(troubles, key=lambda status: troubles[status], default="optimal"),
+        # A feasible slot is no failure, and must not hide one.
+        status=max(troubles, key=lambda status: (status != "feasible", troubles[status]), default="optimal"),
         iterations=found.iterations,
         wall_seconds=round(found.seconds, 6),
         net_cost=found.net_cost,

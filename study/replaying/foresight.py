@@ -1,5 +1,6 @@
 """The whole span of a replay planned at once, with everything known in advance."""
 
+import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,16 +16,18 @@ from ...agents.devices.renewable import Plant
 from ...agents.devices.storage import Storage
 from ...agents.parts.energy_periods import EnergyPeriod
 from ...agents.parts.promise import Promise
-from ...agents.steps.model_step import values_of
+from ...agents.parts.stopping_load import StoppingLoad
 from ...casefile.party import PartyFile
 from ...casefile.replay_result import Replay
 from ...casefile.source import Array, Series, Source
-from ..central import solve_at_a_fitting_base
-from .hindsight import Course, Hindsight, Part, Place, Unworkable, leaves
+from ...coordinator.admm.search import proves_optimal
+from ..optimum import OutOfTime, find_optimum
+from .hindsight import Course, Hindsight, Part, Place, Unworkable, both_ways, leaves
 from .rules import period_closes
 
 # Slots times devices, where a promise counts once for each scenario.
 MOST_VALUES = 400_000
+_MOST_SEARCH_SECONDS = 30.0
 _UNCERTAINTY_KEYS = ("forecast", "farms", "history", "confidence", "risk")
 # The replay's own figures are rounded, and must stay within reach.
 _NEARLY = 1 - 1e-8
@@ -103,12 +106,21 @@ class Foresight:
             if isinstance(part.device, Load):
                 part.device.periods = self._periods(part, part.device)
         grid = past.grid_file.load(_Known(past.grid_file.path, horizon, noted=past.noted[""]))
-        problem = solve_at_a_fitting_base(grid, [part.device for part in whole], tidy=False)
+        seconds = min(grid.admm.time_limit, _MOST_SEARCH_SECONDS)
+        unproven = Unworkable(f"the best choices of on and off for the whole span were not proven in {seconds:g} s")
+        try:
+            optimum = find_optimum(grid, [part.device for part in whole], time.monotonic() + seconds, tidy=False)
+        except OutOfTime:
+            raise unproven from None
+        problem = optimum.problem
         if problem.missing is not None:
             raise Unworkable("no schedule of the whole span meets every need and limit")
+        cost = float(problem.cost.value) * problem.money * horizon.slot_hours
+        if optimum.choices and (optimum.gap is None or not proves_optimal(optimum.gap, cost)):
+            raise unproven
         plan: dict[Place, dict[str, Array]] = defaultdict(dict)
-        for part, model in zip(whole, problem.models, strict=True):
-            for key, values in values_of({"power": model.power, **model.details}).items():
+        for part, power, details in zip(whole, problem.power, optimum.details, strict=True):
+            for key, values in {"power": power, **details}.items():
                 *members, quantity = key.split("/")
                 plan[*part.place, *members][quantity] = values
         return {part.place: plan[part.place] for part in leaves(whole)}
@@ -119,11 +131,13 @@ class Foresight:
         added: dict[str, Any] = {}
         if members := part.members():
             added = {"devices": [self._table_for_the_span(member) for member in members]}
-        elif isinstance(part.device, Storage):
+        elif isinstance(both_ways(part.device), Storage):
             end = _NEARLY * min(self._replayed(part, "energy")[-1], part.table["capacity"])
             dropped, added = ("final_value",), {"final_energy": float(end)}
         elif isinstance(part.device, Load):
             dropped = ("min_energy", "max_energy", "due")
+        elif isinstance(part.device, StoppingLoad) and part.table.keys() & {"min_energy", "max_energy"}:
+            raise Unworkable(f"{part.name} can stop and has energy limits, which a plan of the whole span cannot take")
         elif slots := self._scenarios.get(part.place):
             count = max(len(values) for slot in slots for values in slot.values())
             for key in slots[0]:

@@ -1,13 +1,14 @@
 """A span that has passed, window by window, on its series' real values."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...agents.catalog import AgentFile
 from ...agents.device import Device, Outcome
+from ...agents.parts.one_way import OneWayStore, OneWayTie
 from ...casefile.grid import Grid, GridFile
 from ...casefile.records import Records
 from ...casefile.source import Array, Series, Source
@@ -43,10 +44,15 @@ class Part:
         ]
 
 
+def both_ways(device: Device) -> Device:
+    """The store or the tie behind a one-way device. One power for a slot is one way already."""
+    return device.store if isinstance(device, OneWayStore) else device.tie if isinstance(device, OneWayTie) else device
+
+
 def leaves(parts: list[Part]) -> Iterator[Part]:
     for part in parts:
         members = part.members()
-        yield from leaves(members) if members else [part]
+        yield from leaves(members) if members else [replace(part, device=both_ways(part.device))]
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,9 @@ def offer_of(part: Part, need_price: float) -> Offer:
                 return offer
             return offer.between(offer.nearest(last - device.down), offer.nearest(last + device.up))
         case GridConnection():
-            return stairs([-device.max_export[0], 0.0, device.max_import[0]], [device.sell[0], device.buy[0]])
+            # A merit order must rise. The bill still has the real price of a one-way tie's export.
+            prices = [min(device.sell[0], device.buy[0]), device.buy[0]]
+            return stairs([-device.max_export[0], 0.0, device.max_import[0]], prices)
         case Promise():
             return _promise_offer(device)
     if (curve := device.supply_curve()) is None:

@@ -10,6 +10,7 @@ from ...agents.devices.renewable import Plant
 from ...agents.devices.site import Site
 from ...agents.devices.storage import Storage
 from ...agents.parts.promise import Promise
+from ...agents.switching import Switching
 from ...casefile.grid import Grid
 from .hindsight import Course, Part, Place, leaves
 from .offers import Offer, energy_owed, fixed, offer_of, split, stairs
@@ -32,6 +33,9 @@ class Rule(Course):
     def advance(self, grid: Grid, parts: list[Part]) -> None:
         # At one price a load takes no more than it must, and its need gives way before the fixed load does.
         devices = sorted(leaves(parts), key=lambda part: not isinstance(part.device, Load))
+        if stopping := [part.name for part in devices if isinstance(part.device, Switching)]:
+            self.flaw = f"{stopping[0]} can stop, and the rule does not say when to run it"
+            return
         offers = {part.place: offer_of(part, grid.lost_load_price or _PRICELESS) for part in devices}
         stores = [part.place for part in devices if isinstance(part.device, Storage)]
         held = {place: fixed(offers[place].nearest(0.0)) for place in stores}
