@@ -35,7 +35,7 @@ class SwitchingSite(Site, Switching):
             for (name, device), end in zip(switching.items(), ends, strict=True)
         ]
         self._stepper: Callable[[bytes], Stepper] = lru_cache(_HELD_KEPT)(
-            lambda choices: inner_stepper(self._held(np.frombuffer(choices, bool).reshape(self.switches, -1)))
+            lambda choices: _quickest_stepper(self._held(np.frombuffer(choices, bool).reshape(self.switches, -1)))
         )
 
     @cached_property
@@ -63,7 +63,7 @@ class SwitchingSite(Site, Switching):
         return self._keepable is not None
 
     def _trial(self, choices: Choices, target: Row, terms: Terms) -> Trial | None:
-        with suppress(StepFailed):
+        with suppress(StepFailed, ArithmeticError):
             return tried(self._stepper(choices.tobytes()), target, terms)
 
     def _aim(self, name: str, trial: Trial, target: Row, terms: Terms, stiffness: float) -> tuple[Row, Terms]:
@@ -168,6 +168,11 @@ class SwitchingSite(Site, Switching):
             for name, device, own in self._switching
             for key, values in device.labelled(choices[own]).items()
         }
+
+
+def _quickest_stepper(site: Site) -> Stepper:
+    """Many choices break its limits, and a solver need not confirm what the direct step has found."""
+    return (None if site.provides_reserve else site.direct_stepper()) or inner_stepper(site)
 
 
 def _rows(switches: NDArray[Any] | None, own: slice) -> NDArray[Any] | None:
