@@ -38,7 +38,8 @@ class LiveController(LocalController):
         open_face: Callable[[AgentFile, Desk], AbstractContextManager[object]],
         **options: Any,
     ) -> None:
-        super().__init__(files, now, **options | {"wait": inf})
+        options["wait"] = inf
+        super().__init__(files, now, **options)
         self._windows: dict[str, Window] = {}
         self._accepted: dict[str, Window] = {}
         self._units = Units()

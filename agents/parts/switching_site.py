@@ -111,7 +111,7 @@ class SwitchingSite(Site, Switching):
                 aim = Row(aim.power - _FAR * self.size * np.sign(excess) * breaks, aim.reserve)
 
     def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
-        """From the better of `start` and the relaxed plan, each device in turn keeps any change that helps the site."""
+        """From `start`, or else from the relaxed plan, each device in turn keeps any change that helps the site."""
         found: dict[bytes, tuple[tuple[int, float], Choices, Trial] | None] = {}
 
         def weigh(choices: Choices | None) -> None:
@@ -125,13 +125,22 @@ class SwitchingSite(Site, Switching):
                 raise StepFailed
             return min(kept, key=lambda each: each[0])[1:]
 
+        def improve() -> None:
+            for member in range(len(self._switching)):
+                for moved in self._moves(member, *best(), target, terms, pressure):
+                    weigh(moved)
+
         weigh(start)
-        weigh(self._rounded(target, terms, start, pressure))
+        if not any(found.values()):
+            weigh(self._rounded(target, terms, start, pressure))
         if not any(found.values()):
             weigh(self._keepable)
-        for member in range(len(self._switching)):
-            for moved in self._moves(member, *best(), target, terms, pressure):
-                weigh(moved)
+        improve()
+        if pressure is not None and (pressure == np.where(best()[0], -1, 1)).any():
+            # One device may be able to yield only if another moves too.
+            weigh(rounded := self._rounded(target, terms, start, pressure))
+            if best()[0] is rounded:
+                improve()
         return best()[0]
 
     def _convex(self, replacements: dict[str, Device]) -> Site:

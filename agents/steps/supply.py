@@ -46,7 +46,7 @@ class Lines:
         jumps[:-1], bends[:-1] = self.jumps, self.slopes
         bends[1:] -= self.slopes
         slots, corners = np.logical_or(jumps, bends).T.nonzero()
-        places = corners * jumps.shape[1] + slots
+        places: NDArray[np.intp] = corners * len(jumps[0]) + slots
         return slots, self.xs.take(places), jumps.take(places), bends.take(places)
 
     def least_at(self, x: Array) -> Array:
