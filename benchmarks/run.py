@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import bad_networks
+import commitment
 import large_cases
 import operating
 import paper_case
@@ -32,6 +33,9 @@ BENCHMARKS = {
         rolling.long_replay,
         operating.setpoint_delay,
         operating.soak,
+        commitment.islands,
+        commitment.kazarlis,
+        commitment.rts_commitment,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,

@@ -1,7 +1,9 @@
 """The turn of a device with either-or decisions: it makes them, and then takes the convex turn that is left."""
 
+import random
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from ..device import Device, StepFailed, Stepper, Terms
 from ..switching import Choices, Pressure, Switching
 
 _HELD_KEPT = 32
-_LONGEST_STRETCH = 8
+_LONGEST_STRETCH, _PAIRED = 8, 0.5
 
 
 class ChoosingStepper(Stepper):
@@ -66,20 +68,17 @@ class ChoosingStepper(Stepper):
 
 
 def _nudged(choices: Choices, seed: int) -> Pressure:
-    """Turn over a few slots of one switch: the end of a run, a whole run, or a stretch anywhere."""
-    draws, (switches, slots) = np.random.default_rng(seed).random(5), choices.shape
-    row = int(draws[0] * switches)
-    edges = [0, *(np.flatnonzero(np.diff(choices[row])) + 1).tolist(), slots]
-    run = int(draws[1] * (len(edges) - 1))
-    first, stop = edges[run], edges[run + 1]
-    length = min(1 + int(_LONGEST_STRETCH * draws[2] ** 3), stop - first)
-    if draws[3] < 0.25:
-        stop = first + length
-    elif draws[3] < 0.5:
-        first = stop - length
-    elif draws[3] < 0.8:
-        first += int(draws[4] * (stop - first - length + 1))
-        stop = first + length
-    pressure = np.zeros(choices.shape, np.int8)
-    pressure[row, first:stop] = -1 if choices[row, first] else 1
+    """Turn over one stretch of slots, or two: the second the other way, so that time on moves rather than grows."""
+    draw, pressure = random.Random(seed).random, np.zeros(choices.shape, np.int8)
+    row, value = int(draw() * len(choices)), draw() < 0.6
+    edges = [0, *(np.flatnonzero(np.diff(choices[row])) + 1).tolist(), choices.shape[1]]
+    for was_on in (value, not value)[: 1 + (draw() < _PAIRED)]:
+        runs = [run for run in pairwise(edges) if choices[row, run[0]] == was_on] or [(0, edges[-1])]
+        first, stop = runs[int(draw() * len(runs))]
+        length, where = min(1 + int(_LONGEST_STRETCH * draw() ** 4), stop - first), draw()
+        if where < 0.85:
+            spare = stop - first - length
+            first += 0 if where < 0.3 else spare if where < 0.6 else int(draw() * (spare + 1))
+            stop = first + length
+        pressure[row, first:stop] = -1 if choices[row, first] else 1
     return pressure

@@ -1,7 +1,7 @@
 """A proven limit on how much cheaper any other schedule could be.
 
-At any price, an LC's regret is (cost − price·plan) at its plan, less the least that this can be. No balanced schedule is
-cheaper than ours by more than the regrets add up to. Scores serve for costs, since each LC's constant cancels.
+At any price, an LC's regret is (cost − price·plan) at its plan, less the least that this can be. No balanced schedule
+is cheaper than ours by more than the regrets add up to. Scores serve for costs, since each LC's constant cancels.
 """
 
 from typing import ClassVar, NamedTuple

@@ -216,9 +216,8 @@ class Admm:
         self._method.end(answered)
         self.known |= answered
         self.errors = errors = state.errors(self.lost)
-        if any(self.answers.choices) and self.search is None:
-            if self._orders and errors.worst <= _ROUGH and everyone:
-                return self._start_search()
+        if self._orders and self.search is None and errors.worst <= _ROUGH and everyone:
+            return self._start_search()
         if (
             errors.worst <= 1
             and self.all_known

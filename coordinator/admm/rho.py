@@ -7,9 +7,10 @@
 | `Plateaus`     | later, in Gauss–Seidel                                            |
 | `rebalanced`   | later, in the parallel schedule                                   |
 | `cost_blind`   | while feasibility is checked                                      |
+| `for_…_dive`, `for_pricing` | in the search over either-or decisions               |
 | `for_ties`     | while ties are broken                                             |
 
-A given `admm.rho` turns all but the last two off. Beyond these, ρ only returns with the price to an earlier `Mark`.
+A given `admm.rho` turns the first five off. Beyond these, ρ only returns with the price to an earlier `Mark`.
 """
 
 from typing import TYPE_CHECKING
@@ -96,3 +97,17 @@ def cost_blind(rho: float, natural: float) -> float:
 def for_ties(tie_break: float, power_scale: float) -> float:
     """As slight as the tie-break, so that plans move only where costs tie."""
     return tie_break / power_scale
+
+
+def for_fresh_dive(natural: float, draw: float | None) -> tuple[float, float]:
+    """It starts low, where choices follow the price, and rises each sweep by the second number, until they freeze."""
+    return natural * (0.1 if draw is None else 10 ** (2 * draw - 1.5)), 1.1
+
+
+def for_nudged_dive(natural: float, draw: float) -> tuple[float, float]:
+    """High, so that the others change only what they must."""
+    return natural * 10**draw, 1.0
+
+
+def for_pricing(natural: float) -> float:
+    return 0.6 * natural

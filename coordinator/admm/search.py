@@ -1,7 +1,7 @@
 """The search over either-or decisions. They make the problem non-convex, so the sweeps alone find only a fair schedule.
 
-A trial lets the LCs choose under a rising ρ, until their choices stand still. They then hold those choices, and the
-convex method prices them. Later trials start from a good schedule, with one LC forced to change a few slots.
+A trial dives: the LCs choose, until their choices stand still. They then hold those choices, and the convex method
+prices them. Most trials start from a good schedule, with one LC forced to change a few slots.
 """
 
 import copy
@@ -19,25 +19,17 @@ from .gauss_seidel import GaussSeidel
 from .method import Turns
 from .state import Mask, State
 
-SWEEPS_AT_FULL_EFFORT = 2500
-P = dict(
-    still=3,
-    accept=2e-3,
-    fresh=0.05,
-    lo=-1.0,
-    hi=0.7,
-    rise=1.15,
-    rough=300,
-    hold=40,
-    first_rise=1.05,
-    flo=0.1,
-    margin=3.0,
-    two=0.3,
-    stall=8,
-)
-_LONGEST_DIVE, _LONGEST_POLISH = 150, 400
-_BOUND_ROUNDS = 60
-_MOST_REPEATS = 40
+SWEEPS_AT_FULL_EFFORT = 2000
+# A dive ends after so many sweeps, or once the choices have stood still for so many.
+_FRESH_DIVE, _NUDGED_DIVE = (150, 8), (10, 3)
+_FRESH_CHANCE, _SECOND_NUDGE_CHANCE = 0.01, 0.25
+# The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
+_WANDERING = 0.04
+# In tolerances: near enough to compare with another.
+_ROUGH = 300
+_LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
+_FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
+_MOST_REPEATS = 100
 _GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
 
 
@@ -46,6 +38,8 @@ class Answers:
 
     def __init__(self, count: int) -> None:
         self.choices = [b""] * count
+        self.switching = 0
+        """How many LCs have choices."""
         self.scores = np.zeros(count + 1)
         self.costs: list[float | None] = [None] * count
 
@@ -101,7 +95,8 @@ class Search:
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
         self._random = random.Random(seed)
         self._switching = [place for place, choices in enumerate(answers.choices) if choices and not lost[place]]
-        self._money = float(np.abs(relaxed.price) @ np.abs(relaxed.plans).sum(axis=0)) / 2
+        answers.switching = max(answers.switching, len(self._switching))
+        self._money = relaxed.turnover
         self.best: Candidate | None = None
         self._base: Candidate | None = None
         self._seen: set[int] = set()
@@ -145,21 +140,18 @@ class Search:
 
     def _dive(self) -> None:
         base, draw, count = self._base, self._random.random, len(self._answers.choices)
-        nudges = [0] * count
-        if base is None or draw() < P["fresh"]:
-            self._state = state = _copied(self._relaxed)
-            is_first = not self._seen
-            state.rho, self._rise = (
-                state.natural_rho * (P["flo"] if is_first else 10 ** (-1.5 + 2 * draw())),
-                P["first_rise"] if is_first else P["rise"],
-            )
-            if not is_first:
-                state.set_price(state.price * np.array([self._random.gauss(1, 0.1) for _ in state.price]))
-            choices = [b""] * count
+        nudges, natural = [0] * count, self._relaxed.natural_rho
+        if base is None or draw() < _FRESH_CHANCE:
+            self._state, choices = _copied(self._relaxed), [b""] * count
+            self._state.rho, self._rise = rho.for_fresh_dive(natural, draw() if self._seen else None)
+            self._dive_length, self._patience = _FRESH_DIVE
+            if self._seen:
+                self._state.set_price(self._state.price * [self._random.gauss(1, 0.1) for _ in self._state.price])
         else:
-            self._state, choices, self._rise = _copied(base.state), base.choices, P["rise"]
-            self._state.rho = self._relaxed.natural_rho * 10 ** (P["lo"] + (P["hi"] - P["lo"]) * draw())
-            for _ in range(1 + (draw() < P["two"])):
+            self._state, choices = _copied(base.state), base.choices
+            self._state.rho, self._rise = rho.for_nudged_dive(natural, draw())
+            self._dive_length, self._patience = 1 + int(_NUDGED_DIVE[0] * draw() ** 2), _NUDGED_DIVE[1]
+            for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE)):
                 nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
         self._method = GaussSeidel(self._state, tunes_rho=False, step=None)
         self._still, self._chosen = 0, choices
@@ -169,11 +161,7 @@ class Search:
         state, chosen = self._state, list(self._answers.choices)
         self._still, self._chosen = self._still + 1 if chosen == self._chosen else 0, chosen
         errors = state.errors(self._lost)
-        if (
-            (self._still >= P["still"] and errors.imbalance < P.get("imb", 3e3))
-            or self._still >= 15
-            or self._sweeps >= _LONGEST_DIVE
-        ):
+        if self._sweeps >= self._dive_length or self._still >= self._patience:
             if hash(tuple(chosen)) in self._seen:
                 self._repeats += 1
                 return self._next_trial()
@@ -187,7 +175,7 @@ class Search:
     def _price(self, choices: list[bytes]) -> None:
         self._seen.add(hash(tuple(choices)))
         state = self._state
-        state.rho = rho.for_warm_start(self._relaxed.price_scale, state.power_scale) * P.get("hr", 2)
+        state.rho = rho.for_pricing(self._relaxed.natural_rho)
         self._method = GaussSeidel(state, tunes_rho=True, step=None)
         self._method.warm_up.is_over = True
         self._imbalances: list[float] = []
@@ -221,22 +209,18 @@ class Search:
             self.best = self._base = candidate
             return self._next_trial()
         # What the LCs could still gain by moving to where their marginal costs agree.
-        doubt = (
-            P["margin"]
-            * float(np.abs(state.marginals - state.price).mean(axis=0) @ np.abs(state.plans).sum(axis=0))
-            / 4
-        )
+        doubt = state.disagreement / 2
         if best and base and self._sweeps >= 2 and candidate.value - doubt > best.value - 1e-6 * self._money:
-            threshold = best.value + P["accept"] * self._money
+            threshold = best.value + _WANDERING * self._money / (1 + self._answers.switching)
             if candidate.value - doubt > threshold:
                 return self._next_trial()
-            if errors.worst <= P["rough"]:
+            if errors.worst <= _ROUGH:
                 self._base = candidate if candidate.value < threshold else base
                 return self._next_trial()
         is_promising = best is None or candidate.value < best.value
-        window = 5 * P["stall"] if best is None else P["stall"] * (1 + 3 * is_promising)
+        window = 5 * _STALL if best is None else _STALL * (1 + 3 * is_promising)
         is_stuck = len(self._imbalances) > window and errors.imbalance > max(100, 0.9 * self._imbalances[-window])
-        if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else P["hold"]):
+        if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
             return self._next_trial()
         self._method.prepare(errors, answered)
         return False
@@ -245,7 +229,10 @@ class Search:
         """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
         is_spent = self.sweeps_left <= _BOUND_ROUNDS or (self._repeats >= _MOST_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
-            self._is_last, self._rounds_left = is_spent, min(_BOUND_ROUNDS, 2 + self._all_sweeps // 20)
+            self._is_last, self._rounds_left = (
+                is_spent,
+                min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20),
+            )
             self._asking = Asking(
                 self.best.state, self._relaxed.price if self._ascent.tightest is None else self.best.state.price
             )

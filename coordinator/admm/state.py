@@ -108,6 +108,16 @@ class State:
         median = sorted(np.abs(self.layout.power(self.price)).tolist())[self.layout.slots // 2]
         return min(max(10 * median, self.price_scale / 100, self.least_price_scale), self.price_scale)
 
+    @property
+    def turnover(self) -> float:
+        """What the LCs' trade is worth, in money an hour summed over the slots."""
+        return float(np.abs(self.price) @ np.abs(self.plans).sum(axis=0)) / 2
+
+    @property
+    def disagreement(self) -> float:
+        """Likewise, about what they could still gain by moving to where their marginal costs agree."""
+        return float(np.abs(self.marginals - self.price).mean(axis=0) @ np.abs(self.plans).sum(axis=0))
+
     def errors(self, ignored: Mask) -> Errors:
         """Against the optimality conditions, for all LCs but the `ignored`."""
         gaps = np.abs(self.marginals - self.price)
