@@ -171,8 +171,9 @@ class LocalController:
             self._activity.begin(name)
             agent, stepper = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            either_or = (choosing.mode, choosing.choices[index], choosing.nudges[index]) if choosing else ()
-            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0, *either_or)
+            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
+            if choosing:
+                terms = terms._replace(mode=choosing.mode, choices=choosing.choices[index], nudge=choosing.nudges[index])
             row = stepper.step(layout.split(target), terms)
             plan = layout.join(row)
             cost = stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost or choosing else 0.0

@@ -127,7 +127,7 @@ class Search:
 
     def end(self, answered: Mask) -> bool:
         """Whether it is over."""
-        self.sweeps_left -= 1
+        self.sweeps_left -= self._step is not _Step.BOUNDING
         self._sweeps += 1
         if self._step is _Step.BOUNDING:
             return self._end_bounding()
@@ -227,7 +227,7 @@ class Search:
 
     def _next_trial(self) -> bool:
         """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
-        is_spent = self.sweeps_left <= _BOUND_ROUNDS or (self._repeats >= _MOST_REPEATS and self.best is not None)
+        is_spent = self.sweeps_left <= 0 or (self._repeats >= _MOST_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
             self._is_last, self._rounds_left = (
                 is_spent,
