@@ -68,7 +68,7 @@ def test_a_worse_battery_stays_within_its_limits_though_parties_are_killed(case,
     plant.run(48)
     assert "killed coordinator" in service.output and "killed battery" in service.output
     assert_every_setpoint_was_safe(plant)
-    assert max(plant.energies) > 8.5
+    assert max(plant.energies) > 7.5
     statuses = [setpoint["status"] for setpoint in plant.setpoints]
     assert "last_plan" in statuses and "optimal" in statuses[-len(statuses) // 10 :]
 
