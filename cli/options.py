@@ -40,7 +40,10 @@ solver = click.option(
 
 def operating(command: Any) -> Any:
     flag = click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped.")
-    return flag(state("With --operate, where it keeps its state and history.")(token(command)))
+    http = click.option(
+        "--http", metavar="HOST:PORT", help="With --operate, serve HTTP here. It and --token-file override the file."
+    )
+    return flag(state("With --operate, where it keeps its state and history.")(http(token(command))))
 
 
 def faults(command: Any) -> Any:

@@ -22,12 +22,13 @@ def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
     """Takes the options of operating out of `settings`."""
     from ..runtime.job import Service
 
-    operate, state, token_file = (settings.pop(key) for key in ("operate", "state", "token_file"))
-    if not operate and (state or token_file):
-        raise CaseError(f"{'--state' if state else '--token-file'}: goes only with --operate")
+    operate, state, token_file, http = (settings.pop(key) for key in ("operate", "state", "token_file", "http"))
+    for option, value in {"--state": state, "--token-file": token_file, "--http": http}.items():
+        if value and not operate:
+            raise CaseError(f"{option}: goes only with --operate")
     if operate and (out or not state):
         raise CaseError("--operate: give --state DIR for its state and history, and no --out")
-    return Service(str(state), token_file=token_file and str(token_file)) if operate else None
+    return Service(str(state), token_file=token_file and str(token_file), http=http) if operate else None
 
 
 @click.command()
@@ -126,6 +127,8 @@ def agent(
         from ..runtime.operating import live_controller
         from .progress import tell_notices
 
+        if service.http and len(files) > 1:
+            raise CaseError("--http: is for one LC; with several, set `http` in each one's file")
         settings["make_controller"] = live_controller(service, tell_notices)
     click.echo(f"{listing(names)}: connecting to {address}" + f"; will wait up to {wait:g} s" * (not service), err=True)
     controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=keep, **settings)

@@ -32,11 +32,15 @@ class Span(Struct, frozen=True, tag=True):
 
 
 class Service(Struct, frozen=True, tag=True):
-    """For `operate`. `folder` holds the parties' ledgers. `token_file` is for those whose files name none."""
+    """For `operate`. `folder` holds the parties' ledgers. `token_file` is for those whose files name none.
+
+    `http` is for a party that runs alone. It overrides that party's file, and so does a `token_file` beside it.
+    """
 
     folder: str
     clock: Clock = Clock()
     token_file: str | None = None
+    http: str | None = None
 
 
 class Job(Struct, frozen=True):

@@ -1,12 +1,13 @@
 """Making the parties of `operate`, each with its HTTP face."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
 from ..agents.catalog import AgentFile
 from ..agents.live import LiveController
+from ..casefile.errors import CaseError
 from ..casefile.files import write_whole
 from ..casefile.grid import GridFile
 from ..casefile.party import PartyFile
@@ -26,9 +27,16 @@ def _face(
     """Its address is left in the state folder, for programs to find, and for it to take again after a restart."""
     note = Path(service.folder) / (desk.view.name + _URL_SUFFIX)
     earlier = note.read_text(errors="replace").strip().rpartition(":")[2] if note.is_file() else ""
+    place = f"{file}: {prefix}"
+    if service.http:
+        http, token_file, place = service.http, None if service.token_file else token_file, "--"
     token = file.parent / token_file if token_file else Path(service.token_file) if service.token_file else None
     port = int(earlier) if earlier.isdecimal() and len(earlier) <= 5 else 0
-    with serving(desk, http, token, place=f"{file}: {prefix}", preferred_port=port) as url:
+    with ExitStack() as stack:
+        try:
+            url = stack.enter_context(serving(desk, http, token, place=place, preferred_port=port))
+        except CaseError as error:
+            raise CaseError(str(error).replace("--token_file", "--token-file", 1)) from None
         write_whole(note, url + "\n")
         observer(Notice(f"{desk.view.name}: {url}"))
         yield

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...casefile.horizon import Horizon
 from ...casefile.limits import MAX_SAMPLE_VALUES
+from ...casefile.local_days import DAY
 from ...casefile.source import Array, Source
 from ...casefile.tables.doubts import filled_in
 from ...casefile.tables.frame import load_frame
@@ -48,6 +49,8 @@ class Archive:
         """The horizon moved to each earlier day on which it is over before it now starts, by its start in UTC."""
         start = _local_start(horizon)
         known, windows = min(self._place(start), self._values.shape[1]), {}
+        # Days after the end of the data need not be searched.
+        start -= timedelta(days=max((self._place(start) - known) * self._seconds // DAY - 1, 0))
         while (place := self._place(start := start - timedelta(days=1))) >= 0:
             if place + horizon.slots <= known:
                 windows[start.astimezone(UTC)] = self._values[:, place : place + horizon.slots]

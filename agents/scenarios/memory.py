@@ -1,21 +1,28 @@
 """What a device keeps from one window of rolling dispatch to the next, though it is built anew for each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from ...casefile.source import Source
+from ...casefile.watched import Watched
 
 T = TypeVar("T")
-_KEPT: WeakKeyDictionary[object, dict[tuple[Path, str, int], Any]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[object, dict[tuple[Path, str, int], Watched[Any]]] = WeakKeyDictionary()
 
 
-def remembered(source: Source, key: str, make: Callable[[], T]) -> T:
-    """`make()`, called once for this key. Its value must not hold `source`, or it would never be freed."""
+def remembered(source: Source, key: str, make: Callable[[], T], files: Sequence[str] = ()) -> T:
+    """`make()`, called once for this key. Its value must not hold `source`, or it would never be freed.
+
+    Under `operate` it is called again whenever one of `files` has changed.
+    """
     if source.records is None:
         return make()
     kept, place = _KEPT.setdefault(source.records, {}), (source.path, source.prefix + key, source.horizon.slots)
     if place not in kept:
-        kept[place] = make()
-    return kept[place]
+        kept[place] = Watched([source.folder / file for file in files if source.is_live], make)
+    elif source.is_live:
+        kept[place].refresh(make)
+        source.warn(key, kept[place].warnings)
+    return kept[place].value

@@ -29,17 +29,21 @@ class WindHistory:
             came = [source.series(f"actuals.{column}", _column_of(spec.actuals, column)) for column in columns]
             self._totals, self.knows_present = np.sum(came, axis=0)[None, :], True
             return
-        forecasts = _windows("forecasts", spec.forecasts, columns, source)
-        actuals = _windows("actuals", spec.actuals, columns, source)
+        if source.is_rolling:
+            archives = _archives(spec, columns, source)
+            forecasts, actuals = (archive.days_before(horizon) for archive in archives.values())
+            present = archives["actuals"].present(horizon)
+        else:
+            forecasts = _windows("forecasts", spec.forecasts, columns, source)
+            actuals, present = _windows("actuals", spec.actuals, columns, source), None
         days = sorted(forecasts.keys() & actuals.keys())
         if horizon.start is not None and not source.is_rolling:
             # The planned day's own outcome would not have been known.
             start, length = datetime.fromisoformat(horizon.start), timedelta(hours=horizon.slots * horizon.slot_hours)
             days = [day for day in days if abs(day - start) >= length]
-        if len(days) < LEAST_DAYS:
-            which = "before" if source.is_rolling else "besides"
-            cause = f"shares {len(days)} whole days with forecasts, {which} the planned one; {LEAST_DAYS} are needed"
-            raise source.error("actuals", cause)
+        # Once the data has ended, the count of whole days depends on the time of day.
+        if not (source.is_live and days):
+            _require_days(len(days), source)
         today = []
         for number, farm in enumerate(farms, start=1):
             key = f"farms[{number}].forecast" if spec.farms else "forecasts"
@@ -48,7 +52,6 @@ class WindHistory:
         capacities = np.array([[farm.capacity] for farm in farms])
         past_actuals, past_forecasts = (np.array([table[day] for day in days]) for table in (actuals, forecasts))
         self.by_farm = (np.array(today) + past_actuals - past_forecasts).clip(0, capacities)
-        present = _archive("actuals", spec.actuals, columns, source).present(horizon) if source.is_rolling else None
         self.knows_present = present is not None
         if present is not None:
             self.by_farm[:, :, 0] = present
@@ -63,16 +66,33 @@ def _column_of(file: TimedFile, column: str) -> SeriesTable:
     return SeriesTable(column=column, **msgspec.structs.asdict(file))
 
 
-def _archive(key: str, file: TimedFile, columns: list[str], source: Source) -> Archive:
-    with source.reading(key):
-        return remembered(source, key, lambda: Archive(file, columns, source))
+def _require_days(days: int, source: Source) -> None:
+    if days < LEAST_DAYS:
+        which = "before" if source.is_rolling else "besides"
+        cause = f"shares {days} whole days with forecasts, {which} the planned one; {LEAST_DAYS} are needed"
+        raise source.error("actuals", cause)
+
+
+def _archives(spec: HistorySpec, columns: list[str], source: Source) -> dict[str, Archive]:
+    """They are read as a pair, so that a rewritten file is taken only if it leaves enough days."""
+    files = {"forecasts": spec.forecasts, "actuals": spec.actuals}
+
+    def read() -> dict[str, Archive]:
+        archives = {}
+        for key, file in files.items():
+            with source.reading(key):
+                archives[key] = Archive(file, columns, source)
+        forecasts, actuals = (archive.days_before(source.horizon) for archive in archives.values())
+        _require_days(len(forecasts.keys() & actuals.keys()), source)
+        return archives
+
+    archives = remembered(source, "actuals", read, [file.file for file in files.values()])
+    for key, archive in archives.items():
+        source.warn(key, archive.warnings)
+    return archives
 
 
 def _windows(key: str, file: TimedFile, columns: list[str], source: Source) -> dict[datetime, Array]:
-    if source.is_rolling:
-        archive = _archive(key, file, columns, source)
-        source.warn(key, archive.warnings)
-        return archive.days_before(source.horizon)
     warnings: list[str] = []
     with source.reading(key):
         windows = read_history(file, source.folder, columns, source.horizon, warnings)

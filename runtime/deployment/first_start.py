@@ -13,7 +13,7 @@ from ..case import GRID_FILE, read_roster
 from . import layout
 
 
-def prepare(user: int) -> list[str]:
+def prepare(user: int, *, operate: bool = False) -> list[str]:
     """Give each party its key and a folder to write in. Returns the names that got a new key."""
     grid_file, keys, out = Path(layout.CASE, GRID_FILE), Path(layout.KEYS), Path(layout.OUT)
     roster = read_roster(grid_file)
@@ -22,8 +22,13 @@ def prepare(user: int) -> list[str]:
         raise CaseError.at(GRID_FILE, "agents", cause)
     made = make_keys(roster, keys)
     for name in (COORDINATOR, *roster):
-        for path in (keys / name, *(keys / name).iterdir()):
-            os.chown(path, user, user, follow_symlinks=False)
+        for folder in [keys / name] + [Path(layout.STATE, name)] * operate:
+            for path in (folder, *folder.iterdir()):
+                # A party that is running may remove a file meanwhile.
+                with suppress(FileNotFoundError):
+                    os.chown(path, user, user, follow_symlinks=False)
+    if operate:
+        return made
     schedules = out / layout.SCHEDULES
     host_user = grid_file.stat().st_uid
     for folder in (out, schedules, *(schedules / layout.plain_name(name) for name in roster)):

@@ -8,6 +8,10 @@ CASE, KEYS, OUT = PurePosixPath("/case"), PurePosixPath("/keys"), PurePosixPath(
 SCHEDULES = "agents"
 """The folder in out/ under which each LC has one of its own."""
 
+STATE, TOKEN = PurePosixPath("/state"), PurePosixPath("/token")
+TOKENS = "tokens"
+"""The project's folder that has a file for each party."""
+
 SETUP_SERVICE = "setup"
 DEFAULT_USER = 10001
 

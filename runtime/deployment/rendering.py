@@ -27,13 +27,16 @@ def _render(template: str, **values: object) -> bytes:
     return environment.get_template(template).render(layout=layout, **values).encode()
 
 
-def compose_file(case_folder: str, grid_files: Iterable[str], agent_files: Mapping[str, Iterable[str]]) -> bytes:
-    """`case_folder` is relative to the project, and the files are relative to it."""
+def compose_file(
+    case_folder: str, grid_files: Iterable[str], agent_files: Mapping[str, Iterable[str]], ports: Mapping[str, int]
+) -> bytes:
+    """`case_folder` is relative to the project, and the files are relative to it. With `ports`, the parties operate."""
     return _render(
         "docker-compose.yml.jinja",
         case_folder=case_folder,
         grid_files=grid_files,
         agent_files=agent_files,
+        ports=ports,
         version=package_version(),
     )
 

@@ -1,16 +1,20 @@
 """Compose projects and the commands of docs/machines.md, on a real engine."""
 
+import http.client
 import json
 import os
 import re
 import shutil
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 from awkward_case import NAMES, write_awkward_case
-from commands import microdispatch
+from commands import free_address, microdispatch, wait_until
 from containers import Machines, Project, docker, setting
 from installed_copy import ROOT, clone, install
 from microdispatch.runtime.deployment.layout import plain_name
@@ -232,3 +236,74 @@ def test_the_commands_for_separate_machines(tmp_path):
     result = assert_optimal(folders["control"] / "out", "starter")
     for name in lcs:
         assert json.loads((folders[name] / "out" / f"{name}.schedule.json").read_text())["power"] == result.power[name]
+
+
+def ask(port, path, token=None):
+    face = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
+    try:
+        face.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
+        answer = face.getresponse()
+        return answer.status, json.load(answer)
+    finally:
+        face.close()
+
+
+def test_a_service_keeps_safe_setpoints_through_a_partition(tmp_path, project):
+    limits = {"diesel": (0, 9), "pump": (-3, -1)}
+    ports = {name: int(free_address().rpartition(":")[2]) for name in ("coordinator", *limits)}
+    files = {
+        "grid": 'slots = 20\nslot_minutes = 0.05\nfixed_load = 4\nagents = ["diesel", "pump"]\n[operation]',
+        "diesel": 'kind = "generator"\nmax_power = 9\ncost = { quadratic = 0.02, linear = 0.1 }',
+        "pump": 'kind = "load"\nmin_power = 1\nmax_power = 3\nutility = { quadratic = -0.05, linear = 0.5 }',
+    }
+    for (name, text), port in zip(files.items(), ports.values(), strict=True):
+        (tmp_path / f"{name}.toml").write_text(f'{text}\nhttp = "127.0.0.1:{port}"\n')
+    folder = tmp_path / "project"
+    assert microdispatch("deploy", tmp_path, "--out", folder, "--operate").returncode == 0
+    tokens = {name: (folder / "tokens" / name).read_text().strip() for name in ports}
+    service = project(folder, "v2")
+    service.compose("up", "--no-build", "--detach")
+
+    def is_healthy(name):
+        try:
+            return ask(ports[name], "/health")[0] == 200
+        except OSError:
+            return False
+
+    def statuses():
+        found = {}
+        for name, (low, high) in limits.items():
+            asked_at = time.time()
+            code, setpoint = ask(ports[name], "/setpoint", tokens[name])
+            assert code == 200
+            assert datetime.fromisoformat(setpoint["valid_until"]).timestamp() > asked_at, setpoint
+            assert low - 1e-6 <= setpoint["power"] <= high + 1e-6, setpoint
+            found[name] = setpoint["status"]
+        return found
+
+    def polling_while(*command):
+        with ThreadPoolExecutor(1) as pool:
+            done = pool.submit(docker, *command)
+            wait_until(lambda: statuses() and done.done())
+        done.result()
+
+    wait_until(lambda: all(map(is_healthy, ports)), 40)
+    wait_until(lambda: set(statuses().values()) == {"optimal"}, 10)
+    assert ask(ports["pump"], "/setpoint", tokens["diesel"])[0] == 401
+    pump = service.containers()["pump"]
+    probe = ["exec", pump["Id"], *pump["Config"]["Healthcheck"]["Test"][1:]]
+    polling_while(*probe)
+
+    link = f"{service.name}_default", pump["Id"]
+    polling_while("network", "disconnect", *link)
+    wait_until(lambda: statuses() and not is_healthy("pump"), 15)
+    with pytest.raises(AssertionError):
+        docker(*probe)
+    until = time.monotonic() + 6
+    while time.monotonic() < until:
+        assert statuses()["pump"] == "last_plan"
+        time.sleep(0.02)
+
+    polling_while("network", "connect", *link)
+    wait_until(lambda: set(statuses().values()) == {"optimal"}, 25)
+    assert {container["RestartCount"] for container in service.containers().values()} == {0}

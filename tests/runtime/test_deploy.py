@@ -7,7 +7,7 @@ import tomllib
 import pytest
 import yaml
 from awkward_case import NAMES, write_awkward_case
-from commands import microdispatch
+from commands import free_address, microdispatch
 from installed_copy import ROOT
 from microdispatch.runtime.deployment import rendering
 from microdispatch.runtime.deployment.layout import plain_name
@@ -225,3 +225,62 @@ def test_bad_input_gets_one_message_and_writes_nothing(tmp_path, unit, out, mess
     assert done.returncode == 2
     assert message in done.stderr and done.stderr.count("\n") == 1
     assert contents(tmp_path) == before
+
+
+def test_a_service_gives_each_party_its_own_state_port_and_token(tmp_path):
+    case, folder = write_awkward_case(tmp_path), tmp_path / "project"
+    assert microdispatch("deploy", case, "--out", folder, "--operate").returncode == 0
+    services, tokens = services_of(folder), contents(folder / "tokens")
+    setup = services.pop("setup")
+    assert setup["restart"] == "no" and "--operate" in setup["command"] and "tokens" not in str(setup)
+    assert list(services) == [plain_name(name) for name in ("coordinator", *NAMES)]
+    for port, (name, service) in enumerate(services.items(), start=8700):
+        assert {"--operate", "--state=/state", f"--http=0.0.0.0:{port}", "--token-file=/token"} < {*service["command"]}
+        assert (service["restart"], service["ports"]) == ("unless-stopped", [f"127.0.0.1:{port}:{port}"])
+        assert service["healthcheck"]["test"][-1] == str(port)
+        sources = {mount["target"]: mount["source"] for mount in service["volumes"]}
+        assert (sources["/state"], sources["/token"]) == (f"state-{name}", f"./tokens/{name}")
+        assert str(service).count("./tokens") == 1 and (folder / sources["/token"]) in tokens
+    assert len(set(tokens.values())) == len(services)
+    assert stat.S_IMODE((folder / "tokens").stat().st_mode) == 0o700
+    assert "tokens" in (folder / ".dockerignore").read_text().split()
+    write_project(case, folder, force=True, operate=True)
+    assert contents(folder / "tokens") == tokens
+
+
+def test_a_service_keeps_the_ports_that_files_name_and_needs_no_start(tmp_path):
+    case = write_case(tmp_path / "case", GENERATOR + 'http = "10.0.0.7:8700"\ntoken_file = "elsewhere"\n')
+    (case / "grid.toml").write_text('slots = 1\nfixed_load = { daily = { "00:00" = 1 } }\nagents = ["unit"]\n')
+    (warning,) = write_project(case, tmp_path / "project", operate=True)
+    assert "tokens/unit" in warning
+    services = services_of(tmp_path / "project")
+    assert services["unit"]["ports"] + services["coordinator"]["ports"] == [
+        "127.0.0.1:8700:8700",
+        "127.0.0.1:8701:8701",
+    ]
+
+
+def test_a_service_is_refused_a_wrong_file(tmp_path):
+    case = write_case(tmp_path / "case", 'kind = "generator"\nmax_power = { file = "absent.csv", column = 1 }\n')
+    with pytest.raises(CaseError, match=r"unit\.toml: max_power: .*absent\.csv"):
+        write_project(case, tmp_path / "project", operate=True)
+    assert not (tmp_path / "project").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--http 127.0.0.1:0", "--http: goes only with --operate"),
+        ("--operate --state state --http nonsense", "--http: 'nonsense' is not an address"),
+        ("--operate --state state --http 0.0.0.0:0", "--token-file: is required"),
+        ("--operate --state state --http 127.0.0.1:0 --token-file absent", "--token-file: absent cannot be read"),
+        ("other.toml --operate --state state --http 127.0.0.1:0", "--http: is for one LC"),
+    ],
+)
+def test_the_http_option_is_checked(tmp_path, arguments, message):
+    for name in ("unit", "other"):
+        (tmp_path / f"{name}.toml").write_text(GENERATOR)
+    done = microdispatch(
+        "agent", "unit.toml", *arguments.split(), "--connect", free_address(), cwd=tmp_path, timeout=30
+    )
+    assert done.returncode == 2 and message in done.stderr, done.stderr
