@@ -55,6 +55,8 @@ function chartsOf({ plan, past, units, kind }) {
   const charts = new Map([["Power", units.power], ["Price", price], ["Energy", energy]].map(([title, unit]) => [title, { unit, keys: [] }]));
   for (const key of new Set([...Object.keys(plan.values), ...Object.keys(past.values)])) {
     const last = key.split("/").pop(), values = [...(plan.values[key] ?? []), ...(past.values[key] ?? [])];
+    // These only repeat the two signs of its power.
+    if (/^(charge|discharge|import|export)$/.test(last) && key.replace(/[^/]*$/, "power") in plan.values) continue;
     if (!["power", "price", "energy"].includes(last) && !values.some((value) => Math.abs(value) > 1e-5)) continue;
     const isPower = kind === "coordinator" || /^(power|output|consumption|reserve|(dis)?charge|import|export)$/.test(last);
     const title = /price$/.test(last) ? "Price" : /energy$/.test(last) ? "Energy" : isPower ? "Power" : words(last[0].toUpperCase() + last.slice(1));
@@ -112,12 +114,18 @@ function drawChart(card, title, { unit, keys }, { view, now }) {
     parts.push(shape("line", { x1: left, x2: right, y1: y(mark), y2: y(mark), class: mark ? "" : "marked" }));
     parts.push(label(left - 6, y(mark) + 4, figure(mark), "end"));
   }
-  for (const tick of timeTicks(from, to, Math.max((right - left) / 58, 1)).filter((tick) => x(tick) < right - 18)) {
+  for (const tick of timeTicks(from, to, Math.max((right - left) / 48, 1)).filter((tick) => x(tick) < right - 18)) {
     parts.push(upright(tick, ""), label(x(tick), HEIGHT - 4, dates.time(tick) === "00:00" ? dates.day(tick) : dates.time(tick)));
   }
   for (const { place, series, points } of lines.reverse()) {
-    const joined = (at) => at && points[at][0] - points[at - 1][0] < 1.5 * slot;
-    const d = points.map(([start, value], at) => `${joined(at) ? "L" : "M"}${x(start)} ${y(value)}H${x(start + slot)}`).join("");
+    let d = "", before = series === plan && lines.find((line) => line.place === place && line.series === past).points.at(-1);
+    for (const [start, value] of points) {
+      const joined = before && Math.abs(start - before[0] - slot) < slot / 2;
+      if (!d || !joined) d += `M${x(start)} ${y(joined ? before[1] : value)}`;
+      // Energy is that at the slot's end; all else holds through the slot.
+      d += title === "Energy" ? `L${x(start + slot)} ${y(value)}` : `V${y(value)}H${x(start + slot)}`;
+      before = [start, value];
+    }
     if (d) parts.push(colour(shape("path", { d, class: series === plan ? "plan" : "past" }), place));
   }
   parts.push(upright(now, "marked"), label(Math.min(x(now), right - 12), 12, "now"));
@@ -135,7 +143,7 @@ function drawChart(card, title, { unit, keys }, { view, now }) {
   svg.setAttribute("aria-label", `${title}: the past and the plan`);
   legend.replaceChildren(...keys.map((key, place) => {
     const value = valueAt(past, key, time, slot) ?? valueAt(plan, key, time, slot);
-    return element("li", "", colour(element("i", ""), place), `${words(key)} `, element("b", "", figure(value)));
+    return element("li", "", colour(element("i", ""), place), `${words(key)} `, element("b", "", figure(value)), title === "Energy" ? " at the slot's end" : "");
   }));
 }
 
