@@ -47,4 +47,7 @@ class Pushed(Struct, frozen=True):
         values = np.array([None, *held, None], dtype=float)[np.searchsorted(bounds, cuts[:-1], side="right")]
         slots = np.searchsorted(edges, cuts[:-1], side="right") - 1
         shares = np.diff(cuts) / np.diff(edges)[slots] * np.isfinite(values)
-        return np.bincount(slots, shares * np.nan_to_num(values)), np.bincount(slots, shares).round(12)
+        sums, covered = np.array(
+            [np.bincount(slots, shares * np.nan_to_num(values)), np.bincount(slots, shares)], float
+        )
+        return sums, covered.round(12)
