@@ -50,7 +50,8 @@ def flooded_turns(scratch: Path) -> Iterator[Row]:
     work = f"a turn with {CLIENTS} clients that ask without pause ({answers / ROUNDS / SECONDS:,.0f} answers a second)"
     means = statistics.mean(flooded), statistics.mean(quiet)
     yield at_most(f"{work}, against none", *means, 1.25, duration, answers > 0)
-    yield Row("its 99th percentile", *(duration(float(np.percentile(each, 99))) for each in (flooded, quiet)))
+    tails = [duration(float(np.percentile(each, 99))) for each in (flooded, quiet)]
+    yield Row("its 99th percentile", tails[0], tails[1])
 
 
 def _flood(port: int) -> None:

@@ -53,11 +53,12 @@ function valueAt(series, key, time, slotSeconds) {
 function chartsOf({ plan, past, units, kind }) {
   const energy = units.power && `${units.power}h`, price = units.money && energy && `${units.money}/${energy}`;
   const charts = new Map([["Power", units.power], ["Price", price], ["Energy", energy]].map(([title, unit]) => [title, { unit, keys: [] }]));
+  const noise = Math.max(1e-5, ...(plan.values.supply ?? []).map((value) => 1e-4 * value));
   for (const key of new Set([...Object.keys(plan.values), ...Object.keys(past.values)])) {
     const last = key.split("/").pop(), values = [...(plan.values[key] ?? []), ...(past.values[key] ?? [])];
     // These only repeat the two signs of its power.
     if (/^(charge|discharge|import|export)$/.test(last) && key.replace(/[^/]*$/, "power") in plan.values) continue;
-    if (!["power", "price", "energy"].includes(last) && !values.some((value) => Math.abs(value) > 1e-5)) continue;
+    if (!["power", "price", "energy"].includes(last) && !values.some((value) => Math.abs(value) > noise)) continue;
     const isPower = kind === "coordinator" || /^(power|output|consumption|reserve|(dis)?charge|import|export)$/.test(last);
     const title = /price$/.test(last) ? "Price" : /energy$/.test(last) ? "Energy" : isPower ? "Power" : words(last[0].toUpperCase() + last.slice(1));
     if (!charts.has(title)) charts.set(title, { unit: "", keys: [] });

@@ -37,8 +37,8 @@ def _json(document: object, status: int = 200) -> web.Response:
 class Routes:
     def __init__(self, desk: Desk, guard: Guard) -> None:
         self._desk, self._guard = desk, guard
-        self._methods = dict.fromkeys((*_OPEN_PATHS, "/plan", "/view", "/openapi.json"), ("GET", "HEAD"))
-        self._methods |= dict.fromkeys(("/measurement", _SERIES), ("PUT",))
+        self._methods: dict[str, tuple[str, ...]] = {"/measurement": ("PUT",), _SERIES: ("PUT",)}
+        self._methods.update(dict.fromkeys([*_OPEN_PATHS, "/plan", "/view", "/openapi.json"], ("GET", "HEAD")))
         if documents.has_setpoint(desk.view):
             self._methods["/setpoint"] = ("GET", "HEAD")
         self._rendered_view = desk.view
