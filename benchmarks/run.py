@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import bad_networks
+import faces
 import large_cases
 import operating
 import paper_case
@@ -32,6 +33,7 @@ BENCHMARKS = {
         rolling.long_replay,
         operating.setpoint_delay,
         operating.soak,
+        faces.flooded_turns,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,

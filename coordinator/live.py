@@ -202,7 +202,7 @@ class LiveCoordinator(RollingCoordinator):
     def _show(self) -> None:
         intake, planned_at = self._intake, self._planned_at
         assert intake.records is not None
-        self.desk.view = replace(
+        view = replace(
             self._shown,
             units=self.grid.units,
             timezone=self._origin.timezone,
@@ -215,3 +215,6 @@ class LiveCoordinator(RollingCoordinator):
             gauges={key: gauge.meaning for key, gauge in intake.gauges.items()},
             series_keys=sorted(intake.records.series_keys),
         )
+        # The face keeps what it has rendered of a view for as long as that stays the same object.
+        if view != self.desk.view:
+            self.desk.view = view

@@ -102,7 +102,8 @@ def _read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
 def read_samples(key: str, samples: Samples, source: Source) -> Scenarios:
     if isinstance(samples, SamplesTable) and samples.past_days is not None:
         return Scenarios(source.past_days(key, samples, samples.past_days), past_of=samples, knows_present=True)
-    rows = remembered(source, key, lambda: _listed(key, samples, source))
+    files = [] if isinstance(samples, list) else [samples.file]
+    rows = remembered(source, key, lambda: _listed(key, samples, source), files)
     if source.is_rolling:
         rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
     scenarios = Scenarios(rows, knows_present=len(rows) == 1)
