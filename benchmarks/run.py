@@ -9,6 +9,7 @@ from pathlib import Path
 
 import bad_networks
 import commitment
+import faces
 import large_cases
 import operating
 import paper_case
@@ -36,6 +37,7 @@ BENCHMARKS = {
         commitment.islands,
         commitment.kazarlis,
         commitment.rts_commitment,
+        faces.flooded_turns,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,
