@@ -27,6 +27,8 @@ class Agent:
     readings: list[str]
     warnings: list[str]
     fingerprint: Callable[[], str] = str
+    withholds_cost: bool = False
+    """Its file says so, which keeps its cost even out of a masked sum."""
 
     @cached_property
     def cost_offset(self) -> float:
@@ -72,4 +74,5 @@ class AgentFile:
             source.readings,
             source.warnings,
             self._blueprint.__repr__,
+            self.spec.share_cost is False,
         )

@@ -1,6 +1,8 @@
 """The local controller as a state machine: messages and the time go in, messages come out."""
 
+import os
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -32,6 +34,10 @@ from .final import choices_in, own_schedule
 from .steps.fallback import FallbackStepper
 from .watchdog import Activity
 
+if TYPE_CHECKING:
+    from ..protocol.masked.keyring import Keyring
+    from .masked_link import MaskedLink
+
 # How long it stays after the final schedule, in case its acknowledgement was lost.
 _LINGER = 2.0
 
@@ -58,7 +64,12 @@ class LocalController:
         wait: float = DEFAULT_WAIT,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
         activity: Activity | None = None,
+        keyring_of: "Callable[[str], Keyring] | None" = None,
+        nonce: bytes | None = None,
     ) -> None:
+        """`nonce` must differ from that of every other process that has had these keys."""
+        self._keyring_of, self._nonce = keyring_of, nonce or os.urandom(16)
+        self._masked: MaskedLink | None = None
         self.names = [file.name for file in files]
         self._names = set(self.names)
         self.wake_at = now
@@ -98,7 +109,8 @@ class LocalController:
             elif isinstance(message, Ping):
                 reply = encode(Ack(message.number))
             elif isinstance(message, Final):
-                reply = self._accept(message)
+                slots = self._horizon.slots if self._horizon else 1
+                reply = self._accept(self._masked.opened(message, slots) if self._masked else message)
             elif isinstance(message, Refusal):
                 self._be_refused(message.reason)
             elif not self._undelivered:
@@ -116,7 +128,7 @@ class LocalController:
         return reply
 
     def _hello(self) -> bytes:
-        return encode(Hello(VERSION, self.names, self._horizon, self.is_rolling))
+        return encode(Hello(VERSION, self.names, self._horizon, self.is_rolling, self._nonce if self._masked else None))
 
     def _be_refused(self, reason: str) -> None:
         if self._undelivered:
@@ -124,6 +136,11 @@ class LocalController:
         self.finished = True
 
     def _be_welcomed(self, welcome: Welcome) -> tuple[bytes | None, float]:
+        if welcome.masked != (self._masked is not None):
+            self._turn_to_masks(welcome.masked)
+            self._horizon = None
+        elif not welcome.masked and any(file.spec.require_masking for file in self._files):
+            raise Refused(f"{listing(self.names)}: require_masking is set, and the coordinator's run is not masked")
         if welcome.horizon != self._horizon:
             if not welcome.horizon.is_valid():
                 raise Malformed
@@ -137,6 +154,33 @@ class LocalController:
             return None, self._calling.pause
         self._calling.passed_over()
         return None, self._calling.quiet
+
+    def _turn_to_masks(self, is_masked: bool) -> None:
+        if not is_masked:
+            raise Refused(
+                f"{listing(self.names)}: the run was masked, and the coordinator now asks for plans in the clear"
+            )
+        if self._keyring_of is None:
+            raise Refused(f"{listing(self.names)}: the run is masked, which needs --keys")
+        # Imported late, as its cryptography adds to every process.
+        from .masked_link import MaskedLink
+
+        self._masked = MaskedLink(self._files, self._keyring_of, self._nonce)
+
+    def _take_masked_turn(self, turn: Turn, masked: "MaskedLink") -> bytes | None:
+        from ..protocol.masked.masks import Exposure
+
+        if self._horizon is None:
+            raise Malformed
+        try:
+            answer = masked.answer(turn, self._horizon, self._served, self._activity)
+        except Exposure as exposure:
+            return self._hold_back(f"{self._activity.name}: {exposure}")
+        self._answers[turn.names[0]] = turn, answer
+        return encode(answer)
+
+    def _hold_back(self, reason: str) -> None:
+        raise Refused(reason)
 
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         agent = file.load(horizon)
@@ -158,11 +202,13 @@ class LocalController:
         before = self._answers.get(names[0])
         if before and before[0].number == turn.number and before[0].targets == turn.targets:
             return encode(replace(before[1], sent=turn.sent))
+        if names[0] == self.names[0]:
+            self._calling.had_turn(now)
+        if self._masked:
+            return self._take_masked_turn(turn, self._masked)
         rows, layout, horizon = self._rows(names, turn.targets)
         if not len(names) == len(turn.rho) == len(turn.reserve_rho):
             raise Malformed
-        if names[0] == self.names[0]:
-            self._calling.had_turn(now)
         choosing, is_extended = turn.choosing, turn.number >= EXTENDED_NUMBERS
         if choosing and not len(names) == len(choosing.choices) == len(choosing.nudges):
             raise Malformed
@@ -173,7 +219,9 @@ class LocalController:
             target = rows[index] if left_over is None else rows[index] + left_over
             terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
             if choosing:
-                terms = terms._replace(mode=choosing.mode, choices=choosing.choices[index], nudge=choosing.nudges[index])
+                terms = terms._replace(
+                    mode=choosing.mode, choices=choosing.choices[index], nudge=choosing.nudges[index]
+                )
             row = stepper.step(layout.split(target), terms)
             plan = layout.join(row)
             cost = stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost or choosing else 0.0

@@ -1,7 +1,9 @@
 """The kinds of device, by the name that an LC's file gives."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+from msgspec import Meta
 
 from ..casefile.checking import Record
 from ..casefile.errors import did_you_mean
@@ -21,6 +23,10 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     share_cost: bool | None = None
     """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
     under `run`"""
+    require_masking: bool | None = None
+    """refuse any run that is not [masked](security.md#masked-sums). Default: false"""
+    min_masked_set: Annotated[int, Meta(ge=2)] | None = None
+    """the fewest LCs, itself among them, whose sum it adds to. Default: 3"""
     http: str | None = None
     """under [`operate`](operate.md), where its routes listen, as `"HOST:PORT"`. Default: a free port on loopback"""
     token_file: str | None = None

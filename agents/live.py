@@ -85,6 +85,9 @@ class LiveController(LocalController):
         self._units = welcome.units or Units()
         return super()._be_welcomed(welcome)
 
+    def _hold_back(self, reason: str) -> None:
+        """It keeps silent, and goes by its last plan until enough LCs are back."""
+
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         if horizon.start is None:
             raise Malformed

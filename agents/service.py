@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -16,6 +17,7 @@ from ..protocol.address import Address
 from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket
 from ..protocol.codec import encode
 from ..protocol.keys import load_keys
+from ..protocol.masked.keyring import load_keyring
 from ..protocol.messages import Busy
 from ..protocol.open_files import require_open_files
 from ..protocol.route import Route
@@ -80,6 +82,7 @@ def serve_agents(
     wait: float = DEFAULT_WAIT,
     turn_timeout: float = DEFAULT_TURN_TIMEOUT,
     on_schedule: Callable[[AgentSchedule], None],
+    mask_keys: Path | None = None,
     make_controller: Callable[..., LocalController] = LocalController,
 ) -> list[LocalController]:
     """Serve until the run ends. A key is tied to one name, so with keys each LC has a link of its own."""
@@ -90,6 +93,7 @@ def serve_agents(
     users = f"the connections of {len(files):,} LCs{' with keys' if keys else ''}"
     require_open_files(FILES_PER_LINK * len(groups), users, "give each agent fewer LCs" if keys else "")
     route, links = Route(address), list[AgentSocket]()
+    keyring_of = partial(load_keyring, folder) if (folder := keys or mask_keys) else None
     context = zmq.Context()
     context.max_sockets = 3 * len(groups) + 8
     try:
@@ -97,7 +101,9 @@ def serve_agents(
             links.append(AgentSocket(context, route, credential, _SEND_TIMEOUT_MS // len(groups)))
         now, activity = time.monotonic(), Activity()
         controllers = [
-            make_controller(group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity)
+            make_controller(
+                group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity, keyring_of=keyring_of
+            )
             for group in groups
         ]
         busy = _BusySignal(links)

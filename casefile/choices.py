@@ -9,6 +9,8 @@ SCHEDULES: tuple[Schedule, ...] = get_args(Schedule)
 
 DEFAULT_SOLVER: Solver = "direct"
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+LEAST_MASKED_SET = 3
+"""With two, each LC could work out the other's plan."""
 DEFAULT_TURN_TIMEOUT = 120.0
 """Seconds that one LC may take to load, or for one turn."""
 DEFAULT_WAIT = 60.0

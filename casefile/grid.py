@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from msgspec import Meta
 
 from .checking import Record, convert, require_format
+from .choices import LEAST_MASKED_SET
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
@@ -69,6 +70,10 @@ class GridFile:
         check_roster(keys.agents, path)
         if len(keys.agents) * keys.slots > MAX_AGENT_SLOTS:
             raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
+        if keys.admm.masked and len(keys.agents) < LEAST_MASKED_SET:
+            raise CaseError.at(
+                path, "admm.masked", f"needs at least {LEAST_MASKED_SET} LCs, or a sum would expose them"
+            )
         self.horizon = Horizon(keys.slots, keys.slot_minutes, _start_with_offset(keys, path), keys.timezone)
         self.admm, self.units, self.lost_load_price = keys.admm, keys.units, keys.lost_load_price
         self.operation, self.agents = keys.operation, keys.agents

@@ -36,6 +36,7 @@ class AdmmSettings(Record, frozen=True):
     join_timeout: Positive = 30.0
     outage_timeout: Positive = 10.0
     turn_timeout: Positive = DEFAULT_TURN_TIMEOUT
+    masked: bool = False
     effort: Annotated[float, Meta(gt=0, le=1000)] = 1.0
     seed: Annotated[int, Meta(ge=0)] = 0
     on_outage: Literal["hold", "drop"] = "hold"

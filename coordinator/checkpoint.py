@@ -15,6 +15,7 @@ from ..protocol.codec import Malformed, pack, unpack
 from .admm.course import LEAST_SEARCH, Admm
 from .admm.state import Mark
 from .logbook import History
+from .masked import summed
 
 CHECKPOINT_FORMAT = 1
 CHECKPOINT_FILE = "checkpoint.msgpack"
@@ -37,6 +38,8 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     result: Result | None
     choices: list[bytes] | None = None
     search_sweeps: int | None = None
+    sealed: list[bytes] | None = None
+    sealed_rho: float = 1.0
 
     @classmethod
     def of(
@@ -77,6 +80,7 @@ def grid_digest(grid: Grid) -> str:
     content = (grid.horizon, grid.agents, pack(grid.fixed_load), pack(grid.spinning_reserve), method)
     # Only where it is set, so that a grid without it keeps the digest that its checkpoints have.
     content += (grid.lost_load_price,) if grid.lost_load_price else ()
+    content += ("masked",) if admm.masked else ()
     return hashlib.sha256(msgspec.msgpack.encode(content)).hexdigest()
 
 
@@ -97,8 +101,12 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
             reason = "is of a different grid"
         elif (finished := finished_result(folder)) and checkpoint.run_id == finished.run_id:
             reason = "is of a finished run"
-        elif len(checkpoint.lost) == len(checkpoint.costs) == len(grid.agents):
-            checkpoint.restore(Admm(grid))
+        elif (
+            len(checkpoint.lost)
+            == len(checkpoint.costs)
+            == len((shown := summed(grid) if grid.admm.masked else grid).agents)
+        ):
+            checkpoint.restore(Admm(shown))
             return checkpoint
         else:
             raise Malformed

@@ -7,14 +7,14 @@ from math import inf
 from ..casefile.errors import listing, printable
 from ..casefile.grid import Grid
 from ..casefile.result import Result
-from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator, unpack
+from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator
 from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, most_ties
 from .admm.course import Admm
 from .delivery import Delivery
-from .iterations import Iterations
 from .logbook import Logbook
+from .masked import iterations_for
 from .membership import Greeting, Membership
-from .outcome import Limit, decide
+from .outcome import Limit
 from .peer import Peer
 from .post import Post
 
@@ -42,7 +42,7 @@ class Conversation(ABC):
         self.result: Result | None = None
         self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, logbook)
         self._members = Membership(grid, greeting, self._post, logbook, self._replaced)
-        self._iterations = Iterations(grid, self._post, self._members, logbook, self._iteration_ended)
+        self._iterations = iterations_for(grid)(grid, self._post, self._members, logbook, self._iteration_ended)
         self.outbox = self._post.outbox
         self._missing = set(range(len(grid.agents)))
         self._delivery: Delivery
@@ -93,7 +93,7 @@ class Conversation(ABC):
         self._logbook.event("loss", sorted(names), now)
 
     def receive(self, address: bytes, data: bytes, now: float, key_name: str | None = None) -> None:
-        peer = self._members.peers.get(address)
+        peer, self._post.latest_time = self._members.peers.get(address), now
         try:
             message = decode_for_coordinator(data)
             if peer and key_name is not None and peer.names != [key_name]:
@@ -123,18 +123,21 @@ class Conversation(ABC):
         self._move_on(now)
 
     def tick(self, now: float) -> None:
-        settings = self.grid.admm
+        settings, self._post.latest_time = self.grid.admm, now
         for peer in self._post.retry_overdue(now):
             patience = min(peer.patience, settings.outage_timeout)
             if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.owing_since >= patience:
                 peer.counts.outages += 1
                 peer.silent = True
                 self._logbook.event("silent", peer.names, now)
-                self._logbook.tell(f"silent: {listing(peer.names)}; the others go on around the last plan")
+                others = "wait" if settings.masked else "go on around the last plan"
+                self._logbook.tell(f"silent: {listing(peer.names)}; the others {others}")
                 self._iterations.go_on_without(peer, now)
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
             if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
+                # Sealing the schedules of a masked run may take a while longer.
+                self._time_limit_at = now + settings.outage_timeout
                 self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s", self._awaited()))
             self._iterations.watch(now)
             if now >= self._remind_at:
@@ -168,7 +171,7 @@ class Conversation(ABC):
                 self._enter(Phase.ITERATING, now)
                 self._gathered(now)
             elif self.phase is Phase.ITERATING and iterations.ending:
-                self.result = decide(self.grid, self.admm, iterations.ending, iterations.costs, iterations.why_lost)
+                self.result = iterations.result(iterations.ending)
                 self._decided(self.result, now)
             elif self.phase is Phase.DELIVERING and (not self._delivery.awaited or now >= self._deadline):
                 self._delivered(now)
@@ -180,7 +183,7 @@ class Conversation(ABC):
         peer = self._members.greet(address, hello, key_name, now)
         if peer and is_new:
             self._iterations.expect(peer)
-        if peer and not peer.ready and hello.horizon == self._greeting.horizon:
+        if peer and not peer.ready and self._members.is_loaded(hello):
             peer.ready = True
             self._arrived(peer, now)
         return peer
@@ -189,7 +192,7 @@ class Conversation(ABC):
         request = self._post.open.get(plan.number)
         if request is None or request.batch.peer is not peer or type(request.message) is not Turn:
             return
-        answers = unpack(plan.plans, len(request.message.targets) // 8)
+        answers = self._iterations.read(request.message, plan)
         if len(plan.shared_costs) != len(request.batch.names):
             raise Malformed("`shared_costs` must have an entry for each name")
         if plan.sent not in request.sent:
@@ -201,14 +204,17 @@ class Conversation(ABC):
         # A window with a surcharge has no ties left.
         if plan.ties and not (request.message.window and request.message.window.surcharge):
             peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
+        if peer.silent:
+            # In a masked run its answer is still wanted.
+            if request.question is None:
+                self._post.forget(peer)
+            peer.silent, owing_since = False, peer.owing_since
+            self._logbook.event("back", peer.names, now)
+            self._logbook.tell(f"back: {listing(peer.names)}")
+            self._arrived(peer, now)
+            peer.owing_since = min(peer.owing_since, owing_since if request.question else inf)
         if request.question is not None:
             self._iterations.accept(request.batch, request.question, answers, plan, now)
-            return
-        self._post.forget(peer)
-        peer.silent = False
-        self._logbook.event("back", peer.names, now)
-        self._logbook.tell(f"back: {listing(peer.names)}")
-        self._arrived(peer, now)
 
     def _on_receipt(self, peer: Peer, number: int, declining: list[str], now: float) -> None:
         if self.phase is Phase.DELIVERING and (unable := self._delivery.answered(peer, number, declining)):

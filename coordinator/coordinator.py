@@ -50,15 +50,15 @@ class Coordinator(Conversation):
             self._enter(Phase.FINISHED, now)
             return
         self._logbook.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
-        self._hand_out(earlier, Parcel.rebuilt(earlier, layout), present, now)
+        self._hand_out(
+            earlier, Parcel.rebuilt(earlier, layout) if earlier.power else self._iterations.parcel(), present, now
+        )
 
     def _decided(self, result: Result, now: float) -> None:
         result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._hand_out(
-            result, Parcel.of(self.admm.state, self.admm.best_choices), set(range(len(self.grid.agents))), now
-        )
+        self._hand_out(result, self._iterations.parcel(), set(range(len(self.grid.agents))), now)
 
     def _declined(self, now: float) -> None:
         self._checkpoint(now)
@@ -72,22 +72,23 @@ class Coordinator(Conversation):
             # A large grid is saved less often, so that saving stays a small part of the run.
             self._save_at = now + 0.1 + 1e-5 * self.admm.state.plans.size
             history = self._logbook.collect(self._members.peers.values(), now)
-            self._save(Checkpoint.of(self.grid, self._run_id, self.admm, self._iterations.costs, history, self.result))
+            checkpoint = Checkpoint.of(self.grid, self._run_id, self.admm, self._iterations.costs, history, self.result)
+            checkpoint.sealed, checkpoint.sealed_rho = self._iterations.sealed, self._iterations.parcel().rho
+            self._save(checkpoint)
 
     def _resume(self, checkpoint: Checkpoint, now: float) -> None:
         checkpoint.restore(self.admm)
         self._iterations.costs = checkpoint.costs
-        self._missing = {place for place, lost in enumerate(checkpoint.lost) if not lost}
+        if not self.grid.admm.masked:
+            self._missing = {place for place, lost in enumerate(checkpoint.lost) if not lost}
         self._logbook.event("resumed", [COORDINATOR], now)
         self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
-            self._hand_out(
-                checkpoint.result,
-                Parcel.of(self.admm.state, self.admm.best_choices),
-                set(range(len(self.grid.agents))),
-                now,
-            )
+            parcel, self._iterations.sealed = self._iterations.parcel(), checkpoint.sealed
+            if checkpoint.sealed:
+                parcel = parcel._replace(sealed=checkpoint.sealed, rho=checkpoint.sealed_rho)
+            self._hand_out(checkpoint.result, parcel, set(range(len(self.grid.agents))), now)
 
     def _hand_out(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
         for peer in self._members.peers.values():
@@ -105,5 +106,5 @@ class Coordinator(Conversation):
         if result is self._earlier:
             confirmed |= set(self.grid.agents).difference(result.unconfirmed_agents, result.lost_agents)
         else:
-            self._logbook.write_into(result, self._members.peers.values(), now)
+            self._logbook.write_into(result, self.grid.agents, self._members.peers.values(), now)
         result.unconfirmed_agents = [name for name in self.grid.agents if name not in confirmed]

@@ -22,6 +22,8 @@ class Parcel(NamedTuple):
     targets: Array
     rho: float
     choices: list[bytes] | None = None
+    sealed: list[bytes] | None = None
+    """In a masked run, this is all that the LCs are sent of it."""
 
     @classmethod
     def of(cls, state: State, choices: list[bytes] | None) -> "Parcel":
@@ -70,6 +72,9 @@ class Delivery:
             if not self._window and not self._lost.isdisjoint(batch.names):
                 self._post.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
                 continue
+            if parcel.sealed is not None:
+                self._send_sealed(batch, parcel.sealed[batch.start : batch.stop], now)
+                continue
             plans, targets = (pack(rows[batch.start : batch.stop]) for rows in (parcel.plans, parcel.targets))
             number = self._post.new_number()
             choices = parcel.choices[batch.start : batch.stop] if parcel.choices else []
@@ -88,6 +93,29 @@ class Delivery:
                 choices if any(choices) else None,
             )
             self._post.request(batch, final, None, now)
+
+    def _send_sealed(self, batch: Batch, sealed: list[bytes], now: float) -> None:
+        result, rho = self.result, self._parcel.rho
+        if all(sealed):
+            number = self._post.new_number()
+            final = Final(
+                number,
+                result.run_id,
+                result.status,
+                batch.names,
+                b"",
+                self._prices,
+                b"",
+                rho,
+                self._window,
+                None,
+                sealed,
+            )
+            self._post.request(batch, final, None, now)
+            return
+        self.awaited.difference_update(range(batch.start, batch.stop))
+        if not self._window:
+            self._post.send(batch.peer, Refusal(f"the masked run has ended with no schedule for it: {result.message}"))
 
     def answered(self, peer: Peer, number: int, declining: list[str]) -> list[str]:
         """Returns those of its LCs that now turn out unable to follow their plans."""

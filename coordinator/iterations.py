@@ -3,27 +3,29 @@
 from collections.abc import Callable
 from enum import Enum, auto
 from math import nan
+from typing import Any
 
 import numpy as np
 
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Iteration
-from ..casefile.source import Array
-from ..protocol.codec import pack
+from ..casefile.result import Iteration, Result
+from ..protocol.codec import pack, unpack
 from ..protocol.messages import Choosing, Plan, Refusal, Turn, Window
 from .admm.course import Admm, Verdict
 from .admm.method import Question
-from .admm.state import norm
+from .admm.seed import Seed
+from .admm.state import Mask, norm
+from .delivery import Parcel
 from .logbook import Logbook
 from .membership import Membership
-from .outcome import Ending, Limit, total_cost
+from .outcome import Ending, Limit, decide, total_cost
 from .peer import Peer
 from .post import Batch, Post
 
 
-class _Pace(Enum):
+class Pace(Enum):
     IDLE = auto()
     """Before the first iteration, and after the last."""
     ASKING = auto()
@@ -43,7 +45,8 @@ class Iterations:
     ) -> None:
         self._window = window
         self._counted_from = logbook.history.iteration if window else 0
-        self.admm = Admm(grid)
+        self.admm = self.make_admm(grid)
+        self.sealed: list[bytes] | None = None
         self.costs: list[float | None] = [None] * len(grid.agents)
         self.why_lost: dict[int, str] = {}
         self._never_joined: set[int] = set()
@@ -53,7 +56,23 @@ class Iterations:
         self._away: dict[bytes, Peer] = {}
         self._batches: list[Batch] | None = None
         """None when someone has come or gone since they were made."""
-        self._pace = _Pace.IDLE
+        self._pace = Pace.IDLE
+
+    def make_admm(self, grid: Grid) -> Admm:
+        return Admm(grid)
+
+    @property
+    def lost(self) -> Mask:
+        return self.admm.lost
+
+    def resume(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+        self.admm.start_from(seed, lost, warm=warm)
+
+    def result(self, ending: Ending) -> Result:
+        return decide(self._grid, self.admm, ending, self.costs, self.why_lost)
+
+    def parcel(self) -> Parcel:
+        return Parcel.of(self.admm.state, self.admm.best_choices)
 
     def start(self, absent: set[int], now: float) -> None:
         self._never_joined = absent
@@ -62,7 +81,11 @@ class Iterations:
         self._begin(now)
         self._advance(now)
 
-    def accept(self, batch: Batch, question: Question, rows: Array, plan: Plan, now: float) -> None:
+    def read(self, turn: Turn, plan: Plan) -> Any:
+        """What `accept` takes. Raises Malformed."""
+        return unpack(plan.plans, len(turn.targets) // 8)
+
+    def accept(self, batch: Batch, question: Question, rows: Any, plan: Plan, now: float) -> None:
         self._turns.accept(batch.start, batch.stop, question, rows)
         places, answers = slice(batch.start, batch.stop), self.admm.answers
         if not self.admm.errand:
@@ -79,13 +102,13 @@ class Iterations:
         """A new process holds these names. It is still loading, and may have been given other files."""
         self._away[peer.address] = peer
         self.admm.note_restart(peer.places)
-        if self._pace is _Pace.ASKING:
+        if self._pace is Pace.ASKING:
             self._answered[peer.places] = False
 
     def take_in(self, peer: Peer, now: float) -> None:
         self._batches = None
         self._away.pop(peer.address, None)
-        if self._pace is _Pace.WAITING:
+        if self._pace is Pace.WAITING:
             self._begin(now)
             self._advance(now)
 
@@ -100,7 +123,7 @@ class Iterations:
         self._advance(now)
 
     def watch(self, now: float) -> None:
-        if self._pace is _Pace.WAITING and self._newly_lost(now):
+        if self._pace is Pace.WAITING and self._newly_lost(now):
             self._begin(now)
             self._advance(now)
 
@@ -110,7 +133,7 @@ class Iterations:
             ending = Verdict.OPTIMAL
             if self.admm.search and self.admm.search.best:
                 self.costs = self.admm.search.best.costs
-        self.ending, self._pace = ending, _Pace.IDLE
+        self.ending, self._pace = ending, Pace.IDLE
 
     def _begin(self, now: float) -> None:
         if self._batches is None:
@@ -122,14 +145,14 @@ class Iterations:
             self.admm.set_lost(found, False)
             self._logbook.event("back", self._grid.names(sorted(self._never_joined.intersection(found))), now)
             self._never_joined.difference_update(found)
-        self._pace = _Pace.ASKING
+        self._pace = Pace.ASKING
         self._answered, self._unanswered = self._present.copy(), 0
         self._unasked = self._batches[::-1]
         self._turns = self.admm.begin(self._present)
 
     def _newly_lost(self, now: float) -> list[int]:
         overdue = [peer for peer in self._away.values() if now - peer.owing_since >= self._grid.admm.outage_timeout]
-        return [place for peer in overdue for place in self._members.places_held_by(peer) if not self.admm.lost[place]]
+        return [place for peer in overdue for place in self._members.places_held_by(peer) if not self.lost[place]]
 
     def _count_as_lost(self, places: list[int], now: float) -> None:
         if not places:
@@ -150,7 +173,7 @@ class Iterations:
         fault = peer.fault if peer else ""
         if place in self._never_joined:
             return fault or f"did not join within {settings.join_timeout:g} s"
-        fate = "held at the last plan" if settings.on_outage == "hold" else "switched off"
+        fate = "held at the last plan" if settings.on_outage == "hold" and not settings.masked else "switched off"
         return f"{fault or f'fell silent for {settings.outage_timeout:g} s'} ({fate})"
 
     def _skip(self, batch: Batch) -> None:
@@ -159,7 +182,7 @@ class Iterations:
 
     def _advance(self, now: float) -> None:
         """Give the turns that are due, and end each iteration that is complete."""
-        while self._pace is _Pace.ASKING:
+        while self._pace is Pace.ASKING:
             turns = self._turns
             while self._unasked and not (self._unanswered and turns.sequential):
                 batch = self._unasked.pop()
@@ -211,6 +234,6 @@ class Iterations:
         else:
             self._on_iteration(now)
             if verdict is Verdict.WAIT and self._batches is not None:
-                self._pace = _Pace.WAITING
+                self._pace = Pace.WAITING
             else:
                 self._begin(now)

@@ -186,8 +186,8 @@ class LiveCoordinator(RollingCoordinator):
             "price": result.price,
             "reserve_price": result.reserve_price,
             "fixed_load": result.fixed_load,
-            "supply": power.clip(min=0).sum(axis=0).tolist(),
-            "consumption": (-power).clip(min=0).sum(axis=0).tolist(),
+            **({"supply": power.clip(min=0).sum(axis=0).tolist()} if result.power else {}),
+            **({"consumption": (-power).clip(min=0).sum(axis=0).tolist()} if result.power else {}),
             "unserved": result.unserved,
             "imbalance": result.imbalance,
         }

@@ -64,9 +64,9 @@ class Logbook:
             peer.counts = LinkCounts()
         return history
 
-    def write_into(self, result: Result, peers: Iterable[Peer], now: float) -> None:
+    def write_into(self, result: Result, roster: Iterable[str], peers: Iterable[Peer], now: float) -> None:
         history = self.collect(peers, now)
         result.iterations, result.seconds = history.iteration, history.seconds
-        result.links = {name: history.links.get(name, LinkCounts()) for name in result.power}
+        result.links = {name: history.links.get(name, LinkCounts()) for name in roster}
         result.traffic, result.dropped_messages = history.traffic, history.dropped_messages
         result.trace, result.events = history.trace, history.events

@@ -41,6 +41,8 @@ class Membership:
     ) -> None:
         self._grid, self._post, self._logbook, self._on_replaced = grid, post, logbook, on_replaced
         self._greeting = greeting
+        self.has_changed = True
+        """Whether a process has joined since this was last cleared."""
         self._places = {name: place for place, name in enumerate(grid.agents)}
         self.peers: dict[bytes, Peer] = {}
         self.holders: list[Peer | None] = [None] * len(grid.agents)
@@ -56,13 +58,17 @@ class Membership:
             return None
         peer = self.peers.get(address) or self._admit(address, hello.names, key_name, now)
         if peer is not None:
-            self._post.send(
-                peer,
-                Welcome(
-                    VERSION, horizon, peer.ready or hello.horizon == horizon, self._grid.units if rolling else None
-                ),
-            )
+            masked, units = self._grid.admm.masked, self._grid.units if rolling else None
+            peer.nonce = peer.nonce or hello.nonce or b""
+            self._post.send(peer, Welcome(VERSION, horizon, peer.ready or self.is_loaded(hello), units, masked))
         return peer
+
+    def is_loaded(self, hello: Hello) -> bool:
+        return hello.horizon == self._greeting.horizon and bool(hello.nonce) == self._grid.admm.masked
+
+    def nonce_of(self, name: str) -> bytes:
+        peer = self.holders[self._places[name]]
+        return peer.nonce if peer else b""
 
     def _admit(self, address: bytes, names: list[str], key_name: str | None, now: float) -> Peer | None:
         reason = self._refused.get(address) or self._objection(names, key_name)
@@ -76,6 +82,7 @@ class Membership:
         if any(not holder.silent for holder in holders) and not self._holders_are_gone(address, names, holders, now):
             return None
         self.claims.pop(address, None)
+        self.has_changed = True
         peer = self.peers[address] = Peer(address, names, places, now)
         restarted = [name for name, place in zip(names, places, strict=True) if self.holders[place]]
         for place in places:

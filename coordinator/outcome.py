@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..casefile.choices import LEAST_MASKED_SET
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.result import Result, Status
@@ -12,6 +13,7 @@ from ..casefile.shortfall import describe_gap, describe_shortfall, describe_unse
 from .admm.course import Admm, Verdict
 from .admm.feasibility import FeasibilityCheck
 from .admm.search import proves_optimal
+from .admm.state import Mask
 
 
 class Limit(NamedTuple):
@@ -33,7 +35,7 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], wh
     state, layout = admm.state, admm.state.layout
     if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
         # The closest schedule there is. It has no price.
-        state.plans, state.rho = check.plans, check.rho
+        state.plans, state.rho, state.hidden = check.plans, check.rho, check.hidden
         state.marginals, state.price = check.marginals, np.zeros(layout.width)
         costs = [None] * len(costs)
     state.measure_plans()
@@ -48,7 +50,7 @@ def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], wh
     if lost:
         if status in ("optimal", "feasible", "balanced"):
             status, message = "degraded", "the best schedule that the remaining LCs can reach"
-        message += "; " + _explain_losses(grid, admm, why_lost)
+        message += "; " + explain_losses(grid, admm.lost, why_lost)
     offers = layout.reserve(state.plans[:-1])
     return Result(
         status=status,
@@ -92,6 +94,10 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
         )
     if ending is Verdict.INFEASIBLE:
         return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
+    if ending is Verdict.TOO_FEW:
+        return "not_converged", f"fewer than {LEAST_MASKED_SET} LCs are left, so a masked sum would expose them"
+    if ending is Verdict.UNMATCHED:
+        return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
     if ending is Verdict.NONE_FOUND:
         cause = "no choices of on and off were found that balance the grid, though there may be some"
         return "not_converged", f"{cause}; raise admm.effort, or set lost_load_price"
@@ -106,8 +112,8 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
     return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"
 
 
-def _explain_losses(grid: Grid, admm: Admm, why_lost: Mapping[int, str]) -> str:
+def explain_losses(grid: Grid, lost: Mask, why_lost: Mapping[int, str]) -> str:
     by_cause: dict[str, list[str]] = {}
-    for place in np.flatnonzero(admm.lost).tolist():
+    for place in np.flatnonzero(lost).tolist():
         by_cause.setdefault(why_lost.get(place, "had been lost before the restart"), []).append(grid.agents[place])
     return "; ".join(f"{listing(names)} {cause}" for cause, names in by_cause.items())

@@ -22,6 +22,7 @@ class Peer:
         """It has loaded its devices for this horizon."""
         self.ties: Ties | None = None
         """Set once it has said that it holds a store, and so takes a tie-break."""
+        self.nonce = b""
         self.takes_choosing = False
         """Set once it has shown that it knows of either-or decisions, whether or not it has any."""
         self.silent = False

@@ -47,7 +47,7 @@ class Post:
     def __init__(self, first_number: int, outage_timeout: float, logbook: Logbook) -> None:
         self.outbox: list[tuple[bytes, bytes]] = []
         self.open: dict[int, Request] = {}
-        self._number = first_number
+        self._number, self.latest_time = first_number, 0.0
         self._probes: dict[int, tuple[Request, float]] = {}
         self._deadlines: list[tuple[float, int]] = []
         self._longest_interval = outage_timeout / _TRIES_BEFORE_OUTAGE

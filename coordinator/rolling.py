@@ -18,8 +18,8 @@ from ..protocol.rows import RowLayout
 from .admm.seed import Seed
 from .conversation import Conversation, Phase
 from .delivery import Delivery, Parcel
-from .iterations import Iterations
 from .logbook import History, Logbook
+from .masked import iterations_for
 from .membership import Greeting
 
 _SURCHARGE_SHARE = 2e-3
@@ -42,6 +42,7 @@ class Decision(Struct, frozen=True):
     price_scale: float
     iterations: int
     choices: list[bytes] | None = None
+    sealed: list[bytes] | None = None
 
 
 def _moved_on(choices: bytes, slots: int, steps: int) -> bytes:
@@ -92,7 +93,9 @@ class RollingCoordinator(Conversation):
         self._window, self.grid = window, self._grid_at(window.step)
         grid, why_lost, last = self.grid, self._iterations.why_lost, self._last
         self._time_limit_at = now + grid.admm.time_limit
-        self._iterations = Iterations(grid, self._post, self._members, self._logbook, self._iteration_ended, window)
+        self._iterations = iterations_for(grid)(
+            grid, self._post, self._members, self._logbook, self._iteration_ended, window
+        )
         self._iterations.why_lost = why_lost
         if last and last.choices and not self._cold:
             self.admm.held = [
@@ -101,7 +104,7 @@ class RollingCoordinator(Conversation):
             self.admm.search_sweeps = round(_WARM_EFFORT * self.admm.search_sweeps)
         lost = np.array([last is not None and name in last.result.lost_agents for name in grid.agents])
         if last:
-            self.admm.start_from(self._seed(last), lost, warm=not self._cold and last.price_scale > 0)
+            self._iterations.resume(self._seed(last), lost, warm=not self._cold and last.price_scale > 0)
         self._iterations.start({place for place in self._missing if not (lost[place] or self._is_here(place))}, now)
         self._missing = set()
 
@@ -134,11 +137,21 @@ class RollingCoordinator(Conversation):
             # The size of prices was not known before, so ties are still to be broken.
             self._plan(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
-        parcel = Parcel.of(state, self.admm.best_choices)
+        parcel = self._iterations.parcel()
         brief = replace(result, power={}, reserve={}, cost={}, on={})
         plans, targets, has_reserve = pack(parcel.plans), pack(parcel.targets), state.layout.has_reserve
         decision = Decision(
-            self._window, brief, has_reserve, plans, targets, parcel.rho, pack(price), scale, iterations, parcel.choices
+            self._window,
+            brief,
+            has_reserve,
+            plans,
+            targets,
+            parcel.rho,
+            pack(price),
+            scale,
+            iterations,
+            parcel.choices,
+            parcel.sealed,
         )
         warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.exit_code != 0)]
         first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
@@ -151,7 +164,11 @@ class RollingCoordinator(Conversation):
     def _hand_out(self, decision: Decision, now: float) -> None:
         self._forget_requests()
         parcel = Parcel(
-            self._rows(decision, decision.plans), self._rows(decision, decision.targets), decision.rho, decision.choices
+            self._rows(decision, decision.plans),
+            self._rows(decision, decision.targets),
+            decision.rho,
+            decision.choices,
+            decision.sealed,
         )
         awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
         layout = RowLayout(self._origin.slots, decision.has_reserve)

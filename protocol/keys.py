@@ -14,7 +14,7 @@ from ..casefile.files import make_folder, read_toml, write_whole
 from ..casefile.names import COORDINATOR
 
 KEY_FORMAT = 1
-SECRET_FILE, PEERS_FILE = "secret.toml", "peers.toml"
+SECRET_FILE, PEERS_FILE, ROSTER_FILE = "secret.toml", "peers.toml", "roster.toml"
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 
 
@@ -53,6 +53,9 @@ def make_keys(roster: Sequence[str], out: Path) -> list[str]:
     for name in public:
         peers = {peer: public[peer] for peer in (roster if name == COORDINATOR else [COORDINATOR])}
         write_whole(out / name / PEERS_FILE, tomli_w.dumps({"format": KEY_FORMAT, "public_keys": peers}))
+    roster_text = tomli_w.dumps({"format": KEY_FORMAT, "public_keys": {name: public[name] for name in roster}})
+    for name in roster:
+        write_whole(out / name / ROSTER_FILE, roster_text)
     return made
 
 
@@ -70,6 +73,14 @@ def load_keys(folder: Path, name: str, peers: Sequence[str]) -> Keys:
     if len(set(keys.values())) < len(keys):
         raise CaseError.at(path, "public_keys", "two names share a key, so one could answer for the other")
     return Keys(folder, secret, public, keys)
+
+
+def load_roster(folder: Path, name: str) -> dict[str, bytes]:
+    """The public keys of the LCs with which this one may share masks."""
+    path = (folder / name if (folder / name / SECRET_FILE).exists() else folder) / ROSTER_FILE
+    if not path.exists():
+        raise CaseError.at(path, "", "no such file, and masking needs it; run `microdispatch keys` again")
+    return {other: key.encode() for other, key in convert(_read_versioned(path), _PeersFile, path).public_keys.items()}
 
 
 def _read_versioned(path: Path) -> dict[str, object]:

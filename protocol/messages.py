@@ -62,6 +62,36 @@ class Choosing(Struct, frozen=True, forbid_unknown_fields=True, array_like=True)
     nudges: list[Number]
 
 
+class Circle(Struct, frozen=True, forbid_unknown_fields=True):
+    """Who adds up the sums of one epoch. `nonces` are those of the receivers' neighbours.
+
+    `is_fresh` says that an LC has come, gone or been restarted since the epoch before.
+    """
+
+    members: Names
+    nonces: dict[str, bytes]
+    is_fresh: bool
+
+
+class Command(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A round of the masked schedule. `targets` then holds one row for all names, and for `advance` a second."""
+
+    action: Literal["census", "advance", "respond", "seal"]
+    epoch: Number
+    round: Number
+    scale: Rho = 1.0
+    """A typical power, in units of which the terms are sent."""
+    source: Number | None = None
+    """The round whose plan it goes on from, if not the latest."""
+    keep: list[Number] = []
+    place: Annotated[int, Meta(ge=0)] = 0
+    mix: bytes = b""
+    weights: bytes = b""
+    price_scales: tuple[Rho, Rho] = (1.0, 1.0)
+    nudge_chance: Finite = 0.0
+    circle: Circle | None = None
+
+
 class Hello(_Message, frozen=True):
     """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
 
@@ -69,6 +99,8 @@ class Hello(_Message, frozen=True):
     names: Names
     horizon: Horizon | None
     rolling: bool = False
+    nonce: Annotated[bytes, Meta(max_length=32)] | None = None
+    """Only once a Welcome has said that the run is masked. It is new with each process."""
 
 
 class Welcome(_Message, frozen=True):
@@ -76,6 +108,7 @@ class Welcome(_Message, frozen=True):
     horizon: Horizon
     ready: bool
     units: Units | None = None
+    masked: bool = False
 
 
 class Refusal(_Message, frozen=True):
@@ -95,6 +128,7 @@ class Turn(_Message, frozen=True):
     tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
     window: Window | None = None
     choosing: Choosing | None = None
+    command: Command | None = None
 
 
 class Plan(_Message, frozen=True):
@@ -143,6 +177,8 @@ class Final(_Message, frozen=True):
     rho: Rho
     window: Window | None = None
     choices: list[bytes] | None = None
+    sealed: list[bytes] | None = None
+    """In a masked run, in place of the plans, targets and choices: what each LC has sealed of its own."""
 
 
 class Goodbye(_Message, frozen=True):

@@ -53,6 +53,7 @@ class Job(Struct, frozen=True):
     faults: FaultPlan
     turn_timeout: float
     span: Span | Service | None
+    mask_keys: str | None
 
 
 class Failure(Struct, frozen=True, tag=True):

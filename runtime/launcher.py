@@ -64,11 +64,20 @@ def launch(
             faults,
             case.settings.turn_timeout,
             span,
+            _mask_keys(case, Path(scratch)) if case.settings.masked and not keys else None,
         )
         warnings = _supervise(job, observer, on_step)
         result = load_result(scratch)
     result.add_warnings(warnings)
     return result
+
+
+def _mask_keys(case: Case, scratch: Path) -> str:
+    """On one machine, the LCs learn each other's public keys from the launcher, and so not from the coordinator."""
+    from ..protocol.keys import make_keys
+
+    make_keys(case.names, scratch / "keys")
+    return str(scratch / "keys")
 
 
 def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> dict[str, list[str]]:

@@ -96,6 +96,7 @@ def be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Con
         turn_timeout=job.turn_timeout,
         on_schedule=keep,
         make_controller=make_controller,
+        mask_keys=Path(job.mask_keys) if job.mask_keys else None,
     )
 
 

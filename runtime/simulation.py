@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 from math import inf
 
 import msgspec
@@ -19,6 +20,7 @@ from ..coordinator.coordinator import Coordinator
 from ..protocol.faults import FaultPlan, FaultTimeline, Kill
 from ..protocol.faulty_hub import with_faults
 from ..protocol.hub import Hub
+from ..protocol.masked.keyring import Keyring, make_keyrings
 from .case import Case
 from .job import Span
 from .options import share_out
@@ -67,6 +69,7 @@ class Simulation:
         self._timeline = FaultTimeline(faults, self.now)
         self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order, self._activity = itertools.count(), Activity()
+        self._nonces = itertools.count()
         self._by_address: dict[bytes, _Process] = {}
         self._checkpoint: bytes | None = None
         self._hub: Hub | None = None
@@ -107,6 +110,13 @@ class Simulation:
         self.coordinator.result.virtual_clock = True
         return self.coordinator.result
 
+    @cached_property
+    def _keyrings(self) -> dict[str, Keyring]:
+        return make_keyrings(self._case.names, self._timeline.plan.seed)
+
+    def _keyring_of(self, name: str) -> Keyring:
+        return self._keyrings[name]
+
     def _later(self, delay: float, action: Callable[..., None], *arguments: object) -> None:
         heapq.heappush(self._events, (self.now + delay, next(self._order), action, arguments))
 
@@ -138,7 +148,13 @@ class Simulation:
         if process.controller:
             return
         process.controller = controller_for(self._span)(
-            process.files, self.now, solver=self._solver, on_schedule=self._on_schedule, activity=self._activity
+            process.files,
+            self.now,
+            solver=self._solver,
+            on_schedule=self._on_schedule,
+            activity=self._activity,
+            keyring_of=self._keyring_of,
+            nonce=str(next(self._nonces)).encode(),
         )
         process.address, process.timer_at = str(next(self._order)).encode(), inf
         self._by_address[process.address] = process

@@ -198,6 +198,8 @@ def main() -> None:
         importlib.import_module("..agents.steps.model_step", __package__)
     if isinstance(job.span, Service):
         importlib.import_module(".operating", __package__)
+    if job.mask_keys:
+        importlib.import_module("..agents.masked_link", __package__)
     raise_open_file_limit()
     # Collecting garbage in a child would touch, and so copy, the pages that the children share.
     gc.freeze()

@@ -14,7 +14,7 @@ from ...protocol.messages import Ties
 from . import rho
 from .feasibility import FeasibilityCheck, Finding
 from .gauss_seidel import GaussSeidel
-from .method import Method, Turns
+from .method import Method, MethodMaker, Turns
 from .parallel import Parallel
 from .progress import STALL_ITERATIONS, Progress
 from .search import SWEEPS_AT_FULL_EFFORT, Answers, Orders, Search
@@ -56,6 +56,10 @@ class Verdict(Enum):
     BALANCED = auto()
     INFEASIBLE = auto()
     DIVERGED = auto()
+    TOO_FEW = auto()
+    """Too few LCs are left for a masked sum to hide any."""
+    UNMATCHED = auto()
+    """The masks have not cancelled."""
     NONE_FOUND = auto()
     """The search has found no choices that balance, though there may be some."""
 
@@ -69,13 +73,15 @@ class _Silence:
 
 
 class Admm:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, masked: MethodMaker | None = None) -> None:
+        """A `masked` method takes the place of both schedules. The grid then has one LC, which is the sum of all."""
+        self._masked = masked
         self.settings = grid.admm
         self.state = State(grid)
         self.known = np.zeros(self.state.count, dtype=bool)
         """Whose marginal costs are at hand."""
         self.lost = np.zeros(self.state.count, dtype=bool)
-        self.schedule: Schedule = grid.admm.schedule
+        self.schedule: Schedule = "parallel" if masked else grid.admm.schedule
         self.ties: Ties | None = None
         self.errors = Errors(inf, inf, inf)
         self._silence: _Silence | None = None
@@ -122,7 +128,9 @@ class Admm:
     def _start_method(self) -> None:
         # The fallback's proof needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
-        self._method: Method = _METHODS[self.schedule](self.state, tunes_rho=self.settings.rho is None, step=step)
+        self._method: Method = (self._masked or _METHODS[self.schedule])(
+            self.state, tunes_rho=self.settings.rho is None, step=step
+        )
         self._method.warm_up.is_over = self._is_warm
 
     def set_lost(self, places: list[int], lost: bool) -> None:
@@ -242,7 +250,14 @@ class Admm:
     def _start_search(self) -> Verdict:
         self.stage, hours = Stage.SEARCHING, self._slot_hours
         self.search = Search(
-            self.state, self.answers, self.lost, self.search_sweeps, self.settings.seed, hours, self.held
+            self.state,
+            self.answers,
+            self.lost,
+            self.search_sweeps,
+            self.settings.seed,
+            hours,
+            self.held,
+            self._masked or GaussSeidel,
         )
         return Verdict.GO_ON
 
@@ -270,12 +285,15 @@ class Admm:
         if self.stage is Stage.CONFIRMING or not is_worth_tidying(self.state, self.ties):
             return Verdict.OPTIMAL
         self.stage = Stage.TIDYING
-        self._tidying = Tidying(self.state, partial(_METHODS[self.schedule], tunes_rho=True, step=None))
+        self._tidying = Tidying(
+            self.state, partial((self._masked or _METHODS[self.schedule]), tunes_rho=True, step=None)
+        )
         return Verdict.GO_ON
 
     def _end_tidying(self, answered: Mask) -> Verdict:
         if self._tidying.end(answered):
             self.state.plans[:], self.known[:], self._finding = self._tidying.plans, False, Finding.FEASIBLE
+            self.state.hidden = self._tidying.hidden
             self._start_dispatch(Stage.CONFIRMING)
         return Verdict.GO_ON
 
@@ -305,7 +323,7 @@ class Admm:
         if doubtful and self._finding is not Finding.FEASIBLE and self._check_in <= 0:
             self.stage = Stage.CHECKING
             if self._finding is Finding.UNASKED:
-                self._check = FeasibilityCheck(self.state)
+                self._check = FeasibilityCheck(self.state, self._masked or GaussSeidel)
         return Verdict.GO_ON
 
     def _end_check(self, answered: Mask) -> Verdict:

@@ -9,7 +9,8 @@ from enum import Enum, auto
 import numpy as np
 
 from ...casefile.source import Array
-from .gauss_seidel import GaussSeidel, Sweep
+from .gauss_seidel import Sweep
+from .method import MethodMaker, Turns
 from .rho import cost_blind
 from .state import IMBALANCE_TOLERANCE, Mask, State, peak
 
@@ -48,7 +49,11 @@ class _SlackState(State):
         self.set_price(steepness * missing)
         self.rho = self.natural_rho
 
-    def own_turn(self, target: Array, rho: float) -> Array:
+    @property
+    def own_block_gives_power(self) -> bool:
+        return True
+
+    def own_turn(self, target: Array, rho: float | Array) -> Array:
         self.without_slack = plan = super().own_turn(target, np.inf)
         return plan + (target - plan) * (rho / (rho + self._steepness))
 
@@ -58,20 +63,22 @@ class FeasibilityCheck:
 
     name = "feasibility"
 
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, state: State, make_method: MethodMaker) -> None:
+        """A masked run has no sweeps, and so only the priced pass."""
+        self._state, self._make_method, self.hidden = state, make_method, state.hidden
         self.plans = state.plans.copy()
         self.rho = cost_blind(state.rho, state.natural_rho)
-        self._enter(_Pass.PLAIN)
+        self._enter(_Pass.PRICED if state.hidden else _Pass.PLAIN)
 
     def _enter(self, next_pass: _Pass) -> None:
         self._pass, self._sweeps = next_pass, 0
         self._reserve_rho = self.rho * _RESERVE_WEIGHT if next_pass is _Pass.DEMAND_FIRST else self.rho
         if next_pass is _Pass.PRICED:
             self._slack = _SlackState(self._state, self.plans, self.rho)
-            self._method = GaussSeidel(self._slack, tunes_rho=True, step=None)
+            self._slack.hidden = self.hidden
+            self._method = self._make_method(self._slack, tunes_rho=True, step=None)
 
-    def begin(self, present: Mask) -> Sweep:
+    def begin(self, present: Mask) -> Turns:
         if self._pass is _Pass.PRICED:
             return self._method.begin(present)
         no_price = np.zeros(self._state.layout.width)
@@ -90,11 +97,13 @@ class FeasibilityCheck:
             return Finding.INFEASIBLE if is_least or peak(energy) <= tolerance or self._sweeps >= _MOST_SWEEPS else None
         if peak(self.imbalance()) <= tolerance:
             return Finding.FEASIBLE
-        if is_least and (reserve is None or peak(reserve) <= tolerance):
+        if is_least and (self.hidden or reserve is None or peak(reserve) <= tolerance):
             return Finding.INFEASIBLE
         if is_least:
             self._enter(_Pass.DEMAND_FIRST)
-        elif self._sweeps >= (_MOST_PLAIN_SWEEPS if self._pass is _Pass.PLAIN else _MOST_SWEEPS):
+        elif self._sweeps >= (
+            _MOST_PLAIN_SWEEPS if self._pass is _Pass.PLAIN else _MOST_SWEEPS * (1 + 3 * bool(self.hidden))
+        ):
             finding = None if self._pass is _Pass.PLAIN else Finding.UNCLEAR
             self._enter(_Pass.PRICED)
             return finding
@@ -115,7 +124,7 @@ class FeasibilityCheck:
         slack = self._slack
         self._method.end(answered)
         self.plans = np.vstack((slack.plans[:-1], slack.without_slack))
-        self.marginals = slack.marginals
+        self.marginals, self.hidden = slack.marginals, slack.hidden
         errors, worst = slack.errors(~answered), peak(self.imbalance())
         unknown = peak(slack.imbalance) / (_KNOWN * worst) if worst else 0.0
         disagreement = errors.price_gap / (_SETTLED * self.rho * worst) if worst else 0.0

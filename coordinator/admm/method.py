@@ -51,3 +51,7 @@ class Method(ABC):
     @abstractmethod
     def prepare(self, errors: Errors, answered: Mask) -> None:
         """Tune and accelerate, since another iteration follows."""
+
+
+class MethodMaker(Protocol):
+    def __call__(self, state: State, *, tunes_rho: bool, step: float | None) -> Method: ...

@@ -15,13 +15,13 @@ from .method import Method, Question
 from .rho import WarmUp, rebalanced
 from .state import Errors, Mask, State
 
-_RHO_MULTIPLE = 0.5
+RHO_MULTIPLE = 0.5
 _MEMORY = 10
-_WARM_UP = 15
-_TUNING_PERIOD = 25
-_LAST_TUNED_ROUND = 1500
-_SHARE_KEPT, _SHARE_BY_SIZE = 0.3, 0.05
-_SURPLUS_SHARE = 0.3
+WARM_UP = 15
+TUNING_PERIOD = 25
+LAST_TUNED_ROUND = 1500
+SHARE_KEPT, SHARE_BY_SIZE = 0.3, 0.05
+SURPLUS_SHARE = 0.3
 
 
 class Parallel(Method):
@@ -31,7 +31,7 @@ class Parallel(Method):
     def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
-        self.warm_up, self._rounds = WarmUp(_RHO_MULTIPLE, _WARM_UP), 0
+        self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, WARM_UP), 0
         self._anderson = Anderson(_MEMORY, state.plans.size)
         # These have a row per block and a column per commodity.
         self._sizes = np.abs(state.layout.by_commodity(state.plans)).max(axis=2)
@@ -42,7 +42,7 @@ class Parallel(Method):
 
     def _shares_by_size(self) -> Array:
         shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
-        shares[-1] = _SURPLUS_SHARE * shares[:-1].sum(axis=0)
+        shares[-1] = SURPLUS_SHARE * shares[:-1].sum(axis=0)
         if self.state.lost_load_price is None:
             shares[-1, 0] = 0
         return shares / shares.sum(axis=0)
@@ -98,7 +98,7 @@ class Parallel(Method):
             self._shares, self._present = self._shares_by_size(), None
             return
         self._activity += np.linalg.norm(state.layout.by_commodity(state.plans - self._earlier_plans), axis=2)
-        if self._rounds % _TUNING_PERIOD == 0 and self._rounds <= _LAST_TUNED_ROUND:
+        if self._rounds % TUNING_PERIOD == 0 and self._rounds <= LAST_TUNED_ROUND:
             self._retune(errors)
         elif self._present is not None:
             point, image = (self._targets * self._metric).ravel(), (self._plain_targets() * self._metric).ravel()
@@ -106,8 +106,8 @@ class Parallel(Method):
 
     def _retune(self, errors: Errors) -> None:
         by_activity = self._activity / np.maximum(self._activity.sum(axis=0), 1e-300)
-        wanted = (1 - _SHARE_BY_SIZE) * by_activity + _SHARE_BY_SIZE * self._shares_by_size()
-        self._shares = _SHARE_KEPT * self._shares + (1 - _SHARE_KEPT) * wanted / wanted.sum(axis=0)
+        wanted = (1 - SHARE_BY_SIZE) * by_activity + SHARE_BY_SIZE * self._shares_by_size()
+        self._shares = SHARE_KEPT * self._shares + (1 - SHARE_KEPT) * wanted / wanted.sum(axis=0)
         self._activity[:] = 0
         if self.tunes_rho:
             self.state.rho = rebalanced(self.state.rho, errors, self._tuned_at)

@@ -15,8 +15,7 @@ from ...casefile.source import Array
 from ...protocol.messages import Mode
 from . import rho
 from .bound import Ascent, Asking, Priced, Responses
-from .gauss_seidel import GaussSeidel
-from .method import Turns
+from .method import MethodMaker, Turns
 from .state import Mask, State
 
 SWEEPS_AT_FULL_EFFORT = 2000
@@ -89,10 +88,12 @@ class Search:
         seed: int,
         slot_hours: float,
         held: list[bytes] | None,
+        make_method: MethodMaker,
     ) -> None:
         """`held` are choices to try first."""
         self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
+        self._make_method = make_method
         self._random = random.Random(seed)
         self._switching = [place for place, choices in enumerate(answers.choices) if choices and not lost[place]]
         answers.switching = max(answers.switching, len(self._switching))
@@ -153,7 +154,7 @@ class Search:
             self._dive_length, self._patience = 1 + int(_NUDGED_DIVE[0] * draw() ** 2), _NUDGED_DIVE[1]
             for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE)):
                 nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
-        self._method = GaussSeidel(self._state, tunes_rho=False, step=None)
+        self._method = self._make_method(self._state, tunes_rho=False, step=None)
         self._still, self._chosen = 0, choices
         self._enter(_Step.DIVING, "choose", choices, nudges)
 
@@ -176,7 +177,7 @@ class Search:
         self._seen.add(hash(tuple(choices)))
         state = self._state
         state.rho = rho.for_pricing(self._relaxed.natural_rho)
-        self._method = GaussSeidel(state, tunes_rho=True, step=None)
+        self._method = self._make_method(state, tunes_rho=True, step=None)
         self._method.warm_up.is_over = True
         self._imbalances: list[float] = []
         self._enter(_Step.PRICING, "hold", choices)

@@ -1,6 +1,7 @@
 """What the coordinator knows of the dispatch, and how far that is from optimal."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,21 @@ class Mark(NamedTuple):
     rho: float
 
 
+@dataclass(frozen=True, eq=False)
+class Hidden:
+    """What stands for the LCs' own rows in a masked run. They keep those of `round` for as long as this is alive."""
+
+    round: int
+    sizes: Array
+    weight: Array
+    flow: float
+    gap: float
+    """Their largest, in tolerances."""
+
+    def __deepcopy__(self, memo: object) -> "Hidden":
+        return self
+
+
 class State:
     """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
 
@@ -56,16 +72,22 @@ class State:
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._greatest_flow = 0.0
+        self.hidden: Hidden | None = None
+        """In a masked run, the one LC is the sum of them all."""
         self.earlier_price_scale = 0.0
         """In rolling dispatch, that of earlier windows, which still counts in one where energy is free."""
         self.measure_plans()
         self.set_price(np.zeros(self.layout.width))
         self.rho = grid.admm.rho or rho.first(self.power_scale)
 
-    def own_turn(self, target: Array, rho: float) -> Array:
+    @property
+    def own_block_gives_power(self) -> bool:
+        return self.lost_load_price is not None
+
+    def own_turn(self, target: Array, rho: float | Array) -> Array:
         """The turn of the coordinator's own block."""
         plan, power, price = np.minimum(target, 0), self.layout.power, self.lost_load_price
-        power(plan)[:] = 0 if price is None else np.minimum(np.maximum(power(target) - price / rho, 0), self._sheddable)
+        power(plan)[:] = 0 if price is None else np.minimum(np.maximum(power(target - price / rho), 0), self._sheddable)
         return plan
 
     @property
@@ -89,7 +111,8 @@ class State:
     def measure_plans(self) -> None:
         """Call after the plans have changed."""
         self.imbalance: Array = self.plans.sum(axis=0) - self.demand
-        self._flow = float(np.abs(self.layout.power(self.plans)).sum()) / (2 * self.layout.slots)
+        traded = float(np.abs(self.layout.power(self.plans)).sum()) if self.hidden is None else self.hidden.flow
+        self._flow = traded / (2 * self.layout.slots)
         self._greatest_flow = max(self._greatest_flow, self._flow)
         # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
         if self._mean_demand:
@@ -111,11 +134,15 @@ class State:
     @property
     def turnover(self) -> float:
         """What the LCs' trade is worth, in money an hour summed over the slots."""
+        if self.hidden:
+            return self.price_scale * self.hidden.flow / 2
         return float(np.abs(self.price) @ np.abs(self.plans).sum(axis=0)) / 2
 
     @property
     def disagreement(self) -> float:
         """Likewise, about what they could still gain by moving to where their marginal costs agree."""
+        if self.hidden:
+            return self.hidden.gap * PRICE_TOLERANCE * self.turnover / 5
         return float(np.abs(self.marginals - self.price).mean(axis=0) @ np.abs(self.plans).sum(axis=0))
 
     def errors(self, ignored: Mask) -> Errors:
@@ -128,6 +155,9 @@ class State:
         size, scale, floor = np.abs(self.price), self.price_scale, self.typical_price
         gap = peak(gaps)
         relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
+        if self.hidden:
+            theirs = self.hidden.gap * PRICE_TOLERANCE
+            gap, relative_gap = max(gap, theirs * scale), max(relative_gap, theirs)
         imbalance = peak(self.imbalance) / self.power_scale
         return Errors(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
 

@@ -13,7 +13,7 @@ from ...casefile.source import Array
 from ...protocol.messages import Ties
 from .method import Method, Turns
 from .rho import for_ties
-from .state import Errors, Mask, State
+from .state import Errors, Hidden, Mask, State
 
 # As a share of a typical price; and how closely, as a share of the tie-break, marginal costs must then agree.
 _TIE_BREAK_SHARE, _PRICE_SHARE = 1e-3, 0.1
@@ -57,6 +57,10 @@ class Tidying:
     @property
     def plans(self) -> Array:
         return self._state.plans
+
+    @property
+    def hidden(self) -> Hidden | None:
+        return self._state.hidden
 
     def imbalance(self) -> Array:
         return self._state.imbalance

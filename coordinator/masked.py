@@ -1,0 +1,274 @@
+"""The rounds of a masked run. A sum needs every term, so no one is gone around: all wait, or a new epoch begins."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from ..casefile.choices import LEAST_MASKED_SET
+from ..casefile.errors import listing
+from ..casefile.grid import Grid
+from ..casefile.result import Result
+from ..protocol.codec import Malformed, pack
+from ..protocol.masked.ring import ring_of
+from ..protocol.masked.terms import Format, Sums
+from ..protocol.messages import Choosing, Circle, Command, Plan, Refusal, Turn, Window
+from .admm.course import Admm, Verdict
+from .admm.masked import Crowd, MaskedParallel
+from .admm.method import Question
+from .admm.seed import Seed
+from .admm.state import Hidden, Mask
+from .delivery import Parcel
+from .iterations import Iterations, Pace
+from .logbook import Logbook
+from .membership import Membership
+from .outcome import Ending, Limit, decide, explain_losses
+from .peer import Peer
+from .post import Batch, Post
+
+_EVERYONE = np.ones(1, bool)
+_NUDGED_AT_ONCE = 1.5
+
+
+def summed(grid: Grid) -> Grid:
+    return dataclasses.replace(grid, agents=("all",))
+
+
+class MaskedIterations(Iterations):
+    def __init__(
+        self,
+        grid: Grid,
+        post: Post,
+        members: Membership,
+        logbook: Logbook,
+        on_iteration: Callable[[float], None],
+        window: Window | None = None,
+    ) -> None:
+        self._crowd = Crowd()
+        super().__init__(grid, post, members, logbook, on_iteration, window)
+        self.costs = [None]
+        self._lost, self._format = np.zeros(len(grid.agents), bool), Format(self.admm.state.layout)
+        self._command: Command | None = None
+        """The round that is under way. None between epochs."""
+        self._is_fresh = True
+        self._decided: Result | None = None
+        self._ending: Ending = Verdict.GO_ON
+        self._switching = 1.0
+
+    def make_admm(self, grid: Grid) -> Admm:
+        return Admm(summed(grid), partial(MaskedParallel, self._crowd))
+
+    @property
+    def lost(self) -> Mask:
+        return self._lost
+
+    def resume(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+        self.admm.start_from(seed, ~_EVERYONE, warm=warm)
+        self._lost[:], self._is_fresh = lost, not warm or self._members.has_changed
+
+    def expect(self, peer: Peer) -> None:
+        self._away[peer.address] = peer
+        self._give_up_epoch()
+
+    def take_in(self, peer: Peer, now: float) -> None:
+        if self._lost[peer.places].any():
+            self._give_up_epoch()
+        super().take_in(peer, now)
+
+    def go_on_without(self, peer: Peer, now: float) -> None:
+        self._away[peer.address] = peer
+
+    def watch(self, now: float) -> None:
+        if self._pace is not Pace.IDLE and self._newly_lost(now):
+            self._give_up_epoch()
+            self._begin(now)
+
+    def _give_up_epoch(self) -> None:
+        """Answers that are still to come show only that their senders are alive. No one ever takes their masks off."""
+        if self._pace is Pace.IDLE:
+            return
+        for request in self._post.open.values():
+            request.question = None
+        self._command, self._decided, self._is_fresh, self._pace = None, None, True, Pace.WAITING
+
+    def _count_as_lost(self, places: list[int], now: float) -> None:
+        if not places:
+            return
+        self._lost[places] = True
+        self.why_lost |= {place: self._cause_of_loss(place) for place in places}
+        for peer in {self._members.holders[place] for place in places}:
+            if peer and peer.fault:
+                self._post.send(peer, Refusal(f"it {peer.fault}"))
+        self._logbook.event("lost", self._grid.names(places), now)
+        self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+
+    def _advance(self, now: float) -> None:
+        """Each round is sent whole, as it begins."""
+
+    def _begin(self, now: float) -> None:
+        if self._command is None:
+            self._begin_epoch(now)
+            return
+        turns, orders = self.admm.begin(_EVERYONE), self.admm.orders
+        self._turns, question = turns, turns.ask(0, 1)
+        command = Command("respond", self._command.epoch, self._command.round + 1, self.admm.state.power_scale)
+        if isinstance(turns, MaskedParallel):
+            told = turns.advance
+            command = replace(
+                command,
+                action="advance",
+                scale=told.scale,
+                source=told.source,
+                keep=sorted(hidden.round for hidden in self._crowd.kept),
+                place=told.place,
+                mix=pack(told.mix),
+                weights=b"" if told.weights is None else pack(told.weights),
+                price_scales=told.price_scales,
+                nudge_chance=_NUDGED_AT_ONCE / self._switching if orders else 0.0,
+            )
+        self._send(command, question, now)
+
+    def _begin_epoch(self, now: float) -> None:
+        self._count_as_lost(self._newly_lost(now), now)
+        present = np.array([peer is not None and peer.present for peer in self._members.holders])
+        self._never_joined.difference_update(np.flatnonzero(present).tolist())
+        self._lost &= ~present
+        self._pace = Pace.WAITING
+        if not (present | self._lost).all():
+            return
+        if present.sum() < LEAST_MASKED_SET:
+            super().stop(Verdict.TOO_FEW)
+            return
+        self._asked, self._members.has_changed = self._members.batches(), False
+        for batch in self._asked:
+            self._post.forget(batch.peer)
+        self._crowd.count, self._crowd.speaking_to = int(present.sum()), None
+        self._crowd.kept.clear()
+        state, names = self.admm.state, self._grid.names(np.flatnonzero(present).tolist())
+        rho = state.rho * self._crowd.count
+        command = Command(
+            "census", self._post.new_number(), 0, state.power_scale, circle=Circle(names, {}, self._is_fresh)
+        )
+        state.hidden = None
+        self.admm.start_afresh()
+        self._send(command, Question(state.price / rho, [rho], [rho]), now)
+
+    def _send(self, command: Command, question: Question, now: float) -> None:
+        self._command, self._question, self._pace = command, question, Pace.ASKING
+        self._total, self._unanswered, targets = 0, len(self._asked), pack(question.targets)
+        orders, tie_break = self.admm.orders, self.admm.tie_break
+        choosing = Choosing(orders.mode, [], orders.nudges) if orders else None
+        for batch in self._asked:
+            own = replace(command, circle=self._circle_for(batch, command.circle)) if command.circle else command
+            number, rho = self._post.new_number(), question.rho
+            turn = Turn(number, now, batch.names, False, rho, rho, targets, tie_break, self._window, choosing, own)
+            self._post.request(batch, turn, question, now)
+
+    def _circle_for(self, batch: Batch, circle: Circle) -> Circle:
+        ring = ring_of(tuple(circle.members))
+        neighbours = sorted({other for name in batch.names for other in ring.neighbours(name)})
+        return replace(circle, nonces={other: self._members.nonce_of(other) for other in neighbours})
+
+    def read(self, turn: Turn, plan: Plan) -> Any:
+        if turn.command and turn.command.action == "seal":
+            try:
+                sealed = msgspec.msgpack.decode(plan.plans, type=list[bytes])
+            except msgspec.DecodeError:
+                sealed = []
+            if len(sealed) != len(turn.names):
+                raise Malformed("it must seal a schedule for each name")
+            return sealed
+        return int.from_bytes(plan.plans, "little")
+
+    def accept(self, batch: Batch, question: Question, rows: Any, plan: Plan, now: float) -> None:
+        command = self._command
+        assert command is not None
+        self._unanswered -= 1
+        if command.action == "seal":
+            self._sealing[batch.start : batch.stop] = rows
+            if not self._unanswered:
+                self.sealed, self.ending, self._pace = self._sealing, self._ending, Pace.IDLE
+            return
+        self._total += rows
+        if self._unanswered:
+            return
+        if (sums := self._format.decode(self._total, self._crowd.count)) is None:
+            super().stop(Verdict.UNMATCHED)
+            return
+        self._take(command, _in_units(sums, command.scale), now)
+
+    def _take(self, command: Command, sums: Sums, now: float) -> None:
+        admm, figures, state = self.admm, sums.figures, self.admm.state
+        cost, self._switching = None if figures.withheld > 0.5 else figures.cost, max(figures.switching, 1)
+        admm.answers.choices[0] = str(round(figures.digest)).encode() if figures.switching > 0.5 else b""
+        admm.answers.switching = round(figures.switching)
+        admm.answers.scores[0], admm.answers.costs[0] = figures.score, cost
+        if figures.ties_at_any_price + figures.ties_at_zero_price > 0.5 and not (
+            self._window and self._window.surcharge
+        ):
+            admm.ties = "at_any_price" if figures.ties_at_any_price > 0.5 else admm.ties or "at_zero_price"
+        if command.action == "census":
+            state.plans[0], state.hidden = sums.plan, Hidden(0, sums.sizes, 0 * sums.sizes, figures.flow, np.inf)
+            self._crowd.kept.add(state.hidden)
+            admm.start_afresh()
+            admm.held = None
+            self._begin(now)
+            return
+        self._turns.accept(0, 1, self._question, sums.plan)
+        if isinstance(self._turns, MaskedParallel):
+            self._turns.take(command.round, sums)
+        if not admm.errand:
+            self.costs = [cost]
+        self._answered, self._batches = _EVERYONE, None
+        self._end(now)
+
+    def stop(self, ending: Ending) -> None:
+        """Before it is over, each LC seals its schedule."""
+        is_stuck = self._decided is not None or any(
+            peer.silent for peer in self._away.values() if not self._lost[peer.places].all()
+        )
+        if self._command is None or self.admm.state.hidden is None or is_stuck:
+            self._decided = None
+            self.ending, self._pace = ending if isinstance(ending, Limit) else Verdict.UNMATCHED, Pace.IDLE
+            return
+        super().stop(ending)
+        assert self.ending is not None
+        self._ending, self.ending = self.ending, None
+        self._decided = decide(summed(self._grid), self.admm, self._ending, self.costs, {})
+        state = self.admm.state
+        assert state.hidden is not None
+        for batch in self._asked:
+            self._post.forget(batch.peer)
+        self._sealing, rho = [b""] * len(self._lost), state.rho * self._crowd.count
+        command = Command("seal", self._command.epoch, self._command.round + 1, source=state.hidden.round)
+        self._send(command, Question(0 * state.price, [rho], [rho]), self._post.latest_time)
+
+    def result(self, ending: Ending) -> Result:
+        result = self._decided or decide(summed(self._grid), self.admm, ending, self.costs, {})
+        result = replace(result, power={}, reserve={}, cost={}, on={}, method="masked")
+        if self._lost.any():
+            result.lost_agents = self._grid.names(np.flatnonzero(self._lost).tolist())
+            if result.exit_code == 0:
+                result.status, result.message = "degraded", "the best schedule that the remaining LCs can reach"
+            result.message += "; " + explain_losses(self._grid, self._lost, self.why_lost)
+        return result
+
+    def parcel(self) -> Parcel:
+        state = self.admm.state
+        sealed = self.sealed or [b""] * len(self._lost)
+        return Parcel(state.plans, state.plans, state.rho * self._crowd.count, self.admm.best_choices, sealed)
+
+
+def _in_units(sums: Sums, scale: float) -> Sums:
+    figures = sums.figures._replace(flow=sums.figures.flow * scale)
+    return Sums(
+        sums.plan * scale, sums.products * scale**2, sums.sizes * scale, sums.activity * scale, figures, sums.gap
+    )
+
+
+def iterations_for(grid: Grid) -> type[Iterations]:
+    return MaskedIterations if grid.admm.masked else Iterations

@@ -1,0 +1,1 @@
+"""Sums of which the coordinator sees no term."""
