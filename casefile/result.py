@@ -121,7 +121,7 @@ class Result(Struct, kw_only=True):
         """Write result.json, last, and its tables as CSV."""
         folder = Path(folder)
         make_folder(folder)
-        columns = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
+        columns: list[tuple[str, list]] = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
         columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
         columns += [("unserved", self.unserved)] if any(self.unserved) else []
         columns += [(f"{name}/on", [*map(int, on)]) for name, on in self.on.items()]

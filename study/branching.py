@@ -6,8 +6,11 @@ dual, until the bound meets the best cost: Coey, Lubin and Vielma's conic outer 
 
 import time
 import warnings
+from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from math import inf
+from threading import Thread
 from typing import Any
 
 import cvxpy as cp
@@ -31,6 +34,20 @@ class Search:
 
     found: bool = False
     bound: float = -inf
+
+
+def _interruptibly(work: Callable[[], object]) -> None:
+    """HiGHS does not heed Ctrl-C, but a thread that waits for it does."""
+    done: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except Exception as error:
+            done.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    done.result()
 
 
 class _ConicForm(CLARABEL):
@@ -105,7 +122,7 @@ class _Program:
         problem = cp.Problem(cp.Minimize(self.costs @ x + self.offset * one), constraints)
         options = {"mip_rel_gap": gap, "mip_abs_gap": _NEGLIGIBLE / 2, "mip_feasibility_tolerance": 1e-8}
         try:
-            problem.solve(solver=cp.HIGHS, time_limit=seconds, **options)
+            _interruptibly(lambda: problem.solve(solver=cp.HIGHS, time_limit=seconds, **options))
         except cp.SolverError:
             raise central_failure("solver error") from None
         if problem.status == cp.INFEASIBLE:

@@ -7,6 +7,7 @@ from math import inf
 import cvxpy as cp
 
 from ..agents.device import Device, StepFailed
+from ..agents.parts.one_way import OneWayTie
 from ..agents.steps.model_step import values_of
 from ..agents.switching import Choices, Switching
 from ..casefile.errors import RunError
@@ -18,6 +19,8 @@ from .whole_problem import NOISE, Formulation, WholeProblem, central_failure, fi
 
 _DEMAND_OVER_RESERVE = 1e3
 _LEAST_SECONDS_FOR_SHORTFALL = 5.0
+# A device's size is only about its largest power.
+_SIZE_MARGIN = 100
 
 
 class OutOfTime(Exception):
@@ -55,11 +58,20 @@ def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bo
     return Optimum(problem, details, choices, gap)
 
 
+def _within_reach(device: Device, grid: Grid, devices: list[Device]) -> Device:
+    """A limit such as 1e9, written to mean "none", would let power leak the closed way within HiGHS's tolerance."""
+    if not isinstance(device, OneWayTie):
+        return device
+    others = float(abs(grid.fixed_load).max()) + sum(other.size for other in devices if other is not device)
+    tie, most = device.tie, _SIZE_MARGIN * others
+    return OneWayTie(tie.altered(tie.max_import.clip(max=most), tie.max_export.clip(max=most), tie.buy, tie.sell))
+
+
 def _choose(
     grid: Grid, devices: list[Device], switching: dict[int, Switching], deadline: float
 ) -> tuple[dict[int, Choices], float, float]:
     """The choices, a bound on their cost, and its precision. If the bound is infinite, they come closest to balance."""
-    whole = Formulation(grid, devices, first_base(grid, devices))
+    whole = Formulation(grid, [_within_reach(device, grid, devices) for device in devices], first_base(grid, devices))
     outcome = search(whole.cost, whole.constraints, deadline)
     if outcome.bound == inf:
         missing = _DEMAND_OVER_RESERVE * cp.norm1(whole.imbalance) + cp.sum(cp.neg(whole.spare_reserve))

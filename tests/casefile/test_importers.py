@@ -353,3 +353,38 @@ def test_other_formats_and_used_folders_are_refused(imported):
     imported(THREE_UNITS)
     with pytest.raises(CaseError, match="is not empty"):
         imported(THREE_UNITS)
+
+
+def test_commitment_keeps_what_the_file_says(shared_data, tmp_path):
+    source = shared_data / "pglib-uc/rts_gmlc_2020-07-06.json"
+    said = "\n".join(import_case(source, tmp_path, commitment=True))
+    assert "72 units can stop" in said and "Left out: ramps do not limit reserve" in said
+    _, units = load(tmp_path)
+    same = {"min_power": "power_output_minimum", "max_power": "power_output_maximum", "ramp_up": "ramp_up_limit"}
+    stopping = {"min_up_hours": "time_up_minimum", "min_down_hours": "time_down_minimum", "initially_on": "unit_on_t0"}
+    stopping |= {"start_power": "ramp_startup_limit", "stop_power": "ramp_shutdown_limit"}
+    for name, given in json.loads(source.read_text())["thermal_generators"].items():
+        unit, keys = units[name], same if given["must_run"] else same | stopping
+        assert {ours: unit[ours] for ours in keys} == {ours: given[theirs] for ours, theirs in keys.items()}
+        assert unit.get("initial_power", 0) == given["power_output_t0"]
+        assert unit.get("can_stop", False) != given["must_run"]
+        for point in given["piecewise_production"]:
+            assert np.interp(point["mw"], *np.transpose(unit["cost"]["points"])) == pytest.approx(point["cost"], 1e-5)
+        if not given["must_run"]:
+            assert unit["start_cost"] == [[tier["lag"], tier["cost"]] for tier in given["startup"]]
+            assert unit["initial_hours"] == given["time_up_t0"] + given["time_down_t0"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("case.m", THREE_UNITS, "--commitment needs a pglib-uc .json file"),
+        ("case.json", commitment_case(), "thermal_generators.base: has no 'unit_on_t0'"),
+    ],
+    ids=["matpower", "no initial state"],
+)
+def test_commitment_is_refused_without_its_data(tmp_path, name, text, cause):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(CaseError, match=cause):
+        import_case(tmp_path / name, tmp_path / "out", commitment=True)
+    assert not (tmp_path / "out").exists()
