@@ -7,7 +7,7 @@
 | `Plateaus`     | later, in Gauss–Seidel                                            |
 | `rebalanced`   | later, in the parallel schedule                                   |
 | `cost_blind`   | while feasibility is checked                                      |
-| `for_…_dive`, `for_pricing` | in the search over either-or decisions               |
+| the other `for_…` | in the search over either-or decisions                         |
 | `for_ties`     | while ties are broken                                             |
 
 A given `admm.rho` turns the first five off. Beyond these, ρ only returns with the price to an earlier `Mark`.
@@ -104,9 +104,13 @@ def for_fresh_dive(natural: float, draw: float | None) -> tuple[float, float]:
     return natural * (0.1 if draw is None else 10 ** (2 * draw - 1.5)), 1.1
 
 
-def for_nudged_dive(natural: float, draw: float) -> tuple[float, float]:
-    """High, so that the others change only what they must."""
-    return natural * 10**draw, 1.0
+def for_nudged_dive(natural: float, draw: float, switching: int) -> tuple[float, float]:
+    """High, so that the others change only what they must. The smaller each is beside the demand, the higher."""
+    return natural * max(10, 3 * switching) ** draw, 1.0
+
+
+def for_repair(natural: float, draw: float) -> tuple[float, float]:
+    return natural * 10**draw, 1.2
 
 
 def for_pricing(natural: float) -> float:

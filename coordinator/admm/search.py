@@ -20,8 +20,8 @@ from .method import Turns
 from .state import Mask, State
 
 SWEEPS_AT_FULL_EFFORT = 2000
-# A dive ends after so many sweeps, or once the choices have stood still for so many.
-_FRESH_DIVE, _NUDGED_DIVE = (150, 8), (10, 3)
+# A dive ends after so many sweeps, or once the choices have stood still for some.
+_LONGEST_DIVE, _LONGEST_NUDGED_DIVE, _STILL = 120, 10, 3
 _FRESH_CHANCE, _SECOND_NUDGE_CHANCE = 0.01, 0.25
 # The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
 _WANDERING = 0.04
@@ -141,18 +141,22 @@ class Search:
     def _dive(self) -> None:
         base, draw, count = self._base, self._random.random, len(self._answers.choices)
         nudges, natural = [0] * count, self._relaxed.natural_rho
-        if base is None or draw() < _FRESH_CHANCE:
+        if base is None or draw() < _FRESH_CHANCE * (1 + self._repeats / 2):
             self._state, choices = _copied(self._relaxed), [b""] * count
             self._state.rho, self._rise = rho.for_fresh_dive(natural, draw() if self._seen else None)
-            self._dive_length, self._patience = _FRESH_DIVE
+            self._dive_length, self._must_balance = _LONGEST_DIVE, True
             if self._seen:
                 self._state.set_price(self._state.price * [self._random.gauss(1, 0.1) for _ in self._state.price])
         else:
             self._state, choices = _copied(base.state), base.choices
-            self._state.rho, self._rise = rho.for_nudged_dive(natural, draw())
-            self._dive_length, self._patience = 1 + int(_NUDGED_DIVE[0] * draw() ** 2), _NUDGED_DIVE[1]
-            for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE)):
+            self._state.rho, self._rise = rho.for_nudged_dive(natural, draw(), self._answers.switching)
+            self._dive_length, self._must_balance = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2), False
+            # Where trials keep coming to what has been seen, they must go further.
+            for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(self._repeats / 5 * draw())):
                 nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
+        self._start_dive(choices, nudges)
+
+    def _start_dive(self, choices: list[bytes], nudges: list[int]) -> None:
         self._method = GaussSeidel(self._state, tunes_rho=False, step=None)
         self._still, self._chosen = 0, choices
         self._enter(_Step.DIVING, "choose", choices, nudges)
@@ -161,7 +165,8 @@ class Search:
         state, chosen = self._state, list(self._answers.choices)
         self._still, self._chosen = self._still + 1 if chosen == self._chosen else 0, chosen
         errors = state.errors(self._lost)
-        if self._sweeps >= self._dive_length or self._still >= self._patience:
+        is_settled = self._still >= _STILL and (errors.imbalance <= _ROUGH or not self._must_balance)
+        if is_settled or self._sweeps >= self._dive_length:
             if hash(tuple(chosen)) in self._seen:
                 self._repeats += 1
                 return self._next_trial()
@@ -169,7 +174,8 @@ class Search:
             self._price(chosen)
         else:
             self._method.prepare(errors, answered)
-            state.rho *= self._rise
+            # While the choices stand still, the price must be left to build up against them.
+            state.rho *= 1.0 if self._still >= _STILL else self._rise
         return False
 
     def _price(self, choices: list[bytes]) -> None:
@@ -218,12 +224,22 @@ class Search:
                 self._base = candidate if candidate.value < threshold else base
                 return self._next_trial()
         is_promising = best is None or candidate.value < best.value
-        window = 5 * _STALL if best is None else _STALL * (1 + 3 * is_promising)
+        window = 2 * _STALL if best is None else _STALL * (1 + 3 * is_promising)
         is_stuck = len(self._imbalances) > window and errors.imbalance > max(100, 0.9 * self._imbalances[-window])
+        if is_stuck and best is None and self.sweeps_left > 0:
+            self._repair()
+            return False
         if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
             return self._next_trial()
         self._method.prepare(errors, answered)
         return False
+
+    def _repair(self) -> None:
+        """The held choices cannot balance. Under a rising ρ, only changes that lessen the imbalance are made."""
+        self._state.rho, self._rise = rho.for_repair(self._relaxed.natural_rho, self._random.random())
+        self._state.set_price(self._relaxed.price)
+        self._dive_length, self._must_balance = _LONGEST_DIVE, True
+        self._start_dive(self.orders.choices, [0] * len(self.orders.choices))
 
     def _next_trial(self) -> bool:
         """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""

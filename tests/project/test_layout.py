@@ -42,7 +42,7 @@ def test_the_mathematics_knows_of_no_time_and_no_conversation():
     imported = set(imports_of("coordinator/admm"))
     assert "coordinator.admm.state.State" in imported
     outside = {name for name in imported if name.startswith(("coordinator.", "protocol.", "time", "zmq"))}
-    allowed = ("coordinator.admm.", "protocol.rows.", "protocol.messages.Ties")
+    allowed = ("coordinator.admm.", "protocol.rows.", "protocol.messages.Ties", "protocol.messages.Mode")
     assert {name for name in outside if not name.startswith(allowed)} == set()
 
 
