@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import bad_networks
+import commitment
 import faces
 import large_cases
 import operating
@@ -34,6 +35,9 @@ BENCHMARKS = {
         operating.setpoint_delay,
         operating.soak,
         faces.flooded_turns,
+        commitment.islands,
+        commitment.kazarlis,
+        commitment.rts_commitment,
         scale.hundred_processes,
         scale.tenfold,
         bad_networks.lossy_sockets,
