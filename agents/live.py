@@ -11,7 +11,7 @@ from ..casefile.horizon import Horizon
 from ..casefile.settings import Units
 from ..protocol.codec import Malformed, encode, unpack
 from ..protocol.desk import Desk
-from ..protocol.messages import Ack, Final, Turn, Welcome, Window
+from ..protocol.messages import Ack, Final, Plan, Turn, Welcome, Window
 from .catalog import AgentFile
 from .controller import LocalController
 from .final import choices_in
@@ -85,8 +85,14 @@ class LiveController(LocalController):
         self._units = welcome.units or Units()
         return super()._be_welcomed(welcome)
 
+    def _take_masked_turn(self, turn: Turn, masked: Any) -> bytes:
+        """A term that it holds back spoils the sum, and so every last plan stands. Silence would have it dropped."""
+        return super()._take_masked_turn(turn, masked) or encode(
+            Plan(turn.number, turn.sent, b"", [None] * len(turn.names))
+        )
+
     def _hold_back(self, reason: str) -> None:
-        """It keeps silent, and goes by its last plan until enough LCs are back."""
+        """It must go on serving setpoints."""
 
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         if horizon.start is None:

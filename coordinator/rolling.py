@@ -179,3 +179,5 @@ class RollingCoordinator(Conversation):
         for peer in self._members.peers.values():
             if peer.present:
                 self._post.forget(peer)
+        for request in self._post.open.values():
+            request.question = None

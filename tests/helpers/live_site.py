@@ -8,6 +8,7 @@ from microdispatch.agents.live import LiveController
 from microdispatch.casefile.grid import GridFile
 from microdispatch.coordinator.live import LiveCoordinator
 from microdispatch.protocol.desk import Measurement, Push
+from microdispatch.protocol.masked.keyring import make_keyrings
 
 START = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
 
@@ -40,7 +41,8 @@ class LiveSite:
                 self.coordinator = LiveCoordinator(file, *arguments)
             else:
                 files = [AgentFile(self.case.agent_files[self.case.names.index(name)])]
-                controller = LiveController(files, now, folder=self.folder, clock=self.clock, open_face=self._open_face)
+                options = {"open_face": self._open_face, "keyring_of": make_keyrings(self.case.names, 0).get}
+                controller = LiveController(files, now, folder=self.folder, clock=self.clock, **options)
                 self.controllers[f"{name} {self._starts}".encode()] = controller
 
     def stop(self, *names):
