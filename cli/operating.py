@@ -34,6 +34,7 @@ _START_UP = 3.0
 @options.workers
 @options.solver
 @options.schedule
+@options.masked
 @options.keys
 @options.faults
 def operate(
@@ -42,7 +43,8 @@ def operate(
     simulate: float | None,
     start: str | None,
     token_file: Path | None,
-    schedule: str | None,
+    schedule: Any,
+    masked: bool,
     workers: int | None,
     solver: Any,
     keys: Path | None,
@@ -56,15 +58,14 @@ def operate(
     from ..runtime.case import open_case
     from ..runtime.job import Service
     from ..runtime.launcher import launch
-    from ..runtime.options import plan_faults
+    from ..runtime.options import plan_faults, with_schedule
     from .progress import tell_notices
 
     if state is None and not simulate:
         raise CaseError("--state: give a folder, in which each party keeps its state")
     if start and not simulate:
         raise CaseError("--start: is for --simulate; a real microgrid starts now")
-    opened = open_case(case)
-    opened = opened.changed({"grid.admm.schedule": schedule}) if schedule else opened
+    opened = with_schedule(open_case(case), schedule, masked)
     plan = plan_faults(opened.names, **faults)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with ExitStack() as stack:

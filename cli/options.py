@@ -28,6 +28,12 @@ workers = click.option("--workers", type=click.IntRange(min=1), metavar="N", hel
 report = click.option("--report", is_flag=True, help="Also write report.html into --out.")
 keys = click.option("--keys", type=PATH, metavar="DIR", help="Encrypt and authenticate, with keys from `keys`.")
 schedule = click.option("--schedule", type=click.Choice(SCHEDULES), help="Override admm.schedule.")
+_MASKED_HELP = "Let the coordinator see only sums, and no LC's plan."
+masked = click.option("--masked", is_flag=True, help=_MASKED_HELP)
+# A compose file cannot leave a flag out by a variable's value.
+masked_or_from_environment = click.option(
+    "--masked", is_flag=True, envvar="MICRODISPATCH_MASKED", show_envvar=True, help=_MASKED_HELP
+)
 start = click.option("--start", metavar="TIME", help="Override the grid's start, as in 2026-03-29T00:00.")
 solver = click.option(
     "--solver",

@@ -37,19 +37,28 @@ def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
 @options.out("Save the result, and checkpoints from which an unfinished run resumes.")
 @options.keys
 @click.option("--insecure", is_flag=True, help="Allow listening beyond loopback without keys.")
+@options.masked_or_from_environment
 @options.operating
 @options.faults
-def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, **faults: Any) -> int:
+def coordinator(
+    grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, masked: bool, **faults: Any
+) -> int:
     """Run the coordinator alone. It reads only grid.toml."""
+    from ..casefile.grid import parse_grid
+    from ..casefile.party import PartyFile
     from ..coordinator.service import Listener, serve_coordinator
     from ..protocol.address import Address
     from ..protocol.faults import FaultTimeline
-    from ..runtime.case import find_grid_file, read_grid, read_roster
+    from ..runtime.case import find_grid_file, read_roster, set_dotted
     from ..runtime.options import plan_faults
     from .progress import ProgressDisplay, tell_notices
     from .table import show_result
 
     service, roster = _service(faults, out), read_roster(grid_file)
+    file = PartyFile(find_grid_file(grid_file))
+    if masked:
+        set_dotted(content := file.read(), "admm.masked", True, file.path)
+        file = PartyFile(file.path, content)
     plan = plan_faults(roster, **faults)
     if plan.kill:
         raise CaseError.at(faults["faults"], "kill", "only `run` can kill processes, since it starts them")
@@ -63,12 +72,11 @@ def coordinator(grid_file: str, bind: str, out: Path | None, keys: Path | None, 
             on_listening=lambda endpoint: click.echo(f"listening on {endpoint}", err=True),
         )
         if service:
-            from ..casefile.party import PartyFile
             from ..runtime.operating import live_coordinator
 
-            result = listener.serve(roster, partial(live_coordinator, PartyFile(find_grid_file(grid_file)), service))
+            result = listener.serve(roster, partial(live_coordinator, file, service))
         else:
-            result = serve_coordinator(read_grid(grid_file), listener, out)
+            result = serve_coordinator(parse_grid(file.read(), file.path), listener, out)
     show_result(result)
     return result.exit_code
 

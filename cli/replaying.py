@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @options.workers
 @options.solver
 @options.schedule
+@options.masked
 @click.option("--verify", is_flag=True, help="Replay each window's plan against its LC's own limits.")
 @options.report
 @options.keys

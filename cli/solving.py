@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @options.workers
 @options.solver
 @options.schedule
+@options.masked
 @click.option("--verify", is_flag=True, help="Compare with the central optimum, and replay each LC's plan.")
 @options.report
 @options.keys

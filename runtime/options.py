@@ -8,10 +8,11 @@ import msgspec
 
 from .. import configs
 from ..casefile.checking import convert
-from ..casefile.choices import SOLVERS
+from ..casefile.choices import SOLVERS, Schedule
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
 from ..protocol.faults import FaultPlan, LinkRule, parse_faults
+from .case import Case
 
 T = TypeVar("T")
 Faults = str | Path | Mapping[str, Any] | None
@@ -24,6 +25,15 @@ def check_options(solver: str, workers: int | None, inline: bool, keys: object) 
         raise CaseError(f"workers: must be at least 1, not {workers}")
     if inline and keys:
         raise CaseError("--keys: an inline run has no sockets to secure")
+
+
+def with_schedule(case: Case, schedule: Schedule | None, masked: bool) -> Case:
+    """The options override the grid's file, but none turns its masking off."""
+    if schedule == "gauss-seidel" and (masked or case.settings.masked):
+        option = "--masked" if masked else f"{case.grid_file.path}: admm.masked"
+        raise CaseError(f"{option}: cannot go with --schedule gauss-seidel, whose successive sums differ by one plan")
+    changes = {key: value for key, value in (("grid.admm.schedule", schedule), ("grid.admm.masked", masked)) if value}
+    return case.changed(changes) if changes else case
 
 
 def shipped_or_own(name: str | Path, kind: str) -> Path:

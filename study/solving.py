@@ -9,7 +9,7 @@ from ..casefile.locking import sole_use_of
 from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case
 from ..runtime.launcher import launch
-from ..runtime.options import Faults, check_options, plan_faults
+from ..runtime.options import Faults, check_options, plan_faults, with_schedule
 
 
 def solve(
@@ -19,6 +19,7 @@ def solve(
     workers: int | None = None,
     solver: Solver = DEFAULT_SOLVER,
     schedule: Schedule | None = None,
+    masked: bool = False,
     loss: float | None = None,
     duplicate: float | None = None,
     delay_ms: float | None = None,
@@ -30,8 +31,7 @@ def solve(
 ) -> Result:
     """Run ADMM, with the options of `microdispatch run`. `observer` is called with each Iteration and Notice."""
     check_options(solver, workers, inline, keys)
-    if schedule:
-        case = case.changed({"grid.admm.schedule": schedule})
+    case = with_schedule(case, schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
     observer = observer or (lambda news: None)
     folder = None if out is None else Path(out)

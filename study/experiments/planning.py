@@ -39,6 +39,7 @@ class RunOptions(Record, frozen=True):
     workers: Annotated[int, Meta(ge=1)] | None = None
     solver: Solver = DEFAULT_SOLVER
     schedule: Schedule | None = None
+    masked: bool = False
     loss: Probability | None = None
     duplicate: Probability | None = None
     delay_ms: NonNegative | None = None
@@ -114,6 +115,10 @@ class _Planner:
                 raise CaseError(f"{key}: {options.case} has no LC {owner!r}; {hint}")
         if options.schedule:
             _add_change(changes, "grid.admm.schedule", options.schedule)
+        if options.masked:
+            if options.schedule == "gauss-seidel":
+                raise CaseError('masked: cannot go with schedule = "gauss-seidel"')
+            _add_change(changes, "grid.admm.masked", True)
         variant = self._once(
             ["variant", options.case, changes, replay], lambda: self._check(base.changed(changes), replay)
         )

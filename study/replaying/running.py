@@ -25,7 +25,7 @@ from ...runtime.case import Case
 from ...runtime.job import Span
 from ...runtime.launcher import launch
 from ...runtime.named_files import rename_files
-from ...runtime.options import Faults, check_options, plan_faults
+from ...runtime.options import Faults, check_options, plan_faults, with_schedule
 
 STATE_FOLDER, _IDENTITY_FILE = "state", "identity"
 Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
@@ -44,6 +44,7 @@ def replay(
     workers: int | None = None,
     solver: Solver = DEFAULT_SOLVER,
     schedule: Schedule | None = None,
+    masked: bool = False,
     loss: float | None = None,
     duplicate: float | None = None,
     delay_ms: float | None = None,
@@ -63,7 +64,7 @@ def replay(
 
     started, observer = time.monotonic(), observer or (lambda news: None)
     check_options(solver, workers, inline, keys)
-    case = case.changed({"grid.admm.schedule": schedule}) if schedule else case
+    case = with_schedule(case, schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
