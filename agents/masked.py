@@ -116,7 +116,8 @@ class MaskedLc:
         start, window = np.zeros(layout.width), asked.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
             later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
-            start = layout.join(Row(*(None if part is None else part[later] for part in self._last_final[1])))
+            power, reserve = self._last_final[1]
+            start = layout.join(Row(power[later], None if reserve is None else reserve[later]))
         if circle.is_fresh or members != self._members:
             return start + asked.pull + self._random.normal(0, min(agent.device.size, command.scale), layout.width)
         return start + asked.pull

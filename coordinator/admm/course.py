@@ -125,12 +125,14 @@ class Admm:
         self._start_method()
         self._progress = Progress(self.state)
 
+    @property
+    def _make_method(self) -> MethodMaker:
+        return self._masked or _METHODS[self.schedule]
+
     def _start_method(self) -> None:
         # The fallback's proof needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
-        self._method: Method = (self._masked or _METHODS[self.schedule])(
-            self.state, tunes_rho=self.settings.rho is None, step=step
-        )
+        self._method: Method = self._make_method(self.state, tunes_rho=self.settings.rho is None, step=step)
         self._method.warm_up.is_over = self._is_warm
 
     def set_lost(self, places: list[int], lost: bool) -> None:
@@ -285,9 +287,7 @@ class Admm:
         if self.stage is Stage.CONFIRMING or not is_worth_tidying(self.state, self.ties):
             return Verdict.OPTIMAL
         self.stage = Stage.TIDYING
-        self._tidying = Tidying(
-            self.state, partial((self._masked or _METHODS[self.schedule]), tunes_rho=True, step=None)
-        )
+        self._tidying = Tidying(self.state, partial(self._make_method, tunes_rho=True, step=None))
         return Verdict.GO_ON
 
     def _end_tidying(self, answered: Mask) -> Verdict:
