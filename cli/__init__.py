@@ -7,7 +7,7 @@ import sys
 import click
 
 from ..casefile.errors import CaseError, RunError
-from . import cases, deployment, experiments, operating, parties, pictures, replaying, solving
+from . import cases, deployment, experiments, keys, operating, parties, pictures, replaying, solving
 
 BAD_INPUT, BROKE_OFF, INTERRUPTED = 2, 1, 130
 
@@ -21,7 +21,7 @@ def commands() -> None:
     """
 
 
-for module in (solving, replaying, operating, parties, cases, deployment, pictures, experiments):
+for module in (solving, replaying, operating, parties, keys, cases, deployment, pictures, experiments):
     for command in vars(module).values():
         if isinstance(command, click.Command):
             commands.add_command(command)

@@ -143,18 +143,3 @@ def agent(
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)
     return max(EXIT_CODES[controller.status] for controller in controllers if controller.status)
-
-
-@click.command("keys")
-@click.argument("case")
-@options.out("Gets a folder for each party. Keys already there are kept.", required=True)
-def make_keys(case: str, out: Path) -> None:
-    """Make a key for the coordinator and for each LC."""
-    from ..protocol import keys
-    from ..runtime.case import read_roster
-
-    roster = read_roster(case)
-    made = keys.make_keys(roster, out)
-    click.echo(
-        f"made {len(made)} keys and kept {len(roster) + 1 - len(made)} in {out}; give each party only its own folder"
-    )

@@ -18,8 +18,8 @@ class Keyring(NamedTuple):
 
 def load_keyring(folder: Path, name: str) -> Keyring:
     """`folder` is the LC's own, or the one that holds every party's."""
-    keys, roster = load_keys(folder, name, []), load_roster(folder, name)
-    return Keyring(z85.decode(keys.secret), {other: z85.decode(key) for other, key in roster.items()})
+    keys = load_keys(folder, name, [])
+    return Keyring(z85.decode(keys.secret), load_roster(keys.folder, name, keys.public))
 
 
 def make_keyrings(roster: list[str], seed: int) -> dict[str, Keyring]:
