@@ -2,6 +2,7 @@
 #
 #   docker compose up                            prints the schedule, and leaves out/result.json
 #   MICRODISPATCH_LOSS=0.3 docker compose up     the same, with 30% of the messages lost each way
+#   MICRODISPATCH_MASKED=1 docker compose up     the coordinator sees only sums
 
 x-container: &container
   image: ${MICRODISPATCH_IMAGE:-microdispatch:0.1.0}
@@ -59,6 +60,8 @@ services:
       - --out=/out
       - --loss=${MICRODISPATCH_LOSS:-0}
       - --delay-ms=${MICRODISPATCH_DELAY_MS:-0}
+    environment:
+      MICRODISPATCH_MASKED: ${MICRODISPATCH_MASKED:-0}
     # An empty folder covers the LCs' own schedules, which hold their costs.
     tmpfs: [/tmp, /out/agents]
     volumes:

@@ -17,6 +17,7 @@ RESULT_FORMAT = 1
 RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
+MOST_SHOWN_WARNINGS = 20
 
 Status = Literal["optimal", "feasible", "balanced", "infeasible", "not_converged", "degraded"]
 EXIT_CODES: dict[Status, int] = {
@@ -113,15 +114,38 @@ class Result(Struct, kw_only=True):
     def exit_code(self) -> int:
         return EXIT_CODES[self.status]
 
-    def add_warnings(self, by_agent: Mapping[str, list[str]]) -> None:
-        """For a run on one machine, where the LCs' own output is at hand."""
-        self.warnings += [f"{name}: {text}" for name in self.power for text in by_agent.get(name, [])]
+    @property
+    def is_masked(self) -> bool:
+        return self.method == "masked"
+
+    @property
+    def names(self) -> list[str]:
+        """Of the LCs."""
+        return list(dict.fromkeys([*self.links, *self.lost_agents]) if self.is_masked else self.power)
+
+    @property
+    def total_power(self) -> list[float]:
+        """Of all LCs together, which even a masked result knows."""
+        parts = zip(self.fixed_load, self.unserved, self.imbalance, strict=True)
+        return [load - unserved + imbalance for load, unserved, imbalance in parts]
+
+    def add_warnings(self, by_agent: Mapping[str, list[str]], observer: Observer = lambda news: None) -> None:
+        """For a run on one machine, where the LCs' own output is at hand. A masked result must not keep them."""
+        texts = [f"{name}: {text}" for name in self.names for text in by_agent.get(name, [])]
+        if not self.is_masked:
+            self.warnings += texts
+            return
+        for text in texts[:MOST_SHOWN_WARNINGS]:
+            observer(Notice(f"warning: {text}"))
+        if len(texts) > MOST_SHOWN_WARNINGS:
+            observer(Notice(f"and {len(texts) - MOST_SHOWN_WARNINGS} more warnings, in the LCs' own files"))
 
     def save(self, folder: str | Path) -> None:
         """Write result.json, last, and its tables as CSV."""
         folder = Path(folder)
         make_folder(folder)
-        columns: list[tuple[str, list]] = [("fixed_load", self.fixed_load), *self.power.items(), ("price", self.price)]
+        power = {"all_lcs": self.total_power} if self.is_masked else self.power
+        columns: list[tuple[str, list]] = [("fixed_load", self.fixed_load), *power.items(), ("price", self.price)]
         columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
         columns += [("unserved", self.unserved)] if any(self.unserved) else []
         columns += [(f"{name}/on", [*map(int, on)]) for name, on in self.on.items()]

@@ -77,6 +77,9 @@ def _verify(case: "Case", result: "Result", folder: Path) -> None:
     click.echo(f"central solve: {'; '.join(facts)}")
     if contradicts(result, reference):
         raise RunError("this result does not agree with the central solve")
+    if result.is_masked and result.status == "not_converged":
+        click.echo("not replayed: a masked run that has not converged may leave its LCs no schedule")
+        return
     if broken := breaches(case, result, folder):
         raise RunError(printable(f"following this plan breaks a limit: {listing(broken)}"))
     click.echo("replayed: each LC's plan keeps within its own limits")

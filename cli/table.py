@@ -8,7 +8,7 @@ import click
 from ..casefile.columns import aligned
 from ..casefile.errors import listing
 from ..casefile.horizon import Horizon
-from ..casefile.result import AgentSchedule, Result, rests_while_off
+from ..casefile.result import MOST_SHOWN_WARNINGS, AgentSchedule, Result, rests_while_off
 from ..casefile.settings import labelled
 from .progress import printable
 
@@ -17,7 +17,6 @@ Series = dict[str, list[float]]
 
 _MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
 _MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 40
-_MOST_WARNINGS = 20
 _COLOURS = {"optimal": "green", "feasible": "green", "balanced": "yellow", "degraded": "yellow"}
 
 
@@ -25,6 +24,8 @@ def show_result(result: Result) -> None:
     units = result.units
     across = result.horizon.slots <= _MOST_SLOTS_ACROSS
     power = largest_lines(result.power, _MOST_AGENTS_DOWN if across else _MOST_AGENTS_ACROSS)
+    if result.is_masked:
+        power.append(("all LCs", result.total_power))
     power.append(("fixed load", [-value for value in result.fixed_load]))
     if any(result.unserved):
         power.append(("unserved", result.unserved))
@@ -59,16 +60,18 @@ def show_result(result: Result) -> None:
         facts.insert(0, printable(f"net cost {result.net_cost:,.{_decimals(result.net_cost)}f} {units.money}").strip())
     if facts:
         click.echo("; ".join(facts))
+    if result.is_masked:
+        click.echo("masked: each LC alone has its schedule, and saves it under --out")
     if result.unconfirmed_agents:
         click.echo(f"warning: the schedule was not confirmed by {listing(result.unconfirmed_agents)}")
     show_warnings(result.warnings)
 
 
 def show_warnings(warnings: list[str]) -> None:
-    for text in warnings[:_MOST_WARNINGS]:
+    for text in warnings[:MOST_SHOWN_WARNINGS]:
         click.secho(f"warning: {printable(text)}", fg="yellow")
-    if len(warnings) > _MOST_WARNINGS:
-        click.echo(f"and {len(warnings) - _MOST_WARNINGS} more warnings, which --out saves")
+    if len(warnings) > MOST_SHOWN_WARNINGS:
+        click.echo(f"and {len(warnings) - MOST_SHOWN_WARNINGS} more warnings, which --out saves")
 
 
 def show_schedule(schedule: AgentSchedule) -> None:

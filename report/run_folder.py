@@ -12,6 +12,7 @@ from ..casefile.result import RESULT_FILE, RESULT_FORMAT, SCHEDULES_FOLDER, Agen
 from ..study.members import DeviceData, devices_of
 
 _SUFFIX = ".schedule.json"
+_EVERYONE = "All LCs"
 _PLACES = ("*", f"{SCHEDULES_FOLDER}/*", f"{SCHEDULES_FOLDER}/*/*")
 # Far above what even a diverging run writes, and low enough that price times power is still a number.
 _LARGEST_VALUE = 1e140
@@ -46,7 +47,13 @@ def read_run_folder(folder: Path) -> RunFolder:
         cause = f"holds no {RESULT_FILE}" if folder.is_dir() else "is not a folder"
         raise CaseError.at(folder, "", f"{cause}; name the --out folder of a finished run, central or coordinator")
     result = load_result(folder)
+    if result.is_masked:
+        # A report is sent on, so it takes nothing from the LCs' own files. They are paid for the reserve required.
+        power, reserve = {_EVERYONE: result.total_power}, {_EVERYONE: result.spinning_reserve}
+        result = msgspec.structs.replace(result, power=power, reserve=reserve)
     _check_values(result, folder / RESULT_FILE)
+    if result.is_masked:
+        return RunFolder(result, {}, [])
     schedules: dict[str, AgentSchedule] = {}
     unused = []
     for path in sorted(path for place in _PLACES for path in folder.glob(place + _SUFFIX)):

@@ -90,7 +90,9 @@ def has_reserve_price(result: Result) -> bool:
 def draw_reserve(result: Result) -> Figure:
     slots, priced = SlotAxis(result.horizon), result.status != "infeasible"
     figure, panels = new_figure(2 if priced else 1, height=3.3 if priced else 2.2)
-    slots.band(panels[0], np.zeros(result.horizon.slots), reserve_offered(result), color=PALETTE[4], label="Offered")
+    if not result.is_masked:
+        offered = reserve_offered(result)
+        slots.band(panels[0], np.zeros(result.horizon.slots), offered, color=PALETTE[4], label="Offered")
     slots.line(panels[0], result.spinning_reserve, color=INK, label="Required")
     panels[0].set_ylabel(axis_title("Reserve", result.units.power))
     panels[0].set_ylim(0, 1.15 * panels[0].get_ylim()[1])

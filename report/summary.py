@@ -70,9 +70,12 @@ def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
     unserved = sum(result.unserved) * result.horizon.slot_hours
     energy, fixed_energy = settlement.total().consumed + unserved, settlement.fixed_load.consumed + unserved
     fixed = f"{fixed_energy / (energy or 1):.0%} is fixed load"
+    energy_name, peak_name = "Energy demand", "Peak demand"
+    if result.is_masked:
+        energy_name, peak_name, fixed = "Net energy demand", "Peak net demand", "what LCs give each other is not known"
     figures = [
-        KeyFigure("Energy demand", number(energy), units.energy, fixed),
-        KeyFigure("Peak demand", number(demand.max()), units.power, slots.slot_name(int(demand.argmax()))),
+        KeyFigure(energy_name, number(energy), units.energy, fixed),
+        KeyFigure(peak_name, number(demand.max()), units.power, slots.slot_name(int(demand.argmax()))),
     ]
     if unserved > 0:
         share = f"{unserved / (fixed_energy or 1):.1%} of the fixed load"

@@ -49,7 +49,7 @@ class Track:
 
 def make_tracks(result: Result) -> dict[str, Track]:
     """One per LC in roster order, after the coordinator's if anything befell it."""
-    tracks = {name: Track(name) for name in (COORDINATOR, *result.power)}
+    tracks = {name: Track(name) for name in (COORDINATOR, *result.names)}
     away: dict[str, tuple[EventKind, float]] = {}
 
     def end_span(name: str, seconds: float) -> None:

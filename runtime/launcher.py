@@ -68,7 +68,7 @@ def launch(
         )
         warnings = _supervise(job, observer, on_step)
         result = load_result(scratch)
-    result.add_warnings(warnings)
+    result.add_warnings(warnings, observer)
     return result
 
 
@@ -76,7 +76,7 @@ def _mask_keys(case: Case, scratch: Path) -> str:
     """On one machine, the LCs learn each other's public keys from the launcher, and so not from the coordinator."""
     from ..protocol.keys import make_keys
 
-    make_keys(case.names, scratch / "keys")
+    make_keys(case.names, scratch / "keys", durable=False)
     return str(scratch / "keys")
 
 

@@ -51,7 +51,7 @@ def solve(
             from ..runtime.simulation import Simulation
 
             result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
-            result.add_warnings(warnings)
+            result.add_warnings(warnings, observer)
         else:
             key_folder = None if keys is None else Path(keys)
             result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)

@@ -101,6 +101,8 @@ def confirm_result(
         return CaseError.at(path, key, f"{cause}, so this is not a result of {case.grid_file.path.parent} as it is now")
 
     grid = case.grid
+    if result.is_masked:
+        raise CaseError.at(path, "method", "is masked, so it holds no LC's plan to evaluate; run again without masking")
     if result.status not in ("optimal", "feasible", "balanced"):
         cause = f"is {result.status}; only an optimal, feasible or balanced schedule can be evaluated"
         raise CaseError.at(path, "status", cause)

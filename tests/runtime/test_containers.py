@@ -104,13 +104,24 @@ def test_each_party_sees_only_its_own_and_a_private_clone_runs_as_its_owner(tmp_
     look = "id -u; stat -c '%a %u' /keys/secret.toml; grep ^name /keys/secret.toml; find /case /keys /out -type f"
     look += "; find /opt -name 'gen?.toml'"
     for party, files in {
-        "gen2": ["/case/gen2.toml", "/out/gen2.schedule.csv", "/out/gen2.schedule.json"],
+        "gen2": ["/case/gen2.toml", "/out/gen2.schedule.csv", "/out/gen2.schedule.json", "/keys/roster.toml"],
         "coordinator": ["/case/grid.toml", "/out/result.json", "/out/schedule.csv", "/out/trace.csv"],
     }.items():
         seen = paper.compose("--progress=quiet", "run", "--rm", "--no-deps", "-T", "--entrypoint=sh", party, "-c", look)
         user, secret, name, *paths = seen.splitlines()
         assert (user, secret, name) == (str(HOST_USER), f"600 {HOST_USER}", f'name = "{party}"')
         assert sorted(paths) == sorted([*files, "/keys/peers.toml", "/keys/secret.toml"])
+
+
+def test_a_masked_run_needs_only_a_variable(tmp_path, project):
+    folder = clone(tmp_path / "clone")
+    paper = project(folder, "v2", MICRODISPATCH_MASKED="1")
+    paper.compose("up", "--no-build")
+    assert_all_exit_zero(paper, 9)
+    result = json.loads((folder / "out" / "result.json").read_text())
+    assert (result["status"], result["method"], result["power"]) == ("optimal", "masked", {})
+    plans = [json.loads(path.read_text())["power"] for path in folder.glob("out/agents/*/*.schedule.json")]
+    assert [sum(slot) for slot in zip(*plans, strict=True)] == pytest.approx(result["fixed_load"], abs=0.01)
 
 
 def test_an_lc_added_without_deploying_again_is_named(tmp_path, project):
