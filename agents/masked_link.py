@@ -1,6 +1,7 @@
 """The masked LCs of one link."""
 
 from collections.abc import Callable, Mapping, Sequence
+from math import inf
 
 from msgspec.structs import replace
 
@@ -15,6 +16,9 @@ from .masked import MaskedLc, Round
 from .steps.fallback import FallbackStepper
 from .watchdog import Activity
 
+# Epochs of one start of the coordinator rise, and lie this close. Those of two starts are in no order.
+_NEARBY_EPOCHS = 2**24
+
 
 class MaskedLink:
     def __init__(self, files: Sequence[AgentFile], keyring_of: Callable[[str], Keyring], nonce: bytes) -> None:
@@ -24,6 +28,12 @@ class MaskedLink:
             )
             for file in files
         }
+        self._latest_census = 0, -inf
+
+    def _is_overtaken(self, epoch: int, sent: float) -> bool:
+        """A census that was held up on its way must not take the LCs out of the epoch that replaced it."""
+        latest_epoch, latest_sent = self._latest_census
+        return 0 < latest_epoch - epoch < _NEARBY_EPOCHS and sent <= latest_sent
 
     def answer(
         self, turn: Turn, horizon: Horizon, served: Mapping[str, tuple[Agent, FallbackStepper]], activity: Activity
@@ -34,6 +44,10 @@ class MaskedLink:
         )
         if not (command and is_whole and all(name in served and self._lcs[name].is_next(command) for name in names)):
             raise Malformed
+        if command.action == "census":
+            if self._is_overtaken(command.epoch, turn.sent):
+                raise Malformed
+            self._latest_census = command.epoch, turn.sent
         asked, nothing = Round(turn, command, horizon.slots, horizon.slot_hours), [None] * len(names)
         if command.action == "seal":
             return Plan(turn.number, turn.sent, encode([self._lcs[name].seal(asked) for name in names]), [*nothing])

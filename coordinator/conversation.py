@@ -136,8 +136,9 @@ class Conversation(ABC):
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
             if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
-                # Sealing the schedules of a masked run may take a while longer.
-                self._time_limit_at = now + settings.outage_timeout
+                if settings.masked:
+                    # Sealing the schedules may take a while longer.
+                    self._time_limit_at = now + settings.outage_timeout
                 self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s", self._awaited()))
             self._iterations.watch(now)
             if now >= self._remind_at:

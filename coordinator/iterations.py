@@ -150,8 +150,11 @@ class Iterations:
         self._unasked = self._batches[::-1]
         self._turns = self.admm.begin(self._present)
 
+    def _outage_timeout(self, peer: Peer) -> float:
+        return self._grid.admm.outage_timeout
+
     def _newly_lost(self, now: float) -> list[int]:
-        overdue = [peer for peer in self._away.values() if now - peer.owing_since >= self._grid.admm.outage_timeout]
+        overdue = [peer for peer in self._away.values() if now - peer.owing_since >= self._outage_timeout(peer)]
         return [place for peer in overdue for place in self._members.places_held_by(peer) if not self.lost[place]]
 
     def _count_as_lost(self, places: list[int], now: float) -> None:

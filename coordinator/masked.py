@@ -1,6 +1,7 @@
 """The rounds of a masked run. A sum needs every term, so no one is gone around: all wait, or a new epoch begins."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -32,6 +33,8 @@ from .post import Batch, Post
 
 _EVERYONE = np.ones(1, bool)
 _NUDGED_AT_ONCE = 1.5
+_MOST_DOUBLINGS = 3
+_NO_MASKING = "did not take up masking, which needs --keys and a release that has it"
 
 
 def summed(grid: Grid) -> Grid:
@@ -58,6 +61,8 @@ class MaskedIterations(Iterations):
         self._decided: Result | None = None
         self._ending: Ending = Verdict.GO_ON
         self._switching = 1.0
+        self._is_in_overtime = False
+        self._returns: Counter[bytes] = Counter()
 
     def make_admm(self, grid: Grid) -> Admm:
         return Admm(summed(grid), partial(MaskedParallel, self._crowd))
@@ -72,10 +77,13 @@ class MaskedIterations(Iterations):
 
     def expect(self, peer: Peer) -> None:
         self._away[peer.address] = peer
-        self._give_up_epoch()
+        # No one waits for an LC that is lost already, since it may never get ready.
+        if not self._lost[peer.places].all():
+            self._give_up_epoch()
 
     def take_in(self, peer: Peer, now: float) -> None:
         if self._lost[peer.places].any():
+            self._returns[peer.address] += self._never_joined.isdisjoint(peer.places)
             self._give_up_epoch()
         super().take_in(peer, now)
 
@@ -86,6 +94,10 @@ class MaskedIterations(Iterations):
         if self._pace is not Pace.IDLE and self._newly_lost(now):
             self._give_up_epoch()
             self._begin(now)
+
+    def _outage_timeout(self, peer: Peer) -> float:
+        """Each change of the set begins the method anew, so a link that comes and goes is waited for ever longer."""
+        return super()._outage_timeout(peer) * 2 ** min(self._returns[peer.address], _MOST_DOUBLINGS)
 
     def _give_up_epoch(self) -> None:
         """Answers that are still to come show only that their senders are alive. No one ever takes their masks off."""
@@ -103,8 +115,14 @@ class MaskedIterations(Iterations):
         for peer in {self._members.holders[place] for place in places}:
             if peer and peer.fault:
                 self._post.send(peer, Refusal(f"it {peer.fault}"))
+            elif peer and not peer.nonce and now - peer.owing_since >= self._grid.admm.join_timeout / 2:
+                self._post.send(peer, Refusal(f"the run is masked, and it {_NO_MASKING}"))
         self._logbook.event("lost", self._grid.names(places), now)
         self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+
+    def _cause_of_loss(self, place: int) -> str:
+        peer, cause = self._members.holders[place], super()._cause_of_loss(place)
+        return f"{cause}: it called, but {_NO_MASKING}" if peer and not (peer.nonce or peer.fault) else cause
 
     def _advance(self, now: float) -> None:
         """Each round is sent whole, as it begins."""
@@ -182,6 +200,9 @@ class MaskedIterations(Iterations):
             if len(sealed) != len(turn.names):
                 raise Malformed("it must seal a schedule for each name")
             return sealed
+        # An LC that holds its term back sends none, and so spoils the sum.
+        if len(plan.plans) not in (0, self._format.size):
+            raise Malformed(f"a masked term must have {self._format.size} bytes")
         return int.from_bytes(plan.plans, "little")
 
     def accept(self, batch: Batch, question: Question, rows: Any, plan: Plan, now: float) -> None:
@@ -228,11 +249,18 @@ class MaskedIterations(Iterations):
 
     def stop(self, ending: Ending) -> None:
         """Before it is over, each LC seals its schedule."""
-        is_stuck = self._decided is not None or any(
-            peer.silent for peer in self._away.values() if not self._lost[peer.places].all()
-        )
+        is_time_up = isinstance(ending, Limit) and ending.key == "time_limit"
+        is_stuck = is_time_up and self._is_in_overtime
+        self._is_in_overtime |= is_time_up
+        if self._decided is not None and not is_stuck:
+            return
+        is_stuck = is_stuck or (self._command is not None and any(batch.peer.silent for batch in self._asked))
         if self._command is None or self.admm.state.hidden is None or is_stuck:
-            self._decided = None
+            if isinstance(ending, Limit):
+                unheard = [peer for peer in self._away.values() if not peer.replaced]
+                places = sorted(place for peer in unheard for place in peer.places if not self._lost[place])
+                ending = ending._replace(awaited=ending.awaited or self._grid.names(places))
+            self._give_up_epoch()
             self.ending, self._pace = ending if isinstance(ending, Limit) else Verdict.UNMATCHED, Pace.IDLE
             return
         super().stop(ending)

@@ -52,13 +52,15 @@ class Masks:
             or ring.neighbours(self._name) - circle.nonces.keys()
         ):
             raise Malformed
-        self._epochs.add(epoch)
-        self._adding, self._subtracting = [], []
+        adding, subtracting = [], []
         for other in ring.neighbours(self._name):
             pair = sorted([(self._name, self._nonce), (other, circle.nonces[other])])
             key = _derived(self._agreed_with(other), "mask", epoch, ring.digest, pair)
             stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
-            (self._adding if self._name < other else self._subtracting).append(stream.update)
+            (adding if self._name < other else subtracting).append(stream.update)
+        # Only once all are made: an epoch that is refused must not leave the one before with fewer masks.
+        self._adding, self._subtracting = adding, subtracting
+        self._epochs.add(epoch)
 
     def _agreed_with(self, other: str) -> bytes:
         if other not in self._agreed:
