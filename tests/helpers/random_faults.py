@@ -2,6 +2,8 @@
 
 import random
 
+from masked_runs import KEEP_CHECKPOINTS, MASKED, is_action, kill_at, recorded
+from microdispatch.protocol.messages import Final
 from microdispatch.study import build_case, load_case, solve, solve_central
 from microdispatch.study.comparison import cost_gap
 from random_cases import random_tables
@@ -76,4 +78,53 @@ class FaultTrials:
             assert not (drop and any(any(result.power[name]) for name in result.lost_agents))
         if result.status == "infeasible":
             assert result.lost_agents or optimum.status == "infeasible"
+        return result
+
+
+def _kill_at_the_end(chance, names):
+    """Faults that go by time or by iteration seldom meet sealing or delivery."""
+    moment = chance.choice(
+        [lambda _, message: is_action(message, "seal"), lambda _, message: isinstance(message, Final)]
+    )
+    process = chance.choice(["coordinator", chance.choice(names)])
+    return kill_at(moment, process, chance.choice([0, 0.5, 20] + [None] * (process != "coordinator")))
+
+
+class MaskedFaultTrials(FaultTrials):
+    def __init__(self, case_count):
+        super().__init__(case_count)
+        self._large_enough = [index for index, case in enumerate(self._cases) if len(case.names) >= 3]
+
+    def run(self, seed):
+        """Returns the result, having checked that it says nothing untrue and that no mask was used twice."""
+        chance = random.Random(seed)
+        index = chance.choice([0, chance.choice(self._large_enough)])
+        case, optimum = self._cases[index], self._optima[index]
+        limits = chance.choice(
+            [{}] * 6 + [{"time_limit": chance.uniform(0.01, 8)}, {"max_iterations": chance.randint(1, 40)}]
+        )
+        faults = random_faults(chance, case.names)
+        faults["kill"].append(KEEP_CHECKPOINTS)
+        options = {"on_message": _kill_at_the_end(chance, case.names)} if chance.random() < 0.35 else {}
+        case = case.changed(MASKED | {f"grid.admm.{key}": value for key, value in limits.items()})
+        run = recorded(case, faults, chance.choice([None, None, 2, 3]), **options)
+        result = run.result
+        assert not (result.power or result.reserve or result.cost or result.on)
+        if result.status == "optimal":
+            assert optimum.status == "optimal"
+            assert not result.lost_agents
+            assert abs(cost_gap(result, optimum)) <= 1e-4
+        if result.status in ("optimal", "degraded"):
+            owed = set(case.names).difference(result.lost_agents)
+            assert owed.difference(result.unconfirmed_agents) <= run.own.keys()
+            if owed <= run.own.keys():
+                run.assert_balanced()
+        if result.status == "degraded":
+            assert result.lost_agents
+        if result.status == "infeasible":
+            assert result.lost_agents or optimum.status == "infeasible"
+        if result.status == "not_converged":
+            # Any other limit that is reached means that the run had hung.
+            is_too_few = len(case.names) - len(result.lost_agents) < 3 and "fewer than 3" in result.message
+            assert is_too_few or any(f"admm.{key}" in result.message for key in limits), result.message
         return result
