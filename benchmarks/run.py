@@ -11,6 +11,7 @@ import bad_networks
 import commitment
 import faces
 import large_cases
+import masking
 import operating
 import paper_case
 import rolling
@@ -43,6 +44,9 @@ BENCHMARKS = {
         bad_networks.lossy_sockets,
         bad_networks.fault_schedules,
         bad_networks.loss_experiment,
+        masking.masked_fault_schedules,
+        masking.masked_against_clear,
+        masking.masked_pglib,
     )
 }
 
