@@ -1,4 +1,4 @@
-"""The messages. docs/protocol.md is their specification.
+"""The messages. docs/reference/protocol.md is their specification.
 
 `bytes` fields are rows of little-endian float64: one row per name, holding power for each slot and then, if the
 grid needs reserve, reserve for each slot.

@@ -1,4 +1,4 @@
-"""Numbers from the tables that case files name. docs/series.md says what is accepted."""
+"""Numbers from the tables that case files name. docs/how-to/series.md says what is accepted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

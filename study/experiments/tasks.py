@@ -25,7 +25,7 @@ _MOST_WARNINGS = 3
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
-    """The measured columns of a run's row. docs/experiments.md gives their meanings."""
+    """The measured columns of a run's row. docs/how-to/experiments.md gives their meanings."""
 
     status: str
     iterations: int | None = None

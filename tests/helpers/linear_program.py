@@ -1,4 +1,4 @@
-"""Linear cases solved with HiGHS, written from docs/cases.md alone and with none of the project's code.
+"""Linear cases solved with HiGHS, written from docs/reference/cases.md alone and with none of the project's code.
 
 It takes the keyword arguments of `build_case`, with every series as a number or a list.
 """

@@ -1,4 +1,4 @@
-"""A peer written from docs/protocol.md alone, with another msgpack library and none of the project's code."""
+"""A peer written from docs/reference/protocol.md alone, with another msgpack library and none of the project's code."""
 
 import struct
 

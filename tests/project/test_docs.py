@@ -68,7 +68,7 @@ def test_every_result_field_is_documented():
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    pages = sorted((ROOT / "docs").glob("*.md"))
+    pages = sorted((ROOT / "docs").rglob("*.md"))
     for path in [ROOT / "README.md", *pages]:
         for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
             linked = path.parent / target if target else path
@@ -77,7 +77,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
                 headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [path.name for path in pages if f"docs/{path.name}" not in readme] == []
+    assert [path.name for path in pages if path.relative_to(ROOT).as_posix() not in readme] == []
 
 
 def test_replay(tmp_path):

@@ -1,4 +1,4 @@
-"""Compose projects and the commands of docs/machines.md, on a real engine."""
+"""Compose projects and the commands of docs/how-to/machines.md, on a real engine."""
 
 import http.client
 import json
@@ -222,7 +222,7 @@ def test_awkward_names_and_paths_run(tmp_path, project, generation):
 
 
 def test_the_commands_for_separate_machines(tmp_path):
-    page = (ROOT / "docs" / "machines.md").read_text()
+    page = (ROOT / "docs" / "how-to" / "machines.md").read_text()
     blocks = re.findall(r"```sh\n# on (\w+)\n(.*?)```", page, re.DOTALL)
     assert len(blocks) == page.count("```") / 2
     make_keys, *parties = blocks
