@@ -1,6 +1,7 @@
 """What a run found, as result.json holds it."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -18,6 +19,7 @@ RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 MOST_SHOWN_WARNINGS = 20
+_SCHEDULE_PLACES = ("*", f"{SCHEDULES_FOLDER}/*", f"{SCHEDULES_FOLDER}/*/*")
 
 Status = Literal["optimal", "feasible", "balanced", "infeasible", "not_converged", "degraded"]
 EXIT_CODES: dict[Status, int] = {
@@ -74,7 +76,14 @@ class LinkCounts(Struct):
         return LinkCounts(*(getattr(self, key) + getattr(other, key) for key in self.__struct_fields__))
 
 
-class Result(Struct, kw_only=True):
+class Result(Struct, kw_only=True, dict=True):
+    """A plan, and how the run that made it ended. Read `status` before you use the plan.
+
+    `power` has a list for each LC, with a value for each slot, positive where it supplies the microgrid. `price` is the
+    cost of one more unit of energy in each slot, and `charge` what each store holds at the slot's end. `to_frame`,
+    `plot` and `report` show the plan, and `save` stores it for `load_result`.
+    """
+
     format: int = RESULT_FORMAT
     status: Status
     message: str
@@ -129,9 +138,21 @@ class Result(Struct, kw_only=True):
         parts = zip(self.fixed_load, self.unserved, self.imbalance, strict=True)
         return [load - unserved + imbalance for load, unserved, imbalance in parts]
 
-    def add_warnings(self, by_agent: Mapping[str, list[str]], observer: Observer = lambda news: None) -> None:
-        """For a run on one machine, where the LCs' own output is at hand. A masked result must not keep them."""
-        texts = [f"{name}: {text}" for name in self.names for text in by_agent.get(name, [])]
+    @cached_property
+    def schedules(self) -> "dict[str, AgentSchedule]":
+        """Each LC's own output, where that is at hand. It is private to the LC, so result.json never holds it."""
+        folder = self.__dict__.get("_folder")
+        return read_schedules(folder, self)[0] if folder else {}
+
+    @property
+    def charge(self) -> dict[str, list[float]]:
+        """The energy in each store, as `site/device` within a site."""
+        return charges({name: schedule.details for name, schedule in self.schedules.items()})
+
+    def take_schedules(self, by_agent: "Mapping[str, AgentSchedule]", observer: Observer = lambda news: None) -> None:
+        """For a run on one machine. The LCs' warnings join the result's, unless it is masked and must not keep them."""
+        self.schedules = {name: by_agent[name] for name in self.names if name in by_agent}
+        texts = [f"{name}: {text}" for name, schedule in self.schedules.items() for text in schedule.warnings]
         if not self.is_masked:
             self.warnings += texts
             return
@@ -177,6 +198,31 @@ class AgentSchedule(Struct, kw_only=True):
         write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
 
 
+def read_schedules(folder: Path, result: Result) -> tuple[dict[str, AgentSchedule], list[Path]]:
+    """The LCs' files beside a result, and the paths of those that are damaged or belong to another run."""
+    found: dict[str, AgentSchedule] = {}
+    unused, names = [], set(result.names)
+    for path in sorted(path for place in _SCHEDULE_PLACES for path in folder.glob(f"{place}.schedule.json")):
+        try:
+            own = msgspec.json.decode(read_bytes(path, 2**30), type=AgentSchedule)
+        except (CaseError, msgspec.DecodeError, UnicodeDecodeError):
+            unused.append(path)
+            continue
+        belongs = (own.format, own.run_id) == (RESULT_FORMAT, result.run_id) and own.name in names
+        # Virtual-clock runs can share an id, so the plan and the price must match too.
+        if belongs and (own.power, own.price) == (result.power.get(own.name, own.power), result.price):
+            found[own.name] = own
+        else:
+            unused.append(path)
+    return {name: found[name] for name in result.names if name in found}, unused
+
+
+def charges(details: Mapping[str, Mapping[str, list]]) -> dict[str, list]:
+    """Each store's charge, out of every LC's details."""
+    paths = {f"{name}/{key}": values for name, own in details.items() for key, values in own.items()}
+    return {path.removesuffix("/energy"): values for path, values in paths.items() if path.endswith("/energy")}
+
+
 def rests_while_off(power: list[float], on: list[bool]) -> bool:
     """Not so where `on` is the direction of a tie or a store, or only part of a site."""
     noise = 1e-6 * max(*map(abs, power), 1.0)
@@ -206,4 +252,5 @@ def load_result(folder: str | Path) -> Result:
     series += [result.unserved, *result.power.values(), *result.reserve.values()]
     if any(len(values) != result.horizon.slots for values in [*series, *result.on.values()]):
         raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
+    result.__dict__["_folder"] = path.parent.absolute()
     return result

@@ -122,11 +122,6 @@ def read_roster(case: str | Path) -> list[str]:
     return check_roster(read_toml(path).get("agents"), path)
 
 
-def read_grid(case: str | Path) -> "Grid":
-    """For a party that has no LC's file."""
-    return Case(PartyFile(find_grid_file(case)), ()).grid
-
-
 def open_case(case: str | Path) -> Case:
     """Like `load_case`, but it reads no LC's file."""
     path = find_grid_file(case)

@@ -5,7 +5,7 @@ from msgspec import Struct
 from ..casefile.choices import Solver
 from ..casefile.clock import Clock
 from ..casefile.horizon import Horizon
-from ..casefile.result import Iteration, Notice
+from ..casefile.result import AgentSchedule, Iteration, Notice
 from ..protocol.faults import FaultPlan
 
 
@@ -73,9 +73,8 @@ class Remark(Struct, frozen=True, tag=True):
     news: Notice
 
 
-class Warned(Struct, frozen=True, tag=True):
-    name: str
-    warnings: list[str]
+class Concluded(Struct, frozen=True, tag=True):
+    schedule: AgentSchedule
 
 
 class Stepped(Struct, frozen=True, tag=True):
@@ -86,4 +85,4 @@ class Done(Struct, frozen=True, tag=True):
     pass
 
 
-Report = Failure | Listening | Progress | Remark | Warned | Stepped | Done
+Report = Failure | Listening | Progress | Remark | Concluded | Stepped | Done

@@ -16,10 +16,10 @@ import msgspec
 from ..casefile.choices import Solver
 from ..casefile.errors import CaseError, RunError
 from ..casefile.party import PartyFile
-from ..casefile.result import SCHEDULES_FOLDER, Observer, Result, load_result
+from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
-from .job import Done, Failure, FileReference, Job, Progress, Remark, Report, Service, Span, Stepped, Warned
+from .job import Concluded, Done, Failure, FileReference, Job, Progress, Remark, Report, Service, Span, Stepped
 from .options import share_out
 
 _FEW_PROCESSES = 16
@@ -66,9 +66,9 @@ def launch(
             span,
             _mask_keys(case, Path(scratch)) if case.settings.masked and not keys else None,
         )
-        warnings = _supervise(job, observer, on_step)
+        schedules = _supervise(job, observer, on_step)
         result = load_result(scratch)
-    result.add_warnings(warnings, observer)
+    result.take_schedules(schedules, observer)
     return result
 
 
@@ -80,9 +80,8 @@ def _mask_keys(case: Case, scratch: Path) -> str:
     return str(scratch / "keys")
 
 
-def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> dict[str, list[str]]:
-    """Returns the LCs' warnings."""
-    warnings = {}
+def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> dict[str, AgentSchedule]:
+    schedules = {}
     # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
     command = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
     environment = ONE_THREAD | os.environ
@@ -99,12 +98,12 @@ def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> 
                     observer(report.news)
                 elif isinstance(report, Failure):
                     raise (CaseError if report.is_bad_input else RunError)(report.text)
-                elif isinstance(report, Warned):
-                    warnings[report.name] = report.warnings
+                elif isinstance(report, Concluded):
+                    schedules[report.schedule.name] = report.schedule
                 elif isinstance(report, Stepped):
                     on_step(report.step)
                 elif isinstance(report, Done):
-                    return warnings
+                    return schedules
         finally:
             supervisor.stdin.close()
             supervisor.stdout.read()

@@ -23,7 +23,7 @@ from ..casefile.result import RESULT_FILE, AgentSchedule, Iteration, Notice
 from ..coordinator.service import Listener, serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline
-from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service, Stepped, Warned
+from .job import Concluded, Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service, Stepped
 from .parties import controller_for, rolling_coordinator
 
 
@@ -77,8 +77,7 @@ def be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Con
     def keep(schedule: AgentSchedule) -> None:
         if job.schedules:
             schedule.save(Path(job.schedules), durable=True)
-        if schedule.warnings:
-            _tell(pipe, Warned(schedule.name, schedule.warnings))
+        _tell(pipe, Concluded(schedule))
 
     files = [AgentFile(_open(reference), share_cost=True) for reference in references]
     keys = Path(job.keys) if job.keys else None

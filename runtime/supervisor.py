@@ -28,7 +28,7 @@ from ..casefile.names import COORDINATOR
 from ..casefile.result import Notice
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit
-from .job import Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service, Warned
+from .job import Concluded, Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service
 from .roles import be_agent, be_coordinator, run_child
 
 # Forking after numpy has loaded is safe only on Linux.
@@ -128,11 +128,11 @@ class _Supervisor:
         return None
 
     def _hear_last_words(self) -> None:
-        """An LC warns before it acknowledges, so by the end its warnings are in its pipe."""
+        """An LC reports its schedule before it acknowledges, so by the end that is in its pipe."""
         for slot in self._slots[1:]:
             with suppress(EOFError, OSError):
                 while slot.process and slot.pipe.poll():
-                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), Warned):
+                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), Concluded):
                         self.report(report)
 
     def _died(self, slot: _Slot) -> Report | None:

@@ -58,23 +58,27 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
         unserved=problem.unserved.tolist(),
         warnings=[*grid.warnings, *describe_unserved(problem.unserved, grid)],
     )
-    result.add_warnings({agent.name: warnings for agent, (_, warnings) in zip(agents, conclusions, strict=True)})
+    schedules = {
+        agent.name: AgentSchedule(
+            name=agent.name,
+            kind=agent.device.kind,
+            status=result.status,
+            run_id=result.run_id,
+            horizon=grid.horizon,
+            power=result.power[agent.name],
+            reserve=offer.tolist(),
+            price=result.price,
+            reserve_price=result.reserve_price,
+            cost=result.cost[agent.name] or 0.0,
+            details=details,
+            warnings=own_warnings,
+        )
+        for agent, offer, (details, own_warnings) in zip(agents, offers, conclusions, strict=True)
+    }
+    result.take_schedules(schedules)
     if out is not None:
-        for agent, offer, (details, own_warnings) in zip(agents, offers, conclusions, strict=True):
-            AgentSchedule(
-                name=agent.name,
-                kind=agent.device.kind,
-                status=result.status,
-                run_id=result.run_id,
-                horizon=grid.horizon,
-                power=result.power[agent.name],
-                reserve=offer.tolist(),
-                price=result.price,
-                reserve_price=result.reserve_price,
-                cost=result.cost[agent.name] or 0.0,
-                details=details,
-                warnings=own_warnings,
-            ).save(Path(out) / SCHEDULES_FOLDER)
+        for schedule in schedules.values():
+            schedule.save(Path(out) / SCHEDULES_FOLDER)
         result.save(out)
     return result
 

@@ -39,10 +39,10 @@ def solve(
         make_folder(folder)
         make_folder(folder / SCHEDULES_FOLDER)
 
-    warnings: dict[str, list[str]] = {}
+    schedules: dict[str, AgentSchedule] = {}
 
     def keep(schedule: AgentSchedule) -> None:
-        warnings[schedule.name] = schedule.warnings
+        schedules[schedule.name] = schedule
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
@@ -51,7 +51,7 @@ def solve(
             from ..runtime.simulation import Simulation
 
             result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
-            result.add_warnings(warnings, observer)
+            result.take_schedules(schedules, observer)
         else:
             key_folder = None if keys is None else Path(keys)
             result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)

@@ -51,7 +51,8 @@ def test_a_lost_lc_is_reported_and_the_rest_are_verified(tmp_path):
 
 def test_an_lcs_warnings_are_told_and_not_kept():
     result, told = solve(PAPER, masked=True, inline=True), []
-    result.add_warnings({"gen1": ["a private limit"]}, told.append)
+    warned = msgspec.structs.replace(result.schedules["gen1"], warnings=["a private limit"])
+    result.take_schedules({"gen1": warned}, told.append)
     assert [notice.text for notice in told] == ["warning: gen1: a private limit"]
     assert b"private" not in msgspec.json.encode(result)
 
