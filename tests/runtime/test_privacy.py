@@ -24,7 +24,7 @@ PUBLIC_FIELDS = {
     "hello": {"version", "names", "horizon"},
     "welcome": {"version", "horizon", "ready"},
     "turn": {"number", "sent", "names", "chained", "rho", "reserve_rho", "targets"},
-    "plan": {"number", "sent", "plans", "shared_costs"},
+    "plan": {"number", "sent", "plans", "shared_costs", "choices"},
     "final": {"number", "run_id", "status", "names", "plans", "prices", "targets", "rho"},
     "ack": {"number"},
     "busy": set(),
@@ -68,6 +68,7 @@ def test_recorded_traffic_has_no_place_for_costs_limits_or_samples(microgrid):
     assert {"turn", "plan", "final"} <= {message["type"] for message in messages}
     assert all(message.keys() - {"type"} == PUBLIC_FIELDS[message["type"]] for message in messages)
     assert {cost for message in messages for cost in message.get("shared_costs", [])} == {None}
+    assert not any(message.get("choices") for message in messages)
     assert not any(holds(b"".join(recorded), name) for name in SECRETS)
     assert (grid.result()["status"], grid.result()["net_cost"]) == ("optimal", None)
 

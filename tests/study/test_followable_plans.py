@@ -324,4 +324,6 @@ def test_ties_go_only_from_a_store_to_a_coordinator_that_takes_them(table, numbe
     turn |= {"rho": [1.0], "reserve_rho": [1.0], "targets": matrix([0, 0])}
     plan = msgpack.unpackb(controller.receive(msgpack.packb(turn), 0.0))
     del plan["plans"]
-    assert plan == {"type": "plan", "number": number, "sent": 0.0, "shared_costs": [None]} | extra
+    assert plan == {"type": "plan", "number": number, "sent": 0.0, "shared_costs": [None]} | extra | (
+        {"choices": []} if number >= 2**52 else {}
+    )

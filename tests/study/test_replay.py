@@ -174,7 +174,7 @@ def test_energy_and_money_add_up_from_the_csv(tmp_path):
     span = "--start", "2026-01-30T00:00", "--until", "2026-01-31T00:00"
     done = microdispatch("replay", folder, *span, "--out", tmp_path / "out", "--verify", "--report")
     assert done.returncode == 0, done.stderr
-    assert "24 optimal" in done.stdout and "a simple rule" in done.stdout and "24 of 24 slots done" in done.stderr
+    assert "24 optimal" in done.stdout and "simple rule" in done.stdout and "24 of 24 slots done" in done.stderr
     with (tmp_path / "out" / "replay.csv").open() as file:
         rows = [
             {key: float(text) for key, text in row.items() if key not in ("start", "status")}

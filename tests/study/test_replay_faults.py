@@ -93,7 +93,8 @@ def test_no_message_holds_a_state(folder, tmp_path):
 
     case = load_case(folder)
     Simulation(case, span=Span(case.grid.horizon, 0, 3, str(tmp_path), cold=False), tap=tap).run()
-    assert seen == {"type", "version", "names", "horizon", "rolling", "number", "sent", "plans", "shared_costs", "ties"}
+    hello = {"type", "version", "names", "horizon", "rolling"}
+    assert seen == hello | {"number", "sent", "plans", "shared_costs", "ties", "choices"}
 
 
 def test_killed_and_resumed_it_comes_to_the_same_result(folder, tmp_path, start):
