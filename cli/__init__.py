@@ -12,12 +12,23 @@ from . import cases, deployment, experiments, keys, operating, parties, pictures
 BAD_INPUT, BROKE_OFF, INTERRUPTED = 2, 1, 130
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """With each one's whole first paragraph, which click would cut to a line."""
+        shown = sorted((name, command) for name, command in self.commands.items() if not command.hidden)
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, " ".join((each.help or "").split("\n\n")[0].split())) for name, each in shown])
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="microdispatch")
 def commands() -> None:
     """Plan a microgrid's next day without anyone handing over their costs.
 
-    CASE is a folder, or the name of a shipped case. Start with: microdispatch run paper
+    CASE is a folder, or the name of a shipped case. Start with:
+
+    \b
+      microdispatch run paper
     """
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from ..casefile.errors import RunError
+from ..casefile.errors import RunError, printable
 from . import options
 
 
 @click.command()
 @click.argument("file")
-@options.out("Save runs.csv, summary.csv and plot.png. An unfinished study there is resumed.", required=True)
+@options.out("Save runs.csv, summary.csv, plot.png and experiment.html. An unfinished study there is resumed.", required=True)
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Do N runs at a time.  [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) -> None:
@@ -23,21 +23,24 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     FILE is a study in TOML, or a shipped one: loss, outage or rho.
     """
     from ..study.experiments.summary import RUNS_FILE, SUMMARY_FILE, describe
-    from ..study.experiments.sweep import PLOT_FILE, run_study
-    from .progress import counting, printable
+    from ..study.experiments.sweep import PAGE_FILE, PLOT_FILE, run_study
+    from .fitting import say, show_lines
+    from .progress import counting
 
     def tell(text: str) -> None:
-        click.echo(printable(text), err=True)
+        say(text, err=True)
 
     # Unwind, so that the tables hold every run so far.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=partial(counting, "runs"))
     from ..report.experiment_plots import plot_study
+    from ..report.experiment_report import write_experiment_report
 
-    plot_study(findings.study, findings.groups, out / PLOT_FILE)
-    for line in describe(findings.study, findings.groups):
-        click.echo(printable(line))
-    click.echo(f"wrote {RUNS_FILE}, {SUMMARY_FILE} and {PLOT_FILE} to {out}")
+    if warning := plot_study(findings.study, findings.groups, out / PLOT_FILE):
+        tell(f"warning: {warning}")
+    write_experiment_report(findings.study, findings.groups, out)
+    show_lines(describe(findings.study, findings.groups), titles=0, repeated=max(len(findings.study.varied), 1))
+    say(f"wrote {RUNS_FILE}, {SUMMARY_FILE}, {PLOT_FILE} and {PAGE_FILE} to {out}")
     if errors := findings.errors:
         first = printable(errors[0])
         raise RunError(f"{len(errors):,} of the runs broke off, and the same command retries them; the first: {first}")
@@ -56,16 +59,19 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     "file of them. A price that has samples is LC.buy_price or LC.sell_price.",
 )
 @click.option("--each-day", is_flag=True, help="Make a scenario of every day in a series of actuals.")
-def evaluate(case: str, folder: Path, **settings: Any) -> None:
+@options.output("what evaluation.json holds")
+def evaluate(case: str, folder: Path, quiet: bool, as_json: bool, **settings: Any) -> None:
     """Cost the schedule in DIR on weather, demand and prices that it was not planned on.
 
     For an ordinary plant, show the energy by which it falls short of its plan.
     """
     from ..runtime.case import open_case
     from ..study.evaluation import pricing, summary
-    from .progress import printable
+    from .fitting import show_lines
+    from .output import Output
 
-    found = pricing.evaluate(open_case(case), folder, **settings)
-    for line in summary.describe(found):
-        click.echo(printable(line))
-    click.echo(f"wrote {found.save(folder)}")
+    with Output(quiet=quiet, as_json=as_json) as output:
+        found = pricing.evaluate(open_case(case), folder, **settings)
+        show_lines(summary.describe(found))
+        click.echo(f"wrote {found.save(folder)}")
+        output.publish(found)

@@ -44,6 +44,12 @@ solver = click.option(
 )
 
 
+def output(document: str) -> Callable[[Any], Any]:
+    quiet = click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings.")
+    as_json = click.option("--json", "as_json", is_flag=True, help=f"Print {document} as JSON, and all else to stderr.")
+    return lambda command: quiet(as_json(command))
+
+
 def operating(command: Any) -> Any:
     flag = click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped.")
     http = click.option(

@@ -39,9 +39,18 @@ def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
 @click.option("--insecure", is_flag=True, help="Allow listening beyond loopback without keys.")
 @options.masked_or_from_environment
 @options.operating
+@options.output("the result")
 @options.faults
 def coordinator(
-    grid_file: str, bind: str, out: Path | None, keys: Path | None, insecure: bool, masked: bool, **faults: Any
+    grid_file: str,
+    bind: str,
+    out: Path | None,
+    keys: Path | None,
+    insecure: bool,
+    masked: bool,
+    quiet: bool,
+    as_json: bool,
+    **faults: Any,
 ) -> int:
     """Run the coordinator alone. It reads only grid.toml."""
     from ..casefile.grid import parse_grid
@@ -51,8 +60,7 @@ def coordinator(
     from ..protocol.faults import FaultTimeline
     from ..runtime.case import find_grid_file, read_roster, set_dotted
     from ..runtime.options import plan_faults
-    from .progress import ProgressDisplay, tell_notices
-    from .table import show_result
+    from .output import Output
 
     service, roster = _service(faults, out), read_roster(grid_file)
     file = PartyFile(find_grid_file(grid_file))
@@ -62,22 +70,31 @@ def coordinator(
     plan = plan_faults(roster, **faults)
     if plan.kill:
         raise CaseError.at(faults["faults"], "kill", "only `run` can kill processes, since it starts them")
-    with ProgressDisplay() as display:
-        listener = Listener(
-            address=Address.parse(bind, "--bind"),
-            keys=keys,
-            insecure=insecure,
-            faults=FaultTimeline(plan, time.monotonic()),
-            observer=tell_notices if service else display,
-            on_listening=lambda endpoint: click.echo(f"listening on {endpoint}", err=True),
-        )
-        if service:
-            from ..runtime.operating import live_coordinator
+    if service and as_json:
+        raise CaseError("--json: cannot go with --operate, which has no last result; ask its GET /plan instead")
 
-            result = listener.serve(roster, partial(live_coordinator, file, service))
-        else:
-            result = serve_coordinator(parse_grid(file.read(), file.path), listener, out)
-    show_result(result)
+    def announce(endpoint: str) -> None:
+        # Nobody can connect to a port that was picked in silence.
+        if not quiet or bind.endswith("*"):
+            click.echo(f"listening on {endpoint}", err=True)
+
+    with Output(quiet=quiet, as_json=as_json) as output:
+        with output.progress() as display:
+            listener = Listener(
+                address=Address.parse(bind, "--bind"),
+                keys=keys,
+                insecure=insecure,
+                faults=FaultTimeline(plan, time.monotonic()),
+                observer=output.notices if service else display,
+                on_listening=announce,
+            )
+            if service:
+                from ..runtime.operating import live_coordinator
+
+                result = listener.serve(roster, partial(live_coordinator, file, service))
+            else:
+                result = serve_coordinator(parse_grid(file.read(), file.path), listener, out)
+        output.result(result)
     return result.exit_code
 
 
@@ -115,7 +132,8 @@ def agent(
     from ..casefile.party import PartyFile
     from ..casefile.result import EXIT_CODES
     from ..protocol.address import Address
-    from .table import show_schedule, show_warnings
+    from .summary import show_warnings
+    from .table import show_schedule
 
     address = Address.parse(connect, "--connect")
     names = check_roster([path.stem for path in files], "the command line")

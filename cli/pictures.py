@@ -17,7 +17,8 @@ def report(folder: Path, picture: Path | None) -> None:
 
     is_replay = shows_a_replay(folder)
     if picture:
-        (write_replay_picture if is_replay else write_schedule_picture)(folder, picture)
+        if warning := (write_replay_picture if is_replay else write_schedule_picture)(folder, picture):
+            click.echo(f"warning: {warning}", err=True)
         click.echo(f"wrote {picture}")
     click.echo(f"wrote {(write_replay_report if is_replay else write_report)(folder)}")
 

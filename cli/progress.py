@@ -1,6 +1,5 @@
 """News of a run: one live line on a terminal, plain lines elsewhere."""
 
-import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +10,7 @@ import click
 
 from ..casefile.errors import printable
 from ..casefile.result import Iteration, Notice
+from .fitting import room, say, wrapped
 
 _LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0
 _PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
@@ -30,13 +30,13 @@ class ProgressDisplay:
     def __call__(self, news: Iteration | Notice) -> None:
         if isinstance(news, Notice):
             self._clear()
-            click.echo(printable(news.text), err=True)
+            say(news.text, err=True)
             return
         now = time.monotonic()
         if self._live and now - self._shown_at >= _LIVE_INTERVAL:
-            click.echo(f"\r{_line(news)[: shutil.get_terminal_size().columns - 1]}\x1b[K", err=True, nl=False)
+            click.echo(f"\r{wrapped(_line(news), room() - 1)[0]}\x1b[K", err=True, nl=False)
         elif not self._live and (news.iteration in _PLAIN_ITERATIONS or now - self._shown_at >= _PLAIN_INTERVAL):
-            click.echo(_line(news), err=True)
+            say(_line(news), err=True)
         else:
             return
         self._shown_at = now
@@ -49,7 +49,7 @@ class ProgressDisplay:
 def _line(row: Iteration) -> str:
     line = f"iteration {row.iteration:<4} imbalance {row.imbalance:<9.3g}"
     if row.method == "feasibility":
-        return f"{line} checking whether the grid can balance"
+        return f"{line} checking whether the microgrid can balance"
     line += "" if row.price_gap is None else f" price gap {row.price_gap:<9.3g}"
     return line.rstrip() if row.net_cost is None else f"{line} net cost {row.net_cost:.7g}"
 

@@ -30,52 +30,52 @@ if TYPE_CHECKING:
 @click.option("--verify", is_flag=True, help="Replay each window's plan against its LC's own limits.")
 @options.report
 @options.keys
+@options.output("what replay.json holds")
 @options.faults
-def replay(case: str, out: Path | None, report: bool, **settings: Any) -> None:
+def replay(case: str, out: Path | None, report: bool, quiet: bool, as_json: bool, **settings: Any) -> None:
     """Plan again at every slot of a past span, and add up the bill."""
     from ..agents.carrier import BREACH
     from ..runtime.case import open_case
     from ..study.replaying import running
-    from .progress import counting, tell_notices
+    from .fitting import say
+    from .output import Output
 
     if report and out is None:
         raise CaseError("--report: give --out DIR too, as the place to write it")
     # Unwind, so that the children are gone before this process is.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    found = running.replay(
-        open_case(case), out=out, observer=tell_notices, progress=partial(counting, "slots"), **settings
-    )
-    _show(found)
-    if out:
-        click.echo(f"wrote replay.json and replay.csv to {out}")
-    if report and out:
-        from ..report.replay_report import write_replay_report
+    with Output(quiet=quiet, as_json=as_json) as output:
+        progress = partial(output.counting, "slots")
+        found = running.replay(open_case(case), out=out, observer=output.notices, progress=progress, **settings)
+        output.publish(found)
+        _show(found)
+        output.warn(found.warnings)
+        if out:
+            say(f"wrote replay.json and replay.csv to {out}")
+        if report and out:
+            from ..report.replay_report import write_replay_report
 
-        click.echo(f"wrote {write_replay_report(out)}")
-    if settings["verify"]:
-        if broken := [text for text in found.warnings if BREACH in text]:
-            raise RunError(printable(listing(broken)))
-        click.echo("replayed: each window's plan keeps within its LC's own limits")
+            click.echo(f"wrote {write_replay_report(out)}")
+        if settings["verify"]:
+            if broken := [text for text in found.warnings if BREACH in text]:
+                raise RunError(printable(listing(broken)))
+            say("replayed: each window's plan keeps within its LC's own limits")
 
 
 def _show(found: "Replay") -> None:
-    from ..casefile.columns import aligned
     from ..casefile.replay_result import BASELINE_NAMES
     from ..casefile.settings import labelled
-    from .table import amounts, largest_lines, show_warnings
+    from .figures import amounts
+    from .fitting import say, show_table
+    from .summary import energy_rows
 
     horizon, units, hours = found.horizon, found.units, found.horizon.slot_hours
     statuses = ", ".join(f"{count:,} {status}" for status, count in found.statuses.items())
-    click.echo(f"\n{horizon.slots:,} slots from {horizon.start}: {statuses}; {found.iterations:,} iterations\n")
+    click.echo()
+    say(f"{horizon.slots:,} slots from {horizon.start}: {statuses}; {found.iterations:,} iterations")
+    click.echo()
 
-    costs = dict(largest_lines(found.cost, 20, by=found.power))
-    rows = [
-        (name, hours * sum(max(value, 0) for value in power), hours * sum(max(-value, 0) for value in power), sum(cost))
-        for (name, power), cost in zip(largest_lines(found.power, 20), costs.values(), strict=True)
-    ]
-    names, *figures = zip(*rows, strict=True)
-    heads = ["LC", labelled("gave", units.energy), labelled("took", units.energy), labelled("cost", units.money)]
-    table = [heads, *zip(names, *map(amounts, figures), strict=True)]
+    table = energy_rows(found.power, {name: sum(cost) for name, cost in found.cost.items()}, horizon, units)
     bills = {"this replay": found.net_cost}
     bills |= {
         title.lower(): bill for key, title in BASELINE_NAMES.items() if (bill := found.baselines.get(key)) is not None
@@ -87,5 +87,5 @@ def _show(found: "Replay") -> None:
         *zip(bills, amounts([*bills.values()]), daily, strict=True),
     ]
     for rows in (table, comparison):
-        click.echo("\n".join(aligned([[printable(cell) for cell in row] for row in rows], gap=3)) + "\n")
-    show_warnings(found.warnings)
+        show_table(rows)
+        click.echo()

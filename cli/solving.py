@@ -3,13 +3,14 @@
 import signal
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError, RunError, listing
+from ..casefile.errors import CaseError, RunError, listing, printable
 from . import options
 from .cases import open_from
 
@@ -30,12 +31,21 @@ if TYPE_CHECKING:
 @click.option("--verify", is_flag=True, help="Compare with the central optimum, and replay each LC's plan.")
 @options.report
 @options.keys
+@options.output("the result")
 @options.faults
-def run(case: str, out: Path | None, start: str | None, verify: bool, report: bool, **settings: Any) -> int:
+def run(
+    case: str,
+    out: Path | None,
+    start: str | None,
+    verify: bool,
+    report: bool,
+    quiet: bool,
+    as_json: bool,
+    **settings: Any,
+) -> int:
     """Start a coordinator and a process per LC, and print the schedule."""
     from ..study.solving import solve
-    from .progress import ProgressDisplay
-    from .table import show_result
+    from .output import Output
 
     if report and out is None:
         raise CaseError("--report: give --out DIR too, as the place to write it")
@@ -43,11 +53,11 @@ def run(case: str, out: Path | None, start: str | None, verify: bool, report: bo
     if not settings["inline"]:
         # Unwind, so that the children and the scratch folder are gone before this process is.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with ExitStack() as stack:
+    with Output(quiet=quiet, as_json=as_json) as output, ExitStack() as stack:
         folder = out or (Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-"))) if verify else None)
-        with ProgressDisplay() as display:
+        with output.progress() as display:
             result = solve(opened, out=folder, observer=display, **settings)
-        show_result(result)
+        output.result(result, partial(_read_file, opened))
         if report and out:
             from ..report.report import write_report
 
@@ -58,11 +68,19 @@ def run(case: str, out: Path | None, start: str | None, verify: bool, report: bo
     return result.exit_code
 
 
+def _read_file(case: "Case", name: str) -> dict[str, Any]:
+    try:
+        return next(file for file in case.agent_files if file.name == name).read()
+    except CaseError:
+        # The plan stands, though the file has changed since it was made.
+        return {}
+
+
 def _verify(case: "Case", result: "Result", folder: Path) -> None:
     from ..study import solve_central
     from ..study.comparison import contradicts, cost_gap
     from ..study.verification import breaches
-    from .progress import printable
+    from .fitting import say
 
     reference = solve_central(case)
     facts = [reference.status]
@@ -74,26 +92,30 @@ def _verify(case: "Case", result: "Result", folder: Path) -> None:
         facts.append("this run's cost is not known" if gap is None else f"this run's relative gap is {gap:.1e}")
     elif reference.status == "not_converged":
         facts.append("admm.time_limit came first, so this run's cost is not checked")
-    click.echo(f"central solve: {'; '.join(facts)}")
+    click.echo()
+    say(f"central solve: {'; '.join(facts)}")
     if contradicts(result, reference):
         raise RunError("this result does not agree with the central solve")
     if result.is_masked and result.status == "not_converged":
-        click.echo("not replayed: a masked run that has not converged may leave its LCs no schedule")
+        say("not replayed: a masked run that has not converged may leave its LCs no schedule")
         return
     if broken := breaches(case, result, folder):
         raise RunError(printable(f"following this plan breaks a limit: {listing(broken)}"))
-    click.echo("replayed: each LC's plan keeps within its own limits")
+    say("replayed: each LC's plan keeps within its own limits")
 
 
 @click.command()
 @click.argument("case")
 @options.out("Save result.json, schedule.csv and each LC's own schedule.")
 @options.start
-def central(case: str, out: Path | None, start: str | None) -> int:
+@options.output("the result")
+def central(case: str, out: Path | None, start: str | None, quiet: bool, as_json: bool) -> int:
     """Solve the whole problem at once, from everyone's data."""
     from ..study import solve_central
-    from .table import show_result
+    from .output import Output
 
-    result = solve_central(open_from(case, start), out=out)
-    show_result(result)
+    opened = open_from(case, start)
+    with Output(quiet=quiet, as_json=as_json) as output:
+        result = solve_central(opened, out=out)
+        output.result(result, partial(_read_file, opened))
     return result.exit_code
