@@ -3,7 +3,7 @@
 import pytest
 import real_sites
 from dispatching import SCHEDULES, every_way, published
-from manual import follow
+from manual import follow_and_compare
 from real_sites import HOME_SLOTS, RYE_FILE, RYE_SPANS, home_window, rye, solar_home
 
 
@@ -32,7 +32,7 @@ def test_rye(shared_data, span, with_stores, way):
 def test_rye_as_the_docs_give_it_on_real_processes(shared_data, tmp_path):
     (tmp_path / "rye").mkdir()
     (tmp_path / "rye" / "train.csv").symlink_to(shared_data / RYE_FILE)
-    printed = follow("real-sites.md", tmp_path)
+    printed = follow_and_compare("real-sites.md", tmp_path)
     assert "central solve: optimal; net cost 1758.16" in printed and "replayed: " in printed
 
 
