@@ -1,4 +1,4 @@
-"""LCs as the coloured bands of a stack. In a large grid, the smaller ones share bands."""
+"""LCs as the coloured bands of a stack. In a large microgrid, the smaller ones share bands."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

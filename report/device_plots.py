@@ -1,16 +1,18 @@
 """Pictures of what only an LC knows: a battery's charge, and the output or consumption that it expects."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ..agents.scenarios.sources import FAN_PERCENTILES
 from ..casefile.result import Result
 from ..casefile.source import Array
 from ..study.members import DeviceData
-from .figures import INK, PALETTE, axis_title, label, new_figure, panel_title
+from .figures import INK, MUTED, PALETTE, axis_title, label, legend_above, new_figure, panel_title
 from .slot_axis import SlotAxis
 
 MOST_PANELS = 6
@@ -43,13 +45,33 @@ def draw_batteries(result: Result, devices: list[DeviceData]) -> Figure:
     for axes, device in panels:
         # The charge is that at the end of each slot, and it moves evenly in between.
         ends, energy = slots.edges[1:], device.details["energy"]
-        if len(energy) == 1:
+        if "initial_energy" in device.details:
+            ends, energy = slots.edges, np.append(device.details["initial_energy"][0], energy)
+        elif len(energy) == 1:
             ends, energy = slots.edges, energy.repeat(2)
         axes.fill_between(ends, energy, color=PALETTE[2], alpha=0.2, linewidth=0, rasterized=slots.dense)
         axes.plot(ends, energy, color=PALETTE[2], rasterized=slots.dense)
-        axes.set_ylim(0, 1.08 * energy.max() if energy.max() > 0 else 1)
+        axes.set_ylim(0, 1.08 * max(energy.max(), draw_ratings(axes, slots, device.details)) or 1)
         axes.set_ylabel(axis_title("Charge", result.units.energy))
+    legend_above(figure)
     return figure
+
+
+def draw_ratings(axes: Axes, slots: SlotAxis, ratings: Mapping[str, ArrayLike]) -> float:
+    """A store's capacity, limits and starting charge, as far as they are known. Returns the highest of them."""
+    keys = ("capacity", "max_energy", "min_energy", "initial_energy")
+    known = {key: np.resize(ratings[key], slots.horizon.slots) for key in keys if key in ratings}
+    limit = {"color": MUTED, "linewidth": 1.2}
+    if "capacity" in known:
+        slots.line(axes, known["capacity"], color=INK, linewidth=1.0, label="Capacity")
+    if "max_energy" in known and not np.array_equal(known["max_energy"], known.get("capacity", ())):
+        slots.line(axes, known["max_energy"], linestyle="--", label="Upper limit", **limit)
+    if "min_energy" in known and known["min_energy"].any():
+        slots.line(axes, known["min_energy"], linestyle=":", label="Lower limit", **limit)
+    if "initial_energy" in known:
+        start = known["initial_energy"][0]
+        axes.plot(slots.edges[0], start, "o", color=PALETTE[3], clip_on=False, zorder=3, label="Starting charge")
+    return max([0.0, *(float(values.max()) for values in known.values())])
 
 
 def draw_renewables(result: Result, devices: list[DeviceData]) -> Figure:
@@ -68,8 +90,7 @@ def draw_renewables(result: Result, devices: list[DeviceData]) -> Figure:
             slots.line(axes, device.details["output"], label="Counted on", **style)
         axes.set_ylim(bottom=min(0.0, float(np.min(lowest))))
         axes.set_ylabel(axis_title("Power", result.units.power))
-    handles = max((axes.get_legend_handles_labels()[0] for axes, _ in panels), key=len)
-    figure.legend(handles=handles, loc="outside upper right", ncols=5, frameon=False, fontsize=9, labelcolor=INK)
+    legend_above(figure)
     return figure
 
 

@@ -23,12 +23,25 @@ _LEAST_GAP = 1e-10
 _MOST_TICKS = 12
 
 
-def plot_study(study: Study, groups: Sequence[Group], path: Path) -> None:
-    save_figure(draw_study(study, groups), path)
+def plot_study(study: Study, groups: Sequence[Group], path: Path) -> str | None:
+    """Returns any warning."""
+    return save_figure(draw_study(study, groups), path)
 
 
-def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
-    lines = study.lines if study.lines and len(study.varied[study.lines]) <= len(PALETTE) else None
+def _line_setting(study: Study) -> str | None:
+    return study.lines if study.lines and len(study.varied[study.lines]) <= len(PALETTE) else None
+
+
+def describe_spread(study: Study, shown: Callable[[str], str] = str) -> str:
+    """What a point stands for. `shown` prepares the settings' names."""
+    pooled = [shown(study.labels.get(key, key)) for key in study.varied if key not in (study.x, _line_setting(study))]
+    over = " and ".join([f"{len(study.seeds):,} seeds"] * (len(study.seeds) > 1) + pooled[:4])
+    over += " and more" * (len(pooled) > 4)
+    return f"median, and 10th to 90th percentile, over {over}" if over else "one run per point"
+
+
+def draw_study(study: Study, groups: Sequence[Group], *, titled: bool = True) -> Figure:
+    lines = _line_setting(study)
     cells: Cells = {}
     for group in groups:
         line, place = (as_text(group.combination.settings[key]) if key else "" for key in (lines, study.x))
@@ -66,11 +79,8 @@ def draw_study(study: Study, groups: Sequence[Group]) -> Figure:
         # Laying them out takes longer than all the rest.
         axes.minorticks_off()
 
-    pooled = [label(study.labels.get(key, key)) for key in study.varied if key not in (study.x, lines)]
-    over = " and ".join([f"{len(study.seeds):,} seeds"] * (len(study.seeds) > 1) + pooled[:4])
-    over += " and more" * (len(pooled) > 4)
-    caption = f"median, and 10th to 90th percentile, over {over}" if over else "one run per point"
-    figure.suptitle(f"{label(study.title, 100)}\n{caption}", color=INK, fontsize=11)
+    if titled:
+        figure.suptitle(f"{label(study.title, 100)}\n{describe_spread(study, label)}", color=INK, fontsize=11)
     if lines:
         title = label(study.labels.get(lines, lines))
         figure.legend(handles=panels[-1].get_lines(), title=title, loc="outside right center", frameon=False)

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 from matplotlib.figure import Figure
 
 from ..casefile.files import write_whole
-from .figures import render
+from .figures import render_svg_with_text
+from .phone import narrow
+from .table_cards import label_cells
 
-# Text stays text, so that the browser's fonts can draw names in any script. The salt fixes the ids.
-_SVG_SETTINGS: dict[Any, str] = {"svg.fonttype": "none", "svg.hashsalt": "microdispatch"}
 _TOO_LONG_TO_SPELL = 1e13
 
 
@@ -26,12 +25,18 @@ class Picture:
     name: str
     description: str
     source: str
+    narrow_source: str
 
 
 def embed(figure: Figure, name: str, description: str) -> Picture:
-    with matplotlib.rc_context(_SVG_SETTINGS):
-        data = base64.b64encode(render(figure, "svg")).decode()
-    return Picture(name, description, f"data:image/svg+xml;base64,{data}")
+    """Drawn for a desktop and then for a phone, which leaves `figure` narrow."""
+    wide = data_address(figure)
+    narrow(figure)
+    return Picture(name, description, wide, data_address(figure))
+
+
+def data_address(figure: Figure) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(render_svg_with_text(figure)).decode()}"
 
 
 def decimals_for(values: Iterable[float | None]) -> int:
@@ -61,4 +66,4 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     )
     environment.filters |= {"number": number, "counted": counted}
     # A folder's name may hold bytes that are not Unicode.
-    write_whole(path, environment.get_template(template).render(values).encode(errors="replace"))
+    write_whole(path, label_cells(environment.get_template(template).render(values)).encode(errors="replace"))

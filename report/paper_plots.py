@@ -1,14 +1,17 @@
 """The paper's Figures 2 to 6, drawn from recorded runs."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ..casefile.names import COORDINATOR
 from ..casefile.result import Result
 from ..coordinator.admm.course import PAPER_TOLERANCE
 from ..study.paper_runs import GENERATORS, LOADS, WIND, Recording
-from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, panel_title, side_legend
+from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, panel_title, side_legend, when_narrow
 from .slot_axis import SlotAxis
 
 _SHOWN_ITERATIONS = 2
@@ -32,19 +35,26 @@ def draw_messages(recording: Recording) -> Figure:
             arrow["linestyle"] = "--" if message.is_answer else "-"
             axes.annotate("", (end, row), (start, row), arrowprops=arrow)
             text = f"{'plan' if message.is_answer else 'target and ρ'}, {message.size} bytes"
-            axes.text(lane - 0.5, row - 0.1, text, ha="center", va="bottom", fontsize=8.5, color=INK)
+            note = axes.text(lane - 0.5, row - 0.1, text, ha="center", va="bottom", fontsize=8.5, color=INK)
+            when_narrow(axes, partial(_align_left, note, 0.08))
             row += 1
         update = f"dual update; ξ = {result.trace[iteration - 1].imbalance:.3g} {label(result.units.power)}"
         box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": INK}
-        axes.text(0, row, update, ha="center", va="center", fontsize=8.5, color=INK, bbox=box)
+        note = axes.text(0, row, update, ha="center", va="center", fontsize=8.5, color=INK, bbox=box)
+        when_narrow(axes, partial(_align_left, note, -0.2))
         axes.text(-0.6, (first_row + row) / 2, f"Iteration {iteration}", rotation=90, va="center", color=INK)
         row += 1.6
     axes.set_xticks(list(lanes.values()), [label(name) for name in lanes], fontsize=10, fontweight="bold")
     axes.xaxis.tick_top()
+    when_narrow(axes, partial(axes.tick_params, axis="x", labelsize=8.5))
     axes.grid(axis="x", color=MUTED)
     axes.spines[:].set_visible(False)
     axes.set(xlim=(-0.65, len(lanes) - 0.8), ylim=(row - 0.9, -1), yticks=[])
     return figure
+
+
+def _align_left(text: Text, place: float) -> None:
+    text.set(x=place, horizontalalignment="left")
 
 
 def draw_cost_and_imbalance(result: Result, central: Result) -> Figure:

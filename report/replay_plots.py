@@ -7,7 +7,8 @@ from msgspec.structs import replace
 from ..casefile.replay_result import Replay
 from ..casefile.source import Array
 from .bands import Band
-from .figures import PALETTE, axis_title, label, new_figure, panel_title
+from .device_plots import draw_ratings
+from .figures import PALETTE, axis_title, label, legend_above, new_figure, panel_title
 from .schedule_plots import draw_stack
 from .span_axis import SpanAxis
 
@@ -33,14 +34,16 @@ def close_up(replay: Replay) -> slice:
 
 
 def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Figure:
-    figure, panels = new_figure(len(stores), height=0.6 + 1.7 * len(stores))
+    figure, panels = new_figure(len(stores), height=0.8 + 1.7 * len(stores))
     for axes, (name, energy) in zip(panels, stores.items(), strict=True):
         axis.extremes(axes, energy if axis.stride > 1 else 0 * energy, energy, color=PALETTE[2], alpha=0.25)
         axis.line(axes, energy, color=PALETTE[2])
         panel_title(axes, label(name, 60))
-        axes.set_ylim(min(np.nanmin(energy), 0), 1.08 * max(np.nanmax(energy), 0) or 1)
+        highest = draw_ratings(axes, axis, getattr(replay, "store_ratings", {}).get(name, {}))
+        axes.set_ylim(min(np.nanmin(energy), 0), 1.08 * max(np.nanmax(energy), highest) or 1)
         axes.set_ylabel(axis_title("Charge", replay.units.energy))
         axis.apply(axes, labelled=axes is panels[-1])
+    legend_above(figure)
     figure.align_ylabels()
     return figure
 

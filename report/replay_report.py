@@ -16,6 +16,7 @@ from .report import MOST_OPEN_WARNINGS, REPORT_FILE, save_picture
 from .run_folder import require_drawable
 from .span_axis import SpanAxis
 from .summary import describe_horizon
+from .titles import page_title
 
 _MOST_ROWS = 30
 
@@ -50,7 +51,7 @@ def write_replay_report(folder: str | Path) -> Path:
     write_page(
         folder / REPORT_FILE,
         "replay.html.jinja",
-        title=folder.resolve().name,
+        title=page_title("Replay of", replay.horizon, list(replay.power)),
         replay=replay,
         horizon=describe_horizon(replay.horizon),
         warnings=replay.warnings,
@@ -73,10 +74,10 @@ def write_replay_report(folder: str | Path) -> Path:
     return folder / REPORT_FILE
 
 
-def write_replay_picture(folder: Path, path: Path) -> None:
-    """The report's first figure, as a file of its own."""
+def write_replay_picture(folder: Path, path: Path) -> str | None:
+    """The report's first figure, as a file of its own. Returns any warning."""
     replay = _read(folder)
-    save_picture(replay_plots.draw_power(replay, make_bands(replay.power, replay.kinds)), path)
+    return save_picture(replay_plots.draw_power(replay, make_bands(replay.power, replay.kinds)), path)
 
 
 def _read(folder: Path) -> Replay:

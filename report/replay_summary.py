@@ -9,7 +9,7 @@ import numpy as np
 from ..casefile.replay_result import BASELINE_NAMES, Replay
 from ..casefile.source import Array
 from .page import counted, number
-from .summary import KeyFigure
+from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
 
 _MEANINGS = {
     "no_control": "stores idle, and loads take their energy at once",
@@ -83,6 +83,7 @@ def key_figures(replay: Replay) -> list[KeyFigure]:
     sound = replay.status.count("optimal") + feasible
     return [
         *figures,
+        *billed_peak_figures(_highest_peaks(replay), units.power),
         KeyFigure(
             "Unserved energy",
             unserved,
@@ -124,10 +125,20 @@ def billed_peaks(replay: Replay, starts: list[datetime]) -> dict[str, dict[str, 
     for name, own in replay.details.items():
         for key, values in own.items():
             device, _, quantity = f"{name}/{key}".rpartition("/")
-            if quantity.startswith("billed_peak_"):
-                title = f"{device}, charge {quantity.removeprefix('billed_peak_')}"
+            if quantity.startswith(BILLED_PEAK):
+                title = f"{device}, charge {quantity.removeprefix(BILLED_PEAK)}"
                 peaks[title] = {month: values[slot] for month, slot in last_slots.items()}
     return peaks
+
+
+def _highest_peaks(replay: Replay) -> list[tuple[float, str]]:
+    """Each charge's worst month."""
+    highest = []
+    for title, months in billed_peaks(replay, replay.horizon.slot_starts() or []).items():
+        if known := {month: peak for month, peak in months.items() if peak is not None}:
+            month = max(known, key=known.__getitem__)
+            highest.append((known[month], f"{title}, in {month}"))
+    return highest
 
 
 def troubled_stretches(replay: Replay, starts: list[datetime]) -> list[Stretch]:

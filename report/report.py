@@ -19,6 +19,7 @@ from .run_folder import read_run_folder
 from .running import MOST_NAMED_UNITS, Unit, draw_running, stopping_units
 from .settlement import combined, settle
 from .summary import VERDICTS, describe_horizon, key_figures
+from .titles import page_title
 
 REPORT_FILE, PAYMENTS_FILE = "report.html", "payments.csv"
 
@@ -47,7 +48,7 @@ def write_report(folder: Path) -> Path:
     write_page(
         folder / REPORT_FILE,
         "report.html.jinja",
-        title=folder.resolve().name,
+        title=page_title("Plan for", result.horizon, result.names),
         result=result,
         run=run,
         kinds=run.kinds,
@@ -55,7 +56,7 @@ def write_report(folder: Path) -> Path:
         warnings=run.warnings,
         most_open_warnings=MOST_OPEN_WARNINGS,
         horizon=describe_horizon(result.horizon),
-        key_figures=key_figures(result, settlement),
+        key_figures=key_figures(result, settlement, devices),
         pictures={picture.name: picture for picture in _draw(result, bands, switched, batteries, renewables, tracks)},
         grouped=len(bands) < len(result.power),
         idle=len(result.power) - len(working(result.power)),
@@ -81,16 +82,16 @@ def write_report(folder: Path) -> Path:
     return folder / REPORT_FILE
 
 
-def write_schedule_picture(folder: Path, path: Path) -> None:
-    """The report's first figure, as a file of its own."""
+def write_schedule_picture(folder: Path, path: Path) -> str | None:
+    """The report's first figure, as a file of its own. Returns any warning."""
     run = read_run_folder(folder)
-    save_picture(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
+    return save_picture(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
 
 
-def save_picture(figure: Figure, path: Path) -> None:
+def save_picture(figure: Figure, path: Path) -> str | None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise CaseError.at(path, "", "a picture's name must end in .png, .svg or .pdf")
-    save_figure(figure, path)
+    return save_figure(figure, path)
 
 
 def _draw(

@@ -9,6 +9,7 @@ import numpy as np
 from ..casefile.errors import CaseError
 from ..casefile.files import read_bytes
 from ..casefile.result import RESULT_FILE, RESULT_FORMAT, SCHEDULES_FOLDER, AgentSchedule, Result, load_result
+from ..study.experiments.journal import JOURNAL_FILE
 from ..study.members import DeviceData, devices_of
 
 _SUFFIX = ".schedule.json"
@@ -44,6 +45,9 @@ class RunFolder:
 
 def read_run_folder(folder: Path) -> RunFolder:
     if not (folder / RESULT_FILE).exists():
+        if (folder / JOURNAL_FILE).exists():
+            cause = "holds an experiment, whose page is experiment.html; its `experiment` command writes that again"
+            raise CaseError.at(folder, "", cause)
         cause = f"holds no {RESULT_FILE}" if folder.is_dir() else "is not a folder"
         raise CaseError.at(folder, "", f"{cause}; name the --out folder of a finished run, central or coordinator")
     result = load_result(folder)

@@ -1,5 +1,6 @@
 """What each party pays or earns at the final prices."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 from ..casefile.files import write_csv
 from ..casefile.result import Result
 from ..casefile.source import Array
+
+_DIGITS = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Account:
 
 @dataclass(frozen=True)
 class Settlement:
-    """`fixed_load` pays for the part of it that is served, and for the reserve that the grid requires."""
+    """`fixed_load` pays for the part of it that is served, and for the reserve that is required."""
 
     agents: list[Account]
     fixed_load: Account
@@ -46,10 +49,21 @@ class Settlement:
         return combined("Total", [*self.agents, self.fixed_load])
 
     def save(self, path: Path) -> None:
-        columns = ["name", "supplied", "consumed", "energy_earnings", "reserve_earnings", "earnings"]
-        columns += ["own_cost", "surplus"]
-        rows = [[getattr(account, column) for column in columns] for account in [*self.agents, self.fixed_load]]
-        write_csv(path, [columns, *rows])
+        accounts = [*self.agents, self.fixed_load]
+        energy = _rounded(accounts, ["supplied", "consumed"])
+        money = _rounded(accounts, ["energy_earnings", "reserve_earnings", "earnings", "own_cost", "surplus"])
+        write_csv(path, zip(["name", *(account.name for account in accounts)], *energy, *money, strict=True))
+
+
+def _rounded(accounts: list[Account], keys: list[str]) -> list[list[object]]:
+    """Headed columns of one unit, to `_DIGITS` of their largest value, so that rounding error reads as zero."""
+    columns = {key: [getattr(account, key) for account in accounts] for key in keys}
+    largest = max(abs(value or 0.0) for values in columns.values() for value in values)
+    decimals = min(max(_DIGITS - 1 - math.floor(math.log10(largest or 1)), 2), 12)
+    return [
+        [key, *(None if value is None else round(value, decimals) + 0.0 for value in values)]
+        for key, values in columns.items()
+    ]
 
 
 def settle(result: Result) -> Settlement:

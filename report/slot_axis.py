@@ -2,6 +2,7 @@
 
 import math
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -12,12 +13,13 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..casefile.horizon import Horizon
-from .figures import literal
+from .figures import literal, when_narrow
 
 _DAY = 1440
 _ROUND_MINUTES = (1, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY)
 # Beyond this, shapes go into a vector file as pixels, which keeps it small.
 _MOST_VECTOR_SLOTS = 300
+_MOST_NARROW_TICKS = 5
 
 
 class SlotAxis:
@@ -39,18 +41,24 @@ class SlotAxis:
 
     def apply(self, axes: Axes, *, labelled: bool = True, most_ticks: int = 9) -> None:
         axes.set_xlim(self.edges[0], self.edges[-1])
+        self._set_ticks(axes, most_ticks)
+        when_narrow(axes, partial(self._set_ticks, axes, _MOST_NARROW_TICKS))
         if self.edge_times:
-            places = _tick_places(self.edge_times, most_ticks)
-            axes.set_xticks(self.edges[places], _tick_texts([self.edge_times[place] for place in places]))
             changes = len({time.utcoffset() for time in self.edge_times[:-1]}) > 1
             title = f"Time ({literal(self.horizon.timezone)}{'; the clocks change' if changes else ''})"
         else:
-            axes.xaxis.set_major_locator(MaxNLocator(most_ticks + 3, integer=True, min_n_ticks=1))
             title = f"Slot ({self.horizon.slot_minutes:g} min each)"
         if labelled:
             axes.set_xlabel(title)
         else:
             axes.tick_params(labelbottom=False)
+
+    def _set_ticks(self, axes: Axes, most: int) -> None:
+        if self.edge_times:
+            places = _tick_places(self.edge_times, most)
+            axes.set_xticks(self.edges[places], _tick_texts([self.edge_times[place] for place in places]))
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(most + 3, integer=True, min_n_ticks=1))
 
     def slot_name(self, slot: int) -> str:
         """`slot` counts from 0."""

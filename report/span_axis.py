@@ -54,12 +54,12 @@ class SpanAxis(SlotAxis):
     def _fill(self, axes: Axes, low: np.ndarray, high: np.ndarray, style: dict[str, Any]) -> Artist:
         return axes.fill_between(self.edges[self._bounds], low, high, step="post", linewidth=0, **style)
 
-    def apply(self, axes: Axes, *, labelled: bool = True, most_ticks: int = 9) -> None:
-        super().apply(axes, labelled=labelled, most_ticks=most_ticks)
+    def _set_ticks(self, axes: Axes, most: int) -> None:
+        super()._set_ticks(axes, most)
         days, times = self.horizon.slots * self.horizon.slot_hours / 24, self.edge_times
         if times and days > _MOST_DAYS_WITH_CLOCK:
             unit, form = ("day", "{0.day} {0:%b}") if days <= _MOST_DAYS_WITH_DATES else ("month", "{0:%b}\n{0:%Y}")
             marks = [getattr(time, unit) for time in times]
             places = (np.flatnonzero(np.diff(marks)) + 1).tolist()
-            places = places[:: math.ceil(len(places) / (most_ticks + 3))]
+            places = places[:: math.ceil(len(places) / (most * 4 // 3))]
             axes.set_xticks(self.edges[places], [form.format(times[place]) for place in places])

@@ -1,5 +1,6 @@
 """A run in plain words and a few figures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from ..casefile.horizon import Horizon
 from ..casefile.result import Result, Status
 from ..coordinator.admm.state import IMBALANCE_TOLERANCE
+from ..study.members import DeviceData
 from .page import counted, decimals_for, number
 from .settlement import Settlement, reserve_offered
 from .slot_axis import SlotAxis
+
+BILLED_PEAK = "billed_peak_"
+_MOST_PEAK_TILES = 3
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,24 @@ def describe_horizon(horizon: Horizon) -> str:
     return text
 
 
-def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
+def billed_peak_figures(peaks: Sequence[tuple[float, str]], unit: str) -> list[KeyFigure]:
+    """A tile for each of the highest few, from each peak charge's peak and a note on it."""
+    highest = sorted(peaks, key=lambda peak: -peak[0])[:_MOST_PEAK_TILES]
+    return [KeyFigure("Billed peak", number(peak), unit, note) for peak, note in highest]
+
+
+def _billed_peaks(devices: Sequence[DeviceData]) -> list[tuple[float, str]]:
+    peaks = []
+    for device in devices:
+        keys = [key for key in device.details if key.startswith(BILLED_PEAK)]
+        for key in keys:
+            charge = f", charge {key.removeprefix(BILLED_PEAK)}" if len(keys) > 1 else ""
+            peaks.append((float(device.details[key].max()), device.name + charge))
+    return peaks
+
+
+def key_figures(result: Result, settlement: Settlement, devices: Sequence[DeviceData] = ()) -> list[KeyFigure]:
+    """Only `devices`, the LCs' own data, can tell a billed peak."""
     units, slots = result.units, SlotAxis(result.horizon)
     demand = np.clip(result.fixed_load, 0, None) - np.clip(list(result.power.values()), None, 0).sum(axis=0)
     unserved = sum(result.unserved) * result.horizon.slot_hours
@@ -76,6 +98,7 @@ def key_figures(result: Result, settlement: Settlement) -> list[KeyFigure]:
     figures = [
         KeyFigure(energy_name, number(energy), units.energy, fixed),
         KeyFigure(peak_name, number(demand.max()), units.power, slots.slot_name(int(demand.argmax()))),
+        *billed_peak_figures(_billed_peaks(devices), units.power),
     ]
     if unserved > 0:
         share = f"{unserved / (fixed_energy or 1):.1%} of the fixed load"

@@ -39,3 +39,15 @@ def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
         )
         for member, details in by_member.items()
     ]
+
+
+def store_ratings(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
+    """From the LCs' checked tables, by name or `site/device`. A limit that changes with time is left out."""
+    keys = ("capacity", "initial_energy", "min_energy", "max_energy")
+    ratings = {
+        name: {key: float(table[key]) for key in keys if isinstance(table.get(key), int | float)}
+        for name, table in tables.items()
+        if table["kind"] == "storage"
+    }
+    members = {f"{name}/{own['name']}": own for name, table in tables.items() for own in table.get("devices", ())}
+    return ratings | (store_ratings(members) if members else {})

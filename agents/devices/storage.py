@@ -93,7 +93,8 @@ class Storage(Device):
         self.size = largest(np.minimum(np.maximum(self.max_charge, self.max_discharge), one_filling))
         self._rated_discharge = self.max_discharge
         self._warnings: list[str] = []
-        self._floor, self.most_energy, fullest = self._reachable(*self._energy_limits())
+        self._limits = self._energy_limits()
+        self._floor, self.most_energy, fullest = self._reachable(*self._limits)
         self.least_energy = self._floor.copy()
         self.least_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
 
@@ -209,14 +210,22 @@ class Storage(Device):
     def review(self, outcome: Outcome) -> Review:
         burnt = (self.drain - self.gain) * np.minimum(outcome.details["charge"], outcome.details["discharge"])
         if burnt.sum() <= _NEGLIGIBLE_SHARE * self.size * self._hours:
-            return Review(warnings=self._warnings)
+            return Review(self._ratings(), self._warnings)
         slots = np.flatnonzero(burnt > _NEGLIGIBLE_SHARE * burnt.max())
         where = f"slot {slots[0] + 1}" if len(slots) == 1 else f"{len(slots)} slots, the first being {slots[0] + 1}"
         warning = (
             f"it both charges and discharges in {where}, to be rid of {burnt.sum():.4g} of energy; "
             "follow its `charge` and `discharge`, since its net power alone would leave it fuller than planned"
         )
-        return Review(warnings=[*self._warnings, warning])
+        return Review(self._ratings(), [*self._warnings, warning])
+
+    def _ratings(self) -> dict[str, Array]:
+        """For a plot of its charge. A rolling plan's details are recorded in every slot, where these tell nothing."""
+        if self._source.is_rolling:
+            return {}
+        fixed = {"initial_energy": self.initial_energy, "capacity": self._spec.capacity}
+        limits = dict(zip(("min_energy", "max_energy"), self._limits, strict=True))
+        return {key: np.full(self.slots, float(value)) for key, value in fixed.items()} | limits
 
     def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         power, both = float(outcome.power[0]), float(min(outcome.details["charge"][0], outcome.details["discharge"][0]))

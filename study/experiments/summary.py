@@ -20,6 +20,7 @@ _STATUSES = (*get_args(Status), ERROR)
 _MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap", "unserved_energy")
 _REPLAY_MEASURES = ("net_cost", "iterations", "unserved_energy", "slots_not_optimal", "wall_seconds")
 _MOST_LINES = 60
+_DIGITS = 10
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ def _columns(study: Study, groups: Sequence[Group]) -> list[list[str]]:
     return [[name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)]
 
 
+def _tidy(value: Any) -> Any:
+    """Without the digits that are only rounding error, so that 8.59e-15 reads as zero."""
+    return round(float(f"{value:.{_DIGITS}g}"), _DIGITS) + 0.0 if isinstance(value, float) else value
+
+
 def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
     keys = list(dict.fromkeys(["case", "clock", *study.held, *study.varied]))
     if isinstance(study.held.get("faults"), dict):
@@ -68,20 +74,21 @@ def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
         settings = group.combination.settings | {"clock": group.combination.options.clock}
         cells = [value if type(value := settings[key]) in (int, float) else as_text(value) for key in keys]
         runs += [
-            [*cells, seed, *(getattr(outcome, name) for name in columns)] for seed, outcome in group.outcomes.items()
+            [*cells, seed, *(_tidy(getattr(outcome, name)) for name in columns)]
+            for seed, outcome in group.outcomes.items()
         ]
         statuses = Counter(outcome.status for outcome in group.outcomes.values())
         row = [*cells, len(group.outcomes), *(statuses[status] for status in _STATUSES)]
         for measure in measures:
             found = spread(getattr(outcome, measure) for outcome in group.outcomes.values())
-            row += [float(f"{value:.10g}") for value in found] if found else [None] * 3
+            row += [*map(_tidy, found)] if found else [None] * 3
         summary.append(row)
     write_csv(folder / RUNS_FILE, runs)
     write_csv(folder / SUMMARY_FILE, summary)
 
 
-def describe(study: Study, groups: Sequence[Group]) -> list[str]:
-    """A line per combination, in columns."""
+def comparison(study: Study, groups: Sequence[Group], most: int) -> list[list[str]]:
+    """Headings, then a row for each of the first `most` combinations."""
     clock = time_measure(groups)
     medians = {"iterations": ("iterations", ",.0f"), clock.replace("_seconds", " s"): (clock, ",.3f")}
     medians["messages"] = ("messages", ",.0f")
@@ -91,7 +98,7 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
     rows = [[*study.varied, "status", *medians, *["largest gap"] * (not study.replays)]]
     if (shedding := sheds_load(groups)) or study.replays:
         rows[0].append("most unserved energy")
-    for group in groups[:_MOST_LINES]:
+    for group in groups[:most]:
         outcomes = group.outcomes.values()
         statuses = Counter(outcome.status for outcome in outcomes)
         row = [as_text(group.combination.settings[key])[:40] for key in study.varied]
@@ -101,15 +108,24 @@ def describe(study: Study, groups: Sequence[Group]) -> list[str]:
             row.append(format(found[1], form) if found else "-")
         if not study.replays:
             gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
-            row.append(f"{max(gaps, key=abs):.1e}" if gaps else "-")
+            row.append(f"{_tidy(max(gaps, key=abs)):.1e}" if gaps else "-")
         if shedding or study.replays:
             unserved = [outcome.unserved_energy for outcome in outcomes if outcome.unserved_energy is not None]
             row.append(f"{max(unserved):,.6g}" if unserved else "-")
         rows.append(row)
-    lines = [f"{study.title} (medians over the seeds)", *aligned(rows, titles=0)]
+    return rows
+
+
+def shedding_warning(study: Study) -> str:
+    price = "which is in the bill only at lost_load_price" if study.replays else "at lost_load_price"
+    return f"some runs leave fixed load unserved, {price}"
+
+
+def describe(study: Study, groups: Sequence[Group]) -> list[str]:
+    """A line per combination, in columns."""
+    lines = [f"{study.title} (medians over the seeds)", *aligned(comparison(study, groups, _MOST_LINES), titles=0)]
     if len(groups) > _MOST_LINES:
         lines.append(f"and {len(groups) - _MOST_LINES:,} more combinations, in {SUMMARY_FILE}")
-    if shedding:
-        price = "which is in the bill only at lost_load_price" if study.replays else "at lost_load_price"
-        lines.append(f"warning: some runs leave fixed load unserved, {price}")
+    if sheds_load(groups):
+        lines.append(f"warning: {shedding_warning(study)}")
     return lines

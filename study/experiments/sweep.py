@@ -16,7 +16,7 @@ from .study_file import Study, read_study
 from .summary import RUNS_FILE, SUMMARY_FILE, Group, write_tables
 from .tasks import ERROR, Answer, CentralTask, Outcome, Runner, RunTask, Task
 
-PLOT_FILE = "plot.png"
+PLOT_FILE, PAGE_FILE = "plot.png", "experiment.html"
 Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
 """Given the runs that are done and their total, a context whose value is called after each further run."""
 
@@ -55,7 +55,8 @@ def run_study(
             tell(f"resuming: {out} holds {done:,} of the {len(runs):,} runs")
         try:
             if left:
-                (out / PLOT_FILE).unlink(missing_ok=True)
+                for stale in (PLOT_FILE, PAGE_FILE):
+                    (out / stale).unlink(missing_ok=True)
                 runner = stack.enter_context(closing(_start_runner(jobs, scheduler, tell)))
                 if not study.replays:
                     _solve_centrally([combination for combination, _ in left.values()], runner, journal, inputs, tell)
@@ -77,7 +78,7 @@ def run_study(
 
 def _make_room(out: Path) -> None:
     make_folder(out)
-    for name in (RUNS_FILE, SUMMARY_FILE, PLOT_FILE):
+    for name in (RUNS_FILE, SUMMARY_FILE, PLOT_FILE, PAGE_FILE):
         if (out / name).exists() and not (out / JOURNAL_FILE).exists():
             raise CaseError.at(out / name, "", f"would be overwritten, and has no {JOURNAL_FILE}; name a new folder")
 

@@ -1,0 +1,73 @@
+"""A figure, rearranged for a narrow screen."""
+
+import textwrap
+import unicodedata
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import FixedLocator
+
+from .figures import INK, Chart, label
+
+# In inches. On a screen of 390 px, text of 9 points is then 12 px high.
+_WIDTH = 3.7
+_STACKED_PANEL_HEIGHT, _LEGEND_ROW_HEIGHT = 2.1, 0.21
+_LEGEND_LETTERS, _KEY_LETTERS, _TITLE_LETTERS, _MOST_ROW_LETTERS = 57, 7, 32, 16
+
+
+def narrow(figure: Figure) -> None:
+    """In place: the panels go one under another, and one legend goes below them."""
+    height = _stack_panels(figure) + _move_legends_below(figure)
+    figure.set_size_inches(_WIDTH, height)
+    for axes in figure.axes:
+        if len(title := axes.get_title("left")) > _TITLE_LETTERS:
+            axes.set_title(textwrap.fill(title, _TITLE_LETTERS), loc="left", fontsize=10, color=INK, fontweight="bold")
+        _shorten_row_names(axes)
+    for adjust in figure.on_narrowing if isinstance(figure, Chart) else []:
+        adjust()
+
+
+def _stack_panels(figure: Figure) -> float:
+    """Returns the height that they need."""
+    places = {axes: place for axes in figure.axes if (place := axes.get_subplotspec())}
+    if all(place.get_gridspec().ncols == 1 for place in places.values()):
+        return figure.get_figheight()
+    column = figure.add_gridspec(len(places))
+    for row, axes in enumerate(places):
+        axes.set_subplotspec(column[row])
+    return _STACKED_PANEL_HEIGHT * len(places)
+
+
+def _move_legends_below(figure: Figure) -> float:
+    """Returns the height that this adds. A legend within its plot stays there."""
+    beside = [legend for axes in figure.axes if (legend := axes.get_legend()) and _is_beside(legend, axes)]
+    entries, title = {}, ""
+    for legend in [*beside, *figure.legends]:
+        entries |= {text.get_text(): key for text, key in zip(legend.get_texts(), legend.legend_handles, strict=True)}
+        title = title or legend.get_title().get_text()
+        legend.remove()
+    if not entries:
+        return 0.0
+    columns = max(_LEGEND_LETTERS // (max(map(_letters_wide, entries)) + _KEY_LETTERS), 1)
+    style = {"frameon": False, "fontsize": 9, "columnspacing": 1.0, "handlelength": 1.6, "handletextpad": 0.5}
+    figure.legend(
+        list(entries.values()), list(entries), loc="outside lower center", ncols=columns, title=title, **style
+    )
+    return _LEGEND_ROW_HEIGHT * (-(-len(entries) // columns) + bool(title))
+
+
+def _is_beside(legend: Legend, axes: Axes) -> bool:
+    return legend.get_bbox_to_anchor().x0 >= axes.bbox.x1
+
+
+def _letters_wide(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(letter) == "W" else 1 for letter in text)
+
+
+def _shorten_row_names(axes: Axes) -> None:
+    if not isinstance(axes.yaxis.get_major_locator(), FixedLocator):
+        return
+    names = [text.get_text().replace(r"\$", "$") for text in axes.get_yticklabels()]
+    if any(len(name) > _MOST_ROW_LETTERS for name in names):
+        axes.set_yticks(axes.get_yticks(), [label(name, _MOST_ROW_LETTERS) for name in names])
