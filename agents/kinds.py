@@ -24,7 +24,7 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
     under `run`"""
     require_masking: bool | None = None
-    """refuse any run that is not [masked](security.md#masked-sums). Default: false"""
+    """refuse any run that is not [masked](../security.md#masked-sums). Default: false"""
     min_masked_set: Annotated[int, Meta(ge=2)] | None = None
     """the fewest LCs, itself among them, whose sum it adds to. Default: 3"""
     http: str | None = None

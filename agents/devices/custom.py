@@ -11,7 +11,7 @@ from ..kinds import DeviceSpec, kind
 
 class CustomSpec(DeviceSpec, frozen=True):
     class_path: str = field(name="class")
-    """`FILE.py:Name` or `package.module:Name`: [a class of your own](custom-devices.md)"""
+    """`FILE.py:Name` or `package.module:Name`: [a class of your own](../how-to/custom-devices.md)"""
     parameters: dict[str, Any] = {}
     """its arguments"""
 

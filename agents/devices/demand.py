@@ -11,13 +11,14 @@ class DemandSpec(ScenarioSpec, frozen=True):
     max_power: Series
     """[power] the most that it may book, as a positive number"""
     buy_price: Price
-    """[price, series] of what it consumes beyond its booking. Or [`{ samples = … }`](wind.md#uncertain-prices)"""
+    """[price, series] of what it consumes beyond its booking.
+    Or [`{ samples = … }`](../how-to/wind.md#uncertain-prices)"""
     sell_price: Price
     """[price, series] of what it has booked and does not consume, likewise; not above `buy_price`"""
     min_power: Series = 0.0
     """[power] the least that it books"""
     risk: RiskSpec | None = None
-    """[`{ level, weight }`](wind.md#risk): how much its costliest scenarios weigh"""
+    """[`{ level, weight }`](../how-to/wind.md#risk): how much its costliest scenarios weigh"""
 
 
 @kind("demand", DemandSpec)

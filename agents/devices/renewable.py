@@ -25,11 +25,12 @@ class RenewableSpec(OutputSpec, frozen=True):
     min_power: Series = 0.0
     """[power] a plant gives at least this, or all its output if that is less. With prices, the least promise"""
     buy_price: Price | None = None
-    """[price, series] of what it lacks to keep its promise. Or [`{ samples = … }`](wind.md#uncertain-prices)"""
+    """[price, series] of what it lacks to keep its promise.
+    Or [`{ samples = … }`](../how-to/wind.md#uncertain-prices)"""
     sell_price: Price | None = None
     """[price, series] of what it has over, likewise; not above `buy_price`"""
     risk: RiskSpec | None = None
-    """with prices, [`{ level, weight }`](wind.md#risk): how much its costliest scenarios weigh"""
+    """with prices, [`{ level, weight }`](../how-to/wind.md#risk): how much its costliest scenarios weigh"""
     curtail: bool | None = None
     """a plant may spill, rather than give all its output up to `max_power`. With prices, it spills a surplus rather
     than sell at a loss, and all its output when it is paid to buy. Default: true; with prices, false"""
