@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+BAD_INPUT = 2
+"""The exit code for a CaseError."""
+
 
 class CaseError(ValueError):
     """Bad input. The message names the file, the place in it and the cause."""

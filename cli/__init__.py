@@ -6,10 +6,10 @@ import sys
 
 import click
 
-from ..casefile.errors import CaseError, RunError
-from . import cases, deployment, experiments, keys, operating, parties, pictures, replaying, solving
+from ..casefile.errors import BAD_INPUT, CaseError, RunError
+from . import cases, checking, deployment, experiments, keys, operating, parties, pictures, replaying, solving
 
-BAD_INPUT, BROKE_OFF, INTERRUPTED = 2, 1, 130
+BROKE_OFF, INTERRUPTED = 1, 130
 
 
 class _Commands(click.Group):
@@ -32,7 +32,7 @@ def commands() -> None:
     """
 
 
-for module in (solving, replaying, operating, parties, keys, cases, deployment, pictures, experiments):
+for module in (solving, replaying, operating, parties, keys, cases, checking, deployment, pictures, experiments):
     for command in vars(module).values():
         if isinstance(command, click.Command):
             commands.add_command(command)

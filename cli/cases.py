@@ -50,28 +50,6 @@ def init(folder: Path, template: str) -> None:
     click.echo(f"wrote {len(files)} files to {folder}; try: microdispatch run {shlex.quote(str(folder))}")
 
 
-@click.command()
-@click.argument("case")
-@options.start
-def check(case: str, start: str | None) -> None:
-    """Validate a case, and show what was read from its tables."""
-    from .progress import printable
-
-    opened = open_from(case, start)
-    grid, agents = opened.grid, opened.load_agents()
-    horizon, power = grid.horizon, f" {grid.units.power}".rstrip()
-    since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""
-    load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g}{power}"
-    parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid)]
-    for summary, party in [*parties, *((f"{agent.name}: {agent.device.kind}", agent) for agent in agents)]:
-        click.echo(printable(summary))
-        for reading in party.readings:
-            click.echo(f"  {printable(reading)}")
-        for warning in party.warnings:
-            click.secho(f"  warning: {printable(warning)}", fg="yellow")
-    click.echo(f"ok: {len(agents)} LCs")
-
-
 @click.command("import")
 @click.argument("file", type=options.PATH)
 @options.out("A new folder for the case.", required=True)

@@ -14,7 +14,9 @@ from . import options
 
 @click.command()
 @click.argument("file")
-@options.out("Save runs.csv, summary.csv, plot.png and experiment.html. An unfinished study there is resumed.", required=True)
+@options.out(
+    "Save runs.csv, summary.csv, plot.png and experiment.html. An unfinished study there is resumed.", required=True
+)
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Do N runs at a time.  [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) -> None:

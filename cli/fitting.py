@@ -15,6 +15,8 @@ Rows = Sequence[Sequence[str]]
 
 _GAP, _NARROWEST, _SHORTEST_NAME = 2, 20, 12
 _HANG = "  "
+# A number keeps its unit on its line.
+_WORD = re.compile(r" *[^ ]+(?:(?<=\d) (?:[€$¢£¥]|[kMG]?Wh?\b)[^ ]*)?")
 # Chinese and Japanese have no spaces, and may break after any letter.
 _PIECE = re.compile(r" *(?:[\u2e80-\u9fff\uac00-\ud7a3]|[^ \u2e80-\u9fff\uac00-\ud7a3]+)")
 
@@ -30,7 +32,7 @@ def wrapped(text: str, columns: int) -> list[str]:
         return [text]
     indent = text[: len(text) - len(text.lstrip(" "))] + _HANG
     lines = [""]
-    for word in re.findall(r" *[^ ]+", text):
+    for word in _WORD.findall(text):
         for piece in [word] if width(indent + word.lstrip(" ")) <= columns else _PIECE.findall(word):
             if lines[-1] and width(lines[-1] + piece) > columns:
                 lines.append(indent + piece.lstrip(" "))
