@@ -33,7 +33,7 @@ def make_legible(figure: Figure) -> str | None:
     return (
         f"no installed font can draw some text, so the picture shows "
         f"{listing([f'{stand_in} for {text}' for text, stand_in in stand_ins.items()])}; install a font that has it "
-        "(for Chinese, Japanese or Korean, Noto Sans CJK: apt install fonts-noto-cjk), or use an .svg picture or the page"
+        "(for Chinese, Japanese or Korean, Noto Sans CJK: apt install fonts-noto-cjk), or use SVG, as the page does"
     )
 
 
@@ -85,9 +85,9 @@ def _replace(figure: Figure, missing: set[str]) -> dict[str, str]:
 
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         # Its formatter would put the old text back.
-        if isinstance(axis.get_major_locator(), FixedLocator) and (labels := axis.get_majorticklabels()):
-            if len(labels) == len(places := axis.get_majorticklocs()):
-                axis.set_ticks(places, [legible(text) for text in labels])
+        labels, places = axis.get_majorticklabels(), axis.get_majorticklocs()
+        if isinstance(axis.get_major_locator(), FixedLocator) and len(labels) == len(places):
+            axis.set_ticks(places, [legible(text) for text in labels])
     for text in _texts(figure):
         text.set_text(legible(text))
     return stand_ins

@@ -103,6 +103,8 @@ def draw_schedules(recording: Recording) -> Figure:
     slots.line(totals, result.power[GENERATORS], label="Generation")
     slots.line(totals, -np.array(result.power[LOADS]), label="Elastic load")
     slots.line(totals, result.power[WIND], label="Scheduled wind", linestyle="--")
+    # On a phone the panels share a legend, so they must not share colours.
+    members.set_prop_cycle(color=_LINE_COLOURS[3:])
     for block, sign, style in ((GENERATORS, 1, "-"), (LOADS, -1, "--")):
         for name, power in recording.devices[block].items():
             slots.line(members, sign * power, label=label(name), linestyle=style)

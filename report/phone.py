@@ -2,6 +2,7 @@
 
 import textwrap
 import unicodedata
+from itertools import takewhile
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -69,5 +70,11 @@ def _shorten_row_names(axes: Axes) -> None:
     if not isinstance(axes.yaxis.get_major_locator(), FixedLocator):
         return
     names = [text.get_text().replace(r"\$", "$") for text in axes.get_yticklabels()]
-    if any(len(name) > _MOST_ROW_LETTERS for name in names):
-        axes.set_yticks(axes.get_yticks(), [label(name, _MOST_ROW_LETTERS) for name in names])
+    if not (long := [name for name in names if len(name) > _MOST_ROW_LETTERS]):
+        return
+    if len({label(name, _MOST_ROW_LETTERS) for name in long}) < len(long):
+        # Cutting out their middles would leave them alike, so the words that they all begin with go.
+        places = zip(*(name.split(" ")[:-1] for name in long), strict=False)
+        shared = "".join(f"{words[0]} " for words in takewhile(lambda words: len(set(words)) == 1, places))
+        names = [f"…{name.removeprefix(shared)}" if shared and name in long else name for name in names]
+    axes.set_yticks(axes.get_yticks(), [label(name, _MOST_ROW_LETTERS) for name in names])

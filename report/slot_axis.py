@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..casefile.horizon import Horizon
@@ -19,7 +19,7 @@ _DAY = 1440
 _ROUND_MINUTES = (1, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, _DAY)
 # Beyond this, shapes go into a vector file as pixels, which keeps it small.
 _MOST_VECTOR_SLOTS = 300
-_MOST_NARROW_TICKS = 5
+_MOST_NARROW_TICKS, _MOST_TICKS_BESIDE_NAMES = 5, 3
 
 
 class SlotAxis:
@@ -42,7 +42,9 @@ class SlotAxis:
     def apply(self, axes: Axes, *, labelled: bool = True, most_ticks: int = 9) -> None:
         axes.set_xlim(self.edges[0], self.edges[-1])
         self._set_ticks(axes, most_ticks)
-        when_narrow(axes, partial(self._set_ticks, axes, _MOST_NARROW_TICKS))
+        rows_are_named = isinstance(axes.yaxis.get_major_locator(), FixedLocator)
+        most_narrow = _MOST_TICKS_BESIDE_NAMES if rows_are_named else _MOST_NARROW_TICKS
+        when_narrow(axes, partial(self._set_ticks, axes, most_narrow))
         if self.edge_times:
             changes = len({time.utcoffset() for time in self.edge_times[:-1]}) > 1
             title = f"Time ({literal(self.horizon.timezone)}{'; the clocks change' if changes else ''})"

@@ -34,7 +34,7 @@ def page_of(found, folder):
 
 def rows(page, name):
     body = page.partition(f'<table id="{name}">')[2].partition("<tbody>")[2].partition("</tbody>")[0]
-    cells = [re.findall("<t[hd]>([^<]*)", row) for row in body.split("<tr>")[1:]]
+    cells = [re.findall("<t[hd][^>]*>([^<]*)", row) for row in body.split("<tr>")[1:]]
     return [[html.unescape(cell).strip() for cell in row] for row in cells]
 
 

@@ -83,3 +83,19 @@ def test_the_page_fits_the_window(browser, width):
     browser.set_window_size(width, 900)
     page = browser.find_element("tag name", "html")
     assert page.get_property("scrollWidth") <= page.get_property("clientWidth")
+
+
+def test_a_phone_gets_narrow_drawings_and_every_column(browser, report):
+    phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        browser.get(report.as_uri())
+        browser.execute_script("document.querySelectorAll('details').forEach(part => part.open = true)")
+        edges = "return [...document.querySelectorAll('td, th, img')].map(part => part.getBoundingClientRect().right)"
+        assert max(browser.execute_script(edges)) <= 390
+        assert browser.find_element("tag name", "html").get_property("scrollWidth") == 390
+        assert max(browser.execute_script("return [...document.images].map(image => image.naturalWidth)")) < 390
+        label = "return getComputedStyle(document.querySelector('#payments td'), '::before').content"
+        assert browser.execute_script(label) == '"Supplied (kWh)"'
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

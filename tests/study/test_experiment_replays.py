@@ -41,6 +41,7 @@ def test_the_bill_against_battery_size_and_loss_and_resumption(tmp_path):
         assert column(out / name, key) == pytest.approx([16, 16, 8, 8], abs=1e-2)
     assert column(out / "runs.csv", "slots") == [4] * 4 and column(out / "runs.csv", "slots_not_optimal") == [0] * 4
     assert (out / "plot.png").stat().st_size > 10_000
+    assert "<th>bill</th>" in (out / "experiment.html").read_text(encoding="utf-8")
 
     before, told = (out / "runs.csv").read_text(), []
     found = run_study(study, out, tell=told.append)
