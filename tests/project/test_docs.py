@@ -26,7 +26,7 @@ def test_from_the_first_run_to_a_plan_of_your_site(tmp_path):
 
 
 def test_custom_device(tmp_path):
-    assert re.search(r"van +0.00 +-11.00 +-4.00 +0.00", follow("custom-devices.md", tmp_path))
+    assert re.search(r"van +0.00 +-11.00 +-4.00 +0.00", follow_and_compare("custom-devices.md", tmp_path))
 
 
 def test_python_api(tmp_path):
@@ -39,7 +39,7 @@ def test_faults(tmp_path):
 
 
 def test_wind(tmp_path):
-    follow("wind.md", tmp_path)
+    follow_and_compare("wind.md", tmp_path)
     (tmp_path / "grid.toml").write_text('slots = 4\nfixed_load = 100\nagents = ["wind"]')
     assert microdispatch("run", tmp_path).returncode == 0
 
@@ -90,9 +90,16 @@ def test_each_page_of_the_short_path_ends_by_pointing_to_the_next():
         assert f"]({following})" in page(name).splitlines()[-1]
 
 
-@pytest.mark.parametrize("name", ["savings.md", "replay.md", "series.md", "troubleshooting.md"])
+@pytest.mark.parametrize(
+    "name", ["savings", "series", "troubleshooting", "evaluation", "commands", "cases", "replay", "security"]
+)
 def test_a_page_shows_what_its_commands_print(name, tmp_path):
-    follow_and_compare(name, tmp_path)
+    follow_and_compare(f"{name}.md", tmp_path)
+
+
+def test_the_method_shows_the_progress_of_a_real_run():
+    done = microdispatch(*shlex.split(blocks("method.md", "sh")[0])[1:])
+    assert_shown("method.md", done.stderr + done.stdout)
 
 
 @pytest.mark.parametrize("printed", ["cost 15\nend\n", "net cost 1\nend\n", "end\ncost 1\n", "cost 1\n"])
