@@ -30,7 +30,7 @@ class ProgressDisplay:
     def __call__(self, news: Iteration | Notice) -> None:
         if isinstance(news, Notice):
             self._clear()
-            say(news.text, err=True)
+            tell_notices(news)
             return
         now = time.monotonic()
         if self._live and now - self._shown_at >= _LIVE_INTERVAL:
@@ -78,5 +78,10 @@ def counting(things: str, done: int, total: int) -> Iterator[Callable[[], None]]
 
 
 def tell_notices(news: Iteration | Notice) -> None:
-    if isinstance(news, Notice):
+    if not isinstance(news, Notice):
+        return
+    if sys.stderr.isatty():
+        say(news.text, err=True)
+    else:
+        # A log is searched line by line.
         click.echo(printable(news.text), err=True)

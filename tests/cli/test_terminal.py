@@ -6,6 +6,7 @@ import re
 import pytest
 from commands import microdispatch
 from dispatching import write_case
+from manual import follow_and_compare
 from microdispatch.casefile.columns import width
 from microdispatch.cli import commands
 from microdispatch.cli.fitting import show_lines, wrapped
@@ -88,3 +89,7 @@ def test_help_shows_whole_descriptions():
     for name, command in commands.commands.items():
         description = re.sub(r"\s+", " ", command.help.split("\n\n")[0]).strip()
         assert (f"{name} {description}" in shown) != command.hidden
+
+
+def test_the_manual_shows_what_run_prints(tmp_path):
+    assert follow_and_compare("commands.md", tmp_path).startswith("optimal: ")
