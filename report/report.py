@@ -48,7 +48,7 @@ def write_report(folder: Path) -> Path:
     write_page(
         folder / REPORT_FILE,
         "report.html.jinja",
-        title=page_title("Plan for", result.horizon, result.names),
+        title=page_title("Plan for", result.horizon, [] if result.is_masked else result.names),
         result=result,
         run=run,
         kinds=run.kinds,
