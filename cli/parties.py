@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..casefile.choices import DEFAULT_ADDRESS, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT
-from ..casefile.errors import CaseError, listing
+from ..casefile.errors import CaseError, listing, printable
 from . import options
 
 if TYPE_CHECKING:
@@ -132,7 +132,6 @@ def agent(
     from ..casefile.party import PartyFile
     from ..casefile.result import EXIT_CODES
     from ..protocol.address import Address
-    from .summary import show_warnings
     from .table import show_schedule
 
     address = Address.parse(connect, "--connect")
@@ -147,7 +146,8 @@ def agent(
             click.echo(f"{schedule.name}: {schedule.status}; its schedule is in {out}")
         else:
             show_schedule(schedule)
-        show_warnings([f"{schedule.name}: {text}" for text in schedule.warnings])
+        for text in schedule.warnings:
+            click.secho(printable(f"warning: {schedule.name}: {text}"), fg="yellow")
 
     if service := _service(settings, out):
         from ..runtime.operating import live_controller
