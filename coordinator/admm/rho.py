@@ -113,5 +113,10 @@ def for_repair(natural: float, draw: float) -> tuple[float, float]:
     return natural * 10**draw, 1.2
 
 
+def for_forced_repair(natural: float) -> float:
+    """So high that only what is forced changes."""
+    return 100 * natural
+
+
 def for_pricing(natural: float) -> float:
     return 0.6 * natural

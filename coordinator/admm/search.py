@@ -29,6 +29,8 @@ _ROUGH = 300
 _LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
 _FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
 _MOST_REPEATS = 100
+# A share of the turnover.
+_WORTH_REPAIRING = 0.5
 _GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
 
 
@@ -101,7 +103,10 @@ class Search:
         self.best: Candidate | None = None
         self._base: Candidate | None = None
         self._seen: set[int] = set()
-        self._repeats = 0
+        self._repeats = self._repairs = 0
+        self._excesses = np.zeros_like(relaxed.price)
+        """How much more often held choices have left each place with too much than with too little."""
+        self._unforced_price: Array | None = None
         self._ascent, self._rounds_left = Ascent(None), 0
         if held:
             self._state = _copied(relaxed)
@@ -159,7 +164,7 @@ class Search:
 
     def _start_dive(self, choices: list[bytes], nudges: list[int]) -> None:
         self._method = self._make_method(self._state, tunes_rho=False, step=None)
-        self._still, self._chosen = 0, choices
+        self._still, self._chosen, self._unforced_price = 0, choices, None
         self._enter(_Step.DIVING, "choose", choices, nudges)
 
     def _end_dive(self, answered: Mask) -> bool:
@@ -183,6 +188,8 @@ class Search:
         self._seen.add(hash(tuple(choices)))
         state = self._state
         state.rho = rho.for_pricing(self._relaxed.natural_rho)
+        if self._unforced_price is not None:
+            state.set_price(self._unforced_price)
         self._method = self._make_method(state, tunes_rho=True, step=None)
         self._method.warm_up.is_over = True
         self._imbalances: list[float] = []
@@ -215,6 +222,14 @@ class Search:
         if errors.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
+        if (
+            best
+            and self.sweeps_left > 0
+            and self._is_stuck(_STALL)
+            and self._is_far_cheaper_despite_surplus(candidate, best)
+        ):
+            self._repair()
+            return False
         # What the LCs could still gain by moving to where their marginal costs agree.
         doubt = state.disagreement / 2
         if best and base and self._sweeps >= 2 and candidate.value - doubt > best.value - 1e-6 * self._money:
@@ -225,8 +240,10 @@ class Search:
                 self._base = candidate if candidate.value < threshold else base
                 return self._next_trial()
         is_promising = best is None or candidate.value < best.value
-        window = 2 * _STALL if best is None else _STALL * (1 + 3 * is_promising)
-        is_stuck = len(self._imbalances) > window and errors.imbalance > max(100, 0.9 * self._imbalances[-window])
+        is_stuck = self._is_stuck(2 * _STALL if best is None else _STALL * (1 + 3 * is_promising))
+        if is_stuck and best is None and self._price_the_shortfall():
+            self._imbalances.clear()
+            return False
         if is_stuck and best is None and self.sweeps_left > 0:
             self._repair()
             return False
@@ -235,12 +252,46 @@ class Search:
         self._method.prepare(errors, answered)
         return False
 
+    def _is_stuck(self, sweeps: int) -> bool:
+        past = self._imbalances
+        return len(past) > sweeps and past[-1] > max(100, 0.9 * past[-sweeps])
+
+    def _is_far_cheaper_despite_surplus(self, candidate: Candidate, best: Candidate) -> bool:
+        imbalance = self._state.imbalance
+        saving = best.value - candidate.value - self._state.price @ imbalance
+        return imbalance.max() > -10 * imbalance.min() and saving > _WORTH_REPAIRING * self._money
+
+    def _price_the_shortfall(self) -> bool:
+        """A small one would take long to lift the price to that of lost load. Returns whether there was one."""
+        state = self._state
+        price, power = state.price.copy(), state.layout.power
+        is_short = power(state.imbalance) < -0.1 * np.abs(state.imbalance).max()
+        if state.lost_load_price is None or not (is_short & (power(price) < 0.9 * state.lost_load_price)).any():
+            return False
+        power(price)[is_short] = state.lost_load_price
+        state.set_price(price)
+        return True
+
     def _repair(self) -> None:
-        """The held choices cannot balance. Under a rising ρ, only changes that lessen the imbalance are made."""
-        self._state.rho, self._rise = rho.for_repair(self._relaxed.natural_rho, self._random.random())
-        self._state.set_price(self._relaxed.price)
-        self._dive_length, self._must_balance = _LONGEST_DIVE, True
+        """The held choices cannot balance. Under a rising ρ, only changes that lessen the imbalance are made.
+
+        That is slow, and fails where every change first makes it worse. So most repairs force one by extreme prices.
+        """
+        state, relaxed = self._state, self._relaxed
+        excesses = np.sign(state.imbalance) * (np.abs(state.imbalance) > 0.1 * np.abs(state.imbalance).max())
+        self._excesses = excesses if self.best else self._excesses + excesses
+        self._repairs += 1
+        if self.best is None and self._repairs % 4 == 1:
+            state.rho, self._rise = rho.for_repair(relaxed.natural_rho, self._random.random())
+            state.set_price(relaxed.price)
+            self._dive_length, self._must_balance = _LONGEST_DIVE, True
+        else:
+            state.rho, self._dive_length = rho.for_forced_repair(relaxed.natural_rho), 1
+            forcing = relaxed.price - state.rho * relaxed.power_scale * self._excesses
+            state.set_price(np.where(self._excesses, forcing, state.price))
         self._start_dive(self.orders.choices, [0] * len(self.orders.choices))
+        if self._dive_length == 1:
+            self._unforced_price = np.where(self._excesses, relaxed.price, state.price)
 
     def _next_trial(self) -> bool:
         """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""

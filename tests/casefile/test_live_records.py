@@ -1,5 +1,6 @@
 """Series under `operate`: data that runs out or is rewritten, measurements, and pushes."""
 
+import gc
 import tracemalloc
 from datetime import UTC, datetime, timedelta
 
@@ -137,6 +138,7 @@ def test_memory_stays_flat(party):
         for step in steps:
             party.records.measure("load", at(step - 1), 1)
             party.series(step, MEAN)
+        gc.collect()  # Python's lists of free objects would count too
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
