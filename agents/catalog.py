@@ -28,7 +28,7 @@ class Agent:
     warnings: list[str]
     fingerprint: Callable[[], str] = str
     withholds_cost: bool = False
-    """Its file says so, which keeps its cost even out of a masked sum."""
+    """Its file says so, so even in a masked sum its cost has a private offset."""
 
     @cached_property
     def cost_offset(self) -> float:

@@ -22,7 +22,7 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
 
     share_cost: bool | None = None
     """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
-    under `run`"""
+    under `run` and in a masked total"""
     require_masking: bool | None = None
     """refuse any run that is not [masked](../security.md#masked-sums). Default: false"""
     min_masked_set: Annotated[int, Meta(ge=2)] | None = None

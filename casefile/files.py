@@ -115,6 +115,11 @@ def write_whole(path: Path, content: str | bytes, *, mode: int = 0o666, durable:
         raise CaseError.at(path, "", f"cannot be written: {error.strerror}") from None
 
 
+def tidy(value: Any) -> Any:
+    """Without the digits that are only rounding error, so that 8.59e-15 reads as zero."""
+    return round(float(f"{value:.10g}"), 10) + 0.0 if isinstance(value, float) else value
+
+
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)

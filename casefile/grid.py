@@ -21,7 +21,7 @@ from .source import Array, Series, Source
 CASE_FORMAT = 1
 
 
-class _GridKeys(Record, frozen=True):
+class GridKeys(Record, frozen=True):
     slots: Annotated[int, Meta(ge=1)]
     agents: list[str]
     fixed_load: Series
@@ -64,7 +64,7 @@ class GridFile:
 
     def __init__(self, data: Mapping[str, Any], path: Path) -> None:
         require_format(data.get("format", CASE_FORMAT), CASE_FORMAT, path)
-        self.path, self._keys = path, (keys := convert(data, _GridKeys, path))
+        self.path, self._keys = path, (keys := convert(data, GridKeys, path))
         if keys.slots > MAX_SLOTS:
             raise CaseError.at(path, "slots", f"is {keys.slots:,}; the limit is {MAX_SLOTS:,}")
         check_roster(keys.agents, path)
@@ -93,7 +93,7 @@ def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
     return file.load(Source(path, file.horizon))
 
 
-def _start_with_offset(keys: _GridKeys, path: Path) -> str | None:
+def _start_with_offset(keys: GridKeys, path: Path) -> str | None:
     try:
         _zone(keys.timezone)
     except (KeyError, ValueError, OSError):

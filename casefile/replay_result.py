@@ -11,15 +11,16 @@ from .checking import Versioned, require_format
 from .errors import CaseError
 from .files import make_folder, read_bytes, write_whole
 from .horizon import Horizon
-from .result import Status, write_slot_table
+from .result import Status, charges, write_slot_table
 from .settings import Units
+from .shown import Shown
 
 REPLAY_FORMAT = 1
 REPLAY_FILE, SLOTS_FILE = "replay.json", "replay.csv"
 BASELINE_NAMES = {"no_control": "no control", "simple_rule": "simple rule", "perfect_foresight": "perfect foresight"}
 
 
-class Replay(Struct, kw_only=True):
+class Replay(Shown, Struct, kw_only=True):
     """What was carried out over a span, and what that cost. Every list has a value for each slot of `horizon`."""
 
     format: int = REPLAY_FORMAT
@@ -46,7 +47,18 @@ class Replay(Struct, kw_only=True):
     """The energy that each known baseline leaves unserved, of the fixed load and of loads' needs."""
     member_kinds: dict[str, str] = {}
     """Of the devices within sites, by `site/device`."""
+    store_ratings: dict[str, dict[str, float]] = {}
     seconds: float = 0.0
+
+    def __repr__(self) -> str:
+        cost = f"net cost {self.net_cost:.6g} {self.units.money}".rstrip()
+        statuses = ", ".join(f"{count:,} {status}" for status, count in self.statuses.items())
+        return f"<Replay of {self.horizon.slots:,} slots, {cost}: {statuses}, {len(self.warnings):,} warnings>"
+
+    @property
+    def charge(self) -> dict[str, list[float]]:
+        """The energy in each store, as `site/device` within a site."""
+        return charges(self.details)
 
     def save(self, folder: str | Path) -> None:
         """Write replay.csv, and then replay.json."""

@@ -10,15 +10,17 @@ from msgspec import Struct
 
 from .checking import Versioned, require_format
 from .errors import CaseError
-from .files import make_folder, read_bytes, write_csv, write_whole
+from .files import make_folder, read_bytes, tidy, write_csv, write_whole
 from .horizon import Horizon
 from .settings import Units
+from .shown import Shown
 
 RESULT_FORMAT = 1
 RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS, MAX_EVENTS = 20_000, 100_000
 MOST_SHOWN_WARNINGS = 20
+_SHARED_COLUMNS = ("slot", "start", "fixed_load", "price", "reserve_price", "imbalance", "unserved")
 _SCHEDULE_PLACES = ("*", f"{SCHEDULES_FOLDER}/*", f"{SCHEDULES_FOLDER}/*/*")
 
 Status = Literal["optimal", "feasible", "balanced", "infeasible", "not_converged", "degraded"]
@@ -76,7 +78,7 @@ class LinkCounts(Struct):
         return LinkCounts(*(getattr(self, key) + getattr(other, key) for key in self.__struct_fields__))
 
 
-class Result(Struct, kw_only=True, dict=True):
+class Result(Shown, Struct, kw_only=True, dict=True):
     """A plan, and how the run that made it ended. Read `status` before you use the plan.
 
     `power` has a list for each LC, with a value for each slot, positive where it supplies the microgrid. `price` is the
@@ -118,6 +120,15 @@ class Result(Struct, kw_only=True, dict=True):
     def __post_init__(self) -> None:
         # Results were once stored without it.
         self.unserved = self.unserved or [0.0] * len(self.fixed_load)
+
+    def __repr__(self) -> str:
+        cost = "" if self.net_cost is None else f", net cost {self.net_cost:.6g} {self.units.money}".rstrip()
+        size = f"{len(self.names):,} LCs, {self.horizon.slots:,} slots, {self.iterations:,} iterations"
+        return f"<Result {self.status}{cost}: {size}, {len(self.warnings):,} warnings>"
+
+    def __reduce__(self) -> tuple:
+        """So that a copy or a pickle keeps the LCs' schedules."""
+        return (*Struct.__reduce__(self), {"schedules": self.schedules})
 
     @property
     def exit_code(self) -> int:
@@ -166,7 +177,8 @@ class Result(Struct, kw_only=True, dict=True):
         folder = Path(folder)
         make_folder(folder)
         power = {"all_lcs": self.total_power} if self.is_masked else self.power
-        columns: list[tuple[str, list]] = [("fixed_load", self.fixed_load), *power.items(), ("price", self.price)]
+        own = [(f"{name}/power" if name in _SHARED_COLUMNS else name, values) for name, values in power.items()]
+        columns: list[tuple[str, list]] = [("fixed_load", self.fixed_load), *own, ("price", self.price)]
         columns += [("reserve_price", self.reserve_price), ("imbalance", self.imbalance)]
         columns += [("unserved", self.unserved)] if any(self.unserved) else []
         columns += [(f"{name}/on", [*map(int, on)]) for name, on in self.on.items()]
@@ -194,7 +206,9 @@ class AgentSchedule(Struct, kw_only=True):
 
     def save(self, folder: Path, *, durable: bool = False) -> None:
         columns = [(key, getattr(self, key)) for key in ("power", "reserve", "price", "reserve_price")]
-        write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns + list(self.details.items()))
+        taken = {"slot", "start", *dict(columns)}
+        columns += [(f"details/{key}" if key in taken else key, values) for key, values in self.details.items()]
+        write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns)
         write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
 
 
@@ -233,7 +247,7 @@ def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list
     table: list[list[object]] = [["slot", *range(1, horizon.slots + 1)]]
     if starts := horizon.slot_starts():
         table.append(["start", *(start.isoformat() for start in starts)])
-    table += [[name, *values] for name, values in columns]
+    table += [[name, *map(tidy, values)] for name, values in columns]
     write_csv(path, zip(*table, strict=True))
 
 

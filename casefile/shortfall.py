@@ -25,7 +25,7 @@ def describe_shortfall(missing_power: Array, missing_reserve: Array | None, unit
         for slot, value in enumerate(missing_reserve)
         if value > noise
     ]
-    return f"no schedule balances the grid: {listing(parts, most=12)}"
+    return f"no schedule balances the microgrid: {listing(parts, most=12)}"
 
 
 def describe_unserved(unserved: Array, grid: Grid) -> list[str]:

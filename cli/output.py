@@ -12,7 +12,7 @@ import msgspec
 from ..casefile.result import Iteration, Notice, Observer, Result
 from .fitting import say
 from .progress import ProgressDisplay, counting, tell_notices
-from .summary import ReadFile, show_warnings, status_line, warnings_of
+from .summary import show_warnings, status_line, warnings_of
 from .table import show_result
 
 _STDOUT, _STDERR = 1, 2
@@ -55,10 +55,10 @@ class Output:
             self._document.write(msgspec.json.encode(document) + b"\n")
             self._document.flush()
 
-    def result(self, result: Result, read_file: ReadFile | None = None) -> None:
+    def result(self, result: Result) -> None:
         self.publish(result)
         if not self.quiet:
-            show_result(result, read_file)
+            show_result(result)
             return
         if result.exit_code or result.status == "balanced":
             say(status_line(result), err=True)

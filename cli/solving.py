@@ -3,7 +3,6 @@
 import signal
 import sys
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -57,7 +56,7 @@ def run(
         folder = out or (Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-"))) if verify else None)
         with output.progress() as display:
             result = solve(opened, out=folder, observer=display, **settings)
-        output.result(result, partial(_read_file, opened))
+        output.result(result)
         if report and out:
             from ..report.report import write_report
 
@@ -66,14 +65,6 @@ def run(
             _verify(opened, result, folder)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     return result.exit_code
-
-
-def _read_file(case: "Case", name: str) -> dict[str, Any]:
-    try:
-        return next(file for file in case.agent_files if file.name == name).read()
-    except CaseError:
-        # The plan stands, though the file has changed since it was made.
-        return {}
 
 
 def _verify(case: "Case", result: "Result", folder: Path) -> None:
@@ -117,5 +108,5 @@ def central(case: str, out: Path | None, start: str | None, quiet: bool, as_json
     opened = open_from(case, start)
     with Output(quiet=quiet, as_json=as_json) as output:
         result = solve_central(opened, out=out)
-        output.result(result, partial(_read_file, opened))
+        output.result(result)
     return result.exit_code

@@ -1,8 +1,7 @@
 """What an operator wants to know first about a plan: status, cost, energy, peak, charge and warnings."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import click
 
@@ -13,14 +12,13 @@ from ..casefile.settings import Units, labelled
 from .figures import Series, amount, amounts, counted, largest_lines
 from .fitting import say, show_table
 
-ReadFile = Callable[[str], Mapping[str, Any]]
 """Gives the keys of an LC's file, by the LC's name."""
 
 _MOST_LCS, _MOST_STORES, _MOST_PEAKS = 15, 10, 6
 _COLOURS = {"optimal": "green", "feasible": "green", "balanced": "yellow", "degraded": "yellow"}
 
 
-def show_summary(result: Result, read_file: ReadFile | None) -> None:
+def show_summary(result: Result) -> None:
     say(status_line(result), fg=_COLOURS.get(result.status, "red"), bold=True)
     if facts := _facts(result):
         say("; ".join(facts))
@@ -32,7 +30,7 @@ def show_summary(result: Result, read_file: ReadFile | None) -> None:
     _show_peaks(result)
     if not result.is_masked and (charge := result.charge):
         click.echo()
-        _show_charge(charge, result.units, read_file)
+        _show_charge(charge, result)
     if warnings := warnings_of(result):
         click.echo()
         show_warnings(warnings)
@@ -124,23 +122,15 @@ def _show_peaks(result: Result) -> None:
         say(f"and {len(lines) - _MOST_PEAKS:,} more ties to the mains, which --out saves")
 
 
-def _show_charge(charge: Series, units: Units, read_file: ReadFile | None) -> None:
+def _show_charge(charge: Series, result: Result) -> None:
+    starts = {f"{name}/{key}": own for name, each in result.schedules.items() for key, own in each.details.items()}
     largest = set(sorted(charge, key=lambda name: -max(charge[name]))[:_MOST_STORES])
-    rows = [[labelled("charge", units.energy), "start", "low", "high", "end"]]
+    rows = [[labelled("charge", result.units.energy), "start", "low", "high", "end"]]
     for name in (name for name in charge if name in largest):
-        start = _initial_energy(name, read_file) if read_file else None
+        start = starts.get(f"{name}/initial_energy", [None])[0]
         levels = charge[name] if start is None else [start, *charge[name]]
         first, *others = amounts([levels[0], min(levels), max(levels), levels[-1]])
         rows.append([name, "-" if start is None else first, *others])
     show_table(rows)
     if len(charge) > _MOST_STORES:
         say(f"and {len(charge) - _MOST_STORES:,} smaller stores, which --out saves")
-
-
-def _initial_energy(store: str, read_file: ReadFile) -> float | None:
-    """A schedule holds the charge only at the slots' ends."""
-    name, *members = store.split("/")
-    table = read_file(name)
-    for member in members:
-        table = next((own for own in table.get("devices", ()) if own.get("name") == member), {})
-    return table.get("initial_energy")

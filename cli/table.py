@@ -9,7 +9,7 @@ from ..casefile.result import FAILURES, AgentSchedule, Result, rests_while_off
 from ..casefile.settings import labelled
 from .figures import decimals_for, largest_lines
 from .fitting import blocks, say, shortened, show_blocks
-from .summary import ReadFile, show_summary
+from .summary import show_summary
 
 Line = tuple[str, list[str]]
 
@@ -17,8 +17,8 @@ _MOST_SLOTS_ACROSS, _MOST_SLOTS_DOWN = 12, 100
 _MOST_AGENTS_ACROSS, _MOST_AGENTS_DOWN = 10, 20
 
 
-def show_result(result: Result, read_file: ReadFile | None = None) -> None:
-    show_summary(result, read_file)
+def show_result(result: Result) -> None:
+    show_summary(result)
     click.echo()
     say(f"{labelled('Power into the bus', result.units.power)}; consumption is negative")
     _show_slots(result.horizon, _power_lines(result) + _price_lines(result))

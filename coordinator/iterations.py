@@ -229,7 +229,7 @@ class Iterations:
         logbook.iteration(Iteration(number, logbook.seconds(now), method, rho, imbalance, gap, cost))
         if verdict is Verdict.FELL_BACK:
             logbook.event("fallback", [COORDINATOR], now)
-            logbook.tell("the sweeps have stalled; falling back to the parallel schedule")
+            logbook.tell("the iterations have stalled; falling back to the parallel schedule")
         if verdict not in (Verdict.GO_ON, Verdict.FELL_BACK, Verdict.WAIT):
             self.stop(verdict)
         elif number - self._counted_from >= most:

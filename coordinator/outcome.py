@@ -99,7 +99,7 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
     if ending is Verdict.UNMATCHED:
         return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
     if ending is Verdict.NONE_FOUND:
-        cause = "no choices of on and off were found that balance the grid, though there may be some"
+        cause = "no choices of on and off were found that balance the microgrid, though there may be some"
         return "not_converged", f"{cause}; raise admm.effort, or set lost_load_price"
     cause = "the iterations diverge; lower admm.step or allow admm.fallback"
     if isinstance(ending, Limit):

@@ -101,7 +101,9 @@ def load_keys(folder: Path, name: str, peers: Sequence[str]) -> Keys:
     file = convert(read_versioned(path), _PeersFile, path)
     for peer in peers:
         if not _Z85_KEY.fullmatch(file.public_keys.get(peer, "")):
-            raise CaseError.at(path, "public_keys", f"has no valid key for {peer!r}; run `microdispatch keys` again")
+            raise CaseError.at(
+                path, "public_keys", f"has no valid key for {peer!r}; add it with `microdispatch keys --trust`"
+            )
     keys = {peer: file.public_keys[peer].encode() for peer in peers}
     if len(set(keys.values())) < len(keys):
         raise CaseError.at(path, "public_keys", _SHARED_KEY)
@@ -112,7 +114,7 @@ def load_roster(folder: Path, name: str, public: bytes) -> Mapping[str, bytes]:
     """The raw public keys of the LCs with which this one may share masks. `folder` and `public` are its own."""
     path = folder / ROSTER_FILE
     if not path.exists():
-        raise CaseError.at(path, "", "no such file, and masking needs it; run `microdispatch keys` again")
+        raise CaseError.at(path, "", "no such file, and masking needs it; add it with `microdispatch keys --trust`")
     status = path.stat()
     identity = (status.st_dev, status.st_ino or path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     if (roster := _last_roster.get(identity)) is None:
@@ -123,7 +125,9 @@ def load_roster(folder: Path, name: str, public: bytes) -> Mapping[str, bytes]:
         _last_roster.clear()
         _last_roster[identity] = roster
     if roster.get(name) != z85.decode(public):
-        raise CaseError.at(path, "public_keys", f"lacks the key that {name!r} has now; run `microdispatch keys` again")
+        raise CaseError.at(
+            path, "public_keys", f"lacks the key that {name!r} has now; add it with `microdispatch keys --trust`"
+        )
     return roster
 
 

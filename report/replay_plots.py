@@ -39,7 +39,7 @@ def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Fig
         axis.extremes(axes, energy if axis.stride > 1 else 0 * energy, energy, color=PALETTE[2], alpha=0.25)
         axis.line(axes, energy, color=PALETTE[2])
         panel_title(axes, label(name, 60))
-        highest = draw_ratings(axes, axis, getattr(replay, "store_ratings", {}).get(name, {}))
+        highest = draw_ratings(axes, axis, replay.store_ratings.get(name, {}))
         axes.set_ylim(min(np.nanmin(energy), 0), 1.08 * max(np.nanmax(energy), highest) or 1)
         axes.set_ylabel(axis_title("Charge", replay.units.energy))
         axis.apply(axes, labelled=axes is panels[-1])

@@ -1,5 +1,6 @@
 """What a report can find in the folder of a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,14 +8,17 @@ import msgspec
 import numpy as np
 
 from ..casefile.errors import CaseError
-from ..casefile.files import read_bytes
-from ..casefile.result import RESULT_FILE, RESULT_FORMAT, SCHEDULES_FOLDER, AgentSchedule, Result, load_result
+from ..casefile.result import (
+    RESULT_FILE,
+    AgentSchedule,
+    Result,
+    load_result,
+    read_schedules,
+)
 from ..study.experiments.journal import JOURNAL_FILE
 from ..study.members import DeviceData, devices_of
 
-_SUFFIX = ".schedule.json"
 _EVERYONE = "All LCs"
-_PLACES = ("*", f"{SCHEDULES_FOLDER}/*", f"{SCHEDULES_FOLDER}/*/*")
 # Far above what even a diverging run writes, and low enough that price times power is still a number.
 _LARGEST_VALUE = 1e140
 
@@ -51,21 +55,23 @@ def read_run_folder(folder: Path) -> RunFolder:
         cause = f"holds no {RESULT_FILE}" if folder.is_dir() else "is not a folder"
         raise CaseError.at(folder, "", f"{cause}; name the --out folder of a finished run, central or coordinator")
     result = load_result(folder)
-    if result.is_masked:
-        # A report is sent on, so it takes nothing from the LCs' own files. They are paid for the reserve required.
-        power, reserve = {_EVERYONE: result.total_power}, {_EVERYONE: result.spinning_reserve}
-        result = msgspec.structs.replace(result, power=power, reserve=reserve)
-    _check_values(result, folder / RESULT_FILE)
-    if result.is_masked:
-        return RunFolder(result, {}, [])
-    schedules: dict[str, AgentSchedule] = {}
-    unused = []
-    for path in sorted(path for place in _PLACES for path in folder.glob(place + _SUFFIX)):
-        if schedule := _read_schedule(path, result):
-            schedules[schedule.name] = schedule
-        else:
-            unused.append(path.relative_to(folder).as_posix())
-    return RunFolder(result, schedules, unused)
+    _check_values(_as_drawn(result), folder / RESULT_FILE)
+    result.schedules, unused = ({}, []) if result.is_masked else read_schedules(folder, result)
+    return run_of(result, [path.relative_to(folder).as_posix() for path in unused])
+
+
+def run_of(result: Result, unused: Sequence[str] = ()) -> RunFolder:
+    # A report is sent on, so that of a masked run takes nothing from the LCs' own files.
+    schedules = {} if result.is_masked else {name: _drawable_part(own) for name, own in result.schedules.items()}
+    return RunFolder(_as_drawn(result), schedules, list(unused))
+
+
+def _as_drawn(result: Result) -> Result:
+    """Masked LCs count as one, which is paid for the reserve required."""
+    if not result.is_masked:
+        return result
+    power, reserve = {_EVERYONE: result.total_power}, {_EVERYONE: result.spinning_reserve}
+    return msgspec.structs.replace(result, power=power, reserve=reserve)
 
 
 def _check_values(result: Result, path: Path) -> None:
@@ -86,19 +92,8 @@ def _is_drawable(values: list[float]) -> bool:
     return bool((np.abs(values) < _LARGEST_VALUE).all())
 
 
-def _read_schedule(path: Path, result: Result) -> AgentSchedule | None:
-    try:
-        schedule = msgspec.json.decode(read_bytes(path, 2**30), type=AgentSchedule)
-    except (CaseError, msgspec.DecodeError, UnicodeDecodeError):
-        return None
-    belongs = schedule.format == RESULT_FORMAT and schedule.run_id == result.run_id and schedule.name in result.power
-    # Virtual-clock runs can share an id, so the plan and the price must match too.
-    if not belongs or (schedule.power, schedule.price) != (result.power[schedule.name], result.price):
-        return None
-    # A custom device may report something that is not a series over the slots.
-    details = {
-        key: values
-        for key, values in schedule.details.items()
-        if len(values) == result.horizon.slots and _is_drawable(values)
-    }
+def _drawable_part(schedule: AgentSchedule) -> AgentSchedule:
+    """A custom device may report something that is not a series over the slots."""
+    slots = len(schedule.power)
+    details = {key: own for key, own in schedule.details.items() if len(own) == slots and _is_drawable(own)}
     return msgspec.structs.replace(schedule, details=details)

@@ -1,8 +1,9 @@
 """A whole microgrid: its grid file and every LC's."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,11 +12,12 @@ from msgspec import Struct
 
 from .. import configs
 from ..casefile.checking import convert, plain
-from ..casefile.errors import CaseError, did_you_mean
+from ..casefile.errors import CaseError, did_you_mean, listing
 from ..casefile.files import read_toml
 from ..casefile.names import check_roster
 from ..casefile.party import PartyFile
 from ..casefile.settings import AdmmSettings
+from .frames import without_pandas
 
 if TYPE_CHECKING:
     from ..agents.catalog import Agent
@@ -34,17 +36,27 @@ class Case:
 
     grid_file: PartyFile
     agent_files: tuple[PartyFile, ...]
+    _is_built: bool = False
+
+    def __repr__(self) -> str:
+        return f"<Case of {listing(self.names)}>"
+
+    def own_words(self) -> AbstractContextManager[None]:
+        """A context in which errors name a file only if there is one."""
+        return _blaming_no_file(self.grid_file.path, self.names) if self._is_built else nullcontext()
 
     @cached_property
     def grid(self) -> "Grid":
         from ..casefile.grid import parse_grid
 
-        return parse_grid(self.grid_file.read(), self.grid_file.path)
+        with self.own_words():
+            return parse_grid(self.grid_file.read(), self.grid_file.path)
 
     @property
     def settings(self) -> AdmmSettings:
         """Without reading the grid's series."""
-        return convert(self.grid_file.read(), _Settings, self.grid_file.path).admm
+        with self.own_words():
+            return convert(self.grid_file.read(), _Settings, self.grid_file.path).admm
 
     @property
     def names(self) -> list[str]:
@@ -54,10 +66,15 @@ class Case:
         """Every LC's private data, in this one process."""
         from ..agents.catalog import AgentFile
 
-        return [AgentFile(file).load(self.grid.horizon) for file in self.agent_files]
+        with self.own_words():
+            return [AgentFile(file).load(self.grid.horizon) for file in self.agent_files]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
+        with self.own_words():
+            return replace(self._changed(settings), _is_built=self._is_built)
+
+    def _changed(self, settings: Mapping[str, Any]) -> "Case":
         files = {"grid": self.grid_file} | {file.name: file for file in self.agent_files}
         for key, value in settings.items():
             owner = max((name for name in files if key.startswith(f"{name}.")), key=len, default=None)
@@ -65,7 +82,7 @@ class Case:
                 hint = did_you_mean(key.partition(".")[0], files)
                 raise CaseError(f"{key!r}: a setting begins with 'grid.' or an LC's name and a dot; {hint}")
             path, content = files[owner].path, copy.deepcopy(files[owner].read())
-            set_dotted(content, key.removeprefix(f"{owner}."), value, path)
+            set_dotted(content, key.removeprefix(f"{owner}."), without_pandas(value, key.rpartition(".")[2]), path)
             files[owner] = PartyFile(path, plain(content, path))
         return _assemble(files.pop("grid"), files)
 
@@ -137,11 +154,30 @@ def load_case(case: str | Path) -> Case:
 
 
 def build_case(agents: Mapping[str, Mapping[str, Any]], *, folder: str | Path = ".", **grid: Any) -> Case:
-    """A case from the keys that its files would hold. Series may be arrays; files are found from `folder`."""
+    """A case from the keys that its files would hold. Series may be arrays or pandas; files are found from `folder`."""
     path = Path(folder).absolute() / GRID_FILE
-    roster = check_roster(list(agents), path)
-    paths = {name: path.with_name(f"{name}.toml") for name in roster}
-    files = {name: PartyFile(paths[name], plain(agents[name], paths[name])) for name in roster}
-    case = _assemble(PartyFile(path, plain({**grid, "agents": roster}, path)), files)
+    with _blaming_no_file(path, list(agents)):
+        roster = check_roster(list(agents), path)
+        paths = {name: path.with_name(f"{name}.toml") for name in roster}
+        files = {name: PartyFile(paths[name], plain(without_pandas(agents[name]), paths[name])) for name in roster}
+        case = _assemble(PartyFile(path, plain(without_pandas({**grid, "agents": roster}), path)), files)
+    case = replace(case, _is_built=True)
     case.load_agents()
     return case
+
+
+def as_case(case: Case | str | Path) -> Case:
+    return case if isinstance(case, Case) else open_case(find_grid_file(case).absolute())
+
+
+@contextmanager
+def _blaming_no_file(grid_path: Path, names: list[str]) -> Iterator[None]:
+    """A built case has paths only to find its tables from, so messages name the arguments instead."""
+    try:
+        yield
+    except CaseError as error:
+        places = {f"{grid_path.parent / str(name)}.toml": f"agents[{name!r}]" for name in names}
+        text = str(error)
+        for path, place in (places | {str(grid_path): "build_case", f" in {GRID_FILE}": " in build_case"}).items():
+            text = text.replace(path, place)
+        raise CaseError(text) from error.__cause__

@@ -11,7 +11,7 @@ from ..agents.kinds import KINDS, Blueprint
 from ..casefile.checking import require_format
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
-from ..casefile.grid import CASE_FORMAT, GridFile, _GridKeys
+from ..casefile.grid import CASE_FORMAT, GridFile, GridKeys
 from ..casefile.horizon import Horizon
 from ..casefile.names import check_roster
 from ..casefile.source import Source
@@ -51,7 +51,7 @@ class _Checkup:
 
     def check_case(self, table: Mapping[str, Any]) -> None:
         path = self._grid_path
-        faulty = key_errors(table, _GridKeys, path)
+        faulty = key_errors(table, GridKeys, path)
         self.errors += chain(*faulty.values())
         names = [] if "agents" in faulty else self._sound_names(table["agents"])
         sound = {key: value for key, value in table.items() if key not in faulty}

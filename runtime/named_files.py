@@ -17,7 +17,7 @@ def rename_files(
         return value
     renamed = dict(value)
     for key, item in value.items():
-        if key == "file" and isinstance(item, str):
+        if key == "file" and isinstance(item, str) and "text" not in value:
             renamed[key] = rename(item)
         elif key == "class" and isinstance(item, str):
             module, _, class_name = item.rpartition(":")

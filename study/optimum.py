@@ -24,7 +24,7 @@ _SIZE_MARGIN = 100
 
 
 class OutOfTime(Exception):
-    """The deadline came before any choices that balance the grid, and before a proof that there are none."""
+    """The deadline came before any choices that balance the microgrid, and before a proof that there are none."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bo
         raise central_failure("a device cannot keep the choices") from None
     problem = solve_at_a_fitting_base(grid, [held.get(*each) for each in enumerate(devices)], tidy=tidy)
     if switching and problem.missing is not None and bound < inf:
-        raise central_failure("its choices balance the grid only within the solver's tolerance")
+        raise central_failure("its choices balance the microgrid only within the solver's tolerance")
     details = [values_of(model.details) for model in problem.models]
     for place, device in switching.items():
         details[place] |= device.labelled(choices[place])
@@ -76,7 +76,7 @@ def _choose(
     if outcome.bound == inf:
         missing = _DEMAND_OVER_RESERVE * cp.norm1(whole.imbalance) + cp.sum(cp.neg(whole.spare_reserve))
         if not search(missing, whole.own_limits, max(deadline, time.monotonic() + _LEAST_SECONDS_FOR_SHORTFALL)).found:
-            raise RunError("no schedule balances the grid, and the central solve did not find the closest one")
+            raise RunError("no schedule balances the microgrid, and the central solve did not find the closest one")
     elif not outcome.found:
         raise OutOfTime if time.monotonic() >= deadline else central_failure("no choices could be confirmed")
     choices = {

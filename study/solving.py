@@ -7,13 +7,13 @@ from ..casefile.choices import DEFAULT_SOLVER, Schedule, Solver
 from ..casefile.files import make_folder
 from ..casefile.locking import sole_use_of
 from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
-from ..runtime.case import Case
+from ..runtime.case import Case, as_case
 from ..runtime.launcher import launch
 from ..runtime.options import Faults, check_options, plan_faults, with_schedule
 
 
 def solve(
-    case: Case,
+    case: Case | str | Path,
     *,
     inline: bool = False,
     workers: int | None = None,
@@ -29,9 +29,12 @@ def solve(
     out: str | Path | None = None,
     observer: Observer | None = None,
 ) -> Result:
-    """Run ADMM, with the options of `microdispatch run`. `observer` is called with each Iteration and Notice."""
+    """Plan a Case, a folder or a shipped case by ADMM, with the options of `microdispatch run`.
+
+    `observer` is called with each Iteration and Notice.
+    """
     check_options(solver, workers, inline, keys)
-    case = with_schedule(case, schedule, masked)
+    case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
     observer = observer or (lambda news: None)
     folder = None if out is None else Path(out)
@@ -46,7 +49,7 @@ def solve(
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
-    with sole_use_of(folder) if folder else nullcontext():
+    with case.own_words(), sole_use_of(folder) if folder else nullcontext():
         if inline:
             from ..runtime.simulation import Simulation
 

@@ -46,7 +46,7 @@ class SamplesTable(SeriesTable, frozen=True, kw_only=True):
         return [*SeriesFile.__struct_fields__, "past_days"]
 
 
-Samples = Annotated[list[list[float]], Meta(min_length=1)] | SamplesTable
+Samples = Annotated[list[list[float] | SeriesTable], Meta(min_length=1)] | SamplesTable
 
 
 class PriceTable(SeriesTable, frozen=True, kw_only=True):

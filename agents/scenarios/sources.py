@@ -9,6 +9,7 @@ import numpy as np
 
 from ...casefile.gauges import Gauge, Role
 from ...casefile.limits import MAX_SAMPLE_VALUES
+from ...casefile.series_table import SeriesTable
 from ...casefile.source import Array, Source
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
 from .memory import remembered
@@ -102,10 +103,13 @@ def _read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
 def read_samples(key: str, samples: Samples, source: Source) -> Scenarios:
     if isinstance(samples, SamplesTable) and samples.past_days is not None:
         return Scenarios(source.past_days(key, samples, samples.past_days), past_of=samples, knows_present=True)
-    files = [] if isinstance(samples, list) else [samples.file]
-    rows = remembered(source, key, lambda: _listed(key, samples, source), files)
-    if source.is_rolling:
-        rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
+    if isinstance(samples, list) and any(isinstance(row, SeriesTable) for row in samples):
+        rows = np.array([source.series(f"{key}[{number}]", row) for number, row in enumerate(samples, start=1)])
+    else:
+        files = [] if isinstance(samples, list) else [samples.file]
+        rows = remembered(source, key, lambda: _listed(key, samples, source), files)
+        if source.is_rolling:
+            rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
     scenarios = Scenarios(rows, knows_present=len(rows) == 1)
     _warn_if_unmeasured(key, scenarios, source)
     return scenarios
@@ -143,7 +147,7 @@ def _listed(key: str, samples: Samples, source: Source) -> Array:
     slots = (source.records.origin if source.records else source.horizon).slots
     if isinstance(samples, list):
         for number, row in enumerate(samples, start=1):
-            if len(row) != slots:
+            if isinstance(row, list) and len(row) != slots:
                 raise source.error(f"{key}[{number}]", f"has {len(row)} values, but the grid has {slots} slots")
         return np.array(samples, dtype=float)
     from ...casefile.tables.read import read_matrix

@@ -25,8 +25,11 @@ _OTHER_FORMATS = {
 
 def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool]) -> Table:
     """The file's table. Of several sheets, it is the one that is named, or else the only one that `suits`."""
-    path = folder / spec.file
-    tables = _tables(path, spec.separator, spec.encoding)
+    if spec.text is None:
+        tables = _tables(path := folder / spec.file, spec.separator, spec.encoding)
+    else:
+        table = read_delimited(spec.text, path := Path(spec.file), spec.separator)
+        tables = [table] if table.rows else []
     if not tables:
         raise CaseError.at(path, "", "is empty")
     if spec.sheet is not None:

@@ -21,6 +21,8 @@ class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
     encoding: str | None = None
+    text: str | None = None
+    """The table itself, in a case that is built in code. `file` is then only its name in messages."""
 
     def adjusted(self, values: np.ndarray) -> np.ndarray:
         return self.scale * values + self.offset

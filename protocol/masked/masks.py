@@ -45,7 +45,7 @@ class Masks:
         if len(members) < self._least_set:
             raise Exposure(f"it was asked for a sum over {len(members)} LCs, and takes no fewer than {self._least_set}")
         if strangers := members.difference(self._trusted, [self._name]):
-            raise Exposure(f"its keys hold no public key of {min(strangers)!r}; run `microdispatch keys` again")
+            raise Exposure(f"its keys hold no public key of {min(strangers)!r}; add it with `keys --trust`")
         if (
             len(members) < len(circle.members)
             or self._name not in ring

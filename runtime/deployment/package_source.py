@@ -12,7 +12,7 @@ _PARTS = ("agents", "casefile", "cli", "coordinator", "protocol", "report", "run
 # No case goes into an image: every container could read it there.
 _PATTERNS = (
     *(f"{part}/**/*.{suffix}" for part in _PARTS for suffix in ("py", "jinja", "html", "css", "js")),
-    *("configs/__init__.py", "configs/faults/*.toml"),
+    *("__init__.py", "__main__.py", "configs/__init__.py", "configs/faults/*.toml"),
 )
 
 

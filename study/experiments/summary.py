@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ...casefile.columns import aligned
-from ...casefile.files import write_csv
+from ...casefile.files import tidy, write_csv
 from ...casefile.result import Status
 from .planning import Combination
 from .study_file import Study, as_text
@@ -20,7 +20,6 @@ _STATUSES = (*get_args(Status), ERROR)
 _MEASURES = ("iterations", "virtual_seconds", "wall_seconds", "messages", "bytes", "retries", "gap", "unserved_energy")
 _REPLAY_MEASURES = ("net_cost", "iterations", "unserved_energy", "slots_not_optimal", "wall_seconds")
 _MOST_LINES = 60
-_DIGITS = 10
 
 
 @dataclass(frozen=True)
@@ -57,11 +56,6 @@ def _columns(study: Study, groups: Sequence[Group]) -> list[list[str]]:
     return [[name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)]
 
 
-def _tidy(value: Any) -> Any:
-    """Without the digits that are only rounding error, so that 8.59e-15 reads as zero."""
-    return round(float(f"{value:.{_DIGITS}g}"), _DIGITS) + 0.0 if isinstance(value, float) else value
-
-
 def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
     keys = list(dict.fromkeys(["case", "clock", *study.held, *study.varied]))
     if isinstance(study.held.get("faults"), dict):
@@ -74,14 +68,14 @@ def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
         settings = group.combination.settings | {"clock": group.combination.options.clock}
         cells = [value if type(value := settings[key]) in (int, float) else as_text(value) for key in keys]
         runs += [
-            [*cells, seed, *(_tidy(getattr(outcome, name)) for name in columns)]
+            [*cells, seed, *(tidy(getattr(outcome, name)) for name in columns)]
             for seed, outcome in group.outcomes.items()
         ]
         statuses = Counter(outcome.status for outcome in group.outcomes.values())
         row = [*cells, len(group.outcomes), *(statuses[status] for status in _STATUSES)]
         for measure in measures:
             found = spread(getattr(outcome, measure) for outcome in group.outcomes.values())
-            row += [*map(_tidy, found)] if found else [None] * 3
+            row += [*map(tidy, found)] if found else [None] * 3
         summary.append(row)
     write_csv(folder / RUNS_FILE, runs)
     write_csv(folder / SUMMARY_FILE, summary)
@@ -108,7 +102,7 @@ def comparison(study: Study, groups: Sequence[Group], most: int) -> list[list[st
             row.append(format(found[1], form) if found else "-")
         if not study.replays:
             gaps = [outcome.gap for outcome in outcomes if outcome.gap is not None]
-            row.append(f"{_tidy(max(gaps, key=abs)):.1e}" if gaps else "-")
+            row.append(f"{tidy(max(gaps, key=abs)):.1e}" if gaps else "-")
         if shedding or study.replays:
             unserved = [outcome.unserved_energy for outcome in outcomes if outcome.unserved_energy is not None]
             row.append(f"{max(unserved):,.6g}" if unserved else "-")

@@ -19,6 +19,7 @@ from ...casefile.replay_result import Replay, member_kinds
 from ...casefile.result import Status
 from ...runtime.case import Case
 from ...runtime.job import Span
+from ..members import store_ratings
 
 # Twice the stopping test's own, as a share of the largest flow.
 _BALANCE_TOLERANCE = 2e-5
@@ -101,7 +102,8 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         statuses=dict(Counter(status)),
         warnings=totals + warnings.sentences(),
         kinds={agent_file.name: agent_file.kind for agent_file in agent_files},
-        member_kinds=member_kinds({party.name: party.read() for party in case.agent_files}),
+        member_kinds=member_kinds(tables := {party.name: party.read() for party in case.agent_files}),
+        store_ratings=store_ratings(tables),
         power=dict(zip(case.names, power.tolist(), strict=True)),
         cost=dict(zip(case.names, cost.tolist(), strict=True)),
         details=details,

@@ -21,7 +21,7 @@ from ...casefile.locking import sole_use_of
 from ...casefile.names import COORDINATOR
 from ...casefile.replay_result import REPLAY_FILE, Replay
 from ...casefile.result import Notice, Observer
-from ...runtime.case import Case
+from ...runtime.case import Case, as_case
 from ...runtime.job import Span
 from ...runtime.launcher import launch
 from ...runtime.named_files import rename_files
@@ -32,7 +32,7 @@ Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
 
 
 def replay(
-    case: Case,
+    case: Case | str | Path,
     *,
     start: str | datetime | None = None,
     until: str | datetime,
@@ -64,9 +64,9 @@ def replay(
 
     started, observer = time.monotonic(), observer or (lambda news: None)
     check_options(solver, workers, inline, keys)
-    case = with_schedule(case, schedule, masked)
+    case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
-    with ExitStack() as stack:
+    with case.own_words(), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
         span = span_of(case, start, until, folder / STATE_FOLDER, cold)
         span = replace(span, verify=verify)

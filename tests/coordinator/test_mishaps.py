@@ -126,7 +126,9 @@ def test_a_device_that_hangs_is_named_and_its_agent_exits(hanging, start):
     start("agent", hanging / "engine.toml", "--connect", address)
     assert coordinator.exit_code() == 5
     assert "waiting for stuck, at work for" in coordinator.output
-    assert "stuck worked for longer than admm.turn_timeout, 12 s (held at the last plan)" in coordinator.output
+    assert "stuck worked for longer than admm.turn_timeout, 12 s (held at the last plan)" in " ".join(
+        coordinator.output.split()
+    )
     assert stuck.exit_code() == 1
     assert "stuck: it has worked on one turn, or on loading, for 13 s" in stuck.output
 

@@ -30,7 +30,9 @@ def test_custom_device(tmp_path):
 
 
 def test_python_api(tmp_path):
-    assert follow("python.md", tmp_path).startswith("optimal 14.06")
+    (shown,) = [text for _, language, text in BLOCK.findall(page("python.md")) if language == "text"]
+    assert follow("python.md", tmp_path).split() == shown.split()
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
     assert [name for name in study.__all__ if f"`{name}" not in page("python.md")] == []
 
 

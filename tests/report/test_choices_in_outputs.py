@@ -22,7 +22,7 @@ GRID = {"slots": 4, "fixed_load": [1, 8, 1, 8], "start": "2026-01-01T00:00", "ad
 
 def starts(page):
     table = page.partition('id="starts"')[2].partition("</table>")[0]
-    return re.findall(r"<tr><th>([^<]*)</th><td[^>]*>(\d+)</td><td[^>]*>([\d.]+)</td>", table)
+    return re.findall(r"<tr><th[^>]*>([^<]*)</th><td[^>]*>(\d+)</td><td[^>]*>([\d.]+)</td>", table)
 
 
 def replayed(agents, **options):

@@ -246,7 +246,7 @@ def test_the_command_on_a_case_with_only_plants(tmp_path):
     assert saved["schedule"]["net_cost"]["mean"] == pytest.approx(result.net_cost)
     assert list(saved["schedule"]["commitment"]) == list(saved["shortfall"]) == ["wind", "solar"]
     assert all(0 < own["energy"]["mean"] < own["worst_5_percent_mean"] for own in saved["shortfall"].values())
-    assert "its shortfall is in no cost" in done.stdout
+    assert "its shortfall is in no cost" in " ".join(done.stdout.split())
 
 
 @pytest.mark.parametrize("own_start", [{}, {"start": "2026-05-02T00:00"}])

@@ -88,7 +88,7 @@ def test_replay(faults):
 
 def test_operate_goes_by_the_last_plan_while_too_few_are_left(tmp_path):
     agents = {
-        "battery": battery(initial_energy=2, final_energy=0),
+        "battery": battery(initial_energy=2, final_energy=0, wear_cost=0.1),
         "tie": tie({"daily": {"00:00": 3, "01:00": 1}}),
         "pv": solar(1),
     }
