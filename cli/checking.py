@@ -7,6 +7,7 @@ import click
 from ..casefile.errors import BAD_INPUT, CaseError, printable
 from . import options
 from .cases import open_from
+from .figures import counted
 
 if TYPE_CHECKING:
     from ..agents.catalog import Agent
@@ -71,4 +72,4 @@ def _show(grid: "Grid", agents: "list[Agent]") -> None:
             click.echo(f"  {printable(reading)}")
         for warning in party.warnings:
             click.secho(f"  warning: {printable(warning)}", fg="yellow")
-    click.echo(f"ok: {len(agents)} LCs")
+    click.echo(f"ok: {counted(len(agents), 'LC')}")

@@ -54,6 +54,12 @@ class View(Struct, frozen=True, kw_only=True):
         until = max(starts[slot] + self.slot_seconds, now + 1e-3)
         return self.plan.values["power"][slot] or 0.0, until, self.statuses[slot]
 
+    def is_on(self, now: float) -> bool | None:
+        """None where the plan does not say."""
+        starts, on = self.plan.starts, self.plan.values.get("on", [])
+        slot = int((now - starts[0]) // self.slot_seconds) if starts else -1
+        return bool(on[slot]) if 0 <= slot < len(on) and on[slot] is not None else None
+
 
 class Measurement(NamedTuple):
     """With no `time`, it is of the moment at which it is taken in."""

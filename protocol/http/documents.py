@@ -26,7 +26,7 @@ def setpoint(view: View, now: float) -> Document:
         "status": status,
         "time": _stamp(view, now),
         "warnings": view.warnings,
-    }
+    } | ({} if (on := view.is_on(now)) is None else {"on": on})
 
 
 def slots_ended(view: View, now: float) -> int:

@@ -84,7 +84,8 @@ def _paths(view: View) -> Document:
     paths["/health"]["get"]["responses"]["503"] = _json("The plan is stale.", health)
     if has_setpoint(view):
         fields = {"power": _NUMBER, "valid_until": _STAMP, "status": _TEXT, "time": _STAMP, "warnings": warnings}
-        paths["/setpoint"] = _get("The power to give to the bus, and until when.", _object(fields))
+        answer = _object(fields, {"on": {"type": "boolean"}})
+        paths["/setpoint"] = _get("The power to give to the bus, and until when.", answer)
     if view.series_keys:
         values = _list(_NUMBER | {"minimum": -limits.MAX_VALUE, "maximum": limits.MAX_VALUE}, minItems=1)
         series = _object({"times": _list(_GIVEN_TIME, minItems=1), "values": values})

@@ -74,7 +74,7 @@ def test_other_parameters_arrive_as_written(case_with, own):
     ],
 )
 def test_a_bad_series_names_its_parameter(case_with, limit, message):
-    with pytest.raises(CaseError, match=rf"van\.toml: parameters\.limit{message}"):
+    with pytest.raises(CaseError, match=rf"agents\['van'\]: parameters\.limit{message}"):
         case_with(limit=limit, energy=6)
 
 
@@ -231,5 +231,5 @@ def test_an_expression_that_cannot_be_rescaled_still_binds(tmp_path):
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e7])
 def test_impossible_constraints_are_refused_in_any_unit(tmp_path, unit):
-    with pytest.raises(CaseError, match=r"van\.toml: parameters: no schedule meets this device's constraints"):
+    with pytest.raises(CaseError, match=r"agents\['van'\]: parameters: no schedule meets this device's constraints"):
         scaled_case(tmp_path, "impossible", unit)

@@ -235,4 +235,4 @@ def test_breaches():
 def test_bad_input(table, message):
     with pytest.raises(CaseError) as refusal:
         build_case({"tie": table}, slots=2, fixed_load=1)
-    assert f"tie.toml: {message}" in str(refusal.value)
+    assert f"agents['tie']: {message}" in str(refusal.value)

@@ -217,4 +217,4 @@ def test_without_its_need_it_keeps_its_other_limits():
 def test_bad_input(keys, start, message):
     with pytest.raises(CaseError) as refusal:
         build_case({"ev": car(**keys)}, slots=48, fixed_load=0, start=start, timezone="Europe/Berlin")
-    assert f"ev.toml: {message}" in str(refusal.value)
+    assert f"agents['ev']: {message}" in str(refusal.value)

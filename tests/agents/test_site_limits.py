@@ -83,5 +83,5 @@ def test_on_real_processes():
     ],
 )
 def test_bad_input(devices, limits, message):
-    with pytest.raises(CaseError, match=f"home.toml.*{message}"):
+    with pytest.raises(CaseError, match=rf"agents\['home'\].*{message}"):
         case_of({"home": site(devices, **limits)}, [0] * 3)

@@ -130,7 +130,7 @@ def test_a_leak_that_cannot_be_made_up_is_warned_of(way):
     ],
 )
 def test_bad_input(keys, message):
-    with pytest.raises(CaseError, match=f"battery.toml.*{message}"):
+    with pytest.raises(CaseError, match=rf"agents\['battery'\].*{message}"):
         case_of({"battery": battery(**keys)}, [0] * 3)
 
 

@@ -111,7 +111,7 @@ def test_a_power_curve_refuses_an_offset(tmp_path):
     (tmp_path / "curve.csv").write_text("speed,power\n3,0\n12,50\n")
     farm = {"weibull_scale": 8, "power_curve": {"file": "curve.csv", "offset": 1}}
     wind = {"kind": "wind", "max_power": 50, "buy_price": 2, "sell_price": 1, "farms": [farm]}
-    with pytest.raises(CaseError, match=r"wind.toml: farms\[1\].power_curve: `offset` is for series"):
+    with pytest.raises(CaseError, match=r"agents\['wind'\]: farms\[1\].power_curve: `offset` is for series"):
         build_case({"wind": wind}, folder=tmp_path, slots=2, fixed_load=1)
 
 
@@ -148,7 +148,7 @@ def test_bad_tables_are_refused_before_the_horizon_is_known(tmp_path, series, me
 
 
 def test_it_needs_a_start():
-    with pytest.raises(CaseError, match=r"grid.toml: fixed_load.daily: .* set `start` in grid.toml"):
+    with pytest.raises(CaseError, match=r"build_case: fixed_load.daily: .* set `start` in build_case"):
         values({"daily": NIGHT_RATE}, None, 2)
 
 

@@ -104,5 +104,5 @@ def test_a_real_coordinator_resumes_with_its_lost_load():
 
 @pytest.mark.parametrize("price", [0, -1, "high", [1, 2, 3, 4]])
 def test_the_price_is_one_positive_number(price):
-    with pytest.raises(CaseError, match=r"grid\.toml.*lost_load_price"):
+    with pytest.raises(CaseError, match=r"build_case: lost_load_price"):
         case_of(ENGINE, DEMAND, lost_load_price=price)

@@ -133,7 +133,8 @@ def test_a_diesel_that_is_found_stopped_rests_for_its_time(live):
     running.run_until(0.75)
     running.measure("diesel", {"on": 0})
     running.run_for(2)
-    assert running.view("diesel").plan.values["on"] == [0, 0, 0, 1]
+    assert (view := running.view("diesel")).plan.values["on"] == [0, 0, 0, 1]
+    assert [setpoint(view, view.plan.starts[3] + later).get("on") for later in (-1, 1, 1e6)] == [False, True, None]
     running.run_until(2)
     assert running.setpoint("diesel")[0] == near(0)
     running.run_until(3)
