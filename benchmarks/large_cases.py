@@ -22,7 +22,7 @@ def pglib(scratch: Path) -> Iterator[Row]:
     for name, cost in COSTS.items():
         output_of(*MICRODISPATCH, "import", DATA / f"{name}.json", "--out", scratch / name)
         case = load_case(scratch / name)
-        for schedule, unit, most in ("gauss-seidel", "sweeps", 300), ("parallel", "rounds", 600):
+        for schedule, unit, most in ("gauss-seidel", "iterations", 300), ("parallel", "rounds", 600):
             result = solve(case, workers=2, schedule=schedule)
             gap = abs(result.net_cost / cost - 1)
             met = result.status == "optimal" and gap <= 1e-4 and result.iterations <= most

@@ -49,7 +49,7 @@ def whole_command(scratch: Path) -> Iterator[Row]:
         output_of(*MICRODISPATCH, "run", "paper")
 
     yield against_fastest_solver("`run paper`", run, script, result.net_cost, rounds=9)
-    yield Row("sweeps on `paper`", str(result.iterations), target="≤ 30", met=result.iterations <= 30)
+    yield Row("iterations on `paper`", str(result.iterations), target="≤ 30", met=result.iterations <= 30)
     if importlib.util.find_spec("pypsa"):
         script[1] = BASELINES / "paper_pypsa.py"
         assert math.isclose(float(output_of(*script).split()[-1]), result.power["gen1"][0], abs_tol=0.02)

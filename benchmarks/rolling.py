@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -59,12 +58,11 @@ def long_replay(scratch: Path) -> Iterator[Row]:
     case, taken, memory = write_case(scratch / "case", agents, [1.5] * 24, start=start.isoformat()), [], []
     for days in (300, 30):
         until = (start + timedelta(days)).isoformat()
-        began = time.perf_counter()
         command = [*MICRODISPATCH, "replay", case, "--until", until, "--inline", "--no-baselines"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
             _, status, usage = os.wait4(process.pid, 0)
         assert status == 0
-        taken.append(time.perf_counter() - began)
+        taken.append(usage.ru_utime + usage.ru_stime)
         memory.append(1024 * usage.ru_maxrss)
-    yield at_most("time of a replay, 300 days against 30", *taken, 11, duration)
+    yield at_most("CPU time of a replay, 300 days against 30", *taken, 11, duration)
     yield at_most("its peak memory", *memory, 1.2, megabytes)

@@ -67,7 +67,7 @@ def tenfold(scratch: Path) -> Iterator[Row]:
         for _ in range(3):
             for case, taken in zip(cases, times, strict=True):
                 taken.append(seconds_per_iteration(solve(case, workers=2)))
-        yield at_most(f"time per sweep, {work}", *map(statistics.median, times), 12, duration)
+        yield at_most(f"time per iteration, {work}", *map(statistics.median, times), 12, duration)
         peaks = []
         for case in cases:
             with watching_memory(0.05) as memory:

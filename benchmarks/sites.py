@@ -149,6 +149,6 @@ def rye(scratch: Path) -> Iterator[Row]:
     for start, hours, cost, _ in real_sites.RYE_SPANS.values():
         seconds = Counter()
         result = timed(seconds, "ours", solve, real_sites.rye(DATA, start, hours), inline=True)
-        ours = f"{result.status}, {result.iterations} sweeps, {duration(seconds['ours'])}"
+        ours = f"{result.status}, {result.iterations} iterations, {duration(seconds['ours'])}"
         gap = "" if result.net_cost is None else f"gap {abs(result.net_cost / cost - 1):.0e}"
         yield Row(f"Rye, {hours} hours", ours, f"cost {cost:,}", gap, "gap ≤ 1e-4", _is_right(result, cost))

@@ -266,5 +266,5 @@ def load_result(folder: str | Path) -> Result:
     series += [result.unserved, *result.power.values(), *result.reserve.values()]
     if any(len(values) != result.horizon.slots for values in [*series, *result.on.values()]):
         raise CaseError.at(path, "", f"is not a whole result: a series does not have {result.horizon.slots} values")
-    result.__dict__["_folder"] = path.parent.absolute()
+    vars(result)["_folder"] = path.parent.absolute()
     return result

@@ -25,8 +25,12 @@ def without_pandas(value: Any, key: object = "") -> Any:
     if _is_timed(value):
         return _as_table(value)
     if isinstance(value, pandas.DataFrame):
-        return [without_pandas(row) for _, row in (value.T if _is_time(value.index) else value).iterrows()]
+        return [without_pandas(scenario) for scenario in _scenarios(value)]
     return value
+
+
+def _scenarios(frame: Any) -> list[Any]:
+    return [row for _, row in (frame.T if _is_time(frame.index) else frame).iterrows()]
 
 
 def _is_timed(value: Any) -> bool:

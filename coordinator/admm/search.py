@@ -259,7 +259,7 @@ class Search:
     def _is_far_cheaper_despite_surplus(self, candidate: Candidate, best: Candidate) -> bool:
         imbalance = self._state.imbalance
         saving = best.value - candidate.value - self._state.price @ imbalance
-        return imbalance.max() > -10 * imbalance.min() and saving > _WORTH_REPAIRING * self._money
+        return bool(imbalance.max() > -10 * imbalance.min() and saving > _WORTH_REPAIRING * self._money)
 
     def _price_the_shortfall(self) -> bool:
         """A small one would take long to lift the price to that of lost load. Returns whether there was one."""

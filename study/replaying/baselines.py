@@ -9,6 +9,8 @@ from .hindsight import Course, Hindsight, Unworkable
 from .rules import Rule
 
 _FAILURES = (Unworkable, CaseError, RunError)
+# Of the fixed load's energy.
+_NOTABLE_SHARE = 0.02
 
 
 def compare(case: Case, span: Span, replay: Replay) -> None:
@@ -32,12 +34,22 @@ def compare(case: Case, span: Span, replay: Replay) -> None:
             _leave_unknown(replay, key, rule.flaw)
         else:
             _enter(replay, key, rule, rule.unmet)
+    _warn_of_drained_stores(replay)
     if needs_reserve:
         replay.warnings.append("the baselines of no control and the simple rule hold back no spinning reserve")
     try:
         _enter(replay, "perfect_foresight", foresight.course(), 0.0)
     except _FAILURES as error:
         _leave_unknown(replay, "perfect_foresight", error)
+
+
+def _warn_of_drained_stores(replay: Replay) -> None:
+    """No bill values what is left in a store, and with no control all of it is."""
+    ends = {name: levels[-1] for name, levels in replay.charge.items() if levels[-1] is not None}
+    drawn = sum(replay.store_ratings.get(name, {}).get("initial_energy", end) - end for name, end in ends.items())
+    if drawn > _NOTABLE_SHARE * sum(map(abs, replay.fixed_load)) * replay.horizon.slot_hours > 0:
+        amount = f"{drawn:.3g} {replay.units.energy}".strip()
+        replay.warnings.append(f"the stores end with {amount} less than they began with, which flatters the saving")
 
 
 def _leave_unknown(replay: Replay, key: str, cause: object) -> None:

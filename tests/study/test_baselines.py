@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dispatching import battery, case_of, tie
 from microdispatch.runtime.job import Span
 from microdispatch.study import build_case, load_case, replay
 from microdispatch.study.replaying import foresight
@@ -145,3 +146,11 @@ def test_the_solar_home(shared_data):
     found = compared(solar_home(shared_data, slots=1), 1440, battery=4)
     assert found["simple_rule"] == pytest.approx(30 * 0.563307, abs=1e-4)
     assert found["perfect_foresight"] == pytest.approx(30 * 0.353734, abs=1e-4)
+
+
+@pytest.mark.parametrize(("initial_energy", "is_flattered"), [(4, True), (0, False)])
+def test_a_saving_that_comes_from_draining_a_store_is_called_so(initial_energy, is_flattered):
+    agents = {"battery": battery(initial_energy=initial_energy, final_energy=0), "tie": tie(1)}
+    case = case_of(agents, [2, 2], start="2026-01-01T00:00")
+    found = replay(case, until="2026-01-01T03:00", inline=True, baselines=True)
+    assert any("the stores end with 4 less" in warning for warning in found.warnings) == is_flattered
