@@ -186,7 +186,7 @@ def test_a_load_is_refused_only_if_no_pattern_meets_its_energy():
             chosen = device_for(table, 5).choose(Row(rng.normal(0, 5, 5)), Terms(1, 1), None, None)
             assert powers @ chosen[0] == energy
         else:
-            with pytest.raises(CaseError, match=r"agents\['unit'\].*m(in|ax)_energy"):
+            with pytest.raises(CaseError, match=r"unit\.toml.*m(in|ax)_energy"):
                 device_for(table, 5)
 
 

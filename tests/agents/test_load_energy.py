@@ -195,7 +195,7 @@ def test_without_its_need_it_keeps_its_other_limits():
     [
         ({"min_energy": 5, "max_energy": 4}, None, "min_energy: 5 is above max_energy, 4"),
         ({"min_power": 1, "max_energy": 4}, None, "max_energy: is 4, but min_power takes 48"),
-        ({"due": "07:00"}, None, "due: needs the time of day, so set `start` in grid.toml"),
+        ({"due": "07:00"}, None, "due: needs the time of day, so set `start` in build_case"),
         ({"due": "7 am"}, "2026-03-28T00:00", "due: '7 am' is not a time of day"),
         (
             {"due": "07:00", "min_energy": 235},

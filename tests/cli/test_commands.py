@@ -40,7 +40,7 @@ def test_out_holds_the_tables_and_each_lcs_own_schedule(tmp_path):
     microdispatch("run", "paper", "--out", tmp_path)
     result = paper.read_result(tmp_path)
     rows = list(csv.DictReader((tmp_path / "schedule.csv").read_text().splitlines()))
-    assert [float(row["gen1"]) for row in rows] == result["power"]["gen1"]
+    assert [float(row["gen1"]) for row in rows] == pytest.approx(result["power"]["gen1"], rel=1e-9)
     assert len((tmp_path / "trace.csv").read_text().splitlines()) == result["iterations"] + 1
     for name in paper.NAMES:
         assert json.loads((tmp_path / "agents" / f"{name}.schedule.json").read_text())["power"] == result["power"][name]

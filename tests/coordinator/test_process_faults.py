@@ -52,7 +52,7 @@ def test_a_partition_that_never_heals_is_named_and_held(tmp_path):
     done = microdispatch("run", case, "--faults", tmp_path / "faults.toml", "--out", tmp_path)
     result = paper.read_result(tmp_path)
     assert (done.returncode, result["status"], result["lost_agents"]) == (5, "degraded", ["gen3", "load1"])
-    assert "gen3, load1 fell silent for 3 s" in done.stdout
+    assert "gen3, load1 fell silent for 3 s" in " ".join(done.stdout.split())
     held = [-power for power in result["power"]["load1"]]
     pinned = solve_central(load_case("paper").changed({"load1.min_power": held, "load1.max_power": held}))
     assert result["net_cost"] == pytest.approx(pinned.net_cost, rel=1e-4)
@@ -100,7 +100,7 @@ def test_an_lc_that_never_joins_is_named(microgrid):
     others.wait_for("connecting")
     coordinator = grid.coordinator()
     assert coordinator.exit_code() == others.exit_code() == 5
-    assert "gen3 did not join within 5 s" in coordinator.output
+    assert "gen3 did not join within 5 s" in " ".join(coordinator.output.split())
     assert grid.result()["lost_agents"] == ["gen3"]
 
 

@@ -73,7 +73,10 @@ def test_a_series_that_does_not_cover_the_plan_is_refused(series):
 )
 def test_a_frame_of_samples(samples):
     def plan(given):
-        agents = {"wind": {"kind": "wind", "samples": given, "buy_price": 3, "sell_price": 0}, "tie": tie(2)}
+        agents = {
+            "wind": {"kind": "wind", "max_power": 60, "samples": given, "buy_price": 3, "sell_price": 0},
+            "tie": tie(2),
+        }
         return md.solve(md.build_case(agents, slots=2, start="2026-01-02", fixed_load=60), inline=True)
 
     assert plan(samples).power == plan([[24, 25], [48, 50]]).power
