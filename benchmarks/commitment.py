@@ -17,7 +17,7 @@ import islands as island_cases
 import kazarlis as kazarlis_case
 from commitment_check import check
 
-HIGHS_SECONDS = 60
+HIGHS_SECONDS = 600
 
 
 def islands(scratch: Path) -> Iterator[Row]:
@@ -58,6 +58,10 @@ def rts_commitment(scratch: Path) -> Iterator[Row]:
     seconds, case = Counter(), load_case(scratch / "case")
     result = timed(seconds, "ours", solve, case, inline=True, workers=1)
     central = timed(seconds, "highs", solve_central, case.changed({"grid.admm.time_limit": HIGHS_SECONDS}))
+    if central.net_cost is None:
+        ours = f"{result.net_cost:,.0f} ± {result.gap:,.0f}, {duration(seconds['ours'])}"
+        yield Row("pglib-uc rts with commitment", ours, f"HiGHS found no schedule in {HIGHS_SECONDS} s")
+        return
     ours, theirs = (
         f"{each.net_cost:,.0f} ± {each.gap:,.0f}, {duration(seconds[key])}"
         for each, key in ((result, "ours"), (central, "highs"))
