@@ -7,11 +7,10 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from .checking import Versioned, require_format
 from .errors import CaseError
-from .files import make_folder, read_bytes, write_whole
+from .files import make_folder, write_whole
 from .horizon import Horizon
-from .result import Status, charges, write_slot_table
+from .result import Status, charges, read_stored, write_slot_table
 from .settings import Units
 from .shown import Shown
 
@@ -74,21 +73,20 @@ class Replay(Shown, Struct, kw_only=True):
         write_whole(folder / REPLAY_FILE, msgspec.json.encode(self) + b"\n", durable=True)
 
 
-def member_kinds(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
-    """For `Replay.member_kinds`, from the LCs' checked tables."""
+def member_tables(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Mapping[str, Any]]:
+    """Of the devices within sites, by `site/device`, from the LCs' checked tables."""
     members = {f"{name}/{own['name']}": own for name, table in tables.items() for own in table.get("devices", ())}
-    return {name: table["kind"] for name, table in members.items()} | (member_kinds(members) if members else {})
+    return members | member_tables(members) if members else {}
+
+
+def member_kinds(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    return {name: table["kind"] for name, table in member_tables(tables).items()}
 
 
 def load_replay(folder: str | Path) -> Replay:
     """Read the replay.json in a folder."""
     path = Path(folder) / REPLAY_FILE
-    data = read_bytes(path, 2**32)
-    try:
-        require_format(msgspec.json.decode(data, type=Versioned).format, REPLAY_FORMAT, path)
-        replay = msgspec.json.decode(data, type=Replay)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise CaseError.at(path, "", f"is not a whole replay: {error}") from None
+    replay = read_stored(path, Replay, REPLAY_FORMAT, "replay")
     series = [replay.fixed_load, replay.unserved, replay.surplus, replay.unserved_cost, replay.price, replay.status]
     series += [
         *replay.power.values(),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -14,6 +14,8 @@ from .files import make_folder, read_bytes, tidy, write_csv, write_whole
 from .horizon import Horizon
 from .settings import Units
 from .shown import Shown
+
+T = TypeVar("T")
 
 RESULT_FORMAT = 1
 RESULT_FILE, SCHEDULES_FOLDER = "result.json", "agents"
@@ -251,15 +253,19 @@ def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list
     write_csv(path, zip(*table, strict=True))
 
 
+def read_stored(path: Path, shape: type[T], known_format: int, noun: str) -> T:
+    data = read_bytes(path, 2**32)
+    try:
+        require_format(msgspec.json.decode(data, type=Versioned).format, known_format, path)
+        return msgspec.json.decode(data, type=shape)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise CaseError.at(path, "", f"is not a whole {noun}: {error}") from None
+
+
 def load_result(folder: str | Path) -> Result:
     """Read the result.json in a folder."""
     path = Path(folder) / RESULT_FILE
-    data = read_bytes(path, 2**32)
-    try:
-        require_format(msgspec.json.decode(data, type=Versioned).format, RESULT_FORMAT, path)
-        result = msgspec.json.decode(data, type=Result)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise CaseError.at(path, "", f"is not a whole result: {error}") from None
+    result = read_stored(path, Result, RESULT_FORMAT, "result")
     if not result.horizon.is_valid():
         raise CaseError.at(path, "horizon", "is not a possible horizon")
     series = [result.price, result.reserve_price, result.imbalance, result.fixed_load, result.spinning_reserve]

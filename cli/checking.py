@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import BAD_INPUT, CaseError, printable
+from ..casefile.errors import BAD_INPUT, CaseError, counted, printable
 from . import options
 from .cases import open_from
-from .figures import counted
 
 if TYPE_CHECKING:
     from ..agents.catalog import Agent

@@ -29,7 +29,3 @@ def amounts(values: Sequence[float]) -> list[str]:
 
 def amount(value: float, unit: str) -> str:
     return f"{amounts([value])[0]} {unit}".rstrip()
-
-
-def counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import click
 
-from ..casefile.errors import listing
+from ..casefile.errors import counted, listing
 from ..casefile.horizon import Horizon
 from ..casefile.result import MOST_SHOWN_WARNINGS, Result
 from ..casefile.settings import Units, labelled
-from .figures import Series, amount, amounts, counted, largest_lines
+from .figures import Series, amount, amounts, largest_lines
 from .fitting import say, show_table
 
 """Gives the keys of an LC's file, by the LC's name."""

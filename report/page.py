@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from ..casefile.errors import counted
 from ..casefile.files import write_whole
 from .figures import render_svg_with_text
 from .phone import narrow
@@ -51,10 +52,6 @@ def number(value: float | None, decimals: int | None = None) -> str:
     decimals = decimals_for([value]) if decimals is None else decimals
     text = f"{value:z,.{decimals}f}" if abs(value) < _TOO_LONG_TO_SPELL else f"{value:.3e}"
     return text.replace("-", "−")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:

@@ -6,9 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
+from ..casefile.errors import counted
 from ..casefile.replay_result import BASELINE_NAMES, Replay
 from ..casefile.source import Array
-from .page import counted, number
+from .page import number
 from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
 
 _MEANINGS = {

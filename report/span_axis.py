@@ -8,8 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from ..casefile.errors import counted
 from ..casefile.horizon import Horizon
-from .page import counted
 from .slot_axis import SlotAxis
 
 _MOST_STEPS, _MOST_SINGLE_DAYS = 400, 200

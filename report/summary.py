@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..casefile.errors import counted
 from ..casefile.horizon import Horizon
 from ..casefile.result import Result, Status
 from ..coordinator.admm.state import IMBALANCE_TOLERANCE
 from ..study.members import DeviceData
-from .page import counted, decimals_for, number
+from .page import decimals_for, number
 from .settlement import Settlement, reserve_offered
 from .slot_axis import SlotAxis
 

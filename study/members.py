@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..agents.switching import Choices, Switching
+from ..casefile.replay_result import member_tables
 from ..casefile.result import AgentSchedule
 from ..casefile.source import Array
 
@@ -44,10 +45,8 @@ def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
 def store_ratings(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
     """From the LCs' checked tables, by name or `site/device`. A limit that changes with time is left out."""
     keys = ("capacity", "initial_energy", "min_energy", "max_energy")
-    ratings = {
+    return {
         name: {key: float(table[key]) for key in keys if isinstance(table.get(key), int | float)}
-        for name, table in tables.items()
+        for name, table in {**tables, **member_tables(tables)}.items()
         if table["kind"] == "storage"
     }
-    members = {f"{name}/{own['name']}": own for name, table in tables.items() for own in table.get("devices", ())}
-    return ratings | (store_ratings(members) if members else {})

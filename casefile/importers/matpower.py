@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from ..convexity import convex_points
-from ..errors import CaseError, listing
+from ..errors import CaseError, counted, listing
 from ..limits import MAX_MAGNITUDE
 from .curves import over_range
 from .islands import islands_of
 from .matlab import NUMBER, Row, number_in, read_matrices, unquoted
-from .writing import ImportedCase, check_unit_count, counted
+from .writing import ImportedCase, check_unit_count
 
 # Columns of the format's matrices, from 0.
 BUS_NUMBER, BUS_TYPE, BUS_DEMAND, BUS_SHUNT = 0, 1, 2, 4

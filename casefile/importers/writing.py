@@ -27,10 +27,6 @@ class ImportedCase:
     remarks: list[str]
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
-
-
 def check_unit_count(units: int, slots: int, source: Path) -> None:
     most = min(MAX_AGENTS, MAX_AGENT_SLOTS // slots)
     if not 1 <= units <= most:
