@@ -38,7 +38,7 @@ class TimedFile(TableFile, frozen=True, kw_only=True):
     period_minutes: Annotated[float, msgspec.Meta(ge=0.01, le=1440)] | None = None
     where: dict[str, Label | Annotated[list[Label], msgspec.Meta(min_length=1)]] = {}
     values: Literal["power", "energy", "meter"] | None = None
-    fill: Literal["interpolate", "hold"] | None = None
+    fill: Literal["interpolate", "hold", "zero"] | None = None
     max_gap_hours: Annotated[float, msgspec.Meta(gt=0)] | None = None
     typical_year: bool = False
     skip_rows: Annotated[int, msgspec.Meta(ge=0)] = 0
