@@ -10,3 +10,6 @@ MAX_NAME_BYTES = 100
 MAX_MAGNITUDE = 1e15
 MAX_TOML_BYTES = 16 * 2**20
 MAX_DATA_BYTES = 128 * 2**20
+# Of JSON and XML: the levels, and the objects, lists or elements.
+MAX_NESTING = 64
+MAX_ELEMENTS = 5_000_000

@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from .frame import HEADER_SEARCH_ROWS, Frame, frame_under
+from .frame import HEADER_SEARCH_ROWS, Frame, as_list, frame_under
 from .loading import load_table
-from .spec import TimedFile
+from .spec import SeriesFile
 from .stamps import parse_stamp
 from .table import MAX_ROWS, Table, filled_width
 from .time_columns import count_in, spaced_ranges
@@ -16,9 +16,15 @@ _LEAST_CLOCKS = 3
 _LEAST_COUNTS = 23
 
 
-def load_day_rows(spec: TimedFile, folder: Path) -> Frame | None:
-    """The values are in the result's last column. None if no header has times across it."""
-    table = load_table(spec, folder, lambda table: _find_header(table) is not None)
+def load_day_rows(spec: SeriesFile, folder: Path) -> Frame | None:
+    """Return the table of a series that needs no `column`, with the values in its last column, or else None.
+
+    It has times across its header, or is in a format that holds just one series.
+    """
+    columns = [] if spec.column is None else as_list(spec.column)
+    table = load_table(spec, folder, lambda table: _find_header(table) is not None, columns)
+    if table.has_one_series:
+        return None if columns else frame_under(table, 0, spec)
     if (found := _find_header(table)) is None:
         return None
     header, name, times = found
@@ -46,7 +52,7 @@ def load_day_rows(spec: TimedFile, folder: Path) -> Frame | None:
 
 def _find_header(table: Table) -> tuple[int, str, dict[int, str]] | None:
     """The row, a name for what its times are, and each one by its column."""
-    for index, row in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
+    for index, row in enumerate(table.rows[: 1 if table.is_headed else HEADER_SEARCH_ROWS]):
         stamps = [parse_stamp(cell) for cell in row]
         if any(stamp and stamp.date for stamp in stamps):
             if sum(map(bool, row)) > _LEAST_COUNTS:

@@ -1,7 +1,6 @@
 """A table with its header found: columns by name, and rows that hold data."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +13,8 @@ import numpy as np
 
 from ..errors import did_you_mean, listing
 from .loading import encoding_that_shows, load_table
+from .matching import columns_named, has_label
+from .matching import folded as folded
 from .numerals import Numbers, is_missing, is_number, missing_cause, parse_numbers
 from .spec import Column, Label, TableFile, TimedFile
 from .stamps import parse_stamp
@@ -23,7 +24,6 @@ T = TypeVar("T")
 
 HEADER_SEARCH_ROWS = 100
 _MOST_UNIT_ROWS = 3
-_SPACING = re.compile("[ _]")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?):?", re.I)
 
 
@@ -66,11 +66,11 @@ class Frame:
             first, last = self.position(0), self.position(len(self.names) - 1)
             if not first <= name <= last:
                 raise self.body.error(None, f"has no column {name}; its columns are {first} to {last}")
-            if _matches(self.names, str(name)) not in ([], [name - first]):
+            if columns_named(self.names, str(name)) not in ([], [name - first]):
                 cause = f"{name} could be a position or a header"
                 raise self.body.error(None, f'{cause}; name the column in quotation marks, as in {key} = "{name}"')
             return name - first
-        found = _matches(self.names, name)
+        found = columns_named(self.names, name)
         if not found:
             hint = did_you_mean(name, filter(None, self.names)) + self.body.encoding_hint
             raise self.body.error(None, f"has no column {name!r}; {hint}")
@@ -89,7 +89,7 @@ class Frame:
             distinct, labels = dict.fromkeys(cells), as_list(wanted)
             matching: dict[str, int] = {}
             for number, label in enumerate(labels):
-                if not (own := [cell for cell in distinct if _equal(cell, label)]):
+                if not (own := [cell for cell in distinct if has_label(cell, label)]):
                     hint = did_you_mean(str(label), list(distinct)[:1000]) + body.encoding_hint
                     raise body.error(None, f"`where` matches no row: {name!r} is never {label!r}; {hint}")
                 matching |= dict.fromkeys(own, number)
@@ -126,7 +126,7 @@ class Frame:
     def _shifted_rows(self, column: int) -> dict[int, str]:
         """Rows in which a separator too many or too few may have moved another value into the column."""
         rows = self.body.rows
-        if self.body.sheet is not None:
+        if self.body.sheet is not None or self.body.is_headed:
             return {}
         usual = Counter(map(len, rows)).most_common(1)[0][0]
         most = len(self.names) or usual
@@ -153,11 +153,17 @@ def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Fram
     names = [column for column in columns if isinstance(column, str)]
 
     def suits(table: Table) -> bool:
-        return _named_header(table, names[0]) is not None if names else has_numbers(table)
+        if not names:
+            return has_numbers(table)
+        if table.is_headed:
+            return bool(columns_named(table.rows[0], names[0]))
+        return _named_header(table, names[0]) is not None
 
-    table = load_table(spec, folder, suits)
+    table = load_table(spec, folder, suits, columns)
+    if table.is_headed:
+        return frame_under(table, 0, spec)
     if table.encoding_guessed and not suits(table) and names and not names[0].isascii():
-        encoding = encoding_that_shows(names[0], table.path)
+        encoding = encoding_that_shows(names[0], folder / spec.file)
         table = load_table(msgspec.structs.replace(spec, encoding=encoding), folder, suits)
     if spec.header is False:
         if names:
@@ -180,11 +186,12 @@ def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Fram
 
 def frame_under(table: Table, header: int | None, spec: TableFile) -> Frame:
     titles = [] if header is None else table.rows[header]
-    rows = data_rows(table, 0 if header is None else header + 1, titles)
+    first = 0 if header is None else header + 1
+    rows = list(range(first, len(table.rows))) if table.is_headed else data_rows(table, first, titles)
     body = table.select(rows[spec.skip_rows :] if isinstance(spec, TimedFile) else rows)
     if not body.rows:
         raise table.error(header, "there are no rows of data under the header")
-    if header is not None:
+    if header is not None and not table.is_headed:
         # A header of two rows may name the times in one and the values in the other.
         for other in table.rows[header + 1 : rows[0]][:1] + table.rows[:header][-1:]:
             if sum(map(bool, other)) > 1 and is_wordy(other):
@@ -225,37 +232,12 @@ def is_wordy(row: list[str]) -> bool:
     return not any(is_number(cell) or parse_stamp(cell) for cell in row) and not all(map(is_missing, row))
 
 
-def folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def _equal(cell: str, wanted: Label) -> bool:
-    if isinstance(wanted, str):
-        return folded(cell) == folded(wanted)
-    try:
-        return float(cell.replace(",", ".")) == wanted
-    except ValueError:
-        return False
-
-
-def _matches(row: list[str], name: str) -> list[int]:
-    """The columns with this name: exactly, or else in any letter case, or before a bracket, or without spaces."""
-    wanted = folded(name)
-    cells = [folded(cell).removeprefix("# ") for cell in row]
-    return (
-        [column for column, cell in enumerate(row) if cell == name]
-        or [column for column, cell in enumerate(cells) if cell == wanted]
-        or [column for column, cell in enumerate(cells) if re.split(r" ?[\[(]", cell)[0] == wanted]
-        or [column for column, cell in enumerate(cells) if _SPACING.sub("", cell) == _SPACING.sub("", wanted) != ""]
-    )
-
-
 def _named_header(table: Table, name: str) -> int | None:
     """The fullest row that has the name, since a title may have it too."""
     rows = table.rows[:HEADER_SEARCH_ROWS]
     candidates = []
     for index, row in enumerate(rows):
-        if not name or not _matches(row, name) or any(map(parse_stamp, row)):
+        if not name or not columns_named(row, name) or any(map(parse_stamp, row)):
             continue
         # A row of data may hold the name too, as a value. Such a row has numbers, and lies under one as wide.
         if is_wordy(row) or (

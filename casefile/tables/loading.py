@@ -1,6 +1,7 @@
-"""From a file's name to its tables, parsed once however many columns are read."""
+"""From a file's name to its table. The format is told from the content, and a file is parsed only once."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -8,53 +9,100 @@ from pathlib import Path
 from ..errors import CaseError, did_you_mean, listing
 from ..files import decode_text, read_bytes
 from ..limits import MAX_DATA_BYTES
+from .archives import ZIP_MARKS, unpack
 from .delimited import read_delimited
-from .spec import TableFile
-from .table import Table
+from .epw import is_epw, read_epw
+from .green_button import is_green_button, read_green_button
+from .json_tables import JsonDocument, is_json, read_json
+from .meter_data import MeterData
+from .nem12 import is_nem12, read_nem12
+from .spec import Column, TableFile
+from .table import Table, as_toml
+
+Content = list[Table] | JsonDocument | MeterData
+"""What a file holds, before the keys of a case choose from it."""
 
 # As rows of text, a file takes some ten times its size in memory.
 _MOST_CACHED_BYTES = 16 * 2**20
 _CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1251", "cp1253", "cp1254")
+_SAVE_AGAIN = "save the table as CSV or .xlsx"
+# By how the file begins.
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"PAR1": "a Parquet file",
-    b"%PDF": "a PDF file",
+    rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook",
+    rb"PAR1": "a Parquet file",
+    rb"ARROW1\0|FEA1\0": "an Arrow or Feather file",
+    rb"%PDF": "a PDF file",
+    rb"SQLite format 3\0": "an SQLite database",
+    rb"MATLAB \d\.\d MAT-file": "a MATLAB file",
+    rb"\x89HDF": "an HDF5 or NetCDF file",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file",
+    rb"GRIB...[\x01\x02]": "a GRIB file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"\{\\rtf": "an RTF document",
+    rb"(UNA.{6}\s*)?UNB\+UNO": "an EDIFACT message, such as MSCONS",
 }
+_OTHER_ARCHIVES = {
+    rb"7z\xbc\xaf": "a 7z",
+    rb"BZh\d1AY": "a bzip2",
+    rb"\xfd7zXZ": "an xz",
+    rb"\x28\xb5\x2f\xfd": "a Zstandard",
+    rb"Rar!\x1a": "a RAR",
+    rb".{257}ustar[\0 ]": "a tar",
+}
+_HTML = re.compile(r"<(!doctype html|html|head|body|table)[\s>]", re.IGNORECASE)
 
 
-def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool]) -> Table:
-    """The file's table. Of several sheets, it is the one that is named, or else the only one that `suits`."""
+def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], columns: Sequence[Column] = ()) -> Table:
+    """Return the file's table. Of several, it is the one that is named, or else the only one that `suits`.
+
+    `columns` are those that will be read.
+    """
     if spec.text is None:
-        tables = _tables(path := folder / spec.file, spec.separator, spec.encoding)
+        path = folder / spec.file
+        content = _content(path, spec.separator, spec.encoding)
     else:
-        table = read_delimited(spec.text, path := Path(spec.file), spec.separator)
-        tables = [table] if table.rows else []
+        path = Path(spec.file)
+        content = _parse_text(spec.text, path, spec.separator)
+    if isinstance(content, JsonDocument):
+        tables = content.tables(spec.path)
+    elif spec.path is not None:
+        raise CaseError.at(path, "", "is not JSON, and `path` is a place in a JSON file; remove `path`")
+    elif isinstance(content, MeterData):
+        tables = [content.table(spec, columns)]
+    else:
+        tables = [read_epw(table, spec) if is_epw(table) else table for table in content]
     if not tables:
         raise CaseError.at(path, "", "is empty")
     if spec.sheet is not None:
-        if tables[0].sheet is None:
-            raise CaseError.at(path, "", "is not a workbook, so it has no sheets; remove `sheet`")
-        for table in tables:
-            if str(table.sheet).strip().casefold() == spec.sheet.strip().casefold():
-                return table
-        hint = did_you_mean(spec.sheet, [str(table.sheet) for table in tables])
-        raise CaseError.at(path, "", f"has no sheet {spec.sheet!r} with data in it; {hint}")
+        return _sheet(tables, spec.sheet, path)
     if len(tables) > 1:
         tables = [table for table in tables if suits(table)] or tables
     if len(tables) > 1:
-        sheets = listing([repr(table.sheet) for table in tables])
-        raise CaseError.at(path, "", f'has the sheets {sheets}; choose one, as in sheet = "{tables[0].sheet}"')
+        key, plural = ("path", "tables") if isinstance(content, JsonDocument) else ("sheet", "sheets")
+        names = [table.sheet or table.json_path or "." for table in tables]
+        cause = f"has the {plural} {listing(list(map(repr, names)))}; choose one, as in {key} = {as_toml(names[0])}"
+        raise CaseError.at(tables[0].path, "", cause)
     return tables[0]
 
 
 def encoding_that_shows(name: str, path: Path) -> str | None:
-    """The code page in which the top of the file has this text."""
-    top = read_bytes(path, MAX_DATA_BYTES)[:100_000]
+    """Return the code page in which the top of the file has this text."""
+    top = unpack(read_bytes(path, MAX_DATA_BYTES), path)[0][:100_000]
     return next((page for page in _CODE_PAGES if name.casefold() in top.decode(page, "replace").casefold()), None)
 
 
-def _tables(path: Path, separator: str | None, encoding: str | None) -> list[Table]:
+def _sheet(tables: list[Table], name: str, path: Path) -> Table:
+    if tables[0].sheet is None:
+        raise CaseError.at(path, "", "is not a workbook, so it has no sheets; remove `sheet`")
+    for table in tables:
+        if str(table.sheet).strip().casefold() == name.strip().casefold():
+            return table
+    hint = did_you_mean(name, [str(table.sheet) for table in tables])
+    raise CaseError.at(tables[0].path, "", f"has no sheet {name!r} with data in it; {hint}")
+
+
+def _content(path: Path, separator: str | None, encoding: str | None) -> Content:
     try:
         status = path.stat()
     except OSError:
@@ -67,8 +115,53 @@ def _tables(path: Path, separator: str | None, encoding: str | None) -> list[Tab
 
 
 @lru_cache(maxsize=4)
-def _parse_once(path: Path, separator: str | None, encoding: str | None, version: tuple[int, ...]) -> list[Table]:
+def _parse_once(path: Path, separator: str | None, encoding: str | None, version: tuple[int, ...]) -> Content:
     return _parse(path, separator, encoding)
+
+
+def _parse(path: Path, separator: str | None, encoding: str | None) -> Content:
+    data, path = unpack(read_bytes(path, MAX_DATA_BYTES), path)
+    if data.startswith(ZIP_MARKS):
+        from .workbook import read_workbook
+
+        tables = [_without_margin(table) for table in read_workbook(data, path) if table.rows]
+        return read_nem12(tables[0]) if len(tables) == 1 and is_nem12(tables[0]) else tables
+    _refuse_other_formats(data, path)
+    text = _decode(data, encoding, path).rstrip("\0\x1a")
+    if text[:1000].count("\0") > 3:
+        raise CaseError.at(path, "", f"is not text; {_SAVE_AGAIN}")
+    content = _parse_text(text, path, separator)
+    if not isinstance(content, list):
+        return content
+    is_guess = not (encoding or _is_unicode(data))
+    return [replace(_without_margin(table), encoding_guessed=is_guess) for table in content]
+
+
+def _parse_text(text: str, path: Path, separator: str | None) -> Content:
+    document = text.lstrip("\ufeff")
+    if is_json(document, path):
+        return read_json(document, path)
+    top = document[:10_000].lstrip()
+    # The header of a CSV file may be like <DATE>,<TIME>, but it closes no tag.
+    if top.startswith(("<?xml", "<!")) or (top.startswith("<") and re.search(r"</\w|/>|xmlns", top)):
+        if _HTML.search(top):
+            raise CaseError.at(path, "", f"is a web page (HTML), which is not read; {_SAVE_AGAIN}")
+        if is_green_button(document):
+            return read_green_button(document, path)
+        raise CaseError.at(path, "", f"is XML but not Green Button, the only kind that is read; {_SAVE_AGAIN}")
+    table = read_delimited(text, path, separator)
+    if is_nem12(table):
+        return read_nem12(table)
+    return [table] if table.rows else []
+
+
+def _refuse_other_formats(data: bytes, path: Path) -> None:
+    for mark, kind in _OTHER_FORMATS.items():
+        if re.match(mark, data, re.DOTALL):
+            raise CaseError.at(path, "", f"is {kind}, which is not read; {_SAVE_AGAIN}")
+    for mark, kind in _OTHER_ARCHIVES.items():
+        if re.match(mark, data, re.DOTALL):
+            raise CaseError.at(path, "", f"is {kind} archive, which is not read; unpack it, or use zip or gzip")
 
 
 def _decode(data: bytes, encoding: str | None, path: Path) -> str:
@@ -85,21 +178,6 @@ def _decode(data: bytes, encoding: str | None, path: Path) -> str:
 
 def _is_unicode(data: bytes) -> bool:
     return data.isascii() or b"\0" in data[:200] or "\ufffd" not in data.decode(errors="replace")
-
-
-def _parse(path: Path, separator: str | None, encoding: str | None) -> list[Table]:
-    data = read_bytes(path, MAX_DATA_BYTES)
-    if data.startswith(b"PK\x03\x04"):
-        from .workbook import read_workbook
-
-        tables = read_workbook(data, path)
-    else:
-        kind = next((kind for mark, kind in _OTHER_FORMATS.items() if data.startswith(mark)), None)
-        text = "" if kind else _decode(data, encoding, path).rstrip("\0\x1a")
-        if kind or text[:1000].count("\0") > 3:
-            raise CaseError.at(path, "", f"is {kind or 'not text'}; save the table as CSV or .xlsx")
-        tables = [replace(read_delimited(text, path, separator), encoding_guessed=not (encoding or _is_unicode(data)))]
-    return [_without_margin(table) for table in tables if table.rows]
 
 
 def _without_margin(table: Table) -> Table:

@@ -46,12 +46,19 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
         cause = numbers.damage.get(index) or missing_cause(cells[index])
         raise body.error(index // slots, f"slot {index % slots + 1}: {cause}")
     phrases = [body.name, body.span(), f"{len(body.rows):,} scenario{'s' * (len(body.rows) != 1)}"]
-    phrases += [f"header on {table.line(first - 1)}"] * bool(header) + ["labels in the first column"] * labelled
+    if header and not table.is_headed:
+        phrases.append(f"header on {table.line(first - 1)}")
+    if labelled:
+        phrases.append("labels in the first column")
     return numbers.values.reshape(-1, slots), ", ".join(phrases)
 
 
 def _find_first(table: Table, spec: TableFile, width: int, labelled: bool) -> tuple[int, list[str]]:
     """The index of the first scenario, and the header above it if there is one."""
+    if table.is_headed:
+        return 1, table.rows[0]
+    if table.json_path is not None and not spec.header and all(map(is_number, table.rows[0][labelled:])):
+        return 0, []
     header: list[str] = []
     for index, row in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
         cells = row[labelled:width]

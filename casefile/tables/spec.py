@@ -17,6 +17,8 @@ class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only
     scale: float = 1.0
     offset: float = 0.0
     sheet: str | None = None
+    path: str | None = None
+    """In a JSON file, the dotted path to the table."""
     separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None

@@ -98,6 +98,11 @@ def parse_number_stamp(cell: str) -> Stamp | None:
     return Stamp(Date(day.year, day.month, day.day), Clock(seconds % DAY, offset))
 
 
+def interval_text(start: datetime, seconds: int) -> str:
+    """Return an interval in ISO 8601, as `parse_stamp` reads it."""
+    return f"{start.isoformat()}/{(start + timedelta(seconds=seconds)).isoformat()}"
+
+
 def parse_offset(text: str) -> int | None:
     if text in _OFFSET_HOURS:
         return 3600 * _OFFSET_HOURS[text]

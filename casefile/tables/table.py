@@ -11,7 +11,7 @@ MAX_ROWS = 2_000_000
 
 
 class TypedNumber(str):
-    """A number that a workbook stored as one, so that its decimal mark is beyond doubt."""
+    """A number that its file stored as one, so that its decimal mark is beyond doubt."""
 
     __slots__ = ()
 
@@ -20,7 +20,9 @@ class TypedNumber(str):
 class Table:
     """Trimmed cells, in rows of any length but never blank. `lines` has each row's number in the file.
 
-    `margin` counts the empty columns that were dropped on the left.
+    `path` names the file in messages, with the member if it is an archive. `json_path` is the table's place in a JSON
+    file. `margin` counts the empty columns that were dropped on the left. If `is_headed`, the format settles that the
+    first row is the header and all others are data. If `has_one_series`, the last column holds the only values.
     """
 
     path: Path
@@ -30,13 +32,24 @@ class Table:
     sheet: str | None = None
     margin: int = 0
     encoding_guessed: bool = False
+    json_path: str | None = None
+    is_headed: bool = False
+    has_one_series: bool = False
 
     @property
     def name(self) -> str:
-        return self.path.name if self.sheet is None else f"{self.path.name}, sheet {self.sheet!r}"
+        return f"{self.path.name}, {self._part}" if self._part else self.path.name
+
+    @property
+    def _part(self) -> str:
+        if self.sheet is not None:
+            return f"sheet {self.sheet!r}"
+        return f"path {self.json_path!r}" if self.json_path else ""
 
     @property
     def line_word(self) -> str:
+        if self.json_path is not None:
+            return "record"
         return "line" if self.sheet is None else "row"
 
     @property
@@ -55,7 +68,7 @@ class Table:
         return self.line(first) if low == high else f"{self.line_word}s {low} to {high}"
 
     def error(self, row: int | None, cause: str) -> CaseError:
-        places = ["" if self.sheet is None else f"sheet {self.sheet!r}", "" if row is None else self.line(row)]
+        places = [self._part, "" if row is None else self.line(row)]
         return CaseError.at(self.path, ", ".join(filter(None, places)), cause)
 
     def column(self, index: int) -> list[str]:

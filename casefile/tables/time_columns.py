@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from ..errors import listing
-from .frame import Frame, folded
+from .frame import Frame
+from .matching import folded
 from .numerals import is_missing, is_number
 from .spec import TimedFile
 from .stamps import Stamp, parse_number_stamp, parse_offset, parse_stamp
@@ -15,6 +16,8 @@ from .table import as_toml, shown
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}
 _START_WORDS = {"start", "beginning", "from", "von", "van"}
+# Under these, large numbers are Unix time.
+_UNIX_WORDS = {*_START_WORDS, "starts", "end", "dt", "ts", "t", "at"}
 _PARTS = {
     "year": ("year", "jahr", "yyyy"),
     "month": ("month", "monat", "mo"),
@@ -152,6 +155,8 @@ def _stamps(cells: list[str], name: str, chosen: bool) -> list[Stamp]:
     # Plain numbers could be anything, so the header has to speak for them.
     if chosen or not _TIME_WORDS.isdisjoint(words(name)):
         stamps = [stamp for cell in cells if (stamp := parse_number_stamp(cell))]
+    elif not _UNIX_WORDS.isdisjoint(words(name)):
+        stamps = [stamp for cell in cells if (stamp := parse_number_stamp(cell)) and stamp.clock.offset == 0]
     return stamps if len(stamps) >= 0.9 * len(cells) else []
 
 

@@ -19,13 +19,18 @@ _NO_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*(?!\s|<(?:\
 
 
 def read_workbook(data: bytes, path: Path) -> list[Table]:
+    """Return a table for each sheet. `archives.unpack` has checked the unpacked size."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            if size > MAX_DATA_BYTES:
-                cause = f"unpacks to {size / 2**20:.0f} MiB; the limit is {MAX_DATA_BYTES / 2**20:g} MiB"
-                raise CaseError.at(path, "", cause)
-            lacks_results = any(_NO_RESULT.search(archive.read(name)) for name in archive.namelist() if "sheet" in name)
+            lacks_results = False
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    content = member.read(MAX_DATA_BYTES)
+                # Dropping the zero bytes shows the mark in UTF-16 too.
+                if name.endswith((".xml", ".rels")) and b"<!ENTITY" in content.replace(b"\0", b""):
+                    raise CaseError.at(path, "", "declares XML entities, which are not expanded; save it again")
+                if "sheet" in name and _NO_RESULT.search(content):
+                    lacks_results = True
         with warnings.catch_warnings():
             # They concern styles and extensions, which do not bear on values.
             warnings.simplefilter("ignore")

@@ -1,0 +1,240 @@
+"""Green Button XML (NAESB ESPI), in which North American utilities give out meter data.
+
+It is an Atom feed whose entries refer to each other by links. A UsagePoint is a meter and has MeterReadings. Each of
+those has one ReadingType, which gives the unit and the direction, and IntervalBlocks, which hold the values.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import UTC
+from itertools import pairwise
+from pathlib import Path
+from xml.parsers import expat
+
+from ..errors import CaseError, listing
+from ..limits import MAX_ELEMENTS, MAX_NESTING
+from .meter_data import NULL, Channel, IntervalValue, MeterData
+from .table import MAX_ROWS, shown
+
+# By the code `uom`: the unit after division by 1000, and what the channel's name gains.
+_UNITS = {
+    72: ("kWh", ""),
+    38: ("kW", " demand"),
+    73: ("kVArh", " reactive"),
+    63: ("kVAr", " reactive demand"),
+    71: ("kVAh", " apparent"),
+    61: ("kVA", " apparent demand"),
+}
+_DIRECTIONS = {0: "Usage", 1: "Import", 4: "Net", 19: "Export", 20: "Total"}
+# Codes of `commodity` and of `accumulationBehaviour`.
+_ELECTRICITY = (0, 1, 2)
+_CUMULATIVE = (1, 2, 3, 9)
+_YEAR_2200 = 7_258_118_400
+
+
+@dataclass(slots=True)
+class _Element:
+    """An XML element, named without its namespace."""
+
+    name: str
+    line: int
+    attributes: dict[str, str]
+    text: str = ""
+    children: list["_Element"] = field(default_factory=list)
+
+    def all(self, name: str) -> Iterator["_Element"]:
+        """Yield the outermost elements of this name below it."""
+        for child in self.children:
+            if child.name == name:
+                yield child
+            else:
+                yield from child.all(name)
+
+    def first(self, name: str) -> "_Element | None":
+        return next(self.all(name), None)
+
+    def links(self, *relations: str) -> list[str]:
+        links = (child.attributes for child in self.children if child.name == "link")
+        return [link.get("href", "").rstrip("/") for link in links if link.get("rel") in relations]
+
+
+def is_green_button(text: str) -> bool:
+    """Return whether XML is of this format."""
+    return "naesb.org/espi" in text
+
+
+def read_green_button(text: str, path: Path) -> MeterData:
+    """Return the channels of electricity, with power in kW and energy in kWh."""
+    root = _parse(text, path)
+    entries = list(root.all("entry")) or [root]
+    types = [entry for entry in entries if entry.first("ReadingType")]
+    meter_readings = _by_link([entry for entry in entries if entry.first("MeterReading")], "self", "related")
+    usage_points = [entry for entry in entries if entry.first("UsagePoint")]
+    meter_names = _meter_names(usage_points)
+    points_by_link = _by_link(usage_points, "self", "related")
+    types_by_link = _by_link(types, "self")
+    channels: dict[tuple[str, str, str, int], Channel] = {}
+    other_units = set()
+    for entry in entries:
+        for block in entry.all("IntervalBlock"):
+            meter_reading = _owner(entry, meter_readings)
+            links = meter_reading.links("related") if meter_reading else []
+            own_types = [types_by_link[link] for link in links if link in types_by_link] or types
+            if len(own_types) != 1 or len(list(own_types[0].all("ReadingType"))) != 1:
+                cause = "the IntervalBlock is not linked to one ReadingType, so its unit and direction are unknown"
+                raise CaseError.at(path, f"line {block.line}", cause)
+            usage_point = _owner(meter_reading or entry, points_by_link)
+            channel = _channel(own_types[0], meter_names[id(usage_point)] if usage_point else "1", path)
+            if channel is None:
+                other_units.add(str(_integer(own_types[0], "uom", path)))
+            elif values := _values(block, own_types[0], path):
+                # A file may have the same energy by the quarter hour and by the day or month.
+                usual = Counter(value.seconds for value in values).most_common(1)[0][0]
+                key = (channel.meter, channel.name, channel.kind, _nominal_minutes(usual))
+                channels.setdefault(key, channel).values.extend(values)
+    if not channels:
+        hint = f" (its readings have uom {listing(sorted(other_units))})" if other_units else ""
+        raise CaseError.at(path, "", f"is a Green Button file with no interval readings of electricity{hint}")
+    if sum(len(channel.values) for channel in channels.values()) > MAX_ROWS:
+        raise CaseError.at(path, "", f"has more values than the limit, {MAX_ROWS:,}")
+    return MeterData(path, _told_apart(channels), "UsagePoint", UTC)
+
+
+def _parse(text: str, path: Path) -> _Element:
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    body = text.lstrip()
+    lines_above = text.count("\n", 0, len(text) - len(body))
+    stack = [_Element("", 0, {})]
+    count = 0
+
+    def error(cause: str) -> CaseError:
+        return CaseError.at(path, f"line {parser.CurrentLineNumber + lines_above}", cause)
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal count
+        count += 1
+        if len(stack) > MAX_NESTING or count > MAX_ELEMENTS:
+            raise error(f"is over the limit of {MAX_NESTING} levels or {MAX_ELEMENTS:,} elements")
+        element = _Element(name.rpartition(":")[2], parser.CurrentLineNumber + lines_above, attributes)
+        stack[-1].children.append(element)
+        stack.append(element)
+
+    def characters(piece: str) -> None:
+        if not stack[-1].children:
+            stack[-1].text += piece
+
+    def refuse_doctype(*_: object) -> None:
+        raise error("has a DOCTYPE, which Green Button does not use; its entities are not expanded, so remove it")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: stack.pop()
+    parser.CharacterDataHandler = characters
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    try:
+        parser.Parse(body, True)
+    except expat.ExpatError as fault:
+        raise error(f"is not valid XML: {expat.ErrorString(fault.code)}") from None
+    return stack[0]
+
+
+def _by_link(entries: list[_Element], *relations: str) -> dict[str, _Element]:
+    return {link: entry for entry in entries for link in entry.links(*relations) if link}
+
+
+def _owner(entry: _Element, owners: dict[str, _Element]) -> _Element | None:
+    """Return the entry that links to this one, or to an address that this one lies under."""
+    for link in entry.links("self", "up"):
+        parts = link.split("/")
+        for dropped in range(min(len(parts), 5)):
+            if owner := owners.get("/".join(parts[: len(parts) - dropped])):
+                return owner
+    return None
+
+
+def _meter_names(usage_points: list[_Element]) -> dict[int, str]:
+    """Name each UsagePoint by the end of its address, or by the whole if the ends are alike. The keys are `id`s."""
+    addresses = [next(iter(entry.links("self")), "1") for entry in usage_points]
+    ends = [address.rpartition("/")[2] for address in addresses]
+    names = ends if len(set(ends)) == len(set(addresses)) else addresses
+    return {id(entry): name for entry, name in zip(usage_points, names, strict=True)}
+
+
+def _channel(reading_type: _Element, meter: str, path: Path) -> Channel | None:
+    """Return an empty channel for a ReadingType, or None if it is not of electric power or energy."""
+    uom = _integer(reading_type, "uom", path)
+    if uom is None:
+        raise CaseError.at(path, f"line {reading_type.line}", "the ReadingType has no uom, so its unit is unknown")
+    if uom not in _UNITS or (_integer(reading_type, "commodity", path) or 0) not in _ELECTRICITY:
+        return None
+    unit, quantity = _UNITS[uom]
+    direction = _integer(reading_type, "flowDirection", path) or 0
+    name = _DIRECTIONS.get(direction, f"Direction {direction}") + quantity
+    if not unit.endswith("h"):
+        return Channel(meter, name, unit, "power")
+    is_cumulative = _integer(reading_type, "accumulationBehaviour", path) in _CUMULATIVE
+    return Channel(meter, name, unit, "meter" if is_cumulative else "energy")
+
+
+def _values(block: _Element, reading_type: _Element, path: Path) -> list[IntervalValue]:
+    """Read an IntervalBlock. A reading with no timePeriod follows the one before it."""
+    exponent = _integer(reading_type, "powerOfTenMultiplier", path) or 0
+    if abs(exponent) > 12:
+        raise CaseError.at(path, f"line {reading_type.line}", f"powerOfTenMultiplier is {exponent}, not -12 to 12")
+    usual_seconds = _integer(reading_type, "intervalLength", path)
+    interval = block.first("interval")
+    next_start = _integer(interval, "start", path) if interval else None
+    values = []
+    for reading in block.all("IntervalReading"):
+        start = _integer(reading, "start", path)
+        seconds = _integer(reading, "duration", path)
+        start = next_start if start is None else start
+        seconds = usual_seconds if seconds is None else seconds
+        if start is None or seconds is None or not 0 <= start < start + seconds < _YEAR_2200:
+            cause = "the IntervalReading needs a start, in seconds of Unix time, and a duration above 0"
+            raise CaseError.at(path, f"line {reading.line}", cause)
+        element = reading.first("value")
+        text = element.text.strip() if element else ""
+        if text and not re.fullmatch(r"[+-]?\d{1,18}(\.\d+)?", text):
+            raise CaseError.at(path, f"line {reading.line}", f"the value {shown(text)} is not a number")
+        value = float(f"{text}e{exponent - 3}") if text else NULL
+        values.append(IntervalValue(start, seconds, value, reading.line))
+        next_start = start + seconds
+    return values
+
+
+def _integer(parent: _Element, name: str, path: Path) -> int | None:
+    element = parent.first(name)
+    if element is None or not element.text.strip():
+        return None
+    if not re.fullmatch(r"[+-]?\d{1,18}", element.text.strip()):
+        raise CaseError.at(path, f"line {element.line}", f"{name} is {shown(element.text)}, not a whole number")
+    return int(element.text)
+
+
+def _nominal_minutes(seconds: int) -> int:
+    """Return an interval's length, the same for all days and for all billing periods."""
+    if seconds > 25 * 3600:
+        return 30 * 1440
+    return 1440 if seconds >= 23 * 3600 else seconds // 60
+
+
+def _told_apart(channels: dict[tuple[str, str, str, int], Channel]) -> list[Channel]:
+    """Join the channels of one name that follow each other in time, and add to the names of those that overlap."""
+    by_name: dict[tuple[str, str], list[tuple[int, Channel]]] = {}
+    for (meter, name, _, minutes), channel in channels.items():
+        by_name.setdefault((meter, name), []).append((minutes, channel))
+    result = []
+    for group in by_name.values():
+        values = sorted((value for _, channel in group for value in channel.values), key=lambda value: value.start)
+        overlap = any(early.start + early.seconds > late.start for early, late in pairwise(values))
+        if len(group) == 1 or (not overlap and len({channel.kind for _, channel in group}) == 1):
+            result.append(replace(group[0][1], values=values))
+            continue
+        for minutes, channel in group:
+            period = {1440: "daily", 30 * 1440: "by billing period"}.get(minutes, f"{minutes} min")
+            register = " cumulative" if channel.kind == "meter" else ""
+            result.append(replace(channel, name=f"{channel.name}{register} {period}"))
+    return result

@@ -1,0 +1,145 @@
+"""NEM12, the file of interval meter data in Australia's National Electricity Market.
+
+A record 200 names a meter (its NMI), a channel, the unit and the interval length. Each record 300 after it is a day's
+values, and records 400 give the quality of parts of that day. All times are UTC+10, with no daylight saving.
+"""
+
+import re
+from datetime import datetime, timedelta, timezone
+
+from ..errors import CaseError
+from .meter_data import NULL, Channel, IntervalValue, MeterData
+from .numerals import is_missing
+from .table import MAX_ROWS, Table, shown
+
+_MARKET_TIME = timezone(timedelta(hours=10))
+_UNIT = re.compile(r"([km]?)(w|var|va)(h?)")
+_KILO_FACTORS = {"": 1e-3, "k": 1.0, "m": 1e3}
+_BASE_UNITS = {"w": "kW", "var": "kVAr", "va": "kVA"}
+_QUALITY = re.compile(r"[AEFNSV]\d{0,2}", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d{1,15}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_SEARCHED_ROWS = 10
+
+
+def is_nem12(table: Table) -> bool:
+    """Return whether the rows are NEM12 records, and refuse those of NEM13."""
+    return _first_record(table) is not None
+
+
+def read_nem12(table: Table) -> MeterData:
+    """Return the channels, with power in kW and energy in kWh. A value of null quality is missing."""
+    first = _first_record(table) or 0
+    channels: dict[tuple[str, str], Channel] = {}
+    channel: Channel | None = None
+    factor = 1.0
+    minutes = 0
+    day_length = 0
+    total = 0
+    is_open = False
+    for index, row in enumerate(table.rows[first:], start=first):
+        record = row[0]
+        if record in ("100", "900"):
+            is_open = record == "100"
+            channel = None
+        elif record == "200":
+            channel, factor, minutes = _details(table, index, channels)
+            day_length = 0
+        elif record == "300" and channel is not None:
+            day = _day(table, index, factor, minutes)
+            channel.values.extend(day)
+            day_length = len(day)
+            total += day_length
+            if total > MAX_ROWS:
+                raise table.error(None, f"has more values than the limit, {MAX_ROWS:,}")
+        elif record == "400" and channel is not None and day_length:
+            _apply_quality(table, index, channel.values, day_length)
+        elif record in ("300", "400"):
+            raise table.error(index, f"a record {record} must follow a record {int(record) - 100}")
+        elif record != "500" and channel is not None:
+            raise table.error(index, f"{shown(record)} is not a record of NEM12, which has 100 to 500 and 900")
+    if is_open:
+        raise table.error(len(table.rows) - 1, "the file seems cut short, since NEM12 ends with a record 900")
+    if not total:
+        raise table.error(None, "is a NEM12 file with no interval data (records 300)")
+    return MeterData(table.path, [channel for channel in channels.values() if channel.values], "NMI", _MARKET_TIME)
+
+
+def _first_record(table: Table) -> int | None:
+    """Return the row of the header record, or of the first record 200, since some portals leave the header out."""
+    rows = table.rows[:_SEARCHED_ROWS]
+    for index, row in enumerate(rows):
+        header = [cell.upper() for cell in row[:2]]
+        if header == ["100", "NEM13"]:
+            cause = "is NEM13, which holds accumulated readings and is not read; ask for interval data, as NEM12"
+            raise CaseError.at(table.path, "", cause)
+        has_details = row[0] == "200" and len(row) > 8 and _UNIT.fullmatch(row[7].lower())
+        if header == ["100", "NEM12"] or (
+            has_details and [next_row[0] for next_row in rows[index + 1 :]][:1] == ["300"]
+        ):
+            return index
+    return None
+
+
+def _details(table: Table, index: int, channels: dict[tuple[str, str], Channel]) -> tuple[Channel, float, int]:
+    """Read a record 200: its channel, the factor to that channel's unit, and the interval length in minutes."""
+    row = table.rows[index] + [""] * 9
+    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], row[8]
+    if not re.fullmatch(r"[1-9]\d{0,3}", length) or 1440 % int(length):
+        raise table.error(index, f"the interval length, {shown(length)}, is not a number of minutes that divides a day")
+    if not suffix:
+        raise table.error(index, "the NMI suffix, which names the channel, is missing")
+    factor = 1.0
+    is_energy = False
+    if match := _UNIT.fullmatch(unit.lower()):
+        factor = _KILO_FACTORS[match[1]]
+        unit = _BASE_UNITS[match[2]] + match[3]
+        is_energy = bool(match[3])
+    elif unit.lower() not in ("v", "kv", "a", "ka", "pf"):
+        raise table.error(index, f"{shown(unit)} is not a unit of NEM12, such as kWh")
+    channel = channels.setdefault((nmi, suffix), Channel(nmi, suffix, unit, "energy" if is_energy else "power"))
+    if channel.unit != unit:
+        raise table.error(index, f"channel {shown(suffix)} is in {unit} here, but in {channel.unit} before")
+    return channel, factor, int(length)
+
+
+def _day(table: Table, index: int, factor: float, minutes: int) -> list[IntervalValue]:
+    """Read a record 300. Its first interval begins at midnight."""
+    row = table.rows[index]
+    count = 1440 // minutes
+    quality = row[count + 2] if len(row) > count + 2 else ""
+    if not _QUALITY.fullmatch(quality):
+        cause = f"a day of {minutes}-minute intervals has {count} values and then a quality flag, such as A"
+        raise table.error(index, f"{cause}, but this record has not")
+    try:
+        day = datetime.strptime(row[1], "%Y%m%d").replace(tzinfo=_MARKET_TIME)
+    except ValueError:
+        day = None
+    if day is None or len(row[1]) != 8 or not 1900 < day.year < 2200:
+        raise table.error(index, f"{shown(row[1])} is not a date like 20260329")
+    midnight = int(day.timestamp())
+    seconds = 60 * minutes
+    values = []
+    for place, cell in enumerate(row[2 : count + 2]):
+        value: float | str = cell
+        if quality[0] in "Nn" or is_missing(cell):
+            value = NULL
+        elif _NUMBER.fullmatch(cell):
+            value = factor * float(cell.replace(",", "."))
+        else:
+            # The brackets keep a form such as $12 from being read as a number, with no conversion of its unit.
+            value = f"[{cell}]"
+        values.append(IntervalValue(midnight + place * seconds, seconds, value, table.lines[index]))
+    return values
+
+
+def _apply_quality(table: Table, index: int, values: list[IntervalValue], day_length: int) -> None:
+    """Read a record 400, which concerns the last day in `values`."""
+    first, last, quality = (table.rows[index] + [""] * 3)[1:4]
+    are_counts = all(re.fullmatch(r"\d{1,4}", cell) for cell in (first, last))
+    if not (are_counts and 1 <= int(first) <= int(last) <= day_length and _QUALITY.fullmatch(quality)):
+        raise table.error(
+            index, f"a record 400 needs a first and a last interval, 1 to {day_length}, and a quality flag"
+        )
+    if quality[0] in "Nn":
+        for place in range(int(first) - 1 - day_length, int(last) - day_length):
+            values[place] = values[place]._replace(value=NULL)
