@@ -31,6 +31,7 @@ from .calling import Calling
 from .catalog import Agent, AgentFile
 from .device import Terms
 from .final import choices_in, own_schedule
+from .private_draws import private_draw
 from .steps.fallback import FallbackStepper
 from .watchdog import Activity
 
@@ -66,8 +67,13 @@ class LocalController:
         activity: Activity | None = None,
         keyring_of: "Callable[[str], Keyring] | None" = None,
         nonce: bytes | None = None,
+        secret: bytes | None = None,
     ) -> None:
-        """`nonce` must differ from that of every other process that has had these keys."""
+        """`nonce` must differ from that of every other process that has had these keys.
+
+        `secret` is never sent, and decides the offsets of its scores. Both are random, unless a simulation gives them.
+        """
+        self._secret = secret or os.urandom(32)
         self._keyring_of, self._nonce = keyring_of, nonce or os.urandom(16)
         self._masked: MaskedLink | None = None
         self.names = [file.name for file in files]
@@ -109,8 +115,9 @@ class LocalController:
             elif isinstance(message, Ping):
                 reply = encode(Ack(message.number))
             elif isinstance(message, Final):
-                slots = self._horizon.slots if self._horizon else 1
-                reply = self._accept(self._masked.opened(message, slots) if self._masked else message)
+                if self._horizon is None:
+                    raise Malformed
+                reply = self._accept(self._masked.opened(message, self._horizon) if self._masked else message)
             elif isinstance(message, Refusal):
                 self._be_refused(message.reason)
             elif not self._undelivered:
@@ -230,7 +237,7 @@ class LocalController:
             costs.append(cost if agent.shares_cost else None)
             choices.append(stepper.latest_choices)
             if choosing:
-                scores.append(cost - agent.cost_offset)
+                scores.append(cost - self._score_offset(agent, turn))
             if turn.chained:
                 left_over = target - plan
         answer = Plan(turn.number, turn.sent, b"".join(plans), costs)
@@ -242,6 +249,12 @@ class LocalController:
             raise Refused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
         self._answers[names[0]] = turn, answer
         return encode(answer)
+
+    def _score_offset(self, agent: Agent, turn: Turn) -> float:
+        """Return the constant by which an LC's scores differ from its costs. It is new in each process and window."""
+        if agent.shares_cost:
+            return 0.0
+        return 1e3 * (private_draw(self._secret, agent.name, turn.window) - 0.5) * agent.device.size
 
     def _accept(self, final: Final) -> bytes | None:
         plans, layout, horizon = self._rows(final.names, final.plans)

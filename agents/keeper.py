@@ -13,7 +13,7 @@ from ..casefile.clock import Clock
 from ..casefile.entries import AgentEntry
 from ..casefile.gauges import Role
 from ..casefile.horizon import Horizon
-from ..casefile.ledger import Ledger, ledger_path
+from ..casefile.ledger import open_operating_ledger
 from ..casefile.names import COORDINATOR
 from ..casefile.result import Status
 from ..casefile.settings import Units
@@ -60,7 +60,8 @@ class Keeper:
     def __init__(self, file: AgentFile, folder: Path, clock: Clock, solver: Solver) -> None:
         self._file, self._clock = file, clock
         self._solver: Solver = solver
-        self._ledger = Ledger(ledger_path(folder, file.name), durable=not clock.is_simulated)
+        self._ledger = open_operating_ledger(folder, file.name, simulated=clock.is_simulated)
+        self.has_run_masked = bool(self._ledger.state("masked", bool))
         self._intake = Intake(self._ledger, file.spec.max_data_age, simulated=clock.is_simulated)
         self._fallback_power = file.spec.fallback_power or 0.0
         view = View(name=file.name, kind=file.kind, fallback_power=self._fallback_power, warnings=[_NOT_HEARD])
@@ -75,6 +76,12 @@ class Keeper:
 
     def close(self) -> None:
         self._ledger.close()
+
+    def remember_masking(self, is_masked: bool) -> None:
+        """Store whether the run that it joins is masked, so that a restart cannot undo that."""
+        if is_masked != self.has_run_masked:
+            self._ledger.write({"masked": is_masked})
+            self.has_run_masked = is_masked
 
     def join(self, origin: Horizon, units: Units) -> None:
         now = self._clock.now()

@@ -24,7 +24,8 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
     under `run` and in a masked total"""
     require_masking: bool | None = None
-    """refuse any run that is not [masked](../security.md#masked-sums). Default: false"""
+    """refuse any run that is not [masked](../security.md#masked-sums). Default: false, but true under
+    [`operate`](operate.md#turning-masking-on-or-off) once it has run masked"""
     min_masked_set: Annotated[int, Meta(ge=2)] | None = None
     """the fewest LCs, itself among them, whose sum it adds to. Default: 3"""
     http: str | None = None

@@ -1,5 +1,6 @@
 """The local controller under `operate`."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
 from math import inf
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..casefile.clock import Clock
+from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.settings import Units
 from ..protocol.codec import Malformed, encode, unpack
@@ -21,6 +23,10 @@ _ATTEND_INTERVAL = 0.04
 # Turns that follow each other this closely go first, but not for ever.
 _TURN_PAUSE, _LONGEST_DEFERRAL = 0.03, 0.3
 _SILENCE = 10.0
+_HAS_RUN_MASKED = (
+    "this LC has run masked, and the coordinator now asks for its plans in the clear; start the coordinator with "
+    "--masked, or allow it with `require_masking = false` in the file of each LC"
+)
 
 
 class LiveController(LocalController):
@@ -83,7 +89,20 @@ class LiveController(LocalController):
 
     def _be_welcomed(self, welcome: Welcome) -> tuple[bytes | None, float]:
         self._units = welcome.units or Units()
+        if not welcome.masked:
+            self._leave_masking()
         return super()._be_welcomed(welcome)
+
+    def _leave_masking(self) -> None:
+        """Go on in the clear, unless an LC has run masked and its owner has not allowed that."""
+        for file in self._files:
+            if self._keepers[file.name].has_run_masked and file.spec.require_masking is not False:
+                raise CaseError.at(file.path, "", _HAS_RUN_MASKED)
+        if self._masked:
+            self._masked = None
+            self._horizon = None
+            # The record of the epochs that it has taken is gone, so any later masks need a new nonce.
+            self._nonce = os.urandom(16)
 
     def _take_masked_turn(self, turn: Turn, masked: Any) -> bytes:
         """A term that it holds back spoils the sum, and so every last plan stands. Silence would have it dropped."""
@@ -97,6 +116,7 @@ class LiveController(LocalController):
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         if horizon.start is None:
             raise Malformed
+        self._keepers[file.name].remember_masking(self._masked is not None)
         self._keepers[file.name].join(horizon, self._units)
         self._windows.pop(file.name, None)
 

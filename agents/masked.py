@@ -1,26 +1,29 @@
 """An LC under the masked schedule. It keeps its own row of the method, and sends only masked terms of sums."""
 
-import hashlib
-from math import inf
+from math import floor, inf, log2
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
+from ..casefile.horizon import Horizon
 from ..casefile.source import Array
-from ..protocol.codec import Malformed, encode, pack, unpack
+from ..protocol.codec import Malformed, pack, unpack
 from ..protocol.masked.masks import Masks
 from ..protocol.masked.ring import ring_of
 from ..protocol.masked.share import Share
-from ..protocol.masked.terms import MEMORY, Figures, Format
-from ..protocol.messages import Command, Turn
+from ..protocol.masked.terms import GREATEST, MEMORY, Figures, Format
+from ..protocol.messages import Command, Final, Turn
 from ..protocol.rows import Row, RowLayout
 from .catalog import Agent
 from .device import Terms
+from .private_draws import private_draw
+from .sealing import Schedule, Sealer
 from .steps.fallback import FallbackStepper
 
 _PRICE_TOLERANCE = 1e-4
-_DIGEST_BYTES = 4
+_DIGESTS = 2**29
+# A withheld cost is offset by up to what the grid's typical power would cost over the horizon at this price.
+_OFFSET_PRICE = 1e3
 
 
 class _Kept(NamedTuple):
@@ -31,19 +34,14 @@ class _Kept(NamedTuple):
     choices: bytes
 
 
-class Sealed(msgspec.Struct, array_like=True):
-    plan: bytes
-    target: bytes
-    choices: bytes
-
-
 class Round:
     """A turn, as all the LCs of one link read it."""
 
-    def __init__(self, turn: Turn, command: Command, slots: int, hours: float) -> None:
+    def __init__(self, turn: Turn, command: Command, horizon: Horizon) -> None:
         count = 2 if command.action == "advance" else 1
-        self.layout = layout = RowLayout.on_the_wire(slots, turn.targets, count)
-        self.turn, self.command, self.hours, self.format = turn, command, hours, Format(layout)
+        self.layout = layout = RowLayout.on_the_wire(horizon.slots, turn.targets, count)
+        self.horizon = horizon
+        self.turn, self.command, self.hours, self.format = turn, command, horizon.slot_hours, Format(layout)
         rows = unpack(turn.targets, count * layout.width).reshape(count, -1)
         self.pull, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
         if command.action == "advance":
@@ -57,6 +55,9 @@ class Round:
 class MaskedLc:
     def __init__(self, masks: Masks) -> None:
         self._masks = masks
+        self._sealer = Sealer(masks)
+        self._rounding_shift = private_draw(masks.digest_key, "flow")
+        self._cost_offset = 0.0
         self._random = np.random.default_rng(int.from_bytes(masks.private_seed))
         self._epoch, self._round, self._members = -1, -1, b""
         self._kept: dict[int, _Kept] = {}
@@ -113,6 +114,9 @@ class MaskedLc:
         self._masks.begin_epoch(command.epoch, circle)
         members, self._members = self._members, ring_of(tuple(circle.members)).digest
         self._epoch, self._kept, self._share, self._start_choices = command.epoch, {}, None, b""
+        # Its range comes from what the coordinator has sent, since one that followed the LC's size would show that.
+        reach = min(_OFFSET_PRICE * command.scale * asked.hours * layout.slots, GREATEST / 1e3)
+        self._cost_offset = reach * (2 * private_draw(self._masks.private_seed, "cost", command.epoch) - 1)
         start, window = np.zeros(layout.width), asked.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
             later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
@@ -143,34 +147,43 @@ class MaskedLc:
         return self._kept[command.source or 0]
 
     def _figures(self, asked: Round, agent: Agent, stepper: FallbackStepper, row: Row, terms: Terms) -> Figures:
-        cost, ties, choices = (
-            stepper.cost(row.power) * asked.hours,
-            agent.device.ties(terms.rho),
-            stepper.latest_choices,
-        )
-        digest = (
-            hashlib.blake2s(choices, key=self._masks.digest_key, digest_size=_DIGEST_BYTES).digest() if choices else b""
-        )
+        cost = stepper.cost(row.power) * asked.hours
+        if agent.withholds_cost:
+            cost -= self._cost_offset
+        ties = agent.device.ties(terms.rho)
+        choices = stepper.latest_choices
+        digest = 0
+        if choices:
+            digest = int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
         return Figures(
-            flow=float(np.add.reduce(np.abs(row.power))) / asked.command.scale,
-            cost=0.0 if agent.withholds_cost else cost,
+            flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / asked.command.scale,
+            cost=cost,
             withheld=agent.withholds_cost,
-            score=cost - agent.cost_offset if agent.withholds_cost else cost,
+            score=cost,
             switching=bool(choices),
-            digest=int.from_bytes(digest) // 8,
+            digest=digest,
             ties_at_zero_price=ties == "at_zero_price",
             ties_at_any_price=ties == "at_any_price",
         )
 
+    def _rounded_down(self, flow: float) -> float:
+        """Round down to a power of two times a private factor. The coordinator needs the flow only as a scale.
+
+        The exact total, less the sum of the plans, would be twice the consumption of an LC that alone consumes.
+        """
+        if not 0 < flow < inf:
+            return flow
+        return 2 ** (floor(log2(flow) - self._rounding_shift) + self._rounding_shift)
+
     def seal(self, asked: Round) -> bytes:
         """Its schedule outlasts this process, with the coordinator, which cannot read it."""
         kept, self._round = self._recall(asked.command), asked.command.round
-        return self._masks.seal(
-            encode(Sealed(pack(kept.plan), pack(kept.plan + kept.marginal / asked.rho), kept.choices))
-        )
+        schedule = Schedule(pack(kept.plan), pack(kept.plan + kept.marginal / asked.rho), kept.choices)
+        return self._sealer.seal(schedule, asked.horizon, asked.turn.window, asked.command.mix)
 
-    def unseal(self, data: bytes, step: int, slots: int) -> Sealed:
-        sealed = msgspec.msgpack.decode(self._masks.unseal(data), type=Sealed)
-        layout = RowLayout.on_the_wire(slots, sealed.plan, 1)
-        self._last_final = step, layout.split(unpack(sealed.plan, layout.width))
-        return sealed
+    def unseal(self, data: bytes, horizon: Horizon, final: Final) -> Schedule:
+        schedule = self._sealer.unseal(data, horizon, final.window, final.run_id.encode())
+        layout = RowLayout.on_the_wire(horizon.slots, schedule.plan, 1)
+        step = final.window.step if final.window else 0
+        self._last_final = step, layout.split(unpack(schedule.plan, layout.width))
+        return schedule

@@ -48,7 +48,7 @@ class MaskedLink:
             if self._is_overtaken(command.epoch, turn.sent):
                 raise Malformed
             self._latest_census = command.epoch, turn.sent
-        asked, nothing = Round(turn, command, horizon.slots, horizon.slot_hours), [None] * len(names)
+        asked, nothing = Round(turn, command, horizon), [None] * len(names)
         if command.action == "seal":
             return Plan(turn.number, turn.sent, encode([self._lcs[name].seal(asked) for name in names]), [*nothing])
         total = 0
@@ -59,13 +59,12 @@ class MaskedLink:
             turn.number, turn.sent, (total % asked.format.modulus).to_bytes(asked.format.size, "little"), [*nothing]
         )
 
-    def opened(self, final: Final, slots: int) -> Final:
+    def opened(self, final: Final, horizon: Horizon) -> Final:
         """As it would be in the clear."""
         if len(final.sealed or ()) != len(final.names) or not self._lcs.keys() >= set(final.names):
             raise Malformed
-        step = final.window.step if final.window else 0
         own = [
-            self._lcs[name].unseal(data, step, slots)
+            self._lcs[name].unseal(data, horizon, final)
             for name, data in zip(final.names, final.sealed or (), strict=True)
         ]
         plans, targets = b"".join(each.plan for each in own), b"".join(each.target for each in own)

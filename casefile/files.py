@@ -8,11 +8,15 @@ import re
 import stat
 import tomllib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from .errors import CaseError
 from .limits import MAX_TOML_BYTES
+
+PRIVATE_MODE = 0o600
+"""The mode of a file that only its owner may read."""
 
 # Web pages and word processors leave these in pasted text, where they look like a space or like nothing.
 _ODD_SPACES = "\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
@@ -91,6 +95,15 @@ def make_empty_folder(path: Path) -> None:
     make_folder(path)
     if any(path.iterdir()):
         raise CaseError.at(path, "", "is not empty; name a new folder, so that nothing is overwritten")
+
+
+def make_private(path: Path) -> None:
+    """Take all access to a file away from everyone but its owner, if the file exists."""
+    # Only the owner can change a mode, and some file systems have none.
+    with suppress(OSError):
+        mode = path.stat().st_mode
+        if stat.S_ISREG(mode):
+            path.chmod(mode & stat.S_IRWXU)
 
 
 def write_whole(path: Path, content: str | bytes, *, mode: int = 0o666, durable: bool = False) -> None:

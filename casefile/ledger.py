@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,12 +10,14 @@ import msgspec
 
 from .checking import require_format
 from .errors import CaseError
-from .files import make_folder
+from .files import PRIVATE_MODE, make_folder, make_private, write_whole
 
 T = TypeVar("T")
 LEDGER_FORMAT = 1
 _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
+# The name of a file in a simulation's state folder, and of a key in each of its ledgers.
+_SIMULATED = "simulated"
 
 
 def ledger_path(folder: Path, party: str) -> Path:
@@ -23,11 +25,19 @@ def ledger_path(folder: Path, party: str) -> Path:
 
 
 class Ledger:
-    """Each write is whole or absent, and outlasts a kill. If `durable`, it outlasts a power cut too."""
+    """Each write is whole or absent, and outlasts a kill. If `durable`, it outlasts a power cut too.
+
+    Only its owner can read the file.
+    """
 
     def __init__(self, path: Path, *, durable: bool = False) -> None:
         self.path = path
         make_folder(path.parent)
+        # SQLite gives a new write-ahead log the mode of its database. It also reports a file that cannot be made.
+        with suppress(OSError):
+            path.touch(PRIVATE_MODE, exist_ok=False)
+        for suffix in ("", "-wal", "-shm", "-journal"):
+            make_private(path.with_name(path.name + suffix))
         with self._reporting_failure():
             self._database = database = sqlite3.connect(path, timeout=3)
             if found := database.execute("PRAGMA user_version").fetchone()[0]:
@@ -79,3 +89,31 @@ class Ledger:
 
     def close(self) -> None:
         self._database.close()
+
+
+def open_operating_ledger(folder: Path, party: str, *, simulated: bool) -> Ledger:
+    """Open a party's state under `operate`, and refuse to take a simulation's for a real site's, or the reverse.
+
+    The folder is marked, which is all that earlier releases did. So is each ledger, since it may be copied alone.
+    """
+    cause = "holds a real site's state" if simulated else "holds a simulation's state"
+    cause += "; name another --state"
+    make_folder(folder)
+    if (folder / _SIMULATED).exists():
+        if not simulated:
+            raise CaseError.at(folder, "", cause)
+    elif simulated:
+        if any(folder.glob("*.sqlite")):
+            raise CaseError.at(folder, "", cause)
+        write_whole(folder / _SIMULATED, "")
+    ledger = Ledger(ledger_path(folder, party), durable=not simulated)
+    try:
+        stored = ledger.state(_SIMULATED, bool)
+        if stored is None:
+            ledger.write({_SIMULATED: simulated})
+        elif stored != simulated:
+            raise CaseError.at(ledger.path, "", cause)
+    except CaseError:
+        ledger.close()
+        raise
+    return ledger

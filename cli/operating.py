@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from ..casefile.clock import Clock
     from ..runtime.case import Case
 
-_MARK = "simulated"
 # The processes take about this long to start, and a simulation should not miss its first slots.
 _START_UP = 3.0
 
@@ -78,27 +77,21 @@ def operate(
 
 
 def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":
-    """A simulation goes on from its last slot. Its state must never be taken for a real site's."""
+    """Return the wall clock, or that of a simulation, which goes on from its last slot."""
     from contextlib import closing
 
     from ..casefile.clock import Clock
     from ..casefile.entries import GridEntry
-    from ..casefile.files import write_whole
     from ..casefile.grid import GridFile, local_time
-    from ..casefile.ledger import Ledger, ledger_path
+    from ..casefile.ledger import open_operating_ledger
     from ..casefile.names import COORDINATOR
 
-    path = ledger_path(folder, COORDINATOR)
-    if path.exists() and (folder / _MARK).exists() != bool(speed):
-        holds = "a real site's" if speed else "a simulation's"
-        raise CaseError.at(folder, "", f"holds {holds} state; name another --state")
-    if not speed:
-        return Clock()
-    write_whole(folder / _MARK, "")
-    horizon = GridFile(case.grid_file.read(), case.grid_file.path).horizon
-    begins = start or horizon.start
-    shown = local_time(begins, horizon.timezone, "--start").timestamp() if begins else time.time()
-    with closing(Ledger(path)) as ledger:
+    with closing(open_operating_ledger(folder, COORDINATOR, simulated=bool(speed))) as ledger:
+        if not speed:
+            return Clock()
+        horizon = GridFile(case.grid_file.read(), case.grid_file.path).horizon
+        begins = start or horizon.start
+        shown = local_time(begins, horizon.timezone, "--start").timestamp() if begins else time.time()
         for key, _ in ledger.entries(range(2**62), GridEntry):
             shown = key / 1000 + 60 * horizon.slot_minutes
     return Clock(speed, time.time() + _START_UP, shown)

@@ -8,7 +8,7 @@ import msgspec
 from ..casefile.checking import Versioned, require_format
 from ..casefile.choices import Schedule
 from ..casefile.errors import CaseError
-from ..casefile.files import read_bytes, write_whole
+from ..casefile.files import PRIVATE_MODE, make_private, read_bytes, write_whole
 from ..casefile.grid import Grid
 from ..casefile.result import Notice, Observer, Result, load_result
 from ..protocol.codec import Malformed, pack, unpack
@@ -85,7 +85,8 @@ def grid_digest(grid: Grid) -> str:
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    write_whole(folder / CHECKPOINT_FILE, msgspec.msgpack.encode(checkpoint), durable=checkpoint.result is not None)
+    data = msgspec.msgpack.encode(checkpoint)
+    write_whole(folder / CHECKPOINT_FILE, data, mode=PRIVATE_MODE, durable=checkpoint.result is not None)
 
 
 def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint | None:
@@ -93,6 +94,7 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
     path = folder / CHECKPOINT_FILE
     if not path.exists():
         return None
+    make_private(path)
     data = read_bytes(path, 2**32)
     try:
         require_format(msgspec.msgpack.decode(data, type=Versioned).format, CHECKPOINT_FORMAT, path)

@@ -36,13 +36,21 @@ class Phase(Enum):
 class Conversation(ABC):
     """What one run and rolling dispatch have in common."""
 
-    def __init__(self, grid: Grid, now: float, nonce: int, logbook: Logbook, greeting: Greeting) -> None:
-        """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken."""
+    def __init__(
+        self, grid: Grid, now: float, nonce: int, logbook: Logbook, greeting: Greeting, run_id: str | None = None
+    ) -> None:
+        """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken.
+
+        `run_id` is that of a run which this start resumes.
+        """
+        self._run_id = run_id or f"{nonce:012x}"
         self.grid, self._logbook, self._greeting = grid, logbook, greeting
         self.result: Result | None = None
         self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, logbook)
         self._members = Membership(grid, greeting, self._post, logbook, self._replaced)
-        self._iterations = iterations_for(grid)(grid, self._post, self._members, logbook, self._iteration_ended)
+        self._iterations = iterations_for(grid)(
+            grid, self._post, self._members, logbook, self._iteration_ended, self._run_id
+        )
         self.outbox = self._post.outbox
         self._missing = set(range(len(grid.agents)))
         self._delivery: Delivery

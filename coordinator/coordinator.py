@@ -28,8 +28,9 @@ class Coordinator(Conversation):
     ) -> None:
         """`earlier` is the finished result that this run would replace. It stays unless the LCs come for a new one."""
         logbook = Logbook(resume.history if resume else History(), now, observer)
-        super().__init__(grid, now, nonce, logbook, Greeting(grid.horizon, rolling=False))
-        self._run_id = resume.run_id if resume else f"{nonce:012x}"
+        super().__init__(
+            grid, now, nonce, logbook, Greeting(grid.horizon, rolling=False), resume.run_id if resume else None
+        )
         self._earlier, self._save, self._save_at = earlier, save, now
         if resume:
             self._resume(resume, now)

@@ -41,8 +41,10 @@ class Iterations:
         members: Membership,
         logbook: Logbook,
         on_iteration: Callable[[float], None],
+        run_id: str,
         window: Window | None = None,
     ) -> None:
+        self._run_id = run_id
         self._window = window
         self._counted_from = logbook.history.iteration if window else 0
         self.admm = self.make_admm(grid)

@@ -17,7 +17,7 @@ from ..casefile.errors import CaseError, listing
 from ..casefile.gauges import Gauge, Role
 from ..casefile.grid import Grid, GridFile
 from ..casefile.horizon import Horizon
-from ..casefile.ledger import Ledger, ledger_path
+from ..casefile.ledger import open_operating_ledger
 from ..casefile.names import COORDINATOR
 from ..casefile.result import Observer, Result
 from ..casefile.source import Source
@@ -76,7 +76,7 @@ class LiveCoordinator(RollingCoordinator):
         self._troubles: list[str] = []
         with ExitStack() as stack:
             ledger = stack.enter_context(
-                closing(Ledger(ledger_path(folder, COORDINATOR), durable=not clock.is_simulated))
+                closing(open_operating_ledger(folder, COORDINATOR, simulated=clock.is_simulated))
             )
             stored, time = ledger.state("setup", _Setup), clock.now()
             if (setup := _setup(file, stored, time)) != stored:

@@ -16,7 +16,7 @@ from ..casefile.grid import Grid
 from ..casefile.result import Result
 from ..protocol.codec import Malformed, pack
 from ..protocol.masked.ring import ring_of
-from ..protocol.masked.terms import Format, Sums
+from ..protocol.masked.terms import Format, OutOfRange, Sums
 from ..protocol.messages import Choosing, Circle, Command, Plan, Refusal, Turn, Window
 from .admm.course import Admm, Verdict
 from .admm.masked import Crowd, MaskedParallel
@@ -49,10 +49,11 @@ class MaskedIterations(Iterations):
         members: Membership,
         logbook: Logbook,
         on_iteration: Callable[[float], None],
+        run_id: str,
         window: Window | None = None,
     ) -> None:
         self._crowd = Crowd()
-        super().__init__(grid, post, members, logbook, on_iteration, window)
+        super().__init__(grid, post, members, logbook, on_iteration, run_id, window)
         self.costs = [None]
         self._lost, self._format = np.zeros(len(grid.agents), bool), Format(self.admm.state.layout)
         self._command: Command | None = None
@@ -217,7 +218,12 @@ class MaskedIterations(Iterations):
         self._total += rows
         if self._unanswered:
             return
-        if (sums := self._format.decode(self._total, self._crowd.count)) is None:
+        try:
+            sums = self._format.decode(self._total, self._crowd.count)
+        except OutOfRange:
+            super().stop(Verdict.OUT_OF_RANGE)
+            return
+        if sums is None:
             super().stop(Verdict.UNMATCHED)
             return
         self._take(command, _in_units(sums, command.scale), now)
@@ -272,12 +278,14 @@ class MaskedIterations(Iterations):
         for batch in self._asked:
             self._post.forget(batch.peer)
         self._sealing, rho = [b""] * len(self._lost), state.rho * self._crowd.count
-        command = Command("seal", self._command.epoch, self._command.round + 1, source=state.hidden.round)
+        command = Command(
+            "seal", self._command.epoch, self._command.round + 1, source=state.hidden.round, mix=self._run_id.encode()
+        )
         self._send(command, Question(0 * state.price, [rho], [rho]), self._post.latest_time)
 
     def result(self, ending: Ending) -> Result:
         result = self._decided or decide(summed(self._grid), self.admm, ending, self.costs, {})
-        result = replace(result, power={}, reserve={}, cost={}, on={}, method="masked")
+        result = replace(result, power={}, reserve={}, cost={}, on={}, method="masked", run_id=self._run_id)
         if self._lost.any():
             result.lost_agents = self._grid.names(np.flatnonzero(self._lost).tolist())
             if result.exit_code == 0:

@@ -10,6 +10,7 @@ from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.result import Result, Status
 from ..casefile.shortfall import describe_gap, describe_shortfall, describe_unserved
+from ..protocol.masked.terms import GREATEST
 from .admm.course import Admm, Verdict
 from .admm.feasibility import FeasibilityCheck
 from .admm.search import proves_optimal
@@ -98,6 +99,11 @@ def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
         return "not_converged", f"fewer than {LEAST_MASKED_SET} LCs are left, so a masked sum would expose them"
     if ending is Verdict.UNMATCHED:
         return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
+    if ending is Verdict.OUT_OF_RANGE:
+        cause = (
+            f"a cost, or a power in relation to the fixed load, is beyond the {GREATEST:.2g} that a masked sum holds"
+        )
+        return "not_converged", f"{cause}; state money in a larger unit, or check the LCs' limits"
     if ending is Verdict.NONE_FOUND:
         cause = "no choices of on and off were found that balance the microgrid, though there may be some"
         return "not_converged", f"{cause}; raise admm.effort, or set lost_load_price"

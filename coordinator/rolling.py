@@ -66,10 +66,15 @@ class RollingCoordinator(Conversation):
         first: int,
     ) -> None:
         self._file, self._records, self._origin, self._ledger, self._cold = file, records, records.origin, ledger, cold
-        self._last = last = ledger.state("decision", Decision)
         self._window = Window(first, 0.0)
+        grid = self._grid_at(first)
+        last = ledger.state("decision", Decision)
+        if last and (last.result.method == "masked") != grid.admm.masked:
+            # A masked decision has one row for all LCs, and a clear one a row for each. Neither can start the other.
+            last = None
+        self._last = last
         logbook = Logbook(History(iteration=last.iterations if last else 0), now, observer, keeps_rows=False)
-        super().__init__(self._grid_at(first), now, nonce, logbook, Greeting(self._origin, rolling=True))
+        super().__init__(grid, now, nonce, logbook, Greeting(self._origin, rolling=True))
         self._counted, self.result = logbook.history.iteration, last.result if last else None
         if last:
             lost = last.result.lost_agents
@@ -94,7 +99,7 @@ class RollingCoordinator(Conversation):
         grid, why_lost, last = self.grid, self._iterations.why_lost, self._last
         self._time_limit_at = now + grid.admm.time_limit
         self._iterations = iterations_for(grid)(
-            grid, self._post, self._members, self._logbook, self._iteration_ended, window
+            grid, self._post, self._members, self._logbook, self._iteration_ended, self._run_id, window
         )
         self._iterations.why_lost = why_lost
         if last and last.choices and not self._cold:

@@ -32,8 +32,8 @@ def most_ties(each: Iterable[Ties | None]) -> Ties | None:
     return max(known, key=_RISING_TIES.index) if known else None
 
 
-class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, tag=str.lower):
-    pass
+class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The base of all messages. Each states its `tag`, which is its `type` on the wire and must never change."""
 
 
 class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
@@ -86,13 +86,14 @@ class Command(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
     keep: list[Number] = []
     place: Annotated[int, Meta(ge=0)] = 0
     mix: bytes = b""
+    """For `advance`, the mixing weights. For `seal`, the run's id: released LCs would drop a field of its own."""
     weights: bytes = b""
     price_scales: tuple[Rho, Rho] = (1.0, 1.0)
     nudge_chance: Finite = 0.0
     circle: Circle | None = None
 
 
-class Hello(_Message, frozen=True):
+class Hello(_Message, frozen=True, tag="hello"):
     """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
 
     version: int
@@ -103,7 +104,7 @@ class Hello(_Message, frozen=True):
     """Only once a Welcome has said that the run is masked. It is new with each process."""
 
 
-class Welcome(_Message, frozen=True):
+class Welcome(_Message, frozen=True, tag="welcome"):
     version: int
     horizon: Horizon
     ready: bool
@@ -111,11 +112,11 @@ class Welcome(_Message, frozen=True):
     masked: bool = False
 
 
-class Refusal(_Message, frozen=True):
+class Refusal(_Message, frozen=True, tag="refusal"):
     reason: str
 
 
-class Turn(_Message, frozen=True):
+class Turn(_Message, frozen=True, tag="turn"):
     """If `chained`, each LC adds to its row what the one before it left over: that one's target minus its plan."""
 
     number: Number
@@ -131,7 +132,7 @@ class Turn(_Message, frozen=True):
     command: Command | None = None
 
 
-class Plan(_Message, frozen=True):
+class Plan(_Message, frozen=True, tag="plan"):
     number: Number
     sent: Finite
     plans: bytes
@@ -143,28 +144,28 @@ class Plan(_Message, frozen=True):
     """For a turn with `choosing`: each plan's cost, less a constant that only its LC knows."""
 
 
-class Busy(_Message, frozen=True):
+class Busy(_Message, frozen=True, tag="busy"):
     """Still loading or solving."""
 
 
-class Ping(_Message, frozen=True):
+class Ping(_Message, frozen=True, tag="ping"):
     number: Number
 
 
-class Ack(_Message, frozen=True):
+class Ack(_Message, frozen=True, tag="ack"):
     """Answers a Ping or a Final."""
 
     number: Number
 
 
-class Decline(_Message, frozen=True):
+class Decline(_Message, frozen=True, tag="decline"):
     """Answers a Final in place of an Ack: these LCs cannot follow their plans."""
 
     number: Number
     names: Names
 
 
-class Final(_Message, frozen=True):
+class Final(_Message, frozen=True, tag="final"):
     """The schedule. A turn at `targets` and `rho` gives `plans` again, and with it what lies behind them."""
 
     number: Number
@@ -181,7 +182,7 @@ class Final(_Message, frozen=True):
     """In a masked run, in place of the plans, targets and choices: what each LC has sealed of its own."""
 
 
-class Goodbye(_Message, frozen=True):
+class Goodbye(_Message, frozen=True, tag="goodbye"):
     pass
 
 

@@ -147,6 +147,7 @@ class Simulation:
     def _start_agent(self, process: _Process) -> None:
         if process.controller:
             return
+        nonce = str(next(self._nonces)).encode()
         process.controller = controller_for(self._span)(
             process.files,
             self.now,
@@ -154,7 +155,9 @@ class Simulation:
             on_schedule=self._on_schedule,
             activity=self._activity,
             keyring_of=self._keyring_of,
-            nonce=str(next(self._nonces)).encode(),
+            nonce=nonce,
+            # Nothing is secret within one process, and a run must repeat exactly.
+            secret=nonce,
         )
         process.address, process.timer_at = str(next(self._order)).encode(), inf
         self._by_address[process.address] = process

@@ -60,6 +60,8 @@ class Verdict(Enum):
     """Too few LCs are left for a masked sum to hide any."""
     UNMATCHED = auto()
     """The masks have not cancelled."""
+    OUT_OF_RANGE = auto()
+    """A number was too large for a masked sum."""
     NONE_FOUND = auto()
     """The search has found no choices that balance, though there may be some."""
 

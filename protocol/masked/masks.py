@@ -79,13 +79,14 @@ class Masks:
             term -= int.from_bytes(draw(zeros), "little")
         return term
 
-    def seal(self, data: bytes) -> bytes:
-        """For the coordinator to keep, and to hand back to this LC or to its successor."""
+    def seal(self, data: bytes, context: bytes) -> bytes:
+        """Encrypt data for the coordinator to keep. Only this LC's key opens it, and only in the same `context`."""
         nonce = os.urandom(_NONCE_BYTES)
-        return nonce + self._seal.encrypt(nonce, data, None)
+        return nonce + self._seal.encrypt(nonce, data, context)
 
-    def unseal(self, data: bytes) -> bytes:
+    def unseal(self, data: bytes, context: bytes) -> bytes | None:
+        """Return what was sealed, or None unless this LC sealed it in this `context`."""
         try:
-            return self._seal.decrypt(data[:_NONCE_BYTES], data[_NONCE_BYTES:], None)
+            return self._seal.decrypt(data[:_NONCE_BYTES], data[_NONCE_BYTES:], context)
         except (InvalidTag, ValueError):
-            raise Malformed from None
+            return None

@@ -11,23 +11,33 @@ from ..rows import RowLayout
 MEMORY = 11
 # A value takes 128 bits, of which 64 follow the point. The bias keeps it positive, so no sum carries into the next.
 _BIAS, _VALUE_BYTES = 2**47, 16
-_GREATEST = float(_BIAS - 1)
+GREATEST = 0.99 * _BIAS
+"""The largest term or sum. It is a little under the bias, at which the LCs of earlier releases clip without a sign."""
 # Gaps between marginal cost and price are only counted, in classes. Class _PASSING holds the largest that pass.
 _CLASSES, _PASSING, _CLASSES_PER_DOUBLING = 64, 20, 2
 _COUNT_BYTES = 2
 
 
+class OutOfRange(Exception):
+    """A term or a sum is beyond GREATEST, so the sums of this round are not known."""
+
+
 class Figures(NamedTuple):
-    """An LC's single numbers, or their sums."""
+    """An LC's single numbers, or their sums.
+
+    If some LCs added a number to two sums and the others to only one, the difference would single those others out.
+    """
 
     flow: float = 0.0
+    """Its absolute power, summed over the slots and rounded down by up to half."""
     cost: float = 0.0
     withheld: float = 0.0
-    """1 if its cost is not in the sum."""
+    """1 if its cost has a private offset, so that the sum is not the net cost."""
     score: float = 0.0
+    """The same as `cost`. Coordinators read it where they only compare plans."""
     switching: float = 0.0
     digest: float = 0.0
-    """Of its choices, under a key of its own. The sum tells only whether any have changed."""
+    """Of its choices, under a key of its own that is new in each epoch. The sum tells only whether any have changed."""
     ties_at_zero_price: float = 0.0
     ties_at_any_price: float = 0.0
 
@@ -51,25 +61,34 @@ class Format:
         self.modulus = 1 << 8 * self.size
 
     def encode(self, values: Array, gap: float) -> int:
-        """`values` are the parts of Sums, one after another."""
-        values = np.minimum(np.maximum(values, -_GREATEST), _GREATEST)
+        """Return an LC's term as one whole number. `values` are the parts of Sums, one after another.
+
+        A term that is out of range counts twice among the gaps. That spoils the sum, and does not show whose it is.
+        """
+        fits = bool((np.abs(values) <= GREATEST).all())
+        if not fits:
+            values = np.zeros_like(values)
         whole, lanes = np.floor(values), np.empty((self._values, 2), "<u8")
         # Of a value just below 0, what follows the point rounds to 1.
         lanes[:, 0], lanes[:, 1] = np.minimum(values - whole, 1 - 2.0**-53) * 2.0**64, whole + _BIAS
         rank = _PASSING + math.ceil(_CLASSES_PER_DOUBLING * math.log2(min(max(gap, 1e-9), 1e30)))
-        count = 1 << 8 * _COUNT_BYTES * min(max(rank, 0), _CLASSES - 1)
+        count = (1 if fits else 2) << 8 * _COUNT_BYTES * min(max(rank, 0), _CLASSES - 1)
         return int.from_bytes(lanes.tobytes(), "little") | count << 8 * _VALUE_BYTES * self._values
 
     def decode(self, total: int, count: int) -> Sums | None:
-        """The sum of `count` terms, or None if the masks have not cancelled."""
+        """The sum of `count` terms, or None if the masks have not cancelled. Raises OutOfRange."""
         data = (total % self.modulus).to_bytes(self.size, "little")
         lanes = np.frombuffer(data, "<u8", 2 * self._values).reshape(-1, 2)
         counts = np.frombuffer(data, "<u2", offset=lanes.nbytes)
+        if count < counts.sum() <= 2 * count:
+            raise OutOfRange
         if counts.sum() != count:
             return None
         # The fraction is taken as signed, so that a small negative sum keeps its digits.
         fractions = lanes[:, 0].view("<i8") * 2.0**-64
         values = (lanes[:, 1].view("<i8") - count * _BIAS + (fractions < 0)) + fractions
+        if np.abs(values).max() > GREATEST:
+            raise OutOfRange
         plan, products, sizes, activity, figures = np.split(values, self._ends)
         gap = 2 ** ((int(np.flatnonzero(counts)[-1]) - _PASSING) / _CLASSES_PER_DOUBLING)
         return Sums(plan, products, sizes, activity, Figures(*figures.tolist()), gap)

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import make_folder
 from ...casefile.names import COORDINATOR
+from ...coordinator.checkpoint import CHECKPOINT_FILE
 from ...protocol.keys import make_keys
 from ..case import GRID_FILE, read_roster
 from . import layout
@@ -33,6 +34,9 @@ def prepare(user: int, *, operate: bool = False) -> list[str]:
     host_user = grid_file.stat().st_uid
     for folder in (out, schedules, *(schedules / layout.plain_name(name) for name in roster)):
         _share(folder, host_user, user)
+    # Only its owner can read a checkpoint, and the containers' user may have been changed since it was written.
+    with suppress(FileNotFoundError, PermissionError):
+        os.chown(out / CHECKPOINT_FILE, user, user, follow_symlinks=False)
     return made
 
 
