@@ -13,12 +13,13 @@ from math import inf
 from threading import Thread
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
 from ..casefile.source import Array
+from .conic_form import ConicForm, conic_form
 from .whole_problem import central_failure
 
 # The last digits of the proof are cheap in a small problem, and can take hours in a large one.
@@ -50,50 +51,30 @@ def _interruptibly(work: Callable[[], object]) -> None:
     done.result()
 
 
-class _ConicForm(CLARABEL):
-    """Makes cvxpy lay out a mixed-integer problem as it would a convex one for Clarabel."""
-
-    MIP_CAPABLE = True
-    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
-
-    def name(self) -> Any:
-        return "CONIC_FORM"
-
-    def supports_quad_obj(self) -> bool:
-        return False
-
-
 class _Program:
-    """min costs·x + offset, with limits − matrix·x in a product of cones: zero, nonnegative, and then curved ones."""
+    """A conic problem, with the tangent planes that have been found for it so far."""
 
-    def __init__(self, problem: cp.Problem) -> None:
-        data: Any
-        inverse: Any
-        data, _, inverse = problem.get_problem_data(_ConicForm())  # pyright: ignore[reportArgumentType]
-        self.matrix, self.limits, self.costs = sparse.csr_array(data["A"]), data["b"], data["c"]
-        self.offset, self.cones = float(inverse[-1]["offset"]), data["dims"]
-        self.booleans = [variable for variable in problem.variables() if variable.attributes["boolean"]]
-        firsts = data["param_prob"].var_id_to_col
-        self.columns = np.concatenate([firsts[each.id] + np.arange(each.size) for each in self.booleans])
-        cones = self.cones
-        self.flat = cones.zero + cones.nonneg
-        sizes = [*cones.soc, *(side * (side + 1) // 2 for side in cones.psd), *[3] * (cones.exp + len(cones.p3d))]
-        sizes += [len(powers) + 1 for powers in getattr(cones, "pnd", [])]
-        self._owners = np.repeat(np.arange(len(sizes)), sizes)
-        self.is_curved = bool(sizes)
-        self._planes: list[Any] = [sparse.eye_array(cones.nonneg, len(self.limits), k=cones.zero)]
+    def __init__(self, form: ConicForm) -> None:
+        self.form = form
+        self.columns = form.boolean_columns
+        self.is_curved = bool(form.curved_sizes)
+        self._continuous = np.setdiff1d(np.arange(len(form.costs)), self.columns)
+        self._flat = form.equations + form.inequalities
+        self._owners = np.repeat(np.arange(len(form.curved_sizes)), form.curved_sizes)
+        self._planes: list[Any] = [sparse.eye_array(form.inequalities, len(form.limits), k=form.equations)]
 
     def add_planes(self, normals: Array) -> None:
         """One for each curved cone. `normals` lies in their dual cones, so no plane cuts off a solution."""
         lengths = np.sqrt(np.bincount(self._owners, normals**2))
         if np.isfinite(lengths).all():
-            places = self._owners, self.flat + np.arange(len(normals))
+            places = self._owners, self._flat + np.arange(len(normals))
             weights = normals / np.maximum(lengths, 1e-300)[self._owners]
-            self._planes.append(sparse.csr_array((weights, places), (len(lengths), len(self.limits)))[lengths > 0])
+            planes = sparse.csr_array((weights, places), (len(lengths), len(self.form.limits)))
+            self._planes.append(planes[lengths > 0])
 
     def surround_squares(self) -> None:
         """A square is a second-order cone of three rows. Planes all round it save most of the rounds."""
-        sizes = np.array(self.cones.soc, dtype=int)
+        sizes = np.array(self.form.second_order_sizes, dtype=int)
         firsts = (sizes.cumsum() - sizes)[sizes == 3]
         for angle in np.linspace(0, 2 * np.pi, _FIRST_TANGENTS, endpoint=False):
             normals = np.zeros(len(self._owners))
@@ -102,24 +83,37 @@ class _Program:
 
     def solve_convex(self, choices: Array | None) -> float:
         """The cost with these choices, or with fractions for them. It adds the planes that touch the solution."""
-        matrix, limits, costs, offset = sparse.csc_array(self.matrix), self.limits, self.costs, self.offset
+        form = self.form
+        matrix, limits, costs, offset = sparse.csc_array(form.matrix), form.limits, form.costs, form.offset
         if choices is not None:
-            free = np.setdiff1d(np.arange(len(costs)), self.columns)
             limits, offset = limits - matrix[:, self.columns] @ choices, offset + costs[self.columns] @ choices
-            matrix, costs = matrix[:, free], costs[free]
-        solution = CLARABEL().solve_via_data(
-            {"A": matrix, "b": limits, "c": costs, "dims": self.cones}, False, False, {}
-        )
-        self.add_planes(np.array(solution.z)[self.flat :])
+            matrix, costs = matrix[:, self._continuous], costs[self._continuous]
+        solver: Any = clarabel
+        settings = solver.DefaultSettings()
+        settings.verbose = False
+        no_squares = sparse.csc_array((len(costs), len(costs)))
+        solution = solver.DefaultSolver(no_squares, costs, matrix, limits, form.clarabel_cones(), settings).solve()
+        self.add_planes(np.array(solution.z)[self._flat :])
         return solution.obj_val + offset if str(solution.status) in ("Solved", "AlmostSolved") else inf
 
     def solve_linear(self, gap: float, seconds: float) -> tuple[Array | None, float]:
         """The best choices that HiGHS finds within the planes, and its bound."""
-        x, one = cp.Variable(len(self.costs), boolean=(self.columns,)), cp.Variable(bounds=[1, 1])
-        planes, equal = sparse.csr_array(sparse.vstack(self._planes)), slice(self.cones.zero)
-        constraints = [(planes @ self.matrix) @ x <= planes @ self.limits, self.matrix[equal] @ x == self.limits[equal]]
+        form = self.form
+        # Not one variable that is boolean in part: cvxpy up to 1.9.1 takes all of such a variable to be nonnegative.
+        choices = cp.Variable(len(self.columns), boolean=True)
+        continuous = cp.Variable(len(self._continuous))
+
+        def times_x(rows: Any) -> Any:
+            return rows[:, self._continuous] @ continuous + rows[:, self.columns] @ choices
+
+        planes, equal = sparse.csr_array(sparse.vstack(self._planes)), slice(form.equations)
+        constraints = [
+            times_x(planes @ form.matrix) <= planes @ form.limits,
+            times_x(form.matrix[equal]) == form.limits[equal],
+        ]
         # As a variable's cost, the offset counts in HiGHS's bound and in its relative gap.
-        problem = cp.Problem(cp.Minimize(self.costs @ x + self.offset * one), constraints)
+        cost = times_x(form.costs[None]) + form.offset * cp.Variable(bounds=[1, 1])
+        problem = cp.Problem(cp.Minimize(cost), constraints)
         options = {"mip_rel_gap": gap, "mip_abs_gap": _NEGLIGIBLE / 2, "mip_feasibility_tolerance": 1e-8}
         try:
             _interruptibly(lambda: problem.solve(solver=cp.HIGHS, time_limit=seconds, **options))
@@ -131,7 +125,7 @@ class _Program:
             raise central_failure(problem.status)
         report: Any = problem.solver_stats.extra_stats
         found = report.primal_solution_status == _HAS_SOLUTION
-        return np.asarray(x.value)[self.columns].round().clip(0, 1) + 0.0 if found else None, report.mip_dual_bound
+        return np.asarray(choices.value).round().clip(0, 1) + 0.0 if found else None, report.mip_dual_bound
 
 
 def search(objective: Any, constraints: list[Any], deadline: float) -> Search:
@@ -139,7 +133,7 @@ def search(objective: Any, constraints: list[Any], deadline: float) -> Search:
     with warnings.catch_warnings():
         # cvxpy warns of many small devices, and of a solution at the time limit.
         warnings.simplefilter("ignore")
-        program, outcome = _Program(cp.Problem(cp.Minimize(objective), constraints)), Search()
+        program, outcome = _Program(conic_form(objective, constraints)), Search()
         gap = _FINE_GAP if len(program.columns) <= _MANY_CHOICES else _COARSE_GAP
         if program.is_curved:
             program.surround_squares()
@@ -155,8 +149,8 @@ def search(objective: Any, constraints: list[Any], deadline: float) -> Search:
             cost = program.solve_convex(choices) if program.is_curved else bound
             if cost < least or not program.is_curved:
                 least, outcome.found = cost, True
-                ends = np.cumsum([variable.size for variable in program.booleans])
-                for variable, values in zip(program.booleans, np.split(choices, ends[:-1]), strict=True):
+                ends = np.cumsum([variable.size for variable in program.form.booleans])
+                for variable, values in zip(program.form.booleans, np.split(choices, ends[:-1]), strict=True):
                     variable.value = values
             if not program.is_curved or (outcome.found and least - outcome.bound <= gap * abs(least) + _NEGLIGIBLE):
                 break

@@ -9,16 +9,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
-from cvxpy.constraints.nonpos import Inequality
-from cvxpy.constraints.zero import Equality
 
 from ...casefile.source import Array
 from ..device import Model
 
 _ELEMENTWISE = ("nonneg", "nonpos", "pos", "neg", "bounds")
-# Taken from examples, since cvxpy's releases name these classes differently.
+# Taken from examples, since cvxpy does not export all these classes, and its releases name them differently.
 _X = cp.Variable(2)
+_EQUALITY, _INEQUALITY = type(_X == 0), type(_X <= 0)
 _PROPORTIONAL = (
     *(type(atom(_X)) for atom in (cp.abs, cp.max, cp.min, cp.cummax, cp.norm1, cp.norm_inf, cp.norm2, cp.geo_mean)),
     *(type(atom(_X, 1)) for atom in (cp.maximum, cp.minimum, cp.sum_largest)),
@@ -39,13 +37,18 @@ def in_per_unit(power: cp.Variable, cost: Any, constraints: list[Any], base: flo
     return model
 
 
+def _is_function(expression: Any) -> bool:
+    """Whether it is one of cvxpy's atoms, and not a variable, a constant or a nested problem."""
+    return hasattr(expression, "is_atom_convex")
+
+
 def _sides(constraint: Any) -> list[Any]:
-    return [constraint.expr] if isinstance(constraint, Equality | Inequality) else constraint.args
+    return [constraint.expr] if isinstance(constraint, (_EQUALITY, _INEQUALITY)) else constraint.args
 
 
 def _affine_parts(expression: Any) -> Iterator[Any]:
     """What its nonlinear functions are applied to."""
-    if isinstance(expression, Atom) and not expression.is_affine():
+    if _is_function(expression) and not expression.is_affine():
         for argument in expression.args:
             if argument.is_affine() and not (expression.is_atom_convex() and expression.is_atom_concave()):
                 yield argument
@@ -73,7 +76,7 @@ class _Scales:
     def __init__(self, power: cp.Variable, base: float, cost: Any, constraints: list[Any]) -> None:
         self._random = np.random.default_rng(0)
         # An equation is the surest sign of how two sizes relate.
-        ordered = sorted(constraints, key=lambda constraint: not isinstance(constraint, Equality))
+        ordered = sorted(constraints, key=lambda constraint: not isinstance(constraint, _EQUALITY))
         sides = [side for constraint in ordered for side in _sides(constraint)]
         parts = [part for expression in (*sides, cost) for part in _affine_parts(expression)]
         ties = [(tie, tie.variables()) for tie in (*sides, *parts)]
@@ -150,11 +153,11 @@ class _Rewriter:
 
     def constraint(self, constraint: Any) -> Any:
         sides = _sides(constraint)
-        if isinstance(constraint, Equality | Inequality):
+        if isinstance(constraint, (_EQUALITY, _INEQUALITY)):
             # Dividing by the constant keeps a limit such as 1e9, written to mean "none", from swamping the rest.
             sizes = np.maximum(self._scales.swing(sides[0]), self._scales.at_rest(sides[0]))
             excess = cp.multiply(1 / np.where(sizes > 0, sizes, 1.0), self.expression(sides[0]))
-            return excess == 0 if isinstance(constraint, Equality) else excess <= 0
+            return excess == 0 if isinstance(constraint, _EQUALITY) else excess <= 0
         # Any other constraint is a cone, which one positive factor leaves as it is.
         size = self._size(sides)
         return constraint.copy([self.expression(side) / size for side in sides])
@@ -175,7 +178,7 @@ class _Rewriter:
             return _times(self._scales.of(expression), cp.Variable(expression.shape, **attributes))
         if expression.is_constant():
             return expression
-        if not isinstance(expression, Atom):
+        if not _is_function(expression):
             self._untouched.append(expression)
             return expression
         return self._function(expression, [self.expression(argument) for argument in expression.args])

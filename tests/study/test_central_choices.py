@@ -2,10 +2,14 @@
 
 import itertools
 import json
+import re
 from contextlib import suppress
+from pathlib import Path
 
+import cvxpy as cp
 import islands
 import kazarlis
+import microdispatch
 import numpy as np
 import pytest
 from commitment_check import check, generator_cost
@@ -13,6 +17,7 @@ from microdispatch.agents.device import StepFailed
 from microdispatch.agents.switching import Switching
 from microdispatch.study import build_case, solve, solve_central
 from microdispatch.study.comparison import contradicts
+from microdispatch.study.conic_form import conic_form
 from microdispatch.study.verification import breaches
 from microdispatch.study.whole_problem import solve_at_a_fitting_base
 from msgspec.structs import replace
@@ -130,6 +135,26 @@ def test_islands_have_the_cost_of_an_independent_program(seed):
     result = solve_central(build_case(**tables))
     assert result.status == "optimal"
     assert check(tables["agents"], result, 1, lost_load_price=5) == pytest.approx(islands.optimum(**tables), rel=2e-6)
+
+
+def test_the_shipped_island_has_its_known_cost():
+    """It costs 512.28 if the variables that may be negative are held at or above 0."""
+    result = solve_central("island")
+    assert (result.status, result.net_cost) == ("optimal", pytest.approx(491.366, abs=1e-3))
+
+
+def test_the_conic_form_keeps_the_constant_and_finds_each_choice():
+    first, second, free = cp.Variable(2, boolean=True), cp.Variable(1, boolean=True), cp.Variable()
+    form = conic_form(np.array([3, 5]) @ first + 11 * second[0] + cp.square(free) + 7, [free <= -1])
+    weights = {first.id: [3, 5], second.id: [11]}
+    assert form.costs[form.boolean_columns].tolist() == [cost for each in form.booleans for cost in weights[each.id]]
+    assert (form.offset, form.inequalities, form.curved_sizes) == (7, 1, [3])
+
+
+def test_only_cvxpys_top_level_names_are_imported():
+    root = Path(microdispatch.__file__).parent
+    files = [path for folder in ("agents", "study") for path in (root / folder).rglob("*.py")]
+    assert files and [path.name for path in files if re.search(r"(from|import) cvxpy\.", path.read_text("utf-8"))] == []
 
 
 def test_kazarlis_ten_units_have_their_known_cost(shared_data):
