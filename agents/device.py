@@ -15,6 +15,8 @@ from .steps.supply import SupplyCurve
 if TYPE_CHECKING:
     import cvxpy as cp
 
+UNCHECKED = "its limits were not checked"
+
 
 @dataclass(frozen=True)
 class Model:
@@ -145,9 +147,13 @@ class Device(ABC):
     def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
         """The limits that following this plan would break by more than `tolerance`, a power.
 
-        It shares no arithmetic with the steps, since it is a check on them.
+        By default, the plan is tested against the constraints of `model`. A kind's own check is quicker, and is
+        independent of its model and its steps. One that cannot tell returns `unchecked`, never an empty list.
         """
-        return []
+        # Imported late, since it needs cvxpy.
+        from .parts.model_check import breaches_of_model
+
+        return breaches_of_model(self, outcome, tolerance)
 
     def without_needs(self) -> dict[str, "Device"]:
         """For each key by which it asks for energy, this device as it would be without that key."""
@@ -159,6 +165,11 @@ class Device(ABC):
 
 def largest(*limits: Array | float) -> float:
     return max(float(np.abs(limit).max()) for limit in limits) or 1.0
+
+
+def unchecked(cause: str) -> list[str]:
+    """What `Device.breaches` returns if it cannot tell whether a plan keeps within the limits."""
+    return [f"{UNCHECKED}, since {cause}"]
 
 
 def outside(what: str, values: Array, low: Array | float, high: Array | float, tolerance: Array | float) -> list[str]:

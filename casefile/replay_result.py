@@ -13,6 +13,7 @@ from .horizon import Horizon
 from .result import Status, charges, read_stored, write_slot_table
 from .settings import Units
 from .shown import Shown
+from .verification import Verification
 
 REPLAY_FORMAT = 1
 REPLAY_FILE, SLOTS_FILE = "replay.json", "replay.csv"
@@ -48,6 +49,7 @@ class Replay(Shown, Struct, kw_only=True):
     """Of the devices within sites, by `site/device`."""
     store_ratings: dict[str, dict[str, float]] = {}
     seconds: float = 0.0
+    verification: Verification | None = None
 
     def __repr__(self) -> str:
         cost = f"net cost {self.net_cost:.6g} {self.units.money}".rstrip()

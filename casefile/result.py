@@ -14,6 +14,7 @@ from .files import make_folder, read_bytes, tidy, write_csv, write_whole
 from .horizon import Horizon
 from .settings import Units
 from .shown import Shown
+from .verification import Verification
 
 T = TypeVar("T")
 
@@ -34,6 +35,7 @@ EXIT_CODES: dict[Status, int] = {
     "not_converged": 4,
     "degraded": 5,
 }
+_FAILED_VERIFICATION = 1
 FAILURES: tuple[Status, ...] = ("infeasible", "not_converged")
 """With these the plans do not balance."""
 EventKind = Literal["loss", "retry", "silent", "back", "lost", "restart", "refused", "resumed", "fallback"]
@@ -118,6 +120,7 @@ class Result(Shown, Struct, kw_only=True, dict=True):
     dropped_messages: int = 0
     trace: list[Iteration] = []
     events: list[Event] = []
+    verification: Verification | None = None
 
     def __post_init__(self) -> None:
         # Results were once stored without it.
@@ -134,6 +137,8 @@ class Result(Shown, Struct, kw_only=True, dict=True):
 
     @property
     def exit_code(self) -> int:
+        if self.verification is not None and self.verification.failed:
+            return _FAILED_VERIFICATION
         return EXIT_CODES[self.status]
 
     @property
@@ -160,7 +165,7 @@ class Result(Shown, Struct, kw_only=True, dict=True):
     @property
     def charge(self) -> dict[str, list[float]]:
         """The energy in each store, as `site/device` within a site."""
-        return charges({name: schedule.details for name, schedule in self.schedules.items()})
+        return charges({name: schedule.distinct_details for name, schedule in self.schedules.items()})
 
     def take_schedules(self, by_agent: "Mapping[str, AgentSchedule]", observer: Observer = lambda news: None) -> None:
         """For a run on one machine. The LCs' warnings join the result's, unless it is masked and must not keep them."""
@@ -206,12 +211,33 @@ class AgentSchedule(Struct, kw_only=True):
     details: dict[str, list[float]]
     warnings: list[str] = []
 
+    def __post_init__(self) -> None:
+        # After all other details, so that no column of the CSV file moves.
+        short = {name: list(self.details[key]) for name, key in _short_names(self.details).items()}
+        self.details = self.details | {name: values for name, values in short.items() if name not in self.details}
+
+    @property
+    def distinct_details(self) -> dict[str, list[float]]:
+        """Each series once: `details` without the short names that a site of one device also gives."""
+        repeated = _short_names(self.details)
+        return {key: values for key, values in self.details.items() if key not in repeated}
+
     def save(self, folder: Path, *, durable: bool = False) -> None:
         columns = [(key, getattr(self, key)) for key in ("power", "reserve", "price", "reserve_price")]
         taken = {"slot", "start", *dict(columns)}
         columns += [(f"details/{key}" if key in taken else key, values) for key, values in self.details.items()]
         write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns)
         write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
+
+
+def _short_names(details: Mapping[str, object]) -> dict[str, str]:
+    """For a site of one device, map names such as `output_p5` to their full ones, such as `farms/output_p5`."""
+    members = [key.removesuffix("power") for key in details if key.endswith("/power")]
+    innermost = max(members, key=len, default="")
+    if not members or not all(innermost.startswith(member) for member in members):
+        return {}
+    full_names = [key for key in details if key.startswith(innermost) and key != f"{innermost}power"]
+    return {key.removeprefix(innermost): key for key in full_names}
 
 
 def read_schedules(folder: Path, result: Result) -> tuple[dict[str, AgentSchedule], list[Path]]:

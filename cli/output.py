@@ -57,6 +57,9 @@ class Output:
 
     def result(self, result: Result) -> None:
         self.publish(result)
+        self.show(result)
+
+    def show(self, result: Result) -> None:
         if not self.quiet:
             show_result(result)
             return

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError, RunError, listing, printable
+from ..casefile.errors import CaseError
 from . import options
 
 if TYPE_CHECKING:
@@ -34,11 +34,11 @@ if TYPE_CHECKING:
 @options.faults
 def replay(case: str, out: Path | None, report: bool, quiet: bool, as_json: bool, **settings: Any) -> None:
     """Plan again at every slot of a past span, and add up the bill."""
-    from ..agents.carrier import BREACH
     from ..runtime.case import open_case
     from ..study.replaying import running
     from .fitting import say
     from .output import Output
+    from .summary import show_limit_check
 
     if report and out is None:
         raise CaseError("--report: give --out DIR too, as the place to write it")
@@ -56,10 +56,8 @@ def replay(case: str, out: Path | None, report: bool, quiet: bool, as_json: bool
             from ..report.replay_report import write_replay_report
 
             click.echo(f"wrote {write_replay_report(out)}")
-        if settings["verify"]:
-            if broken := [text for text in found.warnings if BREACH in text]:
-                raise RunError(printable(listing(broken)))
-            say("replayed: each window's plan keeps within its LC's own limits")
+        if found.verification is not None:
+            show_limit_check(found.verification, "each window's plan keeps within its LC's own limits")
 
 
 def _show(found: "Replay") -> None:

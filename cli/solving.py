@@ -2,19 +2,18 @@
 
 import signal
 import sys
-from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError, RunError, listing, printable
+from ..casefile.errors import CaseError, RunError
 from . import options
 from .cases import open_from
 
 if TYPE_CHECKING:
     from ..casefile.result import Result
+    from ..casefile.verification import Verification
     from ..runtime.case import Case
 
 
@@ -52,47 +51,54 @@ def run(
     if not settings["inline"]:
         # Unwind, so that the children and the scratch folder are gone before this process is.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with Output(quiet=quiet, as_json=as_json) as output, ExitStack() as stack:
-        folder = out or (Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-"))) if verify else None)
+    with Output(quiet=quiet, as_json=as_json) as output:
         with output.progress() as display:
-            result = solve(opened, out=folder, observer=display, **settings)
-        output.result(result)
-        if report and out:
-            from ..report.report import write_report
+            result = solve(opened, out=out, observer=display, **settings)
+        # The plan is shown first, and is published even if the central solve fails.
+        output.show(result)
+        try:
+            found = _verify(opened, result, out) if verify else None
+        finally:
+            output.publish(result)
+            if report and out:
+                from ..report.report import write_report
 
-            click.echo(f"wrote {write_report(out)}")
-        if verify and folder:
-            _verify(opened, result, folder)
+                click.echo(f"wrote {write_report(out)}")
+        if found is not None:
+            output.warn(found.unchecked)
+            _show_verification(found)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     return result.exit_code
 
 
-def _verify(case: "Case", result: "Result", folder: Path) -> None:
-    from ..study import solve_central
-    from ..study.comparison import contradicts, cost_gap
-    from ..study.verification import breaches
-    from .fitting import say
+def _verify(case: "Case", result: "Result", out: Path | None) -> "Verification":
+    from ..study.verification import verify_result
 
-    reference = solve_central(case)
-    facts = [reference.status]
-    if reference.net_cost is not None:
-        facts.append(f"net cost {reference.net_cost:.8g}")
-        if reference.status == "feasible" and reference.gap is not None:
-            facts.append(f"no schedule costs less than {reference.net_cost - reference.gap:.8g}")
-        gap = cost_gap(result, reference)
+    found = verify_result(case, result)
+    if out:
+        result.save(out)
+    return found
+
+
+def _show_verification(found: "Verification") -> None:
+    from ..study.verification import DISAGREEMENT
+    from .fitting import say
+    from .summary import show_limit_check
+
+    facts = [str(found.central_status)]
+    if found.central_net_cost is not None:
+        facts.append(f"net cost {found.central_net_cost:.8g}")
+        if found.central_status == "feasible" and found.central_gap is not None:
+            facts.append(f"no schedule costs less than {found.central_net_cost - found.central_gap:.8g}")
+        gap = found.relative_gap
         facts.append("this run's cost is not known" if gap is None else f"this run's relative gap is {gap:.1e}")
-    elif reference.status == "not_converged":
+    elif found.central_status == "not_converged":
         facts.append("admm.time_limit came first, so this run's cost is not checked")
     click.echo()
     say(f"central solve: {'; '.join(facts)}")
-    if contradicts(result, reference):
-        raise RunError("this result does not agree with the central solve")
-    if result.is_masked and result.status == "not_converged":
-        say("not replayed: a masked run that has not converged may leave its LCs no schedule")
-        return
-    if broken := breaches(case, result, folder):
-        raise RunError(printable(f"following this plan breaks a limit: {listing(broken)}"))
-    say("replayed: each LC's plan keeps within its own limits")
+    if found.contradicts_central:
+        raise RunError(DISAGREEMENT)
+    show_limit_check(found, "each LC's plan keeps within its own limits")
 
 
 @click.command()

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 
 import click
 
-from ..casefile.errors import counted, listing
+from ..casefile.errors import RunError, counted, listing, printable
 from ..casefile.horizon import Horizon
 from ..casefile.result import MOST_SHOWN_WARNINGS, Result
 from ..casefile.settings import Units, labelled
+from ..casefile.verification import Verification
 from .figures import Series, amount, amounts, largest_lines
 from .fitting import say, show_table
-
-"""Gives the keys of an LC's file, by the LC's name."""
 
 _MOST_LCS, _MOST_STORES, _MOST_PEAKS = 15, 10, 6
 _COLOURS = {"optimal": "green", "feasible": "green", "balanced": "yellow", "degraded": "yellow"}
@@ -50,6 +49,17 @@ def show_warnings(warnings: list[str], *, err: bool = False) -> None:
         say(f"warning: {text}", fg="yellow", err=err)
     if len(warnings) > MOST_SHOWN_WARNINGS:
         say(f"and {len(warnings) - MOST_SHOWN_WARNINGS} more warnings, which --out saves", err=err)
+
+
+def show_limit_check(found: Verification, all_kept: str) -> None:
+    """Say `all_kept` only if every plan was checked and none breaks a limit. Raises RunError if one does."""
+    if found.breaches:
+        raise RunError(printable(f"following this plan breaks a limit: {listing(found.breaches)}"))
+    if not found.unchecked:
+        say(f"replayed: {all_kept}")
+        return
+    names = list(dict.fromkeys(text.partition(": ")[0] for text in found.unchecked))
+    say(f"not checked: the limits of {listing(names)}. No limit that was checked is broken", fg="yellow")
 
 
 def energy_rows(power: Series, cost: Mapping[str, float | None], horizon: Horizon, units: Units) -> list[list[str]]:
@@ -108,7 +118,7 @@ def _show_peaks(result: Result) -> None:
     lines = []
     for name, schedule in ({} if result.is_masked else result.schedules).items():
         billed: dict[str, list[str]] = {name: []} if schedule.kind == "grid" else {}
-        for key, values in schedule.details.items():
+        for key, values in schedule.distinct_details.items():
             device, _, quantity = f"{name}/{key}".rpartition("/")
             if quantity.startswith("billed_peak_"):
                 billed.setdefault(device, []).append(amount(max(values), units.power))

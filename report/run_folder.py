@@ -95,5 +95,5 @@ def _is_drawable(values: list[float]) -> bool:
 def _drawable_part(schedule: AgentSchedule) -> AgentSchedule:
     """A custom device may report something that is not a series over the slots."""
     slots = len(schedule.power)
-    details = {key: own for key, own in schedule.details.items() if len(own) == slots and _is_drawable(own)}
+    details = {key: own for key, own in schedule.distinct_details.items() if len(own) == slots and _is_drawable(own)}
     return msgspec.structs.replace(schedule, details=details)

@@ -29,7 +29,7 @@ def choices_in(details: Mapping[str, Any], device: Switching) -> Choices:
 
 def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
     by_member: dict[str, dict[str, Array]] = {}
-    for key, values in schedule.details.items():
+    for key, values in schedule.distinct_details.items():
         member, _, quantity = key.rpartition("/")
         by_member.setdefault(member, {})[quantity] = np.array(values)
     return [

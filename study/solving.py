@@ -28,10 +28,12 @@ def solve(
     keys: str | Path | None = None,
     out: str | Path | None = None,
     observer: Observer | None = None,
+    verify: bool = False,
 ) -> Result:
     """Plan a Case, a folder or a shipped case by ADMM, with the options of `microdispatch run`.
 
-    `observer` is called with each Iteration and Notice.
+    `observer` is called with each Iteration and Notice. With `verify`, the result is compared with the central solve
+    and each plan with its LC's limits. The findings are in `Result.verification`, and any fault is also a warning.
     """
     check_options(solver, workers, inline, keys)
     case = with_schedule(as_case(case), schedule, masked)
@@ -60,4 +62,11 @@ def solve(
             result = launch(case, plan, workers=workers, solver=solver, keys=key_folder, out=folder, observer=observer)
         if folder:
             result.save(folder)
+        if verify:
+            from .verification import verify_result
+
+            # The plan has been saved already, in case the central solve fails.
+            verify_result(case, result)
+            if folder:
+                result.save(folder)
     return result

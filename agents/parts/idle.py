@@ -7,7 +7,7 @@ import numpy as np
 
 from ...casefile.source import Array
 from ...protocol.rows import Row
-from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, unchecked
 
 
 class Idle(Device, Stepper):
@@ -26,6 +26,9 @@ class Idle(Device, Stepper):
 
     def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
         return Carried(0.0, self._state)
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        return unchecked("it could make no plan and stood idle")
 
     def model(self, base: float) -> Model:
         import cvxpy as cp

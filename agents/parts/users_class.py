@@ -17,7 +17,7 @@ from ...casefile.gauges import Gauge, Role
 from ...casefile.limits import MAX_MAGNITUDE
 from ...casefile.series_table import SeriesTable, is_series_table
 from ...casefile.source import Source
-from ..device import WHOLE, Carried, Device, Model, Outcome, Part, largest
+from ..device import WHOLE, Carried, Device, Model, Outcome, Part
 from ..devices.custom import CustomSpec
 from ..steps.model_step import CLARABEL_ATTEMPTS, solve_accurately
 from ..steps.per_unit import in_per_unit
@@ -159,16 +159,3 @@ class CustomDevice(Device):
     def gauges(self) -> dict[str, Gauge]:
         parameter = Gauge(Role.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
         return dict.fromkeys(self._numbers, parameter) | super().gauges()
-
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        for base in (min(largest(outcome.power, tolerance), self.size), self.size):
-            model = self.model(base)
-            distance = cp.norm_inf((model.power - outcome.power) / base)
-            if solve_accurately(cp.Problem(cp.Minimize(distance), model.constraints), CLARABEL_ATTEMPTS) == cp.OPTIMAL:
-                nearest = np.asarray(model.power.value)
-                slot = int(np.abs(nearest - outcome.power).argmax())
-                if abs(nearest[slot] - outcome.power[slot]) <= tolerance:
-                    return []
-                allowed = f"the nearest schedule that its constraints allow has {nearest[slot]:.6g}"
-                return [f"power is {outcome.power[slot]:.6g} in slot {slot + 1}, where {allowed}"]
-        return ["no solver could tell whether its constraints allow its power"]

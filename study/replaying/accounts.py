@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from ...agents.carrier import Carrier
+from ...agents.carrier import BREACH, Carrier
 from ...agents.catalog import AgentFile
+from ...agents.device import UNCHECKED
 from ...casefile.choices import Solver
 from ...casefile.entries import AgentEntry, GridEntry
 from ...casefile.grid import GridFile
@@ -17,6 +18,7 @@ from ...casefile.ledger import Ledger, ledger_path
 from ...casefile.names import COORDINATOR
 from ...casefile.replay_result import Replay, member_kinds
 from ...casefile.result import Status
+from ...casefile.verification import Verification
 from ...runtime.case import Case
 from ...runtime.job import Span
 from ..members import store_ratings
@@ -67,7 +69,8 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
     agent_files = [AgentFile(party) for party in case.agent_files]
     for place, agent_file in enumerate(agent_files):
         name = agent_file.name
-        with closing(Carrier(agent_file, span.origin, steps, Path(span.folder), solver)) as carrier:
+        carrier = Carrier(agent_file, span.origin, steps, Path(span.folder), solver, verify=span.verify)
+        with closing(carrier):
             # One that never came back went on alone.
             carrier.catch_up(span.stop)
             for step, own in carrier.ledger.entries(steps, AgentEntry):
@@ -77,7 +80,9 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
                     if key not in details[name]:
                         details[name][key] = [None] * len(steps)
                     details[name][key][slot] = value
-                warnings.add(f"{name}: ", own.warnings + [_MISSED] * (not own.planned), step)
+                # An LC records all that its limit check says as a breach, even that the check could not be made.
+                texts = [text.removeprefix(f"{BREACH}: ") if UNCHECKED in text else text for text in own.warnings]
+                warnings.add(f"{name}: ", texts + [_MISSED] * (not own.planned), step)
                 if not own.planned and status[slot] in ("optimal", "feasible"):
                     status[slot] = "degraded"
 
@@ -93,6 +98,11 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         )
         if values.any()
     ]
+    sentences = warnings.sentences()
+    verification = Verification(
+        breaches=[text.replace(f"{BREACH}: ", "", 1) for text in sentences if BREACH in text],
+        unchecked=[text for text in sentences if UNCHECKED in text],
+    )
     return Replay(
         horizon=replace(span.origin.shifted(span.first), slots=len(steps)),
         window_slots=span.origin.slots,
@@ -100,7 +110,7 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         net_cost=float(cost.sum() + unserved_cost.sum()),
         iterations=int(iterations.sum()),
         statuses=dict(Counter(status)),
-        warnings=totals + warnings.sentences(),
+        warnings=totals + sentences,
         kinds={agent_file.name: agent_file.kind for agent_file in agent_files},
         member_kinds=member_kinds(tables := {party.name: party.read() for party in case.agent_files}),
         store_ratings=store_ratings(tables),
@@ -114,4 +124,5 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         price=price.tolist(),
         status=status,
         slot_iterations=iterations.astype(int).tolist(),
+        verification=verification if span.verify else None,
     )

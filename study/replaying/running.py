@@ -56,8 +56,9 @@ def replay(
 ) -> Replay:
     """For each slot from `start` until `until`: plan the grid's `slots` ahead, carry out the first, and move on.
 
-    It takes the options of `solve`. An unfinished replay of the same case in `out` is resumed. `progress` is given the
-    slots that are done and their total, and returns a context whose value is called after each further one.
+    It takes the options of `solve`. Unlike the command, it works out `Replay.baselines` only with `baselines=True`.
+    An unfinished replay of the same case in `out` is resumed. `progress` is given the slots that are done and their
+    total, and returns a context whose value is called after each further one.
     """
     # Imported late, as numpy is, so that `run` starts its processes first.
     from .accounts import settle
