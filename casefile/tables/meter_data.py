@@ -38,12 +38,16 @@ class Channel:
 
 @dataclass(frozen=True)
 class MeterData:
-    """The channels of a file. `meter_header` heads the column by which `where` chooses among its meters."""
+    """The channels of a file. `meter_header` heads the column by which `where` chooses among its meters.
+
+    Times are shown in `zone`. Unless `is_zone_known`, they lose its offset, and so count as local times.
+    """
 
     path: Path
     channels: list[Channel]
     meter_header: str
     zone: tzinfo
+    is_zone_known: bool = True
 
     def table(self, spec: TableFile, columns: Sequence[Column]) -> Table:
         """Return a row for each meter and interval, with a column for each channel that is asked for.
@@ -66,7 +70,8 @@ class MeterData:
             self.path, [["time", *labels, *headers.values()]], [0], is_headed=True, has_one_series=len(headers) == 1
         )
         for (start, seconds, meter, _), (line, cells) in sorted(self._rows(channels, list(headers), values).items()):
-            time = interval_text(datetime.fromtimestamp(start, self.zone), seconds)
+            moment = datetime.fromtimestamp(start, self.zone)
+            time = interval_text(moment if self.is_zone_known else moment.replace(tzinfo=None), seconds)
             table.rows.append([time, meter, *cells] if where else [time, *cells])
             table.lines.append(line)
         return table

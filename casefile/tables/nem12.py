@@ -1,7 +1,7 @@
 """NEM12, the file of interval meter data in Australia's National Electricity Market.
 
 A record 200 names a meter (its NMI), a channel, the unit and the interval length. Each record 300 after it is a day's
-values, and records 400 give the quality of parts of that day. All times are UTC+10, with no daylight saving.
+values, and records 400 give the quality of parts of that day. Its times are UTC+10, with no daylight saving.
 """
 
 import re
@@ -18,6 +18,7 @@ _KILO_FACTORS = {"": 1e-3, "k": 1.0, "m": 1e3}
 _BASE_UNITS = {"w": "kW", "var": "kVAr", "va": "kVA"}
 _QUALITY = re.compile(r"[AEFNSV]\d{0,2}", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d{1,15}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_WESTERN_NMI = re.compile("80[0-2]")
 _SEARCHED_ROWS = 10
 
 
@@ -61,7 +62,10 @@ def read_nem12(table: Table) -> MeterData:
         raise table.error(len(table.rows) - 1, "the file seems cut short, since NEM12 ends with a record 900")
     if not total:
         raise table.error(None, "is a NEM12 file with no interval data (records 300)")
-    return MeterData(table.path, [channel for channel in channels.values() if channel.values], "NMI", _MARKET_TIME)
+    with_values = [channel for channel in channels.values() if channel.values]
+    # Western Australia uses the format, but is outside the market and its time.
+    is_western = "WPNTKS" in table.rows[first] or all(_WESTERN_NMI.match(channel.meter) for channel in with_values)
+    return MeterData(table.path, with_values, "NMI", _MARKET_TIME, is_zone_known=not is_western)
 
 
 def _first_record(table: Table) -> int | None:
