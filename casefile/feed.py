@@ -77,6 +77,7 @@ class Feed:
         self._own = _Blocks(self._read_own, self._block_steps)
         self._earlier: dict[int, _Blocks[_Earlier]] = {}
         self._checked: set[bool] = set()
+        self.stated_units = track.stated_units
 
     def require_present_slots(self, *, measured: bool) -> None:
         if measured in self._checked or not self.track.has_holes:

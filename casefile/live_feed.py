@@ -23,6 +23,7 @@ class LiveFeed(Feed):
         # A measurement outdates the feed, so then it reads no further ahead than it must.
         super().__init__(track, range(1 if track.measured else _BLOCK_STEPS), slots)
         self._layers, self._last_value, self._pushed, self._simulated = track, last_value, pushed, simulated
+        self.stated_units = track.own.stated_units
 
     def require_present_slots(self, *, measured: bool) -> None:
         """It needs none."""

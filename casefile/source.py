@@ -19,6 +19,7 @@ from .limits import MAX_MAGNITUDE
 from .live_records import LiveRecords
 from .records import Records
 from .series_table import MOST_DAYS, Ahead, PlainTable, SeriesTable
+from .settings import Units
 from .track import repetition
 
 Array = NDArray[np.float64]
@@ -49,6 +50,8 @@ class Source:
     """The share of the first slot that has yet to pass."""
     hindsight: bool = False
     """Every series has its own values in all slots, whatever its `ahead`."""
+    units: Units = field(default_factory=Units)
+    """The case's units, with which those in a table's header are compared."""
 
     @property
     def is_rolling(self) -> bool:
@@ -172,6 +175,8 @@ class Source:
             reading = read_series(table, self.folder, self.horizon)
         values = self.note(key, reading.values, reading.description)
         self.warn(key, reading.warnings)
+        if reading.stated_units:
+            self.warn(key, reading.stated_units.warnings(key, self.units))
         return values
 
     def _in_hindsight(self, key: str, table: PlainTable) -> Array:
@@ -241,7 +246,10 @@ class Source:
             raise self.error(key, f"its past {_NEEDS_START}")
         records, warnings = self.records or Records(self.horizon, range(1)), list[str]()
         try:
-            yield records.feed(self.prefix + key, table, self.path, self.horizon.slots, self.step), warnings
+            feed = records.feed(self.prefix + key, table, self.path, self.horizon.slots, self.step)
+            if feed.stated_units:
+                warnings += feed.stated_units.warnings(key, self.units)
+            yield feed, warnings
         except CaseError as error:
             raise self.error(key, str(error)) from None
         finally:

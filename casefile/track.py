@@ -18,6 +18,7 @@ from .pieces import INSTANT, Array, Pieces, Sample
 from .series_table import PlainTable
 
 if TYPE_CHECKING:
+    from .tables.header_units import StatedUnits
     from .tables.read import SeriesColumn
 
 # A typical year is laid out around one time, and serves this far on each side of it.
@@ -35,6 +36,7 @@ class Track(ABC):
 
     name = "`daily`"
     warnings: Sequence[str] = ()
+    stated_units: "StatedUnits | None" = None
     span = (-np.inf, np.inf)
     has_holes = False
 
@@ -123,7 +125,7 @@ class _Dated(Track):
         self._lay_out(self.zero)
 
     def _lay_out(self, middle: float) -> None:
-        from .tables.doubts import lasting_doubts
+        from .tables.doubts import lasting_doubts, signal_units
 
         around = self.origin
         if self._column.is_yearless:
@@ -132,6 +134,7 @@ class _Dated(Track):
         self._middle, self._signal = middle, self._column.signal(around)
         self._pieces, self.span = self._signal.pieces(), self._signal.span
         self.warnings = lasting_doubts(self._signal)
+        self.stated_units = signal_units(self._signal)
 
     def _sample(self, starts: Array) -> Sample:
         first, last = starts[0], starts[-1] + self.seconds
@@ -161,4 +164,5 @@ def open_track(table: PlainTable, folder: Path, origin: Horizon, first_step: int
     rows, warnings = column.row_pieces(origin)
     track = _Rows(table, origin, column.frame.body.name, rows, first_step)
     track.warnings = [*track.warnings, *warnings]
+    track.stated_units = column.row_units(origin)
     return track

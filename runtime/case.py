@@ -16,7 +16,7 @@ from ..casefile.errors import CaseError, did_you_mean, listing
 from ..casefile.files import read_toml
 from ..casefile.names import check_roster
 from ..casefile.party import PartyFile
-from ..casefile.settings import AdmmSettings
+from ..casefile.settings import AdmmSettings, Units
 from .frames import without_pandas
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ GRID_FILE = "grid.toml"
 
 class _Settings(Struct):
     admm: AdmmSettings = AdmmSettings()
+    units: Units = Units()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +60,25 @@ class Case:
             return convert(self.grid_file.read(), _Settings, self.grid_file.path).admm
 
     @property
+    def units(self) -> Units:
+        """The grid's `units`, found without reading its series."""
+        with self.own_words():
+            return convert(self.grid_file.read(), _Settings, self.grid_file.path).units
+
+    @property
     def names(self) -> list[str]:
         return [file.name for file in self.agent_files]
 
     def load_agents(self) -> "list[Agent]":
         """Every LC's private data, in this one process."""
         from ..agents.catalog import AgentFile
+        from ..casefile.source import Source
 
         with self.own_words():
-            return [AgentFile(file).load(self.grid.horizon) for file in self.agent_files]
+            grid = self.grid
+            return [
+                AgentFile(file).build(Source(file.path, grid.horizon, units=grid.units)) for file in self.agent_files
+            ]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""

@@ -10,7 +10,7 @@ from ...casefile.horizon import Horizon
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.local_days import DAY
 from ...casefile.source import Array, Source
-from ...casefile.tables.doubts import filled_in
+from ...casefile.tables.doubts import filled_in, misreadings, signal_units
 from ...casefile.tables.frame import load_frame
 from ...casefile.tables.spec import TimedFile
 from ...casefile.tables.time_columns import find_time_columns
@@ -41,6 +41,8 @@ class Archive:
         if count:
             self._values = file.adjusted(np.array([signal.means(edges) for signal in signals]))
             self.warnings = filled_in(frame, np.any([signal.filled(edges) for signal in signals], axis=0), file)
+        for signal in signals:
+            self.warnings += misreadings(signal) + signal_units(signal).warnings("history", source.units)
 
     def _place(self, time: datetime) -> int:
         return round((time.timestamp() - self._begins) / self._seconds)

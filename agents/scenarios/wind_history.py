@@ -95,6 +95,6 @@ def _archives(spec: HistorySpec, columns: list[str], source: Source) -> dict[str
 def _windows(key: str, file: TimedFile, columns: list[str], source: Source) -> dict[datetime, Array]:
     warnings: list[str] = []
     with source.reading(key):
-        windows = read_history(file, source.folder, columns, source.horizon, warnings)
+        windows = read_history(file, source.folder, columns, source.horizon, warnings, source.units)
     source.warn(key, warnings)
     return windows

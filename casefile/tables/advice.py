@@ -16,21 +16,14 @@ from .spec import Label, TimedFile
 from .stamps import DAY
 from .table import as_toml, shown
 from .time_columns import TimeColumns
-from .timeline import Timeline
+from .timeline import Timeline, is_log_of_changes
+from .usage_columns import are_opposed, is_outward
 from .wall_clock import Array, WallClock, read_wall_clock, whole_numbers
 
-FILL_HINT = 'set fill = "interpolate" to bridge it, or "hold" if a value stands until the next'
+FILL_HINT = (
+    'set fill = "interpolate" to bridge it, "hold" if a value stands until the next, or "zero" if no value means 0'
+)
 _MOST_LABELS_COMPARED = 200
-
-
-def sibling_column_hint(frame: Frame, columns: Sequence[int], row: int) -> str | None:
-    """For an empty cell, if another column is filled just where this one is not, as with a meter's two registers."""
-    empty = frame.is_empty(columns)
-    for other in range(len(frame.names)) if empty[row] and empty.sum() > 1 and not empty.all() else ():
-        if is_number(frame.body.select([row]).column(other)[0]) and (frame.is_empty([other]) != empty).all():
-            both = as_toml([frame.key(column) for column in (*columns, other)])
-            return f"{frame.label(other)} has values at just those times; to add them up, set column = {both}"
-    return None
 
 
 @dataclass(frozen=True)
@@ -74,7 +67,9 @@ class Advisor:
                     " 2026-03-29 14:15; only if it names meters or places, choose one with `where`"
                 )
             by_label = _times_by_label(cells, self.clock.times)
-            chosen = [cells[row], *_complements(cells[row], by_label[cells[row]], by_label)]
+            # Most series are of consumption, so exports are not the example merely because they come first.
+            example = min([cells[row], *by_label], key=is_outward)
+            chosen = [example, *_complements(example, by_label[example], by_label)]
             return f"choose rows, as in {self._where(name, chosen)}, from {listing(list(map(shown, by_label)))}"
         return "give each row its own full time, like 2026-03-29 14:15, or choose rows with `where`"
 
@@ -103,14 +98,18 @@ class Advisor:
         """For a gap, if the file's other gaps show that a straight line would be wrong."""
         starts, ends = self.timeline.starts, self.timeline.ends
         gaps = np.flatnonzero(ends[:-1] < starts[1:])
-        lengths, span = starts[gaps + 1] - ends[gaps], ends[-1] - starts[0]
+        lengths = starts[gaps + 1] - ends[gaps]
+        span = ends[-1] - starts[0]
         if not len(gaps) or lengths.max() > self.spec.longest_gap:
             return None
         covering = ((start + end) / 2 - ends[gaps]) % DAY < lengths
-        if 2 * lengths.sum() > span and np.median(ends - starts) < 900:
+        is_daily = covering.sum() > max(1, span / DAY / 2)
+        # Winter nights also take up most of the time, but they leave only one gap a day.
+        if is_log_of_changes(self.timeline) and not (is_daily and len(gaps) < 2 * covering.sum()):
             return 'most of the time has no row, as in a log of changes: for that, set fill = "hold"'
-        if covering.sum() > max(1, span / DAY / 2):
-            return "the file leaves out that time on most days, so add the rows: filling would invent them"
+        if is_daily and self.spec.fill != "zero":
+            hint = 'set fill = "zero" if the value is 0 then, as for solar power at night, or else add the rows'
+            return f"the file leaves out that time on most days; {hint}"
         return None
 
     def on_years(self) -> str | None:
@@ -138,7 +137,7 @@ def _complements(label: str, taken: set[float], by_label: dict[str, set[float]])
     free = [other for other, times in by_label.items() if taken.isdisjoint(times)][:_MOST_LABELS_COMPARED]
     found = []
     for other in sorted(free, key=lambda other: -SequenceMatcher(None, label, other).ratio()):
-        if taken.isdisjoint(by_label[other]):
+        if taken.isdisjoint(by_label[other]) and not are_opposed(label, other):
             found.append(other)
             taken = taken | by_label[other]
     return found

@@ -6,11 +6,17 @@ from collections import Counter
 import numpy as np
 
 from .frame import Frame
+from .header_units import StatedUnits, non_hourly_step, parse_unit, stated_units
+from .header_zones import zone_disagreement
 from .resampling import Signal
 from .spec import TimedFile
+from .stamps import parse_number_stamp, parse_stamp
+from .time_columns import TimeColumns, header_offset
+from .usage_columns import column_doubts, empty_cell_doubts
 from .wall_clock import Array
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
+_REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)
 
 
 def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, doubt: str | None = None) -> list[str]:
@@ -22,28 +28,98 @@ def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, doubt: str | No
 
 
 def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile) -> list[str]:
-    """`values` are in time order. A few rising ones are no sign, unless their name or their size suggests a meter."""
+    """Return a warning if `values`, which are in time order, look like a meter's readings and are not read as such."""
+    if spec.values in ("power", "meter"):
+        return []
     values = values[np.isfinite(values)]
-    rises = np.diff(values)
-    if spec.values or (rises < 0).any() or (rises > 0).sum() < 3:
+    changes = np.diff(values)
+    rises = int((changes > 0).sum())
+    falls = np.flatnonzero(changes < 0)
+    label = frame.label(*columns)
+    subject = f"{label} of {frame.body.name}"
+    if rises < 3:
         return []
-    if len(values) < 48 and values[0] < 100 * rises.max() and not _METER_NAME.search(frame.label(*columns)):
+    if len(falls):
+        unit = parse_unit(frame.names[columns[0]])
+        is_energy = spec.values == "energy" or (unit is not None and unit.quantity == "energy")
+        restarts = values.min() >= 0 and (values[falls + 1] <= values[falls] / 5).all()
+        if not (is_energy and restarts and rises >= 8 * len(falls)):
+            return []
+        cause = "only rises, except where it starts again, as a meter that is reset does"
+        return [f"{subject} {cause}; if it is one, give the energy of each interval instead"]
+    # A few rising values are no sign, unless their name or their size suggests a meter.
+    if spec.values == "energy":
+        if len(values) < 24 and values[0] < 50 * changes.max() and not _REGISTER_NAME.search(label):
+            return []
+        hint = 'set values = "meter" if it holds cumulative readings'
+        return [f'{subject} only rises, but values = "energy" reads each row as the energy of its interval; {hint}']
+    if len(values) < 48 and values[0] < 100 * changes.max() and not _METER_NAME.search(label):
         return []
-    hint = 'set values = "meter" if it holds cumulative readings, or else values = "power"'
-    return [f"{frame.label(*columns)} of {frame.body.name} only rises; {hint}"]
+    return [f'{subject} only rises; set values = "meter" if it holds cumulative readings, or else values = "power"']
 
 
-def doubts(signal: Signal) -> list[str]:
-    return _only_rises(signal) + _uneven_sums(signal)
+def doubts(signal: Signal, edges: Array | None = None) -> list[str]:
+    """Return the warnings for a plan with these slot edges, or with none for the whole file."""
+    return misreadings(signal, edges) + _uneven_sums(signal)
 
 
 def lasting_doubts(signal: Signal) -> list[str]:
     """The same for rolling dispatch, whose warnings begin with words."""
-    return _only_rises(signal) + [f"rows are absent: {sentence}" for sentence in _uneven_sums(signal)]
+    warnings = misreadings(signal) + empty_cell_doubts(signal.frame, signal.columns, signal.spec)
+    return warnings + [f"rows are absent: {sentence}" for sentence in _uneven_sums(signal)]
 
 
-def _only_rises(signal: Signal) -> list[str]:
-    return only_rises(signal.frame, signal.columns, signal.numbers.values[signal.timeline.rows], signal.spec)
+def misreadings(signal: Signal, edges: Array | None = None) -> list[str]:
+    """Return the signs of a wrong column, a wrong `values` or a wrong time zone."""
+    frame, columns, values = signal.frame, signal.columns, signal.numbers.values
+    warnings = only_rises(frame, columns, values[signal.timeline.rows], signal.spec)
+    return warnings + column_doubts(frame, columns, values, signal.spec) + _wrong_zone(signal, edges)
+
+
+def signal_units(signal: Signal, edges: Array | None = None) -> StatedUnits:
+    """Return what the table states of the unit, for a plan with these slot edges or else for the whole file."""
+    frame, timeline = signal.frame, signal.timeline
+    lengths = (timeline.ends - timeline.starts)[_within(signal, edges)]
+    return column_units(frame, signal.columns, signal.advisor.times, signal.spec, lengths)
+
+
+def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, lengths: Array) -> StatedUnits:
+    """Return what the table states of the unit, for rows of these lengths in seconds."""
+    label = f"the data of {frame.body.name}" if frame.was_across else f"{frame.label(*columns)} of {frame.body.name}"
+    return StatedUnits(label, stated_units(frame, columns, times.used, spec), non_hourly_step(lengths), spec)
+
+
+def _within(signal: Signal, edges: Array | None) -> np.ndarray:
+    timeline = signal.timeline
+    if edges is None:
+        return np.ones(len(timeline.rows), bool)
+    return (timeline.starts < edges[-1]) & (timeline.ends > edges[0])
+
+
+def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
+    frame, timeline, clock = signal.frame, signal.timeline, signal.clock
+    if edges is not None and signal.advisor.horizon.start is None:
+        return []
+    headers = [frame.names[column] for column in signal.advisor.times.used]
+    applied = [header for header in headers if header_offset(header) is not None]
+    inside = _within(signal, edges)
+    if not applied:
+        inside &= np.isnan(clock.offsets[timeline.rows])
+    else:
+        # An offset in the header overrides the grid's zone as a matter of course, but also the series' own key.
+        text = clock.texts[timeline.rows[0]]
+        stamp = parse_stamp(text) or parse_number_stamp(text)
+        if not signal.spec.timezone or (stamp and stamp.clock.offset is not None):
+            return []
+    found = zone_disagreement(applied or headers, signal.zone, timeline.starts[inside])
+    if found is None:
+        return []
+    header, key = found
+    cause = f"the times of {frame.body.name} are headed {header}"
+    if applied:
+        return [f'{cause} and are read so, not in timezone = "{signal.spec.timezone}"; remove it, or mend the header']
+    hint = f'set timezone = "{key}" for this series' if key else "set `timezone` for this series"
+    return [f"{cause}, but are read in {signal.zone}; {hint}, or mend the header"]
 
 
 def _uneven_sums(signal: Signal) -> list[str]:

@@ -14,6 +14,7 @@ from .spec import TableFile
 from .table import Table, TypedNumber, shown
 
 _MISSING = {"", "-", "--", "–", "—", "?", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none"}
+_MISSING |= {"unavailable", "unknown"}  # Home Assistant's states for a sensor that gives no value
 _PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "€$£¥¢")
 _PLAIN_SIGNS |= str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 _FORMS = {

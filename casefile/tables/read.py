@@ -12,9 +12,12 @@ from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
 from ..pieces import INSTANT, Pieces
+from ..settings import Units
 from .day_rows import load_day_rows
-from .doubts import doubts, filled_in, only_rises
+from .doubts import column_units, doubts, filled_in, only_rises, signal_units
 from .frame import Frame, as_list, load_frame
+from .header_units import StatedUnits
+from .header_zones import zone_disagreement
 from .matrix import read_scenarios
 from .numerals import missing_cause
 from .resampling import Signal
@@ -23,7 +26,9 @@ from .time_columns import TimeColumns, count_in, find_time_columns, words
 from .timed import describe_times, find_zone, read_signals
 from .timeline import local_time, time_text, unreadable_cause
 from .untimed import begins_with_plan, read_rows
+from .usage_columns import column_doubts, empty_cell_doubts
 
+_NO_UNITS = Units()
 _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", "output", "kw", "mw"}}
 
 
@@ -34,6 +39,8 @@ class Reading:
     values: np.ndarray
     description: str
     warnings: Sequence[str] = ()
+    stated_units: StatedUnits | None = None
+    """For the caller to judge, since it knows the series' key and the case's units."""
 
 
 class SeriesColumn:
@@ -62,11 +69,24 @@ class SeriesColumn:
             closing = np.where(filled, bounds[-1], bounds[:-1])
             closing = np.minimum.accumulate(closing[::-1])[::-1]
             known = np.where(filled & (self.spec.values == "meter"), closing - INSTANT, closing + INSTANT)
-        return Pieces(bounds, values, known, filled), self.row_doubts(values, horizon)
+        return Pieces(bounds, values, known, filled), self.row_doubts(values, filled, horizon)
 
-    def row_doubts(self, values: np.ndarray, horizon: Horizon) -> list[str]:
+    def row_units(self, horizon: Horizon) -> StatedUnits:
+        """Return what a table with no dates states of the unit. Each of its rows is as long as a slot."""
+        return column_units(self.frame, self.columns, self.times, self.spec, np.array([60.0 * horizon.slot_minutes]))
+
+    def row_doubts(self, values: np.ndarray, filled: np.ndarray, horizon: Horizon) -> list[str]:
+        """Return the warnings for a table with no dates, given what `read_rows` made of it."""
         frame, times = self.frame, self.times
-        warnings = only_rises(frame, self.columns, values, self.spec)
+        warnings = only_rises(frame, self.columns, values[~filled], self.spec)
+        warnings += column_doubts(frame, self.columns, frame.total(self.columns, self.spec).values, self.spec)
+        warnings += empty_cell_doubts(frame, self.columns, self.spec)
+        if horizon.start is not None:
+            edges = _slot_edges(datetime.fromisoformat(horizon.start), horizon)
+            headers = [frame.names[column] for column in times.used]
+            if found := zone_disagreement(headers, find_zone(horizon.timezone, frame), edges):
+                cause = f"the times of {frame.body.name} are headed {found[0]}, but with no dates its rows are slots"
+                warnings.append(f"{cause} in {horizon.timezone}; add dates, and set `timezone` for this series")
         if times.hour is not None and not begins_with_plan(frame, times, horizon):
             cause = f"{frame.label(times.hour)} of {frame.body.name} does not begin at the plan's time of day"
             warnings.append(f"{cause}, but its first row is taken as slot 1; add dates to select rows by time")
@@ -81,8 +101,8 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
     if not column.is_dated:
         values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
-        warnings = filled_in(frame, filled, spec) + column.row_doubts(values, horizon)
-        return Reading(spec.adjusted(values), f"{source}, {treatment}", warnings)
+        warnings = filled_in(frame, filled, spec) + column.row_doubts(values, filled, horizon)
+        return Reading(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
     signal = column.signal(horizon)
     edges = (
         _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
@@ -93,7 +113,8 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
     warnings = filled_in(frame, signal.filled(edges), spec, signal.doubt_about_fill(edges))
-    return Reading(spec.adjusted(values), ", ".join(phrases), warnings + doubts(signal))
+    warnings += doubts(signal, edges)
+    return Reading(spec.adjusted(values), ", ".join(phrases), warnings, signal_units(signal, edges))
 
 
 def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
@@ -126,11 +147,16 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
 
 
 def read_history(
-    spec: TimedFile, folder: Path, columns: Sequence[str], horizon: Horizon, warnings: list[str] | None = None
+    spec: TimedFile,
+    folder: Path,
+    columns: Sequence[str],
+    horizon: Horizon,
+    warnings: list[str] | None = None,
+    units: Units = _NO_UNITS,
 ) -> dict[datetime, np.ndarray]:
     """For each day, the horizon moved to that day: a row per column, adjusted, under the window's start in UTC.
 
-    `warnings` is extended with what every run should say.
+    `warnings` is extended with what every run should say, in a case with these `units`.
     """
     frame = load_frame(spec, folder, columns)
     indices = [frame.find(column) for column in columns]
@@ -155,6 +181,7 @@ def read_history(
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
     if warnings is not None:
         warnings += filled_in(frame, np.array(filled), spec) + [text for signal in signals for text in doubts(signal)]
+        warnings += [text for signal in signals for text in signal_units(signal).warnings("history", units)]
     return windows
 
 

@@ -8,15 +8,16 @@ import numpy as np
 
 from ..errors import CaseError
 from ..pieces import INSTANT, Pieces
-from .advice import FILL_HINT, Advisor, sibling_column_hint
+from .advice import FILL_HINT, Advisor
 from .frame import Frame
 from .numerals import Numbers
 from .spec import TimedFile
 from .table import shown
 from .timeline import Indices, Timeline, time_text, unreadable_cause
+from .usage_columns import sibling_column_hint
 from .wall_clock import Array, WallClock
 
-FILLED = {"interpolate": "interpolated", "hold": "held over"}
+FILLED = {"interpolate": "interpolated", "hold": "held over", "zero": "taken as zero"}
 NO_ANCHOR = {
     "interpolate": "interpolation needs a value on each side of it",
     "hold": "there is no earlier value to hold",
@@ -24,6 +25,17 @@ NO_ANCHOR = {
 FALLING_METER = "the reading falls, from {:.15g} to {:.15g}, which a meter's cannot; correct the file, or `values`"
 _MOST_GAP_PIECES = 1_000_000
 _GAP = -1
+
+
+def zero_filled(values: Array, before: Indices, *, is_meter: bool) -> Array:
+    """Return the values that give no power in holes. `before` is each hole's last value, or -1 if there is none.
+
+    A meter stands still, at its last reading or else at its first, so its whole rise counts when it is next read.
+    """
+    readings = values[np.isfinite(values)]
+    if not is_meter or not len(readings):
+        return np.zeros(len(before))
+    return np.where(before < 0, readings[0], values[before])
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,8 @@ class Signal:
     zone: tzinfo
     spec: TimedFile
     advisor: Advisor
+    held_until: float | None = None
+    """The time after the end of the last row up to which `fill` keeps its value."""
 
     def means(self, edges: Array) -> Array:
         """The time-weighted mean between each edge and the next."""
@@ -111,7 +125,7 @@ class Signal:
     def span(self) -> tuple[float, float]:
         """A meter's last reading only closes the interval before it."""
         timeline = self.timeline
-        return timeline.starts[0], timeline.starts[-1] if self._is_meter else timeline.ends[-1]
+        return timeline.starts[0], timeline.starts[-1] if self._is_meter else self.held_until or timeline.ends[-1]
 
     @property
     def _is_meter(self) -> bool:
@@ -132,7 +146,11 @@ class Signal:
         places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         cuts = np.repeat(ends[gaps], counts) + places * np.repeat(lengths / counts, counts)
         before = np.repeat(gaps + 1, counts)
-        return np.append(np.insert(starts, before, cuts), ends[-1]), np.insert(np.arange(len(starts)), before, _GAP)
+        bounds = np.append(np.insert(starts, before, cuts), ends[-1])
+        intervals = np.insert(np.arange(len(starts)), before, _GAP)
+        if self.held_until is None:
+            return bounds, intervals
+        return np.append(bounds, self.held_until), np.append(intervals, _GAP)
 
     @cached_property
     def _piece_values(self) -> Array:
@@ -187,7 +205,10 @@ class Signal:
             raise self._hole(int(hole), NO_ANCHOR[fill])
         for index in np.flatnonzero(lengths > self.spec.longest_gap):
             raise self._hole(int(holes[index]), str(self._too_long(lengths[index])))
-        self._refuse_damage(np.unique(before) if fill == "hold" else np.union1d(before, after))
+        if fill == "interpolate":
+            self._refuse_damage(np.union1d(before, after))
+        elif fill == "hold" or self._is_meter:
+            self._refuse_damage(np.unique(before[before >= 0]))
         values = values.copy()
         values[holes - first] = self._bridged(self._piece_values, holes, before, after)
         return values
@@ -199,11 +220,15 @@ class Signal:
         anchors = np.concatenate([[-1], self._anchors, [len(bounds) - 1]])
         before, after = anchors[following], anchors[following + 1]
         is_loose = (before < 0) | ((after == len(bounds) - 1) & (self.spec.fill != "hold"))
+        if self.spec.fill == "zero":
+            is_loose[:] = False
         return before, after, is_loose, bounds[after] - bounds[before + 1]
 
     def _bridged(self, values: Array, holes: Indices, before: Indices, after: Indices) -> Array:
         if self.spec.fill == "hold":
             return values[before]
+        if self.spec.fill == "zero":
+            return zero_filled(values, before, is_meter=self._is_meter)
         bounds, _ = self._pieces
         # A reading is of a moment, and any other value of its whole piece.
         at, start, end = ((bounds[own] + bounds[own + (not self._is_meter)]) / 2 for own in (holes, before, after))
@@ -229,10 +254,14 @@ class Signal:
         return int(self.timeline.rows[self._pieces[1][piece]])
 
     def _gap(self, piece: int) -> tuple[float, float, int] | None:
-        """The start and the end of the gap that a piece is in, and the interval after it."""
+        """The start and the end of the gap that a piece is in, and the interval after it, or else the last."""
         bounds, intervals = self._pieces
         after = int(np.searchsorted(self.timeline.starts, bounds[piece], side="right"))
-        return (self.timeline.ends[after - 1], self.timeline.starts[after], after) if intervals[piece] == _GAP else None
+        if intervals[piece] != _GAP:
+            return None
+        if after == len(self.timeline.starts):
+            return bounds[-2], bounds[-1], after - 1
+        return self.timeline.ends[after - 1], self.timeline.starts[after], after
 
     def _better_than_fill(self, piece: int) -> str | None:
         if (gap := self._gap(piece)) is None:
@@ -251,7 +280,7 @@ class Signal:
 
     def _fill_hint(self, piece: int, is_first: bool) -> str:
         if is_first:
-            return "no value comes before it, so add one, or start the plan later"
+            return 'no value comes before it, so add one, start the plan later, or set fill = "zero" if none means 0'
         hint = 'set fill = "interpolate" to spread the energy evenly' if self._is_meter else FILL_HINT
         if (gap := self._gap(piece)) and gap[1] - gap[0] == 3600:
             hint += f", or if the clocks changed then, set `timezone` (it is {self.zone})"

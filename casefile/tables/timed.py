@@ -17,10 +17,8 @@ from .spec import TimedFile
 from .stamps import DAY
 from .table import shown
 from .time_columns import TimeColumns, words
-from .timeline import Timeline, build_timeline, local_time, moved, time_text, unreadable_cause
+from .timeline import Timeline, build_timeline, is_log_of_changes, local_time, moved, time_text, unreadable_cause
 from .wall_clock import WallClock, read_wall_clock
-
-_LOCAL_ZONE_WORDS = {"cet", "cest", "mez", "eet", "ept", "est", "edt", "cst", "mst", "pst", "pdt", "local"}
 
 
 def find_zone(name: str, frame: Frame) -> tzinfo:
@@ -59,7 +57,9 @@ def read_signals(
     if dates_matter and spec.stamps is None and spec.values != "meter" and np.isnan(clock.lengths).all():
         _refuse_unmarked_stamps(frame, clock, timeline, horizon)
     timeline = _placed(frame, clock, timeline, spec, lone_step)
-    advisor, signals = Advisor(frame, times, spec, zone, horizon, clock, timeline), []
+    advisor = Advisor(frame, times, spec, zone, horizon, clock, timeline)
+    held_until = _held_until(timeline, spec, horizon)
+    signals = []
     for columns, values in zip(sums, numbers, strict=True):
         own = timeline
         if frame.groups:
@@ -68,8 +68,16 @@ def read_signals(
                 by_time[interval].append(row)
             rows, values = add_rows(frame, columns, values, by_time, spec)
             own = replace(timeline, rows=np.array(rows), repeats=[])
-        signals.append(Signal(frame, columns, values, clock, own, zone, spec, advisor))
+        signals.append(Signal(frame, columns, values, clock, own, zone, spec, advisor, held_until))
     return signals
+
+
+def _held_until(timeline: Timeline, spec: TimedFile, horizon: Horizon) -> float | None:
+    """Return the end of the slot in which a log of changes ends, since its last row has no length of its own."""
+    if spec.fill != "hold" or spec.values in ("energy", "meter") or not horizon.start:
+        return None
+    slot, left = horizon.place(timeline.ends[-1])
+    return horizon.edge(slot + 1) if left < 1 and is_log_of_changes(timeline) else None
 
 
 def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, lone_step: float) -> Timeline:
@@ -127,6 +135,6 @@ def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:
     if signal.timeline.skipped:
         line = signal.frame.body.line(signal.timeline.skipped[0])
         return f"{phrase} (check `timezone`: its clocks skip the time on {line})"
-    if signal.zone is UTC and not spec.timezone and _LOCAL_ZONE_WORDS.intersection(words(" ".join(names))):
-        return f"{phrase} (check `timezone`: the header names another zone)"
+    if signal.zone is UTC and not spec.timezone and "local" in words(" ".join(names)):
+        return f"{phrase} (check `timezone`: the header says that they are local)"
     return phrase

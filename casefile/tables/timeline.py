@@ -98,6 +98,12 @@ def moved(timeline: Timeline, starts: Array, lone_step: float) -> Timeline:
     return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), lone_step))
 
 
+def is_log_of_changes(timeline: Timeline) -> bool:
+    """Tell whether the rows are short and leave most of the time uncovered, as where only changes are recorded."""
+    lengths = timeline.ends - timeline.starts
+    return bool(2 * lengths.sum() < timeline.ends[-1] - timeline.starts[0] and np.median(lengths) < 900)
+
+
 def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
     return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from ..horizon import Horizon
 from .adding import add_rows
-from .advice import FILL_HINT, sibling_column_hint
+from .advice import FILL_HINT
 from .frame import Frame
 from .numerals import Numbers
-from .resampling import FALLING_METER, FILLED, NO_ANCHOR
+from .resampling import FALLING_METER, FILLED, NO_ANCHOR, zero_filled
 from .spec import TimedFile
 from .stamps import DAY, parse_stamp
 from .table import shown
 from .time_columns import TimeColumns, spaced_ranges, words
+from .usage_columns import sibling_column_hint
 from .wall_clock import Array, whole_numbers
 
 _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["interval"])
@@ -102,14 +103,19 @@ def _fill(frame: Frame, columns: list[int], values: Array, spec: TimedFile, hori
     for row, before, after in zip(holes.tolist(), anchors[following], anchors[following + 1], strict=True):
         if spec.fill is None:
             hint = sibling_column_hint(frame, columns, row) or FILL_HINT
-        elif before < 0 or (after == len(values) and spec.fill != "hold"):
+        elif spec.fill != "zero" and (before < 0 or (after == len(values) and spec.fill != "hold")):
             hint = NO_ANCHOR[spec.fill]
         elif (after - before - 1) * 60 * horizon.slot_minutes > spec.longest_gap:
             hint = f"`fill` bridges at most {spec.longest_gap / 3600:g} hours (`max_gap_hours`)"
         else:
             continue
         raise frame.body.error(row, f"{frame.missing(row, columns)}; {hint}")
-    values[holes] = values[anchors[following]] if spec.fill == "hold" else np.interp(holes, known, values[known])
+    if spec.fill == "zero":
+        values[holes] = zero_filled(values, anchors[following], is_meter=spec.values == "meter")
+    elif spec.fill == "hold":
+        values[holes] = values[anchors[following]]
+    else:
+        values[holes] = np.interp(holes, known, values[known])
 
 
 def _clock_seconds(frame: Frame, column: int) -> list[float]:

@@ -21,6 +21,7 @@ from microdispatch.casefile.tables.spec import TimedFile
 DAY = datetime(2026, 6, 15)
 CHICAGO = "America/Chicago"
 FIRST = [10, 11, 12, 13]
+KWH = {"column": "kWh"}
 
 
 @pytest.fixture
@@ -149,11 +150,14 @@ ACCEPTED = {
     "no year": (NO_YEAR, {}),
     "middles": (timed([9, *FIRST], start=DAY - timedelta(minutes=30)), {"stamps": "middle"}),
     "starts on the half hour": (timed(FIRST, start=DAY + timedelta(minutes=30)), {"start": "2026-06-15T00:30"}),
-    "energy": (timed([v / 4 for v in FIRST for _ in range(4)], 15), {"values": "energy"}),
-    "undated energy": ("kW\n5\n5.5\n6\n6.5", {"values": "energy", **HALF_HOURS}),
-    "meter": (timed([500, 505, 510.5, 516.5, 523], 30), {"values": "meter", **HALF_HOURS}),
-    "meter, stamped at ends": (timed([500, 510, 521, 533, 546]), {"values": "meter", "stamps": "end"}),
-    "undated meter": ("kW\n500\n510\n521\n533\n546", {"values": "meter"}),
+    "energy": (timed([v / 4 for v in FIRST for _ in range(4)], 15, header="time,kWh"), {"values": "energy", **KWH}),
+    "undated energy": ("kWh\n5\n5.5\n6\n6.5", {"values": "energy", **KWH, **HALF_HOURS}),
+    "meter": (timed([500, 505, 510.5, 516.5, 523], 30, header="time,kWh"), {"values": "meter", **KWH, **HALF_HOURS}),
+    "meter, stamped at ends": (
+        timed([500, 510, 521, 533, 546], header="time,kWh"),
+        {"values": "meter", "stamps": "end", **KWH},
+    ),
+    "undated meter": ("kWh\n500\n510\n521\n533\n546", {"values": "meter", **KWH}),
 }
 
 
@@ -206,7 +210,6 @@ def test_following_the_advice_gives_the_right_numbers(read, shape):
     assert values == FIRST
 
 
-DAYTIME = timed([5 if 6 <= h % 24 < 20 else None for h in range(96)])
 REFUSED = {
     "part of the time": (counted("Date,Block,kW", lambda n: f"from {n} on"), {}, "if it is part of the time"),
     "quarters": (
@@ -216,7 +219,6 @@ REFUSED = {
     ),
     "autumn flag": (timed(["N,1"] * 5, header="time,dst,kW") + "2026-06-15 01:00,Y,2", {}, "set `timezone`"),
     "one hour of each day": (ACCEPTED["hour ranges"][0], {"where": {"Hours": "00 - 01"}}, "remove 'Hours'"),
-    "nights left out": (DAYTIME, {"start": "2026-06-16"}, "on most days"),
     "long gap": (timed([1, 1, 1, *[None] * 25, 1, 1]), {"fill": "hold"}, "25 hours have no value.*max_gap_hours"),
     "long run of empty cells": (timed([1, "", "", 1]), {"fill": "hold", "max_gap_hours": 1}, "max_gap_hours"),
     "undated gap": ("n,kW\n1,1\n2,\n3,\n4,1", {"fill": "hold", "max_gap_hours": 1}, "line 3.*max_gap_hours"),
@@ -234,7 +236,11 @@ REFUSED = {
     "position too high": (timed(FIRST), {"column": 3}, "its columns are 1 to 2"),
     "position or header": ("Year,Month,Day,1,2\n2026,6,15,1,2", {"column": 2}, None),
     "column twice": (timed(FIRST), {"column": ["kW", 2]}, "twice"),
-    "marker in a sum": (timed(["1,n/a"] * 4, header="time,a,b"), {"column": ["a", "b"]}, "'n/a' marks a missing"),
+    "marker in a sum": (
+        timed(["1,n/a"] * 4, header="time,a,b"),
+        {"column": ["a", "b"], "fill": "hold"},
+        "'n/a' marks a missing",
+    ),
     "mistyped label": (REGISTERS, {"where": {"Register": ["Import peak", "Imp offpeak"]}}, "never 'Imp offpeak'"),
     "clash in a sum": (
         REGISTERS + "2026-06-15 02:00,Import peak,9",

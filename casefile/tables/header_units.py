@@ -1,0 +1,177 @@
+"""The unit that a table states for a column, and warnings where the keys or the case's units disagree with it."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..settings import Units
+from .frame import Frame, as_list, folded
+from .spec import TimedFile
+from .time_columns import words
+from .wall_clock import Array
+
+_PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "m": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}
+_UNIT = re.compile(
+    r"(?<![a-z])(?P<prefix>kilo|mega|giga|[kmg]?)(?:watts?|w)(?P<hours>[-·. ]?(?:hours?|hrs?|h))?(?![a-z0-9])",
+    re.IGNORECASE,
+)
+_CENTS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "ore", "øre", "öre", "rp", "rappen", "snt", "eurocent"}
+_CURRENCIES = {"€", "$", "£", "¥", "eur", "euro", "usd", "gbp", "chf", "nok", "sek", "dkk", "pln", "aud", "cad", "kr"}
+_PRICE_WORDS = {"price", "prices", "preis", "prix", "precio", "pris", "prijs", "lmp", "lbmp"}
+_UNIT_COLUMNS = {"unit", "units", "uom", "unit of measure", "unit of measurement", "einheit", "unité", "eenheid"}
+_PER_TIME = re.compile(r"\d* ?(min|day|d\b|interval|slot|period|half|hh\b)")
+_DIVIDED = re.compile(r" ?(?:/|per\b) ?(.*)")
+
+
+class Unit(NamedTuple):
+    """`size` is in W or Wh; for a price it is that of the energy which is priced. `money` is a price's currency."""
+
+    text: str
+    quantity: Literal["power", "energy", "price"]
+    size: float
+    money: str = ""
+
+
+def parse_unit(header: str) -> Unit | None:
+    """Return the unit of power, energy or energy price in a header, or None if it has none or several."""
+    text = unicodedata.normalize("NFKC", header[:200]).replace("_", " ")
+    # In PowerKW or EnergyMWh, only a capital letter parts the unit from the name.
+    text = re.sub(r"(?<=[a-z]{2})(?=[KMG][Ww])|(?<=[a-z]{2})(?=kW)", " ", text)
+    units = [unit for match in _UNIT.finditer(text) if (unit := _unit_at(match, text))]
+    if len({unit[1:] for unit in units}) != 1:
+        return None
+    return units[0]
+
+
+def _unit_at(match: re.Match[str], text: str) -> Unit | None:
+    before = text[: match.start()].lower().rstrip()
+    after = text[match.end() :].lower()
+    size = _PREFIXES[match["prefix"].lower()]
+    # A number before it is a rating, as in "PV 5kW". A lone W may be a name, as in "Building W".
+    if re.search(r"(?<![\w.])\d+([.,]\d+)?$", text[: match.start()]):
+        return None
+    if match[0] in ("w", "W", "WH") and not re.search(r"(^|[(\[,:]|\b(in|power|energy|load|ac|dc))$", before):
+        return None
+    if divided := _DIVIDED.match(after):
+        if match["hours"] and re.match(r"(h|hr|hour)\b", divided[1]):
+            return Unit(f"{match[0]}/h", "power", size)
+        if not (match["hours"] and _PER_TIME.match(divided[1])):
+            return None
+    tokens = re.findall(r"[^\W\d]+|[€$£¥¢/]", before)
+    is_ratio = tokens[-1:] in (["/"], ["per"])
+    money = "".join(tokens[-2:-1] if is_ratio else tokens[-1:])
+    # With no stroke after them, C and P may be phases, and CT a current transformer.
+    is_money = money in _CURRENCIES or (money in _CENTS and (is_ratio or money not in ("c", "p", "ct")))
+    has_currency_code = bool(re.search(r"\b[A-Z]{3} ?/ ?$", text[: match.start()]))
+    is_tariff = is_ratio and (has_currency_code or not {"rate", "tariff", "cost"}.isdisjoint(words(text)))
+    if is_money or is_tariff or not _PRICE_WORDS.isdisjoint(words(text)):
+        return Unit(match[0], "price", size, money if is_money else "") if match["hours"] else None
+    if is_ratio:
+        return None
+    return Unit(match[0], "energy" if match["hours"] else "power", size)
+
+
+def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile) -> list[Unit]:
+    """Return the units in the columns' headers, or else the one that the rest of the table states for them."""
+    headers = [frame.names[column] for column in columns]
+    if units := [unit for unit in map(parse_unit, headers) if unit]:
+        return units
+    texts: list[str] = []
+    # A column of units and the labels in `where` speak of a table's one column of values, not of a cost beside it.
+    if all(_is_plain_value(header) for header in headers):
+        texts += [str(label) for labels in spec.where.values() for label in as_list(labels)]
+        for column, name in enumerate(frame.names):
+            if folded(name).replace("_", " ") in _UNIT_COLUMNS:
+                texts += sorted(set(frame.body.sample().column(column)))
+    if frame.was_across:
+        texts += [name for column, name in enumerate(frame.names) if column in time_columns or "total" in words(name)]
+    units = [unit for unit in map(parse_unit, texts) if unit]
+    return units[:1] if len({unit[1:] for unit in units}) == 1 else []
+
+
+def _is_plain_value(header: str) -> bool:
+    plain = {"value", "values", "usage", "consumption", "quantity", "state", "reading", "wert", "verbrauch"}
+    return not plain.isdisjoint(words(header)) and {"cost", "price", "charge"}.isdisjoint(words(header))
+
+
+def non_hourly_step(lengths: Array) -> float | None:
+    """Return the usual length in hours of the rows that are not hourly, unless they are a stray few."""
+    hours = lengths / 3600
+    others = hours[np.abs(hours - 1) > 0.05]
+    return float(np.median(others)) if 20 * len(others) > len(hours) else None
+
+
+@dataclass(frozen=True)
+class StatedUnits:
+    """What a table states of a series' unit. `label` names its columns, and `step` is from `non_hourly_step`."""
+
+    label: str
+    units: Sequence[Unit]
+    step: float | None
+    spec: TimedFile
+
+    def warnings(self, key: str, case_units: Units) -> list[str]:
+        """Return the disagreements, for a series that is read for `key` in a case with these units."""
+        name = key.removesuffix(".ahead").rpartition(".")[2]
+        if not self.units or name in ("when", "speed_forecast"):
+            return []
+        unit = self.units[0]
+        for other in self.units:
+            if other.size != unit.size or (self.step and other.quantity != unit.quantity):
+                return [f"{self.label} adds {other.text} to {unit.text}; give the columns one unit"]
+        if unit.quantity == "energy" and ("price" in name or name == "linear"):
+            unit = unit._replace(quantity="price")
+        # A limit on stored energy is an amount, whatever the length of its row.
+        is_amount = unit.quantity == "energy" and name in ("min_energy", "max_energy")
+        found = [None if is_amount else self._on_values(unit), self._on_scale(unit, case_units)]
+        return [f"{self.label} {sentence}" for sentence in found if sentence]
+
+    def _on_values(self, unit: Unit) -> str | None:
+        values = self.spec.values
+        step = self.step
+        scale = abs(self.spec.scale)
+        stated = f"is a price per {unit.text}" if unit.quantity == "price" else f"is in {unit.text}"
+        if unit.quantity != "energy" and values == "meter":
+            return f'{stated}, but values = "meter" reads it as cumulative energy; remove `values`'
+        if step is None:
+            return None
+        rows = f"its {60 * step:.4g}-minute rows"
+        if unit.quantity != "energy" and values == "energy" and not _is_metric_factor(scale / step):
+            cause = f'values = "energy" reads {rows} as energy, which multiplies them by {1 / step:.3g}'
+            return f"{stated}, but {cause}; remove `values`"
+        if unit.quantity == "energy" and values is None and not _is_metric_factor(scale * step):
+            hint = 'set values = "energy" if each is the energy of its interval, "meter" if they are cumulative'
+            return f'{stated}, but {rows} are read as power; {hint}, or "power" to take them as they are'
+        return None
+
+    def _on_scale(self, unit: Unit, case_units: Units) -> str | None:
+        power = parse_unit(case_units.power)
+        if power is None or power.quantity != "power" or abs(self.spec.scale) != 1:
+            return None
+        factor = unit.size / power.size
+        stated = f"is in {unit.text}"
+        wanted = case_units.power
+        if unit.quantity == "price":
+            factor = 1 / factor
+            money = case_units.money.lower()
+            if unit.money and (money in _CENTS or money in _CURRENCIES):
+                factor *= 100.0 ** ((money in _CENTS) - (unit.money in _CENTS))
+            stated = f"is a price in cents per {unit.text}" if unit.money in _CENTS else f"is a price per {unit.text}"
+            wanted = case_units.price or case_units.power
+        if math.isclose(factor, 1):
+            return None
+        scale = np.format_float_positional(factor * self.spec.scale, precision=12, trim="-")
+        return f"{stated}, but the case's `units` are {wanted}; set scale = {scale}"
+
+
+def _is_metric_factor(factor: float) -> bool:
+    """Tell whether a factor is a power of 1000, as where `scale` already converts between energy and power."""
+    if not 0 < factor < math.inf:
+        return False
+    exponent = math.log(factor, 1000)
+    return abs(exponent - round(exponent)) < 1e-3

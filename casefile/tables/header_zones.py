@@ -1,0 +1,130 @@
+"""The time zone that a time column's header names, and a warning where the times are read in another."""
+
+import re
+from collections.abc import Sequence
+from datetime import timedelta, timezone, tzinfo
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from .stamps import DAY, parse_offset
+from .table import shown
+from .time_columns import header_offset
+from .timeline import local_time
+from .wall_clock import Array
+
+# For each zone: its names for standard time, its names for summer time, and its names for whichever is in force.
+_ZONE_NAMES = {
+    "Europe/London": ("gmt", "bst", "uk time"),
+    "Europe/Lisbon": ("wet", "west", "western european"),
+    "Europe/Brussels": ("cet,mez", "cest,mesz", "central european"),
+    "Europe/Helsinki": ("eet,oez", "eest,oesz", "eastern european"),
+    "Europe/Moscow": ("msk", "", ""),
+    "America/Halifax": ("ast", "adt", "atlantic"),
+    "America/New_York": ("est", "edt", "ept,et,eastern"),
+    "America/Chicago": ("cst", "cdt", "cpt,ct,central"),
+    "America/Denver": ("mst", "mdt", "mpt,mt,mountain"),
+    "America/Los_Angeles": ("pst", "pdt", "ppt,pt,pacific"),
+    "America/Anchorage": ("akst", "akdt", ""),
+    "Pacific/Honolulu": ("hst", "", ""),
+    "America/Sao_Paulo": ("brt", "", ""),
+    "Africa/Johannesburg": ("sast", "", ""),
+    "Asia/Kolkata": ("ist", "", ""),
+    "Asia/Singapore": ("sgt", "", ""),
+    "Asia/Hong_Kong": ("hkt", "", ""),
+    "Asia/Tokyo": ("jst", "", ""),
+    "Asia/Seoul": ("kst", "", ""),
+    "Australia/Perth": ("awst", "", ""),
+    "Australia/Adelaide": ("acst", "acdt", "australian central"),
+    "Australia/Sydney": ("aest", "aedt", "australian eastern"),
+    "Pacific/Auckland": ("nzst", "nzdt", "nzt"),
+}
+_NAMES = {
+    name: (zone, season)
+    for zone, seasons in _ZONE_NAMES.items()
+    for season, names in zip(("standard", "summer", "either"), seasons, strict=True)
+    for name in names.split(",")
+    if name
+}
+_NAME = re.compile(rf"(?<![^\W\d_])({'|'.join(sorted(_NAMES, key=len, reverse=True))})(?![^\W\d_]|\.)", re.IGNORECASE)
+# These are also ordinary words, so they count only in capitals, and at the end of the header or of a bracket.
+_ALSO_WORDS = {"et", "ct", "mt", "pt", "ist", "wet", "west"}
+_DATABASE_NAME = re.compile(r"\b[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+){1,2}")
+_BARE_OFFSET = re.compile(r"(?:^|[(\[ ])([+-]\d\d:?\d\d)(?!\d)")
+_MOST_DAYS_COMPARED = 400
+
+
+class _NamedZone(NamedTuple):
+    """`key` is its value for `timezone`, if it has one. `abbreviations` are those in the header, in capitals."""
+
+    zone: tzinfo
+    key: str | None
+    abbreviations: frozenset[str] = frozenset()
+    may_be_fixed: bool = False
+    """The header names only one season, so the file may keep that offset all year."""
+
+
+def zone_disagreement(headers: Sequence[str], zone: tzinfo, instants: Array) -> tuple[str, str | None] | None:
+    """Return a header whose zone differs from `zone` at any of `instants`, and that zone's value for `timezone`."""
+    days = instants[np.unique(instants // DAY, return_index=True)[1]]
+    sample = [*days[:: len(days) // _MOST_DAYS_COMPARED + 1].tolist(), *instants[-1:].tolist()]
+    for header in headers:
+        named = _named_zone(header)
+        if named and sample and not _agrees(named, zone, sample):
+            return shown(header), named.key
+    return None
+
+
+def _agrees(named: _NamedZone, zone: tzinfo, instants: list[float]) -> bool:
+    if all(local_time(time, zone).utcoffset() == local_time(time, named.zone).utcoffset() for time in instants):
+        return True
+    year = [instants[0] + 91 * DAY * quarter for quarter in range(4)]
+    own = [local_time(time, zone) for time in year]
+    # Zones share abbreviations: CST is also China's, and IST Ireland's.
+    if named.abbreviations and named.abbreviations <= {moment.tzname() for moment in own}:
+        return True
+    offsets = {moment.utcoffset() for moment in own}
+    if not named.may_be_fixed or len(offsets) > 1:
+        return False
+    theirs = [local_time(time, named.zone).utcoffset() or timedelta() for time in year]
+    is_summer = any(_NAMES[name.lower()][1] == "summer" for name in named.abbreviations)
+    return offsets == {max(theirs) if is_summer else min(theirs)}
+
+
+def _named_zone(header: str) -> _NamedZone | None:
+    header = header[:200].replace("−", "-")
+    if (offset := header_offset(header)) is not None:
+        return _fixed_zone(offset)
+    for name in _DATABASE_NAME.findall(header):
+        try:
+            return _NamedZone(ZoneInfo(name), name)
+        except (KeyError, ValueError, OSError):
+            continue
+    if (bare := _BARE_OFFSET.search(header)) and (offset := parse_offset(bare[1])) is not None:
+        return _fixed_zone(offset)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).replace("_", " ")
+    names = [
+        match[1].lower()
+        for match in _NAME.finditer(text)
+        if match[1].lower() not in _ALSO_WORDS or (match[1].isupper() and text[match.end() :][:1] in ("", *")]/"))
+    ]
+    zones = {_NAMES[name][0] for name in names if name in _NAMES}
+    if len(zones) != 1:
+        return None
+    key = zones.pop()
+    seasons = {_NAMES[name][1] for name in names if name in _NAMES}
+    abbreviations = frozenset(name.upper() for name in names if name in _NAMES)
+    may_be_fixed = seasons in ({"standard"}, {"summer"}) or "standard" in text.lower()
+    return _NamedZone(ZoneInfo(key), key, abbreviations, may_be_fixed)
+
+
+def _fixed_zone(seconds: int) -> _NamedZone | None:
+    if abs(seconds) >= DAY:
+        return None
+    key = None
+    if seconds == 0:
+        key = "UTC"
+    elif seconds % 3600 == 0:
+        key = f"Etc/GMT{-seconds // 3600:+d}"
+    return _NamedZone(timezone(timedelta(seconds=seconds)), key)
