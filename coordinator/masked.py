@@ -34,6 +34,8 @@ from .post import Batch, Post
 _EVERYONE = np.ones(1, bool)
 _NUDGED_AT_ONCE = 1.5
 _MOST_DOUBLINGS = 3
+_CENSUS_FACTOR_STEP = 1e12
+_MOST_CENSUS_FACTOR = 1e30
 _NO_MASKING = "did not take up masking, which needs --keys and a release that has it"
 
 
@@ -62,6 +64,7 @@ class MaskedIterations(Iterations):
         self._decided: Result | None = None
         self._ending: Ending = Verdict.GO_ON
         self._switching = 1.0
+        self._census_factor = 1.0
         self._is_in_overtime = False
         self._returns: Counter[bytes] = Counter()
 
@@ -169,9 +172,8 @@ class MaskedIterations(Iterations):
         self._crowd.kept.clear()
         state, names = self.admm.state, self._grid.names(np.flatnonzero(present).tolist())
         rho = state.rho * self._crowd.count
-        command = Command(
-            "census", self._post.new_number(), 0, state.power_scale, circle=Circle(names, {}, self._is_fresh)
-        )
+        scale = state.power_scale * self._census_factor
+        command = Command("census", self._post.new_number(), 0, scale, circle=Circle(names, {}, self._is_fresh))
         state.hidden = None
         self.admm.start_afresh()
         self._send(command, Question(state.price / rho, [rho], [rho]), now)
@@ -221,12 +223,22 @@ class MaskedIterations(Iterations):
         try:
             sums = self._format.decode(self._total, self._crowd.count)
         except OutOfRange:
-            super().stop(Verdict.OUT_OF_RANGE)
+            self._on_out_of_range(command, now)
             return
         if sums is None:
             super().stop(Verdict.UNMATCHED)
             return
         self._take(command, _in_units(sums, command.scale), now)
+
+    def _on_out_of_range(self, command: Command, now: float) -> None:
+        """Ask a census again in a larger unit of power, which until then is only a guess. Otherwise end the run."""
+        if command.action == "census" and self._census_factor < _MOST_CENSUS_FACTOR:
+            self._census_factor *= _CENSUS_FACTOR_STEP
+            self._give_up_epoch()
+            self._begin(now)
+            return
+        self.costs = [None]
+        super().stop(Verdict.OUT_OF_RANGE)
 
     def _take(self, command: Command, sums: Sums, now: float) -> None:
         admm, figures, state = self.admm, sums.figures, self.admm.state
