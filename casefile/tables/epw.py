@@ -83,7 +83,9 @@ def read_epw(table: Table, spec: TableFile) -> Table:
         seen[hour] += 1
         cells = [_cell(row[position], code) for position, (_, code) in fields.items()]
         rows.append([interval_text(start, seconds), *cells])
-    return Table(table.path, rows, [0, *body.lines], table.separator, table.sheet, is_headed=True)
+    return Table(
+        table.path, rows, [0, *body.lines], table.separator, table.sheet, is_headed=True, is_interval_data=True
+    )
 
 
 def _header_row(table: Table, keyword: str) -> int | None:

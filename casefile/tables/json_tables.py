@@ -29,7 +29,7 @@ Record = dict[str, Any]
 def is_json(text: str, path: Path) -> bool:
     """Return whether the text is meant as JSON. A CSV file's title may begin with a bracket too."""
     if _JSON_NAME.search(path.name):
-        return text.lstrip().startswith(("{", "["))
+        return text.lstrip().startswith(("{", "[", "//", "/*", "```"))
     return bool(_BEGINNING.match(text)) and text.rstrip().endswith(("}", "]"))
 
 

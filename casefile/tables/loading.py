@@ -15,7 +15,7 @@ from .epw import is_epw, read_epw
 from .green_button import is_green_button, read_green_button
 from .json_tables import JsonDocument, is_json, read_json
 from .meter_data import MeterData
-from .nem12 import is_nem12, read_nem12
+from .nem12 import is_nem12, nem12_separator, read_nem12
 from .spec import Column, TableFile
 from .table import Table, as_toml
 
@@ -66,7 +66,7 @@ def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], co
         content = _parse_text(spec.text, path, spec.separator)
     if isinstance(content, JsonDocument):
         tables = content.tables(spec.path)
-    elif spec.path is not None:
+    elif content and spec.path is not None:
         raise CaseError.at(path, "", "is not JSON, and `path` is a place in a JSON file; remove `path`")
     elif isinstance(content, MeterData):
         tables = [content.table(spec, columns)]
@@ -149,7 +149,7 @@ def _parse_text(text: str, path: Path, separator: str | None) -> Content:
         if is_green_button(document):
             return read_green_button(document, path)
         raise CaseError.at(path, "", f"is XML but not Green Button, the only kind that is read; {_SAVE_AGAIN}")
-    table = read_delimited(text, path, separator)
+    table = read_delimited(text, path, separator or nem12_separator(top))
     if is_nem12(table):
         return read_nem12(table)
     return [table] if table.rows else []

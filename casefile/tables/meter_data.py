@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -74,7 +74,7 @@ class MeterData:
             time = interval_text(moment if self.is_zone_known else moment.replace(tzinfo=None), seconds)
             table.rows.append([time, meter, *cells] if where else [time, *cells])
             table.lines.append(line)
-        return table
+        return replace(table, is_interval_data=all(channel.kind != "meter" for channel in channels))
 
     def _of_meters(self, spec: TableFile) -> list[Channel]:
         """Return the channels of the meters that `where` names."""

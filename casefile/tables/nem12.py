@@ -9,8 +9,8 @@ from datetime import datetime, timedelta, timezone
 
 from ..errors import CaseError
 from .meter_data import NULL, Channel, IntervalValue, MeterData
-from .numerals import is_missing
-from .table import MAX_ROWS, Table, shown
+from .numerals import is_missing, is_number
+from .table import MAX_ROWS, Table, filled_width, shown
 
 _MARKET_TIME = timezone(timedelta(hours=10))
 _UNIT = re.compile(r"([km]?)(w|var|va)(h?)")
@@ -18,12 +18,19 @@ _KILO_FACTORS = {"": 1e-3, "k": 1.0, "m": 1e3}
 _BASE_UNITS = {"w": "kW", "var": "kVAr", "va": "kVA"}
 _QUALITY = re.compile(r"[AEFNSV]\d{0,2}", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d{1,15}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _WESTERN_NMI = re.compile("80[0-2]")
 _SEARCHED_ROWS = 10
 
 
+def nem12_separator(text: str) -> str | None:
+    """Return the separator of a header record. The other records differ too much in length to be a safe guide."""
+    header = re.match(r"\s*100([,;\t])NEM1[23]", text)
+    return header[1] if header else None
+
+
 def is_nem12(table: Table) -> bool:
-    """Return whether the rows are NEM12 records, and refuse those of NEM13."""
+    """Return whether the rows are NEM12 records. Refuse those of NEM13."""
     return _first_record(table) is not None
 
 
@@ -38,7 +45,7 @@ def read_nem12(table: Table) -> MeterData:
     total = 0
     is_open = False
     for index, row in enumerate(table.rows[first:], start=first):
-        record = row[0]
+        record = _whole(row[0])
         if record in ("100", "900"):
             is_open = record == "100"
             channel = None
@@ -56,7 +63,7 @@ def read_nem12(table: Table) -> MeterData:
             _apply_quality(table, index, channel.values, day_length)
         elif record in ("300", "400"):
             raise table.error(index, f"a record {record} must follow a record {int(record) - 100}")
-        elif record != "500" and channel is not None:
+        elif record != "500" and channel is not None and (is_number(record) or filled_width(row) > 2):
             raise table.error(index, f"{shown(record)} is not a record of NEM12, which has 100 to 500 and 900")
     if is_open:
         raise table.error(len(table.rows) - 1, "the file seems cut short, since NEM12 ends with a record 900")
@@ -72,7 +79,7 @@ def _first_record(table: Table) -> int | None:
     """Return the row of the header record, or of the first record 200, since some portals leave the header out."""
     rows = table.rows[:_SEARCHED_ROWS]
     for index, row in enumerate(rows):
-        header = [cell.upper() for cell in row[:2]]
+        header = [_whole(cell).upper() for cell in row[:2]]
         if header == ["100", "NEM13"]:
             cause = "is NEM13, which holds accumulated readings and is not read; ask for interval data, as NEM12"
             raise CaseError.at(table.path, "", cause)
@@ -84,10 +91,18 @@ def _first_record(table: Table) -> int | None:
     return None
 
 
+def _whole(cell: str) -> str:
+    """Return a whole number as digits alone, since a spreadsheet may save 300 as 300.0."""
+    if cell.isdecimal() or not _NUMBER.fullmatch(cell):
+        return cell
+    number = float(cell.replace(",", "."))
+    return str(int(number)) if number.is_integer() else cell
+
+
 def _details(table: Table, index: int, channels: dict[tuple[str, str], Channel]) -> tuple[Channel, float, int]:
     """Read a record 200: its channel, the factor to that channel's unit, and the interval length in minutes."""
     row = table.rows[index] + [""] * 9
-    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], row[8]
+    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], _whole(row[8])
     if not re.fullmatch(r"[1-9]\d{0,3}", length) or 1440 % int(length):
         raise table.error(index, f"the interval length, {shown(length)}, is not a number of minutes that divides a day")
     if not suffix:
@@ -115,10 +130,10 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
         cause = f"a day of {minutes}-minute intervals has {count} values and then a quality flag, such as A"
         raise table.error(index, f"{cause}, but this record has not")
     try:
-        day = datetime.strptime(row[1], "%Y%m%d").replace(tzinfo=_MARKET_TIME)
+        day = datetime.strptime(_whole(row[1]), "%Y%m%d").replace(tzinfo=_MARKET_TIME)
     except ValueError:
         day = None
-    if day is None or len(row[1]) != 8 or not 1900 < day.year < 2200:
+    if day is None or len(_whole(row[1])) != 8 or not 1900 < day.year < 2200:
         raise table.error(index, f"{shown(row[1])} is not a date like 20260329")
     midnight = int(day.timestamp())
     seconds = 60 * minutes
@@ -127,18 +142,17 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
         value: float | str = cell
         if quality[0] in "Nn" or is_missing(cell):
             value = NULL
-        elif _NUMBER.fullmatch(cell):
+        elif _NUMBER.fullmatch(cell) and (table.separator == ";" or not _GROUPED.fullmatch(cell)):
             value = factor * float(cell.replace(",", "."))
-        else:
-            # The brackets keep a form such as $12 from being read as a number, with no conversion of its unit.
-            value = f"[{cell}]"
+        elif is_number(cell):
+            raise table.error(index, f"{shown(cell)} is not a plain number, such as 1234.5")
         values.append(IntervalValue(midnight + place * seconds, seconds, value, table.lines[index]))
     return values
 
 
 def _apply_quality(table: Table, index: int, values: list[IntervalValue], day_length: int) -> None:
     """Read a record 400, which concerns the last day in `values`."""
-    first, last, quality = (table.rows[index] + [""] * 3)[1:4]
+    first, last, quality = map(_whole, (table.rows[index] + [""] * 3)[1:4])
     are_counts = all(re.fullmatch(r"\d{1,4}", cell) for cell in (first, last))
     if not (are_counts and 1 <= int(first) <= int(last) <= day_length and _QUALITY.fullmatch(quality)):
         raise table.error(

@@ -37,6 +37,7 @@ _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t :_]?(\d\d):?(\d\d)?:?(\d\d)?(z|
 _REPEAT_MARKS = ("dst", "*", "x")
 _CLOCK = re.compile(r"(\d\d?)(?:(?:[ab]?:|[.h])(\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?(?:([ap])\.? ?m\.?|uhr|h)? ?(.*)")
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
+_ISO_INTERVAL = re.compile("/".join([r"(\d{4}-\d\d-\d\d)T(\d\d:[\d:+-]+)"] * 2))
 _RANGE = re.compile(r" (?:-|to|bis|/) | ?[–—] ?|/(?=\d{4}-\d\d-\d\dt)")
 
 
@@ -68,10 +69,15 @@ class Stamp(NamedTuple):
 def parse_stamp(cell: str) -> Stamp | None:
     if len(cell) > 120:
         return None
-    # A long file has few distinct dates and times of day, so the usual form is looked up in halves.
+    # A long file has few distinct dates and times of day, so the usual forms are looked up in parts.
     head, _, tail = cell.partition("T" if cell[10:11] == "T" else " ")
     if tail and (day := _whole_date(head)) and (clock := _clock(tail.lower())) and clock.offset is None:
         return Stamp(day, clock)
+    if interval := _ISO_INTERVAL.fullmatch(cell):
+        first_day, last_day = map(_whole_date, interval.group(1, 3))
+        first_clock, last_clock = map(_clock, interval.group(2, 4))
+        if first_day and first_clock and last_day and last_clock:
+            return Stamp(first_day, first_clock, Stamp(last_day, last_clock))
     text = " ".join(cell.lower().split())
     sides = _RANGE.split(text)
     if len(sides) == 2 and ":" in sides[0]:

@@ -23,6 +23,7 @@ class Table:
     `path` names the file in messages, with the member if it is an archive. `json_path` is the table's place in a JSON
     file. `margin` counts the empty columns that were dropped on the left. If `is_headed`, the format settles that the
     first row is the header and all others are data. If `has_one_series`, the last column holds the only values.
+    If `is_interval_data`, the format rules out that the values are a meter's cumulative readings.
     """
 
     path: Path
@@ -35,6 +36,7 @@ class Table:
     json_path: str | None = None
     is_headed: bool = False
     has_one_series: bool = False
+    is_interval_data: bool = False
 
     @property
     def name(self) -> str:

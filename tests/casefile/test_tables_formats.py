@@ -60,7 +60,7 @@ BY_TIME = {time: hour + 1 for hour, time in enumerate(HOURS)}
 UNIX = [MIDNIGHT + 3600 * hour for hour in range(5)]
 COLUMNS = {"time": HOURS, "price": [1, 2, 3, 4, 5]}
 PRICE = {"column": "price"}
-DAYS = {"today": records("startsAt", hours=[0, 1]), "tomorrow": records("startsAt", hours=[2, 3])}
+DAYS = {"today": records("startsAt", hours=range(2)), "tomorrow": records("startsAt", hours=range(2, 4))}
 JSON_FORMS = {
     "milliseconds": (
         {
@@ -200,6 +200,7 @@ NEM12 = {
     "null quality": (PART_NULL, {"fill": "hold"}, [1, 3]),
     "no header record": (E1, {}, [2, 3]),
     "saved in German": (nem12(E1).replace(",", ";").replace(".", ","), {}, [2, 3]),
+    "saved with points and a note": (nem12("Exported\n", E1.replace("300,", "300.0,"), "A note\n"), {}, [2, 3]),
     "summer in Sydney": (
         nem12(channel("E1", HALVES, day="20260115")),
         {"zone": "Australia/Sydney", "start": "2026-01-15T02:00"},
@@ -320,7 +321,9 @@ REFUSALS = [
     (nem12(E1, E2_FINER), {"column": ["E1", "E2"]}, "line 5: its interval is 15 minutes, but that of line 3"),
     (nem12(E1, channel("E1", [1] * 6)), AEST, "line 5: .* also the time of line 3"),
     (nem12(E1).replace("0.5,", ""), {}, "line 3: a day of 30-minute intervals has 48 values"),
-    (nem12(E1).replace("0.5,", "$5,"), AEST, "line 3: .* is not a number"),
+    (nem12(E1).replace("0.5,", "x,"), AEST, "line 3: .*'x' is not a number"),
+    (nem12(E1).replace("0.5,", '"1,234",'), AEST, "line 3: '1,234' is not a plain number"),
+    (nem12(E1, E2_FINER.replace("200", "2OO")), AEST, "line 4: '2OO' is not a record"),
     (nem12(E1).removesuffix("900\n"), {}, "seems cut short"),
     (nem12(channel("E1", [], unit="MJ")), {}, "'MJ' is not a unit of NEM12"),
     ("100,NEM13,202606160400,MDP,RETAILER\n250,6001\n900", {}, "is NEM13"),
