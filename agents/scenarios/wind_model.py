@@ -63,6 +63,8 @@ def _read_power_curve(spec: FarmSpec, source: Source) -> Array | None:
         with source.reading("power_curve"):
             reading = read_columns(table, source.folder, [table.speed_column or 0, table.power_column or 1])
         curve = reading.values * [1, table.scale]
+        if reading.stated_units:
+            source.warn("power_curve", reading.stated_units.warnings("power_curve", source.units))
         held = f"its last value holds up to cut_out_speed, {spec.cut_out_speed:g}"
         source.note("power_curve", curve[:, 1], f"{reading.description}; {held}")
     else:

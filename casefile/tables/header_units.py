@@ -78,7 +78,7 @@ def _unit_at(match: re.Match[str], text: str) -> Unit | None:
 
 def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile) -> list[Unit]:
     """Return the units in the columns' headers, or else the one that the rest of the table states for them."""
-    headers = [frame.names[column] for column in columns]
+    headers = [frame.names[column] if column < len(frame.names) else "" for column in columns]
     if units := [unit for unit in map(parse_unit, headers) if unit]:
         return units
     texts: list[str] = []

@@ -16,7 +16,7 @@ from ..settings import Units
 from .day_rows import load_day_rows
 from .doubts import column_units, doubts, filled_in, only_rises, signal_units
 from .frame import Frame, as_list, load_frame
-from .header_units import StatedUnits
+from .header_units import StatedUnits, stated_units
 from .header_zones import zone_disagreement
 from .matrix import read_scenarios
 from .numerals import missing_cause
@@ -126,6 +126,8 @@ def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
 def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> Reading:
     """Whole columns, by name or by position from 0, side by side. They are not scaled.
 
+    `stated_units` in the result are those of the last column.
+
     A position is refused if the header shows that a power curve's speed and power are not in that order.
     """
     if spec.offset:
@@ -143,7 +145,12 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
             cause = numbers.damage.get(row) or missing_cause(body.column(column)[row])
             raise body.error(row, f"{frame.label(column)}: {cause}")
         values.append(numbers.values)
-    return Reading(np.column_stack(values), f"{body.name}, {' and '.join(map(frame.label, indices))}, {body.span()}")
+    description = f"{body.name}, {' and '.join(map(frame.label, indices))}, {body.span()}"
+    keys = TimedFile(file=spec.file, scale=spec.scale)
+    units = StatedUnits(
+        f"{frame.label(indices[-1])} of {body.name}", stated_units(frame, indices[-1:], [], keys), None, keys
+    )
+    return Reading(np.column_stack(values), description, stated_units=units)
 
 
 def read_history(

@@ -7,6 +7,7 @@ import msgspec
 import pytest
 from dispatching import tie
 from microdispatch import build_case, load_case
+from microdispatch.agents.catalog import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.live_records import LiveRecords
@@ -202,6 +203,20 @@ def test_zones_in_headers(read, header, right, wrong):
 @pytest.mark.parametrize("header", ["DATE ET HEURE", "Est. time", "Date/Time", "Ist-Zeit", "Time (UTC)"])
 def test_headers_that_contradict_no_zone(read, header):
     assert read(timed(f"{header},kW", UNEVEN), zone="Europe/Helsinki", start="2026-06-15T03:00")[1] == ""
+
+
+def test_a_power_curve_in_other_units_than_the_case():
+    curve = {"file": "curve.csv", "text": "Speed [m/s],Power [kW]\n3,0\n12,225\n"}
+    wind = {"kind": "wind", "max_power": 1, "buy_price": 2, "sell_price": 1, "sample_count": 5}
+    wind["farms"] = [{"weibull_scale": 8, "power_curve": curve}]
+    case = build_case({"wind": wind}, slots=2, fixed_load=0, units={"power": "MW"})
+    assert "is in kW, but the case's `units` are MW; set scale = 0.001" in case.load_agents()[0].warnings[0]
+    file = AgentFile(case.agent_files[0])
+    origin = Horizon(2, 60, "2026-06-15T00:00+00:00")
+    records = Records(origin, range(2))
+    for step in range(2):
+        source = Source(file.path, origin.shifted(step), records=records, step=step, units=case.units)
+        assert sum("set scale" in text for text in file.build(source).warnings) == 1
 
 
 def test_a_history_is_judged_too(tmp_path):
