@@ -222,7 +222,10 @@ def test_five_homes_behind_a_tie_1_percent_too_small_are_infeasible(way, seed):
 
 @pytest.mark.parametrize("name", ["infeasible-missed-default", "infeasible-missed-parallel"])
 def test_five_homes_on_real_prices_are_infeasible(shared_data, name):
-    assert solve(load_case(shared_data.parent / "cases" / "sites" / name), inline=True).status == "infeasible"
+    folder = shared_data.parent / "cases" / "sites" / name
+    if not folder.is_dir():
+        pytest.skip("needs the cases in ../shared/cases/sites, which the project does not ship")
+    assert solve(load_case(folder), inline=True).status == "infeasible"
 
 
 def test_verify_replays_and_a_run_prints_its_warnings(tmp_path):
