@@ -1,15 +1,13 @@
 """From an LC's file to its device."""
 
-import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 from ..casefile.checking import require_format
 from ..casefile.choices import Solver
 from ..casefile.grid import CASE_FORMAT
 from ..casefile.horizon import Horizon
 from ..casefile.party import PartyFile
+from ..casefile.settings import Units
 from ..casefile.source import Source
 from . import devices as devices
 from .device import Device
@@ -26,17 +24,8 @@ class Agent:
     shares_cost: bool
     readings: list[str]
     warnings: list[str]
-    fingerprint: Callable[[], str] = str
     withholds_cost: bool = False
     """Its file says so, so even in a masked sum its cost has a private offset."""
-
-    @cached_property
-    def cost_offset(self) -> float:
-        """Scores let the coordinator compare this LC's plans without learning what any of them costs."""
-        if self.shares_cost:
-            return 0.0
-        draw = int.from_bytes(hashlib.sha256(self.fingerprint().encode()).digest()[:6]) / 2**48
-        return 1e3 * (draw - 0.5) * self.device.size
 
     def stepper(self, solver: Solver) -> FallbackStepper:
         return FallbackStepper(self.device, self.name, solver)
@@ -45,8 +34,9 @@ class Agent:
 class AgentFile:
     """An LC's file, checked as far as it can be before the horizon is known."""
 
-    def __init__(self, file: PartyFile, *, share_cost: bool = False) -> None:
-        """`share_cost` applies where the file does not say."""
+    def __init__(self, file: PartyFile, *, share_cost: bool = False, units: Units | None = None) -> None:
+        """`share_cost` applies where the file does not say. `units` are the case's, where they are known."""
+        self._units = units
         self.name, self.path = file.name, file.path
         table = file.read()
         source = Source(file.path, Horizon(slots=1))
@@ -67,12 +57,13 @@ class AgentFile:
         return self._blueprint.kind
 
     def build(self, source: Source) -> Agent:
+        if self._units is not None:
+            source = replace(source, units=self._units)
         return Agent(
             self.name,
             self._blueprint.build(source),
             self._shares_cost,
             source.readings,
             source.warnings,
-            self._blueprint.__repr__,
             self.spec.share_cost is False,
         )

@@ -150,7 +150,8 @@ class Keeper:
         standing, intake = self._standing, self._intake
         carried, horizon = _with(standing.state, intake.present(standing.at)), standing.origin.shifted(step)
         left = max(left, _LEAST_LEFT)
-        return Source(self._file.path, horizon, records=intake.records, step=step, carried=carried, left=left)
+        source = Source(self._file.path, horizon, records=intake.records, step=step, carried=carried, left=left)
+        return replace(source, units=standing.units)
 
     def _follow(self) -> None:
         """Work out the setpoints: its plan as far as that goes and can be followed, then its fallback."""

@@ -1,7 +1,7 @@
 """grid.toml: all that the coordinator knows."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Annotated, Any
@@ -80,6 +80,7 @@ class GridFile:
 
     def load(self, source: Source) -> Grid:
         keys = self._keys
+        source = replace(source, units=keys.units)
         fixed_load = source.series("fixed_load", keys.fixed_load)
         fixed_load[0] = source.carried.get("fixed_load", fixed_load[0])
         reserve = source.series("spinning_reserve", keys.spinning_reserve, at_least=0)

@@ -8,6 +8,8 @@ from typing import Generic, TypeVar
 from .errors import CaseError
 
 T = TypeVar("T")
+# How JSON, XML, zip and gzip begin. One that is cut short cannot be parsed, so it needs no line end.
+_SELF_DELIMITING = (b"{", b"[", b"<?xml", b"PK\x03\x04", b"\x1f\x8b")
 
 
 class Watched(Generic[T]):
@@ -52,6 +54,8 @@ def _ends_its_line(path: Path) -> bool:
         if not path.is_file():
             return False
         with path.open("rb") as file:
+            if file.read(16).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(_SELF_DELIMITING):
+                return False
             file.seek(-1, os.SEEK_END)
             return file.read() in (b"\n", b"\r")
     except (OSError, ValueError):

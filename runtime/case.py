@@ -72,13 +72,9 @@ class Case:
     def load_agents(self) -> "list[Agent]":
         """Every LC's private data, in this one process."""
         from ..agents.catalog import AgentFile
-        from ..casefile.source import Source
 
         with self.own_words():
-            grid = self.grid
-            return [
-                AgentFile(file).build(Source(file.path, grid.horizon, units=grid.units)) for file in self.agent_files
-            ]
+            return [AgentFile(file, units=self.grid.units).load(self.grid.horizon) for file in self.agent_files]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""

@@ -6,6 +6,7 @@ from ..casefile.choices import Solver
 from ..casefile.clock import Clock
 from ..casefile.horizon import Horizon
 from ..casefile.result import AgentSchedule, Iteration, Notice
+from ..casefile.settings import Units
 from ..protocol.faults import FaultPlan
 
 
@@ -54,6 +55,7 @@ class Job(Struct, frozen=True):
     turn_timeout: float
     span: Span | Service | None
     mask_keys: str | None
+    units: Units
 
 
 class Failure(Struct, frozen=True, tag=True):

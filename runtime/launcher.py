@@ -65,6 +65,7 @@ def launch(
             case.settings.turn_timeout,
             span,
             _mask_keys(case, Path(scratch)) if case.settings.masked and not keys else None,
+            case.units,
         )
         schedules = _supervise(job, observer, on_step)
         result = load_result(scratch)

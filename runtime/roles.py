@@ -79,7 +79,7 @@ def be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Con
             schedule.save(Path(job.schedules), durable=True)
         _tell(pipe, Concluded(schedule))
 
-    files = [AgentFile(_open(reference), share_cost=True) for reference in references]
+    files = [AgentFile(_open(reference), share_cost=True, units=job.units) for reference in references]
     keys = Path(job.keys) if job.keys else None
     if isinstance(job.span, Service):
         from .operating import live_controller

@@ -73,7 +73,7 @@ class Simulation:
         self._by_address: dict[bytes, _Process] = {}
         self._checkpoint: bytes | None = None
         self._hub: Hub | None = None
-        files = [AgentFile(file, share_cost=True) for file in case.agent_files]
+        files = [AgentFile(file, share_cost=True, units=case.units) for file in case.agent_files]
         self._processes = [_Process(group) for group in share_out(files, workers)]
         self.coordinator: Conversation
 

@@ -29,7 +29,7 @@ def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, doubt: str | No
 
 def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile) -> list[str]:
     """Return a warning if `values`, which are in time order, look like a meter's readings and are not read as such."""
-    if spec.values in ("power", "meter"):
+    if spec.values in ("power", "meter") or frame.body.is_interval_data:
         return []
     values = values[np.isfinite(values)]
     changes = np.diff(values)

@@ -76,7 +76,8 @@ class Frame:
             raise self.body.error(None, f"has no column {name!r}; {hint}")
         if len(found) > 1:
             choices = listing([f"{shown(self.names[column])} (column {self.position(column)})" for column in found])
-            other = f"its position, as in {key} = {self.position(found[0])}" if key else "rename one"
+            positions = " or ".join(f"{key} = {self.position(column)}" for column in found[:4])
+            other = f"its position, as in {positions}" if key else "rename one"
             raise self.body.error(None, f"{name!r} could be {choices}; give the full name, or {other}")
         return found[0]
 

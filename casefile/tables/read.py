@@ -97,7 +97,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     """A value per slot, after `scale` and `offset`."""
     column = SeriesColumn(spec, folder, horizon)
     frame, columns, times = column.frame, column.columns, column.times
-    source = f"{frame.body.name}, {'a row per day' if spec.column is None else frame.label(*columns)}"
+    source = f"{frame.body.name}, {'a row per day' if frame.was_across else frame.label(*columns)}"
     source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
     if not column.is_dated:
         values, filled, treatment = read_rows(frame, columns, times, spec, horizon)

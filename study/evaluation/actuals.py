@@ -10,7 +10,7 @@ import numpy as np
 from ...casefile.checking import convert
 from ...casefile.errors import CaseError, did_you_mean, listing
 from ...casefile.files import read_toml
-from ...casefile.horizon import Horizon
+from ...casefile.grid import Grid
 from ...casefile.limits import MAX_MAGNITUDE
 from ...casefile.tables.frame import folded, load_frame
 from ...casefile.tables.read import Reading, read_history, read_matrix, read_series
@@ -36,14 +36,14 @@ class Measurables(NamedTuple):
         return self.devices + self.prices
 
 
-def read_actuals(arguments: Sequence[str], known: Measurables, horizon: Horizon, each_day: bool) -> dict[str, Reading]:
+def read_actuals(arguments: Sequence[str], known: Measurables, grid: Grid, each_day: bool) -> dict[str, Reading]:
     """For each name that `arguments` cover, a row per scenario and a column per slot."""
     readings: dict[str, Reading] = {}
     for argument in arguments:
         for name, (spec, folder) in _parse(argument, known).items():
             if name in readings:
                 raise CaseError(f"--actuals: {name} is given twice")
-            reading = readings[name] = _read(spec, folder, name, horizon, each_day)
+            reading = readings[name] = _read(spec, folder, name, grid, each_day)
             if not np.abs(reading.values).max() <= MAX_MAGNITUDE:
                 raise CaseError.at(folder / spec.file, "", f"values must lie within ±{MAX_MAGNITUDE:g}")
     return readings
@@ -80,7 +80,8 @@ def _parse_toml(path: Path, known: Measurables) -> dict[str, tuple[ActualsFile, 
     return specs
 
 
-def _read(spec: ActualsFile, folder: Path, name: str, horizon: Horizon, each_day: bool) -> Reading:
+def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool) -> Reading:
+    horizon = grid.horizon
     column = spec.column or _find_series(spec, folder, name, horizon.slots)
     if column is None:
         for key in TimedFile.__struct_fields__:
@@ -90,9 +91,10 @@ def _read(spec: ActualsFile, folder: Path, name: str, horizon: Horizon, each_day
     if not each_day:
         series = SeriesFile(**msgspec.structs.asdict(msgspec.structs.replace(spec, column=column)))
         reading = read_series(series, folder, horizon)
-        return Reading(reading.values[None, :], reading.description, reading.warnings)
+        wrong_units = reading.stated_units.warnings(name, grid.units) if reading.stated_units else []
+        return Reading(reading.values[None, :], reading.description, [*reading.warnings, *wrong_units])
     warnings: list[str] = []
-    days = read_history(spec, folder, [column], horizon, warnings)
+    days = read_history(spec, folder, [column], horizon, warnings, grid.units)
     if not days:
         raise CaseError.at(folder / spec.file, "", "covers the plan's slots on no day")
     span = f"{len(days):,} days, {min(days):%Y-%m-%d %H:%M} to {max(days):%Y-%m-%d %H:%M} UTC"

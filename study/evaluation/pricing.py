@@ -105,7 +105,7 @@ def evaluate(
         raise CaseError.at(case.grid_file.path, "agents", cause)
     net_cost = confirm_result(case, agents, renewables, result, folder / RESULT_FILE)
     plan = _read_plan(renewables, result, net_cost, folder)
-    measured = read_actuals(actuals, measurables(renewables), horizon, each_day)
+    measured = read_actuals(actuals, measurables(renewables), case.grid, each_day)
     for renewable in renewables:
         measured |= own_actuals(renewable, measured, horizon)
     count, plant_draws = _count_scenarios(priced, plants, measured, samples, horizon.slots)

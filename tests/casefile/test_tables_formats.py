@@ -381,6 +381,16 @@ def test_a_history_of_meter_data(write, tmp_path):
     assert [values.tolist() for values in days.values()] == [[[2, 3]], [[4, 4]]]
 
 
+def test_a_live_json_file_needs_no_line_end(tmp_path):
+    horizon = Horizon(2, 60, "2026-06-15T00:00+00:00", "UTC")
+    live = LiveRecords(horizon, 0, {}, simulated=False)
+    table = msgspec.convert({"file": "load.json"}, SeriesTable)
+    for value, end in [(1, "\n"), (20, "")]:
+        (tmp_path / table.file).write_text(f'{{"2026-06-15T00:00Z": {value}, "2026-06-15T01:00Z": 2}}{end}')
+        source = Source(tmp_path / "site.toml", horizon, records=live)
+        assert (source.series("load", table).tolist(), source.warnings) == ([value, 2], [])
+
+
 def test_a_live_file_is_read_again_unless_it_is_cut_short(tmp_path):
     horizon = Horizon(2, 60, "2026-06-15T01:00+00:00", "UTC")
     live = LiveRecords(horizon, 0, {}, simulated=False)

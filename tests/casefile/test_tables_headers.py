@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 import pytest
 from dispatching import tie
-from microdispatch import build_case, load_case
+from microdispatch import build_case, load_case, replay, solve, solve_central
 from microdispatch.agents.catalog import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
@@ -230,6 +230,20 @@ def test_an_lc_is_judged_by_the_units_of_its_case():
     price = {"file": "prices.csv", "column": 2, "text": timed("time,EUR/MWh", UNEVEN)}
     case = build_case({"tie": tie(price)}, slots=2, start="2026-06-15", fixed_load=1, units={"power": "kW"})
     assert "set scale = 0.001" in case.load_agents()[0].warnings[0]
+
+
+@pytest.mark.parametrize("way", ["central", "inline", "processes", "replay"])
+def test_results_warn_of_other_units_than_those_of_the_case(way):
+    price = {"file": "prices.csv", "column": 2, "text": timed("time,EUR/MWh", UNEVEN)}
+    load = {"file": "load.csv", "column": 2, "text": timed("time,W", UNEVEN)}
+    case = build_case({"tie": tie(price)}, slots=2, start="2026-06-15", fixed_load=load, units={"power": "kW"})
+    if way == "central":
+        result = solve_central(case)
+    elif way == "replay":
+        result = replay(case, until="2026-06-15T02:00", inline=True)
+    else:
+        result = solve(case, inline=way == "inline")
+    assert sum("set scale = 0.001" in text for text in result.warnings) == 2
 
 
 def test_the_shipped_cases_have_no_warnings():

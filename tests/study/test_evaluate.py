@@ -87,6 +87,12 @@ def test_a_table_of_actuals_by_hand(tmp_path, home):
     assert found.saving.interval[1] == pytest.approx(30 + 30 * math.tan(math.pi * 0.475), abs=0.5)
 
 
+def test_actuals_in_another_unit_than_the_case_are_noted(tmp_path):
+    case = solved(tmp_path, {"wind": TRADE | LISTED}, units={"power": "kW"})
+    found = evaluate(case, tmp_path, actuals=[write(tmp_path, "meter.csv", "Output (MW)\n20\n30\n")])
+    assert any("is in MW, but the case's `units` are kW" in note for note in found.notes)
+
+
 def test_a_series_of_actuals(tmp_path):
     case = solved(tmp_path, {"wind": TRADE | LISTED}, start="2026-05-02T00:00", slot_minutes=720)
     values = [25, 25, 40, 40, 0, 0, 10, 30]
