@@ -5,7 +5,7 @@
 #   MICRODISPATCH_MASKED=1 docker compose up     the coordinator sees only sums
 
 x-container: &container
-  image: ${MICRODISPATCH_IMAGE:-microdispatch:0.1.0}
+  image: ${MICRODISPATCH_IMAGE:-microdispatch:0.2.0}
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]

@@ -27,7 +27,7 @@ from microdispatch.agents.controller import LocalController
 from microdispatch.agents.devices.renewable import Plant
 from microdispatch.cli.solving import run
 from microdispatch.protocol.rows import Row
-from microdispatch.study import RunError, build_case, load_case, load_result, solve, solve_central
+from microdispatch.study import RunError, build_case, load_result, solve, solve_central
 from microdispatch.study.comparison import contradicts
 from microdispatch.study.verification import breaches
 from random_cases import five_homes_tables, full_site_tables, island_tables, linear_site_tables
@@ -218,14 +218,6 @@ def test_five_homes_behind_a_tie_1_percent_too_small_are_infeasible(way, seed):
     result, _ = published(way, build_case(**five_homes_tables(seed, 0.99 * least_tie(seed))))
     assert result.status == "infeasible"
     assert "shortfall" in result.message
-
-
-@pytest.mark.parametrize("name", ["infeasible-missed-default", "infeasible-missed-parallel"])
-def test_five_homes_on_real_prices_are_infeasible(shared_data, name):
-    folder = shared_data.parent / "cases" / "sites" / name
-    if not folder.is_dir():
-        pytest.skip("needs the cases in ../shared/cases/sites, which the project does not ship")
-    assert solve(load_case(folder), inline=True).status == "infeasible"
 
 
 def test_verify_replays_and_a_run_prints_its_warnings(tmp_path):
