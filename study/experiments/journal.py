@@ -1,8 +1,9 @@
 """The runs that are done. SQLite makes each entry whole or absent, and its lock keeps a second study out."""
 
 import sqlite3
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -14,6 +15,7 @@ from .tasks import Outcome
 
 T = TypeVar("T")
 JOURNAL_FILE = "journal.sqlite"
+_RELEASE = "the release of microdispatch"
 Kind = Literal["input", "central", "run"]
 
 
@@ -33,15 +35,27 @@ class Journal:
         self.runs = self._read("run", Outcome)
         self.centrals = self._read("central", Result)
 
-    def adopt(self, run_keys: Collection[str], inputs: Mapping[str, str]) -> None:
-        """Go on only if every run so far is also a run of this study, as when it has gained seeds or values."""
-        if foreign := sum(key not in run_keys for key in self.runs):
-            before = self._read("input", str)
+    def adopt(self, former_keys: Mapping[str, str], inputs: Mapping[str, str], tell: Callable[[str], None]) -> None:
+        """Go on only if every run so far is also a run of this study, as when it has gained seeds or values.
+
+        `former_keys` maps the key of each of the study's runs to the key that the first release gave that run.
+        """
+        for key, former in former_keys.items():
+            if former != key and former in self.runs:
+                # A run that broke off under its former key may have been repeated since.
+                self.runs.setdefault(key, self.runs.pop(former))
+        before = self._read("input", str)
+        if foreign := sum(key not in former_keys for key in self.runs):
             changed = [name for name, mark in inputs.items() if before.get(name, mark) != mark]
             why = f"{listing(changed)} changed since" if changed else "they have other settings, seeds or case files"
             cause = f"holds {foreign:,} runs that are not this study's: {why}; name a new folder, or undo the change"
             raise CaseError.at(self._path.parent, "", cause)
-        self._write("input", inputs)
+        release = version("microdispatch")
+        begun_by = before.get(_RELEASE, release) if self.runs else release
+        if begun_by != release:
+            cause = f"holds runs of microdispatch {begun_by}, whose figures may differ from those of {release}"
+            tell(f"warning: {self._path.parent} {cause}")
+        self._write("input", {**inputs, _RELEASE: begun_by})
 
     def add_run(self, key: str, outcome: Outcome) -> None:
         self._write("run", {key: outcome})

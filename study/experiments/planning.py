@@ -6,7 +6,6 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -19,13 +18,14 @@ from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.horizon import Horizon
 from ...casefile.party import PartyFile
-from ...casefile.settings import NonNegative
+from ...casefile.settings import AdmmSettings, NonNegative
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own
 from ..replaying.hindsight import Hindsight
 from ..replaying.running import span_of
 from .inputs import Inputs, fingerprint
+from .run_identity import CURRENT, FIRST_RELEASE, run_identity
 from .study_file import REPLAY_KEYS, ReplayChoice, Study, as_text
 
 T = TypeVar("T")
@@ -51,23 +51,27 @@ class Variant:
     """A case with settings applied. `problem` leaves out how it is solved, so variants can share a central solve."""
 
     case: Case
-    identity: str
+    admm: AdmmSettings
     problem: str
 
 
 @dataclass(frozen=True)
 class Combination:
-    """`identity` covers all that decides a run's outcome, except its seed."""
+    """`identity` covers all that decides a run's outcome, except its seed. The first release had `former_identity`."""
 
     settings: dict[str, Any]
     variant: Variant
     options: RunOptions
     faults: dict[str, Any]
     identity: str
+    former_identity: str
     replay: ReplayChoice | None
 
     def run_key(self, seed: int) -> str:
         return f"{self.identity}/{seed}"
+
+    def former_run_key(self, seed: int) -> str:
+        return f"{self.former_identity}/{seed}"
 
 
 def plan_study(study: Study) -> tuple[list[Combination], Inputs]:
@@ -88,7 +92,6 @@ class _Planner:
 
     def __init__(self, folder: Path) -> None:
         self.inputs = Inputs()
-        self.inputs.fingerprints["the release of microdispatch"] = self._release = version("microdispatch")
         self._folder = folder
         self._known: dict[str, Any] = {}
 
@@ -124,10 +127,10 @@ class _Planner:
         )
         faults = plain(faults, "faults")
         plan = plan_faults(variant.case.names, faults, options.loss, options.duplicate, options.delay_ms, seed=0)
-        identity = [self._release, variant.identity, plan, options.clock, options.workers, options.solver]
-        return Combination(
-            settings, variant, options, faults, fingerprint([*identity, replay] if replay else identity), replay
-        )
+        run = (variant.problem, variant.admm, plan, [options.clock, options.workers, options.solver], replay)
+        identity = run_identity(CURRENT, *run)
+        former_identity = run_identity(FIRST_RELEASE, *run)
+        return Combination(settings, variant, options, faults, identity, former_identity, replay)
 
     def _once(self, what: Any, make: Callable[[], T]) -> T:
         key = fingerprint(what)
@@ -169,8 +172,7 @@ class _Planner:
         ]
         grid = self.inputs.identify(case.grid_file)
         grid.pop("admm", None)
-        problem = fingerprint([grid, agents])
-        return Variant(case, fingerprint([problem, case.settings]), problem)
+        return Variant(case, case.settings, fingerprint([grid, agents]))
 
 
 def _check_first_window(case: Case, replay: ReplayChoice) -> Horizon:

@@ -49,7 +49,8 @@ def run_study(
     runs = {combination.run_key(seed): (combination, seed) for combination in combinations for seed in study.seeds}
     _make_room(out)
     with closing(Journal(out)) as journal, ExitStack() as stack:
-        journal.adopt(runs, inputs.fingerprints)
+        former_keys = {key: combination.former_run_key(seed) for key, (combination, seed) in runs.items()}
+        journal.adopt(former_keys, inputs.fingerprints, tell)
         left = {key: run for key, run in runs.items() if key not in journal.runs or journal.runs[key].status == ERROR}
         if done := len(runs) - len(left):
             tell(f"resuming: {out} holds {done:,} of the {len(runs):,} runs")
