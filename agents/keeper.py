@@ -101,6 +101,9 @@ class Keeper:
         if not standing.state:
             # A mistake in its file is to be mended, not idled through.
             self._file.build(self._source(*origin.place(standing.at)))
+        if self._intake.readings.latest:
+            # Stored measurements count only once the device has said what they are of.
+            self._follow()
         self._follow()
         self._advance(now)
         self._store()

@@ -49,6 +49,7 @@ class GridConnection(Device, Stepper):
         self._bills = [
             PeakBill(charge, source, str(number)) for number, charge in enumerate(self.peak_charges, start=1)
         ]
+        self._is_billed_monthly = source.is_rolling
         charges = [part for bill in self._bills for part in bill.charges()] if source.is_rolling else self.peak_charges
         self.costly_charges = [charge for charge in charges if charge.can_cost]
         self._shavers = shavers_for(self.costly_charges)
@@ -112,6 +113,9 @@ class GridConnection(Device, Stepper):
         return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
 
     def review(self, outcome: Outcome) -> Review:
+        if self._is_billed_monthly:
+            bills = enumerate(self._bills, start=1)
+            return Review({f"billed_peak_{number}": bill.planned_peaks(outcome.power) for number, bill in bills})
         details = {}
         for number, charge in enumerate(self.peak_charges, start=1):
             details[f"billed_peak_{number}"] = peak = np.zeros(self.slots)

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ...casefile.source import Source
+from ...casefile.source import Array, Source
 from ..device import Carried, Part
 from .peak_charges import PeakCharge
 
@@ -25,15 +25,23 @@ class PeakBill:
 
     def charges(self) -> list[PeakCharge]:
         """One for each month that the window reaches into. One that begins after a replay has no bill of its own."""
+        if not (self._count and self._ahead):
+            return self._by_month(0)
+        # What is left of the interval raises the peak only once it has made up for the part that has passed.
+        whole = self._count + self._time_ahead
+        room = max((whole * self._peak - self._imported) / self._time_ahead, 0.0)
+        return [self._part(0, 1, room, min(self._ahead / whole, 1.0)), *self._by_month(1)]
+
+    def planned_peaks(self, power: Array) -> Array:
+        """Return, for each charged slot, the peak that its month reaches if the plan is followed."""
+        peaks = np.zeros(len(power))
+        for month in self._by_month(0):
+            peaks[month.slots] = month.billed_peak(power)
+        return peaks
+
+    def _by_month(self, first: int) -> list[PeakCharge]:
         charge, parts, peak = self._charge, [], self._peak
         begins = charge.slots[charge.firsts]
-        first = 0
-        if self._count and self._ahead:
-            # What is left of the interval raises the peak only once it has made up for the part that has passed.
-            whole = self._count + self._time_ahead
-            room = max((whole * peak - self._imported) / self._time_ahead, 0.0)
-            parts.append(self._part(0, 1, room, min(self._ahead / whole, 1.0)))
-            first = 1
         for end in self._month_ends():
             last = int(np.searchsorted(begins, end))
             if last > first:

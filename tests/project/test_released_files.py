@@ -126,8 +126,6 @@ def test_an_operated_site_goes_on_from_its_state_and_answers_as_it_did(release, 
     with closing(OperatedSite(tmp_path, copy_keys(release, tmp_path), mode == "masked", STOPPED_AT)) as site:
         shutil.copytree(release / "operate" / mode / "state", site.state)
         site.start_lcs()
-        # A restarted LC heeds a stored measurement of its output only from its next plan, so the house is checked then.
-        del answers["stopped"]["house"]
         assert_answers(site, answers["stopped"], tolerance=1e-4)
         site.set_hour(RESUMED_AT)
         site.start_coordinator()
@@ -142,6 +140,7 @@ def test_an_operated_site_goes_on_from_its_state_and_answers_as_it_did(release, 
         assert plans["diesel"]["on"] == [1, 0, 0, 0]
         # This month's peak is paid for, so the pushed price holds with no peak charge on top.
         assert plans["tie"]["price"][2] == approx(0.5, abs=0.01)
+        assert plans["tie"]["billed_peak_1"] == approx([6] * 4, abs=0.01)
 
         if mode == "clear":
             for name, fields in read_json(release / "http.json").items():
