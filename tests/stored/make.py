@@ -155,6 +155,8 @@ def operate(out):
         with closing(OperatedSite(WORK / f"resumed-{name}", out / "test-keys", masked, STOPPED_AT)) as site:
             shutil.copytree(folder / "state", site.state)
             site.start_lcs()
+            # After a restart, c773e1b overlooks this stored measurement. The answers must be those that heed it.
+            assert site.ask("house", "/measurement", {"roof/output": 0.75}) == {"warnings": []}
             site.set_hour(RESUMED_AT)
             site.start_coordinator()
             site.wait_for_plans(RESUMED_AT)
