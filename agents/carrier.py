@@ -6,18 +6,18 @@ from typing import Any
 
 from msgspec import Struct
 
-from ..casefile.choices import Solver
-from ..casefile.entries import AgentEntry
+from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
-from ..casefile.ledger import Ledger, ledger_path
-from ..casefile.records import Records
-from ..casefile.source import Array, Source
+from ..casefile.series.providers import Records
+from ..casefile.series.source import Array, Source
+from ..live.entries import AgentEntry
+from ..live.state_store import Ledger, ledger_path
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
-from .catalog import Agent, AgentFile
+from .agent_file import Agent, AgentFile
 from .device import Outcome
-from .following import SlotChoices, build_or_idle, nearest_outcome, shown
-from .steps.fallback import FallbackStepper
+from .executor import SlotChoices, build_or_idle, nearest_outcome, shown
+from .prox.device_prox import FallbackStepper
 
 BREACH = "following its plan breaks a limit"
 _EVEN_SHARES = "its cost in a slot is taken as an even share of the plan's, since it has no `slot_cost`"

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..protocol.rows import Row, RowLayout
-from .catalog import Agent
+from .agent_file import Agent
 from .device import Outcome, Terms
-from .steps.fallback import FallbackStepper
+from .prox.device_prox import FallbackStepper
 
 _COST_BLIND = Terms(rho=1e40, reserve_rho=1e40)
 _LEAST_RELIEF = 1e-3

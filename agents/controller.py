@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
+from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError, RunError, listing, printable
 from ..casefile.horizon import Horizon
-from ..casefile.result import AgentSchedule, Status
-from ..casefile.source import Array
+from ..casefile.results.result import AgentSchedule, Status
+from ..casefile.series.source import Array
 from ..protocol.codec import Malformed, OtherVersion, decode_for_agent, encode, pack, unpack
 from ..protocol.messages import (
     EXTENDED_NUMBERS,
@@ -27,17 +27,17 @@ from ..protocol.messages import (
     most_ties,
 )
 from ..protocol.rows import RowLayout
-from .calling import Calling
-from .catalog import Agent, AgentFile
+from .agent_file import Agent, AgentFile
 from .device import Terms
-from .final import choices_in, own_schedule
+from .final_schedule import choices_in, own_schedule
+from .heartbeat import Calling
 from .private_draws import private_draw
-from .steps.fallback import FallbackStepper
+from .prox.device_prox import FallbackStepper
 from .watchdog import Activity
 
 if TYPE_CHECKING:
     from ..protocol.masked.keyring import Keyring
-    from .masked_link import MaskedLink
+    from .masked.link import MaskedLink
 
 # How long it stays after the final schedule, in case its acknowledgement was lost.
 _LINGER = 2.0
@@ -170,7 +170,7 @@ class LocalController:
         if self._keyring_of is None:
             raise Refused(f"{listing(self.names)}: the run is masked, which needs --keys")
         # Imported late, as its cryptography adds to every process.
-        from .masked_link import MaskedLink
+        from .masked.link import MaskedLink
 
         self._masked = MaskedLink(self._files, self._keyring_of, self._nonce)
 

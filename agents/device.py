@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..casefile.gauges import Gauge, Role
-from ..casefile.source import Array
+from ..casefile.series.source import Array
+from ..live.measurements import Gauge, Role
 from ..protocol.messages import Mode, Ties
 from ..protocol.rows import Row
-from .steps.supply import SupplyCurve
+from .prox.supply_curves import SupplyCurve
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -151,7 +151,7 @@ class Device(ABC):
         independent of its model and its steps. One that cannot tell returns `unchecked`, never an empty list.
         """
         # Imported late, since it needs cvxpy.
-        from .parts.model_check import breaches_of_model
+        from .devices.common.model_check import breaches_of_model
 
         return breaches_of_model(self, outcome, tolerance)
 

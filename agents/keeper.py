@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from ..casefile.choices import Solver
-from ..casefile.clock import Clock
-from ..casefile.entries import AgentEntry
-from ..casefile.gauges import Role
+from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
-from ..casefile.ledger import open_operating_ledger
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Status
+from ..casefile.results.result import Status
+from ..casefile.series.source import Array, Source
 from ..casefile.settings import Units
-from ..casefile.source import Array, Source
-from ..protocol.desk import Desk, Series, View
-from ..protocol.intake import Intake, entry_key
+from ..live.clock import Clock
+from ..live.entries import AgentEntry
+from ..live.mailbox import Desk, Series, View
+from ..live.measurements import Role
+from ..live.state_store import open_operating_ledger
+from ..live.telemetry import Intake, entry_key
 from ..protocol.messages import Window
-from .catalog import Agent, AgentFile
+from .agent_file import Agent, AgentFile
 from .device import Outcome, Part
-from .following import SlotChoices, build_or_idle, by_slot, nearest_outcome, shown
-from .steps.fallback import FallbackStepper
+from .executor import SlotChoices, build_or_idle, by_slot, nearest_outcome, shown
+from .prox.device_prox import FallbackStepper
 
 _LEAST_LEFT = 1e-3
 _NOT_HEARD = "it has yet to hear from the coordinator, so it knows no slots and no limits"

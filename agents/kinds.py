@@ -5,10 +5,10 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from msgspec import Meta
 
-from ..casefile.checking import Record
 from ..casefile.errors import did_you_mean
+from ..casefile.series.source import Source
 from ..casefile.settings import Positive
-from ..casefile.source import Source
+from ..casefile.validation import Record
 from .device import Device
 
 Builder = TypeVar("Builder", bound=Callable[[Any, Source], Device])

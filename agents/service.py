@@ -9,10 +9,10 @@ from pathlib import Path
 
 import zmq
 
-from ..casefile.choices import DEFAULT_SOLVER, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT, Solver
+from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
-from ..casefile.result import AgentSchedule
+from ..casefile.results.result import AgentSchedule
 from ..protocol.address import Address
 from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket
 from ..protocol.codec import encode
@@ -21,7 +21,7 @@ from ..protocol.masked.keyring import load_keyring
 from ..protocol.messages import Busy
 from ..protocol.open_files import require_open_files
 from ..protocol.route import Route
-from .catalog import AgentFile
+from .agent_file import AgentFile
 from .controller import LocalController
 from .watchdog import Activity, Watchdog
 

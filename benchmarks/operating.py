@@ -11,8 +11,8 @@ from pathlib import Path
 
 import psutil
 from harness import MICRODISPATCH, ROOT, Row, at_most, duration, megabytes
-from microdispatch.casefile.entries import GridEntry
-from microdispatch.casefile.ledger import Ledger
+from microdispatch.live.entries import GridEntry
+from microdispatch.live.state_store import Ledger
 
 sys.path.append(str(ROOT / "tests" / "helpers"))
 from commands import wait_until

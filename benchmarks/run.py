@@ -9,22 +9,22 @@ from pathlib import Path
 
 import bad_networks
 import commitment
-import faces
+import endpoints
 import large_cases
 import masking
 import operating
 import paper_case
+import prox
 import rolling
 import scale
 import sites
-import steps
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         paper_case.whole_command,
         paper_case.turn_and_memory,
-        steps.direct_steps,
+        prox.direct_steps,
         large_cases.pglib,
         sites.families,
         sites.rye,
@@ -35,7 +35,7 @@ BENCHMARKS = {
         rolling.long_replay,
         operating.setpoint_delay,
         operating.soak,
-        faces.flooded_turns,
+        endpoints.flooded_turns,
         commitment.islands,
         commitment.kazarlis,
         commitment.rts_commitment,

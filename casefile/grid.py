@@ -9,14 +9,14 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Meta
 
-from .checking import Record, convert, require_format
-from .choices import LEAST_MASKED_SET
+from .defaults import LEAST_MASKED_SET
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
 from .names import check_roster
+from .series.source import Array, Series, Source
 from .settings import AdmmSettings, Operation, Positive, Units
-from .source import Array, Series, Source
+from .validation import Record, convert, require_format
 
 CASE_FORMAT = 1
 

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from .checking import Record
-from .choices import DEFAULT_TURN_TIMEOUT, Schedule
+from .defaults import DEFAULT_TURN_TIMEOUT, Schedule
+from .validation import Record
 
 Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]

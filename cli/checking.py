@@ -9,7 +9,7 @@ from . import options
 from .cases import open_from
 
 if TYPE_CHECKING:
-    from ..agents.catalog import Agent
+    from ..agents.agent_file import Agent
     from ..casefile.grid import Grid
 
 
@@ -46,7 +46,7 @@ def check(case: str, start: str | None, quiet: bool, as_json: bool) -> int:
 
 def _all_errors(case: str, start: str | None) -> list[str]:
     from ..runtime.case import find_grid_file
-    from ..runtime.checkup import find_errors
+    from ..runtime.case_check import find_errors
 
     try:
         path = find_grid_file(case)

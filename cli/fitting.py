@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from ..casefile.columns import aligned, width
 from ..casefile.errors import printable
+from ..casefile.results.text_columns import aligned, width
 
 Rows = Sequence[Sequence[str]]
 

@@ -12,7 +12,7 @@ from ..casefile.errors import CaseError
 from . import options
 
 if TYPE_CHECKING:
-    from ..casefile.clock import Clock
+    from ..live.clock import Clock
     from ..runtime.case import Case
 
 # The processes take about this long to start, and a simulation should not miss its first slots.
@@ -80,11 +80,11 @@ def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -
     """Return the wall clock, or that of a simulation, which goes on from its last slot."""
     from contextlib import closing
 
-    from ..casefile.clock import Clock
-    from ..casefile.entries import GridEntry
     from ..casefile.grid import GridFile, local_time
-    from ..casefile.ledger import open_operating_ledger
     from ..casefile.names import COORDINATOR
+    from ..live.clock import Clock
+    from ..live.entries import GridEntry
+    from ..live.state_store import open_operating_ledger
 
     with closing(open_operating_ledger(folder, COORDINATOR, simulated=bool(speed))) as ledger:
         if not speed:

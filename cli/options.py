@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..casefile.choices import DEFAULT_SOLVER, SCHEDULES, SOLVERS
+from ..casefile.defaults import DEFAULT_SOLVER, SCHEDULES, SOLVERS
 
 PATH = click.Path(path_type=Path)
 _PROBABILITY = click.FloatRange(0, 1)

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from ..casefile.result import Iteration, Notice, Observer, Result
+from ..casefile.results.result import Iteration, Notice, Observer, Result
 from .fitting import say
 from .progress import ProgressDisplay, counting, tell_notices
 from .summary import show_warnings, status_line, warnings_of

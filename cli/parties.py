@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.choices import DEFAULT_ADDRESS, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT
+from ..casefile.defaults import DEFAULT_ADDRESS, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT
 from ..casefile.errors import CaseError, listing, printable
 from . import options
 
 if TYPE_CHECKING:
-    from ..casefile.result import AgentSchedule
+    from ..casefile.results.result import AgentSchedule
     from ..runtime.job import Service
 
 _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
@@ -125,12 +125,12 @@ def agent(
     files: tuple[Path, ...], connect: str, out: Path | None, keys: Path | None, wait: float, **settings: Any
 ) -> int:
     """Run one LC, or several. Each is named by its file's stem."""
-    from ..agents.catalog import AgentFile
+    from ..agents.agent_file import AgentFile
     from ..agents.service import serve_agents
     from ..casefile.files import make_folder
     from ..casefile.names import check_roster
     from ..casefile.party import PartyFile
-    from ..casefile.result import EXIT_CODES
+    from ..casefile.results.result import EXIT_CODES
     from ..protocol.address import Address
     from .table import show_schedule
 

@@ -9,7 +9,7 @@ from math import inf
 import click
 
 from ..casefile.errors import printable
-from ..casefile.result import Iteration, Notice
+from ..casefile.results.result import Iteration, Notice
 from .fitting import room, say, wrapped
 
 _LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0

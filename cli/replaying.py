@@ -12,7 +12,7 @@ from ..casefile.errors import CaseError
 from . import options
 
 if TYPE_CHECKING:
-    from ..casefile.replay_result import Replay
+    from ..casefile.results.replay import Replay
 
 
 @click.command()
@@ -61,7 +61,7 @@ def replay(case: str, out: Path | None, report: bool, quiet: bool, as_json: bool
 
 
 def _show(found: "Replay") -> None:
-    from ..casefile.replay_result import BASELINE_NAMES
+    from ..casefile.results.replay import BASELINE_NAMES
     from ..casefile.settings import labelled
     from .figures import amounts
     from .fitting import say, show_table

@@ -12,8 +12,8 @@ from . import options
 from .cases import open_from
 
 if TYPE_CHECKING:
-    from ..casefile.result import Result
-    from ..casefile.verification import Verification
+    from ..casefile.results.result import Result
+    from ..casefile.results.verification import Verification
     from ..runtime.case import Case
 
 

@@ -7,9 +7,9 @@ import click
 
 from ..casefile.errors import RunError, counted, listing, printable
 from ..casefile.horizon import Horizon
-from ..casefile.result import MOST_SHOWN_WARNINGS, Result
+from ..casefile.results.result import MOST_SHOWN_WARNINGS, Result
+from ..casefile.results.verification import Verification
 from ..casefile.settings import Units, labelled
-from ..casefile.verification import Verification
 from .figures import Series, amount, amounts, largest_lines
 from .fitting import say, show_table
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import click
 
 from ..casefile.horizon import Horizon
-from ..casefile.result import FAILURES, AgentSchedule, Result, rests_while_off
+from ..casefile.results.result import FAILURES, AgentSchedule, Result, rests_while_off
 from ..casefile.settings import labelled
 from .figures import decimals_for, largest_lines
 from .fitting import blocks, say, shortened, show_blocks

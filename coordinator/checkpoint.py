@@ -5,17 +5,17 @@ from pathlib import Path
 
 import msgspec
 
-from ..casefile.checking import Versioned, require_format
-from ..casefile.choices import Schedule
+from ..casefile.defaults import Schedule
 from ..casefile.errors import CaseError
 from ..casefile.files import PRIVATE_MODE, make_private, read_bytes, write_whole
 from ..casefile.grid import Grid
-from ..casefile.result import Notice, Observer, Result, load_result
+from ..casefile.results.result import Notice, Observer, Result, load_result
+from ..casefile.validation import Versioned, require_format
 from ..protocol.codec import Malformed, pack, unpack
-from .admm.course import LEAST_SEARCH, Admm
+from .admm.driver import LEAST_SEARCH, Admm
 from .admm.state import Mark
-from .logbook import History
 from .masked import summed
+from .run_log import History
 
 CHECKPOINT_FORMAT = 1
 CHECKPOINT_FILE = "checkpoint.msgpack"

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..casefile.errors import listing
-from ..casefile.result import Result
-from ..casefile.source import Array
+from ..casefile.results.result import Result
+from ..casefile.series.source import Array
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal, Window
 from ..protocol.rows import Row, RowLayout
 from .admm.state import State
 from .peer import Peer
-from .post import Batch, Post
+from .retransmission import Batch, Post
 
 
 class Parcel(NamedTuple):

@@ -10,19 +10,19 @@ import numpy as np
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Iteration, Result
+from ..casefile.results.result import Iteration, Result
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Choosing, Plan, Refusal, Turn, Window
-from .admm.course import Admm, Verdict
+from .admm.driver import Admm, Verdict
 from .admm.method import Question
-from .admm.seed import Seed
 from .admm.state import Mask, norm
+from .admm.warm_start import Seed
 from .delivery import Parcel
-from .logbook import Logbook
 from .membership import Membership
 from .outcome import Ending, Limit, decide, total_cost
 from .peer import Peer
-from .post import Batch, Post
+from .retransmission import Batch, Post
+from .run_log import Logbook
 
 
 class Pace(Enum):

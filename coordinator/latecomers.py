@@ -1,7 +1,7 @@
 """Telling a second run from the stragglers of one that has finished."""
 
 from ..casefile.grid import Grid
-from ..casefile.result import Result
+from ..casefile.results.result import Result
 
 
 def is_of(result: Result, grid: Grid) -> bool:

@@ -11,21 +11,21 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ..casefile.clock import Clock
-from ..casefile.entries import GridEntry
 from ..casefile.errors import CaseError, listing
-from ..casefile.gauges import Gauge, Role
 from ..casefile.grid import Grid, GridFile
 from ..casefile.horizon import Horizon
-from ..casefile.ledger import open_operating_ledger
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Observer, Result
-from ..casefile.source import Source
-from ..protocol.desk import Desk, Series, View
-from ..protocol.intake import Intake, entry_key
+from ..casefile.results.result import Observer, Result
+from ..casefile.series.source import Source
+from ..live.clock import Clock
+from ..live.entries import GridEntry
+from ..live.mailbox import Desk, Series, View
+from ..live.measurements import Gauge, Role
+from ..live.state_store import open_operating_ledger
+from ..live.telemetry import Intake, entry_key
 from ..protocol.messages import Window
-from .conversation import Phase
 from .rolling import Decision, RollingCoordinator
+from .state_machine import Phase
 
 # A plan made later in a slot than this would be out of date before it arrived.
 _LEAST_LEFT = 0.05

@@ -10,26 +10,26 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from ..casefile.choices import LEAST_MASKED_SET
+from ..casefile.defaults import LEAST_MASKED_SET
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
-from ..casefile.result import Result
+from ..casefile.results.result import Result
 from ..protocol.codec import Malformed, pack
-from ..protocol.masked.ring import ring_of
+from ..protocol.masked.neighbour_graph import ring_of
 from ..protocol.masked.terms import Format, OutOfRange, Sums
 from ..protocol.messages import Choosing, Circle, Command, Plan, Refusal, Turn, Window
-from .admm.course import Admm, Verdict
+from .admm.driver import Admm, Verdict
 from .admm.masked import Crowd, MaskedParallel
 from .admm.method import Question
-from .admm.seed import Seed
 from .admm.state import Hidden, Mask
+from .admm.warm_start import Seed
 from .delivery import Parcel
 from .iterations import Iterations, Pace
-from .logbook import Logbook
 from .membership import Membership
 from .outcome import Ending, Limit, decide, explain_losses
 from .peer import Peer
-from .post import Batch, Post
+from .retransmission import Batch, Post
+from .run_log import Logbook
 
 _EVERYONE = np.ones(1, bool)
 _NUDGED_AT_ONCE = 1.5

@@ -9,9 +9,9 @@ from ..casefile.grid import Grid
 from ..casefile.horizon import Horizon
 from ..protocol.codec import MAX_MATRIX_BYTES, encode
 from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
-from .logbook import Logbook
 from .peer import Peer
-from .post import Batch, Post
+from .retransmission import Batch, Post
+from .run_log import Logbook
 
 _PROOF_OF_LIFE_WAIT = 1.5
 _MOST_REMEMBERED = 50_000

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..casefile.choices import LEAST_MASKED_SET
+from ..casefile.defaults import LEAST_MASKED_SET
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
-from ..casefile.result import Result, Status
-from ..casefile.shortfall import describe_gap, describe_shortfall, describe_unserved
+from ..casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
+from ..casefile.results.result import Result, Status
 from ..protocol.masked.terms import GREATEST
-from .admm.course import Admm, Verdict
+from .admm.commitment_search import proves_optimal
+from .admm.driver import Admm, Verdict
 from .admm.feasibility import FeasibilityCheck
-from .admm.search import proves_optimal
 from .admm.state import Mask
 
 

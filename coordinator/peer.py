@@ -2,7 +2,7 @@
 
 from math import inf
 
-from ..casefile.result import LinkCounts
+from ..casefile.results.result import LinkCounts
 from ..protocol.messages import Ties
 
 _FIRST_TIMEOUT = 0.1

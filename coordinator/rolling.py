@@ -6,21 +6,21 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ..casefile.entries import GridEntry
 from ..casefile.grid import Grid, GridFile
-from ..casefile.ledger import Ledger
-from ..casefile.records import Records
-from ..casefile.result import FAILURES, Observer, Result
-from ..casefile.source import Array, Source
+from ..casefile.results.result import FAILURES, Observer, Result
+from ..casefile.series.providers import Records
+from ..casefile.series.source import Array, Source
+from ..live.entries import GridEntry
+from ..live.state_store import Ledger
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from ..protocol.rows import RowLayout
-from .admm.seed import Seed
-from .conversation import Conversation, Phase
+from .admm.warm_start import Seed
 from .delivery import Delivery, Parcel
-from .logbook import History, Logbook
 from .masked import iterations_for
 from .membership import Greeting
+from .run_log import History, Logbook
+from .state_machine import Conversation, Phase
 
 _SURCHARGE_SHARE = 2e-3
 # After a window in which energy is all but free, prices are still expected to be of their earlier size.

@@ -12,16 +12,16 @@ from ..casefile.errors import CaseError, RunError
 from ..casefile.grid import Grid
 from ..casefile.locking import sole_use_of
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Iteration, Notice, Observer, Result
+from ..casefile.results.result import Iteration, Notice, Observer, Result
 from ..protocol.address import Address
+from ..protocol.coordinator_socket import HubSocket
+from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultTimeline
-from ..protocol.faulty_hub import with_faults
-from ..protocol.hub_socket import HubSocket
 from ..protocol.keys import load_keys
 from .checkpoint import CHECKPOINT_FILE, finished_result, load_checkpoint, save_checkpoint
-from .conversation import Conversation
-from .coordinator import Coordinator
 from .latecomers import is_of
+from .single_run import Coordinator
+from .state_machine import Conversation
 
 
 @dataclass(frozen=True, kw_only=True)

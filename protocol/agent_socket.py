@@ -10,7 +10,7 @@ import zmq.backend
 
 from ..casefile.errors import CaseError
 from ..casefile.names import COORDINATOR
-from .hub_socket import MAX_FRAME_BYTES
+from .coordinator_socket import MAX_FRAME_BYTES
 from .keys import Keys
 from .route import Route
 

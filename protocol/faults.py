@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from ..casefile.checking import Record, convert
 from ..casefile.errors import CaseError, did_you_mean
 from ..casefile.names import COORDINATOR
 from ..casefile.settings import NonNegative
+from ..casefile.validation import Record, convert
 
 Probability = Annotated[float, Meta(ge=0, le=1)]
 Direction = Literal["both", "to_agent", "to_coordinator"]

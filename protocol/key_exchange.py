@@ -6,10 +6,10 @@ from pathlib import Path
 
 import tomli_w
 
-from ..casefile.checking import Record, convert
 from ..casefile.errors import CaseError
 from ..casefile.files import write_whole
 from ..casefile.names import COORDINATOR, check_roster
+from ..casefile.validation import Record, convert
 from . import keys
 
 _FINGERPRINT_DIGITS = 32

@@ -11,10 +11,10 @@ import tomli_w
 import zmq
 from zmq.utils import z85
 
-from ..casefile.checking import Record, convert, require_format
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder, read_toml, write_whole
 from ..casefile.names import COORDINATOR
+from ..casefile.validation import Record, convert, require_format
 
 KEY_FORMAT = 1
 SECRET_FILE, PEERS_FILE, ROSTER_FILE = "secret.toml", "peers.toml", "roster.toml"

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from ..casefile.horizon import Horizon
 from ..casefile.limits import MAX_AGENTS, MAX_NAME_BYTES
-from ..casefile.result import Status
+from ..casefile.results.result import Status
 from ..casefile.settings import Units
 
 VERSION = 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..casefile.grid import Grid
-from ..casefile.source import Array
+from ..casefile.series.source import Array
 
 
 class Row(NamedTuple):

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..casefile.result import Result
+from ..casefile.results.result import Result
 from .figures import PALETTE, axis_title, new_figure, panel_title
 
 _PHASES = {"feasibility": ("#fbe9c6", "Feasibility check"), "parallel": ("#e3e0f3", "Parallel fallback")}

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from ..casefile.files import make_folder
 from ..casefile.locking import sole_use_of
-from ..casefile.replay_result import Replay
-from ..casefile.result import SCHEDULES_FOLDER, Result
+from ..casefile.results.replay import Replay
+from ..casefile.results.result import SCHEDULES_FOLDER, Result
 from . import replay_summary
 from .bands import make_bands
 from .figures import render

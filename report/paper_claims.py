@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..casefile.result import Result
-from ..coordinator.admm.course import PAPER_TOLERANCE
+from ..casefile.results.result import Result
+from ..coordinator.admm.driver import PAPER_TOLERANCE
 from ..study.comparison import cost_gap
 from ..study.paper_runs import BLOCKS, GENERATORS, LOADS, WIND, PaperRuns, Recording, wind_setting
 from .page import number

@@ -8,8 +8,8 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Result
-from ..coordinator.admm.course import PAPER_TOLERANCE
+from ..casefile.results.result import Result
+from ..coordinator.admm.driver import PAPER_TOLERANCE
 from ..study.paper_runs import GENERATORS, LOADS, WIND, Recording
 from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, panel_title, side_legend, when_narrow
 from .slot_axis import SlotAxis

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..casefile.errors import CaseError
-from ..casefile.replay_result import REPLAY_FILE, Replay, load_replay
-from ..casefile.result import RESULT_FILE
+from ..casefile.results.replay import REPLAY_FILE, Replay, load_replay
+from ..casefile.results.result import RESULT_FILE
 from ..casefile.settings import labelled
 from . import replay_plots, replay_summary
 from .bands import make_bands

@@ -7,8 +7,8 @@ from itertools import groupby
 import numpy as np
 
 from ..casefile.errors import counted
-from ..casefile.replay_result import BASELINE_NAMES, Replay
-from ..casefile.source import Array
+from ..casefile.results.replay import BASELINE_NAMES, Replay
+from ..casefile.series.source import Array
 from .page import number
 from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
 

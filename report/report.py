@@ -7,16 +7,16 @@ from matplotlib.figure import Figure
 
 from ..casefile.errors import CaseError, listing
 from ..casefile.names import COORDINATOR
-from ..casefile.result import MAX_FREQUENT_EVENTS, Result
+from ..casefile.results.result import MAX_FREQUENT_EVENTS, Result
 from ..casefile.settings import labelled
-from ..study.members import DeviceData
+from ..study.device_details import DeviceData
 from . import device_plots, schedule_plots, timeline
 from .bands import Band, make_bands, working
+from .commitment_plot import MOST_NAMED_UNITS, Unit, draw_running, stopping_units
 from .convergence_plot import draw_convergence
 from .figures import save_figure
 from .page import Picture, decimals_for, embed, number, write_page
 from .run_folder import read_run_folder
-from .running import MOST_NAMED_UNITS, Unit, draw_running, stopping_units
 from .settlement import combined, settle
 from .summary import VERDICTS, describe_horizon, key_figures
 from .titles import page_title

@@ -8,15 +8,9 @@ import msgspec
 import numpy as np
 
 from ..casefile.errors import CaseError
-from ..casefile.result import (
-    RESULT_FILE,
-    AgentSchedule,
-    Result,
-    load_result,
-    read_schedules,
-)
+from ..casefile.results.result import RESULT_FILE, AgentSchedule, Result, load_result, read_schedules
+from ..study.device_details import DeviceData, devices_of
 from ..study.experiments.journal import JOURNAL_FILE
-from ..study.members import DeviceData, devices_of
 
 _EVERYONE = "All LCs"
 # Far above what even a diverging run writes, and low enough that price times power is still a number.

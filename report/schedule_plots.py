@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..casefile.result import Result
+from ..casefile.results.result import Result
 from .bands import Band
 from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, side_legend
 from .settlement import reserve_offered

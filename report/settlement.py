@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..casefile.files import write_csv
-from ..casefile.result import Result
-from ..casefile.source import Array
+from ..casefile.results.result import Result
+from ..casefile.series.source import Array
 
 _DIGITS = 8
 

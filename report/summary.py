@@ -7,9 +7,9 @@ import numpy as np
 
 from ..casefile.errors import counted
 from ..casefile.horizon import Horizon
-from ..casefile.result import Result, Status
+from ..casefile.results.result import Result, Status
 from ..coordinator.admm.state import IMBALANCE_TOLERANCE
-from ..study.members import DeviceData
+from ..study.device_details import DeviceData
 from .page import decimals_for, number
 from .settlement import Settlement, reserve_offered
 from .slot_axis import SlotAxis

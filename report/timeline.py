@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..casefile.names import COORDINATOR
-from ..casefile.result import EventKind, Result
+from ..casefile.results.result import EventKind, Result
 from .figures import INK, PALETTE, label, new_figure, side_legend
 
 MOST_ROWS = 24

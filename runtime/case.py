@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 from msgspec import Struct
 
 from .. import configs
-from ..casefile.checking import convert, plain
 from ..casefile.errors import CaseError, did_you_mean, listing
 from ..casefile.files import read_toml
 from ..casefile.names import check_roster
 from ..casefile.party import PartyFile
 from ..casefile.settings import AdmmSettings, Units
-from .frames import without_pandas
+from ..casefile.validation import convert, plain
+from .pandas_input import without_pandas
 
 if TYPE_CHECKING:
-    from ..agents.catalog import Agent
+    from ..agents.agent_file import Agent
     from ..casefile.grid import Grid
 
 GRID_FILE = "grid.toml"
@@ -71,7 +71,7 @@ class Case:
 
     def load_agents(self) -> "list[Agent]":
         """Every LC's private data, in this one process."""
-        from ..agents.catalog import AgentFile
+        from ..agents.agent_file import AgentFile
 
         with self.own_words():
             return [AgentFile(file, units=self.grid.units).load(self.grid.horizon) for file in self.agent_files]

@@ -2,11 +2,11 @@
 
 from msgspec import Struct
 
-from ..casefile.choices import Solver
-from ..casefile.clock import Clock
+from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
-from ..casefile.result import AgentSchedule, Iteration, Notice
+from ..casefile.results.result import AgentSchedule, Iteration, Notice
 from ..casefile.settings import Units
+from ..live.clock import Clock
 from ..protocol.faults import FaultPlan
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from ..casefile.checking import convert
 from ..casefile.errors import CaseError, did_you_mean
+from ..casefile.validation import convert
 
 
 def key_errors(table: Mapping[str, Any], shape: type, path: Path, prefix: str = "") -> dict[str, list[CaseError]]:

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import msgspec
 
-from ..casefile.choices import Solver
+from ..casefile.defaults import Solver
 from ..casefile.errors import CaseError, RunError
 from ..casefile.party import PartyFile
-from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result, load_result
+from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
 from .job import Concluded, Done, Failure, FileReference, Job, Progress, Remark, Report, Service, Span, Stepped

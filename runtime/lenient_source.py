@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
-from ..casefile.source import Array, Series, Source
+from ..casefile.series.source import Array, Series, Source
 
 
 @dataclass

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..casefile.series_table import is_series_table
+from ..casefile.series.spec import is_series_table
 
 
 def rename_files(

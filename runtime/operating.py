@@ -5,16 +5,16 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from ..agents.catalog import AgentFile
-from ..agents.live import LiveController
+from ..agents.agent_file import AgentFile
+from ..agents.live_controller import LiveController
 from ..casefile.errors import CaseError
 from ..casefile.files import write_whole
 from ..casefile.grid import GridFile
 from ..casefile.party import PartyFile
-from ..casefile.result import Notice, Observer
+from ..casefile.results.result import Notice, Observer
 from ..coordinator.live import LiveCoordinator
-from ..protocol.desk import Desk
-from ..protocol.http.server import serving
+from ..live.connectors.http.server import serving
+from ..live.mailbox import Desk
 from .job import Service
 
 _URL_SUFFIX = ".url"

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import msgspec
 
 from .. import configs
-from ..casefile.checking import convert
-from ..casefile.choices import SOLVERS, Schedule
+from ..casefile.defaults import SOLVERS, Schedule
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
+from ..casefile.validation import convert
 from ..protocol.faults import FaultPlan, LinkRule, parse_faults
 from .case import Case
 

@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 
 from ..agents.controller import LocalController
-from ..agents.rolling import RollingController
+from ..agents.replay_controller import RollingController
 from ..casefile.grid import GridFile
 from ..casefile.party import PartyFile
-from ..casefile.result import Observer
-from ..coordinator.replaying import ReplayCoordinator
+from ..casefile.results.result import Observer
+from ..coordinator.replay import ReplayCoordinator
 from .job import Span
 
 

@@ -8,17 +8,17 @@ from math import inf
 
 import msgspec
 
-from ..agents.catalog import AgentFile
+from ..agents.agent_file import AgentFile
 from ..agents.controller import CoordinatorAway, LocalController, Refused
 from ..agents.watchdog import Activity, Watchdog
-from ..casefile.choices import DEFAULT_SOLVER, Solver
+from ..casefile.defaults import DEFAULT_SOLVER, Solver
 from ..casefile.names import COORDINATOR
-from ..casefile.result import AgentSchedule, Iteration, Notice, Observer, Result
+from ..casefile.results.result import AgentSchedule, Iteration, Notice, Observer, Result
 from ..coordinator.checkpoint import Checkpoint
-from ..coordinator.conversation import Conversation
-from ..coordinator.coordinator import Coordinator
+from ..coordinator.single_run import Coordinator
+from ..coordinator.state_machine import Conversation
+from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultPlan, FaultTimeline, Kill
-from ..protocol.faulty_hub import with_faults
 from ..protocol.hub import Hub
 from ..protocol.masked.keyring import Keyring, make_keyrings
 from .case import Case

@@ -25,11 +25,11 @@ import msgspec
 
 from ..casefile.errors import CaseError, listing
 from ..casefile.names import COORDINATOR
-from ..casefile.result import Notice
+from ..casefile.results.result import Notice
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit
+from .child_processes import be_agent, be_coordinator, run_child
 from .job import Concluded, Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service
-from .roles import be_agent, be_coordinator, run_child
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -195,11 +195,11 @@ def main() -> None:
         return
     job = msgspec.json.decode(line, type=Job)
     if job.solver != "direct":
-        importlib.import_module("..agents.steps.model_step", __package__)
+        importlib.import_module("..agents.prox.cvxpy_prox", __package__)
     if isinstance(job.span, Service):
         importlib.import_module(".operating", __package__)
     if job.mask_keys:
-        importlib.import_module("..agents.masked_link", __package__)
+        importlib.import_module("..agents.masked.link", __package__)
     raise_open_file_limit()
     # Collecting garbage in a child would touch, and so copy, the pages that the children share.
     gc.freeze()

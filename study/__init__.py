@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ..casefile.errors import CaseError, RunError
 from ..casefile.horizon import Horizon
-from ..casefile.replay_result import Replay, load_replay
-from ..casefile.result import Iteration, Notice, Result, load_result
+from ..casefile.results.replay import Replay, load_replay
+from ..casefile.results.result import Iteration, Notice, Result, load_result
 from ..runtime.case import Case, as_case, build_case, load_case
 from .replaying.running import replay
 from .solving import solve
@@ -32,6 +32,6 @@ __all__ = [
 def solve_central(case: Case | str | Path, *, out: str | Path | None = None) -> Result:
     """Solve the whole problem at once with cvxpy. The result has the same fields as that of `solve`."""
     # Imported late, because cvxpy takes longer to load than a small run takes.
-    from . import central
+    from .central import solve as central
 
     return central.solve_whole(as_case(case), out)

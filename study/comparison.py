@@ -2,7 +2,7 @@
 
 from math import inf
 
-from ..casefile.result import Result
+from ..casefile.results.result import Result
 
 COST_TOLERANCE = 1e-4
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..casefile.result import AgentSchedule, Iteration, Notice, Result
-from ..casefile.source import Array
+from ..casefile.results.result import AgentSchedule, Iteration, Notice, Result
+from ..casefile.series.source import Array
 from ..protocol.codec import decode_for_agent, decode_for_coordinator
 from ..protocol.messages import Plan, Turn
 from ..runtime.case import Case
 from ..runtime.simulation import Simulation
 from . import solve, solve_central
-from .members import devices_of
+from .device_details import devices_of
 
 CASE_NAME = "paper-3block"
 BLOCKS = GENERATORS, LOADS, WIND = "generators", "loads", "wind"

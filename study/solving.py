@@ -3,10 +3,10 @@
 from contextlib import nullcontext
 from pathlib import Path
 
-from ..casefile.choices import DEFAULT_SOLVER, Schedule, Solver
+from ..casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
 from ..casefile.files import make_folder
 from ..casefile.locking import sole_use_of
-from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
+from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case, as_case
 from ..runtime.launcher import launch
 from ..runtime.options import Faults, check_options, plan_faults, with_schedule

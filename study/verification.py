@@ -9,8 +9,8 @@ import numpy as np
 from ..agents.carrier import BREACH
 from ..agents.device import UNCHECKED, Device, Outcome, unchecked
 from ..casefile.files import read_bytes
-from ..casefile.result import SCHEDULES_FOLDER, AgentSchedule, Result
-from ..casefile.verification import Verification
+from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Result
+from ..casefile.results.verification import Verification
 from ..runtime.case import Case
 from .comparison import contradicts, cost_gap
 
@@ -25,7 +25,7 @@ def verify_result(case: Case, result: Result) -> Verification:
     They are also returned in full, since a masked result must keep no figure of any LC.
     """
     # Imported late, because cvxpy takes longer to load than a small run takes.
-    from .central import solve_whole
+    from .central.solve import solve_whole
 
     central = solve_whole(case, None)
     found = _check_plans(case, result, result.schedules)

@@ -1,10 +1,10 @@
 """An uncertain critical load, which books its power before it knows its consumption."""
 
-from ...casefile.source import Series, Source
+from ...casefile.series.source import Series, Source
 from ..kinds import kind
-from ..parts.promise import Promise
-from ..parts.risk import RiskSpec
 from ..scenarios.keys import Price, ScenarioSpec
+from .common.risk import RiskSpec
+from .common.stochastic_bid import Promise
 
 
 class DemandSpec(ScenarioSpec, frozen=True):

@@ -5,16 +5,16 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from ...casefile.gauges import Gauge, Role
-from ...casefile.source import Array, Series, Source
+from ...casefile.series.source import Array, Series, Source
+from ...live.measurements import Gauge, Role
 from ...protocol.rows import Row
 from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ..kinds import kind
-from ..parts.promise import Promise
-from ..parts.risk import RiskSpec
+from ..prox.supply_curves import SupplyCurve
 from ..scenarios.keys import OutputSpec, Price
 from ..scenarios.sources import gauge_of, read_scenarios
-from ..steps.supply import SupplyCurve
+from .common.risk import RiskSpec
+from .common.stochastic_bid import Promise
 
 Confidence = Annotated[float, Meta(gt=0, le=1)]
 

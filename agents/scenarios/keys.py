@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from ...casefile.checking import KeyFault, Record
-from ...casefile.series_table import MOST_DAYS, SeriesTable
+from ...casefile.series.source import Series
+from ...casefile.series.spec import MOST_DAYS, SeriesTable
 from ...casefile.settings import NonNegative, Points, Positive
-from ...casefile.source import Series
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
+from ...casefile.validation import KeyFault, Record
 from ..kinds import DeviceSpec
 
 Correlation = Annotated[float, Meta(ge=-1, le=1)]

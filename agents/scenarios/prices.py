@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...casefile.records import Records
-from ...casefile.source import Array, Source
+from ...casefile.series.providers import Records
+from ...casefile.series.source import Array, Source
 from .keys import Price, PriceTable, ScenarioSpec
 from .sources import Scenarios, read_samples, read_scenarios
 

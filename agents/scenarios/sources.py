@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...casefile.gauges import Gauge, Role
 from ...casefile.limits import MAX_SAMPLE_VALUES
-from ...casefile.series_table import SeriesTable
-from ...casefile.source import Array, Source
+from ...casefile.series.source import Array, Source
+from ...casefile.series.spec import SeriesTable
+from ...live.measurements import Gauge, Role
+from .cache import remembered
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
-from .memory import remembered
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
 FAN_PERCENTILES = (5, 25, 50, 75, 95)

@@ -9,13 +9,13 @@ from datetime import datetime, timedelta
 import msgspec
 import numpy as np
 
-from ...casefile.series_table import SeriesTable
-from ...casefile.source import Array, Source
+from ...casefile.series.source import Array, Source
+from ...casefile.series.spec import SeriesTable
 from ...casefile.tables.read import read_history
 from ...casefile.tables.spec import TimedFile
 from .archive import Archive
+from .cache import remembered
 from .keys import HistoryFarmSpec, HistorySpec
-from .memory import remembered
 
 LEAST_DAYS = 10
 

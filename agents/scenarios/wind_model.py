@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...casefile.source import Array, Source
+from ...casefile.series.source import Array, Source
+from .cache import remembered
 from .keys import FarmSpec, PowerCurveFile
-from .memory import remembered
 
 # Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
 _NORMAL_SCORES = np.linspace(-7, 7, 2801)

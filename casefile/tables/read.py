@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
-from ..pieces import INSTANT, Pieces
+from ..series.step_function import INSTANT, Pieces
 from ..settings import Units
 from .day_rows import load_day_rows
 from .doubts import column_units, doubts, filled_in, only_rises, signal_units

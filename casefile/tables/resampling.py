@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import CaseError
-from ..pieces import INSTANT, Pieces
+from ..series.step_function import INSTANT, Pieces
 from .advice import FILL_HINT, Advisor
 from .frame import Frame
 from .numerals import Numbers

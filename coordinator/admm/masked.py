@@ -5,8 +5,8 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ...casefile.source import Array
-from ...protocol.masked.share import Share
+from ...casefile.series.source import Array
+from ...protocol.masked.local_state import Share
 from ...protocol.masked.terms import MEMORY, Sums
 from .method import Method, Question
 from .parallel import LAST_TUNED_ROUND, RHO_MULTIPLE, SHARE_BY_SIZE, SHARE_KEPT, SURPLUS_SHARE, TUNING_PERIOD, WARM_UP

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...casefile.grid import Grid
-from ...casefile.source import Array
+from ...casefile.series.source import Array
 from ...protocol.rows import Row, RowLayout
 from . import rho
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ..codec import Malformed, encode
 from ..messages import Circle
-from .ring import ring_of
+from .neighbour_graph import ring_of
 
 _NONCE_BYTES = 12
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import make_folder, write_whole
 from ..case import GRID_FILE, load_case
-from . import faces, layout, rendering
+from . import endpoints as faces
+from . import layout, rendering
 from .package_source import PACKAGE_ROOT, source_tree
 from .party_files import gather
 from .service_case import load_for_service

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ...agents.catalog import AgentFile
+from ...agents.agent_file import AgentFile
 from ...casefile.grid import GridFile
-from ...casefile.live_records import LiveRecords
-from ...casefile.source import Source
+from ...casefile.series.source import Source
+from ...live.series.provider import LiveRecords
 from ..case import Case, find_grid_file, open_case
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from ...casefile.checking import convert
 from ...casefile.errors import CaseError, did_you_mean, listing
 from ...casefile.files import read_toml
 from ...casefile.grid import Grid
@@ -16,6 +15,7 @@ from ...casefile.tables.frame import folded, load_frame
 from ...casefile.tables.read import Reading, read_history, read_matrix, read_series
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
 from ...casefile.tables.time_columns import find_time_columns, words
+from ...casefile.validation import convert
 
 _COUNTERS = (["slot"], ["step"], ["interval"], ["t"])
 

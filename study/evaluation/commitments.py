@@ -8,21 +8,21 @@ from typing import Any, Generic, TypeVar
 import msgspec
 import numpy as np
 
-from ...agents.catalog import Agent
+from ...agents.agent_file import Agent
+from ...agents.committable import Choices, Switching
 from ...agents.device import Device, StepFailed, Terms
+from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.renewable import Plant
-from ...agents.parts.promise import Promise
+from ...agents.prox.device_prox import FallbackStepper
 from ...agents.scenarios.sources import ORIGINS
-from ...agents.steps.fallback import FallbackStepper
-from ...agents.switching import Choices, Switching
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
-from ...casefile.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
-from ...casefile.source import Array
+from ...casefile.results.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
+from ...casefile.series.source import Array
 from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
-from ..members import choices_in
+from ..device_details import choices_in
 
 _TOLERANCE = 1e-3
 Kind = TypeVar("Kind", Promise, Plant)

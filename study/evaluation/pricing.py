@@ -11,15 +11,15 @@ import numpy as np
 from msgspec import Struct
 
 from ...agents.device import largest
+from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.renewable import Plant
-from ...agents.parts.promise import Promise
 from ...agents.scenarios.sources import ORIGINS
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
-from ...casefile.result import RESULT_FILE, Result, load_result
+from ...casefile.results.result import RESULT_FILE, Result, load_result
+from ...casefile.series.source import Array
 from ...casefile.settings import Units
-from ...casefile.source import Array
 from ...casefile.tables.read import Reading
 from ...runtime.case import Case
 from .. import solve_central

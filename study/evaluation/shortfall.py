@@ -3,8 +3,8 @@
 import numpy as np
 from msgspec import Struct
 
+from ...casefile.series.source import Array
 from ...casefile.settings import Units
-from ...casefile.source import Array
 from .statistics import Estimate, estimate, worst_5_percent
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from ...casefile.source import Array
+from ...casefile.series.source import Array
 
 
 class Estimate(Struct, frozen=True):

@@ -2,7 +2,7 @@
 
 import math
 
-from ...casefile.columns import aligned
+from ...casefile.results.text_columns import aligned
 from .pricing import Evaluation
 from .shortfall import shortfall_rows
 from .statistics import Estimate

@@ -10,7 +10,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from ...casefile.errors import CaseError, listing
-from ...casefile.result import Result
+from ...casefile.results.result import Result
 from .tasks import Outcome
 
 T = TypeVar("T")

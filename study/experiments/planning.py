@@ -12,13 +12,13 @@ from typing import Annotated, Any, Literal, TypeVar
 from msgspec import Meta
 from msgspec.structs import replace
 
-from ...agents.catalog import AgentFile
-from ...casefile.checking import Record, convert, plain
-from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
+from ...agents.agent_file import AgentFile
+from ...casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.horizon import Horizon
 from ...casefile.party import PartyFile
 from ...casefile.settings import AdmmSettings, NonNegative
+from ...casefile.validation import Record, convert, plain
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from ...casefile.checking import Record, convert, plain, require_format
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
+from ...casefile.validation import Record, convert, plain, require_format
 from ...runtime.options import shipped_or_own
 
 STUDY_FORMAT = 1

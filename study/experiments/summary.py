@@ -8,9 +8,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ...casefile.columns import aligned
 from ...casefile.files import tidy, write_csv
-from ...casefile.result import Status
+from ...casefile.results.result import Status
+from ...casefile.results.text_columns import aligned
 from .planning import Combination
 from .study_file import Study, as_text
 from .tasks import ERROR, Outcome

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...casefile.errors import CaseError
 from ...casefile.files import make_folder
-from ...casefile.result import Result
+from ...casefile.results.result import Result
 from .inputs import Inputs
 from .journal import JOURNAL_FILE, Journal
 from .local_runner import LocalRunner, usable_cores

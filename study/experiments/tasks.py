@@ -11,8 +11,8 @@ import msgspec
 from msgspec import Struct
 
 from ...casefile.errors import CaseError, RunError
-from ...casefile.replay_result import Replay
-from ...casefile.result import Result
+from ...casefile.results.replay import Replay
+from ...casefile.results.result import Result
 from ...runtime.case import Case
 from .. import replay, solve, solve_central
 from ..comparison import cost_gap

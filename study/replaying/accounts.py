@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from ...agents.agent_file import AgentFile
 from ...agents.carrier import BREACH, Carrier
-from ...agents.catalog import AgentFile
 from ...agents.device import UNCHECKED
-from ...casefile.choices import Solver
-from ...casefile.entries import AgentEntry, GridEntry
+from ...casefile.defaults import Solver
 from ...casefile.grid import GridFile
-from ...casefile.ledger import Ledger, ledger_path
 from ...casefile.names import COORDINATOR
-from ...casefile.replay_result import Replay, member_kinds
-from ...casefile.result import Status
-from ...casefile.verification import Verification
+from ...casefile.results.replay import Replay, member_kinds
+from ...casefile.results.result import Status
+from ...casefile.results.verification import Verification
+from ...live.entries import AgentEntry, GridEntry
+from ...live.state_store import Ledger, ledger_path
 from ...runtime.case import Case
 from ...runtime.job import Span
-from ..members import store_ratings
+from ..device_details import store_ratings
 
 # Twice the stopping test's own, as a share of the largest flow.
 _BALANCE_TOLERANCE = 2e-5

@@ -1,7 +1,7 @@
 """What the span of a replay would have cost under other kinds of control."""
 
 from ...casefile.errors import CaseError, RunError
-from ...casefile.replay_result import BASELINE_NAMES, Replay
+from ...casefile.results.replay import BASELINE_NAMES, Replay
 from ...runtime.case import Case
 from ...runtime.job import Span
 from .foresight import Foresight

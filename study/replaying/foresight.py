@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.catalog import AgentFile
+from ...agents.agent_file import AgentFile
 from ...agents.device import Device, Outcome
+from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.load import Load
+from ...agents.devices.load.committable import StoppingLoad
+from ...agents.devices.load.energy_periods import EnergyPeriod
 from ...agents.devices.renewable import Plant
 from ...agents.devices.storage import Storage
-from ...agents.parts.energy_periods import EnergyPeriod
-from ...agents.parts.promise import Promise
-from ...agents.parts.stopping_load import StoppingLoad
 from ...casefile.party import PartyFile
-from ...casefile.replay_result import Replay
-from ...casefile.source import Array, Series, Source
-from ...coordinator.admm.search import proves_optimal
-from ..optimum import OutOfTime, find_optimum
+from ...casefile.results.replay import Replay
+from ...casefile.series.source import Array, Series, Source
+from ...coordinator.admm.commitment_search import proves_optimal
+from ..central.optimum import OutOfTime, find_optimum
 from .hindsight import Course, Hindsight, Part, Place, Unworkable, both_ways, leaves
 from .rules import period_closes
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.catalog import AgentFile
+from ...agents.agent_file import AgentFile
 from ...agents.device import Device, Outcome
-from ...agents.parts.one_way import OneWayStore, OneWayTie
+from ...agents.devices.common.one_way import OneWayStore, OneWayTie
 from ...casefile.grid import Grid, GridFile
-from ...casefile.records import Records
-from ...casefile.source import Array, Series, Source
+from ...casefile.series.providers import Records
+from ...casefile.series.source import Array, Series, Source
 from ...runtime.case import Case
 from ...runtime.job import Span
 

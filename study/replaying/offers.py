@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.generator import Generator
 from ...agents.devices.grid_connection import GridConnection
 from ...agents.devices.load import Load
 from ...agents.devices.storage import Storage
-from ...agents.parts.promise import Promise
-from ...agents.steps.supply import SupplyCurve
-from ...casefile.source import Array
+from ...agents.prox.supply_curves import SupplyCurve
+from ...casefile.series.source import Array
 from .hindsight import Part, Unworkable
 
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...agents.committable import Switching
 from ...agents.device import Outcome
+from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.load import Load
 from ...agents.devices.renewable import Plant
 from ...agents.devices.site import Site
 from ...agents.devices.storage import Storage
-from ...agents.parts.promise import Promise
-from ...agents.switching import Switching
 from ...casefile.grid import Grid
 from .hindsight import Course, Part, Place, leaves
 from .offers import Offer, energy_owed, fixed, offer_of, split, stairs

@@ -11,16 +11,16 @@ from tempfile import TemporaryDirectory
 import msgspec
 from msgspec.structs import replace
 
-from ...casefile.choices import DEFAULT_SOLVER, Schedule, Solver
-from ...casefile.entries import GridEntry
+from ...casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError
 from ...casefile.files import make_folder, read_bytes, write_whole
-from ...casefile.ledger import Ledger, ledger_path
 from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
 from ...casefile.locking import sole_use_of
 from ...casefile.names import COORDINATOR
-from ...casefile.replay_result import REPLAY_FILE, Replay
-from ...casefile.result import Notice, Observer
+from ...casefile.results.replay import REPLAY_FILE, Replay
+from ...casefile.results.result import Notice, Observer
+from ...live.entries import GridEntry
+from ...live.state_store import Ledger, ledger_path
 from ...runtime.case import Case, as_case
 from ...runtime.job import Span
 from ...runtime.launcher import launch

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from dispatching import battery, generator, site, solar, tie
 from microdispatch.agents.device import Outcome, StepFailed, Terms
-from microdispatch.agents.parts.run_times import RunTimes, StoppingSpec
-from microdispatch.agents.steps.fallback import FallbackStepper
+from microdispatch.agents.devices.common.min_up_down import RunTimes, StoppingSpec
+from microdispatch.agents.prox.device_prox import FallbackStepper
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.source import Source
 from microdispatch.protocol.rows import Row
 from microdispatch.study import CaseError
 from single_devices import agent_for

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.device import Outcome
-from microdispatch.agents.steps.ramping import tied_runs
+from microdispatch.agents.devices.generator.ramp_dp import tied_runs
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
 from turns import turn

@@ -3,9 +3,9 @@
 import pytest
 from dispatching import case_of, generator
 from masked_runs import MASKED, recorded
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
-from microdispatch.agents.sealing import Schedule, Sealer
+from microdispatch.agents.masked.sealing import Schedule, Sealer
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.protocol.codec import Malformed, encode
 from microdispatch.protocol.masked.keyring import make_keyrings

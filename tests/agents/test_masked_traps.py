@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from masked_runs import watching_masks
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController, Refused
 from microdispatch.protocol.codec import decode_for_coordinator, encode, pack
 from microdispatch.protocol.masked.keyring import Keyring, make_keyrings

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import random_cases
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.device import Outcome
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import CaseError, Horizon, build_case, load_case, solve, solve_central

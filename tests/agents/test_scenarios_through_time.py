@@ -5,10 +5,10 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 from dispatching import generator
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.party import PartyFile
-from microdispatch.casefile.records import Records
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.providers import Records
+from microdispatch.casefile.series.source import Source
 from microdispatch.study import CaseError, Horizon, build_case, replay
 from single_devices import outcome
 

@@ -5,8 +5,8 @@ import pytest
 import random_cases
 from dispatching import battery, case_of, every_way, generator, lossy_battery, planned, published, site, solar, tie
 from microdispatch.agents.device import Outcome, StepFailed
-from microdispatch.agents.steps.model_step import ModelStepper
-from microdispatch.agents.steps.reservoir import Reservoir
+from microdispatch.agents.devices.storage.energy_trajectory import Reservoir
+from microdispatch.agents.prox.cvxpy_prox import ModelStepper
 from microdispatch.study import CaseError, Horizon, RunError, solve
 from single_devices import agent_for, near
 from turns import turn

@@ -9,7 +9,7 @@ import pytest
 from dispatching import SCHEDULES, battery, case_of, every_way, generator, planned, published, site, write_case
 from microdispatch.report.device_plots import draw_renewables, renewables
 from microdispatch.study import CaseError, Horizon, solve_central
-from microdispatch.study.members import DeviceData
+from microdispatch.study.device_details import DeviceData
 from single_devices import (
     agent_for,
     assert_step_holds_at_extreme_rho,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from microdispatch.agents.scenarios.keys import FarmSpec
 from microdispatch.agents.scenarios.wind_model import WindModel
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.source import Source
 from microdispatch.study import Horizon, build_case, load_case, solve
 from scipy import stats
 

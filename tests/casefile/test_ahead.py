@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.records import Records
-from microdispatch.casefile.series_table import SeriesTable
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.providers import Records
+from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.runtime.named_files import rename_files
 
 JANUARY = datetime(2026, 1, 1, tzinfo=UTC)

@@ -7,7 +7,7 @@ from datetime import datetime, time, timedelta
 import numpy as np
 import pytest
 from commands import microdispatch
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile

@@ -9,7 +9,7 @@ import paper
 import pytest
 import zmq
 from commands import free_address
-from microdispatch.casefile.result import AgentSchedule
+from microdispatch.casefile.results.result import AgentSchedule
 from microdispatch.study import CaseError, load_case, load_result, solve
 
 STORED = Path(__file__).parents[1] / "stored" / "format-1"

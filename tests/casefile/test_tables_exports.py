@@ -13,8 +13,8 @@ from commands import microdispatch
 from dispatching import tie, write_case
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series_table import SeriesTable
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.tables.read import read_history
 from microdispatch.casefile.tables.spec import TimedFile
 

@@ -16,11 +16,11 @@ import pytest
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.limits import MAX_DATA_BYTES
-from microdispatch.casefile.live_records import LiveRecords
-from microdispatch.casefile.series_table import SeriesTable
-from microdispatch.casefile.source import Source
+from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.tables.read import read_columns, read_history, read_matrix, read_series
 from microdispatch.casefile.tables.spec import SeriesFile, TableFile, TimedFile
+from microdispatch.live.series.provider import LiveRecords
 
 MIDNIGHT = 1781481600  # 2026-06-15 00:00 UTC
 HOURS = [f"2026-06-15T{hour:02}:00" for hour in range(5)]

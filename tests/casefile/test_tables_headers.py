@@ -7,17 +7,17 @@ import msgspec
 import pytest
 from dispatching import tie
 from microdispatch import build_case, load_case, replay, solve, solve_central
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.live_records import LiveRecords
-from microdispatch.casefile.records import Records
-from microdispatch.casefile.series_table import SeriesTable
+from microdispatch.casefile.series.providers import Records
+from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.settings import Units
-from microdispatch.casefile.source import Source
 from microdispatch.casefile.tables.header_units import parse_unit
 from microdispatch.casefile.tables.read import read_history
 from microdispatch.casefile.tables.spec import TimedFile
+from microdispatch.live.series.provider import LiveRecords
 from microdispatch.runtime.case import shipped_cases
 
 DAY = datetime(2026, 6, 15)

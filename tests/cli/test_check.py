@@ -5,7 +5,7 @@ import json
 import paper
 import pytest
 from commands import microdispatch
-from microdispatch.runtime.checkup import find_errors
+from microdispatch.runtime.case_check import find_errors
 
 GRID = 'slots = 2\nfixed_load = 1\nagents = ["tie"]\n'
 TIE = 'kind = "grid"\nmax_import = 5\nbuy_price = 1\n'

@@ -7,7 +7,7 @@ import pytest
 from commands import microdispatch
 from dispatching import write_case
 from manual import follow_and_compare
-from microdispatch.casefile.columns import width
+from microdispatch.casefile.results.text_columns import width
 from microdispatch.cli import commands
 from microdispatch.cli.fitting import show_lines, wrapped
 from microdispatch.study import load_result

@@ -8,8 +8,8 @@ import paper
 import pytest
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.protocol.codec import Malformed, OtherVersion, decode_for_agent, decode_for_coordinator
+from microdispatch.protocol.fault_injection import FaultyHub
 from microdispatch.protocol.faults import FaultPlan, FaultTimeline, LinkRule
-from microdispatch.protocol.faulty_hub import FaultyHub
 from microdispatch.runtime.simulation import Simulation
 from microdispatch.study import load_case, solve
 from random_faults import FaultTrials

@@ -8,8 +8,8 @@ from itertools import pairwise
 import microdispatch.agents.devices  # noqa: F401
 from manual import ROOT
 from microdispatch.agents.kinds import KINDS
-from microdispatch.casefile.checking import Record
-from microdispatch.casefile.series_table import SeriesTable
+from microdispatch.casefile.series.spec import SeriesTable
+from microdispatch.casefile.validation import Record
 from msgspec import inspect
 
 MARKED_TABLE = re.compile(r"<!-- keys of (\w+) -->\n(?:\|.*\n)*")

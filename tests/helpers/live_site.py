@@ -3,11 +3,11 @@
 from contextlib import nullcontext
 from datetime import UTC, datetime
 
-from microdispatch.agents.catalog import AgentFile
-from microdispatch.agents.live import LiveController
+from microdispatch.agents.agent_file import AgentFile
+from microdispatch.agents.live_controller import LiveController
 from microdispatch.casefile.grid import GridFile
 from microdispatch.coordinator.live import LiveCoordinator
-from microdispatch.protocol.desk import Measurement, Push
+from microdispatch.live.mailbox import Measurement, Push
 from microdispatch.protocol.masked.keyring import make_keyrings
 
 START = datetime(2026, 6, 1, tzinfo=UTC).timestamp()

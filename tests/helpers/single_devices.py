@@ -5,7 +5,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.device import Outcome
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import build_case, solve, solve_central

@@ -16,7 +16,16 @@ from installed_copy import clone
 from manual import BLOCK, page
 
 ROOT = Path(__file__).resolve().parents[2]
-LEVELS = [["casefile", "configs"], ["protocol"], ["agents", "coordinator"], ["runtime"], ["study"], ["report"], ["cli"]]
+LEVELS = [
+    ["casefile", "configs"],
+    ["protocol"],
+    ["live"],
+    ["agents", "coordinator"],
+    ["runtime"],
+    ["study"],
+    ["report"],
+    ["cli"],
+]
 LEVEL_OF = {room: level for level, rooms in enumerate(LEVELS) for room in rooms}
 
 
@@ -47,7 +56,7 @@ def test_the_mathematics_knows_of_no_time_and_no_conversation():
         "protocol.rows.",
         "protocol.messages.Ties",
         "protocol.messages.Mode",
-        "protocol.masked.share.",
+        "protocol.masked.local_state.",
         "protocol.masked.terms.",
     )
     assert {name for name in outside if not name.startswith(allowed)} == set()

@@ -21,11 +21,11 @@ from microdispatch.report.settlement import Account, Settlement
 from microdispatch.report.span_axis import SpanAxis
 from microdispatch.report.titles import page_title
 from microdispatch.study import Horizon, build_case, replay, solve
+from microdispatch.study.device_details import DeviceData, store_ratings
 from microdispatch.study.experiments.planning import plan_study
 from microdispatch.study.experiments.study_file import read_study
 from microdispatch.study.experiments.summary import Group, write_tables
 from microdispatch.study.experiments.tasks import Outcome
-from microdispatch.study.members import DeviceData, store_ratings
 
 BATTERY = {"kind": "storage", "capacity": 20, "max_charge": 5, "max_discharge": 5, "initial_energy": 10}
 AGENTS = {

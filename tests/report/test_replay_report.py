@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from microdispatch.casefile.replay_result import member_kinds
+from microdispatch.casefile.results.replay import member_kinds
 from microdispatch.casefile.settings import Units
 from microdispatch.cli.pictures import report
 from microdispatch.report.replay_report import write_replay_report

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import msgspec
 import pytest
 from commands import microdispatch
-from microdispatch.casefile.result import Event
+from microdispatch.casefile.results.result import Event
 from microdispatch.report.bands import make_bands
 from microdispatch.report.figures import label, new_figure, render
 from microdispatch.report.report import write_report, write_schedule_picture

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from dispatching import battery, case_of, generator, site, solar, tie
 from live_site import LiveSite
-from microdispatch.protocol.desk import Rejected
+from microdispatch.live.mailbox import Rejected
 from single_devices import near
 
 DEAR_FIRST = {"daily": {"00:00": 3, "01:00": 1}}

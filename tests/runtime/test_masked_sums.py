@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from dispatching import battery, case_of, generator
 from masked_runs import MASKED, is_action, recorded, small_paper
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
 from microdispatch.protocol.codec import decode_for_coordinator, encode, pack
 from microdispatch.protocol.masked.terms import Format

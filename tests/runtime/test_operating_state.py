@@ -12,10 +12,10 @@ from commands import free_address, microdispatch
 from dispatching import case_of, generator, write_case
 from live_site import LiveSite
 from microdispatch.casefile.errors import CaseError
-from microdispatch.casefile.ledger import Ledger, open_operating_ledger
 from microdispatch.coordinator.checkpoint import CHECKPOINT_FILE, Checkpoint, load_checkpoint, save_checkpoint
-from microdispatch.coordinator.coordinator import Coordinator
-from microdispatch.coordinator.logbook import History
+from microdispatch.coordinator.run_log import History
+from microdispatch.coordinator.single_run import Coordinator
+from microdispatch.live.state_store import Ledger, open_operating_ledger
 from single_devices import near
 
 AGENTS = {"a": generator(1), "b": generator(2), "c": generator(3)}

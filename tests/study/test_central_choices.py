@@ -13,13 +13,13 @@ import microdispatch
 import numpy as np
 import pytest
 from commitment_check import check, generator_cost
+from microdispatch.agents.committable import Switching
 from microdispatch.agents.device import StepFailed
-from microdispatch.agents.switching import Switching
 from microdispatch.study import build_case, solve, solve_central
+from microdispatch.study.central.conic_form import conic_form
+from microdispatch.study.central.problem import solve_at_a_fitting_base
 from microdispatch.study.comparison import contradicts
-from microdispatch.study.conic_form import conic_form
 from microdispatch.study.verification import breaches
-from microdispatch.study.whole_problem import solve_at_a_fitting_base
 from msgspec.structs import replace
 
 DIESEL = {"kind": "generator", "can_stop": True, "min_power": 4, "max_power": 10, "cost": {"linear": 1, "constant": 3}}

@@ -5,7 +5,7 @@ import json
 import pytest
 from dispatching import battery, case_of, site, solar, tie
 from microdispatch.study import load_result, replay, solve, solve_central
-from microdispatch.study.members import devices_of
+from microdispatch.study.device_details import devices_of
 
 OWN = "power,reserve,price,reserve_price"
 FAN = "output_p5,output_p25,output_p50,output_p75,output_p95"

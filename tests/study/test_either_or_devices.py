@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from dispatching import battery, case_of, generator, own_schedules, site, solar, tie
 from live_site import LiveSite
-from microdispatch.protocol.http.documents import setpoint
+from microdispatch.live.connectors.http.documents import setpoint
 from microdispatch.study import build_case, replay, solve
 from microdispatch.study.verification import breaches
 from single_devices import near

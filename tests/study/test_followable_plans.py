@@ -22,7 +22,7 @@ from dispatching import (
     write_case,
 )
 from linear_program import LinearProgram
-from microdispatch.agents.catalog import AgentFile
+from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
 from microdispatch.agents.devices.renewable import Plant
 from microdispatch.cli.solving import run

@@ -95,7 +95,7 @@ def test_the_command_names_a_lost_lc_in_text_and_json(masked, tmp_path, capfd):
 
 def test_a_replay_names_a_device_that_was_not_checked(monkeypatch, capfd):
     monkeypatch.delattr(Plant, "breaches")
-    monkeypatch.setattr("microdispatch.agents.parts.model_check.solve_accurately", lambda *_: "solver error")
+    monkeypatch.setattr("microdispatch.agents.devices.common.model_check.solve_accurately", lambda *_: "solver error")
     span = ["--start", "2026-06-01T00:00", "--until", "2026-06-01T01:00", "--no-baselines"]
     replay_command.main(["starter", "--inline", "--verify", "--json", *span], standalone_mode=False)
     document, text = capfd.readouterr()

@@ -1,0 +1,143 @@
+"""A commitment that is made before the output, or the consumption, is known."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ....casefile.series.source import Array, Series, Source
+from ....live.measurements import Gauge
+from ....protocol.rows import Row
+from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
+from ...prox.supply_curves import SupplyCurve
+from ...scenarios.keys import Price, ScenarioSpec
+from ...scenarios.prices import read_paired
+from ...scenarios.sources import gauge_of
+from .imbalance_cost import Staircase
+from .risk import MOST_VALUES_AT_RISK, RiskSpec
+from .trades import Trades
+
+
+class Promise(Device, Stepper):
+    """Promises to inject low ≤ R ≤ high. With injection W, it buys the shortfall at α and sells the surplus at β:
+
+    G(R) = E[α·(R − W)⁺ − β·(W − R)⁺] = E[δ·|R − W| + γ·(R − W)],  δ = (α − β)/2,  γ = (α + β)/2.
+    """
+
+    sign: ClassVar[int] = 1
+    """Turns the limits and scenarios of its file into injections."""
+    quantity: ClassVar[str] = "output"
+
+    def __init__(
+        self,
+        spec: ScenarioSpec,
+        source: Source,
+        *,
+        limits: tuple[Series, Series],
+        prices: tuple[Price, Price],
+        risk: RiskSpec | None,
+        curtail: bool = False,
+    ) -> None:
+        self.slots, self._hours, self._curtail = source.horizon.slots, source.horizon.slot_hours, curtail
+        self.low, self.high = (self.sign * limit for limit in source.limits(*limits, at_least=0)[:: self.sign])
+        self.size = largest(self.low, self.high)
+        self.scenarios, self.prices = read_paired(spec, prices, source)
+        self._trades = trades = self.trades(self.scenarios.samples, self.prices.buy, self.prices.sell)
+        is_uncertain = len(trades.outputs) > 1 and not source.hindsight
+        self.risk = risk if risk and risk.weight and risk.level and is_uncertain else None
+        if self.risk and trades.outputs.size > MOST_VALUES_AT_RISK:
+            most = MOST_VALUES_AT_RISK // self.slots
+            raise source.error(
+                "risk", f"takes at most {most:,} scenarios with these slots, not {len(trades.outputs):,}"
+            )
+        self._gauge = gauge_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
+        self._stairs = Staircase(trades, self.low, self.high)
+        self.mean, self._shift = trades.outputs.mean(axis=0), 0.0
+        # Further samples sharpen E W. That moves only the plan's cost, of which rolling dispatch takes no account.
+        if self.scenarios.more_for_mean and not source.is_rolling:
+            sharper = self.trades(self.scenarios.for_mean, self.prices.buy, self.prices.sell).outputs.mean(axis=0)
+            self._shift = float((trades.buy + trades.sell)[0] @ (self.mean - sharper)) / 2
+            self.mean = sharper
+
+    def trades(self, samples: Array, buy: Array, sell: Array) -> Trades:
+        """Its trades in any scenarios, given as its file would give them."""
+        return Trades(self.sign * samples, buy, sell, self._curtail)
+
+    def direct_stepper(self) -> Stepper | None:
+        return None if self.risk else self
+
+    def supply_curve(self) -> SupplyCurve | None:
+        return None if self.risk else self._stairs.supply_curve()
+
+    def step(self, target: Row, terms: Terms) -> Row:
+        return Row(self._stairs.best_power(target.power, terms.rho))
+
+    def cost(self, power: Array) -> float:
+        expected = self._stairs.cost(power) + self._shift
+        return expected + self.risk_premium(power) if self.risk else expected
+
+    def risk_premium(self, power: Array) -> float:
+        """What `risk` adds to the mean cost, per hour and summed over the slots. Nobody pays it."""
+        if self.risk is None:
+            return 0.0
+        costs = self._trades.costs(power).sum(axis=1)
+        return self.risk.weight * (self.risk.cvar(costs) - float(costs.mean()) - self._shift)
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        power, trades = cp.Variable(self.slots), self._trades
+        outputs, count = trades.outputs / base, len(trades.outputs)
+        # Costs stand in the constraints of a CVaR, so they too must be near 1.
+        price = largest(trades.buy, trades.sell)
+        middle, spread = (
+            np.broadcast_to(values / (2 * price), outputs.shape)
+            for values in (trades.buy + trades.sell, trades.buy - trades.sell)
+        )
+        if self.risk:
+            costs = middle @ power - (middle * outputs).sum(axis=1)
+        else:
+            costs = middle.sum(axis=0) @ power - (middle * outputs).sum()
+        if len(uncertain := np.flatnonzero(spread.any(axis=0))):
+            distances = cp.abs(power[uncertain][:, None] - outputs.T[uncertain])
+            costs += cp.sum(cp.multiply(spread.T[uncertain], distances), axis=0 if self.risk else None)
+        cost = self.risk.model(costs) if self.risk else costs / count
+        shift = self._shift * (1 - self.risk.weight if self.risk else 1)
+        constraints = [power >= self.low / base, power <= self.high / base]
+        return Model(base * power, price * base * cost + shift, constraints)
+
+    def review(self, outcome: Outcome) -> Review:
+        details = self._trades.expected_amounts(outcome.power) | self.scenarios.fan(self.quantity)
+        return Review(details, self._empty_promises(outcome.power))
+
+    def _empty_promises(self, power: Array) -> list[str]:
+        most = (self.sign * self.scenarios.samples).max(axis=0)
+        excess = np.minimum(power, self.high) - most
+        # A solver's noise. The output sets its scale where it can, since max_power may be huge to mean none.
+        noise = 1e-4 * min(float(np.abs(most).max()), self.size) or 1e-6 * self.size
+        count = int((excess > noise).sum())
+        if not count:
+            return []
+        slot = int(excess.argmax())
+        place = f"slot {slot + 1}" if count == 1 else f"{count:,} slots, most of all in slot {slot + 1}"
+        figures = f"{self.sign * power[slot]:z.4g} against {self.sign * most[slot]:z.4g}"
+        return [self._buying_warning(f"{place} ({figures})")]
+
+    def _buying_warning(self, place: str) -> str:
+        return (
+            f"it promises more than any scenario gives in {place}; that power is bought at buy_price, outside every "
+            "tie's limit. For an ordinary plant, which gives only its output, remove buy_price and sell_price"
+        )
+
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        cost = float(self._trades.costs(outcome.power)[:, 0].mean()) * self._hours * part.share
+        return Carried(cost, facts={self.quantity: float(self.scenarios.samples[:, 0].mean())})
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {self.quantity: self._gauge} | super().gauges()
+
+    def fallback_power(self) -> Array:
+        return self.mean
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        found = outside("power", outcome.power, self.low, self.high, tolerance)
+        return found + outside("reserve", outcome.reserve, 0.0, 0.0, tolerance)

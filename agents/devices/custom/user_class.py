@@ -1,0 +1,161 @@
+"""A user's own device: a Python class with a cvxpy cost and constraints."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ....casefile.errors import CaseError, did_you_mean
+from ....casefile.limits import MAX_MAGNITUDE
+from ....casefile.series.source import Source
+from ....casefile.series.spec import SeriesTable, is_series_table
+from ....casefile.validation import plain
+from ....live.measurements import Gauge, Role
+from ...device import WHOLE, Carried, Device, Model, Outcome, Part
+from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
+from . import CustomSpec
+from .per_unit import in_per_unit
+
+_UNLIMITED, _NO_POWER = 1e9, 1e-9
+_SLOT_SO_FAR = "power in this slot so far"
+_FIRST_BASES = (1.0, 1e6, 1e12)
+_WIDEST, _MOST_REFITS = 1e3, 5
+
+
+class CustomDevice(Device):
+    """Wraps `Class(horizon, **parameters)`, whose `model(power)` returns its total cost and its constraints."""
+
+    def __init__(self, spec: CustomSpec, source: Source) -> None:
+        self._source = source
+        self._module_name, _, class_name = spec.class_path.rpartition(":")
+        if not self._module_name:
+            raise source.error("class", f"{spec.class_path!r} must look like 'my_device.py:MyDevice'")
+        with self._users_code("class"):
+            module = self._import()
+        classes = [name for name, value in vars(module).items() if isinstance(value, type)]
+        if class_name not in classes:
+            raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
+        parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
+        self._state = {key: value for key, value in source.carried.items() if key != _SLOT_SO_FAR}
+        self._numbers = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
+        with self._users_code("parameters"):
+            self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
+        self.size = self._measure()
+
+    def _read(self, key: str, parameter: Any) -> Any:
+        if not is_series_table(parameter):
+            return parameter
+        return self._source.series(key, self._source.within(key).convert(parameter, SeriesTable))
+
+    def _import(self) -> Any:
+        if not self._module_name.endswith(".py"):
+            return importlib.import_module(self._module_name)
+        path = (self._source.folder / self._module_name).resolve()
+        if not path.is_file():
+            raise self._source.error("class", f"{path}: no such file")
+        # Named by its path, so that two LCs in one process may each have a device.py.
+        spec = importlib.util.spec_from_file_location(f"microdispatch_device_{abs(hash(path))}", path)
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    @contextmanager
+    def _users_code(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except CaseError:
+            raise
+        except (Exception, SystemExit) as error:
+            ending = self._module_name.rpartition("/")[2]
+            lines = [
+                frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename.endswith(ending)
+            ]
+            place = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
+            raise self._source.error(key, f"{place}: {type(error).__name__}: {error}") from None
+
+    def _measure(self) -> float:
+        """About how much power it can move, found from its constraints. This also proves that they can be met."""
+        _, whole = self._as_written()
+        if not whole.is_dcp() or whole.is_mixed_integer():
+            raise self._source.error("class", "its cost or constraints are not convex by cvxpy's rules")
+        # Only an answer near the base that it was found at can be trusted.
+        base = self._base_with_a_schedule()
+        for _ in range(_MOST_REFITS):
+            reach = self._reach(base)
+            if reach is None or (base >= _UNLIMITED / 2 and reach > base * _WIDEST / 2):
+                break
+            if reach < _NO_POWER:
+                return 1.0
+            if base / 10 <= reach <= base * 10:
+                return reach
+            base = reach
+        return base
+
+    def _base_with_a_schedule(self) -> float:
+        statuses = []
+        for base in _FIRST_BASES:
+            model = self.model(base)
+            peak = cp.norm_inf(model.power / base)
+            statuses.append(self._minimise(peak, model))
+            if "optimal" in statuses[-1]:
+                least = base * float(np.asarray(peak.value))
+                # At too large a base, a conflict among small limits is lost in the solver's tolerance.
+                if base == _FIRST_BASES[0] or least > base / 1e4:
+                    return max(least, 1.0)
+        if any("infeasible" in status for status in statuses):
+            raise self._source.error("parameters", "no schedule meets this device's constraints")
+        cause = "no solver could find a schedule within its constraints; look for limits of wildly different sizes"
+        raise self._source.error("parameters", cause)
+
+    def _reach(self, base: float) -> float | None:
+        """The largest power at two opposite corners of its constraints, up to `_WIDEST` times the base."""
+        model = self.model(base)
+        model.constraints.append(cp.abs(model.power / (base * _WIDEST)) <= 1)
+        # No constraint is likely to fix the power along a random direction, as one on its sum could.
+        direction, reach = np.random.default_rng(0).normal(size=model.power.size), 0.0
+        for sign in (1, -1):
+            if "optimal" not in self._minimise(sign * direction @ model.power / base, model):
+                return None
+            reach = max(reach, float(np.abs(np.asarray(model.power.value)).max()))
+        return reach
+
+    def _minimise(self, objective: Any, model: Model) -> str:
+        with self._users_code("class"):
+            return solve_accurately(cp.Problem(cp.Minimize(objective), model.constraints), CLARABEL_ATTEMPTS)
+
+    def _as_written(self) -> tuple[cp.Variable, cp.Problem]:
+        horizon = self._source.horizon
+        power = cp.Variable(horizon.slots)
+        with self._users_code("class"):
+            cost, constraints = self._device.model(power)
+            return power, cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
+
+    def model(self, base: float) -> Model:
+        power, written = self._as_written()
+        with self._users_code("class"):
+            return in_per_unit(power, written.objective.expr, written.constraints, base)
+
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        """Its class knows only whole slots."""
+        device, (total, share) = self._device, self._source.carried.get(_SLOT_SO_FAR, (0.0, 0.0))
+        total, share = total + float(outcome.power[0]) * part.share, share + part.share
+        if not part.ends_slot:
+            return Carried(0.0, self._state | {_SLOT_SO_FAR: (total, share)})
+        power = total
+        with self._users_code("class"):
+            cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
+            state = dict(device.advance(power)) if hasattr(device, "advance") else {}
+        state = plain(self._state | state, self._source.path, "advance().")
+        facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
+        return Carried(cost, state, facts)
+
+    def gauges(self) -> dict[str, Gauge]:
+        parameter = Gauge(Role.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
+        return dict.fromkeys(self._numbers, parameter) | super().gauges()

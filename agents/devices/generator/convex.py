@@ -1,0 +1,179 @@
+"""A generator in the slots in which it runs."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ....casefile.series.source import Array
+from ....protocol.rows import Row
+from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, largest, outside
+from ...prox.supply_curves import SupplyCurve
+from ..common.cost_curves import Curve
+from .ramp_dp import follow_ramps, tied_runs
+
+
+class Ramps(NamedTuple):
+    """The greatest changes from slot to slot, and the output before the first."""
+
+    up: float = inf
+    down: float = inf
+    initial: float | None = None
+
+
+class Commitment(NamedTuple):
+    """Ramps hold only within `runs`. `parked` is a power on the curve for each slot that is off, and else 0.
+
+    `fixed_cost` is its start costs, less what the curve charges at `parked`. `capacity` limits power plus reserve.
+    """
+
+    runs: list[tuple[int, int]]
+    capacity: Array
+    parked: Array | float = 0.0
+    fixed_cost: float = 0.0
+
+
+class Generator(Device, Stepper):
+    """min ≤ P ≤ max;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve offer ≤ max − P."""
+
+    def __init__(
+        self,
+        curve: Curve,
+        limits: tuple[Array, Array],
+        ramps: Ramps,
+        hours: float,
+        *,
+        provides_reserve: bool,
+        concede: Callable[[str, str], None],
+        commitment: Commitment | None = None,
+    ) -> None:
+        self.curve, (self.min_power, self.max_power), self._hours = curve, limits, hours
+        self.slots, self.size, self.provides_reserve = len(self.min_power), largest(*limits), provides_reserve
+        self.up, self.down, self.initial_power = ramps
+        self._runs, self._capacity, self._parked, self._fixed_cost = commitment or Commitment(
+            [(0, self.slots)], limits[1]
+        )
+        self._linked = np.zeros(self.slots - 1, bool)
+        for first, stop in self._runs:
+            self._linked[first : stop - 1] = True
+        self._lows, self._highs = self._reachable(concede)
+        self._low, self._high = np.array(self._lows), np.array(self._highs)
+        self._span = max(self._highs) - min(self._lows)
+        rises, falls = self._high[1:] - self._low[:-1], self._high[:-1] - self._low[1:]
+        self._ramps_matter = bool((((rises > self.up) | (falls > self.down)) & self._linked).any())
+        self._is_one_run = bool(self._linked.all())
+        self._curve_keeps_limits = max(self._lows) <= self.curve.ends[0] and self.curve.ends[1] <= min(self._highs)
+        self._priced_plan, self._cost = b"", 0.0
+
+    def _reachable(self, concede: Callable[[str, str], None]) -> tuple[list[float], list[float]]:
+        """The limits, narrowed to what the ramps allow."""
+        lows, highs = self.min_power.tolist(), self.max_power.tolist()
+        if self.up == self.down == inf or (self.initial_power is None and len(set(lows)) == len(set(highs)) == 1):
+            return lows, highs
+        rounding = 1e-12 * self.size
+        for first, stop in self._runs:
+            low, high = (-inf, inf) if first or self.initial_power is None else (self.initial_power, self.initial_power)
+            for slot in range(first, stop):
+                low, high = low - self.down, high + self.up
+                if high < lows[slot] - rounding:
+                    concede(f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}")
+                    self.min_power = np.where(np.arange(self.slots) == slot, high, self.min_power)
+                if low > highs[slot] + rounding:
+                    concede(f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}")
+                    # Power that is not there cannot be given, whatever the ramp.
+                    self.down = inf
+                    return self._reachable(concede)
+                high = highs[slot] = min(high, highs[slot])
+                low = lows[slot] = min(max(low, lows[slot]), high)
+        return lows, highs
+
+    def step(self, target: Row, terms: Terms) -> Row:
+        asked = target.reserve
+        if asked is None or not self.provides_reserve or _highest(asked) <= 0:
+            return Row(self._best_power(target.power, terms.rho, None, 0.0))
+        wanted = np.maximum(asked, 0.0)
+        power = self._best_power(target.power, terms.rho, self._capacity - wanted, terms.reserve_rho)
+        return Row(power, np.minimum(wanted, self._capacity - power))
+
+    def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
+        """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""
+        power = self.curve.nearest(target, rho)
+        if hinge is not None and _highest(power - hinge) > 0:
+            both = rho + reserve_rho
+            power = np.minimum(power, self.curve.nearest(target + (hinge - target) * (reserve_rho / both), both))
+        if not self._curve_keeps_limits:
+            power = np.maximum(np.minimum(power, self._high), self._low)
+        if not self._ramps_matter:
+            return power
+        changes = power[1:] - power[:-1]
+        if not self._is_one_run:
+            changes *= self._linked
+        if _highest(changes) <= self.up and changes[changes.argmin()] >= -self.down:
+            return power
+        offsets = (self.curve.linear / rho - target).tolist()
+        gradients = (self.curve.curvature / rho + 1).tolist()
+        kinks = [(kink, rise / rho) for kink, rise in self.curve.kinks]
+        hinges = [inf] * self.slots if hinge is None else hinge.tolist()
+        up, down = min(self.up, self._span), min(self.down, self._span)
+        tied = [
+            slice(first + run.start, first + run.stop)
+            for first, stop in self._runs
+            for run in tied_runs(power[first:stop], up, down)
+        ]
+        for run in tied:
+            lows, highs = self._lows[run], self._highs[run]
+            power[run] = follow_ramps(
+                offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down
+            )
+        return power
+
+    def cost(self, power: Array) -> float:
+        # In a large fleet, nine plans in ten repeat the one before.
+        if (plan := power.tobytes()) != self._priced_plan:
+            self._priced_plan, self._cost = plan, self.curve.total(power + self._parked) + self._fixed_cost
+        return self._cost
+
+    def supply_curve(self) -> SupplyCurve | None:
+        return None if self._ramps_matter else self.curve.supply(self._low, self._high)
+
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        power = float(outcome.power[0])
+        return Carried(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
+
+    def fallback_power(self) -> float:
+        return self.initial_power or 0.0
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        power = outcome.power
+        changes = np.diff(power, prepend=power[0] if self.initial_power is None else self.initial_power)
+        changes[1:] *= self._linked
+        headroom = np.maximum(self._capacity - power, 0.0) if self.provides_reserve else 0.0
+        return [
+            *outside("power", power, self.min_power, self.max_power, tolerance),
+            *outside("the change in power", changes, -self.down, self.up, tolerance),
+            *outside("the reserve offer", outcome.reserve, 0.0, headroom, tolerance),
+        ]
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        power = cp.Variable(self.slots)
+        constraints = [power >= self.min_power / base, power <= self.max_power / base]
+        changes = [(power[1:] - power[:-1])[self._linked]] if self._linked.any() else []
+        if self.initial_power is not None:
+            changes.append(power[0] - self.initial_power / base)
+        constraints += [change <= self.up / base for change in changes if self.up < inf]
+        constraints += [change >= -self.down / base for change in changes if self.down < inf]
+        headroom = self._capacity - base * power if self.provides_reserve else None
+        return Model(
+            base * power,
+            self.curve.expression(power + self._parked / base, base) + self._fixed_cost,
+            constraints,
+            headroom,
+        )
+
+
+def _highest(values: Array) -> float:
+    """On a short array this takes a third of the time of `max`."""
+    return values[values.argmax()]

@@ -1,0 +1,105 @@
+"""The spans of slots over which a load's energy is limited."""
+
+import math
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+from zoneinfo import ZoneInfo
+
+from ....casefile.series.daily import parse_time_of_day
+from ....casefile.series.source import Array, Source
+
+if TYPE_CHECKING:
+    from . import LoadSpec
+
+_ROUNDING, _CARRIED_ROUNDING = 1e-12, 1e-6
+
+
+class EnergyPeriod(NamedTuple):
+    """`least` and `most` limit the sum of consumption over `slots`, so they are energy / a slot's hours."""
+
+    slots: slice
+    least: float
+    most: float
+    warning: str | None = None
+    closes: bool = True
+    """It ends within the horizon."""
+
+
+class _Span(NamedTuple):
+    slots: slice
+    name: str = ""
+    began_earlier: bool = False
+    ends_later: bool = False
+
+
+def read_periods(spec: "LoadSpec", source: Source, low: Array, high: Array) -> list[EnergyPeriod]:
+    """They follow one another, and cover the horizon."""
+    hours = source.horizon.slot_hours
+    max_energy = math.inf if spec.max_energy is None else spec.max_energy
+    if spec.min_energy > max_energy:
+        raise source.error("min_energy", f"{spec.min_energy:.10g} is above max_energy, {max_energy:.10g}")
+    periods = []
+    consumed = source.carried.get("consumed", 0.0)
+    for span in _spans_of_a_horizon(source) if spec.due is None else _spans_between(spec.due, source):
+        lowest, highest = float(low[span.slots].sum()), float(high[span.slots].sum())
+        # In a later window, rounding in what was consumed is no conflict.
+        allowance = _CARRIED_ROUNDING * consumed
+        most, owed, warning = (
+            max_energy - consumed,
+            0.0 if span.ends_later else max(spec.min_energy - consumed, 0),
+            None,
+        )
+        if lowest * hours > most * (1 + _ROUNDING) + allowance:
+            source.concede("max_energy", f"is {most:g}, but min_power takes {lowest * hours:g}{span.name}")
+        if owed > highest * hours * (1 + _ROUNDING) + allowance:
+            cause = f"is {owed:g}, but max_power allows only {highest * hours:g}{span.name}"
+            if not (span.began_earlier or source.is_rolling):
+                raise source.error("min_energy", cause)
+            warning = f"min_energy {cause}, so it takes all that it can"
+        least, most = min(owed / hours, highest), max(most / hours, lowest)
+        periods.append(EnergyPeriod(span.slots, least, most, warning, not span.ends_later))
+        consumed = 0.0
+    return periods
+
+
+def _spans_of_a_horizon(source: Source) -> list[_Span]:
+    """A need that moved on with each window would never fall due, so in rolling dispatch they follow one another."""
+    slots = source.horizon.slots
+    left = slots - source.step % slots
+    return [_Span(slice(0, left)), *[_Span(slice(left, slots), ends_later=True)] * (left < slots)]
+
+
+def _spans_between(due: str, source: Source) -> list[_Span]:
+    horizon = source.horizon
+    try:
+        time_of_day = parse_time_of_day(due)
+    except ValueError as error:
+        raise source.error("due", str(error)) from None
+    if horizon.start is None:
+        raise source.error(
+            "due", 'needs the time of day, so set `start` in grid.toml, as in start = "2026-03-29T00:00"'
+        )
+    zone = UTC if horizon.timezone == "UTC" else ZoneInfo(horizon.timezone)
+    start = datetime.fromisoformat(horizon.start).astimezone(UTC)
+    first_day = start.astimezone(zone).date() - timedelta(days=1)
+    days = math.ceil(horizon.slots * horizon.slot_hours / 24) + 4
+    moments = [_first_moment(first_day + timedelta(days=day), time_of_day, zone) for day in range(days)]
+    spans = []
+    for opens, closes in pairwise(moments):
+        # Rounded down, these give a slot that straddles a due time to the later period.
+        begin, end = (round((at - start).total_seconds() / 60 / horizon.slot_minutes, 6) for at in (opens, closes))
+        if end >= 1 and begin < horizon.slots:
+            since, until = (f"{at.astimezone(zone):%Y-%m-%d %H:%M}" for at in (max(opens, start), closes))
+            slots = slice(max(math.floor(begin), 0), min(math.floor(end), horizon.slots))
+            spans.append(_Span(slots, f" from {since} to {until}", begin < 0, end > horizon.slots))
+    return spans
+
+
+def _first_moment(day: date, time_of_day: time, zone: tzinfo) -> datetime:
+    """When the clocks first show this time or a later one, since they may skip or repeat it."""
+    shown, minute = datetime.combine(day, time_of_day), timedelta(minutes=1)
+    moment = shown.replace(tzinfo=zone).astimezone(UTC)
+    while (moment - minute).astimezone(zone).replace(tzinfo=None) >= shown:
+        moment -= minute
+    return moment

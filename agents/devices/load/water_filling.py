@@ -1,0 +1,49 @@
+"""Sharing a total among pieces that one rising level fills. Piece i holds clip(gain·(level − start), 0, length)."""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from ....casefile.series.source import Array
+
+
+class Pieces:
+    def __init__(self, gains: Array, lengths: Array) -> None:
+        self._gains, self._lengths = gains, lengths
+        self._widths = lengths / gains
+        self._bends = np.concatenate((gains, -gains))
+        # On short arrays these are quicker than a scalar 0 and than sum().
+        self._zeros, self._ones = np.zeros(len(gains)), np.ones(len(gains))
+
+    def fill(self, starts: Array, least: float, most: float) -> Array:
+        """What each holds at the level nearest to 0 that puts their sum within the limits."""
+        held = self._held_at(0.0, starts)
+        unlimited = float(held.dot(self._ones))
+        if least <= unlimited <= most:
+            return held
+        total = least if unlimited < least else most
+        corners = np.concatenate((starts, starts + self._widths))
+        order = corners.argsort()
+        corners = corners[order]
+        sums = np.zeros(len(corners))
+        np.add.accumulate(np.add.accumulate(self._bends[order[:-1]]) * (corners[1:] - corners[:-1]), out=sums[1:])
+        held = self._held_at(float(np.interp(total, sums, corners)), starts)
+        # All pieces move one way with the level, so none is further out than their sum.
+        if abs(float(held.dot(self._ones)) - total) <= 1e-12 * total:
+            return held
+        return self._fill_without_cancelling(starts, total)
+
+    def _held_at(self, level: float, starts: Array) -> Array:
+        return np.minimum(np.maximum(self._gains * (level - starts), self._zeros), self._lengths)
+
+    def _fill_without_cancelling(self, starts: Array, total: float) -> Array:
+        """For starts so large that a piece's width is lost in their rounding: count from the last one reached."""
+        ordered = np.sort(starts)
+        level = ordered[bisect_right(ordered, total, key=lambda level: self._held_at(level, starts).sum()) - 1]
+        held = self._held_at(level, starts)
+        room = (self._lengths - held) * (starts <= level)
+        order = (room / self._gains).argsort()
+        filled_before = np.concatenate(([0.0], room[order[:-1]].cumsum()))
+        gain_left = self._gains[order[::-1]].cumsum()[::-1]
+        rise = ((total - held.sum() - filled_before) / gain_left).max()
+        return held + np.minimum(self._gains * rise, room)

@@ -1,0 +1,178 @@
+"""Several devices behind one LC."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+
+from ....casefile.series.source import Array, Series, Source
+from ....live.measurements import Gauge
+from ....protocol.messages import Ties, most_ties
+from ....protocol.rows import Row
+from ...committable import Switching
+from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, Stepper, Terms, outside
+from ...kinds import Blueprint, DeviceSpec, kind
+from ...prox.device_prox import FallbackStepper
+from .prox import site_stepper
+
+Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
+
+
+class SiteSpec(DeviceSpec, frozen=True):
+    devices: Tables
+    """tables, each with a `name` and the keys of any kind"""
+    max_import: Series | None = None
+    """[power] the most that its devices together take from the bus, as through a shared inverter"""
+    max_export: Series | None = None
+    """[power] the most that they give to it, with their offer of reserve"""
+
+
+def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
+    members = {}
+    for number, table in enumerate(spec.devices, start=1):
+        own, name = source.within(f"devices[{number}]"), table.get("name")
+        if not isinstance(name, str):
+            raise own.error("name", "this key is required, as text")
+        if name in members or "/" in name:
+            raise own.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
+        blueprint = Blueprint.read(table, own, ignoring="name")
+        for key in DeviceSpec.__struct_fields__:
+            if getattr(blueprint.spec, key) is not None:
+                raise own.error(key, "belongs at the top of the file, where it covers the whole site")
+        members[name] = blueprint.build(replace(own, carried=source.carried.get(name, {})))
+    return members
+
+
+@kind("site", SiteSpec)
+def build_site(spec: SiteSpec, source: Source) -> Device:
+    from .committable import SwitchingSite
+
+    devices = _build_members(spec, source)
+    unlimited = np.full(source.horizon.slots, np.inf)
+    most_in, most_out = (
+        unlimited if most is None else source.series(key, most, at_least=0)
+        for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
+    )
+    make = SwitchingSite if any(isinstance(device, Switching) for device in devices.values()) else Site
+    site = make(devices, -most_in, most_out)
+    if not site.is_limited or site.has_a_plan():
+        return site
+    if source.is_rolling:
+        # Its limits are hardware, and its devices' needs are only wishes.
+        for name, device in devices.items():
+            while relaxed := device.without_needs():
+                key, device = next(iter(relaxed.items()))
+                source.concede(f"{name}/{key}", "cannot be met within the site's limits")
+            devices[name] = device
+        if (site := make(devices, -most_in, most_out)).has_a_plan():
+            return site
+    cause = "no schedule of its devices keeps their sum within max_import and max_export"
+    raise source.error("max_export" if make(devices, -most_in, unlimited).has_a_plan() else "max_import", cause)
+
+
+class Site(Device):
+    """Power and reserve are the sums over its devices, which are solved jointly: −max_import ≤ P ≤ max_export."""
+
+    def __init__(self, devices: dict[str, Device], low: Array, high: Array) -> None:
+        self._devices, self.low, self.high, self.slots = devices, low, high, len(low)
+        self.size = sum(device.size for device in devices.values())
+        self.provides_reserve = any(device.provides_reserve for device in devices.values())
+        self.is_limited = bool(np.isfinite(low[0]) or np.isfinite(high[0]))
+
+    def has_a_plan(self) -> bool:
+        try:
+            FallbackStepper(self, "site", "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
+        except StepFailed:
+            return False
+        return True
+
+    def members(self) -> dict[str, Device]:
+        return self._devices
+
+    def direct_stepper(self) -> Stepper | None:
+        return site_stepper(self)
+
+    def ties(self, rho: float) -> Ties | None:
+        return most_ties(device.ties(rho) for device in self._devices.values())
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        models = {name: device.model(min(base, device.size)) for name, device in self._devices.items()}
+        first, *others = models.values()
+        power = sum((model.power for model in others), first.power)
+        constraints = [constraint for model in models.values() for constraint in model.constraints]
+        headrooms = [model.headroom for model in models.values() if model.headroom is not None]
+        headroom = sum(headrooms) if headrooms else None
+        if np.isfinite(self.low).all():
+            constraints.append(power / base >= self.low / base)
+        if np.isfinite(self.high).all():
+            constraints.append(power / base <= self.high / base)
+            headroom = base * cp.minimum(sum(headrooms) / base, (self.high - power) / base) if headrooms else None
+        details = {}
+        for name, model in models.items():
+            details |= {f"{name}/{key}": value for key, value in {"power": model.power, **model.details}.items()}
+            details |= {} if model.headroom is None else {f"{name}/spare": model.headroom}
+        cycling = [model.cycling for model in models.values() if model.cycling is not None]
+        cost = sum(model.cost for model in models.values())
+        return Model(power, cost, constraints, headroom, details, sum(cycling) if cycling else None)
+
+    def _outcomes(self, outcome: Outcome) -> dict[str, Outcome]:
+        """Each device's part. The offer of reserve is shared in proportion to what they can spare."""
+        details: dict[str, dict[str, Array]] = {name: {} for name in self._devices}
+        for key, values in outcome.details.items():
+            name, _, own_key = key.partition("/")
+            details[name][own_key] = values
+        spares = [own.pop("spare", np.zeros(self.slots)).clip(0) + 1e-300 for own in details.values()]
+        share = sum(spares)
+        return {
+            name: Outcome(own.pop("power"), outcome.reserve * (spare / share), own)
+            for (name, own), spare in zip(details.items(), spares, strict=True)
+        }
+
+    def review(self, outcome: Outcome) -> Review:
+        whole = Review()
+        for name, part in self._outcomes(outcome).items():
+            review = self._devices[name].review(part)
+            whole.details.update({f"{name}/{key}": values for key, values in review.details.items()})
+            whole.warnings.extend(f"{name}: {warning}" for warning in review.warnings)
+        return whole
+
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        parts = {name: self._devices[name].carry_out(own, part) for name, own in self._outcomes(outcome).items()}
+        costs = [own.cost for own in parts.values() if own.cost is not None]
+        return Carried(
+            sum(costs) if len(costs) == len(parts) else None,
+            {name: own.state for name, own in parts.items()},
+            {f"{name}/{key}": value for name, own in parts.items() for key, value in own.facts.items()},
+        )
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {
+            f"{name}/{key}": gauge for name, device in self._devices.items() for key, gauge in device.gauges().items()
+        }
+
+    def fallback_power(self) -> Array | float:
+        return sum(device.fallback_power() for device in self._devices.values())
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        parts = self._outcomes(outcome)
+        total = np.sum([part.power for part in parts.values()], axis=0)
+        return [
+            *outside("power", outcome.power, self.low, self.high, tolerance),
+            *outside("power with reserve", outcome.power + outcome.reserve, -np.inf, self.high, tolerance),
+            *outside("the sum of its devices", total, outcome.power, outcome.power, tolerance),
+            *(
+                f"{name}: {text}"
+                for name, part in parts.items()
+                for text in self._devices[name].breaches(part, tolerance)
+            ),
+        ]
+
+    def without_needs(self) -> dict[str, Device]:
+        return {
+            f"{name}/{key}": type(self)(self._devices | {name: member}, self.low, self.high)
+            for name, device in self._devices.items()
+            for key, member in device.without_needs().items()
+        }

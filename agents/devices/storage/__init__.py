@@ -1,0 +1,283 @@
+"""A battery, or any other store of energy."""
+
+import copy
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from ....casefile.series.source import Array, Series, Source
+from ....casefile.settings import NonNegative, Positive
+from ....live.measurements import Gauge, Role
+from ....protocol.messages import Ties
+from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, largest, outside
+from ...kinds import DeviceSpec, kind
+from ..common.one_way import OneWayStore
+from .prox import Flows, StorageStepper
+
+# A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
+_MOST_FILLINGS = 1e4
+# A meter may read a little over the rated capacity. Much more is a mistake of units.
+_MOST_OVERFILL = 1.25
+# The direct step discounts energy to the start, which takes digits.
+_LEAST_RETAINED = 1e-4
+_NEGLIGIBLE_SHARE = 1e-3
+
+
+Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
+ShareLost = Annotated[float, Meta(ge=0, lt=1)]
+
+
+class StorageSpec(DeviceSpec, frozen=True):
+    capacity: NonNegative
+    """[energy] what it holds when full"""
+    max_charge: Series
+    """[power] measured at the bus"""
+    max_discharge: Series
+    """[power] measured at the bus"""
+    initial_energy: NonNegative
+    """[energy] before the first slot"""
+    min_energy: Series = 0.0
+    """[energy] the least at each slot's end"""
+    max_energy: Series | None = None
+    """[energy] the most at each slot's end. Default: `capacity`"""
+    final_energy: NonNegative | None = None
+    """[energy] the least at the end. Default: `initial_energy`; with `final_value`, `min_energy`"""
+    final_value: float | None = None
+    """[price] the cost falls by this × (the energy at the end − `initial_energy`)"""
+    charge_efficiency: Efficiency = 1.0
+    """[share] of the energy taken in, what is stored"""
+    discharge_efficiency: Efficiency = 1.0
+    """[share] of the energy used, what is given out"""
+    self_discharge: ShareLost = 0.0
+    """[share] of its energy, what it loses in an hour; below 1"""
+    wear_cost: NonNegative = 0.0
+    """[price] of the energy discharged"""
+    provides_reserve: bool = False
+    """it may offer up to `max_discharge` minus its power, and no more than its energy above `min_energy` at the slot's
+    end can deliver for `reserve_minutes`"""
+    reserve_minutes: Positive = 60.0
+    """[minutes] how long an offer must last"""
+    one_way: bool = False
+    """it never charges and discharges in one slot, so it burns no energy when prices are negative"""
+
+
+class Storage(Device):
+    """P = discharge − charge;  E_t = kept·E_{t−1} + gain·charge − drain·discharge, within its limits;
+
+    charge/max_charge + discharge/max_discharge ≤ 1. Each unit discharged costs wear_cost.
+    """
+
+    def __init__(self, spec: StorageSpec, source: Source) -> None:
+        self._spec, self._source = spec, source
+        self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
+        self.gain, self.drain = self._hours * spec.charge_efficiency, self._hours / spec.discharge_efficiency
+        self.kept = (1 - spec.self_discharge) ** self._hours
+        self.shares = source.lengths()
+        self.retained = self.kept ** self.shares.cumsum()
+        self.initial_energy = source.carried.get("energy", spec.initial_energy)
+        # Where spilling is put off, burning energy must not pay in its place.
+        self.wear_cost = spec.wear_cost + source.surcharge * 2 * (self.drain / self.gain - 1)
+        self.final_value = (spec.final_value or 0.0) / self._hours
+        self.provides_reserve = spec.provides_reserve
+        self._reserve_per_energy = spec.discharge_efficiency * 60 / spec.reserve_minutes
+        if spec.initial_energy > _MOST_OVERFILL * spec.capacity:
+            raise source.error("initial_energy", f"{spec.initial_energy:g} is above capacity, {spec.capacity:g}")
+
+        one_filling = spec.capacity / self.gain
+        self.max_charge, self.max_discharge = (
+            np.minimum(source.series(key, getattr(spec, key), at_least=0), _MOST_FILLINGS * one_filling)
+            for key in ("max_charge", "max_discharge")
+        )
+        self.size = largest(np.minimum(np.maximum(self.max_charge, self.max_discharge), one_filling))
+        self._rated_discharge = self.max_discharge
+        self._warnings: list[str] = []
+        self._limits = self._energy_limits()
+        self._floor, self.most_energy, fullest = self._reachable(*self._limits)
+        self.least_energy = self._floor.copy()
+        self.least_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
+
+    def _energy_limits(self) -> tuple[Array, Array]:
+        spec, source = self._spec, self._source
+        low = source.series("min_energy", spec.min_energy, at_least=0)
+        high = source.series("max_energy", spec.capacity if spec.max_energy is None else spec.max_energy, at_least=0)
+        for key, energy in (("min_energy", low), ("max_energy", high)):
+            source.require(energy <= spec.capacity, key, f"{{}} is above capacity, {spec.capacity:g}", energy)
+        source.require(low <= high, "min_energy", "{} is above max_energy, {}", low, high)
+        return low, high
+
+    def _reachable(self, low: Array, high: Array) -> tuple[Array, Array, float]:
+        """The limits, widened while it returns to them from outside, and the most that it can end with."""
+        lows, highs = low.tolist(), high.tolist()
+        emptiest = fullest = start = self.initial_energy
+        rounding = (1e-7 if self._source.carried else 1e-12) * self._spec.capacity
+        below, above = start < lows[0] - rounding, start > highs[0] + rounding
+        if below or above:
+            upper = "capacity" if self._spec.max_energy is None else "max_energy"
+            limit = f"below min_energy, {lows[0]:g}" if below else f"above {upper}, {highs[0]:g}"
+            self._warnings.append(f"initial_energy, {start:g}, is {limit}; it returns as fast as it can")
+        flows = (
+            self.kept**self.shares,
+            self.gain * self.shares * self.max_charge,
+            self.drain * self.shares * self.max_discharge,
+        )
+        for slot, (kept, most_in, most_out) in enumerate(zip(*(values.tolist() for values in flows), strict=True)):
+            emptiest, fullest = kept * emptiest - most_out, kept * fullest + most_in
+            below, above = below and fullest < lows[slot], above and emptiest > highs[slot]
+            if not below and fullest < lows[slot] - rounding:
+                cause = f"is {lows[slot]:g}, but charging all the time reaches only {fullest:g}"
+                self._source.concede(f"min_energy, slot {slot + 1}", cause)
+            if not above and emptiest > highs[slot] + rounding:
+                cause = f"is {highs[slot]:g}, but discharging all the time still leaves {emptiest:g}"
+                self._source.concede(f"max_energy, slot {slot + 1}", cause)
+            lows[slot], highs[slot] = min(lows[slot], fullest), max(highs[slot], emptiest)
+            emptiest, fullest = max(emptiest, lows[slot]), min(fullest, highs[slot])
+        return np.array(lows), np.array(highs), float(fullest)
+
+    def _final_energy(self, fullest: float) -> float:
+        spec = self._spec
+        if spec.final_energy is not None:
+            if spec.final_energy > spec.capacity:
+                raise self._source.error("final_energy", f"{spec.final_energy:g} is above capacity, {spec.capacity:g}")
+            if spec.final_energy > fullest * (1 + 1e-12):
+                cause = f"is {spec.final_energy:g}, but charging all the time reaches only {fullest:g}"
+                self._source.concede("final_energy", cause)
+            return min(spec.final_energy, fullest)
+        wanted = 0.0 if spec.final_value is not None else min(spec.initial_energy, self.most_energy[-1])
+        if wanted > fullest * (1 + 1e-12):
+            self._warnings.append(
+                f"it cannot end with its initial_energy, so it ends as full as it can, at {fullest:g}"
+            )
+        return min(wanted, fullest)
+
+    def confined(self, may_charge: NDArray[np.bool_], may_discharge: NDArray[np.bool_]) -> "Storage":
+        """It may still offer reserve in any slot. Raises StepFailed if its energy cannot stay within its limits."""
+        store = copy.copy(self)
+        store.max_charge, store.max_discharge = self.max_charge * may_charge, self.max_discharge * may_discharge
+        flows = (self.gain * self.shares * store.max_charge, self.drain * self.shares * store.max_discharge)
+        columns = (self.kept**self.shares, *flows, self.least_energy, self.most_energy)
+        emptiest = fullest = self.initial_energy
+        for kept, most_in, most_out, low, high in zip(*(column.tolist() for column in columns), strict=True):
+            emptiest, fullest = max(kept * emptiest - most_out, low), min(kept * fullest + most_in, high)
+            if emptiest > fullest + 1e-11 * self._spec.capacity:
+                raise StepFailed
+        return store
+
+    @property
+    def has_direct_step(self) -> bool:
+        return self.retained[-1] >= _LEAST_RETAINED
+
+    def direct_stepper(self) -> StorageStepper | None:
+        return StorageStepper(self) if self.has_direct_step else None
+
+    def ties(self, rho: float) -> Ties:
+        if self.wear_cost > _NEGLIGIBLE_SHARE * rho * self.size:
+            return "never"
+        return "at_zero_price" if self.gain < (1 - _NEGLIGIBLE_SHARE) * self.drain else "at_any_price"
+
+    def cost_of(self, flows: Flows) -> float:
+        gained = float(flows.energy[-1]) - self.initial_energy
+        return self.wear_cost * float(flows.discharge.sum()) - self.final_value * gained
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        charge, discharge = cp.Variable(self.slots, nonneg=True), cp.Variable(self.slots, nonneg=True)
+        gained = cp.Variable(self.slots)
+        before = cp.hstack([np.zeros(1), gained[:-1]]) if self.slots > 1 else 0.0
+        leak = (1 - self.kept) * self.initial_energy / base
+        # The share of a slot that a unit of power takes up. A direction with no power takes none.
+        flows = (charge, self.max_charge), (discharge, self.max_discharge)
+        shares = [cp.multiply(base / np.where(most > 0, most, np.inf), flow) for flow, most in flows]
+        constraints: list[Any] = [
+            gained == self.kept * before - leak + self.gain * charge - self.drain * discharge,
+            shares[0] + shares[1] <= 1,
+            gained >= (self.least_energy - self.initial_energy) / base,
+            gained <= (self.most_energy - self.initial_energy) / base,
+            *(flow[most == 0] == 0 for flow, most in flows if not most.all()),
+        ]
+        power, energy = base * (discharge - charge), self.initial_energy + base * gained
+        cycling = base * cp.sum(discharge)
+        headroom = None
+        if self.provides_reserve:
+            deliverable = self._reserve_per_energy * (energy - self._floor)
+            headroom = base * cp.minimum((self._rated_discharge - power) / base, deliverable / base)
+        cost = self.wear_cost * cycling - self.final_value * base * gained[-1]
+        details = {"charge": base * charge, "discharge": base * discharge, "energy": energy}
+        return Model(power, cost, constraints, headroom, details, cycling)
+
+    def review(self, outcome: Outcome) -> Review:
+        burnt = (self.drain - self.gain) * np.minimum(outcome.details["charge"], outcome.details["discharge"])
+        if burnt.sum() <= _NEGLIGIBLE_SHARE * self.size * self._hours:
+            return Review(self._ratings(), self._warnings)
+        slots = np.flatnonzero(burnt > _NEGLIGIBLE_SHARE * burnt.max())
+        where = f"slot {slots[0] + 1}" if len(slots) == 1 else f"{len(slots)} slots, the first being {slots[0] + 1}"
+        warning = (
+            f"it both charges and discharges in {where}, to be rid of {burnt.sum():.4g} of energy; "
+            "follow its `charge` and `discharge`, since its net power alone would leave it fuller than planned"
+        )
+        return Review(self._ratings(), [*self._warnings, warning])
+
+    def _ratings(self) -> dict[str, Array]:
+        """For a plot of its charge. A rolling plan's details are recorded in every slot, where these tell nothing."""
+        if self._source.is_rolling:
+            return {}
+        fixed = {"initial_energy": self.initial_energy, "capacity": self._spec.capacity}
+        limits = dict(zip(("min_energy", "max_energy"), self._limits, strict=True))
+        return {key: np.full(self.slots, float(value)) for key, value in fixed.items()} | limits
+
+    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+        power, both = float(outcome.power[0]), float(min(outcome.details["charge"][0], outcome.details["discharge"][0]))
+        charge, discharge = max(-power, 0) + both, max(power, 0) + both
+        before = self.initial_energy
+        energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
+        energy = min(
+            max(energy, min(float(self._floor[0]), self.kept * before)), max(float(self.most_energy[0]), before)
+        )
+        wear = self._spec.wear_cost * discharge * self._hours * part.share
+        return Carried(wear, {"energy": energy}, {"energy": energy})
+
+    def gauges(self) -> dict[str, Gauge]:
+        return {"energy": Gauge(Role.STATE, 0.0, self._spec.capacity, "the energy in store")} | super().gauges()
+
+    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+        power = outcome.power
+        # Only flows that it has warned of may differ from the net power.
+        warned = len(self.review(outcome).warnings) > len(self._warnings)
+        both = np.minimum(outcome.details["charge"], outcome.details["discharge"]) * warned
+        charge, discharge = np.maximum(-power, 0) + both, np.maximum(power, 0) + both
+        energy, level = np.empty(self.slots), self.initial_energy
+        for slot in range(self.slots):
+            energy[slot] = level = self.kept * level + self.gain * charge[slot] - self.drain * discharge[slot]
+        slack = (tolerance + 2 * _NEGLIGIBLE_SHARE * self.size) * self.drain
+        time_left = 1 - charge / np.where(self.max_charge > 0, self.max_charge, np.inf)
+        deliverable = self._reserve_per_energy * (energy + slack - self._floor)
+        spare = np.minimum(self.max_discharge - power, deliverable).clip(0) * self.provides_reserve
+        return [
+            *outside("charge", charge, 0, self.max_charge, tolerance),
+            *outside("discharge", discharge, 0, self.max_discharge * np.where(both > 0, time_left, 1), tolerance),
+            *outside("energy", energy, self.least_energy, self.most_energy, slack),
+            *outside("reserve", outcome.reserve, 0, spare, tolerance),
+        ]
+
+    def without_needs(self) -> dict[str, Device]:
+        lower_limits = {}
+        if self.least_energy[-1] > self._floor[-1]:
+            lower_limits["final_energy"] = self._floor
+        # A minimum is a need only where it must be charged up to.
+        unaided = np.minimum(self._floor, self.initial_energy * self.retained)
+        if (unaided < np.minimum(self._floor, self.least_energy)).any():
+            end = self.least_energy[-1] if lower_limits else unaided[-1]
+            lower_limits["min_energy"] = np.append(unaided[:-1], end)
+        relaxed: dict[str, Device] = {}
+        for key, least in lower_limits.items():
+            relaxed[key] = store = copy.copy(self)
+            store.least_energy = least
+        return relaxed
+
+
+@kind("storage", StorageSpec)
+def build_store(spec: StorageSpec, source: Source) -> Device:
+    store = Storage(spec, source)
+    return OneWayStore(store) if spec.one_way else store

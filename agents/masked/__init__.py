@@ -1,0 +1,1 @@
+"""The part of an LC that takes part in a masked run."""

@@ -1,0 +1,46 @@
+"""Words for a grid that cannot balance."""
+
+import numpy as np
+
+from ..errors import listing
+from ..grid import Grid
+from ..series.source import Array
+from ..settings import Units
+
+_NOISE = 1e-3
+
+
+def describe_shortfall(missing_power: Array, missing_reserve: Array | None, units: Units) -> str:
+    """Names the slots, from 1. What is tiny beside the worst is solver noise, and is left out."""
+    unit = f" {units.power}" if units.power else ""
+    missing_reserve = np.zeros(0) if missing_reserve is None else missing_reserve
+    noise = _NOISE * float(np.abs(np.concatenate((missing_power, missing_reserve))).max())
+    parts = [
+        f"slot {slot + 1} has a {'shortfall' if value > 0 else 'surplus'} of {abs(value):.5g}{unit}"
+        for slot, value in enumerate(missing_power)
+        if abs(value) > noise
+    ]
+    parts += [
+        f"slot {slot + 1} has a reserve shortfall of {value:.5g}{unit}"
+        for slot, value in enumerate(missing_reserve)
+        if value > noise
+    ]
+    return f"no schedule balances the microgrid: {listing(parts, most=12)}"
+
+
+def describe_unserved(unserved: Array, grid: Grid) -> list[str]:
+    """A warning, if any load is shed."""
+    slots = [str(slot + 1) for slot in np.flatnonzero(unserved > _NOISE * unserved.max())]
+    if not slots:
+        return []
+    energy = f"{unserved.sum() * grid.horizon.slot_hours:.5g} {grid.units.energy}".strip()
+    return [f"{energy} of the fixed load goes unserved, in slot{'s' * (len(slots) > 1)} {listing(slots, most=12)}"]
+
+
+def describe_gap(gap: float | None, net_cost: float | None, units: Units) -> str:
+    if gap is None:
+        return "every constraint is met, but a limit came before any bound on the cost"
+    share = f" ({gap / abs(net_cost):.2%})" if net_cost else ""
+    return (
+        f"every constraint is met, and no schedule is cheaper by more than {f'{gap:.4g} {units.money}'.strip()}{share}"
+    )

@@ -1,0 +1,336 @@
+"""The search over either-or decisions. They make the problem non-convex, so the sweeps alone find only a fair schedule.
+
+A trial dives: the LCs choose, until their choices stand still. They then hold those choices, and the convex method
+prices them. Most trials start from a good schedule, with one LC forced to change a few slots.
+"""
+
+import copy
+import random
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from ...casefile.series.source import Array
+from ...protocol.messages import Mode
+from . import rho
+from .lagrangian_bound import Ascent, Asking, Priced, Responses
+from .method import MethodMaker, Turns
+from .state import Mask, State
+
+SWEEPS_AT_FULL_EFFORT = 2000
+# A dive ends after so many sweeps, or once the choices have stood still for some.
+_LONGEST_DIVE, _LONGEST_NUDGED_DIVE, _STILL = 120, 10, 3
+_FRESH_CHANCE, _SECOND_NUDGE_CHANCE = 0.01, 0.25
+# The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
+_WANDERING = 0.04
+# In tolerances: near enough to compare with another.
+_ROUGH = 300
+_LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
+_FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
+_MOST_REPEATS = 100
+# A share of the turnover.
+_WORTH_REPAIRING = 0.5
+_GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
+
+
+class Answers:
+    """What came with the latest plans. The last score is the coordinator's own."""
+
+    def __init__(self, count: int) -> None:
+        self.choices = [b""] * count
+        self.switching = 0
+        """How many LCs have choices."""
+        self.scores = np.zeros(count + 1)
+        self.costs: list[float | None] = [None] * count
+
+
+class Orders(NamedTuple):
+    mode: Mode
+    choices: list[bytes]
+    nudges: list[int]
+
+
+class Candidate(NamedTuple):
+    """`value` is its cost, less a constant, in money an hour."""
+
+    state: State
+    choices: list[bytes]
+    scores: Array
+    value: float
+    costs: list[float | None]
+
+
+class _Step(Enum):
+    DIVING = auto()
+    PRICING = auto()
+    BOUNDING = auto()
+
+
+def proves_optimal(gap: float, net_cost: float | None) -> bool:
+    """A cost that is not known may be next to nothing."""
+    return gap <= _GAP_SHARE * abs(net_cost or 0.0) + _NEGLIGIBLE_MONEY
+
+
+def _copied(state: State) -> State:
+    twin = copy.copy(state)
+    twin.plans, twin.marginals = state.plans.copy(), state.marginals.copy()
+    return twin
+
+
+class Search:
+    name = "search"
+
+    def __init__(
+        self,
+        relaxed: State,
+        answers: Answers,
+        lost: Mask,
+        sweeps: int,
+        seed: int,
+        slot_hours: float,
+        held: list[bytes] | None,
+        make_method: MethodMaker,
+    ) -> None:
+        """`held` are choices to try first."""
+        self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
+        self.sweeps_left, self._all_sweeps = sweeps, sweeps
+        self._make_method = make_method
+        self._random = random.Random(seed)
+        self._switching = [place for place, choices in enumerate(answers.choices) if choices and not lost[place]]
+        answers.switching = max(answers.switching, len(self._switching))
+        self._money = relaxed.turnover
+        self.best: Candidate | None = None
+        self._base: Candidate | None = None
+        self._seen: set[int] = set()
+        self._repeats = self._repairs = 0
+        self._excesses = np.zeros_like(relaxed.price)
+        """How much more often held choices have left each place with too much than with too little."""
+        self._unforced_price: Array | None = None
+        self._ascent, self._rounds_left = Ascent(None), 0
+        if held:
+            self._state = _copied(relaxed)
+            self._price(held)
+        else:
+            self._dive()
+
+    @property
+    def gap(self) -> float | None:
+        """In money."""
+        best, tightest = self.best, self._ascent.tightest
+        if best is None or tightest is None:
+            return None
+        return (
+            max(tightest.regret(Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand), 0)
+            * self._slot_hours
+        )
+
+    def imbalance(self) -> Array:
+        return self._state.imbalance
+
+    def begin(self, present: Mask) -> Turns:
+        return self._asking if self._step is _Step.BOUNDING else self._method.begin(present)
+
+    def end(self, answered: Mask) -> bool:
+        """Whether it is over."""
+        self.sweeps_left -= self._step is not _Step.BOUNDING
+        self._sweeps += 1
+        if self._step is _Step.BOUNDING:
+            return self._end_bounding()
+        self._method.end(answered)
+        return self._end_dive(answered) if self._step is _Step.DIVING else self._end_pricing(answered)
+
+    def _enter(self, step: _Step, mode: Mode, choices: list[bytes], nudges: list[int] | None = None) -> None:
+        self._step, self._sweeps = step, 0
+        self.orders = Orders(mode, choices, nudges or [0] * len(choices))
+
+    def _dive(self) -> None:
+        base, draw, count = self._base, self._random.random, len(self._answers.choices)
+        nudges, natural = [0] * count, self._relaxed.natural_rho
+        if base is None or draw() < _FRESH_CHANCE * (1 + self._repeats / 2):
+            self._state, choices = _copied(self._relaxed), [b""] * count
+            self._state.rho, self._rise = rho.for_fresh_dive(natural, draw() if self._seen else None)
+            self._dive_length, self._must_balance = _LONGEST_DIVE, True
+            if self._seen:
+                self._state.set_price(self._state.price * [self._random.gauss(1, 0.1) for _ in self._state.price])
+        else:
+            self._state, choices = _copied(base.state), base.choices
+            self._state.rho, self._rise = rho.for_nudged_dive(natural, draw(), self._answers.switching)
+            self._dive_length, self._must_balance = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2), False
+            # Where trials keep coming to what has been seen, they must go further.
+            for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(self._repeats / 5 * draw())):
+                nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
+        self._start_dive(choices, nudges)
+
+    def _start_dive(self, choices: list[bytes], nudges: list[int]) -> None:
+        self._method = self._make_method(self._state, tunes_rho=False, step=None)
+        self._still, self._chosen, self._unforced_price = 0, choices, None
+        self._enter(_Step.DIVING, "choose", choices, nudges)
+
+    def _end_dive(self, answered: Mask) -> bool:
+        state, chosen = self._state, list(self._answers.choices)
+        self._still, self._chosen = self._still + 1 if chosen == self._chosen else 0, chosen
+        errors = state.errors(self._lost)
+        is_settled = self._still >= _STILL and (errors.imbalance <= _ROUGH or not self._must_balance)
+        if is_settled or self._sweeps >= self._dive_length:
+            if hash(tuple(chosen)) in self._seen:
+                self._repeats += 1
+                return self._next_trial()
+            self._repeats = 0
+            self._price(chosen)
+        else:
+            self._method.prepare(errors, answered)
+            # While the choices stand still, the price must be left to build up against them.
+            state.rho *= 1.0 if self._still >= _STILL else self._rise
+        return False
+
+    def _price(self, choices: list[bytes]) -> None:
+        self._seen.add(hash(tuple(choices)))
+        state = self._state
+        state.rho = rho.for_pricing(self._relaxed.natural_rho)
+        if self._unforced_price is not None:
+            state.set_price(self._unforced_price)
+        self._method = self._make_method(state, tunes_rho=True, step=None)
+        self._method.warm_up.is_over = True
+        self._imbalances: list[float] = []
+        self._enter(_Step.PRICING, "hold", choices)
+
+    def _scores(self, plans: Array) -> Array:
+        """An LC that is lost counts as it stands."""
+        scores, state = self._answers.scores / self._slot_hours, self._state
+        scores[:-1][self._lost] = 0
+        scores[-1] = (state.lost_load_price or 0.0) * float(state.layout.power(plans[-1]).sum())
+        return scores
+
+    def _candidate(self) -> Candidate:
+        state, scores = self._state, self._scores(self._state.plans)
+        # For an LC that gives no score, the mean of its marginal costs along the way stands in.
+        slopes = (state.marginals + self._relaxed.marginals) / 2
+        estimates = np.where(np.isnan(scores), (slopes * (state.plans - self._relaxed.plans)).sum(axis=1), scores)
+        return Candidate(
+            state,
+            list(self._answers.choices),
+            scores,
+            float(estimates.sum() - state.price @ state.imbalance),
+            list(self._answers.costs),
+        )
+
+    def _end_pricing(self, answered: Mask) -> bool:
+        state, best, base = self._state, self.best, self._base
+        errors, candidate = state.errors(self._lost), self._candidate()
+        self._imbalances.append(errors.imbalance)
+        if errors.worst <= 1 and (best is None or candidate.value < best.value):
+            self.best = self._base = candidate
+            return self._next_trial()
+        if (
+            best
+            and self.sweeps_left > 0
+            and self._is_stuck(_STALL)
+            and self._is_far_cheaper_despite_surplus(candidate, best)
+        ):
+            self._repair()
+            return False
+        # What the LCs could still gain by moving to where their marginal costs agree.
+        doubt = state.disagreement / 2
+        if best and base and self._sweeps >= 2 and candidate.value - doubt > best.value - 1e-6 * self._money:
+            threshold = best.value + _WANDERING * self._money / (1 + self._answers.switching)
+            if candidate.value - doubt > threshold:
+                return self._next_trial()
+            if errors.worst <= _ROUGH:
+                self._base = candidate if candidate.value < threshold else base
+                return self._next_trial()
+        is_promising = best is None or candidate.value < best.value
+        is_stuck = self._is_stuck(2 * _STALL if best is None else _STALL * (1 + 3 * is_promising))
+        if is_stuck and best is None and self._price_the_shortfall():
+            self._imbalances.clear()
+            return False
+        if is_stuck and best is None and self.sweeps_left > 0:
+            self._repair()
+            return False
+        if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
+            return self._next_trial()
+        self._method.prepare(errors, answered)
+        return False
+
+    def _is_stuck(self, sweeps: int) -> bool:
+        past = self._imbalances
+        return len(past) > sweeps and past[-1] > max(100, 0.9 * past[-sweeps])
+
+    def _is_far_cheaper_despite_surplus(self, candidate: Candidate, best: Candidate) -> bool:
+        imbalance = self._state.imbalance
+        saving = best.value - candidate.value - self._state.price @ imbalance
+        return bool(imbalance.max() > -10 * imbalance.min() and saving > _WORTH_REPAIRING * self._money)
+
+    def _price_the_shortfall(self) -> bool:
+        """A small one would take long to lift the price to that of lost load. Returns whether there was one."""
+        state = self._state
+        price, power = state.price.copy(), state.layout.power
+        is_short = power(state.imbalance) < -0.1 * np.abs(state.imbalance).max()
+        if state.lost_load_price is None or not (is_short & (power(price) < 0.9 * state.lost_load_price)).any():
+            return False
+        power(price)[is_short] = state.lost_load_price
+        state.set_price(price)
+        return True
+
+    def _repair(self) -> None:
+        """The held choices cannot balance. Under a rising ρ, only changes that lessen the imbalance are made.
+
+        That is slow, and fails where every change first makes it worse. So most repairs force one by extreme prices.
+        """
+        state, relaxed = self._state, self._relaxed
+        excesses = np.sign(state.imbalance) * (np.abs(state.imbalance) > 0.1 * np.abs(state.imbalance).max())
+        self._excesses = excesses if self.best else self._excesses + excesses
+        self._repairs += 1
+        if self.best is None and self._repairs % 4 == 1:
+            state.rho, self._rise = rho.for_repair(relaxed.natural_rho, self._random.random())
+            state.set_price(relaxed.price)
+            self._dive_length, self._must_balance = _LONGEST_DIVE, True
+        else:
+            state.rho, self._dive_length = rho.for_forced_repair(relaxed.natural_rho), 1
+            forcing = relaxed.price - state.rho * relaxed.power_scale * self._excesses
+            state.set_price(np.where(self._excesses, forcing, state.price))
+        self._start_dive(self.orders.choices, [0] * len(self.orders.choices))
+        if self._dive_length == 1:
+            self._unforced_price = np.where(self._excesses, relaxed.price, state.price)
+
+    def _next_trial(self) -> bool:
+        """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
+        is_spent = self.sweeps_left <= 0 or (self._repeats >= _MOST_REPEATS and self.best is not None)
+        if self.best and (is_spent or self._ascent.tightest is None):
+            self._is_last, self._rounds_left = (
+                is_spent,
+                min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20),
+            )
+            self._asking = Asking(
+                self.best.state, self._relaxed.price if self._ascent.tightest is None else self.best.state.price
+            )
+            self._enter(_Step.BOUNDING, "bound", self.best.choices)
+            return False
+        if self._is_proven or (self.best is None and self.sweeps_left <= -self._all_sweeps):
+            return True
+        self._dive()
+        return False
+
+    @property
+    def _is_proven(self) -> bool:
+        if self.best is None or (gap := self.gap) is None:
+            return False
+        costs = [cost or 0.0 for cost, is_lost in zip(self.best.costs, self._lost, strict=True) if not is_lost]
+        return proves_optimal(
+            gap, None if None in self.best.costs else sum(costs) + self.best.scores[-1] * self._slot_hours
+        )
+
+    def _end_bounding(self) -> bool:
+        best, asking = self.best, self._asking
+        assert best is not None
+        responses = Responses(asking.price, Priced(asking.plans, self._scores(asking.plans)))
+        price = self._ascent.next_price(
+            responses, Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand
+        )
+        if self._is_proven or self._sweeps >= self._rounds_left:
+            if self._is_last or self._is_proven:
+                return True
+            self._dive()
+        else:
+            self._asking = Asking(best.state, best.state.price if self._sweeps == 1 and not self._is_last else price)
+        return False

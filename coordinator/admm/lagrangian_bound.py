@@ -1,0 +1,80 @@
+"""A proven limit on how much cheaper any other schedule could be.
+
+At any price, an LC's regret is (cost − price·plan) at its plan, less the least that this can be. No balanced schedule
+is cheaper than ours by more than the regrets add up to. Scores serve for costs, since each LC's constant cancels.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ...casefile.series.source import Array
+from .method import Question
+from .state import State
+
+# As a share of its natural size. A turn at such a ρ is the best answer to a price.
+_SLIGHT = 1e-7
+
+
+class Priced(NamedTuple):
+    """Plans with their scores, in money an hour. A score is NaN where an LC gives none."""
+
+    plans: Array
+    scores: Array
+
+
+class Responses(NamedTuple):
+    price: Array
+    best: Priced
+
+    def regret(self, schedule: Priced, marginals: Array, demand: Array) -> float:
+        moves = schedule.plans - self.best.plans
+        # A convex cost rises by no more than its marginal cost at the far end says.
+        rises = schedule.scores - self.best.scores
+        rises = np.where(np.isnan(rises), (marginals * moves).sum(axis=1), rises)
+        return float(rises.sum() + self.price @ (self.best.plans.sum(axis=0) - demand))
+
+
+class Asking:
+    """One round in which every LC gives its best answer to a price."""
+
+    sequential: ClassVar[bool] = False
+
+    def __init__(self, state: State, price: Array) -> None:
+        self._state, self.price = state, price.copy()
+        state.layout.reserve(self.price)[:] = state.layout.reserve(price).clip(0)
+        self._rho = _SLIGHT * state.natural_rho
+        self.plans = state.plans.copy()
+        self.plans[-1] = state.own_turn(self.price / self._rho, self._rho)
+
+    def ask(self, start: int, stop: int) -> Question:
+        rhos = [self._rho] * (stop - start)
+        return Question(np.tile(self.price / self._rho, stop - start), rhos, rhos)
+
+    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+        self.plans[start:stop] = answers.reshape(stop - start, -1)
+
+    def skip(self, start: int, stop: int) -> None:
+        """The round is then asked again."""
+
+
+class Ascent:
+    """The search for the price with the least regret, by Polyak's steps along a smoothed imbalance."""
+
+    def __init__(self, responses: Responses | None) -> None:
+        self.tightest = responses
+        self._share, self._direction = 0.5, None
+
+    def next_price(self, latest: Responses, schedule: Priced, marginals: Array, demand: Array) -> Array:
+        regret = latest.regret(schedule, marginals, demand)
+        least = self.tightest.regret(schedule, marginals, demand) if self.tightest else np.inf
+        if regret < least:
+            self.tightest, least, self._share = latest, regret, min(1.2 * self._share, 1.0)
+        else:
+            self._share *= 0.93
+        lacking = demand - latest.best.plans.sum(axis=0)
+        self._direction = direction = lacking if self._direction is None else 0.8 * self._direction + 0.2 * lacking
+        assert self.tightest is not None
+        return self.tightest.price + self._share * 0.2 * max(least, 0) * direction / (
+            float(direction @ direction) or 1.0
+        )

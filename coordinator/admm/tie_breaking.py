@@ -1,0 +1,79 @@
+"""Among equally cheap plans, one in which the stores cycle least.
+
+From the optimum, the same method runs on with every discharge slightly dearer, and with ρ as slight. Plans then move
+only where costs tie. What comes of it is only a new starting point: it must pass the usual test, at the true costs.
+"""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from ...casefile.series.source import Array
+from ...protocol.messages import Ties
+from .method import Method, Turns
+from .rho import for_ties
+from .state import Errors, Hidden, Mask, State
+
+# As a share of a typical price; and how closely, as a share of the tie-break, marginal costs must then agree.
+_TIE_BREAK_SHARE, _PRICE_SHARE = 1e-3, 0.1
+_MOST_ITERATIONS = 400
+
+
+def is_worth_tidying(state: State, ties: Ties | None) -> bool:
+    # A price within its tolerance of zero counts; so do all, where none is above the least that is told apart.
+    free = np.abs(state.layout.power(state.price)).min() <= max(
+        _TIE_BREAK_SHARE * state.price_scale, state.least_price_scale
+    )
+    return ties == "at_any_price" or (ties == "at_zero_price" and bool(free))
+
+
+class _TiedState(State):
+    """The same dispatch, with the tie-break as its scale of price."""
+
+    def __init__(self, optimum: State, tie_break: float) -> None:
+        vars(self).update(copy.deepcopy(vars(optimum)))
+        self._tie_break = tie_break
+        self.rho = self.natural_rho
+
+    @property
+    def natural_rho(self) -> float:
+        return for_ties(self._tie_break, self.power_scale)
+
+    def errors(self, ignored: Mask) -> Errors:
+        errors = super().errors(ignored)
+        return errors._replace(price=errors.price_gap / (_PRICE_SHARE * self._tie_break))
+
+
+class Tidying:
+    name = "tidying"
+
+    def __init__(self, optimum: State, start_method: Callable[[State], Method]) -> None:
+        self.tie_break = _TIE_BREAK_SHARE * optimum.typical_price
+        self._state = _TiedState(optimum, self.tie_break)
+        self._method = start_method(self._state)
+        self._iterations = 0
+
+    @property
+    def plans(self) -> Array:
+        return self._state.plans
+
+    @property
+    def hidden(self) -> Hidden | None:
+        return self._state.hidden
+
+    def imbalance(self) -> Array:
+        return self._state.imbalance
+
+    def begin(self, present: Mask) -> Turns:
+        return self._method.begin(present)
+
+    def end(self, answered: Mask) -> bool:
+        """Whether it is over."""
+        self._method.end(answered)
+        self._iterations += 1
+        errors = self._state.errors(~answered)
+        if errors.worst <= 1 or self._iterations >= _MOST_ITERATIONS:
+            return True
+        self._method.prepare(errors, answered)
+        return False

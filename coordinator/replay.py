@@ -1,0 +1,60 @@
+"""The coordinator under `replay`: one window after another, as fast as they can be planned."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ..casefile.grid import GridFile
+from ..casefile.horizon import Horizon
+from ..casefile.names import COORDINATOR
+from ..casefile.results.result import Observer
+from ..casefile.series.providers import Records
+from ..live.entries import GridEntry
+from ..live.state_store import Ledger, ledger_path
+from ..protocol.messages import Goodbye, Window
+from .rolling import Decision, RollingCoordinator
+from .state_machine import Phase
+
+
+class ReplayCoordinator(RollingCoordinator):
+    def __init__(
+        self,
+        file: GridFile,
+        origin: Horizon,
+        steps: range,
+        folder: Path,
+        now: float,
+        *,
+        nonce: int,
+        cold: bool,
+        observer: Observer,
+        on_step: Callable[[int], None],
+    ) -> None:
+        self._steps, self._on_step = steps, on_step
+        records, ledger = Records(origin, steps), Ledger(ledger_path(folder, COORDINATOR))
+        try:
+            super().__init__(file, records, ledger, now, nonce=nonce, cold=cold, observer=observer, first=steps.start)
+        except BaseException:
+            ledger.close()
+            raise
+
+    def _gathered(self, now: float) -> None:
+        if self._last:
+            # Some may not have it yet. Those who do only acknowledge it.
+            self._hand_out(self._last, now)
+        else:
+            self._plan(self._window, now)
+
+    def _store(self, decision: Decision, entry: GridEntry) -> None:
+        self._ledger.write({"decision": decision}, {decision.window.step: entry})
+
+    def _delivered(self, now: float) -> None:
+        assert self._last is not None
+        self._forget_requests()
+        step = self._last.window.step
+        self._on_step(step)
+        if step + 1 in self._steps:
+            self._plan(Window(step + 1, self._surcharge), now)
+            return
+        for peer in self._members.peers.values():
+            self._post.send(peer, Goodbye())
+        self._enter(Phase.FINISHED, now)

@@ -1,0 +1,146 @@
+"""Sending, and sending again until an answer comes.
+
+A late request may only be on a slow link, where a copy would queue behind it. So a small probe follows it instead.
+Links keep their order: if the probe's answer comes first, the request or its answer was lost.
+"""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf
+
+import msgspec
+
+from ..protocol.codec import encode
+from ..protocol.messages import Final, Ping, ToAgent, Turn
+from .admm.method import Question
+from .peer import Peer
+from .run_log import Logbook
+
+_BUSY_PAUSE = 0.4
+_TRIES_BEFORE_OUTAGE = 100
+
+
+@dataclass(slots=True)
+class Batch:
+    """LCs that are consecutive in the roster and share a link, so that their turns travel together."""
+
+    peer: Peer
+    start: int
+    stop: int
+    names: list[str]
+
+
+@dataclass(slots=True)
+class Request:
+    """With no `question`, the answer is wanted only as a sign of life or a receipt."""
+
+    batch: Batch
+    message: Turn | Final
+    question: Question | None
+    sent: list[float]
+    probes: tuple[int, ...] = ()
+    """Those since it was last sent."""
+
+
+class Post:
+    def __init__(self, first_number: int, outage_timeout: float, logbook: Logbook) -> None:
+        self.outbox: list[tuple[bytes, bytes]] = []
+        self.open: dict[int, Request] = {}
+        self._number, self.latest_time = first_number, 0.0
+        self._probes: dict[int, tuple[Request, float]] = {}
+        self._deadlines: list[tuple[float, int]] = []
+        self._longest_interval = outage_timeout / _TRIES_BEFORE_OUTAGE
+        self._logbook = logbook
+
+    def new_number(self) -> int:
+        self._number += 1
+        return self._number
+
+    def send(self, peer: Peer, message: ToAgent) -> int:
+        """Returns its size."""
+        data = encode(message)
+        peer.counts.messages += 1
+        peer.counts.bytes += len(data)
+        self.outbox.append((peer.address, data))
+        return len(data)
+
+    def request(self, batch: Batch, message: Turn | Final, question: Question | None, now: float) -> None:
+        peer = batch.peer
+        self.open[message.number] = Request(batch, message, question, [now])
+        peer.unanswered += 1
+        if now < peer.owing_since:
+            peer.owing_since = now
+        heapq.heappush(self._deadlines, (now + peer.timeout / peer.attempts, message.number))
+        peer.request_bytes = self.send(peer, message)
+
+    def requests_to(self, peer: Peer) -> list[Request]:
+        return [request for request in self.open.values() if request.batch.peer is peer]
+
+    def answered(self, request: Request, sent: float, now: float) -> None:
+        peer = request.batch.peer
+        self.close(request)
+        while self._deadlines and self._deadlines[0][1] not in self.open:
+            heapq.heappop(self._deadlines)
+        peer.measure(now - sent, request.sent.index(sent) + 1)
+        peer.unanswered -= 1
+        peer.owing_since = now if peer.unanswered else inf
+
+    def close(self, request: Request) -> None:
+        del self.open[request.message.number]
+        if request.probes:
+            self._drop_probes(request)
+
+    def _drop_probes(self, request: Request) -> None:
+        for number in request.probes:
+            del self._probes[number]
+        request.probes = ()
+
+    def note_ack(self, peer: Peer, number: int, now: float) -> None:
+        request, sent = self._probes.get(number, (None, now))
+        if request and request.batch.peer is peer:
+            peer.note_loss(now - sent)
+            self._send_again(request, now)
+
+    def forget(self, peer: Peer) -> None:
+        for request in self.requests_to(peer):
+            self.close(request)
+        peer.unanswered = 0
+        if peer.present:
+            peer.owing_since = peer.busy_since = inf
+
+    @property
+    def wake_at(self) -> float:
+        return self._deadlines[0][0] if self._deadlines else inf
+
+    def retry_overdue(self, now: float) -> Iterator[Peer]:
+        """Yields each peer that is overdue."""
+        while self._deadlines and self._deadlines[0][0] <= now:
+            _, number = heapq.heappop(self._deadlines)
+            request = self.open.get(number)
+            if request is None:
+                continue
+            peer = request.batch.peer
+            if now - peer.busy_at > _BUSY_PAUSE:
+                # An LC that answers no probes still gets a copy, once the original must have drained.
+                if peer.takes_copies or now - max(request.sent[-1], peer.busy_at) >= peer.drain_time:
+                    self._send_again(request, now)
+                else:
+                    self._probe(request, now)
+            interval = peer.retry_interval(len(request.probes) or len(request.sent), self._longest_interval)
+            heapq.heappush(self._deadlines, (now + interval, number))
+            yield peer
+
+    def _probe(self, request: Request, now: float) -> None:
+        number = self.new_number()
+        self._probes[number], request.probes = (request, now), (*request.probes, number)
+        self.send(request.batch.peer, Ping(number))
+
+    def _send_again(self, request: Request, now: float) -> None:
+        peer, message = request.batch.peer, request.message
+        self._drop_probes(request)
+        # The answer echoes `sent`, so even a retry measures the round trip.
+        self.send(peer, msgspec.structs.replace(message, sent=now) if isinstance(message, Turn) else message)
+        request.sent.append(now)
+        peer.counts.retries += 1
+        self._logbook.event("retry", request.batch.names, now)

@@ -1,0 +1,1 @@
+"""What a party needs in live operation: the clock, telemetry, its state store and its connectors."""

@@ -1,0 +1,1 @@
+"""Connectors, which carry measurements and setpoints between a party and outside programs."""

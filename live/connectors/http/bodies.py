@@ -1,0 +1,119 @@
+"""Reading a request's body as a measurement or a series."""
+
+import asyncio
+import json
+import math
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http import HttpProcessingError
+
+from ...mailbox import Measurement, Push
+from . import limits
+from .refusal import Refusal
+
+
+async def read_object(request: web.BaseRequest) -> dict[str, Any]:
+    """Whatever its content type, since curl calls everything a form."""
+    try:
+        # As floats, since an integer of many digits is slow to read and may fit no float.
+        found = json.loads(await _read(request), parse_int=float)
+    except json.JSONDecodeError as error:
+        raise Refusal(400, "body", f"is not JSON: {error}") from None
+    except UnicodeError:
+        raise Refusal(400, "body", "is not UTF-8") from None
+    except RecursionError:
+        raise Refusal(400, "body", "is nested too deeply") from None
+    if not isinstance(found, dict):
+        raise Refusal(422, "body", "must be a JSON object")
+    return found
+
+
+async def _read(request: web.BaseRequest) -> bytearray:
+    too_large = Refusal(413, "body", f"is larger than {limits.MAX_BODY_BYTES:,} bytes")
+    if (request.content_length or 0) > limits.MAX_BODY_BYTES:
+        raise too_large
+    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+        raise Refusal(415, "Content-Encoding", "a body must not be compressed")
+    body = bytearray()
+    try:
+        async with asyncio.timeout(limits.CLIENT_SECONDS):
+            expects = request.headers.get("Expect", "").lower() == "100-continue"
+            if expects and request.version == HttpVersion11 and request.transport:
+                request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            async for chunk in request.content.iter_any():
+                body += chunk
+                if len(body) > limits.MAX_BODY_BYTES:
+                    raise too_large
+    except TimeoutError:
+        raise Refusal(408, "body", f"did not arrive within {limits.CLIENT_SECONDS:g} s") from None
+    except (OSError, HttpProcessingError, web.RequestPayloadError):
+        raise Refusal(400, "body", "is cut short, or its chunks are malformed") from None
+    return body
+
+
+def measurement_of(body: dict[str, Any], zone: ZoneInfo) -> Measurement:
+    time = _moment(body.pop("time"), "time", zone).timestamp() if "time" in body else None
+    values: dict[str, float] = {}
+    for key, value in _leaves(body, ""):
+        if key in values:
+            raise Refusal(422, key, "is given twice")
+        if not isinstance(value, float | bool) or not math.isfinite(value):
+            raise Refusal(422, key, "must be a finite number, true or false")
+        values[key] = float(value)
+    if not values:
+        raise Refusal(422, "body", 'holds no measurement, such as {"power": 1.5}')
+    return Measurement(values, time)
+
+
+def _leaves(body: dict[str, Any], prefix: str) -> Iterator[tuple[str, object]]:
+    for name, value in body.items():
+        key = _short(prefix + name)
+        if isinstance(value, dict) and value:
+            yield from _leaves(value, key + "/")
+        else:
+            yield key, value
+
+
+def _short(key: str) -> str:
+    """The party looks for the nearest key to one that it does not know, which must not take it long."""
+    if len(key) > limits.MAX_KEY_LENGTH:
+        raise Refusal(422, key[:40] + "...", f"is longer than {limits.MAX_KEY_LENGTH} characters")
+    return key
+
+
+def push_of(key: str, body: dict[str, Any], zone: ZoneInfo) -> Push:
+    for field in body:
+        if field not in ("times", "values"):
+            raise Refusal(422, _short(field), "is not known; a series has `times` and `values`")
+    for field in ("times", "values"):
+        if not isinstance(body.get(field), list) or not body[field]:
+            raise Refusal(422, field, "must be a list of at least one entry")
+    texts, values = body["times"], body["values"]
+    if len(values) != len(texts):
+        raise Refusal(422, "values", f"has {len(values)} entries, but `times` has {len(texts)}")
+    times: list[float] = []
+    for place, (text, value) in enumerate(zip(texts, values, strict=True)):
+        if not isinstance(value, float) or not abs(value) <= limits.MAX_VALUE:
+            raise Refusal(422, f"values[{place}]", f"must be a number of at most {limits.MAX_VALUE:g} in size")
+        moment = _moment(text, f"times[{place}]", zone)
+        if times and moment.timestamp() <= times[-1]:
+            # When the clocks go back, an hour comes twice.
+            moment = moment.replace(fold=1)
+            if moment.timestamp() <= times[-1]:
+                raise Refusal(422, f"times[{place}]", "must be later than the time before it")
+        times.append(moment.timestamp())
+    return Push(_short(key), times, values)
+
+
+def _moment(text: Any, field: str, zone: ZoneInfo) -> datetime:
+    try:
+        moment = datetime.fromisoformat(text)
+    except (TypeError, ValueError):
+        raise Refusal(422, field, "must be a time in ISO 8601, such as 2026-06-01T14:00:00+02:00") from None
+    if moment.year not in limits.YEARS:
+        raise Refusal(422, field, f"must be in the years {limits.YEARS[0]} to {limits.YEARS[-1]}")
+    return moment if moment.tzinfo else moment.replace(tzinfo=zone)

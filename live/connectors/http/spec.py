@@ -1,0 +1,113 @@
+"""A party's OpenAPI document, with its own gauges and series."""
+
+from importlib.metadata import version
+
+from ...mailbox import View
+from . import limits
+from .documents import Document, has_setpoint
+
+_VERSION = version("microdispatch")
+_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
+_STAMP = {"type": "string", "format": "date-time"}
+_GIVEN_TIME = {
+    "type": "string",
+    "description": f"ISO 8601, in {limits.YEARS[0]} to {limits.YEARS[-1]}. With no offset, in the party's time zone.",
+    "examples": ["2026-06-01T14:00:00+02:00"],
+}
+_BODY_REFUSALS = {
+    400: "The body is not JSON.",
+    408: f"The body took more than {limits.CLIENT_SECONDS:g} s.",
+    413: f"The body is larger than {limits.MAX_BODY_BYTES} bytes.",
+    415: "The body is compressed.",
+    422: "A field is wrong.",
+    503: "The party is too busy. Send it again.",
+}
+
+
+def _list(items: Document, **more: object) -> Document:
+    return {"type": "array", "items": items, **more}
+
+
+def _object(required: Document, optional: Document | None = None, others: Document | bool = False) -> Document:
+    listed = {"required": list(required)} if required else {}
+    return {"type": "object", "properties": required | (optional or {}), "additionalProperties": others, **listed}
+
+
+def _json(description: str, schema: Document) -> Document:
+    return {"description": description, "content": {"application/json": {"schema": schema}}}
+
+
+def _refusals(causes: dict[int, str]) -> Document:
+    return {str(status): _json(cause, {"$ref": "#/components/schemas/Refusal"}) for status, cause in causes.items()}
+
+
+def _get(summary: str, schema: Document) -> Document:
+    return {"get": {"summary": summary, "responses": {"200": _json(summary, schema)}}}
+
+
+def _put(summary: str, schema: Document) -> Document:
+    taken = _json("It is on disk.", _object({"warnings": _list(_TEXT)}))
+    body = _json(summary, schema) | {"required": True}
+    return {"put": {"summary": summary, "requestBody": body, "responses": {"200": taken} | _refusals(_BODY_REFUSALS)}}
+
+
+def _gauges(meanings: dict[str, str]) -> Document:
+    """A site's may be flat or nested."""
+    found: Document = {key: {"type": ["number", "boolean"], "description": text} for key, text in meanings.items()}
+    for device in dict.fromkeys(key.partition("/")[0] for key in meanings if "/" in key):
+        own = {key.partition("/")[2]: text for key, text in meanings.items() if key.startswith(device + "/")}
+        nested = _object({}, _gauges(own)) | {"minProperties": 1}
+        found[device] = {"anyOf": [found[device], nested]} if device in found else nested
+    return found
+
+
+def _paths(view: View) -> Document:
+    warnings, column = _list(_TEXT), _list({"type": ["number", "null"]})
+    columns = dict.fromkeys(["power", "price"] if has_setpoint(view) else ["price"], column)
+    plan = _object(
+        {"times": _list(_STAMP), "statuses": _list(_TEXT), **columns}, dict.fromkeys(view.plan.values, column), column
+    )
+    measurement = _object({}, _gauges(view.gauges) | {"time": _GIVEN_TIME}) | {"minProperties": 1}
+    health = _object(
+        {"status": {"enum": ["ok", "stale"]}},
+        {"planned_at": _STAMP | {"type": ["string", "null"]}, "warnings": warnings},
+    )
+    page = {"description": "The live page.", "content": {"text/html": {"schema": _TEXT}}}
+    paths = {
+        "/plan": _get("The plan, from the present slot on.", plan),
+        "/measurement": _put("At least one measured value, and when it was measured if not now.", measurement),
+        "/health": _get("Whether the plan is fresh. The details need the token, if there is one.", health),
+        "/view": _get("What the live page shows. Its form may change with the version.", {"type": "object"}),
+        "/openapi.json": _get("This document.", {"type": "object"}),
+        "/": {"get": {"summary": "The live page.", "responses": {"200": page}}},
+    }
+    paths["/health"]["get"]["responses"]["503"] = _json("The plan is stale.", health)
+    if has_setpoint(view):
+        fields = {"power": _NUMBER, "valid_until": _STAMP, "status": _TEXT, "time": _STAMP, "warnings": warnings}
+        answer = _object(fields, {"on": {"type": "boolean"}})
+        paths["/setpoint"] = _get("The power to give to the bus, and until when.", answer)
+    if view.series_keys:
+        values = _list(_NUMBER | {"minimum": -limits.MAX_VALUE, "maximum": limits.MAX_VALUE}, minItems=1)
+        series = _object({"times": _list(_GIVEN_TIME, minItems=1), "values": values})
+        paths["/series/{key}"] = push = _put("A new forecast or tariff: rising times, and a value for each.", series)
+        key = {"name": "key", "in": "path", "required": True, "schema": _TEXT | {"enum": view.series_keys}}
+        push["put"]["parameters"] = [key]
+        push["put"]["responses"] |= _refusals({404: "The party has no such series."})
+    return paths
+
+
+def openapi(view: View, *, has_token: bool) -> Document:
+    paths = _paths(view)
+    components: Document = {"schemas": {"Refusal": _object({"error": _TEXT, "field": _TEXT})}}
+    if has_token:
+        components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, methods in paths.items():
+        for operation in methods.values():
+            operation["responses"] |= _refusals({403: "It comes from another site's page."})
+            if has_token and path == "/health":
+                operation["security"] = [{"token": []}, {}]
+            elif has_token and path != "/":
+                operation["security"] = [{"token": []}]
+                operation["responses"] |= _refusals({401: "The token is missing or wrong."})
+    info = {"title": f"microdispatch: {view.name}", "version": _VERSION}
+    return {"openapi": "3.1.0", "info": info, "paths": paths, "components": components}

@@ -1,0 +1,1 @@
+"""Series in live operation, from files that change, from measurements and from pushed values."""

@@ -1,0 +1,115 @@
+"""All that is wrong with a case, in one round. Loading it stops at the first error."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..agents import devices as devices
+from ..agents.kinds import KINDS, Blueprint
+from ..casefile.errors import CaseError
+from ..casefile.files import read_toml
+from ..casefile.grid import CASE_FORMAT, GridFile, GridKeys
+from ..casefile.horizon import Horizon
+from ..casefile.names import check_roster
+from ..casefile.series.source import Source
+from ..casefile.validation import require_format
+from .key_errors import key_errors, with_stand_ins
+from .lenient_source import loading_errors
+
+T = TypeVar("T")
+
+_HORIZON_KEYS = ("slots", "slot_minutes", "start", "timezone")
+_PLAIN_GRID = {"slots": 1, "agents": ["first", "second", "third"], "fixed_load": 0}
+
+
+def find_errors(grid_path: Path, start: str | None = None) -> list[str]:
+    """The messages, file by file. `start` overrides the grid's."""
+    checkup = _Checkup(grid_path)
+    if (table := checkup.read(grid_path)) is not None:
+        checkup.check_case(table if start is None else table | {"start": start})
+    return list(dict.fromkeys(map(str, checkup.errors)))
+
+
+class _Checkup:
+    def __init__(self, grid_path: Path) -> None:
+        self.errors: list[CaseError] = []
+        self._grid_path = grid_path
+        self._horizon: Horizon | None = None
+        """Without it no series can be judged, and only the keys are checked."""
+
+    def _attempt(self, step: Callable[..., T], *arguments: Any) -> T | None:
+        try:
+            return step(*arguments)
+        except CaseError as error:
+            self.errors.append(error)
+            return None
+
+    def read(self, path: Path) -> dict[str, Any] | None:
+        return self._attempt(_read_known_format, path)
+
+    def check_case(self, table: Mapping[str, Any]) -> None:
+        path = self._grid_path
+        faulty = key_errors(table, GridKeys, path)
+        self.errors += chain(*faulty.values())
+        names = [] if "agents" in faulty else self._sound_names(table["agents"])
+        sound = {key: value for key, value in table.items() if key not in faulty}
+        timing = self._attempt(GridFile, _PLAIN_GRID | {key: sound[key] for key in _HORIZON_KEYS if key in sound}, path)
+        if timing and faulty.keys().isdisjoint(_HORIZON_KEYS):
+            self._horizon = timing.horizon
+            roster = {"agents": names if names and names == table["agents"] else _PLAIN_GRID["agents"]}
+            if grid := self._attempt(GridFile, _PLAIN_GRID | sound | roster, path):
+                self.errors += loading_errors(grid.load, path, grid.horizon)
+        for name in names:
+            own = path.with_name(f"{name}.toml")
+            if not own.exists():
+                self.errors.append(CaseError.at(path, "agents", f"{name!r} is listed, but {own} does not exist"))
+            elif (keys := self.read(own)) is not None:
+                self._check_device(keys, own, "", ignoring="format")
+
+    def _sound_names(self, roster: list[str]) -> list[str]:
+        names = [name for name in roster if self._attempt(check_roster, [name], self._grid_path)]
+        if names or not roster:
+            self._attempt(check_roster, names, self._grid_path)
+        return list({name.casefold(): name for name in reversed(names)}.values())[::-1]
+
+    def _check_device(self, table: Mapping[str, Any], path: Path, prefix: str, *, ignoring: str) -> None:
+        kind, errors_before = table.get("kind"), len(self.errors)
+        if not isinstance(kind, str) or kind not in KINDS:
+            self._attempt(partial(Blueprint.read, ignoring=ignoring), table, Source(path, Horizon(1), prefix))
+            return
+        shape = KINDS[kind].spec
+        keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
+        faulty = key_errors(keys, shape, path, prefix)
+        self.errors += chain(*faulty.values())
+        keys = with_stand_ins(keys, shape, faulty)
+        if kind == "site":
+            for number, member in enumerate([] if "devices" in faulty else keys["devices"], start=1):
+                self._check_device(member, path, f"{prefix}devices[{number}].", ignoring="name")
+            self._load(partial(_read_site_limits, keys | {"devices": [{}]}, shape), path, prefix, bool(faulty))
+            # Building a site solves for its devices, which takes all of them whole.
+            if len(self.errors) > errors_before:
+                return
+        self._load(partial(_build, keys | {"kind": kind}), path, prefix, bool(faulty))
+
+    def _load(self, load: Callable[[Source], object], path: Path, prefix: str, has_stand_ins: bool) -> None:
+        if self._horizon:
+            self.errors += loading_errors(load, path, self._horizon, prefix, has_stand_ins=has_stand_ins)
+
+
+def _read_known_format(path: Path) -> dict[str, Any]:
+    table = read_toml(path)
+    require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, path)
+    return table
+
+
+def _build(table: Mapping[str, Any], source: Source) -> None:
+    Blueprint.read(table, source, ignoring="").build(source)
+
+
+def _read_site_limits(keys: Mapping[str, Any], shape: type, source: Source) -> None:
+    spec = source.convert(keys, shape)
+    for key in ("max_import", "max_export"):
+        if (limit := getattr(spec, key)) is not None:
+            source.series(key, limit, at_least=0)

@@ -1,0 +1,86 @@
+"""The cheapest schedule: first any either-or decisions, and then the convex problem that they leave."""
+
+import time
+from dataclasses import dataclass
+from math import inf
+
+import cvxpy as cp
+
+from ...agents.committable import Choices, Switching
+from ...agents.device import Device, StepFailed
+from ...agents.devices.common.one_way import OneWayTie
+from ...agents.prox.cvxpy_prox import values_of
+from ...casefile.errors import RunError
+from ...casefile.grid import Grid
+from ...casefile.series.source import Array
+from ..device_details import choices_in
+from .mixed_integer import search
+from .problem import NOISE, Formulation, WholeProblem, central_failure, first_base, solve_at_a_fitting_base
+
+_DEMAND_OVER_RESERVE = 1e3
+_LEAST_SECONDS_FOR_SHORTFALL = 5.0
+# A device's size is only about its largest power.
+_SIZE_MARGIN = 100
+
+
+class OutOfTime(Exception):
+    """The deadline came before any choices that balance the microgrid, and before a proof that there are none."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`details` has an entry for each device, and `choices` one by the place of each that switches. `gap` is money."""
+
+    problem: WholeProblem
+    details: list[dict[str, Array]]
+    choices: dict[int, Choices]
+    gap: float | None
+
+
+def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bool = True) -> Optimum:
+    """The deadline, on `time.monotonic()`, limits only the search among the choices."""
+    switching = {place: device for place, device in enumerate(devices) if isinstance(device, Switching)}
+    choices, bound, noise = _choose(grid, devices, switching, deadline) if switching else ({}, -inf, 0.0)
+    try:
+        held = {place: device.holding(choices[place]) for place, device in switching.items()}
+    except StepFailed:
+        raise central_failure("a device cannot keep the choices") from None
+    problem = solve_at_a_fitting_base(grid, [held.get(*each) for each in enumerate(devices)], tidy=tidy)
+    if switching and problem.missing is not None and bound < inf:
+        raise central_failure("its choices balance the microgrid only within the solver's tolerance")
+    details = [values_of(model.details) for model in problem.models]
+    for place, device in switching.items():
+        details[place] |= device.labelled(choices[place])
+    gap = None
+    if -inf < bound < inf:
+        excess = float(problem.cost.value) * problem.money - bound
+        gap = excess * grid.horizon.slot_hours if excess > noise else 0.0
+    return Optimum(problem, details, choices, gap)
+
+
+def _within_reach(device: Device, grid: Grid, devices: list[Device]) -> Device:
+    """A limit such as 1e9, written to mean "none", would let power leak the closed way within HiGHS's tolerance."""
+    if not isinstance(device, OneWayTie):
+        return device
+    others = float(abs(grid.fixed_load).max()) + sum(other.size for other in devices if other is not device)
+    tie, most = device.tie, _SIZE_MARGIN * others
+    return OneWayTie(tie.altered(tie.max_import.clip(max=most), tie.max_export.clip(max=most), tie.buy, tie.sell))
+
+
+def _choose(
+    grid: Grid, devices: list[Device], switching: dict[int, Switching], deadline: float
+) -> tuple[dict[int, Choices], float, float]:
+    """The choices, a bound on their cost, and its precision. If the bound is infinite, they come closest to balance."""
+    whole = Formulation(grid, [_within_reach(device, grid, devices) for device in devices], first_base(grid, devices))
+    outcome = search(whole.cost, whole.constraints, deadline)
+    if outcome.bound == inf:
+        missing = _DEMAND_OVER_RESERVE * cp.norm1(whole.imbalance) + cp.sum(cp.neg(whole.spare_reserve))
+        if not search(missing, whole.own_limits, max(deadline, time.monotonic() + _LEAST_SECONDS_FOR_SHORTFALL)).found:
+            raise RunError("no schedule balances the microgrid, and the central solve did not find the closest one")
+    elif not outcome.found:
+        raise OutOfTime if time.monotonic() >= deadline else central_failure("no choices could be confirmed")
+    choices = {
+        place: choices_in({key: getattr(on, "value", on) for key, on in whole.models[place].details.items()}, device)
+        for place, device in switching.items()
+    }
+    return choices, outcome.bound * whole.money, NOISE * whole.money

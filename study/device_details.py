@@ -1,0 +1,52 @@
+"""An LC's own schedule, device by device."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..agents.committable import Choices, Switching
+from ..casefile.results.replay import member_tables
+from ..casefile.results.result import AgentSchedule
+from ..casefile.series.source import Array
+
+
+@dataclass(frozen=True)
+class DeviceData:
+    """What one device, alone or in a site, knows beyond its power."""
+
+    name: str
+    power: Array
+    details: dict[str, Array]
+
+
+def choices_in(details: Mapping[str, Any], device: Switching) -> Choices:
+    """The reverse of `labelled`. Raises KeyError if a switch is not among the details."""
+    rows = device.labelled(np.eye(device.switches, dtype=bool))
+    return np.array([details[key] for key in sorted(rows, key=lambda key: int(rows[key].argmax()))]) > 0.5
+
+
+def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
+    by_member: dict[str, dict[str, Array]] = {}
+    for key, values in schedule.distinct_details.items():
+        member, _, quantity = key.rpartition("/")
+        by_member.setdefault(member, {})[quantity] = np.array(values)
+    return [
+        DeviceData(
+            f"{schedule.name}/{member}" if member else schedule.name,
+            details.get("power", np.array(schedule.power)),
+            details,
+        )
+        for member, details in by_member.items()
+    ]
+
+
+def store_ratings(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
+    """From the LCs' checked tables, by name or `site/device`. A limit that changes with time is left out."""
+    keys = ("capacity", "initial_energy", "min_energy", "max_energy")
+    return {
+        name: {key: float(table[key]) for key in keys if isinstance(table.get(key), int | float)}
+        for name, table in {**tables, **member_tables(tables)}.items()
+        if table["kind"] == "storage"
+    }

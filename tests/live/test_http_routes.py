@@ -1,0 +1,323 @@
+"""The routes, guards and limits of a real server, whose party the test plays."""
+
+import http.client
+import json
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from datetime import datetime
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from commands import wait_until
+from live_site import START, HandClock
+from microdispatch.casefile.errors import CaseError
+from microdispatch.live.connectors.http import limits, pacing
+from microdispatch.live.connectors.http.server import serving
+from microdispatch.live.mailbox import MOST_WAITING, Desk, Measurement, Push, Rejected, Series, View
+from msgspec.structs import replace
+
+TOKEN = "a-token-of-enough-length"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+NOON, ONE = "2026-06-01T12:00", "2026-06-01T13:00"
+VIEW = View(
+    name="battery",
+    kind="storage",
+    timezone="Europe/Berlin",
+    slot_seconds=3600,
+    plan=Series([START, START + 3600], {"power": [np.float64(2), -1], "price": [0.3, None], "energy": [3, 4]}),
+    statuses=["optimal", "last_plan"],
+    planned_at=START,
+    fresh_until=START + 1800,
+    warnings=["careful"],
+)
+
+
+class Face:
+    def __init__(self, desk, url):
+        self.desk, self.url, self.port = desk, url, int(url.rpartition(":")[2])
+
+    def ask(self, path, body=None, headers=None, method=None):
+        data = json.dumps(body).encode() if isinstance(body, dict) else body
+        with closing(http.client.HTTPConnection(self.url.removeprefix("http://"), timeout=20)) as connection:
+            connection.request(method or ("GET" if body is None else "PUT"), path, data, headers or {})
+            answer = connection.getresponse()
+            self.headers, text = answer.headers, answer.read()
+        return answer.status, json.loads(text) if "json" in self.headers["Content-Type"] else text
+
+    def refusal(self, *arguments, **keys):
+        status, body = self.ask(*arguments, **keys)
+        assert body["error"].startswith(body["field"] + ": ")
+        return status, body["field"]
+
+    def put(self, path, body, outcome, headers=None):
+        """What the party is handed, and what the client then gets."""
+        with ThreadPoolExecutor() as pool:
+            asked = pool.submit(self.ask, path, body, headers)
+            [(request, answer)] = wait_until(self.desk.take, 10)
+            assert not asked.done()
+            (answer.set_exception if isinstance(outcome, Rejected) else answer.set_result)(outcome)
+            return request, *asked.result()
+
+    def connect(self, data=b""):
+        connection = socket.create_connection(("127.0.0.1", self.port), timeout=20)
+        connection.sendall(data)
+        return connection
+
+
+@pytest.fixture
+def serve(tmp_path, caplog):
+    with ExitStack() as stack:
+
+        def start(view=VIEW, http=None, token=None, port=0):
+            desk, file = Desk(HandClock(), view), tmp_path / "token"
+            file.write_text(f"{token}\n")
+            server = serving(desk, http, token and file, place="site.toml: ", preferred_port=port)
+            return Face(desk, stack.enter_context(server))
+
+        yield start
+    assert caplog.get_records("call") + caplog.records == []
+
+
+@pytest.fixture
+def face(serve):
+    return serve()
+
+
+def rest_of(connection):
+    with connection, connection.makefile("rb") as stream, suppress(ConnectionResetError):
+        return stream.read()
+    return b""
+
+
+def test_the_setpoint_follows_the_clock(face):
+    times = {"valid_until": "2026-06-01T03:00:00+02:00", "time": "2026-06-01T02:00:00+02:00"}
+    assert face.ask("/setpoint") == (200, {"power": 2, "status": "optimal", "warnings": ["careful"], **times})
+    for seconds, power, status in [(3599.9999, 2, "optimal"), (3600, -1, "last_plan"), (7200.5, 0, "fallback")]:
+        face.desk.clock.seconds = seconds
+        body = face.ask("/setpoint")[1]
+        assert (body["power"], body["status"]) == (power, status)
+        assert datetime.fromisoformat(body["valid_until"]).timestamp() > START + seconds
+
+
+def test_the_plan_begins_at_the_present_slot_of_the_latest_view(face):
+    assert face.ask("/plan")[1]["power"] == [2, -1]
+    face.desk.clock.seconds = 3601
+    rest = {"times": ["2026-06-01T03:00:00+02:00"], "power": [-1], "price": [None], "energy": [4]}
+    assert face.ask("/plan") == (200, rest | {"statuses": ["last_plan"]})
+    face.desk.view = replace(VIEW, statuses=["fallback"] * 2)
+    assert face.ask("/plan")[1]["statuses"] == ["fallback"]
+
+
+def test_health_fails_once_the_plan_is_stale(face):
+    details = {"planned_at": "2026-06-01T02:00:00+02:00", "warnings": ["careful"]}
+    assert face.ask("/health") == (200, {"status": "ok", **details})
+    face.desk.clock.seconds = 1801
+    assert face.ask("/health") == (503, {"status": "stale", **details})
+
+
+def test_other_routes_and_methods_are_refused(serve):
+    face = serve(View(name="coordinator", kind="coordinator"))
+    assert face.refusal("/setpoint") == (404, "path")
+    assert face.refusal("/measurement", {"power": 1}, method="POST") == (405, "method")
+    assert face.headers["Allow"] == "PUT"
+
+
+def test_a_measurement_is_answered_only_when_the_party_has_it(face):
+    body = {"power": 1, "a/on": True, "b": {"energy": 2.5}, "time": "2026-06-01T02:00"}
+    expected = Measurement({"power": 1, "a/on": 1, "b/energy": 2.5}, START)
+    form = {"Content-Type": "application/x-www-form-urlencoded"}
+    assert face.put("/measurement", body, ["late"], form) == (expected, 200, {"warnings": ["late"]})
+    refused = face.put("/measurement", {"x": 1}, Rejected("x", "is unknown"))
+    assert refused == (Measurement({"x": 1}), 422, {"error": "x: is unknown", "field": "x"})
+
+
+@pytest.mark.parametrize("path", ["a/devices[0].price", "a%2Fdevices%5B0%5D.price"])
+def test_a_series_may_have_any_key(face, path):
+    body = {"times": ["2026-06-01T02:00", "2026-06-01T01:00Z"], "values": [1, -2.5]}
+    expected = Push("a/devices[0].price", [START, START + 3600], [1, -2.5])
+    assert face.put(f"/series/{path}", body, []) == (expected, 200, {"warnings": []})
+    assert face.put("/series/other", body, Rejected("key", "is unknown"))[1] == 404
+
+
+def test_local_times_may_pass_through_the_hour_that_comes_twice(face):
+    times = [f"2026-10-25T{time}" for time in ("01:30", "02:00", "02:30", "02:00", "02:30", "03:00")]
+    push = face.put("/series/price", {"times": times, "values": [1] * 6}, [])[0]
+    assert np.diff(push.times).tolist() == [1800] * 5
+
+
+BAD_MEASUREMENTS = [
+    *((body, 400, "body") for body in (b"", b"power=1", b'{"\xff": 1}', b"[" * 100_000)),
+    *((body, 422, "body") for body in (b"[1]", {}, {"time": NOON})),
+    *(({"power": value}, 422, "power") for value in ("1", None, [1], {}, float("nan"), 10**400)),
+    *(({"power": 1, "time": time}, 422, "time") for time in (5, "noon", "0001-01-01T00:00", "\ud800")),
+    ({"a/b": 1, "a": {"b": 2}}, 422, "a/b"),
+    ({"\ud800": None}, 422, "\ud800"),
+    ({"k" * 1000: 1}, 422, "k" * 40 + "..."),
+]
+BAD_SERIES = [
+    *(({"times": times}, "times") for times in (None, [], NOON)),
+    *(({"times": [NOON, time]}, "times[1]") for time in (NOON, "2026-06-01T11:00", 7, "9999-12-31T23:59")),
+    *(({"values": [1, value]}, "values[1]") for value in (None, True, "1", 2e15, float("nan"))),
+    ({"values": [1]}, "values"),
+    ({"unit": "kW"}, "unit"),
+]
+
+
+def test_a_bad_body_is_refused_by_its_field(face):
+    for body, status, field in BAD_MEASUREMENTS:
+        assert face.refusal("/measurement", body) == (status, field), body
+    for change, field in BAD_SERIES:
+        assert face.refusal("/series/price", {"times": [NOON, ONE], "values": [1, 2]} | change) == (422, field), change
+    assert face.refusal("/measurement", b"x", {"Content-Encoding": "gzip"}) == (415, "Content-Encoding")
+    assert face.desk.take() == []
+
+
+def test_a_body_may_be_as_large_as_the_limit_and_no_larger(face):
+    body = b'{"power": 1}'.ljust(limits.MAX_BODY_BYTES)
+    assert face.put("/measurement", body, [])[1] == 200
+    assert face.refusal("/measurement", body + b" ") == (413, "body")
+    assert face.refusal("/measurement", iter([body, b" "])) == (413, "body")
+
+
+def test_a_client_that_waits_for_leave_to_send_gets_it(face):
+    with face.connect(b"PUT /measurement HTTP/1.1\r\nHost: localhost\r\n") as connection:
+        connection.sendall(b"Expect: 100-continue\r\nContent-Length: 2\r\n\r\n")
+        assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+
+
+def test_slow_and_broken_clients_are_dropped_in_silence(face, monkeypatch):
+    monkeypatch.setattr(limits, "CLIENT_SECONDS", 0.3)
+    put = b"PUT /measurement HTTP/1.1\r\nHost: localhost\r\n"
+    face.connect(put + b"Content-Length: 9\r\n\r\n{").close()
+    sent = [b"", put, put + b"Content-Length: 9\r\n\r\n{", b"\x16\x03\x01 no\r\n\r\n"]
+    sent.append(put + b"Transfer-Encoding: chunked\r\n\r\nzz\r\n")
+    answers = [rest_of(connection) for connection in [face.connect(data) for data in sent]]
+    assert [answer[9:12] for answer in answers] == [b"", b"", b"408", b"400", b"400"]
+
+
+def test_idle_clients_make_room_for_a_new_one(face, monkeypatch):
+    monkeypatch.setattr(limits, "CLIENT_SECONDS", 1000)
+    with ExitStack() as stack:
+        idle = [stack.enter_context(face.connect()) for _ in range(limits.MAX_CONNECTIONS + 10)]
+        assert face.ask("/setpoint")[0] == 200
+        assert [rest_of(connection) for connection in idle[:11]] == [b""] * 11
+
+
+def test_a_busy_party_asks_for_another_try(face, monkeypatch):
+    monkeypatch.setattr(limits, "PARTY_SECONDS", 0.05)
+    assert face.refusal("/measurement", {"power": 1}) == (503, "party")
+    assert face.desk.take() == []
+    for _ in range(MOST_WAITING):
+        face.desk.submit(Measurement({}))
+    assert face.refusal("/measurement", {"power": 1}) == (503, "party")
+    assert len(face.desk.take()) == MOST_WAITING
+
+
+def test_endless_work_is_held_to_its_share(monkeypatch):
+    worked, slept = [], []
+    clock = SimpleNamespace(
+        thread_time=lambda: sum(worked), monotonic=lambda: 100 + sum(worked) + sum(slept), sleep=slept.append
+    )
+    monkeypatch.setattr(pacing, "time", clock)
+    with pacing.PacedSelector() as selector:
+        for done in range(1000):
+            worked.append(0.01)
+            selector.select(0)
+            assert done > 3 or not slept
+    assert sum(worked) / (sum(worked) + sum(slept)) == pytest.approx(limits.CPU_SHARE, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [
+        ("Host", "localhost.example:80"),
+        ("Origin", "http://127.0.0.1:1"),
+        ("Origin", "null"),
+        ("Sec-Fetch-Site", "cross-site"),
+        ("Sec-Fetch-Site", "same-site"),
+    ],
+)
+def test_another_site_can_neither_read_nor_write(face, header, value):
+    for path, body, method in [("/plan", None, "GET"), ("/measurement", {"power": 1}, "PUT"), ("/", None, "OPTIONS")]:
+        assert face.refusal(path, body, {header: value}, method) == (403, header)
+        assert not [name for name in face.headers if name.lower().startswith("access-control")]
+
+
+def test_its_own_page_and_links_to_it_are_let_in(face):
+    own = {"Host": "localhost:9", "Origin": "http://localhost:9", "Sec-Fetch-Site": "same-origin"}
+    assert face.ask("/plan", headers=own)[0] == 200
+    assert face.ask("/", headers={"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"})[0] == 200
+    assert "frame-ancestors 'none'" in face.headers["Content-Security-Policy"]
+
+
+def test_a_token_guards_all_that_a_party_knows(serve):
+    face = serve(token=TOKEN)
+    for given in ("", TOKEN, f"Basic {TOKEN}", f"Bearer {TOKEN}x", "Bearer \xff"):
+        headers = {"Authorization": given}
+        for path in ("/setpoint", "/plan", "/view", "/openapi.json"):
+            assert face.refusal(path, headers=headers) == (401, "Authorization")
+        for path in ("/measurement", "/series/price"):
+            assert face.refusal(path, {"power": 1}, headers) == (401, "Authorization")
+        assert face.ask("/health", headers=headers) == (200, {"status": "ok"})
+    assert b"battery" not in face.ask("/")[1]
+    assert face.ask("/health", headers=BEARER)[1]["warnings"] == ["careful"]
+    assert face.put("/measurement", {"power": 1}, [], BEARER)[1] == 200
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"http": "0.0.0.0:0"}, "token_file: is required, since 0.0.0.0:0 is beyond loopback"),
+        ({"http": "8700"}, "http: '8700' is not an address"),
+        ({"http": "127.0.0.1:70000"}, "http: '127.0.0.1:70000' is not an address"),
+        ({"token": "short"}, "token_file: .* fewer than 16 characters"),
+        ({"token": f"{TOKEN}\n{TOKEN}"}, "token_file: .* must hold one word"),
+    ],
+)
+def test_bad_settings_are_refused_at_the_start(serve, keys, message):
+    with pytest.raises(CaseError, match=f"^site.toml: {message}"):
+        serve(**keys)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("absent", "cannot be read: No such file"), (".", "is not a file")])
+def test_an_unreadable_token_is_refused(tmp_path, name, cause):
+    with pytest.raises(CaseError, match=f"^token_file: .* {cause}"), ExitStack() as stack:
+        stack.enter_context(serving(Desk(HandClock(), VIEW), None, tmp_path / name, place="", preferred_port=0))
+
+
+def test_a_port_in_use_is_an_error_only_if_it_was_asked_for(serve, face):
+    assert serve(port=face.port).port != face.port
+    with pytest.raises(CaseError, match=r"http: cannot listen on .*: Address already in use"):
+        serve(http=f"127.0.0.1:{face.port}")
+
+
+def test_ipv6_goes_in_brackets(serve):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("needs IPv6 on loopback")
+    face = serve(http="[::1]:0")
+    assert (face.url, face.ask("/plan")[0]) == (f"http://[::1]:{face.port}", 200)
+
+
+PARTY = """
+from microdispatch.protocol.desk import Clock, Desk, View
+from microdispatch.protocol.http.server import serving
+with serving(Desk(Clock(), View(name="a", kind="load")), None, None, place="", preferred_port=0) as url:
+    print(url, flush=True)
+    input()
+"""
+
+
+def test_the_port_of_a_killed_party_can_be_taken_at_once(serve):
+    with subprocess.Popen([sys.executable, "-Pc", PARTY], stdin=-1, stdout=-1, text=True) as party:
+        killed = Face(None, party.stdout.readline().strip())
+        with killed.connect(b"HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n") as connection:
+            assert connection.recv(10_000).startswith(b"HTTP/1.1 200")
+            party.kill()
+            party.wait()
+    assert serve(port=killed.port).url == killed.url
