@@ -6,12 +6,12 @@ from typing import Any
 
 from msgspec import Struct
 
+from ..casefile.arrays import Array
 from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
 from ..casefile.series.providers import Records
-from ..casefile.series.source import Array, Source
-from ..live.entries import AgentEntry
-from ..live.state_store import Ledger, ledger_path
+from ..casefile.series.source import Source
+from ..live.state_store import AgentEntry, Ledger, ledger_path
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from .agent_file import Agent, AgentFile

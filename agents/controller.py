@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from ..casefile.arrays import Array
 from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError, RunError, listing, printable
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Status
-from ..casefile.series.source import Array
 from ..protocol.codec import Malformed, OtherVersion, decode_for_agent, encode, pack, unpack
 from ..protocol.messages import (
     EXTENDED_NUMBERS,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..casefile.series.source import Array
+from ..casefile.arrays import Array
 from ..live.measurements import Gauge, Role
 from ..protocol.messages import Mode, Ties
 from ..protocol.rows import Row

@@ -5,8 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.errors import CaseError
-from ..casefile.series.source import Array, Source
+from ..casefile.series.source import Source
 from ..protocol.rows import Row
 from .agent_file import Agent, AgentFile
 from .committable import Switching

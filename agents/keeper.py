@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
+from ..casefile.arrays import Array
 from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Status
-from ..casefile.series.source import Array, Source
+from ..casefile.series.source import Source
 from ..casefile.settings import Units
 from ..live.clock import Clock
-from ..live.entries import AgentEntry
 from ..live.mailbox import Desk, Series, View
 from ..live.measurements import Role
-from ..live.state_store import open_operating_ledger
+from ..live.state_store import AgentEntry, open_operating_ledger
 from ..live.telemetry import Intake, entry_key
 from ..protocol.messages import Window
 from .agent_file import Agent, AgentFile

@@ -11,16 +11,15 @@ import zmq
 
 from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import AgentSchedule
 from ..protocol.address import Address
-from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket
+from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket, Route
 from ..protocol.codec import encode
 from ..protocol.keys import load_keys
 from ..protocol.masked.keyring import load_keyring
 from ..protocol.messages import Busy
 from ..protocol.open_files import require_open_files
-from ..protocol.route import Route
 from .agent_file import AgentFile
 from .controller import LocalController
 from .watchdog import Activity, Watchdog

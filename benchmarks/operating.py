@@ -11,8 +11,7 @@ from pathlib import Path
 
 import psutil
 from harness import MICRODISPATCH, ROOT, Row, at_most, duration, megabytes
-from microdispatch.live.entries import GridEntry
-from microdispatch.live.state_store import Ledger
+from microdispatch.live.state_store import GridEntry, Ledger
 
 sys.path.append(str(ROOT / "tests" / "helpers"))
 from commands import wait_until

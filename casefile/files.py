@@ -6,9 +6,10 @@ import io
 import os
 import re
 import stat
+import sys
 import tomllib
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -142,3 +143,26 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 def _inert(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+@contextmanager
+def sole_use_of(folder: Path) -> Iterator[None]:
+    """The system drops the lock with the process, however that ends. Windows cannot lock a folder."""
+    make_folder(folder)
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CaseError.at(folder, "", "another run is using this folder; wait for it, or name another") from None
+        except OSError:
+            # Some network file systems have no locks, which is no reason to refuse them.
+            pass
+        yield
+    finally:
+        os.close(handle)

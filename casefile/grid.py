@@ -9,12 +9,13 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Meta
 
+from .arrays import Array
 from .defaults import LEAST_MASKED_SET
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
-from .names import check_roster
-from .series.source import Array, Series, Source
+from .party import check_roster
+from .series.source import Series, Source
 from .settings import AdmmSettings, Operation, Positive, Units
 from .validation import Record, convert, require_format
 

@@ -53,7 +53,7 @@ def operate(
     from contextlib import ExitStack
     from tempfile import TemporaryDirectory
 
-    from ..casefile.locking import sole_use_of
+    from ..casefile.files import sole_use_of
     from ..runtime.case import open_case
     from ..runtime.job import Service
     from ..runtime.launcher import launch
@@ -81,10 +81,9 @@ def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -
     from contextlib import closing
 
     from ..casefile.grid import GridFile, local_time
-    from ..casefile.names import COORDINATOR
+    from ..casefile.party import COORDINATOR
     from ..live.clock import Clock
-    from ..live.entries import GridEntry
-    from ..live.state_store import open_operating_ledger
+    from ..live.state_store import GridEntry, open_operating_ledger
 
     with closing(open_operating_ledger(folder, COORDINATOR, simulated=bool(speed))) as ledger:
         if not speed:

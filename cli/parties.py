@@ -128,8 +128,7 @@ def agent(
     from ..agents.agent_file import AgentFile
     from ..agents.service import serve_agents
     from ..casefile.files import make_folder
-    from ..casefile.names import check_roster
-    from ..casefile.party import PartyFile
+    from ..casefile.party import PartyFile, check_roster
     from ..casefile.results.result import EXIT_CODES
     from ..protocol.address import Address
     from .table import show_schedule

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.errors import listing
 from ..casefile.results.result import Result
-from ..casefile.series.source import Array
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal, Window
 from ..protocol.rows import Row, RowLayout

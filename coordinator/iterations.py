@@ -9,7 +9,7 @@ import numpy as np
 
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Result
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Choosing, Plan, Refusal, Turn, Window

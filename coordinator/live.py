@@ -14,14 +14,13 @@ from msgspec.structs import replace
 from ..casefile.errors import CaseError, listing
 from ..casefile.grid import Grid, GridFile
 from ..casefile.horizon import Horizon
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
 from ..casefile.series.source import Source
 from ..live.clock import Clock
-from ..live.entries import GridEntry
 from ..live.mailbox import Desk, Series, View
 from ..live.measurements import Gauge, Role
-from ..live.state_store import open_operating_ledger
+from ..live.state_store import GridEntry, open_operating_ledger
 from ..live.telemetry import Intake, entry_key
 from ..protocol.messages import Window
 from .rolling import Decision, RollingCoordinator

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from ..casefile.grid import GridFile
 from ..casefile.horizon import Horizon
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer
 from ..casefile.series.providers import Records
-from ..live.entries import GridEntry
-from ..live.state_store import Ledger, ledger_path
+from ..live.state_store import GridEntry, Ledger, ledger_path
 from ..protocol.messages import Goodbye, Window
 from .rolling import Decision, RollingCoordinator
 from .state_machine import Phase

@@ -6,12 +6,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ..casefile.arrays import Array
 from ..casefile.grid import Grid, GridFile
 from ..casefile.results.result import FAILURES, Observer, Result
 from ..casefile.series.providers import Records
-from ..casefile.series.source import Array, Source
-from ..live.entries import GridEntry
-from ..live.state_store import Ledger
+from ..casefile.series.source import Source
+from ..live.state_store import GridEntry, Ledger
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from ..protocol.rows import RowLayout

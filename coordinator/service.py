@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 
 from ..casefile.errors import CaseError, RunError
+from ..casefile.files import sole_use_of
 from ..casefile.grid import Grid
-from ..casefile.locking import sole_use_of
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Notice, Observer, Result
 from ..protocol.address import Address
 from ..protocol.coordinator_socket import HubSocket
@@ -19,8 +19,7 @@ from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultTimeline
 from ..protocol.keys import load_keys
 from .checkpoint import CHECKPOINT_FILE, finished_result, load_checkpoint, save_checkpoint
-from .latecomers import is_of
-from .single_run import Coordinator
+from .single_run import Coordinator, is_of
 from .state_machine import Conversation
 
 

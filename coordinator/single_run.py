@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
 from .checkpoint import Checkpoint
 from .delivery import Delivery, Parcel
-from .latecomers import is_a_new_run
 from .membership import Greeting
 from .run_log import History, Logbook
 from .state_machine import Conversation, Phase
@@ -109,3 +108,18 @@ class Coordinator(Conversation):
         else:
             self._logbook.write_into(result, self.grid.agents, self._members.peers.values(), now)
         result.unconfirmed_agents = [name for name in self.grid.agents if name not in confirmed]
+
+
+def is_of(result: Result, grid: Grid) -> bool:
+    stored = result.horizon, list(result.power or result.links), result.fixed_load, result.spinning_reserve
+    return stored == (grid.horizon, list(grid.agents), grid.fixed_load.tolist(), grid.spinning_reserve.tolist())
+
+
+def is_a_new_run(earlier: Result, grid: Grid, joined: set[str], under_way: bool) -> bool:
+    """LCs that have their schedules leave. If most of them are back, they want another."""
+    if not joined:
+        return False
+    served = set(earlier.power or earlier.links).difference(earlier.unconfirmed_agents)
+    if under_way or not is_of(earlier, grid) or len(joined) == len(grid.agents):
+        return True
+    return 2 * len(joined & served) > len(served) or len(earlier.lost_agents) == len(grid.agents)

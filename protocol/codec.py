@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from ..casefile.series.source import Array
+from ..casefile.arrays import Array
 from .messages import MAX_VALUE, VERSION, Hello, ToAgent, ToCoordinator, Welcome
 
 MAX_MESSAGE_BYTES = 8 * 2**20

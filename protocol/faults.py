@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from ..casefile.errors import CaseError, did_you_mean
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.settings import NonNegative
 from ..casefile.validation import Record, convert
 

@@ -8,7 +8,7 @@ import tomli_w
 
 from ..casefile.errors import CaseError
 from ..casefile.files import write_whole
-from ..casefile.names import COORDINATOR, check_roster
+from ..casefile.party import COORDINATOR, check_roster
 from ..casefile.validation import Record, convert
 from . import keys
 

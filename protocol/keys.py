@@ -13,7 +13,7 @@ from zmq.utils import z85
 
 from ..casefile.errors import CaseError
 from ..casefile.files import make_folder, read_toml, write_whole
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.validation import Record, convert, require_format
 
 KEY_FORMAT = 1

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.grid import Grid
-from ..casefile.series.source import Array
 
 
 class Row(NamedTuple):

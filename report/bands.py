@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..casefile.series.source import Array
+from ..casefile.arrays import Array
 from .figures import PALETTE
 
 _NAMED_AMONG_MANY = 6

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..agents.scenarios.sources import FAN_PERCENTILES
+from ..casefile.arrays import Array
 from ..casefile.results.result import Result
-from ..casefile.series.source import Array
 from ..study.device_details import DeviceData
 from .figures import INK, MUTED, PALETTE, axis_title, label, legend_above, new_figure, panel_title
 from .slot_axis import SlotAxis

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..casefile.files import make_folder
-from ..casefile.locking import sole_use_of
+from ..casefile.files import make_folder, sole_use_of
 from ..casefile.results.replay import Replay
 from ..casefile.results.result import SCHEDULES_FOLDER, Result
 from . import replay_summary

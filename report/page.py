@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,6 @@ from ..casefile.errors import counted
 from ..casefile.files import write_whole
 from .figures import render_svg_with_text
 from .phone import narrow
-from .table_cards import label_cells
 
 _TOO_LONG_TO_SPELL = 1e13
 
@@ -64,3 +64,25 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     environment.filters |= {"number": number, "counted": counted}
     # A folder's name may hold bytes that are not Unicode.
     write_whole(path, label_cells(environment.get_template(template).render(values)).encode(errors="replace"))
+
+
+_MOST_PLAIN_COLUMNS, _MOST_PROSE_COLUMNS = 3, 1
+
+
+def label_cells(page: str) -> str:
+    """`page` comes from this package's templates, in which all text is escaped, so every `<` opens a real tag."""
+    return re.sub(r"<table.*?</table>", _label_table, page, flags=re.DOTALL)
+
+
+def _label_table(found: re.Match[str]) -> str:
+    head, end, body = found[0].partition("</thead>")
+    headings = re.findall("<th>([^<]*)", head)
+    if len(headings) <= (_MOST_PROSE_COLUMNS if 'class="prose"' in head else _MOST_PLAIN_COLUMNS):
+        return found[0]
+
+    def label_row(row: str) -> str:
+        # The first column's cell may be a <th>, which heads the card.
+        own = iter(headings[row.startswith("<th") :])
+        return re.sub("<td>", lambda _: f'<td data-label="{next(own, "")}">', row)
+
+    return head.replace("<thead>", '<thead class="as-cards">') + end + "<tr>".join(map(label_row, body.split("<tr>")))

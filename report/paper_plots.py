@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Result
 from ..coordinator.admm.driver import PAPER_TOLERANCE
 from ..study.paper_runs import GENERATORS, LOADS, WIND, Recording

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from msgspec.structs import replace
 
+from ..casefile.arrays import Array
 from ..casefile.results.replay import Replay
-from ..casefile.series.source import Array
 from .bands import Band
 from .device_plots import draw_ratings
 from .figures import PALETTE, axis_title, label, legend_above, new_figure, panel_title

@@ -6,9 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.errors import counted
 from ..casefile.results.replay import BASELINE_NAMES, Replay
-from ..casefile.series.source import Array
 from .page import number
 from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..casefile.errors import CaseError, listing
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import MAX_FREQUENT_EVENTS, Result
 from ..casefile.settings import labelled
 from ..study.device_details import DeviceData

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.files import write_csv
 from ..casefile.results.result import Result
-from ..casefile.series.source import Array
 
 _DIGITS = 8
 

@@ -13,8 +13,7 @@ from msgspec import Struct
 from .. import configs
 from ..casefile.errors import CaseError, did_you_mean, listing
 from ..casefile.files import read_toml
-from ..casefile.names import check_roster
-from ..casefile.party import PartyFile
+from ..casefile.party import PartyFile, check_roster
 from ..casefile.settings import AdmmSettings, Units
 from ..casefile.validation import convert, plain
 from .pandas_input import without_pandas

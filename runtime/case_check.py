@@ -12,7 +12,7 @@ from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
 from ..casefile.grid import CASE_FORMAT, GridFile, GridKeys
 from ..casefile.horizon import Horizon
-from ..casefile.names import check_roster
+from ..casefile.party import check_roster
 from ..casefile.series.source import Source
 from ..casefile.validation import require_format
 from .key_errors import key_errors, with_stand_ins

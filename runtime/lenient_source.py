@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..casefile.arrays import Array
 from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
-from ..casefile.series.source import Array, Series, Source
+from ..casefile.series.source import Series, Source
 
 
 @dataclass

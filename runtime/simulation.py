@@ -12,7 +12,7 @@ from ..agents.agent_file import AgentFile
 from ..agents.controller import CoordinatorAway, LocalController, Refused
 from ..agents.watchdog import Activity, Watchdog
 from ..casefile.defaults import DEFAULT_SOLVER, Solver
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import AgentSchedule, Iteration, Notice, Observer, Result
 from ..coordinator.checkpoint import Checkpoint
 from ..coordinator.single_run import Coordinator

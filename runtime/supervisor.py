@@ -24,7 +24,7 @@ from typing import Any, BinaryIO
 import msgspec
 
 from ..casefile.errors import CaseError, listing
-from ..casefile.names import COORDINATOR
+from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Notice
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit

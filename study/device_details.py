@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..agents.committable import Choices, Switching
+from ..casefile.arrays import Array
 from ..casefile.results.replay import member_tables
 from ..casefile.results.result import AgentSchedule
-from ..casefile.series.source import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..casefile.arrays import Array
 from ..casefile.results.result import AgentSchedule, Iteration, Notice, Result
-from ..casefile.series.source import Array
 from ..protocol.codec import decode_for_agent, decode_for_coordinator
 from ..protocol.messages import Plan, Turn
 from ..runtime.case import Case

@@ -4,8 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from ..casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
-from ..casefile.files import make_folder
-from ..casefile.locking import sole_use_of
+from ..casefile.files import make_folder, sole_use_of
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case, as_case
 from ..runtime.launcher import launch

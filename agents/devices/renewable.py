@@ -5,7 +5,8 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from ...casefile.series.source import Array, Series, Source
+from ...casefile.arrays import Array
+from ...casefile.series.source import Series, Source
 from ...live.measurements import Gauge, Role
 from ...protocol.rows import Row
 from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
-from ...casefile.series.source import Array
 from ...protocol.codec import Malformed, pack, unpack
 from ...protocol.masked.local_state import Share
 from ...protocol.masked.masks import Masks

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.errors import RunError
-from ...casefile.series.source import Array
 from ...protocol.rows import Row
 from ..committable import Choices, Pressure, Switching
 from ..device import Device, StepFailed, Stepper, Terms

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ...protocol.rows import Row
 from ..committable import Choices, Switching
 from ..device import Device, Stepper, Terms, largest

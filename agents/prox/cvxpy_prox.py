@@ -10,8 +10,8 @@ from typing import Any, cast
 import cvxpy as cp
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.errors import CaseError
-from ...casefile.series.source import Array
 from ...protocol.rows import Row, RowLayout
 from ..device import Device, Model, StepFailed, Stepper, Terms
 

@@ -1,8 +1,8 @@
 """Taking a turn by whichever way works."""
 
+from ...casefile.arrays import Array
 from ...casefile.defaults import Solver
 from ...casefile.errors import RunError
-from ...casefile.series.source import Array
 from ...protocol.rows import Row
 from ..committable import Switching
 from ..device import Device, StepFailed, Stepper, Terms

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 
 # A piece this steep counts as a jump, since sums of steeper slopes would drown the others in rounding.
 SHEER = 1e-9

@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.series.local_days import DAY
-from ...casefile.series.source import Array, Source
+from ...casefile.series.source import Source
 from ...casefile.tables.doubts import filled_in, misreadings, signal_units
 from ...casefile.tables.frame import load_frame
 from ...casefile.tables.spec import TimedFile

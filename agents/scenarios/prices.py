@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ...casefile.arrays import Array
 from ...casefile.series.providers import Records
-from ...casefile.series.source import Array, Source
+from ...casefile.series.source import Source
 from .keys import Price, PriceTable, ScenarioSpec
 from .sources import Scenarios, read_samples, read_scenarios
 

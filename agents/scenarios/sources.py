@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.limits import MAX_SAMPLE_VALUES
-from ...casefile.series.source import Array, Source
+from ...casefile.series.source import Source
 from ...casefile.series.spec import SeriesTable
 from ...live.measurements import Gauge, Role
 from .cache import remembered

@@ -9,7 +9,8 @@ from datetime import datetime, timedelta
 import msgspec
 import numpy as np
 
-from ...casefile.series.source import Array, Source
+from ...casefile.arrays import Array
+from ...casefile.series.source import Source
 from ...casefile.series.spec import SeriesTable
 from ...casefile.tables.read import read_history
 from ...casefile.tables.spec import TimedFile

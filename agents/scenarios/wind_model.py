@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...casefile.series.source import Array, Source
+from ...casefile.arrays import Array
+from ...casefile.series.source import Source
 from .cache import remembered
 from .keys import FarmSpec, PowerCurveFile
 

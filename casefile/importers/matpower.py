@@ -3,15 +3,14 @@
 import math
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..convexity import convex_points
+from ..convexity import convex_points, over_range
 from ..errors import CaseError, counted, listing
 from ..limits import MAX_MAGNITUDE
-from .curves import over_range
-from .islands import islands_of
 from .matlab import NUMBER, Row, number_in, read_matrices, unquoted
 from .writing import ImportedCase, check_unit_count
 
@@ -187,3 +186,20 @@ def _cost(cost: _Record, low: float, high: float) -> dict[str, Any]:
     if quadratic < 0:
         raise cost.error(f"the quadratic term is {quadratic:g}, so the cost is not convex")
     return {"quadratic": quadratic, "linear": linear, "constant": constant}
+
+
+def islands_of(buses: Iterable[float], lines: Iterable[tuple[float, float]]) -> dict[float, float]:
+    """For each bus, the first bus of its island. A line to a bus that is not listed joins nothing."""
+    neighbours: dict[float, list[float]] = {bus: [] for bus in buses}
+    for one, other in lines:
+        if one in neighbours and other in neighbours:
+            neighbours[one].append(other)
+            neighbours[other].append(one)
+    island: dict[float, float] = {}
+    for first in neighbours:
+        waiting = [first]
+        while waiting:
+            if (bus := waiting.pop()) not in island:
+                island[bus] = first
+                waiting += neighbours[bus]
+    return island

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..convexity import Point, convex_points, lower_hull
+from ..convexity import Point, convex_points, lower_hull, over_range
 from ..errors import CaseError, counted, did_you_mean
 from ..limits import MAX_MAGNITUDE, MAX_SLOTS
-from .curves import over_range
 from .writing import ImportedCase, check_unit_count
 
 _CASE_KEYS = ("time_periods", "demand", "reserves", "thermal_generators", "renewable_generators")

@@ -11,7 +11,7 @@ import tomli_w
 from ..errors import CaseError
 from ..files import make_empty_folder, write_whole
 from ..limits import MAX_AGENT_SLOTS, MAX_AGENTS, MAX_NAME_BYTES
-from ..names import COORDINATOR
+from ..party import COORDINATOR
 
 _WINDOWS_DEVICES = {"con", "prn", "aux", "nul", *(f"{port}{n}" for port in ("com", "lpt") for n in range(1, 10))}
 _SUFFIX_BYTES = 8

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import listing
 from ..grid import Grid
-from ..series.source import Array
 from ..settings import Units
 
 _NOISE = 1e-3

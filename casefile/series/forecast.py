@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..arrays import Array
 from .spec import Ahead
-from .step_function import Array
 
 
 def forecast(spec: Ahead, past: Array) -> Array:

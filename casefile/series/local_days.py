@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from .step_function import Array, Flags
+from ..arrays import Array, Flags
 
 DAY = 86_400
 _EPOCH = datetime(1970, 1, 1)

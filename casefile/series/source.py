@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...live.series.provider import LiveRecords
+from ..arrays import Array
 from ..errors import CaseError
 from ..horizon import Horizon
 from ..limits import MAX_MAGNITUDE
@@ -22,7 +23,6 @@ from .spec import MOST_DAYS, Ahead, PlainTable, SeriesTable
 from .time_series import repetition
 from .windows import Feed, Past
 
-Array = NDArray[np.float64]
 Series = float | list[float] | SeriesTable
 T = TypeVar("T")
 

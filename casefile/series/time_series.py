@@ -9,13 +9,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import CaseError
 from ..horizon import Horizon
 from ..limits import MAX_MAGNITUDE
 from .daily import means_from
 from .local_days import DAY
 from .spec import PlainTable
-from .step_function import INSTANT, Array, Pieces, Sample
+from .step_function import INSTANT, Pieces, Sample
 
 if TYPE_CHECKING:
     from ..tables.header_units import StatedUnits

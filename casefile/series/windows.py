@@ -8,10 +8,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..arrays import Array, Flags
 from ..errors import CaseError
 from ..limits import MAX_SAMPLE_VALUES
 from .local_days import DAY, days_earlier
-from .step_function import INSTANT, Array, Flags, Sample
+from .step_function import INSTANT, Sample
 from .time_series import Track
 
 _BLOCK_STEPS = 512

@@ -8,6 +8,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import CaseError, listing
 from ..horizon import Horizon
 from .frame import Frame, as_list
@@ -18,7 +19,7 @@ from .table import as_toml, shown
 from .time_columns import TimeColumns
 from .timeline import Timeline, is_log_of_changes
 from .usage_columns import are_opposed, is_outward
-from .wall_clock import Array, WallClock, read_wall_clock, whole_numbers
+from .wall_clock import WallClock, read_wall_clock, whole_numbers
 
 FILL_HINT = (
     'set fill = "interpolate" to bridge it, "hold" if a value stands until the next, or "zero" if no value means 0'

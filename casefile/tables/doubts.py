@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from ..arrays import Array
 from .frame import Frame
 from .header_units import StatedUnits, non_hourly_step, parse_unit, stated_units
 from .header_zones import zone_disagreement
@@ -13,7 +14,6 @@ from .spec import TimedFile
 from .stamps import parse_number_stamp, parse_stamp
 from .time_columns import TimeColumns, header_offset
 from .usage_columns import column_doubts, empty_cell_doubts
-from .wall_clock import Array
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
 _REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)

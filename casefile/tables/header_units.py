@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..settings import Units
 from .frame import Frame, as_list, folded
 from .spec import TimedFile
 from .time_columns import words
-from .wall_clock import Array
 
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "m": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}
 _UNIT = re.compile(

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ..arrays import Array
 from .stamps import DAY, parse_offset
 from .table import shown
 from .time_columns import header_offset
 from .timeline import local_time
-from .wall_clock import Array
 
 # For each zone: its names for standard time, its names for summer time, and its names for whichever is in force.
 _ZONE_NAMES = {

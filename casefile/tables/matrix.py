@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Array
 from .frame import HEADER_SEARCH_ROWS, data_rows, has_numbers
 from .loading import load_table
 from .numerals import is_missing, is_number, missing_cause, parse_numbers
 from .spec import TableFile
 from .table import Table, filled_width
-from .wall_clock import Array
 
 _LABEL_NAME = re.compile(r"(scenario|sample|member|label|name|id|index|run|draw)s?([ _](id|no|number))?|", re.I)
 

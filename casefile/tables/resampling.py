@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import CaseError
 from ..series.step_function import INSTANT, Pieces
 from .advice import FILL_HINT, Advisor
@@ -15,7 +16,7 @@ from .spec import TimedFile
 from .table import shown
 from .timeline import Indices, Timeline, time_text, unreadable_cause
 from .usage_columns import sibling_column_hint
-from .wall_clock import Array, WallClock
+from .wall_clock import WallClock
 
 FILLED = {"interpolate": "interpolated", "hold": "held over", "zero": "taken as zero"}
 NO_ANCHOR = {

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from ..arrays import Array
 from .stamps import DAY, EPOCH
 from .table import shown
-from .wall_clock import Array, WallClock
+from .wall_clock import WallClock
 
 Indices = NDArray[np.intp]
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import msgspec
 import numpy as np
 
+from ..arrays import Array
 from ..horizon import Horizon
 from .adding import add_rows
 from .advice import FILL_HINT
@@ -18,7 +19,7 @@ from .stamps import DAY, parse_stamp
 from .table import shown
 from .time_columns import TimeColumns, spaced_ranges, words
 from .usage_columns import sibling_column_hint
-from .wall_clock import Array, whole_numbers
+from .wall_clock import whole_numbers
 
 _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["interval"])
 

@@ -8,16 +8,14 @@ from datetime import date, datetime, timedelta, tzinfo
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..arrays import Array
 from ..horizon import Horizon
 from .frame import Frame
 from .spec import TimedFile
 from .stamps import DAY, EPOCH, Date, Stamp, midnight, parse_number_stamp, parse_stamp
 from .table import shown
 from .time_columns import TimeColumns, count_in, header_offset, marks_end, spaced_ranges, words
-
-Array = NDArray[np.float64]
 
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$")
 # By the number of periods in a day, which a change of the clocks can shorten or lengthen.

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .state import norm
 
 _REGULARISATION = 1e-8

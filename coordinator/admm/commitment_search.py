@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ...protocol.messages import Mode
 from . import rho
 from .lagrangian_bound import Ascent, Asking, Priced, Responses

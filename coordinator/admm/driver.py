@@ -7,9 +7,9 @@ from math import inf
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.defaults import Schedule
 from ...casefile.grid import Grid
-from ...casefile.series.source import Array
 from ...protocol.messages import Ties
 from . import rho
 from .commitment_search import SWEEPS_AT_FULL_EFFORT, Answers, Orders, Search

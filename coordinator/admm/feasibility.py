@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .gauss_seidel import Sweep
 from .method import MethodMaker, Turns
 from .rho import cost_blind

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .anderson import Anderson
 from .method import Method, Question
 from .rho import Plateaus, WarmUp

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .method import Question
 from .state import State
 

@@ -5,7 +5,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ...protocol.masked.local_state import Share
 from ...protocol.masked.terms import MEMORY, Sums
 from .method import Method, Question

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple, Protocol
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .rho import WarmUp
 from .state import Errors, Mask, State
 

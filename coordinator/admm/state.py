@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...casefile.arrays import Array
 from ...casefile.grid import Grid
-from ...casefile.series.source import Array
 from ...protocol.rows import Row, RowLayout
 from . import rho
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ...protocol.messages import Ties
 from .method import Method, Turns
 from .rho import for_ties

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...casefile.series.local_days import DAY
-from ...casefile.series.step_function import Array, Sample
+from ...casefile.series.step_function import Sample
 from ...casefile.series.time_series import Track
 
 KEPT_DAYS = 400

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...casefile.arrays import Array, Flags
 from ...casefile.errors import CaseError
 from ...casefile.horizon import Horizon
 from ...casefile.series.providers import Records
 from ...casefile.series.spec import PlainTable
-from ...casefile.series.step_function import INSTANT, Array, Flags
+from ...casefile.series.step_function import INSTANT
 from ...casefile.series.time_series import REPEATS, Track, open_track
 from ...casefile.series.windows import Feed
 from ..file_watch import Watched

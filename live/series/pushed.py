@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 import numpy as np
 from msgspec import Struct
 
-from ...casefile.series.step_function import Array
+from ...casefile.arrays import Array
 
 MOST_PUSHED = 100_000
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...casefile.arrays import Array, Flags
 from ...casefile.series.local_days import DAY, days_earlier
-from ...casefile.series.step_function import Array, Flags
 from ...casefile.series.windows import Feed, Own, Past
 from .measured import KEPT_DAYS, MeasuredTrack
 

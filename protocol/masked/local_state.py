@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ..rows import RowLayout
 from .terms import MEMORY
 

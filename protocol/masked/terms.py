@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ..rows import RowLayout
 
 MEMORY = 11

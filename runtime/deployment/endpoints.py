@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...casefile.files import make_folder, write_whole
-from ...casefile.names import COORDINATOR
+from ...casefile.party import COORDINATOR
 from ..case import Case
 from . import layout
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import make_folder
-from ...casefile.names import COORDINATOR
+from ...casefile.party import COORDINATOR
 from ...coordinator.checkpoint import CHECKPOINT_FILE
 from ...protocol.keys import make_keys
 from ..case import GRID_FILE, read_roster

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 
 # The two extra variables are told apart by their weights in the objective.
 _COST_WEIGHT, _MARKER_WEIGHT = 1.0, 2.0

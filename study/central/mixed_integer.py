@@ -18,7 +18,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .conic_form import ConicForm, conic_form
 from .problem import central_failure
 

@@ -10,9 +10,9 @@ from ...agents.committable import Choices, Switching
 from ...agents.device import Device, StepFailed
 from ...agents.devices.common.one_way import OneWayTie
 from ...agents.prox.cvxpy_prox import values_of
+from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...casefile.grid import Grid
-from ...casefile.series.source import Array
 from ..device_details import choices_in
 from .mixed_integer import search
 from .problem import NOISE, Formulation, WholeProblem, central_failure, first_base, solve_at_a_fitting_base

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...agents.device import Device, Model
 from ...agents.prox.cvxpy_prox import solve_accurately, values_of
+from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...casefile.grid import Grid
-from ...casefile.series.source import Array
 from ...protocol.messages import most_ties
 from ...protocol.rows import Row
 

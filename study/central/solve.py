@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.conclusion import conclude
 from ...agents.device import Model, Outcome
+from ...agents.final_schedule import conclude
+from ...casefile.arrays import Array
 from ...casefile.files import make_folder
 from ...casefile.grid import Grid
 from ...casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ...casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Result, Status
-from ...casefile.series.source import Array
 from ...coordinator.admm.commitment_search import proves_optimal
 from ...runtime.case import Case
 from .optimum import Optimum, OutOfTime, find_optimum

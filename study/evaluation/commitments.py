@@ -15,11 +15,11 @@ from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.renewable import Plant
 from ...agents.prox.device_prox import FallbackStepper
 from ...agents.scenarios.sources import ORIGINS
+from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
 from ...casefile.results.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
-from ...casefile.series.source import Array
 from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
 from ..device_details import choices_in

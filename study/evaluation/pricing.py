@@ -14,11 +14,11 @@ from ...agents.device import largest
 from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.renewable import Plant
 from ...agents.scenarios.sources import ORIGINS
+from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.files import write_whole
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.results.result import RESULT_FILE, Result, load_result
-from ...casefile.series.source import Array
 from ...casefile.settings import Units
 from ...casefile.tables.read import Reading
 from ...runtime.case import Case

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import Struct
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from ...casefile.settings import Units
 from .statistics import Estimate, estimate, worst_5_percent
 

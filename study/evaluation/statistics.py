@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 
 
 class Estimate(Struct, frozen=True):

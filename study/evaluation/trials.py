@@ -6,9 +6,9 @@ from ...agents.devices.common.stochastic_bid import Promise
 from ...agents.devices.demand import Demand
 from ...agents.scenarios.prices import PRICE_KEYS
 from ...agents.scenarios.sources import Scenarios
+from ...casefile.arrays import Array
 from ...casefile.errors import CaseError
 from ...casefile.horizon import Horizon
-from ...casefile.series.source import Array
 from ...casefile.tables.read import Reading, read_series
 from .actuals import Measurables
 from .commitments import Renewable

@@ -13,12 +13,11 @@ from ...agents.carrier import BREACH, Carrier
 from ...agents.device import UNCHECKED
 from ...casefile.defaults import Solver
 from ...casefile.grid import GridFile
-from ...casefile.names import COORDINATOR
+from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import Replay, member_kinds
 from ...casefile.results.result import Status
 from ...casefile.results.verification import Verification
-from ...live.entries import AgentEntry, GridEntry
-from ...live.state_store import Ledger, ledger_path
+from ...live.state_store import AgentEntry, GridEntry, Ledger, ledger_path
 from ...runtime.case import Case
 from ...runtime.job import Span
 from ..device_details import store_ratings

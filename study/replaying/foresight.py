@@ -17,9 +17,10 @@ from ...agents.devices.load.committable import StoppingLoad
 from ...agents.devices.load.energy_periods import EnergyPeriod
 from ...agents.devices.renewable import Plant
 from ...agents.devices.storage import Storage
+from ...casefile.arrays import Array
 from ...casefile.party import PartyFile
 from ...casefile.results.replay import Replay
-from ...casefile.series.source import Array, Series, Source
+from ...casefile.series.source import Series, Source
 from ...coordinator.admm.commitment_search import proves_optimal
 from ..central.optimum import OutOfTime, find_optimum
 from .hindsight import Course, Hindsight, Part, Place, Unworkable, both_ways, leaves

@@ -9,9 +9,10 @@ import numpy as np
 from ...agents.agent_file import AgentFile
 from ...agents.device import Device, Outcome
 from ...agents.devices.common.one_way import OneWayStore, OneWayTie
+from ...casefile.arrays import Array
 from ...casefile.grid import Grid, GridFile
 from ...casefile.series.providers import Records
-from ...casefile.series.source import Array, Series, Source
+from ...casefile.series.source import Series, Source
 from ...runtime.case import Case
 from ...runtime.job import Span
 

@@ -11,7 +11,7 @@ from ...agents.devices.grid_connection import GridConnection
 from ...agents.devices.load import Load
 from ...agents.devices.storage import Storage
 from ...agents.prox.supply_curves import SupplyCurve
-from ...casefile.series.source import Array
+from ...casefile.arrays import Array
 from .hindsight import Part, Unworkable
 
 

@@ -13,14 +13,12 @@ from msgspec.structs import replace
 
 from ...casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError
-from ...casefile.files import make_folder, read_bytes, write_whole
+from ...casefile.files import make_folder, read_bytes, sole_use_of, write_whole
 from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
-from ...casefile.locking import sole_use_of
-from ...casefile.names import COORDINATOR
+from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import REPLAY_FILE, Replay
 from ...casefile.results.result import Notice, Observer
-from ...live.entries import GridEntry
-from ...live.state_store import Ledger, ledger_path
+from ...live.state_store import GridEntry, Ledger, ledger_path
 from ...runtime.case import Case, as_case
 from ...runtime.job import Span
 from ...runtime.launcher import launch

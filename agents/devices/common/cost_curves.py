@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ....casefile.arrays import Array
 from ....casefile.convexity import Point, convex_points
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.series.source import Series, Source
 from ....casefile.settings import Points
 from ....casefile.validation import Record
 from ...prox.supply_curves import SupplyCurve

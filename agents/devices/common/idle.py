@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, unchecked
 

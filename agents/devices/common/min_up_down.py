@@ -9,7 +9,8 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from ....casefile.series.source import Array, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Source
 from ....casefile.settings import NonNegative
 from ...device import Part
 from ...kinds import DeviceSpec

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ...device import Model
 from .cost_curves import Curve, PiecewiseCurve
 from .min_up_down import RunTimes

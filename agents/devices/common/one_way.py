@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....live.measurements import Gauge
 from ....protocol.messages import Ties
 from ....protocol.rows import Row

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from msgspec import Meta
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....casefile.validation import Record
 
 if TYPE_CHECKING:

@@ -4,7 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....live.measurements import Gauge
 from ....protocol.rows import Row
 from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
@@ -12,9 +13,8 @@ from ...prox.supply_curves import SupplyCurve
 from ...scenarios.keys import Price, ScenarioSpec
 from ...scenarios.prices import read_paired
 from ...scenarios.sources import gauge_of
-from .imbalance_cost import Staircase
+from .imbalance_cost import Staircase, Trades
 from .risk import MOST_VALUES_AT_RISK, RiskSpec
-from .trades import Trades
 
 
 class Promise(Device, Stepper):

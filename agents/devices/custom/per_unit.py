@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ...device import Model
 
 _ELEMENTWISE = ("nonneg", "nonpos", "pos", "neg", "bounds")

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....live.measurements import Gauge, Role
 from ....protocol.rows import Row
 from ...committable import Choices, Pressure, Switching

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, largest, outside
 from ...prox.supply_curves import SupplyCurve

@@ -11,7 +11,7 @@ from math import inf
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 
 # Position in its heap's frame, then the rise in value and in gradient on crossing it upward.
 _Knot = tuple[float, float, float]

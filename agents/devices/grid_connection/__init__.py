@@ -4,7 +4,8 @@ import copy
 
 import numpy as np
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....protocol.rows import Row
 from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
 from ...kinds import DeviceSpec, kind

@@ -5,7 +5,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ....casefile.series.source import Array, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Source
 from ...device import Carried, Part
 from .peak_charges import PeakCharge
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from .peak_charges import Indices, PeakCharge
 
 # The work doubles with each overlapping charge, and grows with the square of an interval's slots.

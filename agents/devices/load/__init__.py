@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....casefile.settings import NonNegative
 from ....live.measurements import Gauge, Role
 from ....protocol.rows import Row

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ..common.min_up_down import On, RunTimes
 from .energy_periods import EnergyPeriod
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ....casefile.series.source import Array, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Source
 from ....live.measurements import Gauge
 from ....protocol.rows import Row
 from ...committable import Choices, Pressure, Switching

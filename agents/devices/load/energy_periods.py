@@ -6,8 +6,9 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
+from ....casefile.arrays import Array
 from ....casefile.series.daily import parse_time_of_day
-from ....casefile.series.source import Array, Source
+from ....casefile.series.source import Source
 
 if TYPE_CHECKING:
     from . import LoadSpec

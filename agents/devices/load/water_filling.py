@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 
 
 class Pieces:

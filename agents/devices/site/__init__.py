@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....live.measurements import Gauge
 from ....protocol.messages import Ties, most_ties
 from ....protocol.rows import Row

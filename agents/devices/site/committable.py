@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...committable import Choices, Pressure, Switching
 from ...device import Device, StepFailed, Stepper, Terms

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...device import Device, StepFailed, Stepper, Terms
 from ...prox.supply_curves import Lines, MeritOrder, SupplyCurve

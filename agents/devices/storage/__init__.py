@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from ....casefile.series.source import Array, Series, Source
+from ....casefile.arrays import Array
+from ....casefile.series.source import Series, Source
 from ....casefile.settings import NonNegative, Positive
 from ....live.measurements import Gauge, Role
 from ....protocol.messages import Ties

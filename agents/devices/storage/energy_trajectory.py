@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ...device import StepFailed
 from ...prox.supply_curves import Lines
 from .marginal_value_dp import program_worths

@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ...prox.supply_curves import Lines
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ....casefile.series.source import Array
+from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...device import StepFailed, Stepper, Terms
 from ...prox.supply_curves import SHEER, Lines

@@ -13,7 +13,7 @@ from aiohttp.http import HttpProcessingError
 
 from ...mailbox import Measurement, Push
 from . import limits
-from .refusal import Refusal
+from .guard import Refusal
 
 
 async def read_object(request: web.BaseRequest) -> dict[str, Any]:

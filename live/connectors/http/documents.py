@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ....casefile.names import COORDINATOR
+from ....casefile.party import COORDINATOR
 from ...mailbox import View
 
 Document = dict[str, Any]

@@ -10,9 +10,8 @@ from aiohttp import web
 from ...mailbox import Desk, Measurement, Overwhelmed, Push, Rejected, View
 from . import documents, limits
 from .bodies import measurement_of, push_of, read_object
-from .guard import Guard
+from .guard import Guard, Refusal
 from .page import PAGE, POLICY
-from .refusal import Refusal
 from .spec import openapi
 
 _SERIES = "/series/"
