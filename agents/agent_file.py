@@ -6,13 +6,13 @@ from ..casefile.defaults import Solver
 from ..casefile.grid import CASE_FORMAT
 from ..casefile.horizon import Horizon
 from ..casefile.party import PartyFile
-from ..casefile.series.source import Source
+from ..casefile.series.source import InputSource
 from ..casefile.settings import Units
 from ..casefile.validation import require_format
 from . import devices as devices
 from .device import Device
-from .kinds import Blueprint, DeviceSpec
-from .prox.device_prox import FallbackStepper
+from .kinds import DeviceDefinition, DeviceSpec
+from .prox.device_prox import DeviceProx
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Agent:
     withholds_cost: bool = False
     """Its file says so, so even in a masked sum its cost has a private offset."""
 
-    def stepper(self, solver: Solver) -> FallbackStepper:
-        return FallbackStepper(self.device, self.name, solver)
+    def prox_operator(self, solver: Solver) -> DeviceProx:
+        return DeviceProx(self.device, self.name, solver)
 
 
 class AgentFile:
@@ -39,14 +39,14 @@ class AgentFile:
         self._units = units
         self.name, self.path = file.name, file.path
         table = file.read()
-        source = Source(file.path, Horizon(slots=1))
+        source = InputSource(file.path, Horizon(slots=1))
         require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, file.path)
-        self._blueprint = Blueprint.read(table, source, ignoring="format")
+        self._blueprint = DeviceDefinition.read(table, source, ignoring="format")
         own_choice = self._blueprint.spec.share_cost
         self._shares_cost = share_cost if own_choice is None else own_choice
 
     def load(self, horizon: Horizon) -> Agent:
-        return self.build(Source(self.path, horizon))
+        return self.build(InputSource(self.path, horizon))
 
     @property
     def spec(self) -> DeviceSpec:
@@ -56,7 +56,7 @@ class AgentFile:
     def kind(self) -> str:
         return self._blueprint.kind
 
-    def build(self, source: Source) -> Agent:
+    def build(self, source: InputSource) -> Agent:
         if self._units is not None:
             source = replace(source, units=self._units)
         return Agent(

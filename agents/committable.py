@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.rows import Row
-from .device import Device, Terms
+from .device import Device, ProxParameters
 
-Choices = NDArray[np.bool_]
+Commitment = NDArray[np.bool_]
 """A row for each switch and a column for each slot. True is on, or else the way into the bus."""
-Pressure = NDArray[np.int8]
+ForcedCommitment = NDArray[np.int8]
 """Of that shape: 1 where a switch is to be on if it can, −1 where it is to be off, and 0 where it is free."""
 
 
-class Switching(Device):
-    """It takes no turn itself: `holding` and `relaxed` give convex devices that do.
+class Committable(Device):
+    """It takes no turn itself: `with_commitment` and `relaxed` give convex devices that do.
 
     Its `model` is the mixed-integer one. Its outcomes have the details `on`, or NAME/on in a site.
     """
@@ -23,11 +23,13 @@ class Switching(Device):
     switches = 1
 
     @abstractmethod
-    def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
         """Choices that it can keep, and that suit this turn as well as it can find. It may begin from `start`."""
 
     @abstractmethod
-    def holding(self, choices: Choices) -> Device:
+    def with_commitment(self, choices: Commitment) -> Device:
         """With these choices made, and their start costs in its cost. Raises StepFailed if they cannot be kept."""
 
     @abstractmethod
@@ -41,5 +43,5 @@ class Switching(Device):
         The plan itself may break some of its limits. The cost is per hour, summed over the slots.
         """
 
-    def labelled(self, choices: Choices) -> dict[str, NDArray[np.float64]]:
+    def commitment_details(self, choices: Commitment) -> dict[str, NDArray[np.float64]]:
         return {"on": choices[0].astype(float)}

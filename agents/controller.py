@@ -11,7 +11,7 @@ from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
 from ..casefile.errors import CaseError, RunError, listing, printable
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Status
-from ..protocol.codec import Malformed, OtherVersion, decode_for_agent, encode, pack, unpack
+from ..protocol.codec import MalformedMessage, VersionMismatch, decode_for_agent, encode, pack, unpack
 from ..protocol.messages import (
     EXTENDED_NUMBERS,
     VERSION,
@@ -28,11 +28,11 @@ from ..protocol.messages import (
 )
 from ..protocol.rows import RowLayout
 from .agent_file import Agent, AgentFile
-from .device import Terms
+from .device import ProxParameters
 from .final_schedule import choices_in, own_schedule
-from .heartbeat import Calling
+from .heartbeat import Heartbeat
 from .private_draws import private_draw
-from .prox.device_prox import FallbackStepper
+from .prox.device_prox import DeviceProx
 from .watchdog import Activity
 
 if TYPE_CHECKING:
@@ -43,11 +43,11 @@ if TYPE_CHECKING:
 _LINGER = 2.0
 
 
-class Refused(CaseError):
+class AgentRefused(CaseError):
     """The coordinator will not have this agent."""
 
 
-class CoordinatorAway(RunError):
+class CoordinatorUnreachable(RunError):
     pass
 
 
@@ -86,18 +86,18 @@ class LocalController:
         self._solver: Solver = solver
         self._activity = activity or Activity()
         self._horizon: Horizon | None = None
-        self._served: dict[str, tuple[Agent, FallbackStepper]] = {}
+        self._served: dict[str, tuple[Agent, DeviceProx]] = {}
         self._answers: dict[str, tuple[Turn, Plan]] = {}
         self._undelivered = set(self.names)
         self._declined: list[str] = []
-        self._calling = Calling(wait)
+        self._calling = Heartbeat(wait)
 
     def tick(self, now: float) -> bytes | None:
         if not self._undelivered:
             self.finished = True
             return None
         if now >= self._calling.unanswered_since + self._wait:
-            raise CoordinatorAway(
+            raise CoordinatorUnreachable(
                 f"{listing(self.names)}: no word from the coordinator for {self._wait:g} s; giving up"
             )
         self.wake_at = min(now + self._calling.called(now), self._calling.unanswered_since + self._wait)
@@ -116,16 +116,16 @@ class LocalController:
                 reply = encode(Ack(message.number))
             elif isinstance(message, Final):
                 if self._horizon is None:
-                    raise Malformed
+                    raise MalformedMessage
                 reply = self._accept(self._masked.opened(message, self._horizon) if self._masked else message)
             elif isinstance(message, Refusal):
                 self._be_refused(message.reason)
             elif not self._undelivered:
                 self.finished = True
-        except Malformed:
+        except MalformedMessage:
             self.dropped_messages += 1
             return None
-        except OtherVersion as other:
+        except VersionMismatch as other:
             self._be_refused(f"it speaks protocol version {other.version}, and this agent version {VERSION}")
             return None
         finally:
@@ -139,7 +139,7 @@ class LocalController:
 
     def _be_refused(self, reason: str) -> None:
         if self._undelivered:
-            raise Refused(f"{listing(self.names)}: refused by the coordinator: {printable(reason[:500])}")
+            raise AgentRefused(f"{listing(self.names)}: refused by the coordinator: {printable(reason[:500])}")
         self.finished = True
 
     def _be_welcomed(self, welcome: Welcome) -> tuple[bytes | None, float]:
@@ -147,10 +147,12 @@ class LocalController:
             self._turn_to_masks(welcome.masked)
             self._horizon = None
         elif not welcome.masked and any(file.spec.require_masking for file in self._files):
-            raise Refused(f"{listing(self.names)}: require_masking is set, and the coordinator's run is not masked")
+            raise AgentRefused(
+                f"{listing(self.names)}: require_masking is set, and the coordinator's run is not masked"
+            )
         if welcome.horizon != self._horizon:
             if not welcome.horizon.is_valid():
-                raise Malformed
+                raise MalformedMessage
             for file in self._files:
                 self._activity.begin(file.name)
                 self._load(file, welcome.horizon)
@@ -164,34 +166,34 @@ class LocalController:
 
     def _turn_to_masks(self, is_masked: bool) -> None:
         if not is_masked:
-            raise Refused(
+            raise AgentRefused(
                 f"{listing(self.names)}: the run was masked, and the coordinator now asks for plans in the clear"
             )
         if self._keyring_of is None:
-            raise Refused(f"{listing(self.names)}: the run is masked, which needs --keys")
+            raise AgentRefused(f"{listing(self.names)}: the run is masked, which needs --keys")
         # Imported late, as its cryptography adds to every process.
         from .masked.link import MaskedLink
 
         self._masked = MaskedLink(self._files, self._keyring_of, self._nonce)
 
     def _take_masked_turn(self, turn: Turn, masked: "MaskedLink") -> bytes | None:
-        from ..protocol.masked.masks import Exposure
+        from ..protocol.masked.masks import ExposureRisk
 
         if self._horizon is None:
-            raise Malformed
+            raise MalformedMessage
         try:
             answer = masked.answer(turn, self._horizon, self._served, self._activity)
-        except Exposure as exposure:
+        except ExposureRisk as exposure:
             return self._hold_back(f"{self._activity.name}: {exposure}")
         self._answers[turn.names[0]] = turn, answer
         return encode(answer)
 
     def _hold_back(self, reason: str) -> None:
-        raise Refused(reason)
+        raise AgentRefused(reason)
 
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         agent = file.load(horizon)
-        self._served[file.name] = agent, agent.stepper(self._solver)
+        self._served[file.name] = agent, agent.prox_operator(self._solver)
 
     def close(self) -> None:
         """Let go of its files."""
@@ -199,7 +201,7 @@ class LocalController:
     def _rows(self, names: list[str], data: bytes) -> tuple[list[Array], RowLayout, Horizon]:
         horizon = self._horizon
         if horizon is None or not self._names.issuperset(names):
-            raise Malformed
+            raise MalformedMessage
         layout = RowLayout.on_the_wire(horizon.slots, data, len(names))
         values = unpack(data, layout.width * len(names))
         return [values] if len(names) == 1 else list(values.reshape(len(names), -1)), layout, horizon
@@ -215,27 +217,27 @@ class LocalController:
             return self._take_masked_turn(turn, self._masked)
         rows, layout, horizon = self._rows(names, turn.targets)
         if not len(names) == len(turn.rho) == len(turn.reserve_rho):
-            raise Malformed
+            raise MalformedMessage
         choosing, is_extended = turn.choosing, turn.number >= EXTENDED_NUMBERS
         if choosing and not len(names) == len(choosing.choices) == len(choosing.nudges):
-            raise Malformed
+            raise MalformedMessage
         plans, costs, ties, choices, scores, left_over = [], [], [], [], [], None
         for index, name in enumerate(names):
             self._activity.begin(name)
-            agent, stepper = self._served[name]
+            agent, operator = self._served[name]
             target = rows[index] if left_over is None else rows[index] + left_over
-            terms = Terms(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
+            terms = ProxParameters(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
             if choosing:
                 terms = terms._replace(
                     mode=choosing.mode, choices=choosing.choices[index], nudge=choosing.nudges[index]
                 )
-            row = stepper.step(layout.split(target), terms)
+            row = operator.prox(layout.split(target), terms)
             plan = layout.join(row)
-            cost = stepper.cost(row.power) * horizon.slot_hours if agent.shares_cost or choosing else 0.0
+            cost = operator.cost(row.power) * horizon.slot_hours if agent.shares_cost or choosing else 0.0
             ties.append(agent.device.ties(terms.rho))
             plans.append(pack(plan))
             costs.append(cost if agent.shares_cost else None)
-            choices.append(stepper.latest_choices)
+            choices.append(operator.latest_choices)
             if choosing:
                 scores.append(cost - self._score_offset(agent, turn))
             if turn.chained:
@@ -246,7 +248,7 @@ class LocalController:
                 answer, ties=most_ties(ties), choices=choices if any(choices) else [], scores=scores or None
             )
         elif any(choices):
-            raise Refused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
+            raise AgentRefused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
         self._answers[names[0]] = turn, answer
         return encode(answer)
 

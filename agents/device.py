@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..casefile.arrays import Array
-from ..live.measurements import Gauge, Role
-from ..protocol.messages import Mode, Ties
+from ..live.measurements import MeasurementPoint, MeasurementRole
+from ..protocol.messages import CommitmentMode, Ties
 from ..protocol.rows import Row
 from .prox.supply_curves import SupplyCurve
 
@@ -32,7 +32,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DeviceDispatch:
     """A device's part of a finished plan. `details` are series that only its LC knows."""
 
     power: Array
@@ -41,51 +41,51 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Review:
+class DispatchReview:
     """What a device adds to its finished plan: further series, and sentences for its owner."""
 
     details: dict[str, Array] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
-class Part(NamedTuple):
+class SlotPart(NamedTuple):
     """Of a slot."""
 
     share: float = 1.0
     ends_slot: bool = True
 
 
-WHOLE = Part()
+WHOLE_SLOT = SlotPart()
 
 
 @dataclass(frozen=True)
-class Carried:
+class StateUpdate:
     """What comes of carrying out the first slot of a plan, or a part of it."""
 
     cost: float | None
     """What that really costs, in money. None if the device cannot tell it from the others."""
     state: dict[str, Any] = field(default_factory=dict)
-    """It comes back as `Source.carried` in the next window."""
+    """It comes back as `InputSource.state` in the next window."""
     facts: dict[str, float] = field(default_factory=dict)
 
 
-class StepFailed(Exception):
+class ProxFailed(Exception):
     """This way cannot solve this turn. Another may."""
 
 
-class Terms(NamedTuple):
+class ProxParameters(NamedTuple):
     """What a turn weighs beside the device's own cost."""
 
     rho: float
     reserve_rho: float
     tie_break: float = 0.0
     """Each unit that a store discharges is dearer by this."""
-    mode: Mode = "choose"
+    mode: CommitmentMode = "choose"
     choices: bytes = b""
     nudge: int = 0
 
 
-class Stepper(ABC):
+class ProximalOperator(ABC):
     """Solves a device's turn. `cost` and `details` take the power that the latest `step` returned."""
 
     choices = b""
@@ -94,7 +94,7 @@ class Stepper(ABC):
     """The least tie-break, over ρ, that keeps waste out of the flows behind a plan. 0 if none is needed."""
 
     @abstractmethod
-    def step(self, target: Row, terms: Terms) -> Row:
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """argmin cost + ρ/2·‖plan − target‖², with each commodity's own ρ."""
 
     @abstractmethod
@@ -118,9 +118,9 @@ class Device(ABC):
     def model(self, base: float) -> Model:
         """Variables and constraints are per-unit of `base`, which keeps solvers accurate in W as in MW."""
 
-    def direct_stepper(self) -> Stepper | None:
+    def direct_prox(self) -> ProximalOperator | None:
         """A way to take a turn without cvxpy, if there is one."""
-        return self if isinstance(self, Stepper) else None
+        return self if isinstance(self, ProximalOperator) else None
 
     def supply_curve(self) -> SupplyCurve | None:
         """If no slot's power bears on another's, what it gives at each price. Such a device is its own Stepper."""
@@ -130,32 +130,36 @@ class Device(ABC):
         """When its stores could cycle at no cost. None if it has none."""
         return None
 
-    def review(self, outcome: Outcome) -> Review:
-        return Review()
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        return DispatchReview()
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        return Carried(None)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        return StateUpdate(None)
 
-    def gauges(self) -> dict[str, Gauge]:
-        """What can be measured of it. The keys of its state, and of present values, are those of `Source.carried`."""
-        return {"power": Gauge(Role.FLOW, -2 * self.size, 2 * self.size, "the power that it gives to the bus")}
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """What can be measured of it. The keys of its state, and of present values, are those of `InputSource.state`."""
+        return {
+            "power": MeasurementPoint(
+                MeasurementRole.FLOW, -2 * self.size, 2 * self.size, "the power that it gives to the bus"
+            )
+        }
 
     def fallback_power(self) -> Array | float:
         """What it comes as near to as it can when it has no plan."""
         return 0.0
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """The limits that following this plan would break by more than `tolerance`, a power.
 
         By default, the plan is tested against the constraints of `model`. A kind's own check is quicker, and is
         independent of its model and its steps. One that cannot tell returns `unchecked`, never an empty list.
         """
         # Imported late, since it needs cvxpy.
-        from .devices.common.model_check import breaches_of_model
+        from .devices.common.model_check import model_violations
 
-        return breaches_of_model(self, outcome, tolerance)
+        return model_violations(self, dispatch, tolerance)
 
-    def without_needs(self) -> dict[str, "Device"]:
+    def without_energy_needs(self) -> dict[str, "Device"]:
         """For each key by which it asks for energy, this device as it would be without that key."""
         return {}
 
@@ -172,7 +176,9 @@ def unchecked(cause: str) -> list[str]:
     return [f"{UNCHECKED}, since {cause}"]
 
 
-def outside(what: str, values: Array, low: Array | float, high: Array | float, tolerance: Array | float) -> list[str]:
+def out_of_bounds(
+    what: str, values: Array, low: Array | float, high: Array | float, tolerance: Array | float
+) -> list[str]:
     """A sentence on the slot in which `values` lie furthest beyond their limits, if there is one."""
     nearest = np.minimum(np.maximum(values, low), high)
     excess = np.abs(values - nearest) - tolerance

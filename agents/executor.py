@@ -7,14 +7,14 @@ import numpy as np
 
 from ..casefile.arrays import Array
 from ..casefile.errors import CaseError
-from ..casefile.series.source import Source
+from ..casefile.series.source import InputSource
 from ..protocol.rows import Row
 from .agent_file import Agent, AgentFile
-from .committable import Switching
-from .device import Device, Outcome, StepFailed, Terms
-from .devices.common.idle import Idle
+from .committable import Committable
+from .device import Device, DeviceDispatch, ProxFailed, ProxParameters
+from .devices.common.idle import IdleDevice
 from .final_schedule import COST_BLIND_RHO
-from .prox.device_prox import FallbackStepper
+from .prox.device_prox import DeviceProx
 
 _ROUNDING, _FAR = 1e-7, 1e3
 
@@ -22,11 +22,11 @@ SlotChoices = list[list[bool]]
 """For each slot, the position of each switch. It may end early, or be empty in a slot, where there is no plan."""
 
 
-def build_or_idle(file: AgentFile, source: Source) -> Agent:
+def build_or_idle(file: AgentFile, source: InputSource) -> Agent:
     try:
         return file.build(source)
     except CaseError as error:
-        idle = Idle(file.kind, source.horizon.slots, source.carried)
+        idle = IdleDevice(file.kind, source.horizon.slots, source.state)
         return Agent(file.name, idle, False, [], [f"it stands idle, since {error}"])
 
 
@@ -38,26 +38,26 @@ def by_slot(choices: bytes, slots: int) -> SlotChoices:
 
 def _kept_choices(device: Device, wanted: Array, planned: SlotChoices) -> bytes:
     """Those of its plan wherever it can keep them, since power alone does not tell whether a unit is on."""
-    if not isinstance(device, Switching):
+    if not isinstance(device, Committable):
         return b""
     pressure = np.zeros((device.switches, len(wanted)), np.int8)
     for slot, positions in enumerate(planned[: len(wanted)]):
         if len(positions) == device.switches:
             pressure[:, slot] = np.where(positions, 1, -1)
     if pressure.all():
-        with suppress(StepFailed):
-            device.holding(pressure > 0)
+        with suppress(ProxFailed):
+            device.with_commitment(pressure > 0)
             return (pressure > 0).tobytes()
-    terms = Terms(COST_BLIND_RHO, COST_BLIND_RHO)
+    terms = ProxParameters(COST_BLIND_RHO, COST_BLIND_RHO)
     return device.choose(Row(wanted), terms, None, pressure if pressure.any() else None).tobytes()
 
 
-def nearest_outcome(stepper: FallbackStepper, wanted: Array, device: Device, planned: SlotChoices) -> Outcome:
+def nearest_outcome(operator: DeviceProx, wanted: Array, device: Device, planned: SlotChoices) -> DeviceDispatch:
     """The first slot comes first, since the others count on it now, and the rest may yet be planned again."""
     size, choices = device.size, _kept_choices(device, wanted, planned)
 
     def nearest(target: Array) -> Array:
-        return stepper.settle(Row(target), COST_BLIND_RHO, choices).power
+        return operator.final_prox(Row(target), COST_BLIND_RHO, choices).power
 
     power = nearest(wanted)
     if abs(lack := wanted[0] - power[0]) > _ROUNDING * size:
@@ -66,7 +66,7 @@ def nearest_outcome(stepper: FallbackStepper, wanted: Array, device: Device, pla
         furthest = nearest(pulled)
         reach = (furthest[0] - power[0]) / lack
         power = nearest(power + (furthest - power) / max(reach, 1))
-    return Outcome(power, np.zeros(len(power)), stepper.details(power))
+    return DeviceDispatch(power, np.zeros(len(power)), operator.details(power))
 
 
 def shown(details: Mapping[str, Array]) -> dict[str, Array]:

@@ -7,12 +7,12 @@ import numpy as np
 from ..casefile.arrays import Array
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import FAILURES, AgentSchedule
-from ..protocol.codec import Malformed
+from ..protocol.codec import MalformedMessage
 from ..protocol.messages import Final
 from ..protocol.rows import Row, RowLayout
 from .agent_file import Agent
-from .device import Outcome, Terms
-from .prox.device_prox import FallbackStepper
+from .device import DeviceDispatch, ProxParameters
+from .prox.device_prox import DeviceProx
 
 COST_BLIND_RHO = 1e30
 _TOLERANCE = 1e-3
@@ -28,28 +28,28 @@ class Fit(Enum):
 
 def choices_in(final: Final) -> list[bytes]:
     if final.choices and len(final.choices) != len(final.names):
-        raise Malformed
+        raise MalformedMessage
     return final.choices or [b""] * len(final.names)
 
 
 def followable(
-    agent: Agent, stepper: FallbackStepper, layout: RowLayout, plan: Array, target: Array, rho: float, choices: bytes
-) -> tuple[Outcome, float, Fit]:
+    agent: Agent, operator: DeviceProx, layout: RowLayout, plan: Array, target: Array, rho: float, choices: bytes
+) -> tuple[DeviceDispatch, float, Fit]:
     """The plan, or else the nearest that it can follow, with what lies behind it and its cost per hour."""
-    fit, repeated = Fit.ITS_OWN, layout.join(stepper.settle(layout.split(target), rho, choices))
+    fit, repeated = Fit.ITS_OWN, layout.join(operator.final_prox(layout.split(target), rho, choices))
     size = agent.device.size
     tolerance = _TOLERANCE * max(min(size, float(np.abs(plan).max())), 1e-3 * size)
     if np.abs(repeated - plan).max() > tolerance:
-        fit, repeated = Fit.OTHER_COSTS, layout.join(stepper.settle(layout.split(plan), COST_BLIND_RHO, choices))
+        fit, repeated = Fit.OTHER_COSTS, layout.join(operator.final_prox(layout.split(plan), COST_BLIND_RHO, choices))
         if np.abs(repeated - plan).max() > tolerance:
             fit, plan = Fit.OUT_OF_REACH, repeated
     power = layout.power(repeated)
-    return Outcome(layout.power(plan), layout.reserve(plan), stepper.details(power)), stepper.cost(power), fit
+    return DeviceDispatch(layout.power(plan), layout.reserve(plan), operator.details(power)), operator.cost(power), fit
 
 
 def own_schedule(
     agent: Agent,
-    stepper: FallbackStepper,
+    operator: DeviceProx,
     final: Final,
     horizon: Horizon,
     layout: RowLayout,
@@ -61,7 +61,7 @@ def own_schedule(
     """Always one that it can follow, and whether it may confirm it."""
     status, doubts, is_the_plan = final.status, [], True
     missing = layout.split(target - plan) if status == "infeasible" else None
-    outcome, cost, fit = followable(agent, stepper, layout, plan, target, final.rho, choices)
+    outcome, cost, fit = followable(agent, operator, layout, plan, target, final.rho, choices)
     if fit is Fit.OUT_OF_REACH:
         nearest = layout.join(Row(outcome.power, outcome.reserve))
         place = int(np.abs(nearest - plan).argmax())
@@ -90,24 +90,24 @@ def own_schedule(
     ), is_the_plan
 
 
-_COST_BLIND = Terms(rho=1e40, reserve_rho=1e40)
+_COST_BLIND = ProxParameters(rho=1e40, reserve_rho=1e40)
 _LEAST_RELIEF = 1e-3
 
 
-def conclude(agent: Agent, outcome: Outcome, missing: Row | None) -> tuple[dict[str, list[float]], list[str]]:
+def conclude(agent: Agent, outcome: DeviceDispatch, missing: Row | None) -> tuple[dict[str, list[float]], list[str]]:
     """Its details and its warnings. `missing` is what the grid lacks, if it cannot balance."""
     review = agent.device.review(outcome)
     details = {key: values.tolist() for key, values in (outcome.details | review.details).items()}
     return details, agent.warnings + review.warnings + ([] if missing is None else _own_causes(agent, outcome, missing))
 
 
-def _own_causes(agent: Agent, outcome: Outcome, missing: Row) -> list[str]:
+def _own_causes(agent: Agent, outcome: DeviceDispatch, missing: Row) -> list[str]:
     """The keys without which it could make up some of what is missing."""
     layout = RowLayout(len(missing.power), missing.reserve is not None)
     target = layout.join(Row(outcome.power, outcome.reserve)) + layout.join(missing)
     causes = []
-    for key, relaxed in agent.device.without_needs().items():
-        plan = FallbackStepper(relaxed, agent.name, "direct").step(layout.split(target), _COST_BLIND)
+    for key, relaxed in agent.device.without_energy_needs().items():
+        plan = DeviceProx(relaxed, agent.name, "direct").prox(layout.split(target), _COST_BLIND)
         if np.linalg.norm(target - layout.join(plan)) < (1 - _LEAST_RELIEF) * np.linalg.norm(layout.join(missing)):
             causes.append(f"its {key} is a cause of the shortfall: with a lower one, less would be missing")
     return causes

@@ -6,7 +6,7 @@ _FIRST_RETRY, _LONGEST_RETRY = 0.1, 0.5
 _FIRST_QUIET, _USUAL_LONGEST_QUIET, _LONGEST_QUIET = 0.5, 4.0, 15.0
 
 
-class Calling:
+class Heartbeat:
     def __init__(self, wait: float) -> None:
         self.unanswered_since = inf
         self.quiet = _FIRST_QUIET

@@ -6,12 +6,12 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from msgspec import Meta
 
 from ..casefile.errors import did_you_mean
-from ..casefile.series.source import Source
+from ..casefile.series.source import InputSource
 from ..casefile.settings import Positive
 from ..casefile.validation import Record
 from .device import Device
 
-Builder = TypeVar("Builder", bound=Callable[[Any, Source], Device])
+Builder = TypeVar("Builder", bound=Callable[[Any, InputSource], Device])
 
 
 class DeviceSpec(Record, frozen=True, kw_only=True):
@@ -38,32 +38,32 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """[power] what it comes as near to as it can when it has no plan. Default: [by kind](operate.md)"""
 
 
-class Kind(NamedTuple):
+class DeviceKind(NamedTuple):
     spec: type[DeviceSpec]
-    build: Callable[[Any, Source], Device]
+    build: Callable[[Any, InputSource], Device]
 
 
-KINDS: dict[str, Kind] = {}
+KINDS: dict[str, DeviceKind] = {}
 
 
 def kind(name: str, spec: type[DeviceSpec]) -> Callable[[Builder], Builder]:
     """Marks the class or the function that makes a device of this kind from its keys."""
 
     def register(build: Builder) -> Builder:
-        KINDS[name] = Kind(spec, build)
+        KINDS[name] = DeviceKind(spec, build)
         return build
 
     return register
 
 
-class Blueprint(NamedTuple):
+class DeviceDefinition(NamedTuple):
     """A device's table, checked as far as it can be before the horizon is known."""
 
     kind: str
     spec: DeviceSpec
 
     @classmethod
-    def read(cls, table: Mapping[str, Any], source: Source, *, ignoring: str) -> "Blueprint":
+    def read(cls, table: Mapping[str, Any], source: InputSource, *, ignoring: str) -> "DeviceDefinition":
         name = table.get("kind")
         if not isinstance(name, str) or name not in KINDS:
             cause = "this key is required" if name is None else f"there is no kind {name!r}"
@@ -71,7 +71,7 @@ class Blueprint(NamedTuple):
         keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
         return cls(name, source.convert(keys, KINDS[name].spec))
 
-    def build(self, source: Source) -> Device:
+    def build(self, source: InputSource) -> Device:
         device = KINDS[self.kind].build(self.spec, source)
         device.kind = self.kind
         return device

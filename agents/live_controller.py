@@ -11,8 +11,8 @@ from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.settings import Units
 from ..live.clock import Clock
-from ..live.mailbox import Desk
-from ..protocol.codec import Malformed, encode, unpack
+from ..live.mailbox import Mailbox
+from ..protocol.codec import MalformedMessage, encode, unpack
 from ..protocol.messages import Ack, Final, Plan, Turn, Welcome, Window
 from .agent_file import AgentFile
 from .controller import LocalController
@@ -30,7 +30,7 @@ _HAS_RUN_MASKED = (
 
 
 class LiveController(LocalController):
-    """It outlasts any absence of the coordinator. `open_face` serves an LC's desk for as long as its context lasts."""
+    """It outlasts any absence of the coordinator. `open_endpoint` serves an LC's desk for as long as its context lasts."""
 
     is_rolling = True
 
@@ -41,7 +41,7 @@ class LiveController(LocalController):
         *,
         folder: Path,
         clock: Clock,
-        open_face: Callable[[AgentFile, Desk], AbstractContextManager[object]],
+        open_endpoint: Callable[[AgentFile, Mailbox], AbstractContextManager[object]],
         **options: Any,
     ) -> None:
         options["wait"] = inf
@@ -56,7 +56,7 @@ class LiveController(LocalController):
                 file.name: stack.enter_context(closing(Keeper(file, folder, clock, self._solver))) for file in files
             }
             for file in files:
-                stack.enter_context(open_face(file, self._keepers[file.name].desk))
+                stack.enter_context(open_endpoint(file, self._keepers[file.name].mailbox))
             self._opened = stack.pop_all()
 
     def close(self) -> None:
@@ -115,7 +115,7 @@ class LiveController(LocalController):
 
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         if horizon.start is None:
-            raise Malformed
+            raise MalformedMessage
         self._keepers[file.name].remember_masking(self._masked is not None)
         self._keepers[file.name].join(horizon, self._units)
         self._windows.pop(file.name, None)
@@ -123,7 +123,7 @@ class LiveController(LocalController):
     def _take_turn(self, turn: Turn, now: float) -> bytes | None:
         window, self._turn_at = turn.window, now
         if window is None or self._horizon is None or not self._keepers.keys() >= set(turn.names):
-            raise Malformed
+            raise MalformedMessage
         for name in turn.names:
             if self._windows.get(name) != window:
                 self._activity.begin(name)
@@ -135,7 +135,7 @@ class LiveController(LocalController):
         plans, layout, _ = self._rows(final.names, final.plans)
         price, window = layout.power(unpack(final.prices, layout.width)), final.window
         if window is None:
-            raise Malformed
+            raise MalformedMessage
         for name, plan, choices in zip(final.names, plans, choices_in(final), strict=True):
             # A repeat, or one that a later plan has overtaken, is only acknowledged.
             latest = self._accepted.get(name)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..casefile.horizon import Horizon
-from ..protocol.codec import Malformed, encode, unpack
+from ..protocol.codec import MalformedMessage, encode, unpack
 from ..protocol.messages import Ack, Final, Turn, Window
 from .agent_file import AgentFile
 from .carrier import Carrier
@@ -14,7 +14,7 @@ from .executor import by_slot
 from .final_schedule import choices_in, followable
 
 
-class RollingController(LocalController):
+class ReplayController(LocalController):
     """Each message names its window. An LC's state stays in its own ledger, in `folder`."""
 
     is_rolling = True
@@ -33,7 +33,7 @@ class RollingController(LocalController):
 
     def _load(self, file: AgentFile, horizon: Horizon) -> None:
         if horizon.start is None:
-            raise Malformed
+            raise MalformedMessage
         if earlier := self._carriers.get(file.name):
             earlier.close()
         self._carriers[file.name] = carrier = Carrier(
@@ -46,7 +46,7 @@ class RollingController(LocalController):
     def _is_due(self, name: str, window: Window | None) -> bool:
         """Whether that window's first slot is still to be carried out. If so, the LC is made ready for it."""
         if window is None or name not in self._carriers or window.step not in self._steps:
-            raise Malformed
+            raise MalformedMessage
         carrier = self._carriers[name]
         if window.step < carrier.position.step:
             return False
@@ -65,9 +65,9 @@ class RollingController(LocalController):
         price = layout.power(unpack(final.prices, layout.width))
         for name, plan, target, choices in zip(final.names, plans, targets, choices_in(final), strict=True):
             if self._is_due(name, final.window):
-                agent, stepper = self._served[name]
+                agent, operator = self._served[name]
                 self._activity.begin(name)
-                outcome, cost, _ = followable(agent, stepper, layout, plan, target, final.rho, choices)
-                kept = by_slot(stepper.latest_choices, layout.slots)
-                self._carriers[name].carry_out(agent, outcome, cost, price, kept, rest=outcome.power)
+                outcome, cost, _ = followable(agent, operator, layout, plan, target, final.rho, choices)
+                kept = by_slot(operator.latest_choices, layout.slots)
+                self._carriers[name].advance(agent, outcome, cost, price, kept, rest=outcome.power)
         return encode(Ack(final.number))

@@ -14,7 +14,7 @@ from ..casefile.errors import CaseError
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import AgentSchedule
 from ..protocol.address import Address
-from ..protocol.agent_socket import FILES_PER_LINK, AgentSocket, Route
+from ..protocol.agent_socket import FILES_PER_LINK, AddressResolver, AgentSocket
 from ..protocol.codec import encode
 from ..protocol.keys import load_keys
 from ..protocol.masked.keyring import load_keyring
@@ -91,7 +91,7 @@ def serve_agents(
     credentials = [load_keys(keys, group[0].name, [COORDINATOR]) if keys else None for group in groups]
     users = f"the connections of {len(files):,} LCs{' with keys' if keys else ''}"
     require_open_files(FILES_PER_LINK * len(groups), users, "give each agent fewer LCs" if keys else "")
-    route, links = Route(address), list[AgentSocket]()
+    route, links = AddressResolver(address), list[AgentSocket]()
     keyring_of = partial(load_keyring, folder) if (folder := keys or mask_keys) else None
     context = zmq.Context()
     context.max_sockets = 3 * len(groups) + 8

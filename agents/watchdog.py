@@ -23,7 +23,7 @@ class Activity:
         self.name, self.count = name, self.count + 1
 
 
-class Overdue(RunError):
+class TurnTimeout(RunError):
     pass
 
 
@@ -32,7 +32,7 @@ class _Interruption(BaseException):
 
 
 class Watchdog:
-    """A context that ends with `Overdue` when one piece of work outlasts `limit`.
+    """A context that ends with `TurnTimeout` when one piece of work outlasts `limit`.
 
     Only the main thread can be interrupted, and not within compiled code. With `may_exit`, the process ends even then.
     """
@@ -53,7 +53,7 @@ class Watchdog:
         if self._can_interrupt:
             signal.signal(signal.SIGUSR1, self._earlier_handler or signal.SIG_DFL)
         if kind is _Interruption:
-            raise Overdue(self._complaint) from None
+            raise TurnTimeout(self._complaint) from None
 
     def _interrupt(self, *_: Any) -> None:
         if self._complaint:

@@ -13,7 +13,7 @@ import numpy as np
 from harness import Row, at_most, duration
 from microdispatch.live.clock import Clock
 from microdispatch.live.connectors.http.server import serving
-from microdispatch.live.mailbox import Desk, Series, View
+from microdispatch.live.mailbox import Mailbox, PartyView, SlotSeries
 
 CLIENTS, IDLERS, SECONDS, ROUNDS = 32, 200, 2.0, 3
 
@@ -34,12 +34,12 @@ def _turns(seconds: float) -> list[float]:
 
 
 def flooded_turns(scratch: Path) -> Iterator[Row]:
-    plan = Series(
+    plan = SlotSeries(
         [time.time() + 900 * slot for slot in range(96)], {key: [1 / 3] * 96 for key in ("power", "price", "energy")}
     )
-    view = View(name="battery", kind="storage", slot_seconds=900, plan=plan, statuses=["optimal"] * 96)
+    view = PartyView(name="battery", kind="storage", slot_seconds=900, plan=plan, statuses=["optimal"] * 96)
     quiet, flooded, answers = [], [], 0
-    with serving(Desk(Clock(), view), None, None, place="", preferred_port=0) as url:
+    with serving(Mailbox(Clock(), view), None, None, place="", preferred_port=0) as url:
         for _ in range(ROUNDS):
             quiet += _turns(SECONDS)
             with subprocess.Popen([sys.executable, __file__, url.rpartition(":")[2]], stdout=subprocess.PIPE) as flood:

@@ -12,8 +12,8 @@ from harness import MICRODISPATCH, ROOT, Row, at_most, duration, output_of
 from large_cases import COSTS, DATA, TIMED
 from microdispatch.protocol.masked.keyring import make_keyrings
 from microdispatch.protocol.masked.masks import Masks
-from microdispatch.protocol.masked.terms import Format
-from microdispatch.protocol.messages import Circle
+from microdispatch.protocol.masked.terms import TermEncoding
+from microdispatch.protocol.messages import MaskingGroup
 from microdispatch.protocol.rows import RowLayout
 from microdispatch.study import Case, Result, load_case, solve
 from scale import made_up_grid
@@ -61,8 +61,8 @@ def _against_clear(work: str, case: Case) -> Iterator[Row]:
 def _seconds_for_masks(count: int) -> float:
     names = [f"lc{number}" for number in range(count)]
     masks = Masks(names[0], *make_keyrings(names, 0)[names[0]], b"own", 3)
-    masks.begin_epoch(1, Circle(names, dict.fromkeys(names, b"other"), True))
-    size = Format(RowLayout.on_the_wire(_SLOTS, bytes(16 * _SLOTS), 1)).size
+    masks.begin_epoch(1, MaskingGroup(names, dict.fromkeys(names, b"other"), True))
+    size = TermEncoding(RowLayout.on_the_wire(_SLOTS, bytes(16 * _SLOTS), 1)).size
     started = time.process_time()
     for _ in range(_TIMED_ROUNDS):
         masks.hide(1, size)

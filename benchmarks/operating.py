@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 from harness import MICRODISPATCH, ROOT, Row, at_most, duration, megabytes
-from microdispatch.live.state_store import GridEntry, Ledger
+from microdispatch.live.state_store import GridEntry, StateStore
 
 sys.path.append(str(ROOT / "tests" / "helpers"))
 from commands import wait_until
@@ -61,8 +61,8 @@ def soak(scratch: Path) -> Iterator[Row]:
             family = service.children(recursive=True)
             used = [(sum(each.cpu_times()[:2]), each.memory_info().rss, each.num_fds()) for each in family]
             samples.append([sum(column) for column in zip(*used, strict=True)])
-    with closing(Ledger(scratch / "state" / "coordinator.sqlite")) as ledger:
-        kept = sum(1 for _ in ledger.entries(range(2**62), GridEntry))
+    with closing(StateStore(scratch / "state" / "coordinator.sqlite")) as state_store:
+        kept = sum(1 for _ in state_store.entries(range(2**62), GridEntry))
     first, second, *_, before, last = samples
     work = f"a soak of {1.21 * SOAK_STEPS:,.0f} slots ({kept:,} plans in the last 400 days), end against start:"
     yield at_most(f"{work} memory", last[1], second[1], 1.05, megabytes)

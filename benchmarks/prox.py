@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from harness import Row, at_most, duration, faster, side_by_side
 from microdispatch.agents.agent_file import Agent
-from microdispatch.agents.device import Terms
+from microdispatch.agents.device import ProxParameters
 from microdispatch.protocol.rows import Row as PlanRow
 from microdispatch.study import build_case
 
@@ -35,8 +35,8 @@ def _targets(middle: float, count: int) -> np.ndarray:
 
 
 def _direct(table: dict) -> Callable[[np.ndarray], np.ndarray]:
-    stepper = _agent(table).stepper("direct")
-    return lambda target: stepper.step(PlanRow(target), Terms(RHO, RHO)).power
+    operator = _agent(table).prox_operator("direct")
+    return lambda target: operator.prox(PlanRow(target), ProxParameters(RHO, RHO)).power
 
 
 def _written_by_hand(table: dict, power: cp.Variable) -> tuple[cp.Expression, list]:

@@ -107,7 +107,7 @@ def make_private(path: Path) -> None:
             path.chmod(mode & stat.S_IRWXU)
 
 
-def write_whole(path: Path, content: str | bytes, *, mode: int = 0o666, durable: bool = False) -> None:
+def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666, durable: bool = False) -> None:
     """`durable` waits for the disk, so that the file also outlasts a power cut."""
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -137,7 +137,7 @@ def tidy(value: Any) -> Any:
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
-    write_whole(path, text.getvalue())
+    write_atomically(path, text.getvalue())
 
 
 def _inert(cell: object) -> object:
@@ -146,7 +146,7 @@ def _inert(cell: object) -> object:
 
 
 @contextmanager
-def sole_use_of(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """The system drops the lock with the process, however that ends. Windows cannot lock a folder."""
     make_folder(folder)
     if sys.platform == "win32":

@@ -15,8 +15,8 @@ from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
 from .party import check_roster
-from .series.source import Series, Source
-from .settings import AdmmSettings, Operation, Positive, Units
+from .series.source import InputSource, Series
+from .settings import AdmmSettings, OperationSettings, Positive, Units
 from .validation import Record, convert, require_format
 
 CASE_FORMAT = 1
@@ -34,7 +34,7 @@ class GridKeys(Record, frozen=True):
     lost_load_price: Positive | None = None
     units: Units = Units()
     admm: AdmmSettings = AdmmSettings()
-    operation: Operation = Operation()
+    operation: OperationSettings = OperationSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +79,11 @@ class GridFile:
         self.admm, self.units, self.lost_load_price = keys.admm, keys.units, keys.lost_load_price
         self.operation, self.agents = keys.operation, keys.agents
 
-    def load(self, source: Source) -> Grid:
+    def load(self, source: InputSource) -> Grid:
         keys = self._keys
         source = replace(source, units=keys.units)
         fixed_load = source.series("fixed_load", keys.fixed_load)
-        fixed_load[0] = source.carried.get("fixed_load", fixed_load[0])
+        fixed_load[0] = source.state.get("fixed_load", fixed_load[0])
         reserve = source.series("spinning_reserve", keys.spinning_reserve, at_least=0)
         readings, warnings = tuple(source.readings), tuple(source.warnings)
         agents, price = tuple(keys.agents), keys.lost_load_price
@@ -92,7 +92,7 @@ class GridFile:
 
 def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
     file = GridFile(data, path)
-    return file.load(Source(path, file.horizon))
+    return file.load(InputSource(path, file.horizon))
 
 
 def _start_with_offset(keys: GridKeys, path: Path) -> str | None:

@@ -42,7 +42,7 @@ class AdmmSettings(Record, frozen=True):
     on_outage: Literal["hold", "drop"] = "hold"
 
 
-class Operation(Record, frozen=True):
+class OperationSettings(Record, frozen=True):
     """The coordinator's keys under `operate`."""
 
     http: str | None = None

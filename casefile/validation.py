@@ -28,7 +28,7 @@ class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tr
     """A table of a file that users write."""
 
 
-class KeyFault(ValueError):
+class InvalidKey(ValueError):
     """What a record's `__post_init__` raises to have `convert` name one of its keys."""
 
     def __init__(self, key: str, cause: str) -> None:
@@ -49,7 +49,7 @@ def require_format(found: object, known: int, file: object) -> None:
 
 def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str = "") -> T:
     """`prefix` is the key under which `data` stands in `file`, with its final dot."""
-    data = plain(data, file, prefix)
+    data = plain_data(data, file, prefix)
     try:
         return msgspec.convert(data, shape)
     except msgspec.ValidationError as error:
@@ -57,7 +57,7 @@ def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str =
         steps = [int(index) if index else key for key, index in re.findall(r"\.(\w+)|\[(\d+)\]", path)]
         unknown = re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL)
         missing = re.fullmatch(r"Object missing required field `(.*)`", cause)
-        if isinstance(fault := error.__cause__, KeyFault):
+        if isinstance(fault := error.__cause__, InvalidKey):
             cause = fault.cause
             steps.append(fault.key)
         elif unknown:
@@ -77,12 +77,12 @@ def convert(data: Mapping[str, Any], shape: type[T], file: object, prefix: str =
         raise CaseError.at(file, prefix + _place(steps, holds_number=holds_number), cause) from None
 
 
-def plain(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ...] = ()) -> Any:
+def plain_data(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ...] = ()) -> Any:
     """The same data in built-in types, with every number finite. Cases built in code may hold arrays and paths."""
     if isinstance(value, str | bool) or value is None:
         return value
     if hasattr(value, "tolist"):
-        return plain(value.tolist(), file, prefix, steps)
+        return plain_data(value.tolist(), file, prefix, steps)
     if isinstance(value, int | float):
         if -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
             return value
@@ -92,9 +92,9 @@ def plain(value: Any, file: object, prefix: str = "", steps: tuple[str | int, ..
     if len(steps) > 20:
         raise CaseError.at(file, prefix + _place(steps[:3]), "is nested too deeply")
     if isinstance(value, Mapping):
-        return {key: plain(item, file, prefix, (*steps, key)) for key, item in value.items() if item is not None}
+        return {key: plain_data(item, file, prefix, (*steps, key)) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
-        return [plain(item, file, prefix, (*steps, index)) for index, item in enumerate(value)]
+        return [plain_data(item, file, prefix, (*steps, index)) for index, item in enumerate(value)]
     return value.isoformat() if isinstance(value, date) else str(value)
 
 

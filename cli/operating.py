@@ -53,9 +53,9 @@ def operate(
     from contextlib import ExitStack
     from tempfile import TemporaryDirectory
 
-    from ..casefile.files import sole_use_of
+    from ..casefile.files import lock_folder
     from ..runtime.case import open_case
-    from ..runtime.job import Service
+    from ..runtime.job import LiveService
     from ..runtime.launcher import launch
     from ..runtime.options import plan_faults, with_schedule
     from .progress import tell_notices
@@ -69,9 +69,9 @@ def operate(
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")))
-        stack.enter_context(sole_use_of(folder))
+        stack.enter_context(lock_folder(folder))
         token = str(token_file.absolute()) if token_file else None
-        service = Service(str(folder.absolute()), _clock(opened, folder, simulate, start), token)
+        service = LiveService(str(folder.absolute()), _clock(opened, folder, simulate, start), token)
         click.echo("operating; stop with Ctrl-C. Each party's live page:", err=True)
         launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=tell_notices, span=service)
 
@@ -83,14 +83,14 @@ def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -
     from ..casefile.grid import GridFile, local_time
     from ..casefile.party import COORDINATOR
     from ..live.clock import Clock
-    from ..live.state_store import GridEntry, open_operating_ledger
+    from ..live.state_store import GridEntry, open_live_store
 
-    with closing(open_operating_ledger(folder, COORDINATOR, simulated=bool(speed))) as ledger:
+    with closing(open_live_store(folder, COORDINATOR, simulated=bool(speed))) as state_store:
         if not speed:
             return Clock()
         horizon = GridFile(case.grid_file.read(), case.grid_file.path).horizon
         begins = start or horizon.start
         shown = local_time(begins, horizon.timezone, "--start").timestamp() if begins else time.time()
-        for key, _ in ledger.entries(range(2**62), GridEntry):
+        for key, _ in state_store.entries(range(2**62), GridEntry):
             shown = key / 1000 + 60 * horizon.slot_minutes
     return Clock(speed, time.time() + _START_UP, shown)

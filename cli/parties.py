@@ -13,14 +13,14 @@ from . import options
 
 if TYPE_CHECKING:
     from ..casefile.results.result import AgentSchedule
-    from ..runtime.job import Service
+    from ..runtime.job import LiveService
 
 _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
 
 
-def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
+def _service(settings: dict[str, Any], out: Path | None) -> "LiveService | None":
     """Takes the options of operating out of `settings`."""
-    from ..runtime.job import Service
+    from ..runtime.job import LiveService
 
     operate, state, token_file, http = (settings.pop(key) for key in ("operate", "state", "token_file", "http"))
     for option, value in {"--state": state, "--token-file": token_file, "--http": http}.items():
@@ -28,7 +28,7 @@ def _service(settings: dict[str, Any], out: Path | None) -> "Service | None":
             raise CaseError(f"{option}: goes only with --operate")
     if operate and (out or not state):
         raise CaseError("--operate: give --state DIR for its state and history, and no --out")
-    return Service(str(state), token_file=token_file and str(token_file), http=http) if operate else None
+    return LiveService(str(state), token_file=token_file and str(token_file), http=http) if operate else None
 
 
 @click.command()

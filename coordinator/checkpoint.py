@@ -7,15 +7,15 @@ import msgspec
 
 from ..casefile.defaults import Schedule
 from ..casefile.errors import CaseError
-from ..casefile.files import PRIVATE_MODE, make_private, read_bytes, write_whole
+from ..casefile.files import PRIVATE_MODE, make_private, read_bytes, write_atomically
 from ..casefile.grid import Grid
 from ..casefile.results.result import Notice, Observer, Result, load_result
 from ..casefile.validation import Versioned, require_format
-from ..protocol.codec import Malformed, pack, unpack
-from .admm.driver import LEAST_SEARCH, Admm
-from .admm.state import Mark
+from ..protocol.codec import MalformedMessage, pack, unpack
+from .admm.driver import LEAST_SEARCH, AdmmDriver
+from .admm.state import DualSnapshot
 from .masked import summed
-from .run_log import History
+from .run_log import RunHistory
 
 CHECKPOINT_FORMAT = 1
 CHECKPOINT_FILE = "checkpoint.msgpack"
@@ -34,7 +34,7 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     marginals: bytes
     lost: list[bool]
     costs: list[float | None]
-    history: History
+    history: RunHistory
     result: Result | None
     choices: list[bytes] | None = None
     search_sweeps: int | None = None
@@ -43,7 +43,13 @@ class Checkpoint(msgspec.Struct, kw_only=True):
 
     @classmethod
     def of(
-        cls, grid: Grid, run_id: str, admm: Admm, costs: list[float | None], history: History, result: Result | None
+        cls,
+        grid: Grid,
+        run_id: str,
+        admm: AdmmDriver,
+        costs: list[float | None],
+        history: RunHistory,
+        result: Result | None,
     ) -> "Checkpoint":
         return cls(
             grid_digest=grid_digest(grid),
@@ -61,10 +67,10 @@ class Checkpoint(msgspec.Struct, kw_only=True):
             search_sweeps=admm.search.sweeps_left if admm.search else admm.search_sweeps,
         )
 
-    def restore(self, admm: Admm) -> None:
+    def restore(self, admm: AdmmDriver) -> None:
         """No marginal cost counts as known: an LC may have been given another file in the meantime."""
         state = admm.state
-        state.return_to(Mark(unpack(self.price, state.layout.width).copy(), self.rho))
+        state.return_to(DualSnapshot(unpack(self.price, state.layout.width).copy(), self.rho))
         state.plans.flat[:] = unpack(self.plans, state.plans.size)
         state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
         admm.schedule, admm.lost[:] = self.schedule, self.lost
@@ -86,7 +92,7 @@ def grid_digest(grid: Grid) -> str:
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     data = msgspec.msgpack.encode(checkpoint)
-    write_whole(folder / CHECKPOINT_FILE, data, mode=PRIVATE_MODE, durable=checkpoint.result is not None)
+    write_atomically(folder / CHECKPOINT_FILE, data, mode=PRIVATE_MODE, durable=checkpoint.result is not None)
 
 
 def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint | None:
@@ -108,11 +114,11 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
             == len(checkpoint.costs)
             == len((shown := summed(grid) if grid.admm.masked else grid).agents)
         ):
-            checkpoint.restore(Admm(shown))
+            checkpoint.restore(AdmmDriver(shown))
             return checkpoint
         else:
-            raise Malformed
-    except (msgspec.DecodeError, UnicodeDecodeError, Malformed):
+            raise MalformedMessage
+    except (msgspec.DecodeError, UnicodeDecodeError, MalformedMessage):
         reason = "is damaged"
     observer(Notice(f"{path} {reason}; starting afresh"))
     return None

@@ -10,12 +10,12 @@ from ..casefile.results.result import Result
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal, Window
 from ..protocol.rows import Row, RowLayout
-from .admm.state import State
+from .admm.state import AdmmState
 from .peer import Peer
-from .retransmission import Batch, Post
+from .retransmission import Batch, Retransmitter
 
 
-class Parcel(NamedTuple):
+class FinalSchedule(NamedTuple):
     """A row for each LC. A turn at its target and `rho` gives its plan."""
 
     plans: Array
@@ -26,11 +26,11 @@ class Parcel(NamedTuple):
     """In a masked run, this is all that the LCs are sent of it."""
 
     @classmethod
-    def of(cls, state: State, choices: list[bytes] | None) -> "Parcel":
+    def of(cls, state: AdmmState, choices: list[bytes] | None) -> "FinalSchedule":
         return cls(state.plans, state.plans + state.marginals / state.rho, state.rho, choices)
 
     @classmethod
-    def rebuilt(cls, result: Result, layout: RowLayout) -> "Parcel":
+    def rebuilt(cls, result: Result, layout: RowLayout) -> "FinalSchedule":
         """From a stored result, in which every LC's marginal cost is the price."""
         nothing = [0.0] * layout.slots
         rows = [
@@ -53,9 +53,9 @@ class Delivery:
     def __init__(
         self,
         result: Result,
-        parcel: Parcel,
+        final_schedule: FinalSchedule,
         layout: RowLayout,
-        post: Post,
+        retransmitter: Retransmitter,
         awaited: set[int],
         window: Window | None = None,
     ) -> None:
@@ -63,21 +63,27 @@ class Delivery:
         self._window = window
         self.result, self.awaited = result, awaited
         self.confirmed: set[str] = set()
-        self._parcel, self._post, self._prices = parcel, post, pack(_prices(result, layout))
+        self._final_schedule, self._retransmitter, self._prices = (
+            final_schedule,
+            retransmitter,
+            pack(_prices(result, layout)),
+        )
         self._lost = set(result.lost_agents)
 
     def send(self, batches: list[Batch], now: float) -> None:
-        parcel, result = self._parcel, self.result
+        final_schedule, result = self._final_schedule, self.result
         for batch in batches:
             if not self._window and not self._lost.isdisjoint(batch.names):
-                self._post.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
+                self._retransmitter.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
                 continue
-            if parcel.sealed is not None:
-                self._send_sealed(batch, parcel.sealed[batch.start : batch.stop], now)
+            if final_schedule.sealed is not None:
+                self._send_sealed(batch, final_schedule.sealed[batch.start : batch.stop], now)
                 continue
-            plans, targets = (pack(rows[batch.start : batch.stop]) for rows in (parcel.plans, parcel.targets))
-            number = self._post.new_number()
-            choices = parcel.choices[batch.start : batch.stop] if parcel.choices else []
+            plans, targets = (
+                pack(rows[batch.start : batch.stop]) for rows in (final_schedule.plans, final_schedule.targets)
+            )
+            number = self._retransmitter.new_number()
+            choices = final_schedule.choices[batch.start : batch.stop] if final_schedule.choices else []
             # An LC of the first release knows no `feasible`. This is its word for a plan that may not be optimal.
             is_unknown = result.status == "feasible" and not (batch.peer.takes_choosing or any(choices) or self._window)
             status = "balanced" if is_unknown else result.status
@@ -88,16 +94,16 @@ class Delivery:
                 status,
                 batch.names,
                 *rows,
-                parcel.rho,
+                final_schedule.rho,
                 self._window,
                 choices if any(choices) else None,
             )
-            self._post.request(batch, final, None, now)
+            self._retransmitter.request(batch, final, None, now)
 
     def _send_sealed(self, batch: Batch, sealed: list[bytes], now: float) -> None:
-        result, rho = self.result, self._parcel.rho
+        result, rho = self.result, self._final_schedule.rho
         if all(sealed):
-            number = self._post.new_number()
+            number = self._retransmitter.new_number()
             final = Final(
                 number,
                 result.run_id,
@@ -111,25 +117,27 @@ class Delivery:
                 None,
                 sealed,
             )
-            self._post.request(batch, final, None, now)
+            self._retransmitter.request(batch, final, None, now)
             return
         self.awaited.difference_update(range(batch.start, batch.stop))
         if not self._window:
-            self._post.send(batch.peer, Refusal(f"the masked run has ended with no schedule for it: {result.message}"))
+            self._retransmitter.send(
+                batch.peer, Refusal(f"the masked run has ended with no schedule for it: {result.message}")
+            )
 
     def answered(self, peer: Peer, number: int, declining: list[str]) -> list[str]:
         """Returns those of its LCs that now turn out unable to follow their plans."""
-        request = self._post.open.get(number)
+        request = self._retransmitter.open.get(number)
         if request is None or request.batch.peer is not peer or type(request.message) is not Final:
             return []
-        self._post.close(request)
+        self._retransmitter.close(request)
         self.awaited.difference_update(range(request.batch.start, request.batch.stop))
         unable = [name for name in request.batch.names if name in declining]
         self.confirmed = (self.confirmed | set(request.batch.names)) - set(unable)
         if unable:
             self._count_as_lost(unable)
         if not self._window and self.awaited.isdisjoint(peer.places):
-            self._post.send(peer, Goodbye())
+            self._retransmitter.send(peer, Goodbye())
         return unable
 
     def _count_as_lost(self, names: list[str]) -> None:

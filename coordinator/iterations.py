@@ -12,20 +12,20 @@ from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Result
 from ..protocol.codec import pack, unpack
-from ..protocol.messages import Choosing, Plan, Refusal, Turn, Window
-from .admm.driver import Admm, Verdict
-from .admm.method import Question
+from ..protocol.messages import CommitmentRequest, Plan, Refusal, Turn, Window
+from .admm.driver import AdmmDriver, IterationStatus
+from .admm.method import ProxRequest
 from .admm.state import Mask, norm
-from .admm.warm_start import Seed
-from .delivery import Parcel
+from .admm.warm_start import WarmStart
+from .delivery import FinalSchedule
 from .membership import Membership
 from .outcome import Ending, Limit, decide, total_cost
 from .peer import Peer
-from .retransmission import Batch, Post
-from .run_log import Logbook
+from .retransmission import Batch, Retransmitter
+from .run_log import RunLog
 
 
-class Pace(Enum):
+class IterationPhase(Enum):
     IDLE = auto()
     """Before the first iteration, and after the last."""
     ASKING = auto()
@@ -37,44 +37,44 @@ class Iterations:
     def __init__(
         self,
         grid: Grid,
-        post: Post,
+        retransmitter: Retransmitter,
         members: Membership,
-        logbook: Logbook,
+        run_log: RunLog,
         on_iteration: Callable[[float], None],
         run_id: str,
         window: Window | None = None,
     ) -> None:
         self._run_id = run_id
         self._window = window
-        self._counted_from = logbook.history.iteration if window else 0
+        self._counted_from = run_log.history.iteration if window else 0
         self.admm = self.make_admm(grid)
         self.sealed: list[bytes] | None = None
         self.costs: list[float | None] = [None] * len(grid.agents)
         self.why_lost: dict[int, str] = {}
         self._never_joined: set[int] = set()
         self.ending: Ending | None = None
-        self._grid, self._post, self._members, self._logbook = grid, post, members, logbook
+        self._grid, self._retransmitter, self._members, self._run_log = grid, retransmitter, members, run_log
         self._on_iteration = on_iteration
         self._away: dict[bytes, Peer] = {}
         self._batches: list[Batch] | None = None
         """None when someone has come or gone since they were made."""
-        self._pace = Pace.IDLE
+        self._pace = IterationPhase.IDLE
 
-    def make_admm(self, grid: Grid) -> Admm:
-        return Admm(grid)
+    def make_admm(self, grid: Grid) -> AdmmDriver:
+        return AdmmDriver(grid)
 
     @property
     def lost(self) -> Mask:
         return self.admm.lost
 
-    def resume(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+    def resume(self, seed: WarmStart, lost: Mask, *, warm: bool) -> None:
         self.admm.start_from(seed, lost, warm=warm)
 
     def result(self, ending: Ending) -> Result:
         return decide(self._grid, self.admm, ending, self.costs, self.why_lost)
 
-    def parcel(self) -> Parcel:
-        return Parcel.of(self.admm.state, self.admm.best_choices)
+    def final_schedule(self) -> FinalSchedule:
+        return FinalSchedule.of(self.admm.state, self.admm.best_choices)
 
     def start(self, absent: set[int], now: float) -> None:
         self._never_joined = absent
@@ -87,10 +87,10 @@ class Iterations:
         """What `accept` takes. Raises Malformed."""
         return unpack(plan.plans, len(turn.targets) // 8)
 
-    def accept(self, batch: Batch, question: Question, rows: Any, plan: Plan, now: float) -> None:
+    def accept(self, batch: Batch, question: ProxRequest, rows: Any, plan: Plan, now: float) -> None:
         self._turns.accept(batch.start, batch.stop, question, rows)
         places, answers = slice(batch.start, batch.stop), self.admm.answers
-        if not self.admm.errand:
+        if not self.admm.subproblem:
             self.costs[places] = plan.shared_costs
         if plan.choices:
             answers.choices[places] = plan.choices
@@ -104,20 +104,20 @@ class Iterations:
         """A new process holds these names. It is still loading, and may have been given other files."""
         self._away[peer.address] = peer
         self.admm.note_restart(peer.places)
-        if self._pace is Pace.ASKING:
+        if self._pace is IterationPhase.ASKING:
             self._answered[peer.places] = False
 
     def take_in(self, peer: Peer, now: float) -> None:
         self._batches = None
         self._away.pop(peer.address, None)
-        if self._pace is Pace.WAITING:
+        if self._pace is IterationPhase.WAITING:
             self._begin(now)
             self._advance(now)
 
     def go_on_without(self, peer: Peer, now: float) -> None:
         """Its open requests are still repeated, to learn when it is back."""
         self._batches, self._away[peer.address] = None, peer
-        for request in self._post.requests_to(peer):
+        for request in self._retransmitter.requests_to(peer):
             if request.question is not None:
                 request.question = None
                 self._unanswered -= 1
@@ -125,17 +125,17 @@ class Iterations:
         self._advance(now)
 
     def watch(self, now: float) -> None:
-        if self._pace is Pace.WAITING and self._newly_lost(now):
+        if self._pace is IterationPhase.WAITING and self._newly_lost(now):
             self._begin(now)
             self._advance(now)
 
     def stop(self, ending: Ending) -> None:
         # Tidying starts from an optimum, and a search keeps its best. A limit takes neither away.
         if isinstance(ending, Limit) and self.admm.fall_back_on_best():
-            ending = Verdict.OPTIMAL
+            ending = IterationStatus.OPTIMAL
             if self.admm.search and self.admm.search.best:
                 self.costs = self.admm.search.best.costs
-        self.ending, self._pace = ending, Pace.IDLE
+        self.ending, self._pace = ending, IterationPhase.IDLE
 
     def _begin(self, now: float) -> None:
         if self._batches is None:
@@ -145,9 +145,9 @@ class Iterations:
         self._count_as_lost(self._newly_lost(now), now)
         if found := np.flatnonzero(self.admm.lost & self._present).tolist():
             self.admm.set_lost(found, False)
-            self._logbook.event("back", self._grid.names(sorted(self._never_joined.intersection(found))), now)
+            self._run_log.event("back", self._grid.names(sorted(self._never_joined.intersection(found))), now)
             self._never_joined.difference_update(found)
-        self._pace = Pace.ASKING
+        self._pace = IterationPhase.ASKING
         self._answered, self._unanswered = self._present.copy(), 0
         self._unasked = self._batches[::-1]
         self._turns = self.admm.begin(self._present)
@@ -168,10 +168,10 @@ class Iterations:
             self.why_lost[place] = self._cause_of_loss(place)
         for peer in {self._members.holders[place] for place in places}:
             if peer and peer.fault:
-                self._post.send(peer, Refusal(f"it {peer.fault}"))
+                self._retransmitter.send(peer, Refusal(f"it {peer.fault}"))
         self.admm.set_lost(places, True)
-        self._logbook.event("lost", self._grid.names(places), now)
-        self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+        self._run_log.event("lost", self._grid.names(places), now)
+        self._run_log.tell(f"lost: {listing(self._grid.names(places))}")
 
     def _cause_of_loss(self, place: int) -> str:
         settings, peer = self._grid.admm, self._members.holders[place]
@@ -187,7 +187,7 @@ class Iterations:
 
     def _advance(self, now: float) -> None:
         """Give the turns that are due, and end each iteration that is complete."""
-        while self._pace is Pace.ASKING:
+        while self._pace is IterationPhase.ASKING:
             turns = self._turns
             while self._unasked and not (self._unanswered and turns.sequential):
                 batch = self._unasked.pop()
@@ -196,7 +196,7 @@ class Iterations:
                     continue
                 question = turns.ask(batch.start, batch.stop)
                 chained = turns.sequential and len(batch.names) > 1
-                number, targets = self._post.new_number(), pack(question.targets)
+                number, targets = self._retransmitter.new_number(), pack(question.targets)
                 tie_break = self.admm.tie_break if batch.peer.ties else None
                 turn = Turn(
                     number,
@@ -210,35 +210,42 @@ class Iterations:
                     self._window,
                     self._choosing(batch),
                 )
-                self._post.request(batch, turn, question, now)
+                self._retransmitter.request(batch, turn, question, now)
                 self._unanswered += 1
             if self._unanswered:
                 return
             self._end(now)
 
-    def _choosing(self, batch: Batch) -> Choosing | None:
+    def _choosing(self, batch: Batch) -> CommitmentRequest | None:
         if (orders := self.admm.orders) is None or not batch.peer.takes_choosing:
             return None
-        return Choosing(orders.mode, orders.choices[batch.start : batch.stop], orders.nudges[batch.start : batch.stop])
+        return CommitmentRequest(
+            orders.mode, orders.choices[batch.start : batch.stop], orders.nudges[batch.start : batch.stop]
+        )
 
     def _end(self, now: float) -> None:
-        admm, logbook, most = self.admm, self._logbook, self._grid.admm.max_iterations
-        number, method, rho, errand = logbook.history.iteration + 1, admm.method_name, admm.state.rho, admm.errand
-        cost = None if errand else total_cost(self._grid, admm, self.costs)
+        admm, run_log, most = self.admm, self._run_log, self._grid.admm.max_iterations
+        number, method, rho, subproblem = (
+            run_log.history.iteration + 1,
+            admm.method_name,
+            admm.state.rho,
+            admm.subproblem,
+        )
+        cost = None if subproblem else total_cost(self._grid, admm, self.costs)
         verdict = admm.end(self._answered, cost)
-        imbalance = norm(errand.imbalance() if errand else admm.state.imbalance)
-        gap = admm.errors.price_gap if not errand and admm.all_known else None
-        logbook.iteration(Iteration(number, logbook.seconds(now), method, rho, imbalance, gap, cost))
-        if verdict is Verdict.FELL_BACK:
-            logbook.event("fallback", [COORDINATOR], now)
-            logbook.tell("the iterations have stalled; falling back to the parallel schedule")
-        if verdict not in (Verdict.GO_ON, Verdict.FELL_BACK, Verdict.WAIT):
+        imbalance = norm(subproblem.imbalance() if subproblem else admm.state.imbalance)
+        gap = admm.errors.price_gap if not subproblem and admm.all_known else None
+        run_log.iteration(Iteration(number, run_log.seconds(now), method, rho, imbalance, gap, cost))
+        if verdict is IterationStatus.FELL_BACK:
+            run_log.event("fallback", [COORDINATOR], now)
+            run_log.tell("the iterations have stalled; falling back to the parallel schedule")
+        if verdict not in (IterationStatus.GO_ON, IterationStatus.FELL_BACK, IterationStatus.WAIT):
             self.stop(verdict)
         elif number - self._counted_from >= most:
             self.stop(Limit("max_iterations", str(most)))
         else:
             self._on_iteration(now)
-            if verdict is Verdict.WAIT and self._batches is not None:
-                self._pace = Pace.WAITING
+            if verdict is IterationStatus.WAIT and self._batches is not None:
+                self._pace = IterationPhase.WAITING
             else:
                 self._begin(now)

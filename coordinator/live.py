@@ -16,12 +16,12 @@ from ..casefile.grid import Grid, GridFile
 from ..casefile.horizon import Horizon
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
-from ..casefile.series.source import Source
+from ..casefile.series.source import InputSource
 from ..live.clock import Clock
-from ..live.mailbox import Desk, Series, View
-from ..live.measurements import Gauge, Role
-from ..live.state_store import GridEntry, open_operating_ledger
-from ..live.telemetry import Intake, entry_key
+from ..live.mailbox import Mailbox, PartyView, SlotSeries
+from ..live.measurements import MeasurementPoint, MeasurementRole
+from ..live.state_store import GridEntry, open_live_store
+from ..live.telemetry import Telemetry, entry_key
 from ..protocol.messages import Window
 from .rolling import Decision, RollingCoordinator
 from .state_machine import Phase
@@ -61,7 +61,7 @@ class LiveCoordinator(RollingCoordinator):
         file: GridFile,
         folder: Path,
         clock: Clock,
-        open_face: Callable[[Desk], AbstractContextManager[object]],
+        open_endpoint: Callable[[Mailbox], AbstractContextManager[object]],
         now: float,
         nonce: int,
         observer: Observer,
@@ -70,34 +70,42 @@ class LiveCoordinator(RollingCoordinator):
         self._interval = min(file.operation.replan_seconds or self._slot_seconds, self._slot_seconds)
         self._due_at = self._attended_at = 0.0
         self._planned_at: float | None = None
-        self._shown = View(name=COORDINATOR, kind=COORDINATOR)
+        self._shown = PartyView(name=COORDINATOR, kind=COORDINATOR)
         self._entry: tuple[int, GridEntry] | None = None
         self._troubles: list[str] = []
         with ExitStack() as stack:
-            ledger = stack.enter_context(
-                closing(open_operating_ledger(folder, COORDINATOR, simulated=clock.is_simulated))
+            state_store = stack.enter_context(
+                closing(open_live_store(folder, COORDINATOR, simulated=clock.is_simulated))
             )
-            stored, time = ledger.state("setup", _Setup), clock.now()
+            stored, time = state_store.state("setup", _Setup), clock.now()
             if (setup := _setup(file, stored, time)) != stored:
-                ledger.write({"setup": setup, "decision": None})
-            self._intake = intake = Intake(ledger, file.operation.max_data_age, simulated=clock.is_simulated)
-            intake.begin(setup.origin, setup.origin.edge(first := setup.origin.place(time)[0]), GridEntry, _shown_of)
-            assert intake.records is not None
-            super().__init__(file, intake.records, ledger, now, nonce=nonce, cold=False, observer=observer, first=first)
-            self.desk = Desk(clock, self._shown)
+                state_store.write({"setup": setup, "decision": None})
+            self._telemetry = telemetry = Telemetry(
+                state_store, file.operation.max_data_age, simulated=clock.is_simulated
+            )
+            telemetry.begin(setup.origin, setup.origin.edge(first := setup.origin.place(time)[0]), GridEntry, _shown_of)
+            assert telemetry.provider is not None
+            super().__init__(
+                file, telemetry.provider, state_store, now, nonce=nonce, cold=False, observer=observer, first=first
+            )
+            self.mailbox = Mailbox(clock, self._shown)
             self._show()
-            stack.enter_context(open_face(self.desk))
+            stack.enter_context(open_endpoint(self.mailbox))
             self._opened = stack.pop_all()
 
     def close(self) -> None:
         self._opened.close()
 
     def _grid_at(self, step: int) -> Grid:
-        intake, horizon = self._intake, self._origin.shifted(step)
-        carried = intake.present(self._clock.now())
-        grid = self._file.load(Source(self._file.path, horizon, records=self._records, step=step, carried=carried))
+        telemetry, horizon = self._telemetry, self._origin.shifted(step)
+        carried = telemetry.present(self._clock.now())
+        grid = self._file.load(InputSource(self._file.path, horizon, provider=self._provider, step=step, state=carried))
         most = _PLAUSIBLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
-        intake.gauges = {"fixed_load": Gauge(Role.PRESENT, -most, most, "the demand that must be met", "fixed_load")}
+        telemetry.gauges = {
+            "fixed_load": MeasurementPoint(
+                MeasurementRole.PRESENT, -most, most, "the demand that must be met", "fixed_load"
+            )
+        }
         # No wait may outlast the plan that it is for.
         real, admm = self._interval / self._clock.speed, grid.admm
         admm = replace(
@@ -125,15 +133,15 @@ class LiveCoordinator(RollingCoordinator):
         super().tick(now)
 
     def _attend(self) -> None:
-        time, requests = self._clock.now(), self.desk.take()
+        time, requests = self._clock.now(), self.mailbox.take()
         step = self._origin.place(time)[0]
         if self._entry and self._entry[0] != step:
             (ended, entry), self._entry = self._entry, None
-            measured = self._intake.close_slot(self._origin.edge(ended), _shown_of(entry))
-            self._ledger.write({}, {entry_key(self._origin.edge(ended)): replace(entry, details=measured)})
-        with self._intake.taking(requests, time, lambda: self._grid_at(step)):
+            measured = self._telemetry.close_slot(self._origin.edge(ended), _shown_of(entry))
+            self._state_store.write({}, {entry_key(self._origin.edge(ended)): replace(entry, details=measured)})
+        with self._telemetry.taking(requests, time, lambda: self._grid_at(step)):
             if requests:
-                self._ledger.write({"readings": self._intake.readings})
+                self._state_store.write({"readings": self._telemetry.readings})
             self._show()
 
     def _gathered(self, now: float) -> None:
@@ -164,7 +172,7 @@ class LiveCoordinator(RollingCoordinator):
 
     def _store(self, decision: Decision, entry: GridEntry) -> None:
         step = decision.window.step
-        self._ledger.write({"decision": decision}, {entry_key(self._origin.edge(step)): entry})
+        self._state_store.write({"decision": decision}, {entry_key(self._origin.edge(step)): entry})
         self._entry = step, entry
 
     def _delivered(self, now: float) -> None:
@@ -174,12 +182,12 @@ class LiveCoordinator(RollingCoordinator):
 
     def _rest(self, troubles: list[str], now: float) -> None:
         for text in set(troubles).difference(self._troubles):
-            self._logbook.tell(text)
+            self._run_log.tell(text)
         self._troubles = troubles
         self._enter(Phase.RESTING, now)
         self._show()
 
-    def _view_of(self, result: Result) -> View:
+    def _view_of(self, result: Result) -> PartyView:
         power = np.array(list(result.power.values()))
         values = {
             "price": result.price,
@@ -193,14 +201,16 @@ class LiveCoordinator(RollingCoordinator):
         slots = range(self._window.step, self._window.step + self._origin.slots)
         return replace(
             self._shown,
-            plan=Series([self._origin.edge(slot) for slot in slots], {key: [*each] for key, each in values.items()}),
+            plan=SlotSeries(
+                [self._origin.edge(slot) for slot in slots], {key: [*each] for key, each in values.items()}
+            ),
             statuses=[result.status] + ["last_plan"] * (len(slots) - 1),
             warnings=result.warnings + [f"{result.status}: {result.message}"] * (result.exit_code != 0),
         )
 
     def _show(self) -> None:
-        intake, planned_at = self._intake, self._planned_at
-        assert intake.records is not None
+        telemetry, planned_at = self._telemetry, self._planned_at
+        assert telemetry.provider is not None
         view = replace(
             self._shown,
             units=self.grid.units,
@@ -208,12 +218,12 @@ class LiveCoordinator(RollingCoordinator):
             slot_seconds=self._slot_seconds,
             planned_at=planned_at,
             fresh_until=0.0 if planned_at is None else planned_at + 2 * self._interval,
-            past=intake.past,
-            warnings=self._troubles + self._shown.warnings + intake.warnings(self._clock.now()),
+            past=telemetry.past,
+            warnings=self._troubles + self._shown.warnings + telemetry.warnings(self._clock.now()),
             present={name: self._is_here(place) for place, name in enumerate(self.grid.agents)},
-            gauges={key: gauge.meaning for key, gauge in intake.gauges.items()},
-            series_keys=sorted(intake.records.series_keys),
+            gauges={key: gauge.meaning for key, gauge in telemetry.gauges.items()},
+            series_keys=sorted(telemetry.provider.series_keys),
         )
         # The face keeps what it has rendered of a view for as long as that stays the same object.
-        if view != self.desk.view:
-            self.desk.view = view
+        if view != self.mailbox.view:
+            self.mailbox.view = view

@@ -14,22 +14,22 @@ from ..casefile.defaults import LEAST_MASKED_SET
 from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.results.result import Result
-from ..protocol.codec import Malformed, pack
-from ..protocol.masked.neighbour_graph import ring_of
-from ..protocol.masked.terms import Format, OutOfRange, Sums
-from ..protocol.messages import Choosing, Circle, Command, Plan, Refusal, Turn, Window
-from .admm.driver import Admm, Verdict
-from .admm.masked import Crowd, MaskedParallel
-from .admm.method import Question
+from ..protocol.codec import MalformedMessage, pack
+from ..protocol.masked.neighbour_graph import neighbour_graph_of
+from ..protocol.masked.terms import OutOfRange, Sums, TermEncoding
+from ..protocol.messages import CommitmentRequest, MaskedCommand, MaskingGroup, Plan, Refusal, Turn, Window
+from .admm.driver import AdmmDriver, IterationStatus
+from .admm.masked import AggregateBlock, MaskedParallel
+from .admm.method import ProxRequest
 from .admm.state import Hidden, Mask
-from .admm.warm_start import Seed
-from .delivery import Parcel
-from .iterations import Iterations, Pace
+from .admm.warm_start import WarmStart
+from .delivery import FinalSchedule
+from .iterations import IterationPhase, Iterations
 from .membership import Membership
 from .outcome import Ending, Limit, decide, explain_losses
 from .peer import Peer
-from .retransmission import Batch, Post
-from .run_log import Logbook
+from .retransmission import Batch, Retransmitter
+from .run_log import RunLog
 
 _EVERYONE = np.ones(1, bool)
 _NUDGED_AT_ONCE = 1.5
@@ -47,35 +47,35 @@ class MaskedIterations(Iterations):
     def __init__(
         self,
         grid: Grid,
-        post: Post,
+        retransmitter: Retransmitter,
         members: Membership,
-        logbook: Logbook,
+        run_log: RunLog,
         on_iteration: Callable[[float], None],
         run_id: str,
         window: Window | None = None,
     ) -> None:
-        self._crowd = Crowd()
-        super().__init__(grid, post, members, logbook, on_iteration, run_id, window)
+        self._crowd = AggregateBlock()
+        super().__init__(grid, retransmitter, members, run_log, on_iteration, run_id, window)
         self.costs = [None]
-        self._lost, self._format = np.zeros(len(grid.agents), bool), Format(self.admm.state.layout)
-        self._command: Command | None = None
+        self._lost, self._format = np.zeros(len(grid.agents), bool), TermEncoding(self.admm.state.layout)
+        self._command: MaskedCommand | None = None
         """The round that is under way. None between epochs."""
         self._is_fresh = True
         self._decided: Result | None = None
-        self._ending: Ending = Verdict.GO_ON
+        self._ending: Ending = IterationStatus.GO_ON
         self._switching = 1.0
         self._census_factor = 1.0
         self._is_in_overtime = False
         self._returns: Counter[bytes] = Counter()
 
-    def make_admm(self, grid: Grid) -> Admm:
-        return Admm(summed(grid), partial(MaskedParallel, self._crowd))
+    def make_admm(self, grid: Grid) -> AdmmDriver:
+        return AdmmDriver(summed(grid), partial(MaskedParallel, self._crowd))
 
     @property
     def lost(self) -> Mask:
         return self._lost
 
-    def resume(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+    def resume(self, seed: WarmStart, lost: Mask, *, warm: bool) -> None:
         self.admm.start_from(seed, ~_EVERYONE, warm=warm)
         self._lost[:], self._is_fresh = lost, not warm or self._members.has_changed
 
@@ -95,7 +95,7 @@ class MaskedIterations(Iterations):
         self._away[peer.address] = peer
 
     def watch(self, now: float) -> None:
-        if self._pace is not Pace.IDLE and self._newly_lost(now):
+        if self._pace is not IterationPhase.IDLE and self._newly_lost(now):
             self._give_up_epoch()
             self._begin(now)
 
@@ -105,11 +105,11 @@ class MaskedIterations(Iterations):
 
     def _give_up_epoch(self) -> None:
         """Answers that are still to come show only that their senders are alive. No one ever takes their masks off."""
-        if self._pace is Pace.IDLE:
+        if self._pace is IterationPhase.IDLE:
             return
-        for request in self._post.open.values():
+        for request in self._retransmitter.open.values():
             request.question = None
-        self._command, self._decided, self._is_fresh, self._pace = None, None, True, Pace.WAITING
+        self._command, self._decided, self._is_fresh, self._pace = None, None, True, IterationPhase.WAITING
 
     def _count_as_lost(self, places: list[int], now: float) -> None:
         if not places:
@@ -118,11 +118,11 @@ class MaskedIterations(Iterations):
         self.why_lost |= {place: self._cause_of_loss(place) for place in places}
         for peer in {self._members.holders[place] for place in places}:
             if peer and peer.fault:
-                self._post.send(peer, Refusal(f"it {peer.fault}"))
+                self._retransmitter.send(peer, Refusal(f"it {peer.fault}"))
             elif peer and not peer.nonce and now - peer.owing_since >= self._grid.admm.join_timeout / 2:
-                self._post.send(peer, Refusal(f"the run is masked, and it {_NO_MASKING}"))
-        self._logbook.event("lost", self._grid.names(places), now)
-        self._logbook.tell(f"lost: {listing(self._grid.names(places))}")
+                self._retransmitter.send(peer, Refusal(f"the run is masked, and it {_NO_MASKING}"))
+        self._run_log.event("lost", self._grid.names(places), now)
+        self._run_log.tell(f"lost: {listing(self._grid.names(places))}")
 
     def _cause_of_loss(self, place: int) -> str:
         peer, cause = self._members.holders[place], super()._cause_of_loss(place)
@@ -137,7 +137,7 @@ class MaskedIterations(Iterations):
             return
         turns, orders = self.admm.begin(_EVERYONE), self.admm.orders
         self._turns, question = turns, turns.ask(0, 1)
-        command = Command("respond", self._command.epoch, self._command.round + 1, self.admm.state.power_scale)
+        command = MaskedCommand("respond", self._command.epoch, self._command.round + 1, self.admm.state.power_scale)
         if isinstance(turns, MaskedParallel):
             told = turns.advance
             command = replace(
@@ -159,38 +159,40 @@ class MaskedIterations(Iterations):
         present = np.array([peer is not None and peer.present for peer in self._members.holders])
         self._never_joined.difference_update(np.flatnonzero(present).tolist())
         self._lost &= ~present
-        self._pace = Pace.WAITING
+        self._pace = IterationPhase.WAITING
         if not (present | self._lost).all():
             return
         if present.sum() < LEAST_MASKED_SET:
-            super().stop(Verdict.TOO_FEW)
+            super().stop(IterationStatus.TOO_FEW)
             return
         self._asked, self._members.has_changed = self._members.batches(), False
         for batch in self._asked:
-            self._post.forget(batch.peer)
+            self._retransmitter.forget(batch.peer)
         self._crowd.count, self._crowd.speaking_to = int(present.sum()), None
         self._crowd.kept.clear()
         state, names = self.admm.state, self._grid.names(np.flatnonzero(present).tolist())
         rho = state.rho * self._crowd.count
         scale = state.power_scale * self._census_factor
-        command = Command("census", self._post.new_number(), 0, scale, circle=Circle(names, {}, self._is_fresh))
+        command = MaskedCommand(
+            "census", self._retransmitter.new_number(), 0, scale, circle=MaskingGroup(names, {}, self._is_fresh)
+        )
         state.hidden = None
         self.admm.start_afresh()
-        self._send(command, Question(state.price / rho, [rho], [rho]), now)
+        self._send(command, ProxRequest(state.price / rho, [rho], [rho]), now)
 
-    def _send(self, command: Command, question: Question, now: float) -> None:
-        self._command, self._question, self._pace = command, question, Pace.ASKING
+    def _send(self, command: MaskedCommand, question: ProxRequest, now: float) -> None:
+        self._command, self._question, self._pace = command, question, IterationPhase.ASKING
         self._total, self._unanswered, targets = 0, len(self._asked), pack(question.targets)
         orders, tie_break = self.admm.orders, self.admm.tie_break
-        choosing = Choosing(orders.mode, [], orders.nudges) if orders else None
+        choosing = CommitmentRequest(orders.mode, [], orders.nudges) if orders else None
         for batch in self._asked:
             own = replace(command, circle=self._circle_for(batch, command.circle)) if command.circle else command
-            number, rho = self._post.new_number(), question.rho
+            number, rho = self._retransmitter.new_number(), question.rho
             turn = Turn(number, now, batch.names, False, rho, rho, targets, tie_break, self._window, choosing, own)
-            self._post.request(batch, turn, question, now)
+            self._retransmitter.request(batch, turn, question, now)
 
-    def _circle_for(self, batch: Batch, circle: Circle) -> Circle:
-        ring = ring_of(tuple(circle.members))
+    def _circle_for(self, batch: Batch, circle: MaskingGroup) -> MaskingGroup:
+        ring = neighbour_graph_of(tuple(circle.members))
         neighbours = sorted({other for name in batch.names for other in ring.neighbours(name)})
         return replace(circle, nonces={other: self._members.nonce_of(other) for other in neighbours})
 
@@ -201,21 +203,21 @@ class MaskedIterations(Iterations):
             except msgspec.DecodeError:
                 sealed = []
             if len(sealed) != len(turn.names):
-                raise Malformed("it must seal a schedule for each name")
+                raise MalformedMessage("it must seal a schedule for each name")
             return sealed
         # An LC that holds its term back sends none, and so spoils the sum.
         if len(plan.plans) not in (0, self._format.size):
-            raise Malformed(f"a masked term must have {self._format.size} bytes")
+            raise MalformedMessage(f"a masked term must have {self._format.size} bytes")
         return int.from_bytes(plan.plans, "little")
 
-    def accept(self, batch: Batch, question: Question, rows: Any, plan: Plan, now: float) -> None:
+    def accept(self, batch: Batch, question: ProxRequest, rows: Any, plan: Plan, now: float) -> None:
         command = self._command
         assert command is not None
         self._unanswered -= 1
         if command.action == "seal":
             self._sealing[batch.start : batch.stop] = rows
             if not self._unanswered:
-                self.sealed, self.ending, self._pace = self._sealing, self._ending, Pace.IDLE
+                self.sealed, self.ending, self._pace = self._sealing, self._ending, IterationPhase.IDLE
             return
         self._total += rows
         if self._unanswered:
@@ -226,11 +228,11 @@ class MaskedIterations(Iterations):
             self._on_out_of_range(command, now)
             return
         if sums is None:
-            super().stop(Verdict.UNMATCHED)
+            super().stop(IterationStatus.UNMATCHED)
             return
         self._take(command, _in_units(sums, command.scale), now)
 
-    def _on_out_of_range(self, command: Command, now: float) -> None:
+    def _on_out_of_range(self, command: MaskedCommand, now: float) -> None:
         """Ask a census again in a larger unit of power, which until then is only a guess. Otherwise end the run."""
         if command.action == "census" and self._census_factor < _MOST_CENSUS_FACTOR:
             self._census_factor *= _CENSUS_FACTOR_STEP
@@ -238,9 +240,9 @@ class MaskedIterations(Iterations):
             self._begin(now)
             return
         self.costs = [None]
-        super().stop(Verdict.OUT_OF_RANGE)
+        super().stop(IterationStatus.OUT_OF_RANGE)
 
-    def _take(self, command: Command, sums: Sums, now: float) -> None:
+    def _take(self, command: MaskedCommand, sums: Sums, now: float) -> None:
         admm, figures, state = self.admm, sums.figures, self.admm.state
         cost, self._switching = None if figures.withheld > 0.5 else figures.cost, max(figures.switching, 1)
         admm.answers.choices[0] = str(round(figures.digest)).encode() if figures.switching > 0.5 else b""
@@ -260,7 +262,7 @@ class MaskedIterations(Iterations):
         self._turns.accept(0, 1, self._question, sums.plan)
         if isinstance(self._turns, MaskedParallel):
             self._turns.take(command.round, sums)
-        if not admm.errand:
+        if not admm.subproblem:
             self.costs = [cost]
         self._answered, self._batches = _EVERYONE, None
         self._end(now)
@@ -279,7 +281,10 @@ class MaskedIterations(Iterations):
                 places = sorted(place for peer in unheard for place in peer.places if not self._lost[place])
                 ending = ending._replace(awaited=ending.awaited or self._grid.names(places))
             self._give_up_epoch()
-            self.ending, self._pace = ending if isinstance(ending, Limit) else Verdict.UNMATCHED, Pace.IDLE
+            self.ending, self._pace = (
+                ending if isinstance(ending, Limit) else IterationStatus.UNMATCHED,
+                IterationPhase.IDLE,
+            )
             return
         super().stop(ending)
         assert self.ending is not None
@@ -288,12 +293,12 @@ class MaskedIterations(Iterations):
         state = self.admm.state
         assert state.hidden is not None
         for batch in self._asked:
-            self._post.forget(batch.peer)
+            self._retransmitter.forget(batch.peer)
         self._sealing, rho = [b""] * len(self._lost), state.rho * self._crowd.count
-        command = Command(
+        command = MaskedCommand(
             "seal", self._command.epoch, self._command.round + 1, source=state.hidden.round, mix=self._run_id.encode()
         )
-        self._send(command, Question(0 * state.price, [rho], [rho]), self._post.latest_time)
+        self._send(command, ProxRequest(0 * state.price, [rho], [rho]), self._retransmitter.latest_time)
 
     def result(self, ending: Ending) -> Result:
         result = self._decided or decide(summed(self._grid), self.admm, ending, self.costs, {})
@@ -305,10 +310,10 @@ class MaskedIterations(Iterations):
             result.message += "; " + explain_losses(self._grid, self._lost, self.why_lost)
         return result
 
-    def parcel(self) -> Parcel:
+    def final_schedule(self) -> FinalSchedule:
         state = self.admm.state
         sealed = self.sealed or [b""] * len(self._lost)
-        return Parcel(state.plans, state.plans, state.rho * self._crowd.count, self.admm.best_choices, sealed)
+        return FinalSchedule(state.plans, state.plans, state.rho * self._crowd.count, self.admm.best_choices, sealed)
 
 
 def _in_units(sums: Sums, scale: float) -> Sums:

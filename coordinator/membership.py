@@ -10,15 +10,15 @@ from ..casefile.horizon import Horizon
 from ..protocol.codec import MAX_MATRIX_BYTES, encode
 from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
 from .peer import Peer
-from .retransmission import Batch, Post
-from .run_log import Logbook
+from .retransmission import Batch, Retransmitter
+from .run_log import RunLog
 
 _PROOF_OF_LIFE_WAIT = 1.5
 _MOST_REMEMBERED = 50_000
 _BYTES_BESIDE_ROW = 130
 
 
-class Greeting(NamedTuple):
+class JoinConditions(NamedTuple):
     """What an LC must agree to. In rolling dispatch, windows are counted from `horizon`."""
 
     horizon: Horizon
@@ -37,9 +37,14 @@ class _Claim:
 
 class Membership:
     def __init__(
-        self, grid: Grid, greeting: Greeting, post: Post, logbook: Logbook, on_replaced: Callable[[Peer, float], None]
+        self,
+        grid: Grid,
+        greeting: JoinConditions,
+        retransmitter: Retransmitter,
+        run_log: RunLog,
+        on_replaced: Callable[[Peer, float], None],
     ) -> None:
-        self._grid, self._post, self._logbook, self._on_replaced = grid, post, logbook, on_replaced
+        self._grid, self._retransmitter, self._run_log, self._on_replaced = grid, retransmitter, run_log, on_replaced
         self._greeting = greeting
         self.has_changed = True
         """Whether a process has joined since this was last cleared."""
@@ -60,7 +65,9 @@ class Membership:
         if peer is not None:
             masked, units = self._grid.admm.masked, self._grid.units if rolling else None
             peer.nonce = peer.nonce or hello.nonce or b""
-            self._post.send(peer, Welcome(VERSION, horizon, peer.ready or self.is_loaded(hello), units, masked))
+            self._retransmitter.send(
+                peer, Welcome(VERSION, horizon, peer.ready or self.is_loaded(hello), units, masked)
+            )
         return peer
 
     def is_loaded(self, hello: Hello) -> bool:
@@ -89,8 +96,8 @@ class Membership:
             self.holders[place] = peer
         if restarted:
             peer.counts.restarts += 1
-            self._logbook.event("restart", restarted, now)
-            self._logbook.tell(f"restarted: {listing(restarted)}")
+            self._run_log.event("restart", restarted, now)
+            self._run_log.tell(f"restarted: {listing(restarted)}")
         for holder in holders:
             holder.replaced = True
             del self.peers[holder.address]
@@ -110,7 +117,7 @@ class Membership:
             self.claims.clear()
         claim = self.claims.get(address)
         if claim is None or claim.holders != holders:
-            claim = self.claims[address] = _Claim(self._post.new_number(), now, holders)
+            claim = self.claims[address] = _Claim(self._retransmitter.new_number(), now, holders)
         # A holder that is solving cannot answer a Ping. Its Busy counts, unless it may have been on its way already.
         if claim.contested or any(holder.busy_at > claim.since + 0.3 + 2 * holder.timeout for holder in holders):
             del self.claims[address]
@@ -119,7 +126,7 @@ class Membership:
         if all(now - claim.since > _PROOF_OF_LIFE_WAIT + 2 * holder.timeout for holder in holders):
             return True
         for holder in holders:
-            self._post.send(holder, Ping(claim.number))
+            self._retransmitter.send(holder, Ping(claim.number))
         return False
 
     def note_ack(self, peer: Peer, number: int) -> None:
@@ -131,9 +138,9 @@ class Membership:
             if len(self._refused) > _MOST_REMEMBERED:
                 self._refused.clear()
             self._refused[address] = reason
-            self._logbook.event("refused", [name for name in names if name in self._places], now)
-            self._logbook.tell(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
-        self._post.outbox.append((address, encode(Refusal(reason))))
+            self._run_log.event("refused", [name for name in names if name in self._places], now)
+            self._run_log.tell(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
+        self._retransmitter.outbox.append((address, encode(Refusal(reason))))
 
     def batches(self) -> list[Batch]:
         """The LCs that are present, in roster order."""

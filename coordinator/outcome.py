@@ -12,7 +12,7 @@ from ..casefile.results.descriptions import describe_gap, describe_shortfall, de
 from ..casefile.results.result import Result, Status
 from ..protocol.masked.terms import GREATEST
 from .admm.commitment_search import proves_optimal
-from .admm.driver import Admm, Verdict
+from .admm.driver import AdmmDriver, IterationStatus
 from .admm.feasibility import FeasibilityCheck
 from .admm.state import Mask
 
@@ -25,16 +25,18 @@ class Limit(NamedTuple):
     awaited: Sequence[str] = ()
 
 
-Ending = Verdict | Limit
+Ending = IterationStatus | Limit
 
 
-def total_cost(grid: Grid, admm: Admm, costs: list[float | None]) -> float | None:
+def total_cost(grid: Grid, admm: AdmmDriver, costs: list[float | None]) -> float | None:
     return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
-def decide(grid: Grid, admm: Admm, ending: Ending, costs: list[float | None], why_lost: Mapping[int, str]) -> Result:
+def decide(
+    grid: Grid, admm: AdmmDriver, ending: Ending, costs: list[float | None], why_lost: Mapping[int, str]
+) -> Result:
     state, layout = admm.state, admm.state.layout
-    if ending is Verdict.INFEASIBLE and isinstance(check := admm.errand, FeasibilityCheck):
+    if ending is IterationStatus.INFEASIBLE and isinstance(check := admm.subproblem, FeasibilityCheck):
         # The closest schedule there is. It has no price.
         state.plans, state.rho, state.hidden = check.plans, check.rho, check.hidden
         state.marginals, state.price = check.marginals, np.zeros(layout.width)
@@ -83,28 +85,28 @@ def _on(choices: bytes, slots: int) -> list[bool]:
     return [any(choices[slot::slots]) for slot in range(slots)]
 
 
-def _explain(grid: Grid, admm: Admm, ending: Ending) -> tuple[Status, str]:
+def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]:
     layout, imbalance = admm.state.layout, admm.state.imbalance
-    if ending is Verdict.OPTIMAL:
+    if ending is IterationStatus.OPTIMAL:
         return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
-    if ending is Verdict.BALANCED:
+    if ending is IterationStatus.BALANCED:
         gap = f"{admm.errors.price_gap:.3g} {grid.units.price}".strip()
         return (
             "balanced",
             f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
         )
-    if ending is Verdict.INFEASIBLE:
+    if ending is IterationStatus.INFEASIBLE:
         return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
-    if ending is Verdict.TOO_FEW:
+    if ending is IterationStatus.TOO_FEW:
         return "not_converged", f"fewer than {LEAST_MASKED_SET} LCs are left, so a masked sum would expose them"
-    if ending is Verdict.UNMATCHED:
+    if ending is IterationStatus.UNMATCHED:
         return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
-    if ending is Verdict.OUT_OF_RANGE:
+    if ending is IterationStatus.OUT_OF_RANGE:
         cause = (
             f"a cost, or a power in relation to the fixed load, is beyond the {GREATEST:.2g} that a masked sum holds"
         )
         return "not_converged", f"{cause}; state money in a larger unit, or check the LCs' limits"
-    if ending is Verdict.NONE_FOUND:
+    if ending is IterationStatus.NONE_FOUND:
         cause = "no choices of on and off were found that balance the microgrid, though there may be some"
         return "not_converged", f"{cause}; raise admm.effort, or set lost_load_price"
     cause = "the iterations diverge; lower admm.step or allow admm.fallback"

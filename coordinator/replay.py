@@ -7,8 +7,8 @@ from ..casefile.grid import GridFile
 from ..casefile.horizon import Horizon
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer
-from ..casefile.series.providers import Records
-from ..live.state_store import GridEntry, Ledger, ledger_path
+from ..casefile.series.providers import ReplayProvider
+from ..live.state_store import GridEntry, StateStore, state_path
 from ..protocol.messages import Goodbye, Window
 from .rolling import Decision, RollingCoordinator
 from .state_machine import Phase
@@ -29,11 +29,13 @@ class ReplayCoordinator(RollingCoordinator):
         on_step: Callable[[int], None],
     ) -> None:
         self._steps, self._on_step = steps, on_step
-        records, ledger = Records(origin, steps), Ledger(ledger_path(folder, COORDINATOR))
+        provider, state_store = ReplayProvider(origin, steps), StateStore(state_path(folder, COORDINATOR))
         try:
-            super().__init__(file, records, ledger, now, nonce=nonce, cold=cold, observer=observer, first=steps.start)
+            super().__init__(
+                file, provider, state_store, now, nonce=nonce, cold=cold, observer=observer, first=steps.start
+            )
         except BaseException:
-            ledger.close()
+            state_store.close()
             raise
 
     def _gathered(self, now: float) -> None:
@@ -44,7 +46,7 @@ class ReplayCoordinator(RollingCoordinator):
             self._plan(self._window, now)
 
     def _store(self, decision: Decision, entry: GridEntry) -> None:
-        self._ledger.write({"decision": decision}, {decision.window.step: entry})
+        self._state_store.write({"decision": decision}, {decision.window.step: entry})
 
     def _delivered(self, now: float) -> None:
         assert self._last is not None
@@ -55,5 +57,5 @@ class ReplayCoordinator(RollingCoordinator):
             self._plan(Window(step + 1, self._surcharge), now)
             return
         for peer in self._members.peers.values():
-            self._post.send(peer, Goodbye())
+            self._retransmitter.send(peer, Goodbye())
         self._enter(Phase.FINISHED, now)

@@ -13,9 +13,9 @@ import msgspec
 
 from ..protocol.codec import encode
 from ..protocol.messages import Final, Ping, ToAgent, Turn
-from .admm.method import Question
+from .admm.method import ProxRequest
 from .peer import Peer
-from .run_log import Logbook
+from .run_log import RunLog
 
 _BUSY_PAUSE = 0.4
 _TRIES_BEFORE_OUTAGE = 100
@@ -37,21 +37,21 @@ class Request:
 
     batch: Batch
     message: Turn | Final
-    question: Question | None
+    question: ProxRequest | None
     sent: list[float]
     probes: tuple[int, ...] = ()
     """Those since it was last sent."""
 
 
-class Post:
-    def __init__(self, first_number: int, outage_timeout: float, logbook: Logbook) -> None:
+class Retransmitter:
+    def __init__(self, first_number: int, outage_timeout: float, run_log: RunLog) -> None:
         self.outbox: list[tuple[bytes, bytes]] = []
         self.open: dict[int, Request] = {}
         self._number, self.latest_time = first_number, 0.0
         self._probes: dict[int, tuple[Request, float]] = {}
         self._deadlines: list[tuple[float, int]] = []
         self._longest_interval = outage_timeout / _TRIES_BEFORE_OUTAGE
-        self._logbook = logbook
+        self._run_log = run_log
 
     def new_number(self) -> int:
         self._number += 1
@@ -65,7 +65,7 @@ class Post:
         self.outbox.append((peer.address, data))
         return len(data)
 
-    def request(self, batch: Batch, message: Turn | Final, question: Question | None, now: float) -> None:
+    def request(self, batch: Batch, message: Turn | Final, question: ProxRequest | None, now: float) -> None:
         peer = batch.peer
         self.open[message.number] = Request(batch, message, question, [now])
         peer.unanswered += 1
@@ -143,4 +143,4 @@ class Post:
         self.send(peer, msgspec.structs.replace(message, sent=now) if isinstance(message, Turn) else message)
         request.sent.append(now)
         peer.counts.retries += 1
-        self._logbook.event("retry", request.batch.names, now)
+        self._run_log.event("retry", request.batch.names, now)

@@ -9,18 +9,18 @@ from msgspec.structs import replace
 from ..casefile.arrays import Array
 from ..casefile.grid import Grid, GridFile
 from ..casefile.results.result import FAILURES, Observer, Result
-from ..casefile.series.providers import Records
-from ..casefile.series.source import Source
-from ..live.state_store import GridEntry, Ledger
+from ..casefile.series.providers import ReplayProvider
+from ..casefile.series.source import InputSource
+from ..live.state_store import GridEntry, StateStore
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from ..protocol.rows import RowLayout
-from .admm.warm_start import Seed
-from .delivery import Delivery, Parcel
+from .admm.warm_start import WarmStart
+from .delivery import Delivery, FinalSchedule
 from .masked import iterations_for
-from .membership import Greeting
-from .run_log import History, Logbook
-from .state_machine import Conversation, Phase
+from .membership import JoinConditions
+from .run_log import RunHistory, RunLog
+from .state_machine import CoordinatorProtocol, Phase
 
 _SURCHARGE_SHARE = 2e-3
 # After a window in which energy is all but free, prices are still expected to be of their earlier size.
@@ -50,14 +50,14 @@ def _moved_on(choices: bytes, slots: int, steps: int) -> bytes:
     return b"".join(row[steps:].ljust(slots, row[-1:]) for row in rows)
 
 
-class RollingCoordinator(Conversation):
+class RollingCoordinator(CoordinatorProtocol):
     """The loop that `replay` and `operate` share. They differ in when a window is due, and in what they keep of it."""
 
     def __init__(
         self,
         file: GridFile,
-        records: Records,
-        ledger: Ledger,
+        provider: ReplayProvider,
+        state_store: StateStore,
         now: float,
         *,
         nonce: int,
@@ -65,17 +65,23 @@ class RollingCoordinator(Conversation):
         observer: Observer,
         first: int,
     ) -> None:
-        self._file, self._records, self._origin, self._ledger, self._cold = file, records, records.origin, ledger, cold
+        self._file, self._provider, self._origin, self._state_store, self._cold = (
+            file,
+            provider,
+            provider.origin,
+            state_store,
+            cold,
+        )
         self._window = Window(first, 0.0)
         grid = self._grid_at(first)
-        last = ledger.state("decision", Decision)
+        last = state_store.state("decision", Decision)
         if last and (last.result.method == "masked") != grid.admm.masked:
             # A masked decision has one row for all LCs, and a clear one a row for each. Neither can start the other.
             last = None
         self._last = last
-        logbook = Logbook(History(iteration=last.iterations if last else 0), now, observer, keeps_rows=False)
-        super().__init__(grid, now, nonce, logbook, Greeting(self._origin, rolling=True))
-        self._counted, self.result = logbook.history.iteration, last.result if last else None
+        run_log = RunLog(RunHistory(iteration=last.iterations if last else 0), now, observer, keeps_rows=False)
+        super().__init__(grid, now, nonce, run_log, JoinConditions(self._origin, rolling=True))
+        self._counted, self.result = run_log.history.iteration, last.result if last else None
         if last:
             lost = last.result.lost_agents
             self._missing = {place for place, name in enumerate(self.grid.agents) if name not in lost}
@@ -88,10 +94,12 @@ class RollingCoordinator(Conversation):
         return _SURCHARGE_SHARE * self._last.price_scale if self._last else 0.0
 
     def close(self) -> None:
-        self._ledger.close()
+        self._state_store.close()
 
     def _grid_at(self, step: int) -> Grid:
-        return self._file.load(Source(self._file.path, self._origin.shifted(step), records=self._records, step=step))
+        return self._file.load(
+            InputSource(self._file.path, self._origin.shifted(step), provider=self._provider, step=step)
+        )
 
     def _plan(self, window: Window, now: float) -> None:
         self._enter(Phase.ITERATING, now)
@@ -99,7 +107,7 @@ class RollingCoordinator(Conversation):
         grid, why_lost, last = self.grid, self._iterations.why_lost, self._last
         self._time_limit_at = now + grid.admm.time_limit
         self._iterations = iterations_for(grid)(
-            grid, self._post, self._members, self._logbook, self._iteration_ended, self._run_id, window
+            grid, self._retransmitter, self._members, self._run_log, self._iteration_ended, self._run_id, window
         )
         self._iterations.why_lost = why_lost
         if last and last.choices and not self._cold:
@@ -119,8 +127,8 @@ class RollingCoordinator(Conversation):
     def _rows(self, decision: Decision, data: bytes) -> Array:
         return unpack(data, len(data) // 8).reshape(-1, RowLayout(self._origin.slots, decision.has_reserve).width)
 
-    def _seed(self, last: Decision) -> Seed:
-        seed = Seed(self._rows(last, last.plans), self._rows(last, last.price)[0], last.price_scale)
+    def _seed(self, last: Decision) -> WarmStart:
+        seed = WarmStart(self._rows(last, last.plans), self._rows(last, last.price)[0], last.price_scale)
         slots_a_day, old = max(round(24 / self._origin.slot_hours), 1), RowLayout(self._origin.slots, last.has_reserve)
         return seed.moved_on(self._window.step - last.window.step, slots_a_day, old, self.admm.state.layout)
 
@@ -131,7 +139,7 @@ class RollingCoordinator(Conversation):
         """An LC carries out the nearest plan that it can, and its own ledger shows that."""
 
     def _decided(self, result: Result, now: float) -> None:
-        state, last, iterations = self.admm.state, self._last, self._logbook.history.iteration
+        state, last, iterations = self.admm.state, self._last, self._run_log.history.iteration
         price, scale = state.price, last.price_scale if last else 0.0
         if result.status in FAILURES:
             price = self._seed(last).price if last else 0 * price
@@ -142,21 +150,21 @@ class RollingCoordinator(Conversation):
             # The size of prices was not known before, so ties are still to be broken.
             self._plan(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
-        parcel = self._iterations.parcel()
+        final_schedule = self._iterations.final_schedule()
         brief = replace(result, power={}, reserve={}, cost={}, on={})
-        plans, targets, has_reserve = pack(parcel.plans), pack(parcel.targets), state.layout.has_reserve
+        plans, targets, has_reserve = pack(final_schedule.plans), pack(final_schedule.targets), state.layout.has_reserve
         decision = Decision(
             self._window,
             brief,
             has_reserve,
             plans,
             targets,
-            parcel.rho,
+            final_schedule.rho,
             pack(price),
             scale,
             iterations,
-            parcel.choices,
-            parcel.sealed,
+            final_schedule.choices,
+            final_schedule.sealed,
         )
         warnings = [*self.grid.warnings, *[f"{result.status}: {result.message}"] * (result.exit_code != 0)]
         first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
@@ -168,7 +176,7 @@ class RollingCoordinator(Conversation):
 
     def _hand_out(self, decision: Decision, now: float) -> None:
         self._forget_requests()
-        parcel = Parcel(
+        final_schedule = FinalSchedule(
             self._rows(decision, decision.plans),
             self._rows(decision, decision.targets),
             decision.rho,
@@ -177,12 +185,14 @@ class RollingCoordinator(Conversation):
         )
         awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
         layout = RowLayout(self._origin.slots, decision.has_reserve)
-        self._deliver(Delivery(decision.result, parcel, layout, self._post, awaited, decision.window), now)
+        self._deliver(
+            Delivery(decision.result, final_schedule, layout, self._retransmitter, awaited, decision.window), now
+        )
 
     def _forget_requests(self) -> None:
         """Those to a silent LC stay open, to learn when it is back."""
         for peer in self._members.peers.values():
             if peer.present:
-                self._post.forget(peer)
-        for request in self._post.open.values():
+                self._retransmitter.forget(peer)
+        for request in self._retransmitter.open.values():
             request.question = None

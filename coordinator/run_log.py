@@ -18,7 +18,7 @@ from ..casefile.results.result import (
 from .peer import Peer
 
 
-class History(Struct):
+class RunHistory(Struct):
     iteration: int = 0
     seconds: float = 0.0
     dropped_messages: int = 0
@@ -28,8 +28,8 @@ class History(Struct):
     links: dict[str, LinkCounts] = {}
 
 
-class Logbook:
-    def __init__(self, history: History, now: float, observer: Observer, *, keeps_rows: bool = True) -> None:
+class RunLog:
+    def __init__(self, history: RunHistory, now: float, observer: Observer, *, keeps_rows: bool = True) -> None:
         """Without `keeps_rows` it only counts and tells, so that it does not grow."""
         self._keeps_rows = keeps_rows
         self.history = history
@@ -53,7 +53,7 @@ class Logbook:
             self.history.trace.append(row)
         self._observer(row)
 
-    def collect(self, peers: Iterable[Peer], now: float) -> History:
+    def collect(self, peers: Iterable[Peer], now: float) -> RunHistory:
         """Move the peers' running counts into the history. LCs that share a link each show all of its traffic."""
         history = self.history
         history.seconds = self.seconds(now)

@@ -9,18 +9,18 @@ from functools import partial
 from pathlib import Path
 
 from ..casefile.errors import CaseError, RunError
-from ..casefile.files import sole_use_of
+from ..casefile.files import lock_folder
 from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Notice, Observer, Result
 from ..protocol.address import Address
-from ..protocol.coordinator_socket import HubSocket
+from ..protocol.coordinator_socket import CoordinatorSocket
 from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultTimeline
 from ..protocol.keys import load_keys
 from .checkpoint import CHECKPOINT_FILE, finished_result, load_checkpoint, save_checkpoint
-from .single_run import Coordinator, is_of
-from .state_machine import Conversation
+from .single_run import SingleRunCoordinator, is_of
+from .state_machine import CoordinatorProtocol
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class Listener:
     observer: Observer
     on_listening: Callable[[str], None]
 
-    def serve(self, roster: Sequence[str], start: Callable[[float, int, Observer], Conversation]) -> Result:
+    def serve(self, roster: Sequence[str], start: Callable[[float, int, Observer], CoordinatorProtocol]) -> Result:
         """`start` takes the time, a nonce and an observer."""
         address, faults = self.address.resolved(), self.faults
         if not (self.keys or self.insecure or address.is_loopback):
@@ -53,7 +53,7 @@ class Listener:
                 strangers.add(origin)
                 self.observer(Notice(f"refused a connection from {origin}: wrong key"))
 
-        with closing(HubSocket(address, credentials)) as socket:
+        with closing(CoordinatorSocket(address, credentials)) as socket:
             self.on_listening(socket.endpoint)
             with closing(start(time.monotonic(), int.from_bytes(os.urandom(6)), observe)) as coordinator:
                 socket.serve(with_faults(coordinator, faults, coordinator.note_loss), report_stranger)
@@ -63,14 +63,16 @@ class Listener:
 
 def serve_coordinator(grid: Grid, listener: Listener, out: Path | None) -> Result:
     """Run to the end. With `out`, an unfinished run there is resumed and the result is saved."""
-    with sole_use_of(out) if out else nullcontext():
+    with lock_folder(out) if out else nullcontext():
         earlier = finished_result(out) if out else None
 
-        def start(now: float, nonce: int, observer: Observer) -> Coordinator:
+        def start(now: float, nonce: int, observer: Observer) -> SingleRunCoordinator:
             resume, save = (
                 (load_checkpoint(out, grid, observer), partial(save_checkpoint, out)) if out else (None, None)
             )
-            return Coordinator(grid, now, nonce=nonce, observer=observer, resume=resume, save=save, earlier=earlier)
+            return SingleRunCoordinator(
+                grid, now, nonce=nonce, observer=observer, resume=resume, save=save, earlier=earlier
+            )
 
         result = listener.serve(grid.agents, start)
         if result is earlier and not is_of(result, grid):

@@ -7,13 +7,13 @@ from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
 from .checkpoint import Checkpoint
-from .delivery import Delivery, Parcel
-from .membership import Greeting
-from .run_log import History, Logbook
-from .state_machine import Conversation, Phase
+from .delivery import Delivery, FinalSchedule
+from .membership import JoinConditions
+from .run_log import RunHistory, RunLog
+from .state_machine import CoordinatorProtocol, Phase
 
 
-class Coordinator(Conversation):
+class SingleRunCoordinator(CoordinatorProtocol):
     def __init__(
         self,
         grid: Grid,
@@ -26,9 +26,9 @@ class Coordinator(Conversation):
         earlier: Result | None = None,
     ) -> None:
         """`earlier` is the finished result that this run would replace. It stays unless the LCs come for a new one."""
-        logbook = Logbook(resume.history if resume else History(), now, observer)
+        run_log = RunLog(resume.history if resume else RunHistory(), now, observer)
         super().__init__(
-            grid, now, nonce, logbook, Greeting(grid.horizon, rolling=False), resume.run_id if resume else None
+            grid, now, nonce, run_log, JoinConditions(grid.horizon, rolling=False), resume.run_id if resume else None
         )
         self._earlier, self._save, self._save_at = earlier, save, now
         if resume:
@@ -36,7 +36,7 @@ class Coordinator(Conversation):
 
     def _gathered(self, now: float) -> None:
         joined = {name for batch in self._members.batches() for name in batch.names}
-        under_way = self._logbook.history.iteration > 0
+        under_way = self._run_log.history.iteration > 0
         if self._earlier and not is_a_new_run(self._earlier, self.grid, joined, under_way):
             self._serve_latecomers(self._earlier, now)
         elif not self._iterations.ending:
@@ -46,19 +46,22 @@ class Coordinator(Conversation):
         self.result, layout = earlier, self.admm.state.layout
         present = {place for batch in self._members.batches() for place in range(batch.start, batch.stop)}
         if not present:
-            self._logbook.tell("no LC has joined, so the finished result stands")
+            self._run_log.tell("no LC has joined, so the finished result stands")
             self._enter(Phase.FINISHED, now)
             return
-        self._logbook.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
+        self._run_log.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
         self._hand_out(
-            earlier, Parcel.rebuilt(earlier, layout) if earlier.power else self._iterations.parcel(), present, now
+            earlier,
+            FinalSchedule.rebuilt(earlier, layout) if earlier.power else self._iterations.final_schedule(),
+            present,
+            now,
         )
 
     def _decided(self, result: Result, now: float) -> None:
         result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._hand_out(result, self._iterations.parcel(), set(range(len(self.grid.agents))), now)
+        self._hand_out(result, self._iterations.final_schedule(), set(range(len(self.grid.agents))), now)
 
     def _declined(self, now: float) -> None:
         self._checkpoint(now)
@@ -71,9 +74,9 @@ class Coordinator(Conversation):
         if self._save and (self.result is None or self.result is not self._earlier):
             # A large grid is saved less often, so that saving stays a small part of the run.
             self._save_at = now + 0.1 + 1e-5 * self.admm.state.plans.size
-            history = self._logbook.collect(self._members.peers.values(), now)
+            history = self._run_log.collect(self._members.peers.values(), now)
             checkpoint = Checkpoint.of(self.grid, self._run_id, self.admm, self._iterations.costs, history, self.result)
-            checkpoint.sealed, checkpoint.sealed_rho = self._iterations.sealed, self._iterations.parcel().rho
+            checkpoint.sealed, checkpoint.sealed_rho = self._iterations.sealed, self._iterations.final_schedule().rho
             self._save(checkpoint)
 
     def _resume(self, checkpoint: Checkpoint, now: float) -> None:
@@ -81,22 +84,22 @@ class Coordinator(Conversation):
         self._iterations.costs = checkpoint.costs
         if not self.grid.admm.masked:
             self._missing = {place for place, lost in enumerate(checkpoint.lost) if not lost}
-        self._logbook.event("resumed", [COORDINATOR], now)
-        self._logbook.tell(f"resuming after iteration {checkpoint.history.iteration}")
+        self._run_log.event("resumed", [COORDINATOR], now)
+        self._run_log.tell(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
-            parcel, self._iterations.sealed = self._iterations.parcel(), checkpoint.sealed
+            final_schedule, self._iterations.sealed = self._iterations.final_schedule(), checkpoint.sealed
             if checkpoint.sealed:
-                parcel = parcel._replace(sealed=checkpoint.sealed, rho=checkpoint.sealed_rho)
-            self._hand_out(checkpoint.result, parcel, set(range(len(self.grid.agents))), now)
+                final_schedule = final_schedule._replace(sealed=checkpoint.sealed, rho=checkpoint.sealed_rho)
+            self._hand_out(checkpoint.result, final_schedule, set(range(len(self.grid.agents))), now)
 
-    def _hand_out(self, result: Result, parcel: Parcel, places: set[int], now: float) -> None:
+    def _hand_out(self, result: Result, final_schedule: FinalSchedule, places: set[int], now: float) -> None:
         for peer in self._members.peers.values():
-            self._post.forget(peer)
+            self._retransmitter.forget(peer)
             peer.silent = False
         lost = set(result.lost_agents)
         awaited = {place for place in places if self.grid.agents[place] not in lost}
-        self._deliver(Delivery(result, parcel, self.admm.state.layout, self._post, awaited), now)
+        self._deliver(Delivery(result, final_schedule, self.admm.state.layout, self._retransmitter, awaited), now)
 
     def _delivered(self, now: float) -> None:
         self._enter(Phase.FINISHED, now)
@@ -106,7 +109,7 @@ class Coordinator(Conversation):
         if result is self._earlier:
             confirmed |= set(self.grid.agents).difference(result.unconfirmed_agents, result.lost_agents)
         else:
-            self._logbook.write_into(result, self.grid.agents, self._members.peers.values(), now)
+            self._run_log.write_into(result, self.grid.agents, self._members.peers.values(), now)
         result.unconfirmed_agents = [name for name in self.grid.agents if name not in confirmed]
 
 

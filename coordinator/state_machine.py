@@ -7,16 +7,16 @@ from math import inf
 from ..casefile.errors import listing, printable
 from ..casefile.grid import Grid
 from ..casefile.results.result import Result
-from ..protocol.codec import Malformed, OtherVersion, decode_for_coordinator
+from ..protocol.codec import MalformedMessage, VersionMismatch, decode_for_coordinator
 from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, most_ties
-from .admm.driver import Admm
+from .admm.driver import AdmmDriver
 from .delivery import Delivery
 from .masked import iterations_for
-from .membership import Greeting, Membership
+from .membership import JoinConditions, Membership
 from .outcome import Limit
 from .peer import Peer
-from .retransmission import Post
-from .run_log import Logbook
+from .retransmission import Retransmitter
+from .run_log import RunLog
 
 _WATCH_INTERVAL = 0.1
 _FIRST_REMINDER, _REMINDER_INTERVAL = 2.0, 5.0
@@ -33,29 +33,29 @@ class Phase(Enum):
     FINISHED = auto()
 
 
-class Conversation(ABC):
+class CoordinatorProtocol(ABC):
     """What one run and rolling dispatch have in common."""
 
     def __init__(
-        self, grid: Grid, now: float, nonce: int, logbook: Logbook, greeting: Greeting, run_id: str | None = None
+        self, grid: Grid, now: float, nonce: int, run_log: RunLog, greeting: JoinConditions, run_id: str | None = None
     ) -> None:
         """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken.
 
         `run_id` is that of a run which this start resumes.
         """
         self._run_id = run_id or f"{nonce:012x}"
-        self.grid, self._logbook, self._greeting = grid, logbook, greeting
+        self.grid, self._run_log, self._greeting = grid, run_log, greeting
         self.result: Result | None = None
-        self._post = Post(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, logbook)
-        self._members = Membership(grid, greeting, self._post, logbook, self._replaced)
+        self._retransmitter = Retransmitter(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, run_log)
+        self._members = Membership(grid, greeting, self._retransmitter, run_log, self._replaced)
         self._iterations = iterations_for(grid)(
-            grid, self._post, self._members, logbook, self._iteration_ended, self._run_id
+            grid, self._retransmitter, self._members, run_log, self._iteration_ended, self._run_id
         )
-        self.outbox = self._post.outbox
+        self.outbox = self._retransmitter.outbox
         self._missing = set(range(len(grid.agents)))
         self._delivery: Delivery
         self._enter(Phase.GATHERING, now)
-        self._time_limit_at = now - logbook.history.seconds + grid.admm.time_limit
+        self._time_limit_at = now - run_log.history.seconds + grid.admm.time_limit
         self._watch_at, self._remind_at = now, now + _FIRST_REMINDER
 
     @abstractmethod
@@ -79,7 +79,7 @@ class Conversation(ABC):
         """Let go of its files."""
 
     @property
-    def admm(self) -> Admm:
+    def admm(self) -> AdmmDriver:
         return self._iterations.admm
 
     def _enter(self, phase: Phase, now: float) -> None:
@@ -94,18 +94,18 @@ class Conversation(ABC):
 
     @property
     def wake_at(self) -> float:
-        return inf if self.finished else min(self._post.wake_at, self._watch_at)
+        return inf if self.finished else min(self._retransmitter.wake_at, self._watch_at)
 
     def note_loss(self, names: frozenset[str], now: float) -> None:
         """A fault injector knows of losses that the coordinator itself can only infer."""
-        self._logbook.event("loss", sorted(names), now)
+        self._run_log.event("loss", sorted(names), now)
 
     def receive(self, address: bytes, data: bytes, now: float, key_name: str | None = None) -> None:
-        peer, self._post.latest_time = self._members.peers.get(address), now
+        peer, self._retransmitter.latest_time = self._members.peers.get(address), now
         try:
             message = decode_for_coordinator(data)
             if peer and key_name is not None and peer.names != [key_name]:
-                raise Malformed
+                raise MalformedMessage
             if peer and type(message) is Plan:
                 self._on_plan(peer, message, now)
             elif isinstance(message, Hello):
@@ -114,15 +114,15 @@ class Conversation(ABC):
                 self._on_busy(peer, now)
             elif peer and isinstance(message, Ack):
                 self._members.note_ack(peer, message.number)
-                self._post.note_ack(peer, message.number, now)
+                self._retransmitter.note_ack(peer, message.number, now)
                 self._on_receipt(peer, message.number, [], now)
             elif peer and isinstance(message, Decline):
                 self._on_receipt(peer, message.number, message.names, now)
-        except Malformed as error:
-            self._logbook.history.dropped_messages += 1
+        except MalformedMessage as error:
+            self._run_log.history.dropped_messages += 1
             if peer and str(error):
                 self._blame(peer, f"sent malformed answers ({printable(str(error))})")
-        except OtherVersion as other:
+        except VersionMismatch as other:
             reason = f"the agent speaks protocol version {other.version}, and the coordinator version {VERSION}"
             self._members.refuse(address, [], reason, now)
         if peer:
@@ -131,15 +131,15 @@ class Conversation(ABC):
         self._move_on(now)
 
     def tick(self, now: float) -> None:
-        settings, self._post.latest_time = self.grid.admm, now
-        for peer in self._post.retry_overdue(now):
+        settings, self._retransmitter.latest_time = self.grid.admm, now
+        for peer in self._retransmitter.retry_overdue(now):
             patience = min(peer.patience, settings.outage_timeout)
             if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.owing_since >= patience:
                 peer.counts.outages += 1
                 peer.silent = True
-                self._logbook.event("silent", peer.names, now)
+                self._run_log.event("silent", peer.names, now)
                 others = "wait" if settings.masked else "go on around the last plan"
-                self._logbook.tell(f"silent: {listing(peer.names)}; the others {others}")
+                self._run_log.tell(f"silent: {listing(peer.names)}; the others {others}")
                 self._iterations.go_on_without(peer, now)
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
@@ -157,10 +157,10 @@ class Conversation(ABC):
         self._remind_at = now + _REMINDER_INTERVAL
         if self.phase is Phase.GATHERING:
             missing = listing(self.grid.names(sorted(self._missing)))
-            self._logbook.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
+            self._run_log.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
         for peer in self._members.peers.values():
             if now - peer.busy_since >= _FIRST_REMINDER and not peer.fault:
-                self._logbook.tell(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
+                self._run_log.tell(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
 
     def _awaited(self) -> list[str]:
         if self.phase is Phase.GATHERING:
@@ -169,7 +169,7 @@ class Conversation(ABC):
 
     def _blame(self, peer: Peer, fault: str) -> None:
         if not peer.fault:
-            self._logbook.tell(f"{listing(peer.names)} {fault}")
+            self._run_log.tell(f"{listing(peer.names)} {fault}")
         peer.fault = fault
 
     def _move_on(self, now: float) -> None:
@@ -198,28 +198,28 @@ class Conversation(ABC):
         return peer
 
     def _on_plan(self, peer: Peer, plan: Plan, now: float) -> None:
-        request = self._post.open.get(plan.number)
+        request = self._retransmitter.open.get(plan.number)
         if request is None or request.batch.peer is not peer or type(request.message) is not Turn:
             return
         answers = self._iterations.read(request.message, plan)
         if len(plan.shared_costs) != len(request.batch.names):
-            raise Malformed("`shared_costs` must have an entry for each name")
+            raise MalformedMessage("`shared_costs` must have an entry for each name")
         if plan.sent not in request.sent:
-            raise Malformed("`sent` must be copied from the turn")
+            raise MalformedMessage("`sent` must be copied from the turn")
         if any(len(each) not in (0, len(request.batch.names)) for each in (plan.choices or [], plan.scores or [])):
-            raise Malformed("`choices` and `scores` must have an entry for each name")
+            raise MalformedMessage("`choices` and `scores` must have an entry for each name")
         peer.fault, peer.busy_since, peer.takes_choosing = "", inf, plan.choices is not None
-        self._post.answered(request, plan.sent, now)
+        self._retransmitter.answered(request, plan.sent, now)
         # A window with a surcharge has no ties left.
         if plan.ties and not (request.message.window and request.message.window.surcharge):
             peer.ties, self.admm.ties = plan.ties, most_ties((self.admm.ties, plan.ties))
         if peer.silent:
             # In a masked run its answer is still wanted.
             if request.question is None:
-                self._post.forget(peer)
+                self._retransmitter.forget(peer)
             peer.silent, owing_since = False, peer.owing_since
-            self._logbook.event("back", peer.names, now)
-            self._logbook.tell(f"back: {listing(peer.names)}")
+            self._run_log.event("back", peer.names, now)
+            self._run_log.tell(f"back: {listing(peer.names)}")
             self._arrived(peer, now)
             peer.owing_since = min(peer.owing_since, owing_since if request.question else inf)
         if request.question is not None:
@@ -227,7 +227,7 @@ class Conversation(ABC):
 
     def _on_receipt(self, peer: Peer, number: int, declining: list[str], now: float) -> None:
         if self.phase is Phase.DELIVERING and (unable := self._delivery.answered(peer, number, declining)):
-            self._logbook.event("lost", unable, now)
+            self._run_log.event("lost", unable, now)
             self._declined(now)
 
     def _on_busy(self, peer: Peer, now: float) -> None:
@@ -256,9 +256,9 @@ class Conversation(ABC):
 
     def _replaced(self, peer: Peer, now: float) -> None:
         peer.silent, peer.owing_since = True, min(peer.owing_since, now)
-        self._logbook.collect([peer], now)
+        self._run_log.collect([peer], now)
         self._iterations.go_on_without(peer, now)
-        self._post.forget(peer)
+        self._retransmitter.forget(peer)
 
     def _deliver(self, delivery: Delivery, now: float) -> None:
         self._enter(Phase.DELIVERING, now)

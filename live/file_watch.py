@@ -12,7 +12,7 @@ T = TypeVar("T")
 _SELF_DELIMITING = (b"{", b"[", b"<?xml", b"PK\x03\x04", b"\x1f\x8b")
 
 
-class Watched(Generic[T]):
+class WatchedFiles(Generic[T]):
     """`value` is the latest that could be read. Only the first read may fail."""
 
     def __init__(self, paths: Sequence[Path], read: Callable[[], T]) -> None:

@@ -12,14 +12,14 @@ from .clock import Clock
 MOST_WAITING = 200
 
 
-class Series(Struct, frozen=True):
+class SlotSeries(Struct, frozen=True):
     """`starts` are seconds of UTC. Each of `values` has an entry for each of them."""
 
     starts: list[float] = []
     values: dict[str, list[float | None]] = {}
 
 
-class View(Struct, frozen=True, kw_only=True):
+class PartyView(Struct, frozen=True, kw_only=True):
     """All that a party shows. It is replaced whole, and never changed."""
 
     name: str
@@ -28,7 +28,7 @@ class View(Struct, frozen=True, kw_only=True):
     units: Units = Units()
     timezone: str = "UTC"
     slot_seconds: float = 60.0
-    plan: Series = Series()
+    plan: SlotSeries = SlotSeries()
     """From the present slot on. An LC's has `power`, `price` and its details; the coordinator's, prices and totals."""
     statuses: list[str] = []
     """For each slot of `plan`: the status of the plan that was made in it, or else "last_plan" or "fallback"."""
@@ -36,7 +36,7 @@ class View(Struct, frozen=True, kw_only=True):
     """For a time that `plan` does not cover."""
     planned_at: float | None = None
     fresh_until: float = 0.0
-    past: Series = Series()
+    past: SlotSeries = SlotSeries()
     warnings: list[str] = []
     present: dict[str, bool] = {}
     """For the coordinator, each LC; for an LC, the coordinator."""
@@ -68,7 +68,7 @@ class Measurement(NamedTuple):
     time: float | None = None
 
 
-class Push(NamedTuple):
+class SeriesPush(NamedTuple):
     """`times` rise. Each value holds until the next time, and the last for as long as the one before it."""
 
     key: str
@@ -76,31 +76,31 @@ class Push(NamedTuple):
     values: list[float]
 
 
-class Rejected(Exception):
+class RequestRejected(Exception):
     def __init__(self, field: str, cause: str) -> None:
         super().__init__(f"{field}: {cause}")
         self.field, self.cause = field, cause
 
 
-class Overwhelmed(Exception):
+class MailboxFull(Exception):
     """Too many requests are waiting."""
 
 
-Answer = Future[list[str]]
+PendingReply = Future[list[str]]
 """Warnings, once the request is on disk and shows in the view; or Rejected."""
 
 
-class Desk:
-    def __init__(self, clock: Clock, view: View) -> None:
+class Mailbox:
+    def __init__(self, clock: Clock, view: PartyView) -> None:
         self.clock, self.view = clock, view
-        self._waiting: deque[tuple[Measurement | Push, Answer]] = deque()
+        self._waiting: deque[tuple[Measurement | SeriesPush, PendingReply]] = deque()
 
-    def submit(self, request: Measurement | Push) -> Answer:
+    def submit(self, request: Measurement | SeriesPush) -> PendingReply:
         if len(self._waiting) >= MOST_WAITING:
-            raise Overwhelmed
-        self._waiting.append((request, answer := Answer()))
+            raise MailboxFull
+        self._waiting.append((request, answer := PendingReply()))
         return answer
 
-    def take(self) -> list[tuple[Measurement | Push, Answer]]:
+    def take(self) -> list[tuple[Measurement | SeriesPush, PendingReply]]:
         taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
         return [(request, answer) for request, answer in taken if answer.set_running_or_notify_cancel()]

@@ -11,7 +11,7 @@ _TOLERATED_SHARE = 0.25
 _CLOCK_SKEW = 60.0
 
 
-class Role(Enum):
+class MeasurementRole(Enum):
     STATE = auto()
     """It replaces a part of the device's state, from which the model goes on."""
     PRESENT = auto()
@@ -20,8 +20,8 @@ class Role(Enum):
     """It is what really flows, in place of the setpoint."""
 
 
-class Gauge(NamedTuple):
-    role: Role
+class MeasurementPoint(NamedTuple):
+    role: MeasurementRole
     low: float
     high: float
     meaning: str
@@ -40,7 +40,7 @@ class Readings(Struct):
     latest: dict[str, Reading] = {}
     complaints: dict[str, str] = {}
 
-    def take(self, key: str, reading: Reading, gauge: Gauge, now: float, max_age: float) -> float | None:
+    def take(self, key: str, reading: Reading, gauge: MeasurementPoint, now: float, max_age: float) -> float | None:
         """The value to go by, or None if it is ignored."""
         value, margin = min(max(reading.value, gauge.low), gauge.high), _TOLERATED_SHARE * (gauge.high - gauge.low)
         limits = f"{key} was measured as {reading.value:.6g}, outside {gauge.low:.6g} to {gauge.high:.6g}"
@@ -58,14 +58,16 @@ class Readings(Struct):
                 self.complaints[key] = f"{limits}, and is taken as {value:.6g}"
         return value if is_believed else None
 
-    def fresh(self, gauges: Mapping[str, Gauge], role: Role, since: float) -> dict[str, float]:
+    def fresh(self, gauges: Mapping[str, MeasurementPoint], role: MeasurementRole, since: float) -> dict[str, float]:
         return {
             key: reading.value
             for key, reading in self.latest.items()
             if key in gauges and gauges[key].role is role and reading.time >= since
         }
 
-    def warnings(self, gauges: Mapping[str, Gauge], now: float, max_age: float, *, expected: bool) -> list[str]:
+    def warnings(
+        self, gauges: Mapping[str, MeasurementPoint], now: float, max_age: float, *, expected: bool
+    ) -> list[str]:
         known = {key: now - reading.time for key, reading in self.latest.items() if key in gauges}
         found = [text for key, text in self.complaints.items() if key in gauges]
         found += [

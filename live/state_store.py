@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from ..casefile.errors import CaseError
-from ..casefile.files import PRIVATE_MODE, make_folder, make_private, write_whole
+from ..casefile.files import PRIVATE_MODE, make_folder, make_private, write_atomically
 from ..casefile.results.result import Status
 from ..casefile.validation import require_format
 
@@ -38,18 +38,18 @@ class GridEntry(Struct, frozen=True, omit_defaults=True):
 
 
 T = TypeVar("T")
-LEDGER_FORMAT = 1
+STATE_FORMAT = 1
 _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
 # The name of a file in a simulation's state folder, and of a key in each of its ledgers.
 _SIMULATED = "simulated"
 
 
-def ledger_path(folder: Path, party: str) -> Path:
+def state_path(folder: Path, party: str) -> Path:
     return folder / f"{party}.sqlite"
 
 
-class Ledger:
+class StateStore:
     """Each write is whole or absent, and outlasts a kill. If `durable`, it outlasts a power cut too.
 
     Only its owner can read the file.
@@ -66,7 +66,7 @@ class Ledger:
         with self._reporting_failure():
             self._database = database = sqlite3.connect(path, timeout=3)
             if found := database.execute("PRAGMA user_version").fetchone()[0]:
-                require_format(found, LEDGER_FORMAT, path)
+                require_format(found, STATE_FORMAT, path)
             database.executescript(
                 f"""
                 PRAGMA locking_mode = EXCLUSIVE;
@@ -75,7 +75,7 @@ class Ledger:
                 PRAGMA cache_size = -256;
                 CREATE TABLE IF NOT EXISTS state (key TEXT PRIMARY KEY, value BLOB NOT NULL);
                 CREATE TABLE IF NOT EXISTS slots (step INTEGER PRIMARY KEY, entry BLOB NOT NULL);
-                PRAGMA user_version = {LEDGER_FORMAT};
+                PRAGMA user_version = {STATE_FORMAT};
                 """
             )
 
@@ -116,7 +116,7 @@ class Ledger:
         self._database.close()
 
 
-def open_operating_ledger(folder: Path, party: str, *, simulated: bool) -> Ledger:
+def open_live_store(folder: Path, party: str, *, simulated: bool) -> StateStore:
     """Open a party's state under `operate`, and refuse to take a simulation's for a real site's, or the reverse.
 
     The folder is marked, which is all that earlier releases did. So is each ledger, since it may be copied alone.
@@ -130,15 +130,15 @@ def open_operating_ledger(folder: Path, party: str, *, simulated: bool) -> Ledge
     elif simulated:
         if any(folder.glob("*.sqlite")):
             raise CaseError.at(folder, "", cause)
-        write_whole(folder / _SIMULATED, "")
-    ledger = Ledger(ledger_path(folder, party), durable=not simulated)
+        write_atomically(folder / _SIMULATED, "")
+    state_store = StateStore(state_path(folder, party), durable=not simulated)
     try:
-        stored = ledger.state(_SIMULATED, bool)
+        stored = state_store.state(_SIMULATED, bool)
         if stored is None:
-            ledger.write({_SIMULATED: simulated})
+            state_store.write({_SIMULATED: simulated})
         elif stored != simulated:
-            raise CaseError.at(ledger.path, "", cause)
+            raise CaseError.at(state_store.path, "", cause)
     except CaseError:
-        ledger.close()
+        state_store.close()
         raise
-    return ledger
+    return state_store

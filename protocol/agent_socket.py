@@ -20,7 +20,7 @@ from .keys import Keys
 _PAUSE = 1.0
 
 
-class Route:
+class AddressResolver:
     def __init__(self, address: Address) -> None:
         self.address = self._target = address
         self._looked_up_at = self._ungreeted_at = -math.inf
@@ -66,7 +66,7 @@ _RCVMORE = int(zmq.RCVMORE)
 
 
 class AgentSocket:
-    def __init__(self, context: zmq.Context, route: Route, keys: Keys | None, send_timeout_ms: int) -> None:
+    def __init__(self, context: zmq.Context, route: AddressResolver, keys: Keys | None, send_timeout_ms: int) -> None:
         """A message waits `send_timeout_ms` for a connection, and is then dropped."""
         self._route, self._keys = route, keys
         self.socket = socket = context.socket(zmq.DEALER)

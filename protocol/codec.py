@@ -23,11 +23,11 @@ _UNDECODABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, Overflo
 encode = msgspec.msgpack.Encoder().encode
 
 
-class Malformed(Exception):
+class MalformedMessage(Exception):
     """A message to drop and count. Its text, if any, says what is wrong."""
 
 
-class OtherVersion(Exception):
+class VersionMismatch(Exception):
     def __init__(self, version: int) -> None:
         self.version = version
 
@@ -49,7 +49,7 @@ def decode_for_agent(data: bytes) -> ToAgent:
 
 def _decode(decoder: msgspec.msgpack.Decoder, data: bytes):  # noqa: ANN202 (the callers state it)
     if len(data) > MAX_MESSAGE_BYTES:
-        raise Malformed(f"it is over {MAX_MESSAGE_BYTES // 2**20} MiB")
+        raise MalformedMessage(f"it is over {MAX_MESSAGE_BYTES // 2**20} MiB")
     try:
         message = decoder.decode(data)
     except _UNDECODABLE as error:
@@ -57,9 +57,9 @@ def _decode(decoder: msgspec.msgpack.Decoder, data: bytes):  # noqa: ANN202 (the
             version = msgspec.msgpack.decode(data, type=_Greeting).version
         except _UNDECODABLE:
             version = VERSION
-        raise (Malformed(str(error)[:200]) if version == VERSION else OtherVersion(version)) from None
+        raise (MalformedMessage(str(error)[:200]) if version == VERSION else VersionMismatch(version)) from None
     if type(message) in (Hello, Welcome) and message.version != VERSION:
-        raise OtherVersion(message.version)
+        raise VersionMismatch(message.version)
     return message
 
 
@@ -70,7 +70,7 @@ def pack(rows: Array) -> bytes:
 def unpack(data: bytes, count: int) -> Array:
     """Exactly `count` finite numbers."""
     if len(data) != 8 * count:
-        raise Malformed(f"a matrix has {len(data)} bytes, where {count} float64 values need {8 * count}")
+        raise MalformedMessage(f"a matrix has {len(data)} bytes, where {count} float64 values need {8 * count}")
     if data[7::8].translate(None, _SOUND_TOP_BYTES):
-        raise Malformed("a matrix holds a value that is not finite, or is absurdly large")
+        raise MalformedMessage("a matrix holds a value that is not finite, or is absurdly large")
     return np.frombuffer(data, _FLOAT)

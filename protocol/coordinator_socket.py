@@ -25,7 +25,7 @@ _LONGEST_WAIT_MS = 50
 _FILE_CHECK_INTERVAL = 0.25
 
 
-class HubSocket:
+class CoordinatorSocket:
     def __init__(self, address: Address, keys: Keys | None) -> None:
         if keys:
             require_open_files(len(keys.peers), f"the connections of {len(keys.peers):,} LCs with keys")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields
 from math import inf
 
-from .codec import Malformed, OtherVersion, decode_for_coordinator
+from .codec import MalformedMessage, VersionMismatch, decode_for_coordinator
 from .faults import Direction, FaultPlan, FaultTimeline
 from .hub import Hub
 from .messages import Hello
@@ -53,7 +53,7 @@ class _Channel:
         ]
 
 
-class FaultyHub:
+class FaultInjector:
     def __init__(self, hub: Hub, timeline: FaultTimeline, on_loss: Callable[[frozenset[str], float], None]) -> None:
         self.outbox: list[tuple[bytes, bytes]] = []
         self._hub, self._timeline, self._on_loss = hub, timeline, on_loss
@@ -73,7 +73,7 @@ class FaultyHub:
 
     def receive(self, address: bytes, data: bytes, now: float, key_name: str | None = None) -> None:
         if address not in self._names:
-            with suppress(Malformed, OtherVersion):
+            with suppress(MalformedMessage, VersionMismatch):
                 if isinstance(message := decode_for_coordinator(data), Hello):
                     self._names[address] = frozenset(message.names)
         self._launch("to_coordinator", address, data, key_name, now)
@@ -110,4 +110,4 @@ class FaultyHub:
 
 
 def with_faults(hub: Hub, timeline: FaultTimeline | None, on_loss: Callable[[frozenset[str], float], None]) -> Hub:
-    return FaultyHub(hub, timeline, on_loss) if timeline and timeline.plan.touches_links else hub
+    return FaultInjector(hub, timeline, on_loss) if timeline and timeline.plan.touches_links else hub

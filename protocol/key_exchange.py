@@ -7,7 +7,7 @@ from pathlib import Path
 import tomli_w
 
 from ..casefile.errors import CaseError
-from ..casefile.files import write_whole
+from ..casefile.files import write_atomically
 from ..casefile.party import COORDINATOR, check_roster
 from ..casefile.validation import Record, convert
 from . import keys
@@ -28,7 +28,7 @@ def make_own(name: str, out: Path) -> tuple[Path, str]:
         raise CaseError.at(out, "", "is one party's folder; give the folder above it as --out")
     keys.make_secret(out / name, name)
     path, public = out / (name + keys.PUBLIC_SUFFIX), keys.read_secret(out / name, name)[1].decode()
-    write_whole(path, tomli_w.dumps({"format": keys.KEY_FORMAT, "name": name, "public_key": public}))
+    write_atomically(path, tomli_w.dumps({"format": keys.KEY_FORMAT, "name": name, "public_key": public}))
     return path, public
 
 

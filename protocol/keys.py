@@ -12,7 +12,7 @@ import zmq
 from zmq.utils import z85
 
 from ..casefile.errors import CaseError
-from ..casefile.files import make_folder, read_toml, write_whole
+from ..casefile.files import make_folder, read_toml, write_atomically
 from ..casefile.party import COORDINATOR
 from ..casefile.validation import Record, convert, require_format
 
@@ -63,7 +63,7 @@ def make_secret(folder: Path, name: str, *, durable: bool = True) -> bool:
     if (folder / SECRET_FILE).exists():
         return False
     secret = {"format": KEY_FORMAT, "name": name, "secret_key": zmq.curve_keypair()[1].decode()}
-    write_whole(folder / SECRET_FILE, tomli_w.dumps(secret), mode=0o600, durable=durable)
+    write_atomically(folder / SECRET_FILE, tomli_w.dumps(secret), mode=0o600, durable=durable)
     return True
 
 
@@ -72,10 +72,10 @@ def write_trusted(public: Mapping[str, str], owners: Sequence[str], out: Path) -
     roster = _listed({name: key for name, key in public.items() if name != COORDINATOR})
     coordinator, written = _listed({COORDINATOR: public[COORDINATOR]}), None
     for name in owners:
-        write_whole(out / name / PEERS_FILE, roster if name == COORDINATOR else coordinator)
+        write_atomically(out / name / PEERS_FILE, roster if name == COORDINATOR else coordinator)
         path = out / name / ROSTER_FILE
         if name != COORDINATOR and not (written and _link(written, path)):
-            write_whole(written := path, roster)
+            write_atomically(written := path, roster)
 
 
 def _listed(public: Mapping[str, str]) -> str:

@@ -48,21 +48,21 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
     """Under `operate`, the seconds after which the next plan is due."""
 
 
-Mode = Literal["relax", "choose", "hold", "bound"]
+CommitmentMode = Literal["relax", "choose", "hold", "bound"]
 
 
-class Choosing(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
+class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
     """How a turn treats either-or decisions. The lists have an entry for each name.
 
     `choices` are those to hold, or to start from. A `nudge` other than 0 seeds a change that is forced on them.
     """
 
-    mode: Mode
+    mode: CommitmentMode
     choices: list[bytes]
     nudges: list[Number]
 
 
-class Circle(Struct, frozen=True, forbid_unknown_fields=True):
+class MaskingGroup(Struct, frozen=True, forbid_unknown_fields=True):
     """Who adds up the sums of one epoch. `nonces` are those of the receivers' neighbours.
 
     `is_fresh` says that an LC has come, gone or been restarted since the epoch before.
@@ -73,7 +73,7 @@ class Circle(Struct, frozen=True, forbid_unknown_fields=True):
     is_fresh: bool
 
 
-class Command(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class MaskedCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A round of the masked schedule. `targets` then holds one row for all names, and for `advance` a second."""
 
     action: Literal["census", "advance", "respond", "seal"]
@@ -90,7 +90,7 @@ class Command(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tru
     weights: bytes = b""
     price_scales: tuple[Rho, Rho] = (1.0, 1.0)
     nudge_chance: Finite = 0.0
-    circle: Circle | None = None
+    circle: MaskingGroup | None = None
 
 
 class Hello(_Message, frozen=True, tag="hello"):
@@ -128,8 +128,8 @@ class Turn(_Message, frozen=True, tag="turn"):
     targets: bytes
     tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
     window: Window | None = None
-    choosing: Choosing | None = None
-    command: Command | None = None
+    choosing: CommitmentRequest | None = None
+    command: MaskedCommand | None = None
 
 
 class Plan(_Message, frozen=True, tag="plan"):

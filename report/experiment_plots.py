@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from ..study.experiments.study_file import Study, as_text
 from ..study.experiments.summary import Group, sheds_load, spread, time_measure
-from ..study.experiments.tasks import Outcome
+from ..study.experiments.tasks import RunMetrics
 from .figures import INK, PALETTE, label, new_figure, panel_title, save_figure
 
-Measure = Callable[[Outcome], float | None]
-Cells = dict[str, dict[str, list[Outcome]]]
+Measure = Callable[[RunMetrics], float | None]
+Cells = dict[str, dict[str, list[RunMetrics]]]
 """The runs on each line, at each place along x."""
 
 _MARKERS = "osD^v<>PXh"

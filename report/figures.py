@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..casefile.files import write_whole
+from ..casefile.files import write_atomically
 from ..casefile.settings import labelled
 from .fonts import foreign_letters, make_legible
 
@@ -81,10 +81,10 @@ def save_figure(figure: Figure, path: Path) -> str | None:
     """In the format that the suffix names, whole or not at all. Returns a warning if some text has a stand-in."""
     file_format = path.suffix.removeprefix(".").lower()
     if file_format == "svg" and foreign_letters(figure):
-        write_whole(path, render_svg_with_text(figure))
+        write_atomically(path, render_svg_with_text(figure))
         return None
     warning = make_legible(figure)
-    write_whole(path, render(figure, file_format))
+    write_atomically(path, render(figure, file_format))
     return warning
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..casefile.files import make_folder, sole_use_of
+from ..casefile.files import lock_folder, make_folder
 from ..casefile.results.replay import Replay
 from ..casefile.results.result import SCHEDULES_FOLDER, Result
 from . import replay_summary
@@ -34,7 +34,7 @@ def draw(found: Result | Replay) -> Figure:
 
 def save_with_report(found: Result | Replay, folder: Path) -> Path:
     make_folder(folder)
-    with sole_use_of(folder):
+    with lock_folder(folder):
         if isinstance(found, Result) and found.schedules and not found.is_masked:
             make_folder(folder / SCHEDULES_FOLDER)
             for schedule in found.schedules.values():

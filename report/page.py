@@ -12,7 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ..casefile.errors import counted
-from ..casefile.files import write_whole
+from ..casefile.files import write_atomically
 from .figures import render_svg_with_text
 from .phone import narrow
 
@@ -63,7 +63,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     )
     environment.filters |= {"number": number, "counted": counted}
     # A folder's name may hold bytes that are not Unicode.
-    write_whole(path, label_cells(environment.get_template(template).render(values)).encode(errors="replace"))
+    write_atomically(path, label_cells(environment.get_template(template).render(values)).encode(errors="replace"))
 
 
 _MOST_PLAIN_COLUMNS, _MOST_PROSE_COLUMNS = 3, 1

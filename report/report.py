@@ -100,7 +100,7 @@ def _draw(
     switched: list[Unit],
     batteries: list[DeviceData],
     renewables: list[DeviceData],
-    tracks: dict[str, timeline.Track],
+    tracks: dict[str, timeline.AgentTimeline],
 ) -> Iterator[Picture]:
     """Only the figures that this run has something to show in."""
     yield embed(schedule_plots.draw_schedule(result, bands), "schedule", "Each LC's power, stacked against demand")

@@ -27,7 +27,7 @@ _MARKS: dict[EventKind, tuple[str, str, str, float, float]] = {
 
 
 @dataclass
-class Track:
+class AgentTimeline:
     """`times` are the seconds of each kind of event, and `spans` the starts and ends of silences."""
 
     name: str
@@ -47,9 +47,9 @@ class Track:
         return self.count("lost"), rare, self.seconds_away, self.count("loss") + self.count("retry")
 
 
-def make_tracks(result: Result) -> dict[str, Track]:
+def make_tracks(result: Result) -> dict[str, AgentTimeline]:
     """One per LC in roster order, after the coordinator's if anything befell it."""
-    tracks = {name: Track(name) for name in (COORDINATOR, *result.names)}
+    tracks = {name: AgentTimeline(name) for name in (COORDINATOR, *result.names)}
     away: dict[str, tuple[EventKind, float]] = {}
 
     def end_span(name: str, seconds: float) -> None:
@@ -78,7 +78,7 @@ def make_tracks(result: Result) -> dict[str, Track]:
     return tracks
 
 
-def most_troubled(tracks: dict[str, Track]) -> list[Track]:
+def most_troubled(tracks: dict[str, AgentTimeline]) -> list[AgentTimeline]:
     """All of them in order if they fit, or else the worst first."""
     if len(tracks) <= MOST_ROWS:
         return list(tracks.values())
@@ -86,7 +86,7 @@ def most_troubled(tracks: dict[str, Track]) -> list[Track]:
     return [track for track in ranked[: MOST_ROWS - 1] if track.times]
 
 
-def draw_timeline(result: Result, tracks: dict[str, Track]) -> Figure:
+def draw_timeline(result: Result, tracks: dict[str, AgentTimeline]) -> Figure:
     rows = most_troubled(tracks)
     shown = {track.name for track in rows}
     if others := [track for name, track in tracks.items() if name not in shown]:
@@ -102,8 +102,8 @@ def draw_timeline(result: Result, tracks: dict[str, Track]) -> Figure:
     return figure
 
 
-def _merged(tracks: list[Track]) -> Track:
-    merged = Track(f"{len(tracks):,} others")
+def _merged(tracks: list[AgentTimeline]) -> AgentTimeline:
+    merged = AgentTimeline(f"{len(tracks):,} others")
     for track in tracks:
         for kind, times in track.times.items():
             merged.times.setdefault(kind, []).extend(times)
@@ -111,7 +111,7 @@ def _merged(tracks: list[Track]) -> Track:
     return merged
 
 
-def _draw_spans(axes: Axes, rows: list[Track]) -> None:
+def _draw_spans(axes: Axes, rows: list[AgentTimeline]) -> None:
     for kind, (name, colour) in _SPANS.items():
         for place, track in enumerate(rows):
             if spans := [(start, end - start) for found, start, end in track.spans if found == kind]:
@@ -120,7 +120,7 @@ def _draw_spans(axes: Axes, rows: list[Track]) -> None:
                 name = None  # Once in the legend.
 
 
-def _draw_marks(axes: Axes, rows: list[Track], resolution: float) -> None:
+def _draw_marks(axes: Axes, rows: list[AgentTimeline], resolution: float) -> None:
     for kind, (name, marker, colour, size, offset) in _MARKS.items():
         # Marks that would cover each other are drawn once.
         marks = [

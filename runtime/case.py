@@ -15,7 +15,7 @@ from ..casefile.errors import CaseError, did_you_mean, listing
 from ..casefile.files import read_toml
 from ..casefile.party import PartyFile, check_roster
 from ..casefile.settings import AdmmSettings, Units
-from ..casefile.validation import convert, plain
+from ..casefile.validation import convert, plain_data
 from .pandas_input import without_pandas
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Case:
                 raise CaseError(f"{key!r}: a setting begins with 'grid.' or an LC's name and a dot; {hint}")
             path, content = files[owner].path, copy.deepcopy(files[owner].read())
             set_dotted(content, key.removeprefix(f"{owner}."), without_pandas(value, key.rpartition(".")[2]), path)
-            files[owner] = PartyFile(path, plain(content, path))
+            files[owner] = PartyFile(path, plain_data(content, path))
         return _assemble(files.pop("grid"), files)
 
 
@@ -148,7 +148,7 @@ def read_roster(case: str | Path) -> list[str]:
 def open_case(case: str | Path) -> Case:
     """Like `load_case`, but it reads no LC's file."""
     path = find_grid_file(case)
-    return _assemble(PartyFile(path, plain(read_toml(path), path)), {})
+    return _assemble(PartyFile(path, plain_data(read_toml(path), path)), {})
 
 
 def load_case(case: str | Path) -> Case:
@@ -165,8 +165,8 @@ def build_case(agents: Mapping[str, Mapping[str, Any]], *, folder: str | Path = 
     with _blaming_no_file(path, list(agents)):
         roster = check_roster(list(agents), path)
         paths = {name: path.with_name(f"{name}.toml") for name in roster}
-        files = {name: PartyFile(paths[name], plain(without_pandas(agents[name]), paths[name])) for name in roster}
-        case = _assemble(PartyFile(path, plain(without_pandas({**grid, "agents": roster}), path)), files)
+        files = {name: PartyFile(paths[name], plain_data(without_pandas(agents[name]), paths[name])) for name in roster}
+        case = _assemble(PartyFile(path, plain_data(without_pandas({**grid, "agents": roster}), path)), files)
     case = replace(case, _is_built=True)
     case.load_agents()
     return case

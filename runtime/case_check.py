@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..agents import devices as devices
-from ..agents.kinds import KINDS, Blueprint
+from ..agents.kinds import KINDS, DeviceDefinition
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
 from ..casefile.grid import CASE_FORMAT, GridFile, GridKeys
 from ..casefile.horizon import Horizon
 from ..casefile.party import check_roster
-from ..casefile.series.source import Source
+from ..casefile.series.source import InputSource
 from ..casefile.validation import require_format
 from .key_errors import key_errors, with_stand_ins
 from .lenient_source import loading_errors
@@ -77,7 +77,9 @@ class _Checkup:
     def _check_device(self, table: Mapping[str, Any], path: Path, prefix: str, *, ignoring: str) -> None:
         kind, errors_before = table.get("kind"), len(self.errors)
         if not isinstance(kind, str) or kind not in KINDS:
-            self._attempt(partial(Blueprint.read, ignoring=ignoring), table, Source(path, Horizon(1), prefix))
+            self._attempt(
+                partial(DeviceDefinition.read, ignoring=ignoring), table, InputSource(path, Horizon(1), prefix)
+            )
             return
         shape = KINDS[kind].spec
         keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
@@ -93,7 +95,7 @@ class _Checkup:
                 return
         self._load(partial(_build, keys | {"kind": kind}), path, prefix, bool(faulty))
 
-    def _load(self, load: Callable[[Source], object], path: Path, prefix: str, has_stand_ins: bool) -> None:
+    def _load(self, load: Callable[[InputSource], object], path: Path, prefix: str, has_stand_ins: bool) -> None:
         if self._horizon:
             self.errors += loading_errors(load, path, self._horizon, prefix, has_stand_ins=has_stand_ins)
 
@@ -104,11 +106,11 @@ def _read_known_format(path: Path) -> dict[str, Any]:
     return table
 
 
-def _build(table: Mapping[str, Any], source: Source) -> None:
-    Blueprint.read(table, source, ignoring="").build(source)
+def _build(table: Mapping[str, Any], source: InputSource) -> None:
+    DeviceDefinition.read(table, source, ignoring="").build(source)
 
 
-def _read_site_limits(keys: Mapping[str, Any], shape: type, source: Source) -> None:
+def _read_site_limits(keys: Mapping[str, Any], shape: type, source: InputSource) -> None:
     spec = source.convert(keys, shape)
     for key in ("max_import", "max_export"):
         if (limit := getattr(spec, key)) is not None:

@@ -12,18 +12,30 @@ from pathlib import Path
 import msgspec
 
 from ..agents.agent_file import AgentFile
-from ..agents.controller import CoordinatorAway, Refused
+from ..agents.controller import AgentRefused, CoordinatorUnreachable
 from ..agents.service import serve_agents
-from ..agents.watchdog import Overdue
+from ..agents.watchdog import TurnTimeout
 from ..casefile.errors import CaseError, RunError
-from ..casefile.files import write_whole
+from ..casefile.files import write_atomically
 from ..casefile.grid import parse_grid
 from ..casefile.party import PartyFile
 from ..casefile.results.result import RESULT_FILE, AgentSchedule, Iteration, Notice
 from ..coordinator.service import Listener, serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline
-from .job import Concluded, Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service, Stepped
+from .job import (
+    Done,
+    Failure,
+    FileReference,
+    IterationReport,
+    Job,
+    Listening,
+    LiveService,
+    NoticeReport,
+    Report,
+    ScheduleReport,
+    StepReport,
+)
 from .parties import controller_for, rolling_coordinator
 
 
@@ -37,10 +49,10 @@ def _tell(pipe: Connection, report: Report) -> None:
 
 
 def _report_of(news: Iteration | Notice) -> Report:
-    return Progress(news) if isinstance(news, Iteration) else Remark(news)
+    return IterationReport(news) if isinstance(news, Iteration) else NoticeReport(news)
 
 
-def be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Connection) -> None:
+def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Connection) -> None:
     def observe(news: Iteration | Notice) -> None:
         _tell(pipe, _report_of(news))
         if isinstance(news, Iteration) and news.iteration in timeline.trigger_iterations:
@@ -56,32 +68,32 @@ def be_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conne
         on_listening=lambda endpoint: _tell(pipe, Listening(endpoint)),
     )
     roster = [Path(reference.path).stem for group in job.processes for reference in group]
-    if isinstance(job.span, Service):
+    if isinstance(job.span, LiveService):
         from .operating import live_coordinator
 
         result = listener.serve(roster, partial(live_coordinator, file, job.span))
     elif job.span:
         result = listener.serve(
-            roster, partial(rolling_coordinator, file, job.span, lambda step: _tell(pipe, Stepped(step)))
+            roster, partial(rolling_coordinator, file, job.span, lambda step: _tell(pipe, StepReport(step)))
         )
     else:
         # Only a kill leads to a restart, so other runs are spared the checkpoints.
         result = serve_coordinator(
             parse_grid(file.read(), file.path), listener, Path(job.out) if job.faults.kill else None
         )
-    write_whole(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
+    write_atomically(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
     _tell(pipe, Done())
 
 
-def be_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Connection) -> None:
+def run_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Connection) -> None:
     def keep(schedule: AgentSchedule) -> None:
         if job.schedules:
             schedule.save(Path(job.schedules), durable=True)
-        _tell(pipe, Concluded(schedule))
+        _tell(pipe, ScheduleReport(schedule))
 
     files = [AgentFile(_open(reference), share_cost=True, units=job.units) for reference in references]
     keys = Path(job.keys) if job.keys else None
-    if isinstance(job.span, Service):
+    if isinstance(job.span, LiveService):
         from .operating import live_controller
 
         make_controller = live_controller(job.span, lambda news: _tell(pipe, _report_of(news)))
@@ -108,8 +120,8 @@ def run_child(role: Callable[[Connection], None], pipe: Connection) -> None:
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
     try:
         role(pipe)
-    except (Refused, CoordinatorAway, Overdue) as error:
+    except (AgentRefused, CoordinatorUnreachable, TurnTimeout) as error:
         # These are outages, and the coordinator will account for the LC.
-        _tell(pipe, Remark(Notice(str(error))))
+        _tell(pipe, NoticeReport(Notice(str(error))))
     except (CaseError, RunError) as error:
         _tell(pipe, Failure(str(error), isinstance(error, CaseError)))

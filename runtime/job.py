@@ -17,7 +17,7 @@ class FileReference(Struct, frozen=True):
     stand_in: str | None
 
 
-class Span(Struct, frozen=True, tag=True):
+class ReplaySpan(Struct, frozen=True, tag=True):
     """The windows from `first` up to `stop`, counted from `origin`. `folder` holds the parties' ledgers."""
 
     origin: Horizon
@@ -32,7 +32,7 @@ class Span(Struct, frozen=True, tag=True):
         return range(self.first, self.stop)
 
 
-class Service(Struct, frozen=True, tag=True):
+class LiveService(Struct, frozen=True, tag=True):
     """For `operate`. `folder` holds the parties' ledgers. `token_file` is for those whose files name none.
 
     `http` is for a party that runs alone. It overrides that party's file, and so does a `token_file` beside it.
@@ -53,7 +53,7 @@ class Job(Struct, frozen=True):
     solver: Solver
     faults: FaultPlan
     turn_timeout: float
-    span: Span | Service | None
+    span: ReplaySpan | LiveService | None
     mask_keys: str | None
     units: Units
 
@@ -67,19 +67,19 @@ class Listening(Struct, frozen=True, tag=True):
     endpoint: str
 
 
-class Progress(Struct, frozen=True, tag=True):
+class IterationReport(Struct, frozen=True, tag=True):
     news: Iteration
 
 
-class Remark(Struct, frozen=True, tag=True):
+class NoticeReport(Struct, frozen=True, tag=True):
     news: Notice
 
 
-class Concluded(Struct, frozen=True, tag=True):
+class ScheduleReport(Struct, frozen=True, tag=True):
     schedule: AgentSchedule
 
 
-class Stepped(Struct, frozen=True, tag=True):
+class StepReport(Struct, frozen=True, tag=True):
     step: int
 
 
@@ -87,4 +87,4 @@ class Done(Struct, frozen=True, tag=True):
     pass
 
 
-Report = Failure | Listening | Progress | Remark | Concluded | Stepped | Done
+Report = Failure | Listening | IterationReport | NoticeReport | ScheduleReport | StepReport | Done

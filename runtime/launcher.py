@@ -19,8 +19,20 @@ from ..casefile.party import PartyFile
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
 from .case import Case
-from .job import Concluded, Done, Failure, FileReference, Job, Progress, Remark, Report, Service, Span, Stepped
-from .options import share_out
+from .job import (
+    Done,
+    Failure,
+    FileReference,
+    IterationReport,
+    Job,
+    LiveService,
+    NoticeReport,
+    ReplaySpan,
+    Report,
+    ScheduleReport,
+    StepReport,
+)
+from .options import group_by_process
 
 _FEW_PROCESSES = 16
 _BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
@@ -38,10 +50,10 @@ def launch(
     keys: Path | None,
     out: Path | None,
     observer: Observer,
-    span: Span | Service | None = None,
+    span: ReplaySpan | LiveService | None = None,
     on_step: Callable[[int], None] = lambda step: None,
 ) -> Result:
-    groups = share_out(case.agent_files, workers)
+    groups = group_by_process(case.agent_files, workers)
     _require_room(len(groups), solver)
     with tempfile.TemporaryDirectory(prefix="microdispatch-") as scratch:
 
@@ -95,13 +107,13 @@ def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> 
             supervisor.stdin.flush()
             for line in supervisor.stdout:
                 report = decoder.decode(line)
-                if isinstance(report, Progress | Remark):
+                if isinstance(report, IterationReport | NoticeReport):
                     observer(report.news)
                 elif isinstance(report, Failure):
                     raise (CaseError if report.is_bad_input else RunError)(report.text)
-                elif isinstance(report, Concluded):
+                elif isinstance(report, ScheduleReport):
                     schedules[report.schedule.name] = report.schedule
-                elif isinstance(report, Stepped):
+                elif isinstance(report, StepReport):
                     on_step(report.step)
                 elif isinstance(report, Done):
                     return schedules

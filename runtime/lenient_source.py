@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..casefile.arrays import Array
 from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
-from ..casefile.series.source import Series, Source
+from ..casefile.series.source import InputSource, Series
 
 
 @dataclass
@@ -27,13 +27,13 @@ class _Findings:
 
 
 @dataclass(frozen=True)
-class _LenientSource(Source):
+class _LenientSource(InputSource):
     """A series that cannot be read is noted, and comes back as NaN."""
 
     findings: _Findings = field(default_factory=_Findings)
 
-    def _strict(self) -> Source:
-        return Source(self.path, self.horizon, self.prefix)
+    def _strict(self) -> InputSource:
+        return InputSource(self.path, self.horizon, self.prefix)
 
     def series(self, key: str, value: Series, *, at_least: float | None = None) -> Array:
         try:
@@ -63,7 +63,12 @@ class _LenientSource(Source):
 
 
 def loading_errors(
-    load: Callable[[Source], object], path: Path, horizon: Horizon, prefix: str = "", *, has_stand_ins: bool = False
+    load: Callable[[InputSource], object],
+    path: Path,
+    horizon: Horizon,
+    prefix: str = "",
+    *,
+    has_stand_ins: bool = False,
 ) -> list[CaseError]:
     """What `load` meets, less whatever may only follow from an earlier error or from a stand-in."""
     findings = _Findings(has_false_values=has_stand_ins)

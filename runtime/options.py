@@ -67,7 +67,7 @@ def plan_faults(
     return msgspec.structs.replace(plan, link=links, seed=plan.seed if seed is None else int(seed))
 
 
-def share_out(items: Sequence[T], workers: int | None) -> list[list[T]]:
+def group_by_process(items: Sequence[T], workers: int | None) -> list[list[T]]:
     """Consecutive LCs stay together, so that their turns travel in one message."""
     count = min(workers or len(items), len(items))
     return [list(items[len(items) * index // count : len(items) * (index + 1) // count]) for index in range(count)]

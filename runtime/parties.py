@@ -5,24 +5,24 @@ from functools import partial
 from pathlib import Path
 
 from ..agents.controller import LocalController
-from ..agents.replay_controller import RollingController
+from ..agents.replay_controller import ReplayController
 from ..casefile.grid import GridFile
 from ..casefile.party import PartyFile
 from ..casefile.results.result import Observer
 from ..coordinator.replay import ReplayCoordinator
-from .job import Span
+from .job import ReplaySpan
 
 
-def controller_for(span: Span | None) -> Callable[..., LocalController]:
+def controller_for(span: ReplaySpan | None) -> Callable[..., LocalController]:
     return (
-        partial(RollingController, steps=span.steps, folder=Path(span.folder), verify=span.verify)
+        partial(ReplayController, steps=span.steps, folder=Path(span.folder), verify=span.verify)
         if span
         else LocalController
     )
 
 
 def rolling_coordinator(
-    file: PartyFile, span: Span, on_step: Callable[[int], None], now: float, nonce: int, observer: Observer
+    file: PartyFile, span: ReplaySpan, on_step: Callable[[int], None], now: float, nonce: int, observer: Observer
 ) -> ReplayCoordinator:
     grid, folder = GridFile(file.read(), file.path), Path(span.folder)
     return ReplayCoordinator(

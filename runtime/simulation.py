@@ -9,21 +9,21 @@ from math import inf
 import msgspec
 
 from ..agents.agent_file import AgentFile
-from ..agents.controller import CoordinatorAway, LocalController, Refused
+from ..agents.controller import AgentRefused, CoordinatorUnreachable, LocalController
 from ..agents.watchdog import Activity, Watchdog
 from ..casefile.defaults import DEFAULT_SOLVER, Solver
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import AgentSchedule, Iteration, Notice, Observer, Result
 from ..coordinator.checkpoint import Checkpoint
-from ..coordinator.single_run import Coordinator
-from ..coordinator.state_machine import Conversation
+from ..coordinator.single_run import SingleRunCoordinator
+from ..coordinator.state_machine import CoordinatorProtocol
 from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultPlan, FaultTimeline, Kill
 from ..protocol.hub import Hub
 from ..protocol.masked.keyring import Keyring, make_keyrings
 from .case import Case
-from .job import Span
-from .options import share_out
+from .job import ReplaySpan
+from .options import group_by_process
 from .parties import controller_for, rolling_coordinator
 
 LATENCY = 1e-4
@@ -59,7 +59,7 @@ class Simulation:
         observer: Observer = lambda news: None,
         on_schedule: Callable[[AgentSchedule], None] = lambda schedule: None,
         tap: Tap | None = None,
-        span: Span | None = None,
+        span: ReplaySpan | None = None,
         on_step: Callable[[int], None] = lambda step: None,
     ) -> None:
         self._span, self._on_step = span, on_step
@@ -74,8 +74,8 @@ class Simulation:
         self._checkpoint: bytes | None = None
         self._hub: Hub | None = None
         files = [AgentFile(file, share_cost=True, units=case.units) for file in case.agent_files]
-        self._processes = [_Process(group) for group in share_out(files, workers)]
-        self.coordinator: Conversation
+        self._processes = [_Process(group) for group in group_by_process(files, workers)]
+        self.coordinator: CoordinatorProtocol
 
     def run(self) -> Result:
         """In rolling dispatch the result is the last window's."""
@@ -131,7 +131,7 @@ class Simulation:
             resume = msgspec.msgpack.decode(self._checkpoint, type=Checkpoint) if self._checkpoint else None
             save = self._save if any(kill.process == COORDINATOR for kill in self._timeline.plan.kill) else None
             grid = self._case.grid
-            self.coordinator = Coordinator(
+            self.coordinator = SingleRunCoordinator(
                 grid, self.now, nonce=nonce, observer=self._observe, resume=resume, save=save
             )
         self._hub = with_faults(self.coordinator, self._timeline, self.coordinator.note_loss)
@@ -193,7 +193,7 @@ class Simulation:
                 self._tap(self.now, process.names, False, data)
             try:
                 self._send(process, process.controller.receive(data, self.now))
-            except Refused:
+            except AgentRefused:
                 process.stop()
 
     def _wake_agent(self, process: _Process, timer_at: float) -> None:
@@ -203,7 +203,7 @@ class Simulation:
                 self._send(
                     process, process.controller.tick(self.now) if process.controller.wake_at <= self.now else None
                 )
-            except CoordinatorAway:
+            except CoordinatorUnreachable:
                 process.stop()
 
     def _send(self, process: _Process, data: bytes | None) -> None:

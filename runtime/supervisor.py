@@ -28,8 +28,19 @@ from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Notice
 from ..protocol.faults import FaultTimeline, Kill
 from ..protocol.open_files import raise_open_file_limit
-from .child_processes import be_agent, be_coordinator, run_child
-from .job import Concluded, Done, Failure, FileReference, Job, Listening, Progress, Remark, Report, Service
+from .child_processes import run_agent, run_child, run_coordinator
+from .job import (
+    Done,
+    Failure,
+    FileReference,
+    IterationReport,
+    Job,
+    Listening,
+    LiveService,
+    NoticeReport,
+    Report,
+    ScheduleReport,
+)
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -86,9 +97,9 @@ class _Supervisor:
 
     def _start(self, slot: _Slot) -> None:
         if slot is self._coordinator:
-            role = partial(be_coordinator, self._job, self._endpoint, self._timeline)
+            role = partial(run_coordinator, self._job, self._endpoint, self._timeline)
         else:
-            role = partial(be_agent, self._job, slot.references, self._endpoint)
+            role = partial(run_agent, self._job, slot.references, self._endpoint)
         slot.start_at = inf
         try:
             slot.pipe, theirs = _CONTEXT.Pipe()
@@ -107,8 +118,8 @@ class _Supervisor:
             return self._died(slot)
         if isinstance(report, Done):
             self._hear_last_words()
-        if isinstance(report, Failure) and isinstance(self._job.span, Service) and self._under_way:
-            report = Remark(Notice(report.text))
+        if isinstance(report, Failure) and isinstance(self._job.span, LiveService) and self._under_way:
+            report = NoticeReport(Notice(report.text))
         if isinstance(report, Done | Failure):
             return report
         if isinstance(report, Listening):
@@ -118,7 +129,7 @@ class _Supervisor:
             self._endpoint = report.endpoint
             return None
         self.report(report)
-        if isinstance(report, Progress):
+        if isinstance(report, IterationReport):
             self._under_way = True
             if report.news.iteration in self._timeline.trigger_iterations:
                 self._timeline.iteration_ended(report.news.iteration, time.monotonic())
@@ -132,13 +143,13 @@ class _Supervisor:
         for slot in self._slots[1:]:
             with suppress(EOFError, OSError):
                 while slot.process and slot.pipe.poll():
-                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), Concluded):
+                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), ScheduleReport):
                         self.report(report)
 
     def _died(self, slot: _Slot) -> Report | None:
         code = self._stop(slot, grace=1.0)
-        if isinstance(self._job.span, Service) and self._under_way:
-            self.report(Remark(Notice(f"the process of {listing(slot.names)} has ended; starting it again")))
+        if isinstance(self._job.span, LiveService) and self._under_way:
+            self.report(NoticeReport(Notice(f"the process of {listing(slot.names)} has ended; starting it again")))
             slot.start_at = time.monotonic() + _RESTART_PAUSE
             return None
         if code == 0 and slot is not self._coordinator:
@@ -147,7 +158,7 @@ class _Supervisor:
         if slot is self._coordinator or not self._under_way:
             return Failure(text, is_bad_input=False)
         # In mid-run this is an outage like any other.
-        self.report(Remark(Notice(text)))
+        self.report(NoticeReport(Notice(text)))
         return None
 
     def _carry_out_kills(self) -> None:
@@ -157,7 +168,7 @@ class _Supervisor:
     def _kill(self, kill: Kill) -> None:
         slot = next(slot for slot in self._slots if kill.process in slot.names)
         self._stop(slot)
-        self.report(Remark(Notice(f"killed {listing(slot.names)}")))
+        self.report(NoticeReport(Notice(f"killed {listing(slot.names)}")))
         slot.start_at = inf if kill.restart_after is None else time.monotonic() + kill.restart_after
 
     def _stop(self, slot: _Slot, grace: float = 0.0) -> int | None:
@@ -196,7 +207,7 @@ def main() -> None:
     job = msgspec.json.decode(line, type=Job)
     if job.solver != "direct":
         importlib.import_module("..agents.prox.cvxpy_prox", __package__)
-    if isinstance(job.span, Service):
+    if isinstance(job.span, LiveService):
         importlib.import_module(".operating", __package__)
     if job.mask_keys:
         importlib.import_module("..agents.masked.link", __package__)

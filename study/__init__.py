@@ -34,4 +34,4 @@ def solve_central(case: Case | str | Path, *, out: str | Path | None = None) -> 
     # Imported late, because cvxpy takes longer to load than a small run takes.
     from .central import solve as central
 
-    return central.solve_whole(as_case(case), out)
+    return central.solve_centrally(as_case(case), out)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..agents.committable import Choices, Switching
+from ..agents.committable import Commitment, Committable
 from ..casefile.arrays import Array
 from ..casefile.results.replay import member_tables
 from ..casefile.results.result import AgentSchedule
@@ -21,9 +21,9 @@ class DeviceData:
     details: dict[str, Array]
 
 
-def choices_in(details: Mapping[str, Any], device: Switching) -> Choices:
+def choices_in(details: Mapping[str, Any], device: Committable) -> Commitment:
     """The reverse of `labelled`. Raises KeyError if a switch is not among the details."""
-    rows = device.labelled(np.eye(device.switches, dtype=bool))
+    rows = device.commitment_details(np.eye(device.switches, dtype=bool))
     return np.array([details[key] for key in sorted(rows, key=lambda key: int(rows[key].argmax()))]) > 0.5
 
 

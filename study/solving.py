@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from ..casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
-from ..casefile.files import make_folder, sole_use_of
+from ..casefile.files import lock_folder, make_folder
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result
 from ..runtime.case import Case, as_case
 from ..runtime.launcher import launch
@@ -50,7 +50,7 @@ def solve(
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
-    with case.own_words(), sole_use_of(folder) if folder else nullcontext():
+    with case.own_words(), lock_folder(folder) if folder else nullcontext():
         if inline:
             from ..runtime.simulation import Simulation
 

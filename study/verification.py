@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from ..agents.carrier import BREACH
-from ..agents.device import UNCHECKED, Device, Outcome, unchecked
+from ..agents.device import UNCHECKED, Device, DeviceDispatch, unchecked
 from ..casefile.files import read_bytes
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Result
 from ..casefile.results.verification import Verification
@@ -25,9 +25,9 @@ def verify_result(case: Case, result: Result) -> Verification:
     They are also returned in full, since a masked result must keep no figure of any LC.
     """
     # Imported late, because cvxpy takes longer to load than a small run takes.
-    from .central.solve import solve_whole
+    from .central.solve import solve_centrally
 
-    central = solve_whole(case, None)
+    central = solve_centrally(case, None)
     found = _check_plans(case, result, result.schedules)
     found.central_status = central.status
     found.central_net_cost = central.net_cost
@@ -75,12 +75,12 @@ def _check_plans(case: Case, result: Result, schedules: Mapping[str, AgentSchedu
         tolerance = _TOLERANCE * min(device.size, scale or device.size)
         if name in schedules:
             details = {key: np.array(values) for key, values in schedules[name].distinct_details.items()}
-            outcome = Outcome(np.array(power[name]), np.array(schedules[name].reserve), details)
-            texts = device.breaches(outcome, tolerance)
+            outcome = DeviceDispatch(np.array(power[name]), np.array(schedules[name].reserve), details)
+            texts = device.violations(outcome, tolerance)
         elif name in power and name not in result.lost_agents:
             # A device's own check needs its details. That of its model needs only what the coordinator published.
             reserve = result.reserve.get(name, np.zeros(result.horizon.slots))
-            texts = Device.breaches(device, Outcome(np.array(power[name]), np.array(reserve), {}), tolerance)
+            texts = Device.violations(device, DeviceDispatch(np.array(power[name]), np.array(reserve), {}), tolerance)
         else:
             texts = unchecked(_why_no_schedule(name, result) or "its own schedule is missing")
         for text in texts:

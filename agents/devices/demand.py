@@ -1,10 +1,10 @@
 """An uncertain critical load, which books its power before it knows its consumption."""
 
-from ...casefile.series.source import Series, Source
+from ...casefile.series.source import InputSource, Series
 from ..kinds import kind
 from ..scenarios.keys import Price, ScenarioSpec
 from .common.risk import RiskSpec
-from .common.stochastic_bid import Promise
+from .common.stochastic_bid import StochasticBid
 
 
 class DemandSpec(ScenarioSpec, frozen=True):
@@ -22,13 +22,13 @@ class DemandSpec(ScenarioSpec, frozen=True):
 
 
 @kind("demand", DemandSpec)
-class Demand(Promise):
+class Demand(StochasticBid):
     """Booking B against consumption D is promising −B against an output of −D."""
 
     sign = -1
     quantity = "consumption"
 
-    def __init__(self, spec: DemandSpec, source: Source) -> None:
+    def __init__(self, spec: DemandSpec, source: InputSource) -> None:
         limits, prices = (spec.min_power, spec.max_power), (spec.buy_price, spec.sell_price)
         super().__init__(spec, source, limits=limits, prices=prices, risk=spec.risk)
 

@@ -6,16 +6,28 @@ import numpy as np
 from msgspec import Meta
 
 from ...casefile.arrays import Array
-from ...casefile.series.source import Series, Source
-from ...live.measurements import Gauge, Role
+from ...casefile.series.source import InputSource, Series
+from ...live.measurements import MeasurementPoint, MeasurementRole
 from ...protocol.rows import Row
-from ..device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
+from ..device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ..kinds import kind
 from ..prox.supply_curves import SupplyCurve
 from ..scenarios.keys import OutputSpec, Price
-from ..scenarios.sources import gauge_of, read_scenarios
+from ..scenarios.sources import measurement_point_of, read_scenarios
 from .common.risk import RiskSpec
-from .common.stochastic_bid import Promise
+from .common.stochastic_bid import StochasticBid
 
 Confidence = Annotated[float, Meta(gt=0, le=1)]
 
@@ -42,9 +54,9 @@ class RenewableSpec(OutputSpec, frozen=True):
 
 @kind("wind", RenewableSpec)
 @kind("solar", RenewableSpec)
-def build_renewable(spec: RenewableSpec, source: Source) -> Device:
+def build_renewable(spec: RenewableSpec, source: InputSource) -> Device:
     if spec.buy_price is None and spec.sell_price is None:
-        return Plant(spec, source)
+        return RenewablePlant(spec, source)
     if spec.buy_price is None or spec.sell_price is None:
         missing, given = ("buy_price", "sell_price") if spec.buy_price is None else ("sell_price", "buy_price")
         raise source.error(missing, f"this key is required with {given}; or give neither, for an ordinary plant")
@@ -53,13 +65,13 @@ def build_renewable(spec: RenewableSpec, source: Source) -> Device:
     if spec.max_power is None:
         raise source.error("max_power", "this key is required with buy_price and sell_price")
     limits, prices = (spec.min_power, spec.max_power), (spec.buy_price, spec.sell_price)
-    return Promise(spec, source, limits=limits, prices=prices, risk=spec.risk, curtail=bool(spec.curtail))
+    return StochasticBid(spec, source, limits=limits, prices=prices, risk=spec.risk, curtail=bool(spec.curtail))
 
 
-class Plant(Device, Stepper):
+class RenewablePlant(Device, ProximalOperator):
     """Gives up to the output that it counts on, at no cost, and spills the rest. Negative output must be drawn."""
 
-    def __init__(self, spec: RenewableSpec, source: Source) -> None:
+    def __init__(self, spec: RenewableSpec, source: InputSource) -> None:
         if spec.risk is not None:
             raise source.error("risk", "needs buy_price and sell_price; an ordinary plant takes `confidence` instead")
         self.slots = source.horizon.slots
@@ -77,22 +89,22 @@ class Plant(Device, Stepper):
         self.low = np.minimum(self.min_power, self.high) if self.may_spill else self.high
         self.size = largest(self.high)
         rating = largest(self.output if spec.max_power is None else self.max_power, 1.0)
-        self._gauge = gauge_of(spec, source, rating, "the output that the weather allows")
+        self._gauge = measurement_point_of(spec, source, rating, "the output that the weather allows")
         self._prices = -source.surcharges()
 
-    def step(self, target: Row, terms: Terms) -> Row:
-        return Row(np.minimum(np.maximum(target.power - self._prices / terms.rho, self.low), self.high))
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        return Row(np.minimum(np.maximum(target.power - self._prices / parameters.rho, self.low), self.high))
 
     def cost(self, power: Array) -> float:
         return float(self._prices[0] * power[0])
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        return Carried(0.0)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        return StateUpdate(0.0)
 
-    def gauges(self) -> dict[str, Gauge]:
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
         return {
             "output": self._gauge,
-            "power": self._gauge._replace(role=Role.FLOW, series="", meaning="what it gives"),
+            "power": self._gauge._replace(role=MeasurementRole.FLOW, series="", meaning="what it gives"),
         }
 
     def fallback_power(self) -> Array:
@@ -108,12 +120,12 @@ class Plant(Device, Stepper):
         cost = (self._prices * base) @ power if self._prices.any() else cp.Constant(0.0)
         return Model(base * power, cost, [power >= self.low / base, power <= self.high / base])
 
-    def review(self, outcome: Outcome) -> Review:
-        spilled = np.maximum(self.output - outcome.power, 0)
-        return Review({"output": self.output, "spilled": spilled, **self.scenarios.fan()})
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        spilled = np.maximum(self.output - dispatch.power, 0)
+        return DispatchReview({"output": self.output, "spilled": spilled, **self.scenarios.fan()})
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         most = np.minimum(self.output, self.max_power)
         least = np.minimum(self.min_power if self.may_spill else np.inf, most)
-        found = outside("power", outcome.power, least, most, tolerance)
-        return found + outside("reserve", outcome.reserve, 0.0, 0.0, tolerance)
+        found = out_of_bounds("power", dispatch.power, least, most, tolerance)
+        return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)

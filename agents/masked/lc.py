@@ -7,18 +7,18 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
-from ...protocol.codec import Malformed, pack, unpack
-from ...protocol.masked.local_state import Share
+from ...protocol.codec import MalformedMessage, pack, unpack
+from ...protocol.masked.local_state import LocalAdmmState
 from ...protocol.masked.masks import Masks
-from ...protocol.masked.neighbour_graph import ring_of
-from ...protocol.masked.terms import GREATEST, MEMORY, Figures, Format
-from ...protocol.messages import Command, Final, Turn
+from ...protocol.masked.neighbour_graph import neighbour_graph_of
+from ...protocol.masked.terms import GREATEST, MEMORY, ScalarTerms, TermEncoding
+from ...protocol.messages import Final, MaskedCommand, Turn
 from ...protocol.rows import Row, RowLayout
 from ..agent_file import Agent
-from ..device import Terms
+from ..device import ProxParameters
 from ..private_draws import private_draw
-from ..prox.device_prox import FallbackStepper
-from .sealing import Schedule, Sealer
+from ..prox.device_prox import DeviceProx
+from .sealing import SealedSchedule, Sealer
 
 _PRICE_TOLERANCE = 1e-4
 _DIGESTS = 2**29
@@ -37,11 +37,11 @@ class _Kept(NamedTuple):
 class Round:
     """A turn, as all the LCs of one link read it."""
 
-    def __init__(self, turn: Turn, command: Command, horizon: Horizon) -> None:
+    def __init__(self, turn: Turn, command: MaskedCommand, horizon: Horizon) -> None:
         count = 2 if command.action == "advance" else 1
         self.layout = layout = RowLayout.on_the_wire(horizon.slots, turn.targets, count)
         self.horizon = horizon
-        self.turn, self.command, self.hours, self.format = turn, command, horizon.slot_hours, Format(layout)
+        self.turn, self.command, self.hours, self.format = turn, command, horizon.slot_hours, TermEncoding(layout)
         rows = unpack(turn.targets, count * layout.width).reshape(count, -1)
         self.pull, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
         if command.action == "advance":
@@ -49,7 +49,7 @@ class Round:
             self.weights = unpack(command.weights, 4 * layout.commodities).reshape(4, -1) if command.weights else None
             self.tolerance = _PRICE_TOLERANCE * np.abs(self.price).clip(*command.price_scales)
         if command.place >= MEMORY:
-            raise Malformed
+            raise MalformedMessage
 
 
 class MaskedLc:
@@ -61,17 +61,17 @@ class MaskedLc:
         self._random = np.random.default_rng(int.from_bytes(masks.private_seed))
         self._epoch, self._round, self._members = -1, -1, b""
         self._kept: dict[int, _Kept] = {}
-        self._share: Share | None = None
+        self._share: LocalAdmmState | None = None
         self._start_choices = b""
         self._last_final: tuple[int, Row] | None = None
 
-    def is_next(self, command: Command) -> bool:
+    def is_next(self, command: MaskedCommand) -> bool:
         """Each round of an epoch is answered once, and in order, so its mask covers one value."""
         if command.epoch != self._epoch:
             return command.circle is not None and command.action == "census"
         return command.round == self._round + 1 or (command.action == "seal" and command.round > self._round)
 
-    def answer(self, asked: Round, agent: Agent, stepper: FallbackStepper) -> int:
+    def answer(self, asked: Round, agent: Agent, operator: DeviceProx) -> int:
         command, layout, choosing = asked.command, asked.layout, asked.turn.choosing
         if command.action == "census":
             target, rhos = self._begin_epoch(asked, agent), np.full(layout.commodities, asked.rho)
@@ -84,13 +84,17 @@ class MaskedLc:
         mode, nudge = (choosing.mode, choosing.nudges[0]) if choosing else ("choose", 0)
         if nudge and np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random() >= command.nudge_chance:
             nudge = 0
-        terms = Terms(float(rhos[0]), float(rhos[-1]), asked.turn.tie_break or 0.0, mode, self._start_choices, nudge)
-        row = stepper.step(layout.split(target), terms)
+        terms = ProxParameters(
+            float(rhos[0]), float(rhos[-1]), asked.turn.tie_break or 0.0, mode, self._start_choices, nudge
+        )
+        row = operator.prox(layout.split(target), terms)
         plan, gap, scale = layout.join(row), inf, command.scale
         products, size, activity = np.zeros(MEMORY + 2), np.zeros(len(rhos)), np.zeros(len(rhos))
         if command.action == "census":
             size = layout.by_commodity(np.abs(plan)).max(axis=1)
-            self._kept[command.round] = _Kept(plan, asked.rho * (target - plan), 0 * size, size, stepper.latest_choices)
+            self._kept[command.round] = _Kept(
+                plan, asked.rho * (target - plan), 0 * size, size, operator.latest_choices
+            )
         elif command.action == "advance":
             share = self._share
             assert share is not None
@@ -98,8 +102,8 @@ class MaskedLc:
             marginal = (target - plan) * share.metric * asked.rho
             gap = float((np.abs(marginal - asked.price) / asked.tolerance).max())
             self._kept = {number: self._kept[number] for number in command.keep if number in self._kept}
-            self._kept[command.round] = _Kept(plan, marginal, share.weight, size, stepper.latest_choices)
-        figures = self._figures(asked, agent, stepper, row, terms)
+            self._kept[command.round] = _Kept(plan, marginal, share.weight, size, operator.latest_choices)
+        figures = self._figures(asked, agent, operator, row, terms)
         values = np.concatenate((plan / scale, products / scale**2, size / scale, activity / scale, figures))
         return self._masks.hide(asked.format.encode(values, gap), asked.format.size)
 
@@ -110,9 +114,9 @@ class MaskedLc:
         """
         command, layout, circle = asked.command, asked.layout, asked.command.circle
         if circle is None or command.epoch == self._epoch:
-            raise Malformed
+            raise MalformedMessage
         self._masks.begin_epoch(command.epoch, circle)
-        members, self._members = self._members, ring_of(tuple(circle.members)).digest
+        members, self._members = self._members, neighbour_graph_of(tuple(circle.members)).digest
         self._epoch, self._kept, self._share, self._start_choices = command.epoch, {}, None, b""
         # Its range comes from what the coordinator has sent, since one that followed the LC's size would show that.
         reach = min(_OFFSET_PRICE * command.scale * asked.hours * layout.slots, GREATEST / 1e3)
@@ -126,36 +130,38 @@ class MaskedLc:
             return start + asked.pull + self._random.normal(0, min(agent.device.size, command.scale), layout.width)
         return start + asked.pull
 
-    def _advanced(self, asked: Round) -> Share:
+    def _advanced(self, asked: Round) -> LocalAdmmState:
         command, share = asked.command, self._share
         if command.source is not None:
             kept = self._recall(command)
-            self._share = share = Share(asked.layout, kept.plan, kept.weight, kept.size)
+            self._share = share = LocalAdmmState(asked.layout, kept.plan, kept.weight, kept.size)
             self._start_choices = kept.choices
         if share is None or len(share.plan) != asked.layout.width:
-            raise Malformed
+            raise MalformedMessage
         if asked.weights is not None:
             share.reweigh(*asked.weights)
         if not share.weight.min() > 0:
-            raise Malformed
+            raise MalformedMessage
         share.advance(asked.pull, command.place, asked.mix)
         return share
 
-    def _recall(self, command: Command) -> _Kept:
+    def _recall(self, command: MaskedCommand) -> _Kept:
         if command.source not in self._kept:
-            raise Malformed
+            raise MalformedMessage
         return self._kept[command.source or 0]
 
-    def _figures(self, asked: Round, agent: Agent, stepper: FallbackStepper, row: Row, terms: Terms) -> Figures:
-        cost = stepper.cost(row.power) * asked.hours
+    def _figures(
+        self, asked: Round, agent: Agent, operator: DeviceProx, row: Row, terms: ProxParameters
+    ) -> ScalarTerms:
+        cost = operator.cost(row.power) * asked.hours
         if agent.withholds_cost:
             cost -= self._cost_offset
         ties = agent.device.ties(terms.rho)
-        choices = stepper.latest_choices
+        choices = operator.latest_choices
         digest = 0
         if choices:
             digest = int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
-        return Figures(
+        return ScalarTerms(
             flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / asked.command.scale,
             cost=cost,
             withheld=agent.withholds_cost,
@@ -178,10 +184,10 @@ class MaskedLc:
     def seal(self, asked: Round) -> bytes:
         """Its schedule outlasts this process, with the coordinator, which cannot read it."""
         kept, self._round = self._recall(asked.command), asked.command.round
-        schedule = Schedule(pack(kept.plan), pack(kept.plan + kept.marginal / asked.rho), kept.choices)
+        schedule = SealedSchedule(pack(kept.plan), pack(kept.plan + kept.marginal / asked.rho), kept.choices)
         return self._sealer.seal(schedule, asked.horizon, asked.turn.window, asked.command.mix)
 
-    def unseal(self, data: bytes, horizon: Horizon, final: Final) -> Schedule:
+    def unseal(self, data: bytes, horizon: Horizon, final: Final) -> SealedSchedule:
         schedule = self._sealer.unseal(data, horizon, final.window, final.run_id.encode())
         layout = RowLayout.on_the_wire(horizon.slots, schedule.plan, 1)
         step = final.window.step if final.window else 0

@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from ...casefile.defaults import LEAST_MASKED_SET
 from ...casefile.horizon import Horizon
-from ...protocol.codec import Malformed, encode
+from ...protocol.codec import MalformedMessage, encode
 from ...protocol.masked.keyring import Keyring
 from ...protocol.masked.masks import Masks
 from ...protocol.messages import Final, Plan, Turn
 from ..agent_file import Agent, AgentFile
-from ..prox.device_prox import FallbackStepper
+from ..prox.device_prox import DeviceProx
 from ..watchdog import Activity
 from .lc import MaskedLc, Round
 
@@ -36,17 +36,17 @@ class MaskedLink:
         return 0 < latest_epoch - epoch < _NEARBY_EPOCHS and sent <= latest_sent
 
     def answer(
-        self, turn: Turn, horizon: Horizon, served: Mapping[str, tuple[Agent, FallbackStepper]], activity: Activity
+        self, turn: Turn, horizon: Horizon, served: Mapping[str, tuple[Agent, DeviceProx]], activity: Activity
     ) -> Plan:
         command, names = turn.command, turn.names
         is_whole = (
             command and turn.rho and (turn.choosing is None or turn.choosing.nudges) and len(set(names)) == len(names)
         )
         if not (command and is_whole and all(name in served and self._lcs[name].is_next(command) for name in names)):
-            raise Malformed
+            raise MalformedMessage
         if command.action == "census":
             if self._is_overtaken(command.epoch, turn.sent):
-                raise Malformed
+                raise MalformedMessage
             self._latest_census = command.epoch, turn.sent
         asked, nothing = Round(turn, command, horizon), [None] * len(names)
         if command.action == "seal":
@@ -62,7 +62,7 @@ class MaskedLink:
     def opened(self, final: Final, horizon: Horizon) -> Final:
         """As it would be in the clear."""
         if len(final.sealed or ()) != len(final.names) or not self._lcs.keys() >= set(final.names):
-            raise Malformed
+            raise MalformedMessage
         own = [
             self._lcs[name].unseal(data, horizon, final)
             for name, data in zip(final.names, final.sealed or (), strict=True)

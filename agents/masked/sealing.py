@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...casefile.horizon import Horizon
-from ...protocol.codec import Malformed, encode
+from ...protocol.codec import MalformedMessage, encode
 from ...protocol.masked.masks import Masks
 from ...protocol.messages import Window
 
@@ -16,7 +16,7 @@ _PADDED_SWITCHES = 16
 _COUNT_BYTES = 4
 
 
-class Schedule(msgspec.Struct, array_like=True):
+class SealedSchedule(msgspec.Struct, array_like=True):
     """One LC's part of a Final."""
 
     plan: bytes
@@ -31,26 +31,26 @@ class Sealer:
         self._masks = masks
         self._latest: tuple[Horizon, Window | None, bytes] | None = None
 
-    def seal(self, schedule: Schedule, horizon: Horizon, window: Window | None, run_id: bytes) -> bytes:
+    def seal(self, schedule: SealedSchedule, horizon: Horizon, window: Window | None, run_id: bytes) -> bytes:
         """`run_id` is empty if the coordinator is of a release that does not name its run until the Final."""
         padded = replace(schedule, choices=_pad_choices(schedule.choices, horizon.slots))
         data = self._masks.seal(encode(padded), encode([horizon, window, run_id]))
         self._latest = horizon, window, data
         return data
 
-    def unseal(self, data: bytes, horizon: Horizon, window: Window | None, run_id: bytes) -> Schedule:
+    def unseal(self, data: bytes, horizon: Horizon, window: Window | None, run_id: bytes) -> SealedSchedule:
         """Raises Malformed for a schedule of any other run or window."""
         # This holds whatever id the coordinator gives its runs.
         if self._latest and self._latest[:2] == (horizon, window) and self._latest[2] != data:
-            raise Malformed
+            raise MalformedMessage
         for named in (run_id, b""):
             if opened := self._masks.unseal(data, encode([horizon, window, named])):
-                padded = msgspec.msgpack.decode(opened, type=Schedule)
+                padded = msgspec.msgpack.decode(opened, type=SealedSchedule)
                 return replace(padded, choices=_unpad_choices(padded.choices))
         # Checkpoints and replays of earlier releases hold schedules with no context and no padding.
         if opened := self._masks.unseal(data, b""):
-            return msgspec.msgpack.decode(opened, type=Schedule)
-        raise Malformed
+            return msgspec.msgpack.decode(opened, type=SealedSchedule)
+        raise MalformedMessage
 
 
 def _pad_choices(choices: bytes, slots: int) -> bytes:

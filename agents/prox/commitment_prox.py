@@ -10,66 +10,68 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...protocol.rows import Row
-from ..committable import Choices, Pressure, Switching
-from ..device import Device, StepFailed, Stepper, Terms
+from ..committable import Commitment, Committable, ForcedCommitment
+from ..device import Device, ProxFailed, ProximalOperator, ProxParameters
 
 _HELD_KEPT = 32
 _LONGEST_STRETCH, _PAIRED = 8, 0.5
 
 
-class ChoosingStepper(Stepper):
-    """`terms.mode` says how. Like any turn, this one depends only on its request."""
+class CommitmentProx(ProximalOperator):
+    """`parameters.mode` says how. Like any turn, this one depends only on its request."""
 
-    def __init__(self, device: Switching, name: str, stepper_for: Callable[[Device], Stepper]) -> None:
+    def __init__(self, device: Committable, name: str, stepper_for: Callable[[Device], ProximalOperator]) -> None:
         self._device, self._name = device, name
         self._relaxed = lru_cache(maxsize=1)(lambda: stepper_for(device.relaxed()))
-        self._holding = lru_cache(_HELD_KEPT)(lambda choices: stepper_for(device.holding(self._decoded(choices))))
+        self._holding = lru_cache(_HELD_KEPT)(
+            lambda choices: stepper_for(device.with_commitment(self._decoded(choices)))
+        )
         self._pressure = lru_cache(maxsize=1)(lambda choices, seed: _nudged(self._decoded(choices), seed))
-        self._latest: Stepper | float = 0.0
+        self._latest: ProximalOperator | float = 0.0
         self.choices = b""
 
-    def _decoded(self, choices: bytes) -> Choices:
+    def _decoded(self, choices: bytes) -> Commitment:
         return np.frombuffer(choices, np.uint8).reshape(self._device.switches, -1) != 0
 
-    def step(self, target: Row, terms: Terms) -> Row:
-        device, given = self._device, terms.choices
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        device, given = self._device, parameters.choices
         # Choices that were made by an earlier process, with another file, may not fit.
         given = given if len(given) == device.switches * len(target.power) else b""
-        if terms.mode == "bound":
-            reserve_price = None if target.reserve is None else terms.reserve_rho * target.reserve
-            plan, self._latest = device.best_response(Row(terms.rho * target.power, reserve_price))
+        if parameters.mode == "bound":
+            reserve_price = None if target.reserve is None else parameters.reserve_rho * target.reserve
+            plan, self._latest = device.best_response(Row(parameters.rho * target.power, reserve_price))
             return plan
-        if terms.mode == "relax":
-            self._latest = stepper = self._relaxed()
-            return stepper.step(target, terms)
-        if not (terms.mode == "hold" and given and self._hold(given)):
-            pressure = self._pressure(given, terms.nudge) if given and terms.nudge else None
-            chosen = device.choose(target, terms, self._decoded(given) if given else None, pressure)
+        if parameters.mode == "relax":
+            self._latest = operator = self._relaxed()
+            return operator.prox(target, parameters)
+        if not (parameters.mode == "hold" and given and self._hold(given)):
+            forced = self._pressure(given, parameters.nudge) if given and parameters.nudge else None
+            chosen = device.choose(target, parameters, self._decoded(given) if given else None, forced)
             if not self._hold(chosen.tobytes()):
                 raise RunError(f"{self._name}: it has found no choices that it can keep")
-        assert isinstance(self._latest, Stepper)
-        plan = self._latest.step(target, terms)
+        assert isinstance(self._latest, ProximalOperator)
+        plan = self._latest.prox(target, parameters)
         self.settling_weight = self._latest.settling_weight
         return plan
 
     def _hold(self, choices: bytes) -> bool:
         try:
             self._latest, self.choices = self._holding(choices), choices
-        except StepFailed:
+        except ProxFailed:
             return False
         return True
 
     def cost(self, power: Array) -> float:
-        return self._latest.cost(power) if isinstance(self._latest, Stepper) else self._latest
+        return self._latest.cost(power) if isinstance(self._latest, ProximalOperator) else self._latest
 
     def details(self, power: Array) -> dict[str, Array]:
-        assert isinstance(self._latest, Stepper)
-        return self._latest.details(power) | self._device.labelled(self._decoded(self.choices))
+        assert isinstance(self._latest, ProximalOperator)
+        return self._latest.details(power) | self._device.commitment_details(self._decoded(self.choices))
 
 
-def _nudged(choices: Choices, seed: int) -> Pressure:
+def _nudged(choices: Commitment, seed: int) -> ForcedCommitment:
     """Turn over one stretch of slots, or two: the second the other way, so that time on moves rather than grows."""
-    draw, pressure = random.Random(seed).random, np.zeros(choices.shape, np.int8)
+    draw, forced = random.Random(seed).random, np.zeros(choices.shape, np.int8)
     row, value = int(draw() * len(choices)), draw() < 0.6
     edges = [0, *(np.flatnonzero(np.diff(choices[row])) + 1).tolist(), choices.shape[1]]
     for was_on in (value, not value)[: 1 + (draw() < _PAIRED)]:
@@ -80,5 +82,5 @@ def _nudged(choices: Choices, seed: int) -> Pressure:
             spare = stop - first - length
             first += 0 if where < 0.3 else spare if where < 0.6 else int(draw() * (spare + 1))
             stop = first + length
-        pressure[row, first:stop] = -1 if choices[row, first] else 1
-    return pressure
+        forced[row, first:stop] = -1 if choices[row, first] else 1
+    return forced

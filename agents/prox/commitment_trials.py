@@ -6,9 +6,9 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...protocol.rows import Row
-from ..committable import Choices, Switching
-from ..device import Device, Stepper, Terms, largest
-from .device_prox import FallbackStepper
+from ..committable import Commitment, Committable
+from ..device import Device, ProximalOperator, ProxParameters, largest
+from .device_prox import DeviceProx
 
 _SLIGHT_RHO = 1e-9
 _SEARCH_SECONDS = 20.0
@@ -23,24 +23,26 @@ class Trial(NamedTuple):
     details: dict[str, Array]
 
 
-def inner_stepper(device: Device) -> FallbackStepper:
-    return FallbackStepper(device, "a held device", "direct")
+def inner_prox(device: Device) -> DeviceProx:
+    return DeviceProx(device, "a held device", "direct")
 
 
-def tried(stepper: Stepper, target: Row, terms: Terms, shares: Array | float = 1.0) -> Trial:
+def run_trial(
+    operator: ProximalOperator, target: Row, parameters: ProxParameters, shares: Array | float = 1.0
+) -> Trial:
     """Raises StepFailed if there is no plan."""
-    plan = (stepper.try_each if isinstance(stepper, FallbackStepper) else stepper.step)(target, terms)
-    cost = stepper.cost(plan.power)
-    value = cost + terms.rho * float((shares * plan.power) @ (plan.power / 2 - target.power))
+    plan = (operator.try_each if isinstance(operator, DeviceProx) else operator.prox)(target, parameters)
+    cost = operator.cost(plan.power)
+    value = cost + parameters.rho * float((shares * plan.power) @ (plan.power / 2 - target.power))
     if plan.reserve is not None and target.reserve is not None:
-        value += terms.reserve_rho * float(plan.reserve @ (plan.reserve / 2 - target.reserve))
-    return Trial(value, plan, cost, stepper.details(plan.power))
+        value += parameters.reserve_rho * float(plan.reserve @ (plan.reserve / 2 - target.reserve))
+    return Trial(value, plan, cost, operator.details(plan.power))
 
 
-def priced_turn(price: Row, size: float) -> tuple[Row, Terms]:
+def price_response_request(price: Row, size: float) -> tuple[Row, ProxParameters]:
     """A turn whose penalty is so slight that only the price is left of it."""
     rho = _SLIGHT_RHO * largest(price.power, 0.0 if price.reserve is None else price.reserve) / size
-    return Row(price.power / rho, None if price.reserve is None else price.reserve / rho), Terms(rho, rho)
+    return Row(price.power / rho, None if price.reserve is None else price.reserve / rho), ProxParameters(rho, rho)
 
 
 def as_response(plan: Row, least: float, price: Row) -> tuple[Row, float]:
@@ -49,12 +51,12 @@ def as_response(plan: Row, least: float, price: Row) -> tuple[Row, float]:
     return plan, least + float(price.power @ plan.power) + for_reserve
 
 
-def most_penalty(terms: Terms, size: float, slots: int) -> float:
+def largest_penalty(parameters: ProxParameters, size: float, slots: int) -> float:
     """Of a priced turn. It allows for reserve, and for a size that is only about right."""
-    return terms.rho * slots * (2 * size) ** 2
+    return parameters.rho * slots * (2 * size) ** 2
 
 
-def any_choices(device: Switching, labels: list[str]) -> Choices | None:
+def any_commitment(device: Committable, labels: list[str]) -> Commitment | None:
     """From its mixed-integer model, whose details hold its switches under `labels`."""
     import cvxpy as cp
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError
 from ...protocol.rows import Row, RowLayout
-from ..device import Device, Model, StepFailed, Stepper, Terms
+from ..device import Device, Model, ProxFailed, ProximalOperator, ProxParameters
 
 Attempt = tuple[str, dict[str, float]]
 
@@ -55,7 +55,7 @@ def _largest_part(row: Row) -> float:
     return max(float(np.abs(part).max()) for part in row if part is not None)
 
 
-class _ScaledTurn:
+class _ScaledProblem:
     """The turn in per-unit of one base, compiled once."""
 
     def __init__(self, model: Model, base: float, trades_reserve: bool) -> None:
@@ -74,34 +74,34 @@ class _ScaledTurn:
         penalty += 0 if model.cycling is None else self.tie_break * (model.cycling / base)
         self.problem = cp.Problem(cp.Minimize(self.cost_weight * model.cost + penalty), constraints)
 
-    def solve(self, target: Row, terms: Terms, attempts: Sequence[Attempt]) -> Row | None:
-        rho, stiffness = terms.rho, self.layout.filled(1.0, terms.reserve_rho / terms.rho)
+    def solve(self, target: Row, parameters: ProxParameters, attempts: Sequence[Attempt]) -> Row | None:
+        rho, stiffness = parameters.rho, self.layout.filled(1.0, parameters.reserve_rho / parameters.rho)
         pull = stiffness * self.layout.join(target) / self.base
         weight = 1 / max(1.0, np.abs(pull).max())
         self.cost_weight.value = weight / (rho * self.base**2)
-        self.tie_break.value = weight * terms.tie_break / (rho * self.base)
+        self.tie_break.value = weight * parameters.tie_break / (rho * self.base)
         self.stiffness.value, self.pull.value = weight * stiffness, weight * pull
         if solve_accurately(self.problem, attempts) != cp.OPTIMAL:
             return None
         return self.layout.split(self.base * np.asarray(self.plan.value))
 
 
-class ModelStepper(Stepper):
+class CvxpyProx(ProximalOperator):
     def __init__(self, device: Device, *, prefer_ecos: bool) -> None:
         if prefer_ecos and not importlib.util.find_spec("ecos"):
             raise CaseError("--solver ecos: ECOS is not installed; use --solver clarabel, or `pip install ecos`")
         self._device = device
         first, second = ([_ECOS, *CLARABEL_ATTEMPTS], []) if prefer_ecos else (CLARABEL_ATTEMPTS, [_ECOS])
         self._rounds = first, second + _LAST_ATTEMPTS
-        self._turns: dict[tuple[float, bool], _ScaledTurn] = {}
+        self._turns: dict[tuple[float, bool], _ScaledProblem] = {}
         self._model: Model
 
-    def step(self, target: Row, terms: Terms) -> Row:
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
         def solve_at(base: float, attempts: Sequence[Attempt]) -> Row | None:
             key = (base, target.reserve is not None)
             if key not in self._turns:
-                self._turns[key] = _ScaledTurn(self._device.model(base), *key)
-            plan = self._turns[key].solve(target, terms, attempts)
+                self._turns[key] = _ScaledProblem(self._device.model(base), *key)
+            plan = self._turns[key].solve(target, parameters, attempts)
             if plan is not None:
                 self._model = self._turns[key].model
                 self.settling_weight = 0.0 if self._model.cycling is None else _SETTLING_SHARE * base
@@ -116,7 +116,7 @@ class ModelStepper(Stepper):
             fitting = self._base_for(max(wanted, _largest_part(plan))) if wanted else base
             refitted = None if 1e-2 <= fitting / base <= 1e2 else solve_at(fitting, attempts)
             return plan if refitted is None else refitted
-        raise StepFailed
+        raise ProxFailed
 
     def _base_for(self, power: float) -> float:
         """A limit such as 1e9, written to mean "none", would make a poor base. The target shows the real scale."""

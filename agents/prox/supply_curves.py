@@ -28,7 +28,7 @@ class SupplyCurve(NamedTuple):
         return SupplyCurve(-self.prices[:, ::-1], -self.powers[:, ::-1])
 
 
-class Lines:
+class PiecewiseLines:
     """A rising line for each slot, given by its corners: a row per corner and a column per slot."""
 
     def __init__(self, xs: Array, ys: Array, sheer: Array | float = SHEER) -> None:
@@ -70,7 +70,7 @@ class MeritOrder:
     """Several devices' supply curves as one. A row per corner and a column per slot."""
 
     def __init__(self, curves: Sequence[SupplyCurve]) -> None:
-        lines = [Lines(curve.prices.T, curve.powers.T, sheer=0) for curve in curves]
+        lines = [PiecewiseLines(curve.prices.T, curve.powers.T, sheer=0) for curve in curves]
         self.prices = np.sort(np.vstack([line.xs for line in lines]), axis=0)
         # All coordinates rise together, so each can be sorted alone. At one price, earlier devices go first.
         by_device = [
@@ -79,7 +79,7 @@ class MeritOrder:
         ]
         shares = np.sort(by_device, axis=1)
         self.powers = shares.sum(axis=0)
-        self._shares = [Lines(self.powers, share, sheer=0) for share in shares]
+        self._shares = [PiecewiseLines(self.powers, share, sheer=0) for share in shares]
 
     def split(self, total: Array) -> list[Array]:
         """The cheapest way for the devices to give this power."""

@@ -10,7 +10,7 @@ from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.series.local_days import DAY
-from ...casefile.series.source import Source
+from ...casefile.series.source import InputSource
 from ...casefile.tables.doubts import filled_in, misreadings, signal_units
 from ...casefile.tables.frame import load_frame
 from ...casefile.tables.spec import TimedFile
@@ -18,12 +18,12 @@ from ...casefile.tables.time_columns import find_time_columns
 from ...casefile.tables.timed import read_signals
 
 
-class Archive:
+class HistoryArchive:
     """A row per column and a value per slot, from where the table begins to the last slot that is carried out."""
 
-    def __init__(self, file: TimedFile, columns: list[str], source: Source) -> None:
+    def __init__(self, file: TimedFile, columns: list[str], source: InputSource) -> None:
         horizon = source.horizon
-        assert source.records is not None and horizon.start is not None
+        assert source.provider is not None and horizon.start is not None
         frame = load_frame(file, source.folder, columns)
         indices = [frame.find(column) for column in columns]
         frame = frame.where(file.where)
@@ -34,7 +34,7 @@ class Archive:
         now, self._seconds = datetime.fromisoformat(horizon.start).timestamp(), 60 * horizon.slot_minutes
         begins, ends = ((time - now) / self._seconds for time in signals[0].span)
         first = math.ceil(begins)
-        count = max(min(math.floor(ends), source.records.steps.stop - source.step) - first, 0)
+        count = max(min(math.floor(ends), source.provider.steps.stop - source.step) - first, 0)
         if count * len(columns) > MAX_SAMPLE_VALUES:
             raise frame.body.error(None, f"its {count:,} slots give more values than the limit, {MAX_SAMPLE_VALUES:,}")
         edges = now + np.round(self._seconds * np.arange(first, first + count + 1), 3).astype(float)

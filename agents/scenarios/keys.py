@@ -9,7 +9,7 @@ from ...casefile.series.source import Series
 from ...casefile.series.spec import MOST_DAYS, SeriesTable
 from ...casefile.settings import NonNegative, Points, Positive
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
-from ...casefile.validation import KeyFault, Record
+from ...casefile.validation import InvalidKey, Record
 from ..kinds import DeviceSpec
 
 Correlation = Annotated[float, Meta(ge=-1, le=1)]
@@ -25,7 +25,7 @@ def _keys_given(table: SeriesTable) -> list[str]:
 def _refuse_others(table: SeriesTable, allowed: Collection[str], cause: str) -> None:
     for key in _keys_given(table):
         if key not in allowed:
-            raise KeyFault(key, cause)
+            raise InvalidKey(key, cause)
 
 
 class SamplesTable(SeriesTable, frozen=True, kw_only=True):
@@ -36,7 +36,7 @@ class SamplesTable(SeriesTable, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         _refuse_others(self, SeriesFile.__struct_fields__, "is not a key of samples, which come from a `file`")
         if "file" not in _keys_given(self):
-            raise KeyFault("file", "this key is required")
+            raise InvalidKey("file", "this key is required")
         if self.past_days is None:
             cause = "is a key of a series; to make a scenario of each of its last days, add `past_days`"
             _refuse_others(self, TableFile.__struct_fields__, cause)
@@ -122,9 +122,9 @@ class HistorySpec(Record, frozen=True):
 
     def __post_init__(self) -> None:
         if self.farms is None and self.column is None:
-            raise KeyFault("farms", "this key is required, or else `column`")
+            raise InvalidKey("farms", "this key is required, or else `column`")
         if self.farms is not None and self.column is not None:
-            raise KeyFault("column", "cannot go with `farms`, which name their own columns")
+            raise InvalidKey("column", "cannot go with `farms`, which name their own columns")
 
 
 class ScenarioSpec(DeviceSpec, frozen=True, kw_only=True):

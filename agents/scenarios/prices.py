@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...casefile.arrays import Array
-from ...casefile.series.providers import Records
-from ...casefile.series.source import Source
+from ...casefile.series.providers import ReplayProvider
+from ...casefile.series.source import InputSource
 from .keys import Price, PriceTable, ScenarioSpec
 from .sources import Scenarios, read_samples, read_scenarios
 
@@ -15,7 +15,7 @@ PRICE_KEYS = ("buy_price", "sell_price")
 
 
 @dataclass(frozen=True)
-class Prices:
+class ScenarioPrices:
     """A column per slot. Each has a row per scenario, or one row for all."""
 
     buy: Array
@@ -24,7 +24,9 @@ class Prices:
     """Those that are given as samples, by key."""
 
 
-def read_paired(spec: ScenarioSpec, prices: tuple[Price, Price], source: Source) -> tuple[Scenarios, Prices]:
+def read_paired(
+    spec: ScenarioSpec, prices: tuple[Price, Price], source: InputSource
+) -> tuple[Scenarios, ScenarioPrices]:
     """The scenarios of `spec`, and its prices in each. A forecast holds in as many as the prices have."""
     scenarios, certain = read_scenarios(spec, source), {}
     paired = {} if spec.samples is None else {"samples": scenarios}
@@ -44,10 +46,10 @@ def read_paired(spec: ScenarioSpec, prices: tuple[Price, Price], source: Source)
     place = f"sell_price, scenario {row + 1}" if sampled else "sell_price"
     cause = "{} is above buy_price, {}, so the cost is not convex"
     source.require(sell[row] <= buy[row], place, cause, sell[row], buy[row])
-    return paired.get("samples", scenarios), Prices(values[0], values[1], sampled)
+    return paired.get("samples", scenarios), ScenarioPrices(values[0], values[1], sampled)
 
 
-def _in_common(paired: dict[str, Scenarios], source: Source) -> dict[str, Scenarios]:
+def _in_common(paired: dict[str, Scenarios], source: InputSource) -> dict[str, Scenarios]:
     """A past day that one series lacks is left out of them all, so that rows still belong together."""
     present = {key: _rows_present(key, scenarios, source) for key, scenarios in paired.items()}
     (first, rows), *others = present.items()
@@ -64,12 +66,12 @@ def _in_common(paired: dict[str, Scenarios], source: Source) -> dict[str, Scenar
     return {key: replace(each, samples=each.samples[shared[present[key]]]) for key, each in paired.items()}
 
 
-def _rows_present(key: str, scenarios: Scenarios, source: Source) -> NDArray[np.bool_]:
+def _rows_present(key: str, scenarios: Scenarios, source: InputSource) -> NDArray[np.bool_]:
     """For each row that was asked for, whether it is there."""
     table, count = scenarios.past_of, len(scenarios.samples)
     if table is None or table.past_days is None or table.past_days == count:
         return np.ones(count, dtype=bool)
-    records = source.records or Records(source.horizon, range(1))
-    feed = records.feed(source.prefix + key, table, source.path, source.horizon.slots, source.step)
+    provider = source.provider or ReplayProvider(source.horizon, range(1))
+    feed = provider.feed(source.prefix + key, table, source.path, source.horizon.slots, source.step)
     past = feed.past(source.step, table.past_days, [], together=True).values
     return np.isfinite((past[1:] if source.is_rolling else past).sum(axis=0))

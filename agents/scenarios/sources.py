@@ -9,10 +9,10 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...casefile.limits import MAX_SAMPLE_VALUES
-from ...casefile.series.source import Source
+from ...casefile.series.source import InputSource
 from ...casefile.series.spec import SeriesTable
-from ...live.measurements import Gauge, Role
-from .cache import remembered
+from ...live.measurements import MeasurementPoint, MeasurementRole
+from .cache import cached
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
@@ -62,9 +62,9 @@ class Scenarios:
         return {f"{quantity}_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
 
 
-def read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
+def read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
     """A measured value is the first slot of them all."""
-    measured = source.carried.get("output", source.carried.get("consumption"))
+    measured = source.state.get("output", source.state.get("consumption"))
     scenarios = _read_scenarios(spec, source)
     if measured is None:
         return scenarios
@@ -74,12 +74,12 @@ def read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
     return replace(scenarios, samples=samples, more_for_mean=None, knows_present=True)
 
 
-def gauge_of(spec: ScenarioSpec, source: Source, size: float, meaning: str) -> Gauge:
+def measurement_point_of(spec: ScenarioSpec, source: InputSource, size: float, meaning: str) -> MeasurementPoint:
     series = source.prefix + ("forecast" if spec.samples is None else "samples")
-    return Gauge(Role.PRESENT, -size, _PLAUSIBLE * size, meaning, series)
+    return MeasurementPoint(MeasurementRole.PRESENT, -size, _PLAUSIBLE * size, meaning, series)
 
 
-def _read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
+def _read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
     *others, last = origins = [key for key in ORIGINS if key in spec.__struct_fields__]
     given = [key for key in origins if getattr(spec, key) is not None]
     if len(given) != 1:
@@ -101,14 +101,14 @@ def _read_scenarios(spec: ScenarioSpec, source: Source) -> Scenarios:
     return scenarios
 
 
-def read_samples(key: str, samples: Samples, source: Source) -> Scenarios:
+def read_samples(key: str, samples: Samples, source: InputSource) -> Scenarios:
     if isinstance(samples, SamplesTable) and samples.past_days is not None:
         return Scenarios(source.past_days(key, samples, samples.past_days), past_of=samples, knows_present=True)
     if isinstance(samples, list) and any(isinstance(row, SeriesTable) for row in samples):
         rows = np.array([source.series(f"{key}[{number}]", row) for number, row in enumerate(samples, start=1)])
     else:
         files = [] if isinstance(samples, list) else [samples.file]
-        rows = remembered(source, key, lambda: _listed(key, samples, source), files)
+        rows = cached(source, key, lambda: _listed(key, samples, source), files)
         if source.is_rolling:
             rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
     scenarios = Scenarios(rows, knows_present=len(rows) == 1)
@@ -116,12 +116,12 @@ def read_samples(key: str, samples: Samples, source: Source) -> Scenarios:
     return scenarios
 
 
-def _warn_if_unmeasured(key: str, scenarios: Scenarios, source: Source) -> None:
+def _warn_if_unmeasured(key: str, scenarios: Scenarios, source: InputSource) -> None:
     if source.is_rolling and not scenarios.knows_present:
         source.warn(key, [_UNMEASURED])
 
 
-def _of_farms(spec: OutputSpec, source: Source) -> Scenarios:
+def _of_farms(spec: OutputSpec, source: InputSource) -> Scenarios:
     from .wind_model import WindModel
 
     farms = spec.farms or []
@@ -130,10 +130,10 @@ def _of_farms(spec: OutputSpec, source: Source) -> Scenarios:
         return _drawn(WindModel(farms, spec.farm_correlation, source).draw, spec, source)
 
     # With only the climate known, every window would draw the same.
-    return remembered(source, "farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
+    return cached(source, "farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
 
 
-def _drawn(sampler: Sampler, spec: ScenarioSpec, source: Source, *, knows_present: bool = False) -> Scenarios:
+def _drawn(sampler: Sampler, spec: ScenarioSpec, source: InputSource, *, knows_present: bool = False) -> Scenarios:
     most = MAX_SAMPLE_VALUES // source.horizon.slots
     if spec.sample_count > most:
         raise source.error("sample_count", f"is {spec.sample_count:,}; with these slots the limit is {most:,}")
@@ -144,8 +144,8 @@ def _drawn(sampler: Sampler, spec: ScenarioSpec, source: Source, *, knows_presen
     return Scenarios(samples, sampler, more, knows_present=knows_present)
 
 
-def _listed(key: str, samples: Samples, source: Source) -> Array:
-    slots = (source.records.origin if source.records else source.horizon).slots
+def _listed(key: str, samples: Samples, source: InputSource) -> Array:
+    slots = (source.provider.origin if source.provider else source.horizon).slots
     if isinstance(samples, list):
         for number, row in enumerate(samples, start=1):
             if isinstance(row, list) and len(row) != slots:

@@ -10,19 +10,19 @@ import msgspec
 import numpy as np
 
 from ...casefile.arrays import Array
-from ...casefile.series.source import Source
+from ...casefile.series.source import InputSource
 from ...casefile.series.spec import SeriesTable
 from ...casefile.tables.read import read_history
 from ...casefile.tables.spec import TimedFile
-from .archive import Archive
-from .cache import remembered
+from .archive import HistoryArchive
+from .cache import cached
 from .keys import HistoryFarmSpec, HistorySpec
 
 LEAST_DAYS = 10
 
 
 class WindHistory:
-    def __init__(self, spec: HistorySpec, source: Source) -> None:
+    def __init__(self, spec: HistorySpec, source: InputSource) -> None:
         horizon = source.horizon
         farms = spec.farms or [HistoryFarmSpec(column=spec.column or "", capacity=np.inf)]
         columns = [farm.column for farm in farms]
@@ -67,33 +67,33 @@ def _column_of(file: TimedFile, column: str) -> SeriesTable:
     return SeriesTable(column=column, **msgspec.structs.asdict(file))
 
 
-def _require_days(days: int, source: Source) -> None:
+def _require_days(days: int, source: InputSource) -> None:
     if days < LEAST_DAYS:
         which = "before" if source.is_rolling else "besides"
         cause = f"shares {days} whole days with forecasts, {which} the planned one; {LEAST_DAYS} are needed"
         raise source.error("actuals", cause)
 
 
-def _archives(spec: HistorySpec, columns: list[str], source: Source) -> dict[str, Archive]:
+def _archives(spec: HistorySpec, columns: list[str], source: InputSource) -> dict[str, HistoryArchive]:
     """They are read as a pair, so that a rewritten file is taken only if it leaves enough days."""
     files = {"forecasts": spec.forecasts, "actuals": spec.actuals}
 
-    def read() -> dict[str, Archive]:
+    def read() -> dict[str, HistoryArchive]:
         archives = {}
         for key, file in files.items():
             with source.reading(key):
-                archives[key] = Archive(file, columns, source)
+                archives[key] = HistoryArchive(file, columns, source)
         forecasts, actuals = (archive.days_before(source.horizon) for archive in archives.values())
         _require_days(len(forecasts.keys() & actuals.keys()), source)
         return archives
 
-    archives = remembered(source, "actuals", read, [file.file for file in files.values()])
+    archives = cached(source, "actuals", read, [file.file for file in files.values()])
     for key, archive in archives.items():
         source.warn(key, archive.warnings)
     return archives
 
 
-def _windows(key: str, file: TimedFile, columns: list[str], source: Source) -> dict[datetime, Array]:
+def _windows(key: str, file: TimedFile, columns: list[str], source: InputSource) -> dict[datetime, Array]:
     warnings: list[str] = []
     with source.reading(key):
         windows = read_history(file, source.folder, columns, source.horizon, warnings, source.units)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...casefile.arrays import Array
-from ...casefile.series.source import Source
-from .cache import remembered
+from ...casefile.series.source import InputSource
+from .cache import cached
 from .keys import FarmSpec, PowerCurveFile
 
 # Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
@@ -20,7 +20,7 @@ _UNIT_EXPONENTIAL = np.array([-math.log(math.erfc(score / math.sqrt(2)) / 2) for
 
 
 class Farm:
-    def __init__(self, spec: FarmSpec, source: Source) -> None:
+    def __init__(self, spec: FarmSpec, source: InputSource) -> None:
         self.spec = spec
         if (spec.weibull_scale is None) == (spec.speed_forecast is None):
             raise source.error("weibull_scale", "give either weibull_scale or speed_forecast")
@@ -30,7 +30,7 @@ class Farm:
         if spec.speed_forecast is not None:
             self._forecast = source.series("speed_forecast", spec.speed_forecast, at_least=0)
         self._weibull_speeds = (spec.weibull_scale or 0.0) * _UNIT_EXPONENTIAL ** (1 / spec.weibull_shape)
-        self._curve = remembered(source, "power_curve", lambda: _read_power_curve(spec, source))
+        self._curve = cached(source, "power_curve", lambda: _read_power_curve(spec, source))
 
     def speed(self, score: Array, slot: int) -> Array:
         if self._forecast is not None:
@@ -50,7 +50,7 @@ class Farm:
         return spec.turbines * one_turbine * (speed <= spec.cut_out_speed)
 
 
-def _read_power_curve(spec: FarmSpec, source: Source) -> Array | None:
+def _read_power_curve(spec: FarmSpec, source: InputSource) -> Array | None:
     table = spec.power_curve
     if (table is None) == (spec.rated_power is None):
         raise source.error("rated_power", "give either rated_power or power_curve")
@@ -81,7 +81,7 @@ def _read_power_curve(spec: FarmSpec, source: Source) -> Array | None:
 
 
 class WindModel:
-    def __init__(self, farms: list[FarmSpec], correlation: float | list[list[float]], source: Source) -> None:
+    def __init__(self, farms: list[FarmSpec], correlation: float | list[list[float]], source: InputSource) -> None:
         self.slots = source.horizon.slots
         self.farms = [Farm(farm, source.within(f"farms[{number}]")) for number, farm in enumerate(farms, start=1)]
         count = len(farms)
@@ -116,7 +116,7 @@ class WindModel:
         return output.T
 
 
-def _square_root(covariance: Array, source: Source, fault: str) -> Array:
+def _square_root(covariance: Array, source: InputSource, fault: str) -> Array:
     """The symmetric root: it exists for singular matrices too, and is the same on every machine."""
     values, vectors = np.linalg.eigh(covariance)
     if values.min() < -1e-9:

@@ -25,7 +25,7 @@ Token = tuple[str, int]
 
 
 @dataclass(frozen=True)
-class Row:
+class MatrixRow:
     line: int
     cells: list[str]
 
@@ -34,7 +34,7 @@ class Row:
 class Matrices:
     """`scalings` says what each statement that was applied to them did."""
 
-    rows: dict[str, list[Row]]
+    rows: dict[str, list[MatrixRow]]
     scalings: list[str]
 
 
@@ -44,7 +44,7 @@ def read_matrices(text: str, path: Path, fields: Collection[str], optional: Mapp
     `optional` names more fields, with the columns that matter. One is left out if code could change those columns.
     """
     struct = "mpc"
-    found: dict[str, list[Row]] = {}
+    found: dict[str, list[MatrixRow]] = {}
     scalings: list[str] = []
     workspace = Workspace()
     for number, statement in enumerate(_statements(text, path)):
@@ -96,7 +96,7 @@ def unquoted(cell: str) -> str:
     return cell[1:-1].replace(quote * 2, quote) if quote in "'\"" else cell
 
 
-def _scale(rows: list[Row], scaling: Scaling) -> bool:
+def _scale(rows: list[MatrixRow], scaling: Scaling) -> bool:
     """False if the matrix has no such columns. A cell that is no number stays, to be refused at its own line."""
     if not rows or max(*scaling.targets, *scaling.sources) >= max(len(row.cells) for row in rows):
         return False
@@ -150,11 +150,11 @@ def _without_block_comments(text: str) -> str:
     return "\n".join(lines)
 
 
-def _literal(tokens: list[Token]) -> list[Row] | None:
+def _literal(tokens: list[Token]) -> list[MatrixRow] | None:
     """The rows of `= [ ... ]` or `= { ... }`, or None for any other statement."""
     if len(tokens) < 3 or (tokens[0][0], tokens[1][0], tokens[-1][0]) not in (("=", "[", "]"), ("=", "{", "}")):
         return None
-    rows: list[Row] = []
+    rows: list[MatrixRow] = []
     row_ended = True
     for word, line in tokens[2:-1]:
         if word in ("[", "]", "{", "}"):
@@ -163,7 +163,7 @@ def _literal(tokens: list[Token]) -> list[Row] | None:
             row_ended = True
         elif word != ",":
             if row_ended:
-                rows.append(Row(line, []))
+                rows.append(MatrixRow(line, []))
             rows[-1].cells.append(word)
             row_ended = False
     return rows

@@ -11,7 +11,7 @@ from typing import Any
 from ..convexity import convex_points, over_range
 from ..errors import CaseError, counted, listing
 from ..limits import MAX_MAGNITUDE
-from .matlab import NUMBER, Row, number_in, read_matrices, unquoted
+from .matlab import NUMBER, MatrixRow, number_in, read_matrices, unquoted
 from .writing import ImportedCase, check_unit_count
 
 # Columns of the format's matrices, from 0.
@@ -32,7 +32,7 @@ class _Record:
 
     path: Path
     matrix: str
-    row: Row
+    row: MatrixRow
 
     def error(self, cause: str) -> CaseError:
         return CaseError.at(self.path, f"line {self.row.line}", f"{self.matrix}: {cause}")
@@ -96,7 +96,7 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
 
 
-def _matrix(fields: dict[str, list[Row]], name: str, path: Path) -> list[_Record]:
+def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_Record]:
     rows = fields.get(name)
     if not rows:
         reason = "a dispatch needs the generators' costs" if name == "gencost" else "it is not a MATPOWER case"
@@ -122,7 +122,7 @@ def _connections(buses: list[_Record]) -> dict[float, bool]:
     return connected
 
 
-def _island_remarks(fields: dict[str, list[Row]], buses: list[_Record], units: list[_Record]) -> list[str]:
+def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_Record], units: list[_Record]) -> list[str]:
     lines = _lines_in_service(fields)
     island_of = islands_of((bus[BUS_NUMBER] for bus in buses), lines or [])
     demand, capacity = defaultdict[float, float](float), defaultdict[float, float](float)
@@ -145,7 +145,7 @@ def _island_remarks(fields: dict[str, list[Row]], buses: list[_Record], units: l
     ]
 
 
-def _lines_in_service(fields: dict[str, list[Row]]) -> list[tuple[float, float]] | None:
+def _lines_in_service(fields: dict[str, list[MatrixRow]]) -> list[tuple[float, float]] | None:
     """None if they cannot be read, which is no reason to refuse a case: the dispatch does not use them."""
     if "branch" not in fields:
         return None

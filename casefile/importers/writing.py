@@ -9,7 +9,7 @@ from typing import Any
 import tomli_w
 
 from ..errors import CaseError
-from ..files import make_empty_folder, write_whole
+from ..files import make_empty_folder, write_atomically
 from ..limits import MAX_AGENT_SLOTS, MAX_AGENTS, MAX_NAME_BYTES
 from ..party import COORDINATOR
 
@@ -37,10 +37,10 @@ def write_case(case: ImportedCase, source: Path, out: Path) -> None:
     names = _file_names(name for name, _ in case.generators)
     make_empty_folder(out)
     for name, (_, keys) in zip(names, case.generators, strict=True):
-        write_whole(out / f"{name}.toml", tomli_w.dumps({"kind": "generator", "share_cost": True, **keys}))
+        write_atomically(out / f"{name}.toml", tomli_w.dumps({"kind": "generator", "share_cost": True, **keys}))
     grid = {"format": 1, "slot_minutes": 60, **case.grid, "agents": names, "units": {"power": "MW", "money": "$"}}
     # Last, so that a folder cut short is not taken for a case.
-    write_whole(out / "grid.toml", f"# Imported from {source.name!r}\n{tomli_w.dumps(grid)}")
+    write_atomically(out / "grid.toml", f"# Imported from {source.name!r}\n{tomli_w.dumps(grid)}")
 
 
 def _file_names(wanted: Iterable[str]) -> list[str]:

@@ -19,7 +19,7 @@ def _notebook() -> Any:
     return import_module("...report.notebook", __package__)
 
 
-class Shown:
+class NotebookViews:
     __slots__ = ()
 
     def to_frame(self: Any, quantity: str = "power") -> "DataFrame":

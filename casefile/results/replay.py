@@ -8,10 +8,10 @@ import msgspec
 from msgspec import Struct
 
 from ..errors import CaseError
-from ..files import make_folder, write_whole
+from ..files import make_folder, write_atomically
 from ..horizon import Horizon
 from ..settings import Units
-from .notebook_views import Shown
+from .notebook_views import NotebookViews
 from .result import Status, charges, read_stored, write_slot_table
 from .verification import Verification
 
@@ -20,7 +20,7 @@ REPLAY_FILE, SLOTS_FILE = "replay.json", "replay.csv"
 BASELINE_NAMES = {"no_control": "no control", "simple_rule": "simple rule", "perfect_foresight": "perfect foresight"}
 
 
-class Replay(Shown, Struct, kw_only=True):
+class Replay(NotebookViews, Struct, kw_only=True):
     """What was carried out over a span, and what that cost. Every list has a value for each slot of `horizon`."""
 
     format: int = REPLAY_FORMAT
@@ -72,7 +72,7 @@ class Replay(Shown, Struct, kw_only=True):
             own = {"power": power, "cost": self.cost[name], **self.details[name]}
             columns += [(f"{name}/{key}", values) for key, values in own.items()]
         write_slot_table(folder / SLOTS_FILE, self.horizon, columns)
-        write_whole(folder / REPLAY_FILE, msgspec.json.encode(self) + b"\n", durable=True)
+        write_atomically(folder / REPLAY_FILE, msgspec.json.encode(self) + b"\n", durable=True)
 
 
 def member_tables(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Mapping[str, Any]]:

@@ -9,11 +9,11 @@ import msgspec
 from msgspec import Struct
 
 from ..errors import CaseError
-from ..files import make_folder, read_bytes, tidy, write_csv, write_whole
+from ..files import make_folder, read_bytes, tidy, write_atomically, write_csv
 from ..horizon import Horizon
 from ..settings import Units
 from ..validation import Versioned, require_format
-from .notebook_views import Shown
+from .notebook_views import NotebookViews
 from .verification import Verification
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ class LinkCounts(Struct):
         return LinkCounts(*(getattr(self, key) + getattr(other, key) for key in self.__struct_fields__))
 
 
-class Result(Shown, Struct, kw_only=True, dict=True):
+class Result(NotebookViews, Struct, kw_only=True, dict=True):
     """A plan, and how the run that made it ended. Read `status` before you use the plan.
 
     `power` has a list for each LC, with a value for each slot, positive where it supplies the microgrid. `price` is the
@@ -191,7 +191,7 @@ class Result(Shown, Struct, kw_only=True, dict=True):
         columns += [(f"{name}/on", [*map(int, on)]) for name, on in self.on.items()]
         write_slot_table(folder / "schedule.csv", self.horizon, columns)
         write_csv(folder / "trace.csv", [Iteration.__struct_fields__, *map(msgspec.structs.astuple, self.trace)])
-        write_whole(folder / RESULT_FILE, msgspec.json.encode(self) + b"\n", durable=True)
+        write_atomically(folder / RESULT_FILE, msgspec.json.encode(self) + b"\n", durable=True)
 
 
 class AgentSchedule(Struct, kw_only=True):
@@ -227,7 +227,7 @@ class AgentSchedule(Struct, kw_only=True):
         taken = {"slot", "start", *dict(columns)}
         columns += [(f"details/{key}" if key in taken else key, values) for key, values in self.details.items()]
         write_slot_table(folder / f"{self.name}.schedule.csv", self.horizon, columns)
-        write_whole(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
+        write_atomically(folder / f"{self.name}.schedule.json", msgspec.json.encode(self) + b"\n", durable=durable)
 
 
 def _short_names(details: Mapping[str, object]) -> dict[str, str]:

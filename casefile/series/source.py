@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ...live.series.provider import LiveRecords
+from ...live.series.provider import LiveProvider
 from ..arrays import Array
 from ..errors import CaseError
 from ..horizon import Horizon
@@ -18,10 +18,10 @@ from ..settings import Units
 from ..validation import convert
 from .daily import slot_means
 from .forecast import forecast
-from .providers import Records
+from .providers import ReplayProvider
 from .spec import MOST_DAYS, Ahead, PlainTable, SeriesTable
 from .time_series import repetition
-from .windows import Feed, Past
+from .windows import PastDays, SeriesWindows
 
 Series = float | list[float] | SeriesTable
 T = TypeVar("T")
@@ -31,7 +31,7 @@ _LESS_HISTORY = "the history has fewer days than were asked for, so those that i
 
 
 @dataclass(frozen=True)
-class Source:
+class InputSource:
     """Where values come from. `readings` collects a line for each thing read from a table, for `check` to show."""
 
     path: Path
@@ -40,10 +40,10 @@ class Source:
     readings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """What every run says of its input."""
-    records: Records | None = None
-    """Set in rolling dispatch, as are the next three. The horizon is then that of `records`, `step` slots later."""
+    provider: ReplayProvider | None = None
+    """Set in rolling dispatch, as are the next three. The horizon is then that of `provider`, `step` slots later."""
     step: int = 0
-    carried: Mapping[str, Any] = field(default_factory=dict)
+    state: Mapping[str, Any] = field(default_factory=dict)
     """The state that the device left after its last slot."""
     surcharge: float = 0.0
     left: float = 1.0
@@ -55,11 +55,11 @@ class Source:
 
     @property
     def is_rolling(self) -> bool:
-        return self.records is not None
+        return self.provider is not None
 
     @property
     def is_live(self) -> bool:
-        return isinstance(self.records, LiveRecords)
+        return isinstance(self.provider, LiveProvider)
 
     def surcharges(self) -> Array:
         """By slot: the slight price that puts off buying, selling and spilling."""
@@ -83,7 +83,7 @@ class Source:
     def folder(self) -> Path:
         return self.path.parent
 
-    def within(self, key: str) -> "Source":
+    def within(self, key: str) -> "InputSource":
         return replace(self, prefix=f"{self.prefix}{key}.")
 
     def error(self, key: str, cause: str) -> CaseError:
@@ -101,26 +101,26 @@ class Source:
             values = self._in_hindsight(key, value)
         else:
             values = self._foreseen(key, value, value.ahead)
-        if isinstance(self.records, LiveRecords):
-            values = self._live(key, values, self.records, at_least)
+        if isinstance(self.provider, LiveProvider):
+            values = self._live(key, values, self.provider, at_least)
         if at_least is not None and not values.min() >= at_least:
             self.require(values >= at_least, key, f"must be at least {at_least:g}, not {{}}", values)
         return values
 
-    def _live(self, key: str, values: Array, records: LiveRecords, at_least: float | None) -> Array:
+    def _live(self, key: str, values: Array, provider: LiveProvider, at_least: float | None) -> Array:
         name = self.prefix + key
         if at_least is not None:
             # A push can still be refused, even for a later window. What a file has come to hold cannot.
-            pushed = records.pushed.get(name)
-            if pushed and (lowest := pushed.lowest(records.origin.edge(self.step))) < at_least:
+            pushed = provider.pushed.get(name)
+            if pushed and (lowest := pushed.lowest(provider.origin.edge(self.step))) < at_least:
                 raise self.error(key, f"must be at least {at_least:g}, not {lowest:.10g}")
-        values = records.with_pushed(name, values, self.step, self.left)
+        values = provider.with_pushed(name, values, self.step, self.left)
         if at_least is not None and values.min() < at_least:
-            if name not in records.series_keys:
+            if name not in provider.series_keys:
                 return values
             self.warn(key, [f"values below {at_least:g} are taken as {at_least:g}"])
             values = values.clip(min=at_least)
-        records.series_keys.add(name)
+        provider.series_keys.add(name)
         return values
 
     def past_days(self, key: str, table: SeriesTable, days: int) -> Array:
@@ -151,13 +151,13 @@ class Source:
     def _inline(self, key: str, value: float | list[float]) -> Array:
         if not isinstance(value, list):
             return np.full(self.horizon.slots, float(value))
-        slots = (self.records.origin if self.records else self.horizon).slots
+        slots = (self.provider.origin if self.provider else self.horizon).slots
         if len(value) != slots:
             raise self.error(key, f"has {len(value)} values, but the grid has {slots} slots")
         values = np.array(value, dtype=float)
-        if self.records is None:
+        if self.provider is None:
             return values
-        if not self.records.repeats_by_day:
+        if not self.provider.repeats_by_day:
             self.warn(key, repetition(values))
         return values.take(np.arange(self.horizon.slots) + self.step % slots, mode="wrap")
 
@@ -235,18 +235,18 @@ class Source:
         mean = "the mean" if ahead.half_life_days is None else "the weighted mean"
         return self.note(key, values, f"{feed.track.name}, {mean} of {' to '.join(map(str, counts))} past days")
 
-    def _present(self, feed: Feed, warnings: list[str], foreseen: float = np.nan) -> float:
+    def _present(self, feed: SeriesWindows, warnings: list[str], foreseen: float = np.nan) -> float:
         feed.require_present_slots(measured=True)
         return feed.present(self.step, warnings, foreseen)
 
     @contextmanager
-    def _fed(self, key: str, table: PlainTable) -> Iterator[tuple[Feed, list[str]]]:
+    def _fed(self, key: str, table: PlainTable) -> Iterator[tuple[SeriesWindows, list[str]]]:
         """The table through time, and a list for warnings. Those and any error get the key."""
         if self.horizon.start is None:
             raise self.error(key, f"its past {_NEEDS_START}")
-        records, warnings = self.records or Records(self.horizon, range(1)), list[str]()
+        provider, warnings = self.provider or ReplayProvider(self.horizon, range(1)), list[str]()
         try:
-            feed = records.feed(self.prefix + key, table, self.path, self.horizon.slots, self.step)
+            feed = provider.feed(self.prefix + key, table, self.path, self.horizon.slots, self.step)
             if feed.stated_units:
                 warnings += feed.stated_units.warnings(key, self.units)
             yield feed, warnings
@@ -306,6 +306,6 @@ def _completed(values: Array, warnings: list[str]) -> Array:
     return values
 
 
-def _no_history(feed: Feed, past: Past, slot: int, cause: str) -> CaseError:
+def _no_history(feed: SeriesWindows, past: PastDays, slot: int, cause: str) -> CaseError:
     latest = past.starts[slot]
     return CaseError(f"{cause}; for {feed.track.time_text(latest)}, {feed.track.why_missing(latest)}")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import msgspec
 
 from ..tables.spec import SeriesFile
-from ..validation import KeyFault
+from ..validation import InvalidKey
 from .daily import DayProfile
 
 _NOT_GIVEN = "\0"
@@ -27,14 +27,14 @@ class PlainTable(SeriesFile, frozen=True, kw_only=True):
             self._allow_only(_DAILY_KEYS, "is for a series from a file, so it cannot go with `daily`")
             self.profiles()
         elif self.weekend is not None:
-            raise KeyFault("weekend", "needs `daily` beside it, for Monday to Friday")
+            raise InvalidKey("weekend", "needs `daily` beside it, for Monday to Friday")
         elif self.file == _NOT_GIVEN:
-            raise KeyFault("file", "this key is required" + (", or else `daily`" if self.column is None else ""))
+            raise InvalidKey("file", "this key is required" + (", or else `daily`" if self.column is None else ""))
 
     def _allow_only(self, keys: tuple[str, ...], cause: str) -> None:
         for key, default in zip(self.__struct_fields__, self.__struct_defaults__, strict=True):
             if key not in keys and getattr(self, key) not in (default, {}):
-                raise KeyFault(key, cause)
+                raise InvalidKey(key, cause)
 
     def profiles(self) -> tuple[DayProfile, DayProfile]:
         """For Monday to Friday, and for the weekend."""
@@ -65,9 +65,9 @@ class Ahead(PlainTable, frozen=True, kw_only=True):
             return
         for key in _FORECAST_KEYS:
             if getattr(self, key) is not None:
-                raise KeyFault(key, "needs `mean_of_days` beside it")
+                raise InvalidKey(key, "needs `mean_of_days` beside it")
         if self.file == _NOT_GIVEN and self.daily is None and self.weekend is None and self.column is None:
-            raise KeyFault("mean_of_days", "this key is required, or else `file` or `daily`")
+            raise InvalidKey("mean_of_days", "this key is required, or else `file` or `daily`")
         super().__post_init__()
 
 
@@ -79,7 +79,7 @@ def _profile(key: str, table: Mapping[Any, Any]) -> DayProfile:
     try:
         return DayProfile(table)
     except ValueError as error:
-        raise KeyFault(key, str(error)) from None
+        raise InvalidKey(key, str(error)) from None
 
 
 def is_series_table(value: object) -> bool:

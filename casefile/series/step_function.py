@@ -11,7 +11,7 @@ INSTANT = 1e-3
 """Seconds within which two times are the same."""
 
 
-class Sample(NamedTuple):
+class SlotMeans(NamedTuple):
     """Means over slots. Each is settled from the time `known` on; `measured` is how it looked when its slot ended."""
 
     values: Array
@@ -20,12 +20,12 @@ class Sample(NamedTuple):
     filled: Flags
 
     @classmethod
-    def certain(cls, values: Array, starts: Array) -> "Sample":
+    def certain(cls, values: Array, starts: Array) -> "SlotMeans":
         return cls(values, values, starts, np.zeros(len(values), bool))
 
 
 @dataclass(frozen=True)
-class Pieces:
+class StepFunction:
     """A value between each bound and the next, in seconds of UTC. `known` never falls."""
 
     bounds: Array
@@ -33,7 +33,7 @@ class Pieces:
     known: Array
     filled: Flags
 
-    def sample(self, starts: Array, seconds: float) -> Sample:
+    def sample(self, starts: Array, seconds: float) -> SlotMeans:
         bounds, ends, count = self.bounds, starts + seconds, len(starts)
         first, stop = np.searchsorted(bounds, starts + INSTANT) - 1, np.searchsorted(bounds, ends - INSTANT)
         is_inside = (first >= 0) & (stop < len(bounds))
@@ -49,4 +49,4 @@ class Pieces:
         known = np.full(count, np.inf)
         known[is_inside] = self.known[stop[is_inside] - 1]
         filled = np.bincount(slots, self.filled[pieces], count) > 0
-        return Sample(values, np.where(np.isnan(values), np.nan, measured), known, filled)
+        return SlotMeans(values, np.where(np.isnan(values), np.nan, measured), known, filled)

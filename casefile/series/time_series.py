@@ -16,7 +16,7 @@ from ..limits import MAX_MAGNITUDE
 from .daily import means_from
 from .local_days import DAY
 from .spec import PlainTable
-from .step_function import INSTANT, Pieces, Sample
+from .step_function import INSTANT, SlotMeans, StepFunction
 
 if TYPE_CHECKING:
     from ..tables.header_units import StatedUnits
@@ -32,7 +32,7 @@ def repetition(values: Array) -> list[str]:
     return [REPEATS] * bool((values != values[0]).any())
 
 
-class Track(ABC):
+class TimeSeries(ABC):
     """Times are in seconds of UTC. `warnings` hold wherever it is used, and `span` bounds the times with values."""
 
     name = "`daily`"
@@ -52,14 +52,14 @@ class Track(ABC):
     def time_text(self, instant: float) -> str:
         return f"{datetime.fromtimestamp(instant, ZoneInfo(self.origin.timezone)):%Y-%m-%d %H:%M}"
 
-    def sample(self, starts: Array) -> Sample:
+    def sample(self, starts: Array) -> SlotMeans:
         """For a slot from each of `starts`, which may have any shape. Values are adjusted, or NaN if there are none."""
         distinct, places = np.unique(starts.ravel(), return_inverse=True)
         values, measured, known, filled = self._sample(distinct)
         adjusted = self.table.adjusted(np.array([values, measured]))
         values, measured = np.where(np.abs(adjusted) <= MAX_MAGNITUDE, adjusted, np.nan)
         places = places.reshape(starts.shape)
-        return Sample(values[places], measured[places], known[places], filled[places])
+        return SlotMeans(values[places], measured[places], known[places], filled[places])
 
     def why_missing(self, start: float) -> str:
         if abs(self.table.adjusted(self._sample(np.array([start])).values)[0]) > MAX_MAGNITUDE:
@@ -76,22 +76,22 @@ class Track(ABC):
         return None
 
     @abstractmethod
-    def _sample(self, starts: Array) -> Sample:
+    def _sample(self, starts: Array) -> SlotMeans:
         """`starts` rise. The values are not yet adjusted."""
 
 
-class _Daily(Track):
-    def _sample(self, starts: Array) -> Sample:
+class _Daily(TimeSeries):
+    def _sample(self, starts: Array) -> SlotMeans:
         means = means_from(*self.table.profiles(), starts.tolist(), self.origin)
-        return Sample.certain(np.array(means), starts)
+        return SlotMeans.certain(np.array(means), starts)
 
 
-class _Rows(Track):
+class _Rows(TimeSeries):
     """A table with no dates. Its first row is the first slot of `origin`."""
 
     has_holes = True
 
-    def __init__(self, table: PlainTable, origin: Horizon, name: str, rows: Pieces, first_step: int) -> None:
+    def __init__(self, table: PlainTable, origin: Horizon, name: str, rows: StepFunction, first_step: int) -> None:
         super().__init__(table, origin)
         self.name, self._rows, self.span = name, rows, (rows.bounds[0], rows.bounds[-1])
         self._repeats = len(rows.values) == origin.slots
@@ -104,20 +104,20 @@ class _Rows(Track):
                 np.append(rows.bounds[:-1], rows.bounds + length),
                 np.append(rows.known, rows.known + length),
             )
-            self._rows = Pieces(bounds, np.tile(rows.values, 2), known, np.tile(rows.filled, 2))
+            self._rows = StepFunction(bounds, np.tile(rows.values, 2), known, np.tile(rows.filled, 2))
 
-    def _sample(self, starts: Array) -> Sample:
+    def _sample(self, starts: Array) -> SlotMeans:
         length = self.seconds * self.origin.slots
         laps = (starts - self.zero + INSTANT) // length * length * self._repeats
         values, measured, known, filled = self._rows.sample(starts - laps, self.seconds)
-        return Sample(np.where(starts < self.span[0] - INSTANT, np.nan, values), measured, known + laps, filled)
+        return SlotMeans(np.where(starts < self.span[0] - INSTANT, np.nan, values), measured, known + laps, filled)
 
     def _describe_span(self) -> str:
         rows = "" if self._repeats else f", and its last ends at {self.time_text(self.span[1])}"
         return f"{self.name} has no dates, so its first row is {self.time_text(self.zero)}{rows}"
 
 
-class _Dated(Track):
+class _Dated(TimeSeries):
     has_holes = True
 
     def __init__(self, table: PlainTable, origin: Horizon, column: "SeriesColumn") -> None:
@@ -137,12 +137,12 @@ class _Dated(Track):
         self.warnings = lasting_doubts(self._signal)
         self.stated_units = signal_units(self._signal)
 
-    def _sample(self, starts: Array) -> Sample:
+    def _sample(self, starts: Array) -> SlotMeans:
         first, last = starts[0], starts[-1] + self.seconds
         if self._column.is_yearless and max(self._middle - first, last - self._middle) > _HALF_YEAR:
             if last - first > 2 * _HALF_YEAR and len(starts) > 1:
                 halves = map(self._sample, np.array_split(starts, 2))
-                return Sample._make(map(np.concatenate, zip(*halves, strict=True)))
+                return SlotMeans._make(map(np.concatenate, zip(*halves, strict=True)))
             self._lay_out((first + last) / 2)
         return self._pieces.sample(starts, self.seconds)
 
@@ -154,7 +154,7 @@ class _Dated(Track):
         return None
 
 
-def open_track(table: PlainTable, folder: Path, origin: Horizon, first_step: int) -> Track:
+def open_time_series(table: PlainTable, folder: Path, origin: Horizon, first_step: int) -> TimeSeries:
     if table.daily is not None:
         return _Daily(table, origin)
     from ..tables.read import SeriesColumn

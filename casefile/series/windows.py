@@ -12,8 +12,8 @@ from ..arrays import Array, Flags
 from ..errors import CaseError
 from ..limits import MAX_SAMPLE_VALUES
 from .local_days import DAY, days_earlier
-from .step_function import INSTANT, Sample
-from .time_series import Track
+from .step_function import INSTANT, SlotMeans
+from .time_series import TimeSeries
 
 _BLOCK_STEPS = 512
 _SEARCHED_DAYS = 32
@@ -36,10 +36,10 @@ class _Blocks(Generic[T]):
         return self._latest[1], step - self._latest[0]
 
 
-class Own(NamedTuple):
+class OwnValues(NamedTuple):
     """By slot. `values` has an earlier day's where `repeated`."""
 
-    sample: Sample
+    sample: SlotMeans
     values: Array
     repeated: Flags
 
@@ -53,12 +53,12 @@ class _Earlier(NamedTuple):
     starts: Array
     moved: Array
     skipped: Flags
-    sample: Sample
+    sample: SlotMeans
     runs: Array
     is_plain: bool
 
 
-class Past(NamedTuple):
+class PastDays(NamedTuple):
     """A row for each slot and a column for each day, latest first. `starts` are of the first column.
 
     `skipped` marks times that the clocks left out. It is None if there are none, and no value is NaN.
@@ -69,10 +69,10 @@ class Past(NamedTuple):
     skipped: Flags | None = None
 
 
-class Feed:
+class SeriesWindows:
     """Windows are `slots` long. Each method adds to `warnings` what holds for its window, in words that never vary."""
 
-    def __init__(self, track: Track, steps: range, slots: int) -> None:
+    def __init__(self, track: TimeSeries, steps: range, slots: int) -> None:
         self.track, self.table, self._steps, self._slots = track, track.table, steps, slots
         self._block_steps = max(1, min(_BLOCK_STEPS, steps.stop - steps.start))
         self._own = _Blocks(self._read_own, self._block_steps)
@@ -116,7 +116,7 @@ class Feed:
             )
         return block.values[slots].copy()
 
-    def past(self, step: int, days: int, warnings: list[str], *, together: bool = False) -> Past:
+    def past(self, step: int, days: int, warnings: list[str], *, together: bool = False) -> PastDays:
         """Each slot on the latest days on which it lay before the window. `together` moves all slots back as far."""
         if days not in self._earlier:
             self._earlier[days] = self._earlier_blocks(days)
@@ -129,12 +129,12 @@ class Feed:
         values, starts = block.runs[rows, lags], block.moved[rows, lags]
         warnings += self.track.warnings
         if block.is_plain:
-            return Past(values, starts)
+            return PastDays(values, starts)
         cells = (reach * rows + lags)[:, None] + np.arange(days)
         values[block.sample.known.take(cells) > start] = np.nan
         if self.table.fill and (block.sample.filled.take(cells) & np.isfinite(values)).any():
             warnings.append(self._filled_in)
-        return Past(values, starts, block.skipped.take(cells))
+        return PastDays(values, starts, block.skipped.take(cells))
 
     @cached_property
     def _filled_in(self) -> str:
@@ -143,7 +143,7 @@ class Feed:
     def _missing(self, start: float) -> CaseError:
         return CaseError(f"there is no value for {self.track.time_text(start)}: {self.track.why_missing(start)}")
 
-    def _read_own(self, first: int) -> Own:
+    def _read_own(self, first: int) -> OwnValues:
         track = self.track
         starts = track.starts(first, self._block_steps + self._slots - 1)
         sample = track.sample(starts)
@@ -158,7 +158,7 @@ class Feed:
             found = np.where(skipped, np.nan, track.sample(moved).values)
             values[missing] = found[np.arange(len(missing)), np.isfinite(found).argmax(axis=1)]
             missing, back = missing[np.isnan(values[missing])], back + _SEARCHED_DAYS
-        return Own(sample, values, np.isnan(sample.values) & np.isfinite(values))
+        return OwnValues(sample, values, np.isnan(sample.values) & np.isfinite(values))
 
     def _earlier_blocks(self, days: int) -> _Blocks[_Earlier]:
         track, count = self.track, self._block_steps + self._slots - 1

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import CaseError, listing
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
-from ..series.step_function import INSTANT, Pieces
+from ..series.step_function import INSTANT, StepFunction
 from ..settings import Units
 from .day_rows import load_day_rows
 from .doubts import column_units, doubts, filled_in, only_rises, signal_units
@@ -33,7 +33,7 @@ _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", 
 
 
 @dataclass(frozen=True)
-class Reading:
+class TableValues:
     """`description` says what was read, for `check` to show. `warnings` are for every run to show."""
 
     values: np.ndarray
@@ -57,7 +57,7 @@ class SeriesColumn:
         dated = horizon.start is not None
         return read_signals(self.frame, [self.columns], self.times, self.spec, horizon, dates_matter=dated)[0]
 
-    def row_pieces(self, horizon: Horizon) -> tuple[Pieces, list[str]]:
+    def row_pieces(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
         """Rows with no dates, as slots from the horizon's start on, however many they are; and their warnings."""
         assert horizon.start is not None
         values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, may_go_on=True)
@@ -69,7 +69,7 @@ class SeriesColumn:
             closing = np.where(filled, bounds[-1], bounds[:-1])
             closing = np.minimum.accumulate(closing[::-1])[::-1]
             known = np.where(filled & (self.spec.values == "meter"), closing - INSTANT, closing + INSTANT)
-        return Pieces(bounds, values, known, filled), self.row_doubts(values, filled, horizon)
+        return StepFunction(bounds, values, known, filled), self.row_doubts(values, filled, horizon)
 
     def row_units(self, horizon: Horizon) -> StatedUnits:
         """Return what a table with no dates states of the unit. Each of its rows is as long as a slot."""
@@ -93,7 +93,7 @@ class SeriesColumn:
         return warnings
 
 
-def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
+def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues:
     """A value per slot, after `scale` and `offset`."""
     column = SeriesColumn(spec, folder, horizon)
     frame, columns, times = column.frame, column.columns, column.times
@@ -102,7 +102,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
     if not column.is_dated:
         values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
         warnings = filled_in(frame, filled, spec) + column.row_doubts(values, filled, horizon)
-        return Reading(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
+        return TableValues(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
     signal = column.signal(horizon)
     edges = (
         _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
@@ -114,16 +114,16 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> Reading:
         phrases.insert(3, "a row per slot")
     warnings = filled_in(frame, signal.filled(edges), spec, signal.doubt_about_fill(edges))
     warnings += doubts(signal, edges)
-    return Reading(spec.adjusted(values), ", ".join(phrases), warnings, signal_units(signal, edges))
+    return TableValues(spec.adjusted(values), ", ".join(phrases), warnings, signal_units(signal, edges))
 
 
-def read_matrix(spec: TableFile, folder: Path, slots: int) -> Reading:
+def read_matrix(spec: TableFile, folder: Path, slots: int) -> TableValues:
     """A row per scenario and a column per slot, after `scale` and `offset`."""
     values, description = read_scenarios(spec, folder, slots)
-    return Reading(spec.adjusted(values), description)
+    return TableValues(spec.adjusted(values), description)
 
 
-def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> Reading:
+def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> TableValues:
     """Whole columns, by name or by position from 0, side by side. They are not scaled.
 
     `stated_units` in the result are those of the last column.
@@ -150,7 +150,7 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
     units = StatedUnits(
         f"{frame.label(indices[-1])} of {body.name}", stated_units(frame, indices[-1:], [], keys), None, keys
     )
-    return Reading(np.column_stack(values), description, stated_units=units)
+    return TableValues(np.column_stack(values), description, stated_units=units)
 
 
 def read_history(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import CaseError
-from ..series.step_function import INSTANT, Pieces
+from ..series.step_function import INSTANT, StepFunction
 from .advice import FILL_HINT, Advisor
 from .frame import Frame
 from .numerals import Numbers
@@ -68,7 +68,7 @@ class Signal:
         shares = np.diff(cuts) / np.diff(edges)[slots]
         return np.bincount(slots, shares * values[pieces - first]).astype(float)
 
-    def pieces(self) -> Pieces:
+    def pieces(self) -> StepFunction:
         """The whole file at once. It refuses nothing: NaN stands where `means` would."""
         bounds, _ = self._pieces
         values, filled = np.where(self._is_damaged, np.nan, self._piece_values), np.isnan(self._piece_values)
@@ -89,7 +89,7 @@ class Signal:
         for fault in self.timeline.faults:
             first = int(np.searchsorted(bounds, fault.start, side="right")) - 1
             values[max(first, 0) : np.searchsorted(bounds, fault.end)] = np.nan
-        return Pieces(bounds, values, known, filled)
+        return StepFunction(bounds, values, known, filled)
 
     def filled(self, edges: Array) -> np.ndarray:
         """Which slots rest on a value that the file lacks."""

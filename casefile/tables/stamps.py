@@ -51,7 +51,7 @@ class Date(NamedTuple):
     dotted: bool = False
 
 
-class Clock(NamedTuple):
+class TimeOfDay(NamedTuple):
     """Seconds since midnight, and the seconds ahead of UTC if the text gives them."""
 
     seconds: float
@@ -62,7 +62,7 @@ class Stamp(NamedTuple):
     """A time of day alone has no date. A range has an end."""
 
     date: Date | None
-    clock: Clock
+    clock: TimeOfDay
     end: "Stamp | None" = None
 
 
@@ -101,7 +101,7 @@ def parse_number_stamp(cell: str) -> Stamp | None:
     else:
         return None
     day = EPOCH + timedelta(days=seconds // DAY)
-    return Stamp(Date(day.year, day.month, day.day), Clock(seconds % DAY, offset))
+    return Stamp(Date(day.year, day.month, day.day), TimeOfDay(seconds % DAY, offset))
 
 
 def interval_text(start: datetime, seconds: int) -> str:
@@ -135,7 +135,7 @@ def _moment(text: str) -> Stamp | None:
         return Stamp(None, clock) if clock else None if text.isdigit() else _compact(text)
     form = str(match.lastgroup)
     day, rest = _date(match[form], form), text[match.end() :]
-    clock = _clock(rest) if rest else Clock(0)
+    clock = _clock(rest) if rest else TimeOfDay(0)
     return Stamp(day, clock) if day and clock else None
 
 
@@ -171,7 +171,7 @@ def _date(text: str, form: str) -> Date | None:
 
 
 @lru_cache(maxsize=4096)
-def _clock(text: str) -> Clock | None:
+def _clock(text: str) -> TimeOfDay | None:
     match = _CLOCK.fullmatch(text)
     if not match:
         return None
@@ -186,4 +186,4 @@ def _clock(text: str) -> Clock | None:
     offset = parse_offset(zone) if zone else None
     if minute > 59 or second > 59 or seconds > DAY or (zone and offset is None):
         return None
-    return Clock(seconds, offset)
+    return TimeOfDay(seconds, offset)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...casefile.arrays import Array
-from ...protocol.messages import Mode
+from ...protocol.messages import CommitmentMode
 from . import rho
 from .lagrangian_bound import Ascent, Asking, Priced, Responses
 from .method import MethodMaker, Turns
-from .state import Mask, State
+from .state import AdmmState, Mask
 
 SWEEPS_AT_FULL_EFFORT = 2000
 # A dive ends after so many sweeps, or once the choices have stood still for some.
@@ -46,7 +46,7 @@ class Answers:
 
 
 class Orders(NamedTuple):
-    mode: Mode
+    mode: CommitmentMode
     choices: list[bytes]
     nudges: list[int]
 
@@ -54,7 +54,7 @@ class Orders(NamedTuple):
 class Candidate(NamedTuple):
     """`value` is its cost, less a constant, in money an hour."""
 
-    state: State
+    state: AdmmState
     choices: list[bytes]
     scores: Array
     value: float
@@ -72,18 +72,18 @@ def proves_optimal(gap: float, net_cost: float | None) -> bool:
     return gap <= _GAP_SHARE * abs(net_cost or 0.0) + _NEGLIGIBLE_MONEY
 
 
-def _copied(state: State) -> State:
+def _copied(state: AdmmState) -> AdmmState:
     twin = copy.copy(state)
     twin.plans, twin.marginals = state.plans.copy(), state.marginals.copy()
     return twin
 
 
-class Search:
+class CommitmentSearch:
     name = "search"
 
     def __init__(
         self,
-        relaxed: State,
+        relaxed: AdmmState,
         answers: Answers,
         lost: Mask,
         sweeps: int,
@@ -140,7 +140,7 @@ class Search:
         self._method.end(answered)
         return self._end_dive(answered) if self._step is _Step.DIVING else self._end_pricing(answered)
 
-    def _enter(self, step: _Step, mode: Mode, choices: list[bytes], nudges: list[int] | None = None) -> None:
+    def _enter(self, step: _Step, mode: CommitmentMode, choices: list[bytes], nudges: list[int] | None = None) -> None:
         self._step, self._sweeps = step, 0
         self.orders = Orders(mode, choices, nudges or [0] * len(choices))
 

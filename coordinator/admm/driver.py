@@ -12,15 +12,15 @@ from ...casefile.defaults import Schedule
 from ...casefile.grid import Grid
 from ...protocol.messages import Ties
 from . import rho
-from .commitment_search import SWEEPS_AT_FULL_EFFORT, Answers, Orders, Search
+from .commitment_search import SWEEPS_AT_FULL_EFFORT, Answers, CommitmentSearch, Orders
 from .feasibility import FeasibilityCheck, Finding
 from .gauss_seidel import GaussSeidel
 from .method import Method, MethodMaker, Turns
 from .parallel import Parallel
-from .stall_detection import STALL_ITERATIONS, Progress
-from .state import Errors, Mark, Mask, State, norm, peak
-from .tie_breaking import Tidying, is_worth_tidying
-from .warm_start import Seed
+from .stall_detection import STALL_ITERATIONS, StallDetector
+from .state import AdmmState, DualSnapshot, Mask, Residuals, norm, peak
+from .tie_breaking import TieBreaking, needs_tie_breaking
+from .warm_start import WarmStart
 
 PAPER_TOLERANCE = 0.01
 # A feasibility check takes turns one by one, which costs the parallel schedule more.
@@ -47,7 +47,7 @@ class Stage(Enum):
     """The tidied plans must pass the stopping test at the true costs."""
 
 
-class Verdict(Enum):
+class IterationStatus(Enum):
     GO_ON = auto()
     FELL_BACK = auto()
     WAIT = auto()
@@ -70,27 +70,27 @@ class Verdict(Enum):
 class _Silence:
     """The others are going on around an LC that does not answer."""
 
-    before: Mark
+    before: DualSnapshot
     iterations: int = 0
 
 
-class Admm:
+class AdmmDriver:
     def __init__(self, grid: Grid, masked: MethodMaker | None = None) -> None:
         """A `masked` method takes the place of both schedules. The grid then has one LC, which is the sum of all."""
         self._masked = masked
         self.settings = grid.admm
-        self.state = State(grid)
+        self.state = AdmmState(grid)
         self.known = np.zeros(self.state.count, dtype=bool)
         """Whose marginal costs are at hand."""
         self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = "parallel" if masked else grid.admm.schedule
         self.ties: Ties | None = None
-        self.errors = Errors(inf, inf, inf)
+        self.errors = Residuals(inf, inf, inf)
         self._silence: _Silence | None = None
         self._last_plans: Array | None = None
         self._is_warm = self._is_restarted = False
         self.answers = Answers(self.state.count)
-        self.search: Search | None = None
+        self.search: CommitmentSearch | None = None
         self.held: list[bytes] | None = None
         """The best choices so far, to be tried first if the search must start again."""
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
@@ -107,7 +107,7 @@ class Admm:
         self._orders = Orders("relax", nothing, [0] * len(nothing)) if any(self.answers.choices) else None
         self._start_dispatch(Stage.SEEKING)
 
-    def start_from(self, seed: Seed, lost: Mask, *, warm: bool) -> None:
+    def start_from(self, seed: WarmStart, lost: Mask, *, warm: bool) -> None:
         """For a window of rolling dispatch. An LC that is lost goes by its last plan, even if the rest start cold."""
         state = self.state
         self.lost[:], self._last_plans = lost, seed.plans * seed.planned if self.settings.on_outage == "hold" else None
@@ -125,7 +125,7 @@ class Admm:
         self.stage = stage
         self.state.measure_plans()
         self._start_method()
-        self._progress = Progress(self.state)
+        self._progress = StallDetector(self.state)
 
     @property
     def _make_method(self) -> MethodMaker:
@@ -157,7 +157,7 @@ class Admm:
             self._start_method()
 
     @property
-    def errand(self) -> FeasibilityCheck | Tidying | Search | None:
+    def subproblem(self) -> FeasibilityCheck | TieBreaking | CommitmentSearch | None:
         """What runs in place of the dispatch, in the stages in which that waits."""
         match self.stage:
             case Stage.SEEKING | Stage.CONFIRMING:
@@ -192,7 +192,7 @@ class Admm:
 
     @property
     def method_name(self) -> str:
-        return (self.errand or self._method).name
+        return (self.subproblem or self._method).name
 
     @property
     def tie_break(self) -> float | None:
@@ -209,21 +209,21 @@ class Admm:
         if self._silence and (present | self.lost).all():
             self._end_silence()
         self._before_iteration = self.state.mark
-        return (self.errand or self._method).begin(present)
+        return (self.subproblem or self._method).begin(present)
 
-    def end(self, answered: Mask, net_cost: float | None) -> Verdict:
+    def end(self, answered: Mask, net_cost: float | None) -> IterationStatus:
         everyone = bool((answered | self.lost).all())
         match self.stage:
             case Stage.SEEKING | Stage.CONFIRMING:
                 return self._end_dispatch(answered, everyone, net_cost)
             case Stage.CHECKING:
-                return self._end_check(answered) if everyone else Verdict.WAIT
+                return self._end_check(answered) if everyone else IterationStatus.WAIT
             case Stage.SEARCHING:
-                return self._end_search(answered) if everyone else Verdict.WAIT
+                return self._end_search(answered) if everyone else IterationStatus.WAIT
             case Stage.TIDYING:
-                return self._end_tidying(answered) if everyone else Verdict.WAIT
+                return self._end_tidying(answered) if everyone else IterationStatus.WAIT
 
-    def _end_dispatch(self, answered: Mask, everyone: bool, net_cost: float | None) -> Verdict:
+    def _end_dispatch(self, answered: Mask, everyone: bool, net_cost: float | None) -> IterationStatus:
         state = self.state
         self._method.end(answered)
         self.known |= answered
@@ -241,7 +241,7 @@ class Admm:
         if self.settings.stop == "paper" and not any(self.answers.choices):
             error = norm(state.imbalance) / PAPER_TOLERANCE
             if error <= 1 and everyone:
-                return Verdict.BALANCED
+                return IterationStatus.BALANCED
         if errors.imbalance <= 1:
             self._finding = Finding.FEASIBLE
         return self._steer(error, answered) if everyone else self._go_on_around_silence(answered)
@@ -251,9 +251,9 @@ class Admm:
         """It has no choices, or they are held."""
         return self.search is not None or not any(self.answers.choices)
 
-    def _start_search(self) -> Verdict:
+    def _start_search(self) -> IterationStatus:
         self.stage, hours = Stage.SEARCHING, self._slot_hours
-        self.search = Search(
+        self.search = CommitmentSearch(
             self.state,
             self.answers,
             self.lost,
@@ -263,20 +263,20 @@ class Admm:
             self.held,
             self._masked or GaussSeidel,
         )
-        return Verdict.GO_ON
+        return IterationStatus.GO_ON
 
-    def _end_search(self, answered: Mask) -> Verdict:
+    def _end_search(self, answered: Mask) -> IterationStatus:
         search = self.search
         assert search is not None
         if not search.end(answered):
-            return Verdict.GO_ON
+            return IterationStatus.GO_ON
         if not (search.best and self.fall_back_on_best()):
-            return Verdict.NONE_FOUND
+            return IterationStatus.NONE_FOUND
         self.state.plans, self.state.marginals = self.state.plans.copy(), self.state.marginals.copy()
         self._orders, self._finding = Orders("hold", search.best.choices, [0] * self.state.count), Finding.FEASIBLE
         self._is_warm = True
         self._start_dispatch(Stage.SEEKING)
-        return Verdict.GO_ON
+        return IterationStatus.GO_ON
 
     def _worth_polishing(self, net_cost: float | None) -> bool:
         """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
@@ -285,30 +285,30 @@ class Admm:
         self._polishing_left -= 1
         return abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours > _COST_SHARE * abs(net_cost)
 
-    def _accept_or_tidy(self) -> Verdict:
-        if self.stage is Stage.CONFIRMING or not is_worth_tidying(self.state, self.ties):
-            return Verdict.OPTIMAL
+    def _accept_or_tidy(self) -> IterationStatus:
+        if self.stage is Stage.CONFIRMING or not needs_tie_breaking(self.state, self.ties):
+            return IterationStatus.OPTIMAL
         self.stage = Stage.TIDYING
-        self._tidying = Tidying(self.state, partial(self._make_method, tunes_rho=True, step=None))
-        return Verdict.GO_ON
+        self._tidying = TieBreaking(self.state, partial(self._make_method, tunes_rho=True, step=None))
+        return IterationStatus.GO_ON
 
-    def _end_tidying(self, answered: Mask) -> Verdict:
+    def _end_tidying(self, answered: Mask) -> IterationStatus:
         if self._tidying.end(answered):
             self.state.plans[:], self.known[:], self._finding = self._tidying.plans, False, Finding.FEASIBLE
             self.state.hidden = self._tidying.hidden
             self._start_dispatch(Stage.CONFIRMING)
-        return Verdict.GO_ON
+        return IterationStatus.GO_ON
 
-    def _go_on_around_silence(self, answered: Mask) -> Verdict:
+    def _go_on_around_silence(self, answered: Mask) -> IterationStatus:
         self._silence = silence = self._silence or _Silence(self._before_iteration)
         silence.iterations += 1
         self._progress.record_imbalance(self.state)
         errors = self.state.errors(~answered)
         self._method.prepare(errors, answered)
         stuck = self._progress.still_for >= 3 or silence.iterations >= _MOST_ITERATIONS_AROUND_SILENCE
-        return Verdict.WAIT if errors.worst <= 1 or stuck else Verdict.GO_ON
+        return IterationStatus.WAIT if errors.worst <= 1 or stuck else IterationStatus.GO_ON
 
-    def _steer(self, error: float, answered: Mask) -> Verdict:
+    def _steer(self, error: float, answered: Mask) -> IterationStatus:
         progress = self._progress
         progress.record(self.state, error)
         stalled = progress.has_stalled(error)
@@ -316,9 +316,9 @@ class Admm:
             self.schedule = "parallel"
             self.state.return_to(progress.best)
             self._start_method()
-            return Verdict.FELL_BACK
+            return IterationStatus.FELL_BACK
         if peak(self.state.price) > 1e60 * self.state.rho:
-            return Verdict.DIVERGED
+            return IterationStatus.DIVERGED
         self._method.prepare(self.errors, answered)
         self._check_in -= 1
         doubtful = stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]
@@ -326,12 +326,12 @@ class Admm:
             self.stage = Stage.CHECKING
             if self._finding is Finding.UNASKED:
                 self._check = FeasibilityCheck(self.state, self._masked or GaussSeidel)
-        return Verdict.GO_ON
+        return IterationStatus.GO_ON
 
-    def _end_check(self, answered: Mask) -> Verdict:
+    def _end_check(self, answered: Mask) -> IterationStatus:
         finding = self._check.end(answered)
         if finding is Finding.INFEASIBLE:
-            return Verdict.INFEASIBLE
+            return IterationStatus.INFEASIBLE
         if finding:
             self.stage, self._finding, self._check_in = Stage.SEEKING, finding, STALL_ITERATIONS
-        return Verdict.GO_ON
+        return IterationStatus.GO_ON

@@ -12,7 +12,7 @@ from ...casefile.arrays import Array
 from .gauss_seidel import Sweep
 from .method import MethodMaker, Turns
 from .rho import cost_blind
-from .state import IMBALANCE_TOLERANCE, Mask, State, peak
+from .state import IMBALANCE_TOLERANCE, AdmmState, Mask, peak
 
 _MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 15, 300
 # As shares of the imbalance: how alike the LCs must find it, and how well the priced sweeps must know it.
@@ -36,10 +36,10 @@ class _Pass(Enum):
     """The grid is known to fail. This tells whether demand or only reserve is short."""
 
 
-class _SlackState(State):
+class _SlackState(AdmmState):
     """A dispatch in which the coordinator's block makes up any imbalance, at a cost of steepness/2 × its square."""
 
-    def __init__(self, state: State, plans: Array, steepness: float) -> None:
+    def __init__(self, state: AdmmState, plans: Array, steepness: float) -> None:
         vars(self).update(vars(state))
         self._steepness = steepness
         self.plans, self.marginals = plans.copy(), np.zeros_like(plans)
@@ -63,7 +63,7 @@ class FeasibilityCheck:
 
     name = "feasibility"
 
-    def __init__(self, state: State, make_method: MethodMaker) -> None:
+    def __init__(self, state: AdmmState, make_method: MethodMaker) -> None:
         """A masked run has no sweeps, and so only the priced pass."""
         self._state, self._make_method, self.hidden = state, make_method, state.hidden
         self.plans = state.plans.copy()

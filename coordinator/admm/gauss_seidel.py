@@ -6,9 +6,9 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from .anderson import Anderson
-from .method import Method, Question
+from .method import Method, ProxRequest
 from .rho import Plateaus, WarmUp
-from .state import Errors, Mask, State, peak
+from .state import AdmmState, Mask, Residuals, peak
 
 _RHO_MULTIPLE = 0.7
 _LEAST_WARM_UP = 5
@@ -20,21 +20,23 @@ class Sweep:
 
     sequential: ClassVar[bool] = True
 
-    def __init__(self, state: State, plans: Array, basis: Array, pull: Array, rho: float, reserve_rho: float) -> None:
+    def __init__(
+        self, state: AdmmState, plans: Array, basis: Array, pull: Array, rho: float, reserve_rho: float
+    ) -> None:
         """Answers go into `plans`. `basis` is the plans that targets are built on, and `pull` is π/ρ."""
         self._state, self._plans, self._basis = state, plans, basis
         self._rho, self._reserve_rho = rho, reserve_rho
         self._left_over = pull - (basis.sum(axis=0) - state.demand)
         self.left_overs = np.zeros(plans.shape)
 
-    def ask(self, start: int, stop: int) -> Question:
+    def ask(self, start: int, stop: int) -> ProxRequest:
         count = stop - start
         targets = self._basis[start] + self._left_over
         if count > 1:
             targets = np.concatenate((targets, self._basis[start + 1 : stop].ravel()))
-        return Question(targets, [self._rho] * count, [self._reserve_rho] * count)
+        return ProxRequest(targets, [self._rho] * count, [self._reserve_rho] * count)
 
-    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+    def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         if stop - start == 1:
             self._plans[start] = answers
             self.left_overs[start] = self._left_over = question.targets - answers
@@ -57,7 +59,7 @@ class GaussSeidel(Method):
 
     name = "gauss-seidel"
 
-    def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
+    def __init__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
         self._basis, self._price = state.plans.copy(), state.price
@@ -80,7 +82,7 @@ class GaussSeidel(Method):
         state.measure_plans()
         state.set_price(self._price - (self._step or state.rho) * state.imbalance)
 
-    def prepare(self, errors: Errors, answered: Mask) -> None:
+    def prepare(self, errors: Residuals, answered: Mask) -> None:
         state, rho = self.state, self.state.rho
         if not self.warm_up.is_over:
             state.rho = self.warm_up.next(rho, self._natural_rho)

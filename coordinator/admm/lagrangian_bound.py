@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ...casefile.arrays import Array
-from .method import Question
-from .state import State
+from .method import ProxRequest
+from .state import AdmmState
 
 # As a share of its natural size. A turn at such a ρ is the best answer to a price.
 _SLIGHT = 1e-7
@@ -40,18 +40,18 @@ class Asking:
 
     sequential: ClassVar[bool] = False
 
-    def __init__(self, state: State, price: Array) -> None:
+    def __init__(self, state: AdmmState, price: Array) -> None:
         self._state, self.price = state, price.copy()
         state.layout.reserve(self.price)[:] = state.layout.reserve(price).clip(0)
         self._rho = _SLIGHT * state.natural_rho
         self.plans = state.plans.copy()
         self.plans[-1] = state.own_turn(self.price / self._rho, self._rho)
 
-    def ask(self, start: int, stop: int) -> Question:
+    def ask(self, start: int, stop: int) -> ProxRequest:
         rhos = [self._rho] * (stop - start)
-        return Question(np.tile(self.price / self._rho, stop - start), rhos, rhos)
+        return ProxRequest(np.tile(self.price / self._rho, stop - start), rhos, rhos)
 
-    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+    def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         self.plans[start:stop] = answers.reshape(stop - start, -1)
 
     def skip(self, start: int, stop: int) -> None:

@@ -6,17 +6,17 @@ from weakref import WeakSet
 import numpy as np
 
 from ...casefile.arrays import Array
-from ...protocol.masked.local_state import Share
+from ...protocol.masked.local_state import LocalAdmmState
 from ...protocol.masked.terms import MEMORY, Sums
-from .method import Method, Question
+from .method import Method, ProxRequest
 from .parallel import LAST_TUNED_ROUND, RHO_MULTIPLE, SHARE_BY_SIZE, SHARE_KEPT, SURPLUS_SHARE, TUNING_PERIOD, WARM_UP
 from .rho import WarmUp, rebalanced
-from .state import Errors, Hidden, Mask, State
+from .state import AdmmState, Hidden, Mask, Residuals
 
 _REGULARISATION, _ALLOWED_GROWTH = 1e-8, 2.0
 
 
-class Crowd:
+class AggregateBlock:
     """The LCs of one epoch."""
 
     def __init__(self) -> None:
@@ -80,11 +80,11 @@ class MaskedParallel(Method):
     name = "masked"
     sequential: ClassVar[bool] = False
 
-    def __init__(self, crowd: Crowd, state: State, *, tunes_rho: bool, step: float | None) -> None:
+    def __init__(self, crowd: AggregateBlock, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._crowd, self._step = crowd, step
         self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, WARM_UP), 0
-        self._tuned_at: Errors | None = None
+        self._tuned_at: Residuals | None = None
         self._price: Array | None = None
         self._weights: Array | None = None
         # Sums over all blocks, by place.
@@ -97,7 +97,7 @@ class MaskedParallel(Method):
         assert hidden is not None
         if self._crowd.speaking_to is not self:
             self._crowd.speaking_to, source, self._mixing = self, hidden.round, None
-            self._own = Share(state.layout, state.plans[-1].copy(), 1 - hidden.weight, 0 * hidden.sizes)
+            self._own = LocalAdmmState(state.layout, state.plans[-1].copy(), 1 - hidden.weight, 0 * hidden.sizes)
             if not hidden.weight.all() or self._own.weight[0] < 1e-9 < self._takes_power[0]:
                 self._reweigh(hidden.sizes, None)
             self._weight = hidden.weight
@@ -149,10 +149,10 @@ class MaskedParallel(Method):
         self._weights = np.array([kept, by_activity, of_size * by_size, of_size * by_size * padding])
         self._own_weight = own_weight * self._takes_power
 
-    def ask(self, start: int, stop: int) -> Question:
-        return Question(np.concatenate((self.advance.pull, self.advance.price)), [self._rho], [self._rho])
+    def ask(self, start: int, stop: int) -> ProxRequest:
+        return ProxRequest(np.concatenate((self.advance.pull, self.advance.price)), [self._rho], [self._rho])
 
-    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+    def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         self.state.plans[0] = answers
 
     def skip(self, start: int, stop: int) -> None:
@@ -172,7 +172,7 @@ class MaskedParallel(Method):
         state.measure_plans()
         self._price = state.price - (self._step or rho) * state.imbalance
 
-    def prepare(self, errors: Errors, answered: Mask) -> None:
+    def prepare(self, errors: Residuals, answered: Mask) -> None:
         state = self.state
         self._rounds += 1
         if not self.warm_up.is_over:

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from ...casefile.arrays import Array
 from .rho import WarmUp
-from .state import Errors, Mask, State
+from .state import AdmmState, Mask, Residuals
 
 
-class Question(NamedTuple):
+class ProxRequest(NamedTuple):
     """`targets` is the rows one after another."""
 
     targets: Array
@@ -22,9 +22,9 @@ class Turns(Protocol):
     sequential: ClassVar[bool]
     """Whether a question depends on the answers before it."""
 
-    def ask(self, start: int, stop: int) -> Question: ...
+    def ask(self, start: int, stop: int) -> ProxRequest: ...
 
-    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None: ...
+    def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None: ...
 
     def skip(self, start: int, stop: int) -> None:
         """These LCs were present at the beginning, but give no answer."""
@@ -34,7 +34,7 @@ class Method(ABC):
     name: ClassVar[str]
     warm_up: WarmUp
 
-    def __init__(self, state: State, *, tunes_rho: bool) -> None:
+    def __init__(self, state: AdmmState, *, tunes_rho: bool) -> None:
         self.state, self.tunes_rho = state, tunes_rho
 
     @property
@@ -49,9 +49,9 @@ class Method(ABC):
         """Bring marginals and price up to date."""
 
     @abstractmethod
-    def prepare(self, errors: Errors, answered: Mask) -> None:
+    def prepare(self, errors: Residuals, answered: Mask) -> None:
         """Tune and accelerate, since another iteration follows."""
 
 
 class MethodMaker(Protocol):
-    def __call__(self, state: State, *, tunes_rho: bool, step: float | None) -> Method: ...
+    def __call__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> Method: ...

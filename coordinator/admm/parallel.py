@@ -11,9 +11,9 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from .anderson import Anderson
-from .method import Method, Question
+from .method import Method, ProxRequest
 from .rho import WarmUp, rebalanced
-from .state import Errors, Mask, State
+from .state import AdmmState, Mask, Residuals
 
 RHO_MULTIPLE = 0.5
 _MEMORY = 10
@@ -28,7 +28,7 @@ class Parallel(Method):
     name = "parallel"
     sequential: ClassVar[bool] = False
 
-    def __init__(self, state: State, *, tunes_rho: bool, step: float | None) -> None:
+    def __init__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
         self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, WARM_UP), 0
@@ -38,7 +38,7 @@ class Parallel(Method):
         self._activity = np.zeros_like(self._sizes)
         self._shares = self._shares_by_size()
         self._present: Mask | None = None
-        self._tuned_at: Errors | None = None
+        self._tuned_at: Residuals | None = None
 
     def _shares_by_size(self) -> Array:
         shares = self._sizes + 0.1 * self._sizes.mean(axis=0) + 1e-12 * self.state.power_scale
@@ -65,11 +65,11 @@ class Parallel(Method):
         state = self.state
         return state.plans + self._weights * (state.price / state.rho - state.imbalance)
 
-    def ask(self, start: int, stop: int) -> Question:
+    def ask(self, start: int, stop: int) -> ProxRequest:
         rhos = self._rhos[start:stop]
-        return Question(self._targets[start:stop].ravel(), rhos[:, 0].tolist(), rhos[:, -1].tolist())
+        return ProxRequest(self._targets[start:stop].ravel(), rhos[:, 0].tolist(), rhos[:, -1].tolist())
 
-    def accept(self, start: int, stop: int, question: Question, answers: Array) -> None:
+    def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         self.state.plans[start:stop] = answers.reshape(stop - start, -1)
 
     def skip(self, start: int, stop: int) -> None:
@@ -89,7 +89,7 @@ class Parallel(Method):
             # The coordinator's block then holds no power, so it agrees with any energy price.
             state.layout.power(state.marginals[-1])[:] = state.layout.power(state.price)
 
-    def prepare(self, errors: Errors, answered: Mask) -> None:
+    def prepare(self, errors: Residuals, answered: Mask) -> None:
         state = self.state
         self._rounds += 1
         if not self.warm_up.is_over:
@@ -104,7 +104,7 @@ class Parallel(Method):
             point, image = (self._targets * self._metric).ravel(), (self._plain_targets() * self._metric).ravel()
             self._targets = self._anderson.next_point(point, image).reshape(state.plans.shape) / self._metric
 
-    def _retune(self, errors: Errors) -> None:
+    def _retune(self, errors: Residuals) -> None:
         by_activity = self._activity / np.maximum(self._activity.sum(axis=0), 1e-300)
         wanted = (1 - SHARE_BY_SIZE) * by_activity + SHARE_BY_SIZE * self._shares_by_size()
         self._shares = SHARE_KEPT * self._shares + (1 - SHARE_KEPT) * wanted / wanted.sum(axis=0)

@@ -16,7 +16,7 @@ A given `admm.rho` turns the first five off. Beyond these, ρ only returns with 
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .state import Errors
+    from .state import Residuals
 
 _RANGE = (1e-60, 1e60)
 _LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.3
@@ -62,7 +62,7 @@ class Plateaus:
         self._recent: list[tuple[float, float, float, float]] = []
         self._left = 0
 
-    def next(self, rho: float, errors: "Errors", largest_imbalance: float) -> float:
+    def next(self, rho: float, errors: "Residuals", largest_imbalance: float) -> float:
         recent = self._recent
         recent.append((errors.imbalance, errors.price, errors.price_gap, rho * largest_imbalance))
         if len(recent) < 2 * _WINDOW or self._left >= _MOST_PLATEAUS:
@@ -79,7 +79,7 @@ class Plateaus:
         return _scaled(rho, 1 / _PLATEAU_STEP if costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
 
 
-def rebalanced(rho: float, errors: "Errors", before: "Errors | None") -> float:
+def rebalanced(rho: float, errors: "Residuals", before: "Residuals | None") -> float:
     """Toward whichever stopping condition is further off. Where both stand still, balance goes first."""
     if (
         before

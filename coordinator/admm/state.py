@@ -22,7 +22,7 @@ _NEGLIGIBLE_MONEY = 1e-5
 _EPSILON = 2.0**-52
 
 
-class Errors(NamedTuple):
+class Residuals(NamedTuple):
     """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
 
     imbalance: float
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
         return max(self.imbalance, self.price)
 
 
-class Mark(NamedTuple):
+class DualSnapshot(NamedTuple):
     """A price and a ρ to return to."""
 
     price: Array
@@ -56,7 +56,7 @@ class Hidden:
         return self
 
 
-class State:
+class AdmmState:
     """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
 
     `marginals` are μ = ρ·(target − plan), the marginal costs at `plans`; they stay true however old the answers are.
@@ -101,10 +101,10 @@ class State:
         self.price_scale = max(mean, self.least_price_scale)
 
     @property
-    def mark(self) -> Mark:
-        return Mark(self.price, self.rho)
+    def mark(self) -> DualSnapshot:
+        return DualSnapshot(self.price, self.rho)
 
-    def return_to(self, mark: Mark) -> None:
+    def return_to(self, mark: DualSnapshot) -> None:
         self.set_price(mark.price)
         self.rho = mark.rho
 
@@ -145,7 +145,7 @@ class State:
             return self.hidden.gap * PRICE_TOLERANCE * self.turnover / 5
         return float(np.abs(self.marginals - self.price).mean(axis=0) @ np.abs(self.plans).sum(axis=0))
 
-    def errors(self, ignored: Mask) -> Errors:
+    def errors(self, ignored: Mask) -> Residuals:
         """Against the optimality conditions, for all LCs but the `ignored`."""
         gaps = np.abs(self.marginals - self.price)
         gaps[:-1][ignored] = 0
@@ -159,7 +159,7 @@ class State:
             theirs = self.hidden.gap * PRICE_TOLERANCE
             gap, relative_gap = max(gap, theirs * scale), max(relative_gap, theirs)
         imbalance = peak(self.imbalance) / self.power_scale
-        return Errors(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
+        return Residuals(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
 
 
 def peak(values: Array) -> float:

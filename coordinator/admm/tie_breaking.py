@@ -13,14 +13,14 @@ from ...casefile.arrays import Array
 from ...protocol.messages import Ties
 from .method import Method, Turns
 from .rho import for_ties
-from .state import Errors, Hidden, Mask, State
+from .state import AdmmState, Hidden, Mask, Residuals
 
 # As a share of a typical price; and how closely, as a share of the tie-break, marginal costs must then agree.
 _TIE_BREAK_SHARE, _PRICE_SHARE = 1e-3, 0.1
 _MOST_ITERATIONS = 400
 
 
-def is_worth_tidying(state: State, ties: Ties | None) -> bool:
+def needs_tie_breaking(state: AdmmState, ties: Ties | None) -> bool:
     # A price within its tolerance of zero counts; so do all, where none is above the least that is told apart.
     free = np.abs(state.layout.power(state.price)).min() <= max(
         _TIE_BREAK_SHARE * state.price_scale, state.least_price_scale
@@ -28,10 +28,10 @@ def is_worth_tidying(state: State, ties: Ties | None) -> bool:
     return ties == "at_any_price" or (ties == "at_zero_price" and bool(free))
 
 
-class _TiedState(State):
+class _TiedState(AdmmState):
     """The same dispatch, with the tie-break as its scale of price."""
 
-    def __init__(self, optimum: State, tie_break: float) -> None:
+    def __init__(self, optimum: AdmmState, tie_break: float) -> None:
         vars(self).update(copy.deepcopy(vars(optimum)))
         self._tie_break = tie_break
         self.rho = self.natural_rho
@@ -40,15 +40,15 @@ class _TiedState(State):
     def natural_rho(self) -> float:
         return for_ties(self._tie_break, self.power_scale)
 
-    def errors(self, ignored: Mask) -> Errors:
+    def errors(self, ignored: Mask) -> Residuals:
         errors = super().errors(ignored)
         return errors._replace(price=errors.price_gap / (_PRICE_SHARE * self._tie_break))
 
 
-class Tidying:
+class TieBreaking:
     name = "tidying"
 
-    def __init__(self, optimum: State, start_method: Callable[[State], Method]) -> None:
+    def __init__(self, optimum: AdmmState, start_method: Callable[[AdmmState], Method]) -> None:
         self.tie_break = _TIE_BREAK_SHARE * optimum.typical_price
         self._state = _TiedState(optimum, self.tie_break)
         self._method = start_method(self._state)

@@ -8,14 +8,14 @@ from ...casefile.arrays import Array
 from ...protocol.rows import RowLayout
 
 
-class Seed(NamedTuple):
+class WarmStart(NamedTuple):
     plans: Array
     price: Array
     price_scale: float
     planned: Array | float = 1.0
     """1 where a row holds the last plan, and 0 where it is a guess."""
 
-    def moved_on(self, steps: int, slots_a_day: int, old: RowLayout, new: RowLayout) -> "Seed":
+    def moved_on(self, steps: int, slots_a_day: int, old: RowLayout, new: RowLayout) -> "WarmStart":
         """Each new slot is guessed from the one a day before it, or else from the last."""
         origins = np.arange(old.slots) + steps
         planned = np.tile(origins < old.slots, new.commodities).astype(float)
@@ -29,4 +29,4 @@ class Seed(NamedTuple):
             parts = (old.power(rows), old.reserve(rows))[: new.commodities]
             return np.concatenate([part[..., origins] for part in parts], axis=-1)
 
-        return Seed(moved(self.plans), moved(self.price), self.price_scale, planned)
+        return WarmStart(moved(self.plans), moved(self.price), self.price_scale, planned)

@@ -7,14 +7,14 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...casefile.series.local_days import DAY
-from ...casefile.series.step_function import Sample
-from ...casefile.series.time_series import Track
+from ...casefile.series.step_function import SlotMeans
+from ...casefile.series.time_series import TimeSeries
 
 KEPT_DAYS = 400
 _MOST_SLOTS = 2**20
 
 
-class Measured:
+class MeasuredHistory:
     """The means of the latest slots, in a ring. `count` rises with every change."""
 
     def __init__(self, origin: Horizon) -> None:
@@ -36,20 +36,20 @@ class Measured:
         return np.where(self._slots[places] == slots, self._values[places], np.nan)
 
 
-class MeasuredTrack(Track):
+class MeasuredSeries(TimeSeries):
     has_holes = True
 
-    def __init__(self, own: Track, measured: Measured | None, warnings: list[str]) -> None:
+    def __init__(self, own: TimeSeries, measured: MeasuredHistory | None, warnings: list[str]) -> None:
         super().__init__(own.table, own.origin)
         self.own, self.measured, self.name, self.warnings = own, measured, own.name, warnings
 
-    def sample(self, starts: Array) -> Sample:
+    def sample(self, starts: Array) -> SlotMeans:
         own = self.own.sample(starts)
         if self.measured is None:
             return own
         values = self.measured.at(starts)
-        measured = Sample(values, values, starts, np.zeros(starts.shape, bool))
-        return Sample._make(np.where(np.isnan(values), *pair) for pair in zip(own, measured, strict=True))
+        measured = SlotMeans(values, values, starts, np.zeros(starts.shape, bool))
+        return SlotMeans._make(np.where(np.isnan(values), *pair) for pair in zip(own, measured, strict=True))
 
-    def _sample(self, starts: Array) -> Sample:
+    def _sample(self, starts: Array) -> SlotMeans:
         return self.own._sample(starts)

@@ -9,41 +9,39 @@ import numpy as np
 from ...casefile.arrays import Array, Flags
 from ...casefile.errors import CaseError
 from ...casefile.horizon import Horizon
-from ...casefile.series.providers import Records
+from ...casefile.series.providers import ReplayProvider
 from ...casefile.series.spec import PlainTable
 from ...casefile.series.step_function import INSTANT
-from ...casefile.series.time_series import REPEATS, Track, open_track
-from ...casefile.series.windows import Feed
-from ..file_watch import Watched
-from .measured import Measured, MeasuredTrack
-from .pushed import Pushed
-from .windows import LiveFeed
-
-__all__ = ["LiveRecords", "Pushed"]
+from ...casefile.series.time_series import REPEATS, TimeSeries, open_time_series
+from ...casefile.series.windows import SeriesWindows
+from ..file_watch import WatchedFiles
+from .measured import MeasuredHistory, MeasuredSeries
+from .pushed import PushedSeries
+from .windows import LiveWindows
 
 _PROBED_SLOTS = 4096
 
 
 class _Opened(NamedTuple):
-    track: Track
+    track: TimeSeries
     last_value: float
 
 
-class LiveRecords(Records):
-    def __init__(self, origin: Horizon, first: int, pushed: dict[str, Pushed], *, simulated: bool) -> None:
+class LiveProvider(ReplayProvider):
+    def __init__(self, origin: Horizon, first: int, pushed: dict[str, PushedSeries], *, simulated: bool) -> None:
         """`pushed` stays the caller's to change. `simulated` lets the files play the present, as in a replay."""
         super().__init__(origin, range(first, 2**40))
         self.pushed, self._simulated = pushed, simulated
         self.series_keys: set[str] = set()
         self.repeats_by_day = round(origin.slots * origin.slot_minutes / 1440, 9).is_integer()
-        self._measured: dict[str, Measured] = {}
-        self._files: dict[str, Watched[_Opened]] = {}
+        self._measured: dict[str, MeasuredHistory] = {}
+        self._files: dict[str, WatchedFiles[_Opened]] = {}
         self._versions: dict[tuple[str, int], object] = {}
 
     def measure(self, key: str, start: float, value: float) -> None:
         """`value` is the mean of the slot that begins at `start`, in seconds of UTC."""
         if key not in self._measured:
-            self._measured[key] = Measured(self.origin)
+            self._measured[key] = MeasuredHistory(self.origin)
         self._measured[key].add(start, value)
 
     def with_pushed(self, key: str, values: Array, step: int, left: float) -> Array:
@@ -53,19 +51,19 @@ class LiveRecords(Records):
         sums, shares = self.pushed[key].over(self._edges(step, len(values), left))
         return sums + (1 - shares) * values
 
-    def feed(self, key: str, table: PlainTable, path: Path, slots: int, step: int) -> Feed:
+    def feed(self, key: str, table: PlainTable, path: Path, slots: int, step: int) -> SeriesWindows:
         file = self._files.get(key)
         if file is None or file.value.track.table != table:
             paths = [path.parent / table.file] if table.daily is None else []
-            file = self._files[key] = Watched(paths, partial(self._open, table, path.parent, step, None))
+            file = self._files[key] = WatchedFiles(paths, partial(self._open, table, path.parent, step, None))
         file.refresh(partial(self._open, table, path.parent, step, file.value.track))
         (own, last_value), measured = file.value, self._measured.get(key)
         version = own, file.warnings, measured and measured.count
         if self._versions.get((key, slots)) != version:
             doubts = [text for text in own.warnings if not (self.repeats_by_day and text == REPEATS)]
-            track = MeasuredTrack(own, measured, doubts + file.warnings)
+            track = MeasuredSeries(own, measured, doubts + file.warnings)
             pushed = partial(self._is_pushed, key.removesuffix(".ahead"), slots)
-            self._feeds[key, slots] = LiveFeed(track, slots, last_value, pushed, simulated=self._simulated)
+            self._feeds[key, slots] = LiveWindows(track, slots, last_value, pushed, simulated=self._simulated)
             self._versions[key, slots] = version
         return self._feeds[key, slots]
 
@@ -75,10 +73,10 @@ class LiveRecords(Records):
         return edges
 
     def _is_pushed(self, key: str, slots: int, step: int) -> Flags:
-        return self.pushed.get(key, Pushed()).over(self._edges(step, slots, 0.0))[1] > 1 - 1e-6
+        return self.pushed.get(key, PushedSeries()).over(self._edges(step, slots, 0.0))[1] > 1 - 1e-6
 
-    def _open(self, table: PlainTable, folder: Path, step: int, earlier: Track | None) -> _Opened:
-        track = open_track(table, folder, self.origin, self.steps.start)
+    def _open(self, table: PlainTable, folder: Path, step: int, earlier: TimeSeries | None) -> _Opened:
+        track = open_time_series(table, folder, self.origin, self.steps.start)
         window = track.starts(step, self.origin.slots)
         values = track.sample(window).values
         if earlier:

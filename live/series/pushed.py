@@ -10,13 +10,13 @@ from ...casefile.arrays import Array
 MOST_PUSHED = 100_000
 
 
-class Pushed(Struct, frozen=True):
+class PushedSeries(Struct, frozen=True):
     """A value between each bound and the next, in seconds of UTC. It is None between two pushes."""
 
     bounds: list[float] = []
     values: list[float | None] = []
 
-    def updated(self, times: list[float], values: list[float], slot_seconds: float, since: float) -> "Pushed":
+    def updated(self, times: list[float], values: list[float], slot_seconds: float, since: float) -> "PushedSeries":
         """With a push laid over it, and without what ended before `since`. `times` rise."""
         if not times:
             return self
@@ -31,7 +31,7 @@ class Pushed(Struct, frozen=True):
         held = [*old[1 : before + 1], *values, *old[after : len(self.bounds) + 1]]
         first = max(bisect_right(bounds, since) - 1, 0)
         bounds = bounds[first : first + MOST_PUSHED + 1]
-        return Pushed(bounds, held[first : first + len(bounds) - 1]) if len(bounds) > 1 else Pushed()
+        return PushedSeries(bounds, held[first : first + len(bounds) - 1]) if len(bounds) > 1 else PushedSeries()
 
     def lowest(self, since: float) -> float:
         later = self.values[max(bisect_right(self.bounds, since) - 1, 0) :]

@@ -7,17 +7,17 @@ import numpy as np
 
 from ...casefile.arrays import Array, Flags
 from ...casefile.series.local_days import DAY, days_earlier
-from ...casefile.series.windows import Feed, Own, Past
-from .measured import KEPT_DAYS, MeasuredTrack
+from ...casefile.series.windows import OwnValues, PastDays, SeriesWindows
+from .measured import KEPT_DAYS, MeasuredSeries
 
 _BLOCK_STEPS = 64
 # The nearest days nearly always have a value, so few are tried at first.
 _SEARCHES = np.split(np.arange(KEPT_DAYS + 4), [3, 32])
 
 
-class LiveFeed(Feed):
+class LiveWindows(SeriesWindows):
     def __init__(
-        self, track: MeasuredTrack, slots: int, last_value: float, pushed: Callable[[int], Flags], *, simulated: bool
+        self, track: MeasuredSeries, slots: int, last_value: float, pushed: Callable[[int], Flags], *, simulated: bool
     ) -> None:
         """`pushed` marks the slots of a window that need no value. `last_value` is for when no day has one."""
         # A measurement outdates the feed, so then it reads no further ahead than it must.
@@ -48,7 +48,7 @@ class LiveFeed(Feed):
         self._warn_of(block.repeated[slots], step, warnings)
         return block.values[slots][first:].copy()
 
-    def past(self, step: int, days: int, warnings: list[str], *, together: bool = False) -> Past:
+    def past(self, step: int, days: int, warnings: list[str], *, together: bool = False) -> PastDays:
         """Where these days have nothing to give, the first of them is the latest day that has."""
         past = super().past(step, days, warnings, together=together)
         unknown = np.isnan(past.values)
@@ -65,13 +65,13 @@ class LiveFeed(Feed):
             lacked = f"slots that {self.track.name} lacks repeat the latest day that has their time of day"
             warnings.append(f"its forecast has run out, so {lacked}")
 
-    def _read_own(self, first: int) -> Own:
+    def _read_own(self, first: int) -> OwnValues:
         starts = self.track.starts(first, self._block_steps + self._slots - 1)
         sample = self.track.sample(starts)
         values, missing = sample.values.copy(), np.isnan(sample.values)
         if missing.any():
             values[missing] = self._repeats(starts[missing])
-        return Own(sample, values, missing)
+        return OwnValues(sample, values, missing)
 
     def _repeats(self, starts: Array) -> Array:
         own, measured, zone = self._layers.own, self._layers.measured, self.track.origin.timezone

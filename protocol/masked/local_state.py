@@ -7,7 +7,7 @@ from ..rows import RowLayout
 from .terms import MEMORY
 
 
-class Share:
+class LocalAdmmState:
     """`weight`, `size` and `activity` have an entry for each commodity. Its penalty is ρ over its weight."""
 
     def __init__(self, layout: RowLayout, plan: Array, weight: Array, size: Array) -> None:

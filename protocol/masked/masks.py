@@ -10,14 +10,14 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from ..codec import Malformed, encode
-from ..messages import Circle
-from .neighbour_graph import ring_of
+from ..codec import MalformedMessage, encode
+from ..messages import MaskingGroup
+from .neighbour_graph import neighbour_graph_of
 
 _NONCE_BYTES = 12
 
 
-class Exposure(Exception):
+class ExposureRisk(Exception):
     """Going on could show this LC's plan."""
 
 
@@ -37,21 +37,23 @@ class Masks:
         self._agreed: dict[str, bytes] = {}
         self._epochs: set[int] = set()
 
-    def begin_epoch(self, epoch: int, circle: Circle) -> None:
+    def begin_epoch(self, epoch: int, circle: MaskingGroup) -> None:
         """Its own nonce and the epoch are in every key, and it takes no epoch twice. So no mask is ever made again."""
         if epoch in self._epochs:
-            raise Malformed
-        ring, members = ring_of(tuple(circle.members)), set(circle.members)
+            raise MalformedMessage
+        ring, members = neighbour_graph_of(tuple(circle.members)), set(circle.members)
         if len(members) < self._least_set:
-            raise Exposure(f"it was asked for a sum over {len(members)} LCs, and takes no fewer than {self._least_set}")
+            raise ExposureRisk(
+                f"it was asked for a sum over {len(members)} LCs, and takes no fewer than {self._least_set}"
+            )
         if strangers := members.difference(self._trusted, [self._name]):
-            raise Exposure(f"its keys hold no public key of {min(strangers)!r}; add it with `keys --trust`")
+            raise ExposureRisk(f"its keys hold no public key of {min(strangers)!r}; add it with `keys --trust`")
         if (
             len(members) < len(circle.members)
             or self._name not in ring
             or ring.neighbours(self._name) - circle.nonces.keys()
         ):
-            raise Malformed
+            raise MalformedMessage
         adding, subtracting = [], []
         for other in ring.neighbours(self._name):
             pair = sorted([(self._name, self._nonce), (other, circle.nonces[other])])
@@ -67,7 +69,7 @@ class Masks:
             try:
                 self._agreed[other] = self._secret.exchange(X25519PublicKey.from_public_bytes(self._trusted[other]))
             except ValueError:
-                raise Exposure(f"the public key of {other!r} is not a sound one") from None
+                raise ExposureRisk(f"the public key of {other!r} is not a sound one") from None
         return self._agreed[other]
 
     def hide(self, term: int, size: int) -> int:

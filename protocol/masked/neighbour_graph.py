@@ -5,7 +5,7 @@ import math
 from functools import lru_cache
 
 
-class Ring:
+class NeighbourGraph:
     def __init__(self, members: tuple[str, ...]) -> None:
         # The order follows from the names alone, so the coordinator cannot choose an LC's neighbours.
         self._order = sorted(members, key=lambda name: hashlib.sha256(name.encode()).digest())
@@ -21,4 +21,4 @@ class Ring:
         return {self._order[(place + offset) % count] for offset in range(-reach, reach + 1)} - {name}
 
 
-ring_of = lru_cache(maxsize=2)(Ring)
+neighbour_graph_of = lru_cache(maxsize=2)(NeighbourGraph)

@@ -22,7 +22,7 @@ class OutOfRange(Exception):
     """A term or a sum is beyond GREATEST, so the sums of this round are not known."""
 
 
-class Figures(NamedTuple):
+class ScalarTerms(NamedTuple):
     """An LC's single numbers, or their sums.
 
     If some LCs added a number to two sums and the others to only one, the difference would single those others out.
@@ -49,14 +49,14 @@ class Sums(NamedTuple):
     products: Array
     sizes: Array
     activity: Array
-    figures: Figures
+    figures: ScalarTerms
     gap: float
 
 
-class Format:
+class TermEncoding:
     def __init__(self, layout: RowLayout) -> None:
         self._ends = np.cumsum([layout.width, MEMORY + 2, layout.commodities, layout.commodities]).tolist()
-        self._values = self._ends[-1] + len(Figures._fields)
+        self._values = self._ends[-1] + len(ScalarTerms._fields)
         self.size = _VALUE_BYTES * self._values + _COUNT_BYTES * _CLASSES
         self.modulus = 1 << 8 * self.size
 
@@ -91,4 +91,4 @@ class Format:
             raise OutOfRange
         plan, products, sizes, activity, figures = np.split(values, self._ends)
         gap = 2 ** ((int(np.flatnonzero(counts)[-1]) - _PASSING) / _CLASSES_PER_DOUBLING)
-        return Sums(plan, products, sizes, activity, Figures(*figures.tolist()), gap)
+        return Sums(plan, products, sizes, activity, ScalarTerms(*figures.tolist()), gap)

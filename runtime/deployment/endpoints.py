@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ...casefile.files import make_folder, write_whole
+from ...casefile.files import make_folder, write_atomically
 from ...casefile.party import COORDINATOR
 from ..case import Case
 from . import layout
@@ -43,7 +43,7 @@ def make_tokens(keys: Keys, project: Path) -> list[str]:
     folder.chmod(0o700)
     for name in keys:
         if not os.path.lexists(path := folder / layout.plain_name(name)):
-            write_whole(path, secrets.token_hex(24) + "\n")
+            write_atomically(path, secrets.token_hex(24) + "\n")
             path.chmod(0o644)
     return [
         f"{name}'s `token_file` is not used in its container; its token is in {layout.TOKENS}/{layout.plain_name(name)}"

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ...casefile.errors import CaseError, listing
-from ...casefile.files import make_folder, write_whole
+from ...casefile.files import make_folder, write_atomically
 from ..case import GRID_FILE, load_case
 from . import endpoints as faces
 from . import layout, rendering
@@ -53,7 +53,7 @@ def write_project(case: str | Path, out: Path, *, force: bool = False, operate: 
         (out / case_folder).chmod(0o700)
     for path, content in files.items():
         make_folder(path.parent)
-        write_whole(path, content)
+        write_atomically(path, content)
         if path in copies:
             path.chmod(0o644)
     warnings = faces.make_tokens(keys, out) if operate else []

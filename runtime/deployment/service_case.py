@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from ...agents.agent_file import AgentFile
 from ...casefile.grid import GridFile
-from ...casefile.series.source import Source
-from ...live.series.provider import LiveRecords
+from ...casefile.series.source import InputSource
+from ...live.series.provider import LiveProvider
 from ..case import Case, find_grid_file, open_case
 
 
@@ -19,8 +19,10 @@ def load_for_service(case: str | Path) -> Case:
     origin = replace(grid.horizon, start=grid.horizon.start or f"{datetime.now(UTC):%Y-%m-%dT00:00+00:00}")
     step = origin.place(time.time())[0]
 
-    def source(path: Path) -> Source:
-        return Source(path, origin.shifted(step), records=LiveRecords(origin, step, {}, simulated=False), step=step)
+    def source(path: Path) -> InputSource:
+        return InputSource(
+            path, origin.shifted(step), provider=LiveProvider(origin, step, {}, simulated=False), step=step
+        )
 
     grid.load(source(grid.path))
     for file in opened.agent_files:

@@ -6,16 +6,16 @@ from math import inf
 
 import cvxpy as cp
 
-from ...agents.committable import Choices, Switching
-from ...agents.device import Device, StepFailed
-from ...agents.devices.common.one_way import OneWayTie
+from ...agents.committable import Commitment, Committable
+from ...agents.device import Device, ProxFailed
+from ...agents.devices.common.one_way import OneWayGridConnection
 from ...agents.prox.cvxpy_prox import values_of
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...casefile.grid import Grid
 from ..device_details import choices_in
 from .mixed_integer import search
-from .problem import NOISE, Formulation, WholeProblem, central_failure, first_base, solve_at_a_fitting_base
+from .problem import NOISE, CentralProblem, Formulation, central_failure, first_base, solve_at_a_fitting_base
 
 _DEMAND_OVER_RESERVE = 1e3
 _LEAST_SECONDS_FOR_SHORTFALL = 5.0
@@ -31,26 +31,26 @@ class OutOfTime(Exception):
 class Optimum:
     """`details` has an entry for each device, and `choices` one by the place of each that switches. `gap` is money."""
 
-    problem: WholeProblem
+    problem: CentralProblem
     details: list[dict[str, Array]]
-    choices: dict[int, Choices]
+    choices: dict[int, Commitment]
     gap: float | None
 
 
 def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bool = True) -> Optimum:
     """The deadline, on `time.monotonic()`, limits only the search among the choices."""
-    switching = {place: device for place, device in enumerate(devices) if isinstance(device, Switching)}
+    switching = {place: device for place, device in enumerate(devices) if isinstance(device, Committable)}
     choices, bound, noise = _choose(grid, devices, switching, deadline) if switching else ({}, -inf, 0.0)
     try:
-        held = {place: device.holding(choices[place]) for place, device in switching.items()}
-    except StepFailed:
+        held = {place: device.with_commitment(choices[place]) for place, device in switching.items()}
+    except ProxFailed:
         raise central_failure("a device cannot keep the choices") from None
     problem = solve_at_a_fitting_base(grid, [held.get(*each) for each in enumerate(devices)], tidy=tidy)
     if switching and problem.missing is not None and bound < inf:
         raise central_failure("its choices balance the microgrid only within the solver's tolerance")
     details = [values_of(model.details) for model in problem.models]
     for place, device in switching.items():
-        details[place] |= device.labelled(choices[place])
+        details[place] |= device.commitment_details(choices[place])
     gap = None
     if -inf < bound < inf:
         excess = float(problem.cost.value) * problem.money - bound
@@ -60,16 +60,18 @@ def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bo
 
 def _within_reach(device: Device, grid: Grid, devices: list[Device]) -> Device:
     """A limit such as 1e9, written to mean "none", would let power leak the closed way within HiGHS's tolerance."""
-    if not isinstance(device, OneWayTie):
+    if not isinstance(device, OneWayGridConnection):
         return device
     others = float(abs(grid.fixed_load).max()) + sum(other.size for other in devices if other is not device)
     tie, most = device.tie, _SIZE_MARGIN * others
-    return OneWayTie(tie.altered(tie.max_import.clip(max=most), tie.max_export.clip(max=most), tie.buy, tie.sell))
+    return OneWayGridConnection(
+        tie.altered(tie.max_import.clip(max=most), tie.max_export.clip(max=most), tie.buy, tie.sell)
+    )
 
 
 def _choose(
-    grid: Grid, devices: list[Device], switching: dict[int, Switching], deadline: float
-) -> tuple[dict[int, Choices], float, float]:
+    grid: Grid, devices: list[Device], switching: dict[int, Committable], deadline: float
+) -> tuple[dict[int, Commitment], float, float]:
     """The choices, a bound on their cost, and its precision. If the bound is infinite, they come closest to balance."""
     whole = Formulation(grid, [_within_reach(device, grid, devices) for device in devices], first_base(grid, devices))
     outcome = search(whole.cost, whole.constraints, deadline)

@@ -77,7 +77,7 @@ class Formulation:
         self.constraints = [*self.own_limits, self.balance, *self.reserve]
 
 
-class WholeProblem(Formulation):
+class CentralProblem(Formulation):
     """Solved on construction. With `tidy`, stores cycle least among the cheapest plans."""
 
     def __init__(self, grid: Grid, devices: list[Device], base: float, tidy: bool) -> None:
@@ -137,7 +137,7 @@ def first_base(grid: Grid, devices: list[Device]) -> float:
     return min(max(sizes), 10 * max(float(np.abs(grid.fixed_load).max()), min(sizes)))
 
 
-def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = True) -> WholeProblem:
+def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = True) -> CentralProblem:
     """A limit such as 1e9, written to mean "none", makes a poor base. The solution shows a better one."""
     peak_load = float(np.abs(grid.fixed_load).max())
     problem = _solve_from(grid, devices, first_base(grid, devices), tidy)
@@ -149,21 +149,21 @@ def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = T
             break
         fitting = max(peak, 1e-5 * base)
         try:
-            problem = WholeProblem(grid, devices, fitting, tidy)
+            problem = CentralProblem(grid, devices, fitting, tidy)
         except RunError:
             # The smaller the base, the more such a limit stands out from all other numbers.
-            problem = WholeProblem(grid, devices, 50 * fitting, tidy)
+            problem = CentralProblem(grid, devices, 50 * fitting, tidy)
     return problem
 
 
-def _solve_from(grid: Grid, devices: list[Device], base: float, tidy: bool) -> WholeProblem:
+def _solve_from(grid: Grid, devices: list[Device], base: float, tidy: bool) -> CentralProblem:
     """At the first base from this one up that works. The devices may trade far more than the fixed load."""
     largest_size = max(device.size for device in devices)
     while base < largest_size / 100:
         with suppress(RunError):
-            return WholeProblem(grid, devices, base, tidy)
+            return CentralProblem(grid, devices, base, tidy)
         base = min(1e3 * base, largest_size)
-    return WholeProblem(grid, devices, base, tidy)
+    return CentralProblem(grid, devices, base, tidy)
 
 
 def _least_shortfall(imbalance: Any, spare_reserve: Any, cycling: Any, own_limits: list[Any]) -> tuple[Array, Array]:

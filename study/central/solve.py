@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.device import Model, Outcome
+from ...agents.device import DeviceDispatch, Model
 from ...agents.final_schedule import conclude
 from ...casefile.arrays import Array
 from ...casefile.files import make_folder
@@ -19,7 +19,7 @@ from ...runtime.case import Case
 from .optimum import Optimum, OutOfTime, find_optimum
 
 
-def solve_whole(case: Case, out: str | Path | None) -> Result:
+def solve_centrally(case: Case, out: str | Path | None) -> Result:
     started, grid = time.monotonic(), case.grid
     agents = case.load_agents()
     if out is not None:
@@ -36,7 +36,7 @@ def solve_whole(case: Case, out: str | Path | None) -> Result:
     costs = [float(model.cost.value) * hours if feasible else None for model in models]
     offers = _reserve_offers(grid, models)
     conclusions = [
-        conclude(agent, Outcome(power, offer, details), problem.missing)
+        conclude(agent, DeviceDispatch(power, offer, details), problem.missing)
         for agent, details, power, offer in zip(agents, optimum.details, problem.power, offers, strict=True)
     ]
     net_cost = sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(problem.unserved) if feasible else None

@@ -12,7 +12,7 @@ from ...casefile.files import read_toml
 from ...casefile.grid import Grid
 from ...casefile.limits import MAX_MAGNITUDE
 from ...casefile.tables.frame import folded, load_frame
-from ...casefile.tables.read import Reading, read_history, read_matrix, read_series
+from ...casefile.tables.read import TableValues, read_history, read_matrix, read_series
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
 from ...casefile.tables.time_columns import find_time_columns, words
 from ...casefile.validation import convert
@@ -36,9 +36,9 @@ class Measurables(NamedTuple):
         return self.devices + self.prices
 
 
-def read_actuals(arguments: Sequence[str], known: Measurables, grid: Grid, each_day: bool) -> dict[str, Reading]:
+def read_actuals(arguments: Sequence[str], known: Measurables, grid: Grid, each_day: bool) -> dict[str, TableValues]:
     """For each name that `arguments` cover, a row per scenario and a column per slot."""
-    readings: dict[str, Reading] = {}
+    readings: dict[str, TableValues] = {}
     for argument in arguments:
         for name, (spec, folder) in _parse(argument, known).items():
             if name in readings:
@@ -80,7 +80,7 @@ def _parse_toml(path: Path, known: Measurables) -> dict[str, tuple[ActualsFile, 
     return specs
 
 
-def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool) -> Reading:
+def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool) -> TableValues:
     horizon = grid.horizon
     column = spec.column or _find_series(spec, folder, name, horizon.slots)
     if column is None:
@@ -92,13 +92,13 @@ def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool
         series = SeriesFile(**msgspec.structs.asdict(msgspec.structs.replace(spec, column=column)))
         reading = read_series(series, folder, horizon)
         wrong_units = reading.stated_units.warnings(name, grid.units) if reading.stated_units else []
-        return Reading(reading.values[None, :], reading.description, [*reading.warnings, *wrong_units])
+        return TableValues(reading.values[None, :], reading.description, [*reading.warnings, *wrong_units])
     warnings: list[str] = []
     days = read_history(spec, folder, [column], horizon, warnings, grid.units)
     if not days:
         raise CaseError.at(folder / spec.file, "", "covers the plan's slots on no day")
     span = f"{len(days):,} days, {min(days):%Y-%m-%d %H:%M} to {max(days):%Y-%m-%d %H:%M} UTC"
-    return Reading(np.vstack(list(days.values())), f"{folder / spec.file}, column {column!r}, {span}", warnings)
+    return TableValues(np.vstack(list(days.values())), f"{folder / spec.file}, column {column!r}, {span}", warnings)
 
 
 def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str | None:

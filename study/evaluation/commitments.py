@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 
 from ...agents.agent_file import Agent
-from ...agents.committable import Choices, Switching
-from ...agents.device import Device, StepFailed, Terms
-from ...agents.devices.common.stochastic_bid import Promise
-from ...agents.devices.renewable import Plant
-from ...agents.prox.device_prox import FallbackStepper
+from ...agents.committable import Commitment, Committable
+from ...agents.device import Device, ProxFailed, ProxParameters
+from ...agents.devices.common.stochastic_bid import StochasticBid
+from ...agents.devices.renewable import RenewablePlant
+from ...agents.prox.device_prox import DeviceProx
 from ...agents.scenarios.sources import ORIGINS
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, listing
@@ -25,7 +25,7 @@ from ...runtime.case import Case
 from ..device_details import choices_in
 
 _TOLERANCE = 1e-3
-Kind = TypeVar("Kind", Promise, Plant)
+Kind = TypeVar("Kind", StochasticBid, RenewablePlant)
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Renewable(Generic[Kind]):
     """The outermost device whose power is all this one's."""
 
 
-def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Promise) -> list[Renewable[Kind]]:
-    """Those with prices, demands too, or with `Plant` the ordinary plants, which have no price for a shortfall."""
+def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = StochasticBid) -> list[Renewable[Kind]]:
+    """Those with prices, demands too, or with `RenewablePlant` the ordinary plants, which have no price for a shortfall."""
 
     def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable[Kind]]:
         if isinstance(device, kind):
@@ -66,10 +66,10 @@ def read_commitment(renewable: Renewable[Any], result: Result, folder: Path) -> 
     return _read_details(owner, [f"{member}/power"], f"the power of {renewable.name}", result, folder)[0]
 
 
-def _read_choices(name: str, device: Switching, result: Result, folder: Path) -> Choices:
+def _read_choices(name: str, device: Committable, result: Result, folder: Path) -> Commitment:
     if device.switches == 1:
         return np.array([result.on[name]])
-    keys = list(device.labelled(np.zeros((device.switches, 1), bool)))
+    keys = list(device.commitment_details(np.zeros((device.switches, 1), bool)))
     rows = _read_details(name, keys, f"what is on in {name}", result, folder)
     return choices_in(dict(zip(keys, rows, strict=True)), device)
 
@@ -108,7 +108,7 @@ def confirm_result(
         raise CaseError.at(path, "status", cause)
     if odd := sorted(result.power.keys() ^ set(case.names)):
         raise refusal("power", f"the LCs differ ({listing(odd)})")
-    if odd := sorted(result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Switching)}):
+    if odd := sorted(result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Committable)}):
         raise refusal("on", f"the LCs that switch differ ({listing(odd)})")
     if result.horizon != grid.horizon:
         raise refusal("horizon", "the slots differ")
@@ -120,7 +120,7 @@ def confirm_result(
     layout, price = RowLayout.of(grid), np.array(result.price)
     prices = layout.join(Row(price, np.array(result.reserve_price)))
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
-    buy_prices = [each.device.prices.buy for each in renewables if isinstance(each.device, Promise)]
+    buy_prices = [each.device.prices.buy for each in renewables if isinstance(each.device, StochasticBid)]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
     # Where plants spill in every slot, the prices are only a solver's noise around zero.
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0
@@ -135,20 +135,20 @@ def confirm_result(
     net_cost = lost_load_price * float(unserved.sum()) * hours
     for agent in agents:
         power, device = np.array(result.power[agent.name]), agent.device
-        if isinstance(device, Switching):
+        if isinstance(device, Committable):
             # The prices are those with its choices held.
             try:
-                device = device.holding(_read_choices(agent.name, device, result, path.parent))
-            except StepFailed:
+                device = device.with_commitment(_read_choices(agent.name, device, result, path.parent))
+            except ProxFailed:
                 raise refusal(f"on.{agent.name}", "is not a pattern that this LC can keep") from None
-        stepper = FallbackStepper(device, agent.name, "direct")
+        operator = DeviceProx(device, agent.name, "direct")
         plan = layout.join(Row(power, np.array(result.reserve.get(agent.name, [0.0] * slots))))
-        answer = stepper.step(layout.split(plan + prices / rho), Terms(rho, rho)).power
+        answer = operator.prox(layout.split(plan + prices / rho), ProxParameters(rho, rho)).power
         moves = np.abs(answer - power)
         if moves.max() > _TOLERANCE * power_scale:
             raise refusal(f"power.{agent.name}", f"is not what that LC would plan in slot {moves.argmax() + 1}")
         # Its marginal cost is the price, which takes the small move back out.
-        cost = (stepper.cost(answer) - float(price @ (answer - power))) * hours
+        cost = (operator.cost(answer) - float(price @ (answer - power))) * hours
         stated = result.cost.get(agent.name)
         if stated is not None and abs(stated - cost) > _TOLERANCE * 0.1 * price_scale * power_scale * slots * hours:
             raise refusal(f"cost.{agent.name}", f"is {stated:.6g}, but that plan now costs {cost:.6g}")

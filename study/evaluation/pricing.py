@@ -11,16 +11,16 @@ import numpy as np
 from msgspec import Struct
 
 from ...agents.device import largest
-from ...agents.devices.common.stochastic_bid import Promise
-from ...agents.devices.renewable import Plant
+from ...agents.devices.common.stochastic_bid import StochasticBid
+from ...agents.devices.renewable import RenewablePlant
 from ...agents.scenarios.sources import ORIGINS
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, RunError, listing
-from ...casefile.files import write_whole
+from ...casefile.files import write_atomically
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.results.result import RESULT_FILE, Result, load_result
 from ...casefile.settings import Units
-from ...casefile.tables.read import Reading
+from ...casefile.tables.read import TableValues
 from ...runtime.case import Case
 from .. import solve_central
 from .actuals import read_actuals
@@ -65,7 +65,7 @@ class Evaluation(Struct, frozen=True, kw_only=True):
 
     def save(self, folder: str | Path) -> Path:
         path = Path(folder) / EVALUATION_FILE
-        write_whole(path, msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+        write_atomically(path, msgspec.json.format(msgspec.json.encode(self)) + b"\n")
         return path
 
 
@@ -98,7 +98,7 @@ def evaluate(
     if result.horizon.start is not None:
         case = case.changed({"grid.start": result.horizon.start})
     horizon, agents = case.grid.horizon, case.load_agents()
-    priced, plants = find_renewables(case, agents), find_renewables(case, agents, Plant)
+    priced, plants = find_renewables(case, agents), find_renewables(case, agents, RenewablePlant)
     renewables: list[Renewable[Any]] = [*priced, *plants]
     if not renewables:
         cause = "there is no wind or solar, and no demand, so the cost is certain"
@@ -150,13 +150,13 @@ def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
     expected = sum(renewable.device.cost(commitments[renewable.name]) for renewable in renewables)
     hours = result.horizon.slot_hours
-    priced = [renewable for renewable in renewables if isinstance(renewable.device, Promise)]
+    priced = [renewable for renewable in renewables if isinstance(renewable.device, StochasticBid)]
     premium = sum(renewable.device.risk_premium(commitments[renewable.name]) for renewable in priced)
     firm_cost, unserved = net_cost - expected * hours, sum(result.unserved) * hours
     return _Plan(net_cost, firm_cost, commitments, unserved, premium * hours, result.status == "optimal")
 
 
-def _plan_on_mean(case: Case, priced: list[Renewable[Promise]]) -> _Plan:
+def _plan_on_mean(case: Case, priced: list[Renewable[StochasticBid]]) -> _Plan:
     """The whole case planned again, by someone who takes the means of each priced device for certain."""
     changes = {}
     for renewable in priced:
@@ -172,14 +172,14 @@ def _plan_on_mean(case: Case, priced: list[Renewable[Promise]]) -> _Plan:
         if result.net_cost is None:
             raise RunError(f"planning on the mean forecast failed: {result.message}")
         agents = certain.load_agents()
-        renewables = [*find_renewables(certain, agents), *find_renewables(certain, agents, Plant)]
+        renewables = [*find_renewables(certain, agents), *find_renewables(certain, agents, RenewablePlant)]
         return _read_plan(renewables, result, result.net_cost, Path(scratch))
 
 
 def _count_scenarios(
-    priced: list[Renewable[Promise]],
-    plants: list[Renewable[Plant]],
-    measured: dict[str, Reading],
+    priced: list[Renewable[StochasticBid]],
+    plants: list[Renewable[RenewablePlant]],
+    measured: dict[str, TableValues],
     samples: int | None,
     slots: int,
 ) -> tuple[int, int]:
@@ -216,15 +216,15 @@ def _count_scenarios(
     return max(rows.values(), default=1) if is_settled else fresh, fresh
 
 
-def _draw(renewable: Renewable[Any], count: int, seed: int, stream: tuple[int, int]) -> Reading:
+def _draw(renewable: Renewable[Any], count: int, seed: int, stream: tuple[int, int]) -> TableValues:
     scenarios = renewable.device.scenarios
     if scenarios.sampler is None:
         listed = renewable.origin == "samples"
-        return Reading(
+        return TableValues(
             scenarios.samples, "the samples that it was planned on" if listed else "its forecast, taken as certain"
         )
     origin = "resampled from its history" if renewable.origin == "history" else "drawn afresh from its wind model"
-    return Reading(
+    return TableValues(
         scenarios.sampler(count, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))), origin
     )
 
@@ -234,7 +234,7 @@ def _summarise(plan: _Plan, costs: Array) -> Costs:
     return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments, plan.risk_premium)
 
 
-def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
+def _fixed_parts(plants: list[Renewable[RenewablePlant]], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
     """Notes on what is held as planned in every scenario."""
     notes = []
     if plants:
@@ -252,7 +252,7 @@ def _fixed_parts(plants: list[Renewable[Plant]], plan: _Plan, rival: _Plan, unit
     return notes
 
 
-def _caveats(priced: list[Renewable[Promise]], result: Result, counts: list[int]) -> list[str]:
+def _caveats(priced: list[Renewable[StochasticBid]], result: Result, counts: list[int]) -> list[str]:
     notes = []
     if result.status in ("balanced", "feasible") and priced:
         notes.append(f"the schedule is {result.status} but may not be optimal, which counts against its saving")
@@ -261,10 +261,10 @@ def _caveats(priced: list[Renewable[Promise]], result: Result, counts: list[int]
     return notes
 
 
-def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
+def _doubts(renewable: Renewable[Any], actuals: TableValues | None) -> list[str]:
     """Why its scenarios may not be a fair test."""
     name, device, notes = renewable.name, renewable.device, []
-    is_plant = isinstance(device, Plant)
+    is_plant = isinstance(device, RenewablePlant)
     if actuals:
         notes += doubts_of_actuals(name, actuals, device.scenarios)
         rows = actuals.values
@@ -287,7 +287,7 @@ def _doubts(renewable: Renewable[Any], actuals: Reading | None) -> list[str]:
     return notes
 
 
-def _nothing_to_save(priced: list[Renewable[Promise]], plan: _Plan, rival: _Plan) -> list[str]:
+def _nothing_to_save(priced: list[Renewable[StochasticBid]], plan: _Plan, rival: _Plan) -> list[str]:
     if priced and all(
         np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max()
         <= 1e-4 * renewable.device.size

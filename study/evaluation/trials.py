@@ -2,21 +2,21 @@
 
 from typing import Any
 
-from ...agents.devices.common.stochastic_bid import Promise
+from ...agents.devices.common.stochastic_bid import StochasticBid
 from ...agents.devices.demand import Demand
 from ...agents.scenarios.prices import PRICE_KEYS
 from ...agents.scenarios.sources import Scenarios
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError
 from ...casefile.horizon import Horizon
-from ...casefile.tables.read import Reading, read_series
+from ...casefile.tables.read import TableValues, read_series
 from .actuals import Measurables
 from .commitments import Renewable
 
 
 def sampled_prices(renewable: Renewable[Any]) -> dict[str, Scenarios]:
     """By the names that `--actuals` gives them."""
-    sampled = renewable.device.prices.sampled if isinstance(renewable.device, Promise) else {}
+    sampled = renewable.device.prices.sampled if isinstance(renewable.device, StochasticBid) else {}
     return {f"{renewable.name}.{key}": scenarios for key, scenarios in sampled.items()}
 
 
@@ -27,7 +27,9 @@ def measurables(renewables: list[Renewable[Any]]) -> Measurables:
     return Measurables([renewable.name for renewable in renewables], prices, kinds)
 
 
-def own_actuals(renewable: Renewable[Any], measured: dict[str, Reading], horizon: Horizon) -> dict[str, Reading]:
+def own_actuals(
+    renewable: Renewable[Any], measured: dict[str, TableValues], horizon: Horizon
+) -> dict[str, TableValues]:
     """For scenarios from past days, what their series hold in the plan's own span; failing that, those same days."""
     uncertain = sampled_prices(renewable)
     if renewable.name in measured or measured.keys() & uncertain.keys():
@@ -43,11 +45,13 @@ def own_actuals(renewable: Renewable[Any], measured: dict[str, Reading], horizon
         except CaseError:
             pass  # The plan's span is still to come, or the meter missed some of it.
         else:
-            return {name: Reading(one.values[None, :], one.description, one.warnings) for name, one in readings.items()}
-    return {name: Reading(each.samples, "the days that it was planned on") for name, each in uncertain.items()}
+            return {
+                name: TableValues(one.values[None, :], one.description, one.warnings) for name, one in readings.items()
+            }
+    return {name: TableValues(each.samples, "the days that it was planned on") for name, each in uncertain.items()}
 
 
-def tested_prices(renewable: Renewable[Promise], measured: dict[str, Reading]) -> list[Array]:
+def tested_prices(renewable: Renewable[StochasticBid], measured: dict[str, TableValues]) -> list[Array]:
     """Buying and selling. Planned rows belong to planned outputs, so with other outputs only their mean holds."""
     prices, names = renewable.device.prices, (f"{renewable.name}.{key}" for key in PRICE_KEYS)
     return [
@@ -56,7 +60,7 @@ def tested_prices(renewable: Renewable[Promise], measured: dict[str, Reading]) -
     ]
 
 
-def price_doubts(renewable: Renewable[Promise], measured: dict[str, Reading]) -> list[str]:
+def price_doubts(renewable: Renewable[StochasticBid], measured: dict[str, TableValues]) -> list[str]:
     notes = []
     for name, scenarios in sampled_prices(renewable).items():
         if name in measured:
@@ -69,7 +73,7 @@ def price_doubts(renewable: Renewable[Promise], measured: dict[str, Reading]) ->
     return notes
 
 
-def doubts_of_actuals(name: str, actuals: Reading, planned: Scenarios) -> list[str]:
+def doubts_of_actuals(name: str, actuals: TableValues, planned: Scenarios) -> list[str]:
     notes = [f"{name}: {text}" for text in actuals.warnings]
     rows, seen = actuals.values, {row.tobytes() for row in planned.samples}
     if repeats := sum(row.tobytes() in seen for row in rows):

@@ -11,7 +11,7 @@ import msgspec
 
 from ...casefile.errors import CaseError, listing
 from ...casefile.results.result import Result
-from .tasks import Outcome
+from .tasks import RunMetrics
 
 T = TypeVar("T")
 JOURNAL_FILE = "journal.sqlite"
@@ -32,7 +32,7 @@ class Journal:
                 COMMIT;
                 """
             )
-        self.runs = self._read("run", Outcome)
+        self.runs = self._read("run", RunMetrics)
         self.centrals = self._read("central", Result)
 
     def adopt(self, former_keys: Mapping[str, str], inputs: Mapping[str, str], tell: Callable[[str], None]) -> None:
@@ -57,7 +57,7 @@ class Journal:
             tell(f"warning: {self._path.parent} {cause}")
         self._write("input", {**inputs, _RELEASE: begun_by})
 
-    def add_run(self, key: str, outcome: Outcome) -> None:
+    def add_run(self, key: str, outcome: RunMetrics) -> None:
         self._write("run", {key: outcome})
         self.runs[key] = outcome
 

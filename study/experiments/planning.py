@@ -18,7 +18,7 @@ from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.horizon import Horizon
 from ...casefile.party import PartyFile
 from ...casefile.settings import AdmmSettings, NonNegative
-from ...casefile.validation import Record, convert, plain
+from ...casefile.validation import Record, convert, plain_data
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
 from ...runtime.options import plan_faults, shipped_or_own
@@ -100,7 +100,7 @@ class _Planner:
         if seed := next((key for key in ("seed", "seeds", "faults.seed") if key in given), None):
             raise CaseError(f"{seed}: give seeds at the top of the file, as in seeds = 20 or seeds = [3, 7]")
         asked = {key.removeprefix("replay."): given.pop(key) for key in REPLAY_KEYS if key in given}
-        replay = convert(plain(asked, ""), ReplayChoice, "", "replay.") if asked else None
+        replay = convert(plain_data(asked, ""), ReplayChoice, "", "replay.") if asked else None
         options = convert({key: value for key, value in given.items() if "." not in key}, RunOptions, "")
         base = self._once(["case", options.case], lambda: self._open(options.case))
         faults, changes = copy.deepcopy(self._once(["faults", options.faults], lambda: self._faults(options))), {}
@@ -125,7 +125,7 @@ class _Planner:
         variant = self._once(
             ["variant", options.case, changes, replay], lambda: self._check(base.changed(changes), replay)
         )
-        faults = plain(faults, "faults")
+        faults = plain_data(faults, "faults")
         plan = plan_faults(variant.case.names, faults, options.loss, options.duplicate, options.delay_ms, seed=0)
         run = (variant.problem, variant.admm, plan, [options.clock, options.workers, options.solver], replay)
         identity = run_identity(CURRENT, *run)

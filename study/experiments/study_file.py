@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
-from ...casefile.validation import Record, convert, plain, require_format
+from ...casefile.validation import Record, convert, plain_data, require_format
 from ...runtime.options import shipped_or_own
 
 STUDY_FORMAT = 1
@@ -84,7 +84,7 @@ def read_study(name: str | Path) -> Study:
             if any(key in earlier for earlier in settings.values()):
                 raise CaseError.at(path, prefix + key, "this setting is given twice")
             # TOML has dates of its own.
-            settings[prefix][key] = plain(value, path, prefix + key) if key in REPLAY_KEYS else value
+            settings[prefix][key] = plain_data(value, path, prefix + key) if key in REPLAY_KEYS else value
     held, varied = settings[""] | settings["set."], settings["vary."]
     if "case" not in held | varied:
         raise CaseError.at(path, "case", "this key is required, unless [vary] lists several cases")

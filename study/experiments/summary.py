@@ -13,7 +13,7 @@ from ...casefile.results.result import Status
 from ...casefile.results.text_columns import aligned
 from .planning import Combination
 from .study_file import Study, as_text
-from .tasks import ERROR, Outcome
+from .tasks import ERROR, RunMetrics
 
 RUNS_FILE, SUMMARY_FILE = "runs.csv", "summary.csv"
 _STATUSES = (*get_args(Status), ERROR)
@@ -27,7 +27,7 @@ class Group:
     """The runs of one combination of settings, by seed."""
 
     combination: Combination
-    outcomes: dict[int, Outcome]
+    outcomes: dict[int, RunMetrics]
 
 
 def spread(values: Iterable[float | None]) -> list[float] | None:
@@ -53,7 +53,7 @@ def _columns(study: Study, groups: Sequence[Group]) -> list[list[str]]:
     left_out = ["slots", "slots_not_optimal"] + ["unserved_energy"] * (not sheds_load(groups))
     if all(outcome.proven_gap is None for group in groups for outcome in group.outcomes.values()):
         left_out.append("proven_gap")
-    return [[name for name in names if name not in left_out] for names in (Outcome.__struct_fields__, _MEASURES)]
+    return [[name for name in names if name not in left_out] for names in (RunMetrics.__struct_fields__, _MEASURES)]
 
 
 def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:

@@ -14,7 +14,7 @@ from .local_runner import LocalRunner, usable_cores
 from .planning import Combination, plan_study
 from .study_file import Study, read_study
 from .summary import RUNS_FILE, SUMMARY_FILE, Group, write_tables
-from .tasks import ERROR, Answer, CentralTask, Outcome, Runner, RunTask, Task
+from .tasks import ERROR, Answer, CentralTask, RunMetrics, Runner, RunTask, Task
 
 PLOT_FILE, PAGE_FILE = "plot.png", "experiment.html"
 Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
@@ -63,7 +63,7 @@ def run_study(
                     _solve_centrally([combination for combination, _ in left.values()], runner, journal, inputs, tell)
                 with progress(done, len(runs)) as advance:
                     for key, outcome in _checked_answers(runner, _run_tasks(left, journal), inputs):
-                        assert isinstance(outcome, Outcome)
+                        assert isinstance(outcome, RunMetrics)
                         journal.add_run(key, outcome)
                         advance()
         except BaseException:

@@ -24,7 +24,7 @@ ERROR = "error"
 _MOST_WARNINGS = 3
 
 
-class Outcome(Struct, frozen=True, kw_only=True):
+class RunMetrics(Struct, frozen=True, kw_only=True):
     """The measured columns of a run's row. docs/how-to/experiments.md gives their meanings."""
 
     status: str
@@ -66,7 +66,7 @@ class RunTask:
     central: Result | None
     span: ReplayChoice | None = None
 
-    def perform(self) -> Outcome:
+    def perform(self) -> RunMetrics:
         options, started = self.options, time.perf_counter()
         virtual = options.clock == "virtual"
         how = {key: getattr(options, key) for key in ("workers", "solver", "loss", "duplicate", "delay_ms")}
@@ -74,7 +74,7 @@ class RunTask:
         if span := self.span:
             return _outcome_of(replay(self.case, start=span.start, until=span.until, cold=span.cold, **how))
         result = solve(self.case, **how)
-        return Outcome(
+        return RunMetrics(
             status=result.status,
             iterations=result.iterations,
             virtual_seconds=round(result.seconds, 6) if virtual else None,
@@ -93,9 +93,9 @@ class RunTask:
         )
 
 
-def _outcome_of(found: Replay) -> Outcome:
+def _outcome_of(found: Replay) -> RunMetrics:
     troubles = {status: count for status, count in found.statuses.items() if status != "optimal"}
-    return Outcome(
+    return RunMetrics(
         # A feasible slot is no failure, and must not hide one.
         status=max(troubles, key=lambda status: (status != "feasible", troubles[status]), default="optimal"),
         iterations=found.iterations,
@@ -109,7 +109,7 @@ def _outcome_of(found: Replay) -> Outcome:
 
 
 Task = CentralTask | RunTask
-Answer = tuple[str, Result | Outcome]
+Answer = tuple[str, Result | RunMetrics]
 
 
 class Runner(Protocol):
@@ -126,7 +126,7 @@ def perform(task: Task) -> Answer:
         return task.key, task.perform()
     except Exception as error:
         text = str(error) if isinstance(error, CaseError | RunError) else f"{type(error).__name__}: {error}"
-        return task.key, Outcome(status=ERROR, message=text)
+        return task.key, RunMetrics(status=ERROR, message=text)
 
 
 def perform_on_copies(task: Task, copies: Mapping[str, bytes]) -> Answer:

@@ -17,9 +17,9 @@ from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import Replay, member_kinds
 from ...casefile.results.result import Status
 from ...casefile.results.verification import Verification
-from ...live.state_store import AgentEntry, GridEntry, Ledger, ledger_path
+from ...live.state_store import AgentEntry, GridEntry, StateStore, state_path
 from ...runtime.case import Case
-from ...runtime.job import Span
+from ...runtime.job import ReplaySpan
 from ..device_details import store_ratings
 
 # Twice the stopping test's own, as a share of the largest flow.
@@ -30,7 +30,7 @@ _MISSED = "it was not reached in time, and went by its last plan"
 class _Warnings:
     """Those that differ only in their figures are shown once, and counted."""
 
-    def __init__(self, span: Span) -> None:
+    def __init__(self, span: ReplaySpan) -> None:
         self._span = span
         self._first: dict[str, tuple[str, int]] = {}
         self._counts: Counter[str] = Counter()
@@ -52,12 +52,12 @@ class _Warnings:
         return found
 
 
-def settle(case: Case, span: Span, solver: Solver) -> Replay:
+def settle(case: Case, span: ReplaySpan, solver: Solver) -> Replay:
     file, warnings, steps = GridFile(case.grid_file.read(), case.grid_file.path), _Warnings(span), span.steps
     status: list[Status] = []
     columns = np.zeros((4, len(steps)))
-    with closing(Ledger(ledger_path(Path(span.folder), COORDINATOR))) as ledger:
-        for step, entry in ledger.entries(steps, GridEntry):
+    with closing(StateStore(state_path(Path(span.folder), COORDINATOR))) as state_store:
+        for step, entry in state_store.entries(steps, GridEntry):
             columns[:, step - span.first] = entry.iterations, entry.fixed_load, entry.shed, entry.price
             status.append(entry.status)
             warnings.add("", entry.warnings, step)
@@ -72,7 +72,7 @@ def settle(case: Case, span: Span, solver: Solver) -> Replay:
         with closing(carrier):
             # One that never came back went on alone.
             carrier.catch_up(span.stop)
-            for step, own in carrier.ledger.entries(steps, AgentEntry):
+            for step, own in carrier.state_store.entries(steps, AgentEntry):
                 slot = step - span.first
                 power[place, slot], cost[place, slot] = own.power + 0.0, own.cost + 0.0
                 for key, value in own.details.items():

@@ -3,17 +3,17 @@
 from ...casefile.errors import CaseError, RunError
 from ...casefile.results.replay import BASELINE_NAMES, Replay
 from ...runtime.case import Case
-from ...runtime.job import Span
+from ...runtime.job import ReplaySpan
 from .foresight import Foresight
-from .hindsight import Course, Hindsight, Unworkable
+from .hindsight import BaselineRun, BaselineUnavailable, Hindsight
 from .rules import Rule
 
-_FAILURES = (Unworkable, CaseError, RunError)
+_FAILURES = (BaselineUnavailable, CaseError, RunError)
 # Of the fixed load's energy.
 _NOTABLE_SHARE = 0.02
 
 
-def compare(case: Case, span: Span, replay: Replay) -> None:
+def compare(case: Case, span: ReplaySpan, replay: Replay) -> None:
     """Fill `baselines` and `baseline_unserved`. What flatters a bill, or leaves it unknown, goes into `warnings`."""
     replay.baselines, replay.baseline_unserved = dict.fromkeys(BASELINE_NAMES), {}
     rules, needs_reserve = {"no_control": Rule(), "simple_rule": Rule(stores_follow=True)}, False
@@ -24,7 +24,7 @@ def compare(case: Case, span: Span, replay: Replay) -> None:
             grid, parts = past.grid(step), []
             needs_reserve |= bool(grid.spinning_reserve[0])
             for rule in rules.values():
-                rule.advance(grid, parts := past.parts(step, rule.states))
+                rule.dispatch_slot(grid, parts := past.parts(step, rule.states))
             foresight.observe(slot, parts)
     except _FAILURES as error:
         replay.warnings.append(f"no baseline can be worked out, since {error}")
@@ -56,7 +56,7 @@ def _leave_unknown(replay: Replay, key: str, cause: object) -> None:
     replay.warnings.append(f"the baseline {BASELINE_NAMES[key]!r} cannot be worked out, since {cause}")
 
 
-def _enter(replay: Replay, key: str, course: Course, unmet: float) -> None:
+def _enter(replay: Replay, key: str, course: BaselineRun, unmet: float) -> None:
     replay.baselines[key], replay.baseline_unserved[key] = course.bill, course.unserved + unmet
     counted = "billed at lost_load_price" if course.lost_load_cost else "which flatters its bill"
     for energy, words in (

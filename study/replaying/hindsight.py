@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 
 from ...agents.agent_file import AgentFile
-from ...agents.device import Device, Outcome
-from ...agents.devices.common.one_way import OneWayStore, OneWayTie
+from ...agents.device import Device, DeviceDispatch
+from ...agents.devices.common.one_way import OneWayGridConnection, OneWayStorage
 from ...casefile.arrays import Array
 from ...casefile.grid import Grid, GridFile
-from ...casefile.series.providers import Records
-from ...casefile.series.source import Series, Source
+from ...casefile.series.providers import ReplayProvider
+from ...casefile.series.source import InputSource, Series
 from ...runtime.case import Case
-from ...runtime.job import Span
+from ...runtime.job import ReplaySpan
 
 Place = tuple[str, ...]
 """An LC's name, and within a site those of the members on the way to a device."""
 
 
-class Unworkable(Exception):
+class BaselineUnavailable(Exception):
     """Why a baseline cannot be worked out."""
 
 
 @dataclass(frozen=True)
-class Part:
+class WindowDevice:
     """A device in one window, with its table of keys and the state that it was built from."""
 
     place: Place
@@ -37,27 +37,33 @@ class Part:
     def name(self) -> str:
         return "/".join(self.place)
 
-    def members(self) -> list["Part"]:
+    def members(self) -> list["WindowDevice"]:
         tables = {table["name"]: table for table in self.table.get("devices", ())}
         return [
-            Part((*self.place, name), device, tables[name], self.state.get(name, {}))
+            WindowDevice((*self.place, name), device, tables[name], self.state.get(name, {}))
             for name, device in self.device.members().items()
         ]
 
 
 def both_ways(device: Device) -> Device:
     """The store or the tie behind a one-way device. One power for a slot is one way already."""
-    return device.store if isinstance(device, OneWayStore) else device.tie if isinstance(device, OneWayTie) else device
+    return (
+        device.store
+        if isinstance(device, OneWayStorage)
+        else device.tie
+        if isinstance(device, OneWayGridConnection)
+        else device
+    )
 
 
-def leaves(parts: list[Part]) -> Iterator[Part]:
+def leaves(parts: list[WindowDevice]) -> Iterator[WindowDevice]:
     for part in parts:
         members = part.members()
         yield from leaves(members) if members else [replace(part, device=both_ways(part.device))]
 
 
 @dataclass(frozen=True)
-class _Noting(Source):
+class _Noting(InputSource):
     """Notes each series' first value, which is what really came to pass."""
 
     noted: dict[str, dict[int, float]] = field(default_factory=dict)
@@ -72,34 +78,34 @@ class _Noting(Source):
 class Hindsight:
     """`noted` holds, by LC and key, the value at each step that has been built. The grid's are under ""."""
 
-    def __init__(self, case: Case, span: Span) -> None:
+    def __init__(self, case: Case, span: ReplaySpan) -> None:
         self.span, self.grid_file = span, GridFile(case.grid_file.read(), case.grid_file.path)
         self.files = {party.name: AgentFile(party) for party in case.agent_files}
         self.tables = {party.name: party.read() for party in case.agent_files}
         self.noted: dict[str, dict[str, dict[int, float]]] = {name: {} for name in ("", *case.names)}
-        self._records = {name: Records(span.origin, span.steps) for name in self.noted}
-        self._latest: dict[str, tuple[int, Part]] = {}
+        self._provider = {name: ReplayProvider(span.origin, span.steps) for name in self.noted}
+        self._latest: dict[str, tuple[int, WindowDevice]] = {}
 
-    def _source(self, name: str, step: int, state: Mapping[str, Any]) -> Source:
+    def _source(self, name: str, step: int, state: Mapping[str, Any]) -> InputSource:
         path, horizon = self.files.get(name, self.grid_file).path, self.span.origin.shifted(step)
-        records, noted = self._records[name], self.noted[name]
-        return _Noting(path, horizon, records=records, step=step, carried=state, hindsight=True, noted=noted)
+        provider, noted = self._provider[name], self.noted[name]
+        return _Noting(path, horizon, provider=provider, step=step, state=state, hindsight=True, noted=noted)
 
     def grid(self, step: int) -> Grid:
         return self.grid_file.load(self._source("", step, {}))
 
-    def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[Part]:
+    def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[WindowDevice]:
         """An LC that is asked for again in the same state is built once."""
         for name, file in self.files.items():
             state, latest = states.get(name, {}), self._latest.get(name)
             if latest is None or (latest[0], latest[1].state) != (step, state):
                 device = file.build(self._source(name, step, state)).device
-                self._latest[name] = step, Part((name,), device, self.tables[name], state)
+                self._latest[name] = step, WindowDevice((name,), device, self.tables[name], state)
         return [part for _, part in self._latest.values()]
 
 
 @dataclass
-class Course:
+class BaselineRun:
     """One way through the span. The devices count its cost and move their own states on, as in a replay."""
 
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -112,13 +118,13 @@ class Course:
     def bill(self) -> float:
         return self.cost + self.lost_load_cost
 
-    def carry_out(self, grid: Grid, parts: list[Part], outcomes: Mapping[Place, Outcome]) -> None:
-        def moved_on(part: Part) -> dict[str, Any]:
+    def advance(self, grid: Grid, parts: list[WindowDevice], outcomes: Mapping[Place, DeviceDispatch]) -> None:
+        def moved_on(part: WindowDevice) -> dict[str, Any]:
             if members := part.members():
                 return {member.place[-1]: moved_on(member) for member in members}
-            carried = part.device.carry_out(outcomes[part.place])
+            carried = part.device.advance(outcomes[part.place])
             if carried.cost is None:
-                raise Unworkable(f"{part.name} cannot tell what a slot costs")
+                raise BaselineUnavailable(f"{part.name} cannot tell what a slot costs")
             self.cost += carried.cost
             return carried.state
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...agents.devices.common.stochastic_bid import Promise
+from ...agents.devices.common.stochastic_bid import StochasticBid
 from ...agents.devices.generator import Generator
 from ...agents.devices.grid_connection import GridConnection
 from ...agents.devices.load import Load
 from ...agents.devices.storage import Storage
 from ...agents.prox.supply_curves import SupplyCurve
 from ...casefile.arrays import Array
-from .hindsight import Part, Unworkable
+from .hindsight import BaselineUnavailable, WindowDevice
 
 
 class Offer(NamedTuple):
@@ -71,12 +71,12 @@ def split(offers: list[Offer], total: float) -> list[float]:
     return (lows + np.bincount(owners[pieces], taken, len(offers))).tolist()
 
 
-def energy_owed(part: Part) -> float:
+def energy_owed(part: WindowDevice) -> float:
     """What a load still needs in the period that is under way."""
     return max(part.table.get("min_energy", 0.0) - part.state.get("consumed", 0.0), 0.0)
 
 
-def offer_of(part: Part, need_price: float) -> Offer:
+def offer_of(part: WindowDevice, need_price: float) -> Offer:
     """A load bids `need_price` for the energy that it still needs. Peak charges play no part."""
     match device := part.device:
         case Storage():
@@ -96,10 +96,10 @@ def offer_of(part: Part, need_price: float) -> Offer:
             # A merit order must rise. The bill still has the real price of a one-way tie's export.
             prices = [min(device.sell[0], device.buy[0]), device.buy[0]]
             return stairs([-device.max_export[0], 0.0, device.max_import[0]], prices)
-        case Promise():
+        case StochasticBid():
             return _promise_offer(device)
     if (curve := device.supply_curve()) is None:
-        raise Unworkable(f"{part.name} is a {device.kind} device, whose behaviour without a plan is not known")
+        raise BaselineUnavailable(f"{part.name} is a {device.kind} device, whose behaviour without a plan is not known")
     return _first_row(curve)
 
 
@@ -107,7 +107,7 @@ def _first_row(curve: SupplyCurve) -> Offer:
     return Offer(curve.prices[0], curve.powers[0])
 
 
-def _promise_offer(promise: Promise) -> Offer:
+def _promise_offer(promise: StochasticBid) -> Offer:
     """Past each scenario's output, that scenario buys where it sold."""
     trades = promise.trades(promise.scenarios.samples[:, :1], promise.prices.buy[:, :1], promise.prices.sell[:, :1])
     outputs, buy, sell = (values[:, 0] for values in np.broadcast_arrays(trades.outputs, trades.buy, trades.sell))

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...agents.committable import Switching
-from ...agents.device import Outcome
-from ...agents.devices.common.stochastic_bid import Promise
+from ...agents.committable import Committable
+from ...agents.device import DeviceDispatch
+from ...agents.devices.common.stochastic_bid import StochasticBid
 from ...agents.devices.load import Load
-from ...agents.devices.renewable import Plant
+from ...agents.devices.renewable import RenewablePlant
 from ...agents.devices.site import Site
 from ...agents.devices.storage import Storage
 from ...casefile.grid import Grid
-from .hindsight import Course, Part, Place, leaves
+from .hindsight import BaselineRun, Place, WindowDevice, leaves
 from .offers import Offer, energy_owed, fixed, offer_of, split, stairs
 
 # Above any price that a file can hold.
@@ -23,17 +23,17 @@ _ROUNDING = 1e-9
 
 
 @dataclass
-class Rule(Course):
+class Rule(BaselineRun):
     """`unmet` is energy that loads needed and did not get. `flaw` is why its bill does not stand, if it does not."""
 
     stores_follow: bool = False
     unmet: float = 0.0
     flaw: str | None = None
 
-    def advance(self, grid: Grid, parts: list[Part]) -> None:
+    def dispatch_slot(self, grid: Grid, parts: list[WindowDevice]) -> None:
         # At one price a load takes no more than it must, and its need gives way before the fixed load does.
         devices = sorted(leaves(parts), key=lambda part: not isinstance(part.device, Load))
-        if stopping := [part.name for part in devices if isinstance(part.device, Switching)]:
+        if stopping := [part.name for part in devices if isinstance(part.device, Committable)]:
             self.flaw = f"{stopping[0]} can stop, and the rule does not say when to run it"
             return
         offers = {part.place: offer_of(part, grid.lost_load_price or _PRICELESS) for part in devices}
@@ -51,7 +51,7 @@ class Rule(Course):
             if isinstance(load := part.device, Load) and period_closes(load):
                 short = energy_owed(part) + power[part.place] * load.hours
                 self.unmet += short * (short > _ROUNDING * load.size)
-        self.carry_out(grid, parts, {place: _outcome(value) for place, value in power.items()})
+        self.advance(grid, parts, {place: _outcome(value) for place, value in power.items()})
 
 
 def period_closes(load: Load) -> bool:
@@ -59,7 +59,7 @@ def period_closes(load: Load) -> bool:
     return load.periods[0].slots.stop == 1 and load.periods[0].closes
 
 
-def _ranked(part: Part, offer: Offer, idle_power: dict[Place, float], stores: list[Place]) -> Offer:
+def _ranked(part: WindowDevice, offer: Offer, idle_power: dict[Place, float], stores: list[Place]) -> Offer:
     """Loads take what they would beside idle stores. The first store is the first to charge and to discharge."""
     (low, high), rest = offer.ends, offer.nearest(0.0)
     match device := part.device:
@@ -68,20 +68,20 @@ def _ranked(part: Part, offer: Offer, idle_power: dict[Place, float], stores: li
         case Storage():
             turn = (stores.index(part.place) + 1) / len(stores)
             return stairs([low, rest, high], [_STORES - turn, _STORES + turn])
-        case Plant():
+        case RenewablePlant():
             return stairs([low, high], [_PLANTS])
-        case Promise():
+        case StochasticBid():
             return stairs([low, offer.nearest(device.mean[0]), high], [_PLANTS, _OTHERS])
     return stairs([low, rest, high], [_EXPORT, _OTHERS])
 
 
 def _clear(
-    grid: Grid, parts: list[Part], offers: dict[Place, Offer], lost_load_price: float | None
+    grid: Grid, parts: list[WindowDevice], offers: dict[Place, Offer], lost_load_price: float | None
 ) -> tuple[dict[Place, float], list[str]]:
     """Each device's power, and the sites whose limits cannot be kept."""
     offers, beyond = dict(offers), []
 
-    def keep_within_limits(part: Part) -> None:
+    def keep_within_limits(part: WindowDevice) -> None:
         for member in part.members():
             keep_within_limits(member)
         if isinstance(site := part.device, Site) and site.is_limited:
@@ -100,6 +100,6 @@ def _clear(
     return dict(zip(offers, split([*offers.values(), lost_load], demand), strict=False)), beyond
 
 
-def _outcome(power: float) -> Outcome:
+def _outcome(power: float) -> DeviceDispatch:
     flows = {"charge": np.array([max(-power, 0.0)]), "discharge": np.array([max(power, 0.0)])}
-    return Outcome(np.array([power]), np.zeros(1), flows)
+    return DeviceDispatch(np.array([power]), np.zeros(1), flows)

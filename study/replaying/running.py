@@ -13,14 +13,14 @@ from msgspec.structs import replace
 
 from ...casefile.defaults import DEFAULT_SOLVER, Schedule, Solver
 from ...casefile.errors import CaseError
-from ...casefile.files import make_folder, read_bytes, sole_use_of, write_whole
+from ...casefile.files import lock_folder, make_folder, read_bytes, write_atomically
 from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
 from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import REPLAY_FILE, Replay
 from ...casefile.results.result import Notice, Observer
-from ...live.state_store import GridEntry, Ledger, ledger_path
+from ...live.state_store import GridEntry, StateStore, state_path
 from ...runtime.case import Case, as_case
-from ...runtime.job import Span
+from ...runtime.job import ReplaySpan
 from ...runtime.launcher import launch
 from ...runtime.named_files import rename_files
 from ...runtime.options import Faults, check_options, plan_faults, with_schedule
@@ -69,7 +69,7 @@ def replay(
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
         span = span_of(case, start, until, folder / STATE_FOLDER, cold)
         span = replace(span, verify=verify)
-        stack.enter_context(sole_use_of(folder))
+        stack.enter_context(lock_folder(folder))
         shaping = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
         done = _resume(span, _identity(case, [*shaping, str(faults)]), observer)
         if done < span.stop:
@@ -99,7 +99,7 @@ def replay(
     return found
 
 
-def span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> Span:
+def span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> ReplaySpan:
     """Windows count from the grid's own start, so that a list of values keeps its place in the day."""
     from ...casefile.grid import GridFile, local_time
 
@@ -116,7 +116,7 @@ def span_of(case: Case, start: str | datetime | None, until: str | datetime, fol
         raise CaseError(f"--until: {ends.isoformat()} is not after the start, {begins.isoformat()}")
     if (stop - first) * len(case.names) > MAX_REPLAY_VALUES:
         raise CaseError(f"--until: {stop - first:,} slots times the LCs is above the limit, {MAX_REPLAY_VALUES:,}")
-    return Span(origin, first, stop, str(folder.absolute()), cold)
+    return ReplaySpan(origin, first, stop, str(folder.absolute()), cold)
 
 
 def _identity(case: Case, options: list[object]) -> bytes:
@@ -134,7 +134,7 @@ def _identity(case: Case, options: list[object]) -> bytes:
     return digest.hexdigest().encode()
 
 
-def _resume(span: Span, identity: bytes, observer: Observer) -> int:
+def _resume(span: ReplaySpan, identity: bytes, observer: Observer) -> int:
     """The step that is next, but for the last that was decided, which may still have to be handed out."""
     folder = Path(span.folder)
     make_folder(folder)
@@ -146,9 +146,9 @@ def _resume(span: Span, identity: bytes, observer: Observer) -> int:
             observer(Notice(f"{folder} is of a replay with other files or options; starting afresh"))
         for path in folder.glob("*.sqlite*"):
             path.unlink()
-        write_whole(mark, identity, durable=True)
-    with closing(Ledger(ledger_path(folder, COORDINATOR))) as ledger:
-        decided = sum(1 for _ in ledger.entries(range(span.first, span.stop + 1), GridEntry))
+        write_atomically(mark, identity, durable=True)
+    with closing(StateStore(state_path(folder, COORDINATOR))) as state_store:
+        decided = sum(1 for _ in state_store.entries(range(span.first, span.stop + 1), GridEntry))
     if decided:
         observer(Notice(f"resuming: {min(decided, len(span.steps)):,} of {len(span.steps):,} slots are done"))
     return span.first + max(decided - 1, 0)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from microdispatch.agents.device import Outcome
+from microdispatch.agents.device import DeviceDispatch
 from microdispatch.casefile.errors import CaseError
 from microdispatch.study import build_case, solve, solve_central
 from turns import turn
@@ -83,7 +83,7 @@ def test_breaches(case_with, unit):
     van = case_with(limit=5 * unit, energy=6 * unit).load_agents()[0].device
 
     def breaches(*power):
-        return van.breaches(Outcome(unit * np.array(power), np.zeros(3), {}), 0.01 * unit)
+        return van.violations(DeviceDispatch(unit * np.array(power), np.zeros(3), {}), 0.01 * unit)
 
     assert breaches(-5, -1, 0) == breaches(-5.009, -1, 0.009) == []
     allowed = f"the nearest schedule that its constraints allow has {-5 * unit:.6g}"
@@ -221,8 +221,8 @@ def test_central_with_a_tiny_device_beside_a_huge_one(tmp_path, form):
 
 @pytest.mark.parametrize(("form", "unit"), [("no_limit_at_all", 1), ("epigraph", 1), ("charger", 1e6)])
 def test_a_turn_whose_target_is_far_smaller_than_its_plan(tmp_path, form, unit):
-    stepper = scaled_case(tmp_path, form, unit).load_agents()[0].stepper("direct")
-    assert turn(stepper, np.full(3, 1e-7), 1 / unit, 1 / unit) / unit == pytest.approx([-2, -2, -2], abs=1e-5)
+    operator = scaled_case(tmp_path, form, unit).load_agents()[0].prox_operator("direct")
+    assert turn(operator, np.full(3, 1e-7), 1 / unit, 1 / unit) / unit == pytest.approx([-2, -2, -2], abs=1e-5)
 
 
 def test_an_expression_that_cannot_be_rescaled_still_binds(tmp_path):

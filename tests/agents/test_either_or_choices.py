@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from dispatching import battery, generator, site, solar, tie
-from microdispatch.agents.device import Outcome, StepFailed, Terms
-from microdispatch.agents.devices.common.min_up_down import RunTimes, StoppingSpec
-from microdispatch.agents.prox.device_prox import FallbackStepper
+from microdispatch.agents.device import DeviceDispatch, ProxFailed, ProxParameters
+from microdispatch.agents.devices.common.min_up_down import CommitmentSpec, MinUpDownTimes
+from microdispatch.agents.prox.device_prox import DeviceProx
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.protocol.rows import Row
 from microdispatch.study import CaseError
 from single_devices import agent_for
@@ -28,17 +28,17 @@ def patterns(slots, switches=1):
 
 def held_turn(device, choices, target, rho):
     """Its objective, less what no plan changes. The plan must pass the device's own check."""
-    stepper = FallbackStepper(device.holding(choices), "held", "direct")
-    power = stepper.step(Row(target), Terms(rho, rho)).power
-    details = stepper.details(power) | device.labelled(choices)
-    assert device.breaches(Outcome(power, 0 * power, details), 1e-5) == []
-    return stepper.cost(power) + rho * power @ (power / 2 - target)
+    operator = DeviceProx(device.with_commitment(choices), "held", "direct")
+    power = operator.prox(Row(target), ProxParameters(rho, rho)).power
+    details = operator.details(power) | device.commitment_details(choices)
+    assert device.violations(DeviceDispatch(power, 0 * power, details), 1e-5) == []
+    return operator.cost(power) + rho * power @ (power / 2 - target)
 
 
 def least_of_all(device, target, rho):
     values = []
     for choices in patterns(len(target), device.switches):
-        with suppress(StepFailed):
+        with suppress(ProxFailed):
             values.append(held_turn(device, choices, target, rho))
     return min(values)
 
@@ -117,20 +117,20 @@ def test_the_best_run_times_are_the_cheapest_that_keep_the_rules():
     rng = np.random.default_rng(0)
     for _ in range(300):
         slots, keys = int(rng.integers(1, 7)), run_keys(rng)
-        source = Source(Path("unit.toml"), Horizon(slots=slots), left=float(rng.choice([1, 0.3])))
+        source = InputSource(Path("unit.toml"), Horizon(slots=slots), left=float(rng.choice([1, 0.3])))
         available = (rng.random(slots) < 0.8) | keys["initially_on"]
-        times = RunTimes(StoppingSpec(**keys), source, available, was_on=False)
+        times = MinUpDownTimes(CommitmentSpec(**keys), source, available, was_on=False)
         gains = rng.normal(0, 2, slots).round() * rng.integers(2)
-        least = min(gains @ on + times.start_costs(on) for (on,) in patterns(slots) if not times.breaches(on))
+        least = min(gains @ on + times.start_costs(on) for (on,) in patterns(slots) if not times.violations(on))
         best = times.best(gains)
-        assert (times.breaches(best), gains @ best + times.start_costs(best)) == ([], pytest.approx(least))
+        assert (times.violations(best), gains @ best + times.start_costs(best)) == ([], pytest.approx(least))
 
 
 @pytest.mark.parametrize("make", [diesel, lamp, washer, plain_tie, store])
 def test_the_choices_are_the_best_of_all(make):
     for device, target, rng in drawn(make, 30):
         rho = float(rng.choice([0.05, 1, 20]))
-        chosen = device.choose(Row(target), Terms(rho, rho), None, None)
+        chosen = device.choose(Row(target), ProxParameters(rho, rho), None, None)
         assert held_turn(device, chosen, target, rho) == pytest.approx(least_of_all(device, target, rho), abs=1e-6)
 
 
@@ -139,7 +139,7 @@ def test_harder_choices_can_be_kept_and_are_mostly_the_best(make, most_slots):
     excess = []
     for device, target, rng in drawn(make, 30, most_slots):
         rho = float(rng.choice([0.05, 1, 20]))
-        chosen = device.choose(Row(target), Terms(rho, rho), None, None)
+        chosen = device.choose(Row(target), ProxParameters(rho, rho), None, None)
         excess.append(held_turn(device, chosen, target, rho) - least_of_all(device, target, rho))
     assert np.mean(np.array(excess) < 1e-6) >= 0.85
 
@@ -149,7 +149,9 @@ def test_choices_can_be_kept_under_any_pressure_and_any_rho(make):
     for device, target, rng in drawn(make, 15, most_slots=8):
         start = rng.random((device.switches, len(target))) < 0.5
         pressure, rho = rng.integers(-1, 2, start.shape).astype(np.int8), float(rng.choice([1e-9, 1, 1e30]))
-        assert np.isfinite(held_turn(device, device.choose(Row(target), Terms(rho, rho), start, pressure), target, 1))
+        assert np.isfinite(
+            held_turn(device, device.choose(Row(target), ProxParameters(rho, rho), start, pressure), target, 1)
+        )
 
 
 @pytest.mark.parametrize(
@@ -183,7 +185,7 @@ def test_a_load_is_refused_only_if_no_pattern_meets_its_energy():
         table = {"kind": "load", "can_stop": True, "min_power": powers.tolist(), "max_power": powers.tolist()}
         table |= {"min_energy": energy, "max_energy": energy}
         if any(powers @ on == energy for (on,) in patterns(5)):
-            chosen = device_for(table, 5).choose(Row(rng.normal(0, 5, 5)), Terms(1, 1), None, None)
+            chosen = device_for(table, 5).choose(Row(rng.normal(0, 5, 5)), ProxParameters(1, 1), None, None)
             assert powers @ chosen[0] == energy
         else:
             with pytest.raises(CaseError, match=r"unit\.toml.*m(in|ax)_energy"):

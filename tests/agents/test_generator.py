@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.device import Outcome
+from microdispatch.agents.device import DeviceDispatch
 from microdispatch.agents.devices.generator.ramp_dp import tied_runs
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
@@ -21,7 +21,9 @@ def agent_for(slots=3, slot_minutes=60, **keys):
 
 
 def breaches(power, reserve=(0, 0, 0), **keys):
-    return agent_for(**keys).device.breaches(Outcome(np.array(power, float), np.array(reserve, float), {}), 0.01)
+    return agent_for(**keys).device.violations(
+        DeviceDispatch(np.array(power, float), np.array(reserve, float), {}), 0.01
+    )
 
 
 @pytest.mark.parametrize("cost", [QUADRATIC, PIECEWISE, {"linear": 5}])
@@ -37,7 +39,7 @@ def test_supply_curve_gives_the_models_turn(cost, limits):
     agent = agent_for(cost=cost, **limits)
     prices, powers = agent.device.supply_curve()
     assert (np.diff(prices) >= 0).all() and (np.diff(powers) >= 0).all()
-    reference = agent.stepper("clarabel")
+    reference = agent.prox_operator("clarabel")
     for target in np.random.default_rng(0).uniform(-10, 70, (12, 3)):
         read_off = [np.interp(target[slot], powers[slot] + prices[slot] / 2, powers[slot]) for slot in range(3)]
         assert read_off == pytest.approx(turn(reference, target, 2, 2), abs=2e-3)
@@ -86,7 +88,7 @@ def test_ramps_that_bind_in_several_runs_of_slots(seed):
     ramps = [{"ramp_up": 15}, {"ramp_down": 9}, {"ramp_up": 20, "ramp_down": 10, "initial_power": 30}][seed % 3]
     limits = {"max_power": rng.choice([40, 25], 36, p=[0.9, 0.1]).tolist()} if seed % 4 < 2 else {}
     agent = agent_for(36, cost=PIECEWISE if seed % 2 else {"quadratic": 0.1, "linear": 12}, **ramps, **limits)
-    direct, reference = agent.stepper("direct"), agent.stepper("clarabel")
+    direct, reference = agent.prox_operator("direct"), agent.prox_operator("clarabel")
     for asked in (-5, 0, 15):
         target = np.concatenate((rng.uniform(-20, 100, 6).repeat(6) + rng.normal(0, 4, 36), rng.uniform(-5, asked, 36)))
         assert turn(direct, target, 1, 2, 36) == pytest.approx(turn(reference, target, 1, 2, 36), abs=2e-3)

@@ -119,7 +119,7 @@ def test_an_interval_is_shaved_in_its_cheapest_slot():
     ],
 )
 def test_the_model_serves_where_there_is_no_direct_step(charges):
-    assert agent_for(tie(*charges), Horizon(4)).device.direct_stepper() is None
+    assert agent_for(tie(*charges), Horizon(4)).device.direct_prox() is None
     for result in solved_both_ways({"tie": tie(*charges), "gas": generator(5)}, [10, 20, 30, 40]):
         assert result.power["tie"] == near([10, 20, 30, 30])
         assert result.cost["tie"] == near(90 + 7 * 30)
@@ -211,8 +211,8 @@ def test_supply_curve(seed):
 
 def test_breaches():
     device = agent_for(tie(max_import=[5, 6, 7], max_export=2, sell_price=0), Horizon(3)).device
-    assert device.breaches(outcome([5.05, -2.05, 0]), 0.1) == []
-    assert device.breaches(outcome([5, 8, -3]), 0.1) == [
+    assert device.violations(outcome([5.05, -2.05, 0]), 0.1) == []
+    assert device.violations(outcome([5, 8, -3]), 0.1) == [
         "import is 8 in slot 2, beyond its limit of 6",
         "export is 3 in slot 3, beyond its limit of 2",
     ]

@@ -177,16 +177,16 @@ def test_supply_curve_unless_energy_can_bind(seed):
 )
 def test_breaches(consumption, breaches):
     device = agent_for(car(min_energy=30, max_energy=48, due="06:00"), TWO_DAYS).device
-    assert device.breaches(outcome([-power for power in consumption]), 1e-6) == breaches
+    assert device.violations(outcome([-power for power in consumption]), 1e-6) == breaches
 
 
 def test_without_its_need_it_keeps_its_other_limits():
     device = agent_for(car(min_energy=8, max_energy=12), Horizon(4)).device
-    ((key, relieved),) = device.without_needs().items()
+    ((key, relieved),) = device.without_energy_needs().items()
     assert key == "min_energy"
     assert turn(relieved, np.zeros(4), 1, 1) == pytest.approx([0] * 4)
     assert turn(relieved, np.full(4, -9.0), 1, 1) == pytest.approx([-3] * 4)
-    assert relieved.without_needs() == {}
+    assert relieved.without_energy_needs() == {}
     assert turn(device, np.zeros(4), 1, 1) == pytest.approx([-2] * 4)
 
 

@@ -5,9 +5,9 @@ from dispatching import case_of, generator
 from masked_runs import MASKED, recorded
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
-from microdispatch.agents.masked.sealing import Schedule, Sealer
+from microdispatch.agents.masked.sealing import SealedSchedule, Sealer
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.protocol.codec import Malformed, encode
+from microdispatch.protocol.codec import MalformedMessage, encode
 from microdispatch.protocol.masked.keyring import make_keyrings
 from microdispatch.protocol.masked.masks import Masks
 from microdispatch.protocol.messages import VERSION, Final, Welcome, Window
@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 KEYS = make_keyrings(list("abc"), 0)
 HORIZON, WINDOW = Horizon(slots=3), Window(4, 0.0)
-SCHEDULE = Schedule(b"plan", b"target", b"\1\0\1")
+SCHEDULE = SealedSchedule(b"plan", b"target", b"\1\0\1")
 # By release c773e1b, with the key of "a".
 RELEASED = bytes.fromhex(
     "d65c2769675b4c1861f76fb38c43f4d19d7c428081ee60a63facffdf7f668b4d49a70b1908b235acfba41b95021c27fa"
@@ -47,7 +47,7 @@ def test_a_restarted_lc_takes_its_schedule_only_as_it_was_sealed(changes, opens)
 )
 def test_it_does_not_open_for_another_lc_horizon_or_window(name, horizon, window):
     data = sealer().seal(SCHEDULE, HORIZON, WINDOW, b"run")
-    with pytest.raises(Malformed):
+    with pytest.raises(MalformedMessage):
         sealer(name).unseal(data, horizon, window, b"run")
 
 
@@ -61,7 +61,7 @@ def test_where_the_coordinator_names_no_run_only_the_latest_schedule_opens():
     own = sealer()
     earlier, latest = (own.seal(SCHEDULE, HORIZON, None, b"") for _ in range(2))
     assert own.unseal(latest, HORIZON, None, b"run") == SCHEDULE
-    with pytest.raises(Malformed):
+    with pytest.raises(MalformedMessage):
         own.unseal(earlier, HORIZON, None, b"run")
 
 

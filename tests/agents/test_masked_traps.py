@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from masked_runs import watching_masks
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.controller import LocalController, Refused
+from microdispatch.agents.controller import AgentRefused, LocalController
 from microdispatch.protocol.codec import decode_for_coordinator, encode, pack
 from microdispatch.protocol.masked.keyring import Keyring, make_keyrings
-from microdispatch.protocol.masked.masks import Exposure, Masks
-from microdispatch.protocol.masked.terms import Format
-from microdispatch.protocol.messages import VERSION, Circle, Command, Turn, Welcome
+from microdispatch.protocol.masked.masks import ExposureRisk, Masks
+from microdispatch.protocol.masked.terms import TermEncoding
+from microdispatch.protocol.messages import VERSION, MaskedCommand, MaskingGroup, Turn, Welcome
 from microdispatch.protocol.rows import RowLayout
 from microdispatch.study import build_case
 
 NAMES, SLOTS = list("abcd"), 4
 KEYS = make_keyrings(NAMES, 0)
-FORMAT = Format(RowLayout.on_the_wire(SLOTS, bytes(8 * SLOTS), 1))
+FORMAT = TermEncoding(RowLayout.on_the_wire(SLOTS, bytes(8 * SLOTS), 1))
 
 
 @pytest.fixture(autouse=True)
@@ -48,11 +48,13 @@ class Link:
 
 
 def census(epoch=1, members=NAMES, is_fresh=True):
-    return Command("census", epoch, 0, 10.0, circle=Circle(list(members), dict.fromkeys(members, b"first"), is_fresh))
+    return MaskedCommand(
+        "census", epoch, 0, 10.0, circle=MaskingGroup(list(members), dict.fromkeys(members, b"first"), is_fresh)
+    )
 
 
 def respond(number, epoch=1):
-    return Command("respond", epoch, number, 10.0)
+    return MaskedCommand("respond", epoch, number, 10.0)
 
 
 def total(terms):
@@ -72,7 +74,7 @@ def test_a_retry_gets_the_same_bytes_and_other_content_gets_nothing():
     first = link.ask(respond(1), number=7)
     assert first is not None
     assert link.ask(respond(1), number=7) == first
-    assert link.ask(Command("respond", 1, 1, 99.0), number=7) == first
+    assert link.ask(MaskedCommand("respond", 1, 1, 99.0), number=7) == first
     assert link.ask(respond(1), target=60, number=7) is None
     assert link.ask(respond(1), target=60, number=8) is None
     assert link.ask(respond(3)) is None
@@ -121,7 +123,7 @@ def test_an_epoch_that_is_refused_leaves_the_masks_of_the_one_before():
         masks = Masks("a", KEYS["a"].secret, trusted, b"first", 3)
         masks.begin_epoch(1, census(members="abc").circle)
         if is_disturbed:
-            with pytest.raises(Exposure, match="not a sound one"):
+            with pytest.raises(ExposureRisk, match="not a sound one"):
                 masks.begin_epoch(2, census().circle)
         masked.append(masks.hide(5, 32))
     assert masked[0] == masked[1]
@@ -143,7 +145,7 @@ def test_terms_for_different_sets_do_not_add_up():
 
 
 def test_a_member_whose_key_it_does_not_hold_is_refused():
-    with pytest.raises(Refused, match="no public key of 'stranger'"):
+    with pytest.raises(AgentRefused, match="no public key of 'stranger'"):
         Link().ask(census(members=["a", "b", "stranger"]))
 
 
@@ -160,12 +162,12 @@ def test_a_set_that_lacks_it_or_repeats_a_name_is_not_answered(members):
 
 @pytest.mark.parametrize(("members", "spec"), [("a", {}), ("ab", {}), ("abb", {}), ("abc", {"min_masked_set": 4})])
 def test_a_set_that_is_too_small_is_refused(members, spec):
-    with pytest.raises(Refused, match=f"a: .* takes no fewer than {spec.get('min_masked_set', 3)}"):
+    with pytest.raises(AgentRefused, match=f"a: .* takes no fewer than {spec.get('min_masked_set', 3)}"):
         Link(**spec).ask(census(members=members))
 
 
 def test_require_masking_refuses_a_clear_run():
-    with pytest.raises(Refused, match="require_masking"):
+    with pytest.raises(AgentRefused, match="require_masking"):
         Link(masked=False, require_masking=True)
     assert Link(require_masking=True).ask(census())
 
@@ -176,10 +178,10 @@ def test_there_is_no_way_back_to_the_clear():
     link.welcome(masked=True)
     assert link.ask(None, number=1) is None
     assert link.ask(None, number=2) is None
-    with pytest.raises(Refused, match="in the clear"):
+    with pytest.raises(AgentRefused, match="in the clear"):
         link.welcome(masked=False)
 
 
 def test_an_lc_without_keys_says_that_it_needs_them():
-    with pytest.raises(Refused, match="needs --keys"):
+    with pytest.raises(AgentRefused, match="needs --keys"):
         Link(keys=None)

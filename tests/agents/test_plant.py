@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import random_cases
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.device import Outcome
+from microdispatch.agents.device import DeviceDispatch
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import CaseError, Horizon, build_case, load_case, solve, solve_central
 from turns import turn
@@ -24,7 +24,7 @@ def agent_for(table, slots):
 
 
 def outcome(power, reserve=0.0):
-    return Outcome(np.array(power, dtype=float), np.full(len(power), reserve), {})
+    return DeviceDispatch(np.array(power, dtype=float), np.full(len(power), reserve), {})
 
 
 def random_plant(rng, slots):
@@ -112,7 +112,11 @@ def test_the_step_the_supply_curve_and_the_model_agree(make, seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.choice([1, 2, 12]))
     agent = agent_for(make(rng, slots), slots)
-    direct, reference, curve = agent.stepper("direct"), agent.stepper("clarabel"), agent.device.supply_curve()
+    direct, reference, curve = (
+        agent.prox_operator("direct"),
+        agent.prox_operator("clarabel"),
+        agent.device.supply_curve(),
+    )
     assert all((np.diff(corners, axis=1) >= 0).all() for corners in curve)
     for _ in range(5):
         rho = 10 ** rng.uniform(-1, 1)
@@ -122,7 +126,7 @@ def test_the_step_the_supply_curve_and_the_model_agree(make, seed):
         assert direct.cost(power) == pytest.approx(reference.cost(expected), rel=1e-5, abs=0.02)
         on_curve = list(map(np.interp, target, curve.powers + curve.prices / rho, curve.powers))
         assert power == pytest.approx(on_curve, abs=1e-9)
-        assert agent.device.breaches(outcome(power), 1e-9) == []
+        assert agent.device.violations(outcome(power), 1e-9) == []
 
 
 def test_a_supply_curve_has_only_the_corners_that_it_needs():
@@ -155,7 +159,7 @@ def test_breaches_name_the_slot_and_the_limit():
         (plant, outcome([-1, 3, 5], reserve=1), "reserve is 1 in slot 1, beyond its limit of 0"),
         (TRADE | {"forecast": 1}, outcome([0, 9, 8]), "power is 9 in slot 2, beyond its limit of 8"),
     ]:
-        assert agent_for(table, 3).device.breaches(plan, 0.01) == [message]
+        assert agent_for(table, 3).device.violations(plan, 0.01) == [message]
 
 
 def test_starter_gives_no_solar_at_night():

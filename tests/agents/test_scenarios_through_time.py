@@ -7,8 +7,8 @@ import pytest
 from dispatching import generator
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.party import PartyFile
-from microdispatch.casefile.series.providers import Records
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.providers import ReplayProvider
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.study import CaseError, Horizon, build_case, replay
 from single_devices import outcome
 
@@ -27,8 +27,8 @@ def past(file, days):
 
 
 def windows(folder, table):
-    file, records = AgentFile(PartyFile(folder / "unit.toml", table)), Records(ORIGIN, range(8))
-    return lambda step: file.build(Source(file.path, ORIGIN.shifted(step), records=records, step=step))
+    file, provider = AgentFile(PartyFile(folder / "unit.toml", table)), ReplayProvider(ORIGIN, range(8))
+    return lambda step: file.build(InputSource(file.path, ORIGIN.shifted(step), provider=provider, step=step))
 
 
 def planned_once(folder, table):
@@ -68,7 +68,7 @@ def test_a_table_of_samples_is_read_once_and_rolls(tmp_path):
     (tmp_path / "rows.csv").unlink()
     agent = window(3)
     assert agent.device.scenarios.samples.tolist() == [[2, 1], [4, 3]]
-    assert agent.device.carry_out(outcome([0, 0])).cost == 12 * (2 * 6 + 4 * 8) / 2
+    assert agent.device.advance(outcome([0, 0])).cost == 12 * (2 * 6 + 4 * 8) / 2
     assert agent.warnings[0].startswith("samples: these scenarios have no measured present value")
 
 

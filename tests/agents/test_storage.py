@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import random_cases
 from dispatching import battery, case_of, every_way, generator, lossy_battery, planned, published, site, solar, tie
-from microdispatch.agents.device import Outcome, StepFailed
-from microdispatch.agents.devices.storage.energy_trajectory import Reservoir
-from microdispatch.agents.prox.cvxpy_prox import ModelStepper
+from microdispatch.agents.device import DeviceDispatch, ProxFailed
+from microdispatch.agents.devices.storage.energy_trajectory import EnergyTrajectory
+from microdispatch.agents.prox.cvxpy_prox import CvxpyProx
 from microdispatch.study import CaseError, Horizon, RunError, solve
 from single_devices import agent_for, near
 from turns import turn
@@ -149,15 +149,15 @@ def test_the_direct_step_solves_the_models_turn_on_degenerate_input(make, seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.choice([1, 2, 6, 20]))
     agent = agent_for(make(rng, slots), Horizon(slots, float(rng.choice([60, 15]))))
-    # Neither may hand a turn to the other, as `agent.stepper` would let it.
-    direct, reference = agent.device.direct_stepper(), ModelStepper(agent.device, prefer_ecos=False)
+    # Neither may hand a turn to the other, as `agent.operator` would let it.
+    direct, reference = agent.device.direct_prox(), CvxpyProx(agent.device, prefer_ecos=False)
     for target, rho in turns(rng, slots):
         plan, expected = turn(direct, target, rho, rho), turn(reference, target, rho, rho)
         assert plan == pytest.approx(expected, abs=1e-3)
         assert direct.cost(plan) / rho + np.sum((plan - target) ** 2) / 2 == pytest.approx(
             reference.cost(expected) / rho + np.sum((expected - target) ** 2) / 2, rel=1e-7, abs=1e-5
         )
-        assert agent.device.breaches(Outcome(plan, 0 * plan, direct.details(plan)), 1e-7) == []
+        assert agent.device.violations(DeviceDispatch(plan, 0 * plan, direct.details(plan)), 1e-7) == []
 
 
 @pytest.mark.parametrize("rho", [1e-9, 1, 1e90])
@@ -167,9 +167,9 @@ def test_the_direct_step_solves_the_models_turn_on_degenerate_input(make, seed):
 )
 def test_tied_targets_share_a_lossless_store_equally(initial, direction, expected, rho):
     table = battery(initial_energy=initial, final_energy=0, max_charge=1e9, max_discharge=1e9)
-    stepper = agent_for(table, Horizon(4)).device.direct_stepper()
+    operator = agent_for(table, Horizon(4)).device.direct_prox()
     for _ in range(2):
-        assert turn(stepper, np.full(4, 7.0 * direction), rho, rho) == pytest.approx(expected, abs=1e-8)
+        assert turn(operator, np.full(4, 7.0 * direction), rho, rho) == pytest.approx(expected, abs=1e-8)
 
 
 ARBITRAGE = {"battery": lossy_battery(), "tie": tie([1, 5])}
@@ -180,7 +180,7 @@ ARBITRAGE_IN_A_SITE = ARBITRAGE | {"battery": site({"cells": lossy_battery(), "p
 def break_down(monkeypatch):
     """Makes a method fail at every nth call. Returns the list of its calls."""
 
-    def patch(owner, name, error=StepFailed, every=1):
+    def patch(owner, name, error=ProxFailed, every=1):
         original, calls = getattr(owner, name), []
 
         def failing(*arguments):
@@ -199,9 +199,9 @@ def break_down(monkeypatch):
 @pytest.mark.parametrize(
     ("solver", "failure"),
     [
-        ("direct", (Reservoir, "best_levels")),
-        ("direct", (Reservoir, "best_levels", ZeroDivisionError, 2)),
-        ("clarabel", (ModelStepper, "step")),
+        ("direct", (EnergyTrajectory, "best_levels")),
+        ("direct", (EnergyTrajectory, "best_levels", ZeroDivisionError, 2)),
+        ("clarabel", (CvxpyProx, "step")),
     ],
 )
 def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver, failure):
@@ -212,8 +212,8 @@ def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver,
 
 
 def test_only_when_both_ways_fail_does_the_run_end(break_down):
-    break_down(Reservoir, "best_levels")
-    break_down(ModelStepper, "step")
+    break_down(EnergyTrajectory, "best_levels")
+    break_down(CvxpyProx, "step")
     with pytest.raises(RunError, match="battery: no solver could solve its turn"):
         solve(case_of(ARBITRAGE, [10, 10]), inline=True)
 

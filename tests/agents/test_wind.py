@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from microdispatch.agents.scenarios.keys import FarmSpec
 from microdispatch.agents.scenarios.wind_model import WindModel
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.study import Horizon, build_case, load_case, solve
 from scipy import stats
 
@@ -20,7 +20,7 @@ CORRELATION = [[1, 0.6, 0.2], [0.6, 1, -0.1], [0.2, -0.1, 1]]
 
 
 def speeds(farms, correlation=0.0, minutes=60):
-    model = WindModel(farms, correlation, Source(Path("wind.toml"), Horizon(6, minutes)))
+    model = WindModel(farms, correlation, InputSource(Path("wind.toml"), Horizon(6, minutes)))
     return np.array(list(model.speeds(COUNT, np.random.default_rng(0))))
 
 

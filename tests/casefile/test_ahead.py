@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.providers import Records
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.providers import ReplayProvider
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.runtime.named_files import rename_files
 
@@ -37,13 +37,13 @@ class Site:
 
     def plan(self, start, slots=24, minutes=60, zone="UTC", **fields):
         start = start and datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).isoformat()
-        return Source(self.path, Horizon(slots, minutes, start, zone), **fields)
+        return InputSource(self.path, Horizon(slots, minutes, start, zone), **fields)
 
     def windows(self, start, steps, hindsight=False, **horizon):
         origin = self.plan(start, **horizon).horizon
-        records = Records(origin, steps)
+        provider = ReplayProvider(origin, steps)
         for step in steps:
-            yield Source(self.path, origin.shifted(step), records=records, step=step, hindsight=hindsight)
+            yield InputSource(self.path, origin.shifted(step), provider=provider, step=step, hindsight=hindsight)
 
 
 @pytest.fixture
@@ -205,13 +205,13 @@ def test_a_window_of_a_known_series_is_what_one_plan_reads(site, keys, fill, min
     table = site.write(data, minutes=minutes) | keys | {"fill": fill}
     for source in site.windows("2026-01-01", range(0, 66 * minutes // 60), slots=6):
         if source.step % 7 == 0:
-            assert series(source, table) == pytest.approx(series(Source(site.path, source.horizon), table))
+            assert series(source, table) == pytest.approx(series(InputSource(site.path, source.horizon), table))
 
 
 def test_a_daily_series_rolls_through_a_change_of_the_clocks(site):
     table = {"daily": {"02:30": 1, "06:00": 2}, "weekend": {"02:30": 3, "06:00": 4}}
     for source in site.windows("2026-03-29", range(-30, 30), zone="Europe/Oslo"):
-        assert series(source, table) == series(Source(site.path, source.horizon), table)
+        assert series(source, table) == series(InputSource(site.path, source.horizon), table)
 
 
 def test_past_the_data_and_in_gaps_the_latest_day_repeats(site):

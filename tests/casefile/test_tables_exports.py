@@ -13,7 +13,7 @@ from commands import microdispatch
 from dispatching import tie, write_case
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.tables.read import read_history
 from microdispatch.casefile.tables.spec import TimedFile
@@ -33,7 +33,7 @@ def read(tmp_path):
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         start = start and datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).isoformat()
-        source = Source(tmp_path / "grid.toml", Horizon(slots, minutes, start, zone))
+        source = InputSource(tmp_path / "grid.toml", Horizon(slots, minutes, start, zone))
         run.warnings = source.warnings
         table = msgspec.convert({"file": path.name, "column": "kW", **keys}, SeriesTable)
         return source.series("load", table).round(9).tolist()

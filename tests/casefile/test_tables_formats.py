@@ -16,11 +16,11 @@ import pytest
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.limits import MAX_DATA_BYTES
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.tables.read import read_columns, read_history, read_matrix, read_series
 from microdispatch.casefile.tables.spec import SeriesFile, TableFile, TimedFile
-from microdispatch.live.series.provider import LiveRecords
+from microdispatch.live.series.provider import LiveProvider
 
 MIDNIGHT = 1781481600  # 2026-06-15 00:00 UTC
 HOURS = [f"2026-06-15T{hour:02}:00" for hour in range(5)]
@@ -383,21 +383,21 @@ def test_a_history_of_meter_data(write, tmp_path):
 
 def test_a_live_json_file_needs_no_line_end(tmp_path):
     horizon = Horizon(2, 60, "2026-06-15T00:00+00:00", "UTC")
-    live = LiveRecords(horizon, 0, {}, simulated=False)
+    live = LiveProvider(horizon, 0, {}, simulated=False)
     table = msgspec.convert({"file": "load.json"}, SeriesTable)
     for value, end in [(1, "\n"), (20, "")]:
         (tmp_path / table.file).write_text(f'{{"2026-06-15T00:00Z": {value}, "2026-06-15T01:00Z": 2}}{end}')
-        source = Source(tmp_path / "site.toml", horizon, records=live)
+        source = InputSource(tmp_path / "site.toml", horizon, provider=live)
         assert (source.series("load", table).tolist(), source.warnings) == ([value, 2], [])
 
 
 def test_a_live_file_is_read_again_unless_it_is_cut_short(tmp_path):
     horizon = Horizon(2, 60, "2026-06-15T01:00+00:00", "UTC")
-    live = LiveRecords(horizon, 0, {}, simulated=False)
+    live = LiveProvider(horizon, 0, {}, simulated=False)
     table = msgspec.convert({"file": "load.xml.gz"}, SeriesTable)
     later = feed(reading_type(1), meter_reading(1, [0, 5000, 6000]))
     for text, values, is_kept in [(feed(IMPORT), [2, 3], False), (later[:-30], [2, 3], True), (later, [5, 6], False)]:
         (tmp_path / table.file).write_bytes(gzip.compress(text.encode()))
-        source = Source(tmp_path / "site.toml", horizon, records=live)
+        source = InputSource(tmp_path / "site.toml", horizon, provider=live)
         assert source.series("load", table).tolist() == values
         assert any("the earlier values are kept" in warning for warning in source.warnings) == is_kept

@@ -10,14 +10,14 @@ from microdispatch import build_case, load_case, replay, solve, solve_central
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.providers import Records
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.providers import ReplayProvider
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.settings import Units
 from microdispatch.casefile.tables.header_units import parse_unit
 from microdispatch.casefile.tables.read import read_history
 from microdispatch.casefile.tables.spec import TimedFile
-from microdispatch.live.series.provider import LiveRecords
+from microdispatch.live.series.provider import LiveProvider
 from microdispatch.runtime.case import shipped_cases
 
 DAY = datetime(2026, 6, 15)
@@ -48,10 +48,10 @@ def read(request, tmp_path):
         )
         records = None
         if request.param == "replay":
-            records = Records(horizon, range(1))
+            records = ReplayProvider(horizon, range(1))
         elif request.param == "operate":
-            records = LiveRecords(horizon, 0, {}, simulated=False)
-        source = Source(tmp_path / "grid.toml", horizon, records=records, units=units)
+            records = LiveProvider(horizon, 0, {}, simulated=False)
+        source = InputSource(tmp_path / "grid.toml", horizon, provider=records, units=units)
         table = msgspec.convert({"file": path.name, "column": 2, **keys}, SeriesTable)
         return source.series(key, table).round(9).tolist(), "\n".join(source.warnings)
 
@@ -213,9 +213,9 @@ def test_a_power_curve_in_other_units_than_the_case():
     assert "is in kW, but the case's `units` are MW; set scale = 0.001" in case.load_agents()[0].warnings[0]
     file = AgentFile(case.agent_files[0])
     origin = Horizon(2, 60, "2026-06-15T00:00+00:00")
-    records = Records(origin, range(2))
+    records = ReplayProvider(origin, range(2))
     for step in range(2):
-        source = Source(file.path, origin.shifted(step), records=records, step=step, units=case.units)
+        source = InputSource(file.path, origin.shifted(step), provider=records, step=step, units=case.units)
         assert sum("set scale" in text for text in file.build(source).warnings) == 1
 
 

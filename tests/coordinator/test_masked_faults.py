@@ -5,7 +5,7 @@ import pytest
 from dispatching import own_schedules
 from masked_runs import KEEP_CHECKPOINTS, MASKED, is_action, kill_at, recorded, small_paper
 from microdispatch.agents.controller import LocalController
-from microdispatch.protocol.codec import Malformed
+from microdispatch.protocol.codec import MalformedMessage
 from microdispatch.protocol.messages import Final, Plan, Refusal, Turn
 from microdispatch.study import load_case, solve, solve_central
 from random_faults import MaskedFaultTrials
@@ -122,7 +122,7 @@ def test_an_lc_of_the_first_release_is_told_why_it_cannot_join(monkeypatch):
     def as_released(controller, welcome):
         # It drops any message with a field that it does not know.
         if controller.names == ["gen3"] and welcome.masked:
-            raise Malformed
+            raise MalformedMessage
         return be_welcomed(controller, welcome)
 
     monkeypatch.setattr(LocalController, "_be_welcomed", as_released)

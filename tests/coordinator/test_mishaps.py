@@ -7,7 +7,7 @@ import paper
 import pytest
 from commands import free_address, microdispatch
 from dispatching import generator, tie, write_case
-from microdispatch.casefile.files import write_whole
+from microdispatch.casefile.files import write_atomically
 from microdispatch.study import RunError, load_case, solve
 from wire import ForeignAgent, matrix
 
@@ -93,7 +93,7 @@ def test_a_folder_has_one_run_at_a_time(microgrid):
 def test_a_durable_file_reaches_the_disk_before_its_name_does(tmp_path, monkeypatch):
     synced = []
     monkeypatch.setattr(os, "fsync", lambda handle: synced.append((os.fstat(handle).st_ino, path.exists())))
-    write_whole(path := tmp_path / "schedule.json", "{}", durable=True)
+    write_atomically(path := tmp_path / "schedule.json", "{}", durable=True)
     assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
 
 

@@ -7,8 +7,8 @@ import msgpack
 import paper
 import pytest
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.protocol.codec import Malformed, OtherVersion, decode_for_agent, decode_for_coordinator
-from microdispatch.protocol.fault_injection import FaultyHub
+from microdispatch.protocol.codec import MalformedMessage, VersionMismatch, decode_for_agent, decode_for_coordinator
+from microdispatch.protocol.fault_injection import FaultInjector
 from microdispatch.protocol.faults import FaultPlan, FaultTimeline, LinkRule
 from microdispatch.runtime.simulation import Simulation
 from microdispatch.study import load_case, solve
@@ -89,7 +89,7 @@ class Recorder:
 
 def arrivals(count=20_000, **rule):
     recorder = Recorder()
-    hub = FaultyHub(recorder, FaultTimeline(FaultPlan(link=[LinkRule(**rule)]), 0), lambda names, now: None)
+    hub = FaultInjector(recorder, FaultTimeline(FaultPlan(link=[LinkRule(**rule)]), 0), lambda names, now: None)
     for number in range(count):
         hub.receive(b"peer", str(number).encode(), number / 1000)
     hub.tick(1e9)
@@ -134,7 +134,7 @@ def test_fuzzed_decoders_raise_only_their_own_errors(traffic):
         for decode in (decode_for_agent, decode_for_coordinator):
             try:
                 decode(data)
-            except (Malformed, OtherVersion):
+            except (MalformedMessage, VersionMismatch):
                 refused += 1
     assert 1.5 * len(inputs) < refused < 2 * len(inputs)
 

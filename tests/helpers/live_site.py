@@ -7,7 +7,7 @@ from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.live_controller import LiveController
 from microdispatch.casefile.grid import GridFile
 from microdispatch.coordinator.live import LiveCoordinator
-from microdispatch.live.mailbox import Measurement, Push
+from microdispatch.live.mailbox import Measurement, SeriesPush
 from microdispatch.protocol.masked.keyring import make_keyrings
 
 START = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
@@ -23,12 +23,12 @@ class HandClock:
 class LiveSite:
     def __init__(self, case, folder):
         self.case, self.folder, self.clock = case, folder, HandClock()
-        self.desks, self.cut, self.controllers, self._starts = {}, set(), {}, 0
+        self.mailboxes, self.cut, self.controllers, self._starts = {}, set(), {}, 0
         self.start("coordinator", *case.names)
         self.run_for(2)
 
     def _open_face(self, *arguments):
-        self.desks[arguments[-1].view.name] = arguments[-1]
+        self.mailboxes[arguments[-1].view.name] = arguments[-1]
         return nullcontext()
 
     def start(self, *names):
@@ -84,7 +84,7 @@ class LiveSite:
             self.coordinator.receive(address, data, self.clock.seconds)
 
     def _ask(self, name, request):
-        answer = self.desks[name].submit(request)
+        answer = self.mailboxes[name].submit(request)
         self.run_for(0.5)
         return answer.result(0)
 
@@ -92,12 +92,12 @@ class LiveSite:
         return self._ask(name, Measurement(values, None if age is None else self.clock.now() - age))
 
     def push(self, name, key, by_hour):
-        return self._ask(name, Push(key, [START + 3600 * hour for hour in by_hour], list(by_hour.values())))
+        return self._ask(name, SeriesPush(key, [START + 3600 * hour for hour in by_hour], list(by_hour.values())))
 
     def setpoint(self, name):
-        power, until, status = self.desks[name].view.setpoint(self.clock.now())
+        power, until, status = self.mailboxes[name].view.setpoint(self.clock.now())
         assert until > self.clock.now()
         return power, status
 
     def view(self, name):
-        return self.desks[name].view
+        return self.mailboxes[name].view

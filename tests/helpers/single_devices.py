@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.device import Outcome
+from microdispatch.agents.device import DeviceDispatch
 from microdispatch.casefile.party import PartyFile
 from microdispatch.study import build_case, solve, solve_central
 from turns import turn
@@ -17,7 +17,7 @@ def agent_for(table, horizon):
 
 
 def outcome(power):
-    return Outcome(np.array(power, dtype=float), np.zeros(len(power)), {})
+    return DeviceDispatch(np.array(power, dtype=float), np.zeros(len(power)), {})
 
 
 def near(values):
@@ -32,14 +32,14 @@ def solved_both_ways(agents, demand, **grid):
 
 
 def assert_step_solves_the_model(agent, turns):
-    direct, reference = agent.device.direct_stepper(), agent.stepper("clarabel")
+    direct, reference = agent.device.direct_prox(), agent.prox_operator("clarabel")
     for target, rho in turns:
         plan, expected = turn(direct, target, rho, rho), turn(reference, target, rho, rho)
         assert plan == pytest.approx(expected, abs=5e-3)
         assert direct.cost(plan) + rho / 2 * np.sum((plan - target) ** 2) == pytest.approx(
             reference.cost(expected) + rho / 2 * np.sum((expected - target) ** 2), rel=1e-7, abs=1e-5
         )
-        assert agent.device.breaches(outcome(plan), 1e-10) == []
+        assert agent.device.violations(outcome(plan), 1e-10) == []
 
 
 def assert_step_holds_at_extreme_rho(device, price, target):
@@ -49,12 +49,12 @@ def assert_step_holds_at_extreme_rho(device, price, target):
     for rho in (1e-9, 1e-12, 1e-20):
         plan = turn(device, target + price / rho, rho, rho)
         assert device.cost(plan) - price @ plan == pytest.approx(best, rel=1e-6, abs=1e-3)
-        assert device.breaches(outcome(plan), 1e-9) == []
+        assert device.violations(outcome(plan), 1e-9) == []
     least = cp.Problem(cp.Minimize(cp.sum_squares(model.power - target)), model.constraints).solve(cp.CLARABEL)
     for rho in (1e15, 1e90):
         plan = turn(device, target, rho, rho)
         assert np.sum((plan - target) ** 2) == pytest.approx(least, rel=1e-6, abs=1e-6)
-        assert device.breaches(outcome(plan), 1e-9) == []
+        assert device.violations(outcome(plan), 1e-9) == []
 
 
 def assert_supply_curve_gives_the_step(device, rng):

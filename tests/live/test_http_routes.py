@@ -17,18 +17,26 @@ from live_site import START, HandClock
 from microdispatch.casefile.errors import CaseError
 from microdispatch.live.connectors.http import limits, pacing
 from microdispatch.live.connectors.http.server import serving
-from microdispatch.live.mailbox import MOST_WAITING, Desk, Measurement, Push, Rejected, Series, View
+from microdispatch.live.mailbox import (
+    MOST_WAITING,
+    Mailbox,
+    Measurement,
+    PartyView,
+    RequestRejected,
+    SeriesPush,
+    SlotSeries,
+)
 from msgspec.structs import replace
 
 TOKEN = "a-token-of-enough-length"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 NOON, ONE = "2026-06-01T12:00", "2026-06-01T13:00"
-VIEW = View(
+VIEW = PartyView(
     name="battery",
     kind="storage",
     timezone="Europe/Berlin",
     slot_seconds=3600,
-    plan=Series([START, START + 3600], {"power": [np.float64(2), -1], "price": [0.3, None], "energy": [3, 4]}),
+    plan=SlotSeries([START, START + 3600], {"power": [np.float64(2), -1], "price": [0.3, None], "energy": [3, 4]}),
     statuses=["optimal", "last_plan"],
     planned_at=START,
     fresh_until=START + 1800,
@@ -37,8 +45,8 @@ VIEW = View(
 
 
 class Face:
-    def __init__(self, desk, url):
-        self.desk, self.url, self.port = desk, url, int(url.rpartition(":")[2])
+    def __init__(self, mailbox, url):
+        self.mailbox, self.url, self.port = mailbox, url, int(url.rpartition(":")[2])
 
     def ask(self, path, body=None, headers=None, method=None):
         data = json.dumps(body).encode() if isinstance(body, dict) else body
@@ -57,9 +65,9 @@ class Face:
         """What the party is handed, and what the client then gets."""
         with ThreadPoolExecutor() as pool:
             asked = pool.submit(self.ask, path, body, headers)
-            [(request, answer)] = wait_until(self.desk.take, 10)
+            [(request, answer)] = wait_until(self.mailbox.take, 10)
             assert not asked.done()
-            (answer.set_exception if isinstance(outcome, Rejected) else answer.set_result)(outcome)
+            (answer.set_exception if isinstance(outcome, RequestRejected) else answer.set_result)(outcome)
             return request, *asked.result()
 
     def connect(self, data=b""):
@@ -73,10 +81,10 @@ def serve(tmp_path, caplog):
     with ExitStack() as stack:
 
         def start(view=VIEW, http=None, token=None, port=0):
-            desk, file = Desk(HandClock(), view), tmp_path / "token"
+            mailbox, file = Mailbox(HandClock(), view), tmp_path / "token"
             file.write_text(f"{token}\n")
-            server = serving(desk, http, token and file, place="site.toml: ", preferred_port=port)
-            return Face(desk, stack.enter_context(server))
+            server = serving(mailbox, http, token and file, place="site.toml: ", preferred_port=port)
+            return Face(mailbox, stack.enter_context(server))
 
         yield start
     assert caplog.get_records("call") + caplog.records == []
@@ -97,7 +105,7 @@ def test_the_setpoint_follows_the_clock(face):
     times = {"valid_until": "2026-06-01T03:00:00+02:00", "time": "2026-06-01T02:00:00+02:00"}
     assert face.ask("/setpoint") == (200, {"power": 2, "status": "optimal", "warnings": ["careful"], **times})
     for seconds, power, status in [(3599.9999, 2, "optimal"), (3600, -1, "last_plan"), (7200.5, 0, "fallback")]:
-        face.desk.clock.seconds = seconds
+        face.mailbox.clock.seconds = seconds
         body = face.ask("/setpoint")[1]
         assert (body["power"], body["status"]) == (power, status)
         assert datetime.fromisoformat(body["valid_until"]).timestamp() > START + seconds
@@ -105,22 +113,22 @@ def test_the_setpoint_follows_the_clock(face):
 
 def test_the_plan_begins_at_the_present_slot_of_the_latest_view(face):
     assert face.ask("/plan")[1]["power"] == [2, -1]
-    face.desk.clock.seconds = 3601
+    face.mailbox.clock.seconds = 3601
     rest = {"times": ["2026-06-01T03:00:00+02:00"], "power": [-1], "price": [None], "energy": [4]}
     assert face.ask("/plan") == (200, rest | {"statuses": ["last_plan"]})
-    face.desk.view = replace(VIEW, statuses=["fallback"] * 2)
+    face.mailbox.view = replace(VIEW, statuses=["fallback"] * 2)
     assert face.ask("/plan")[1]["statuses"] == ["fallback"]
 
 
 def test_health_fails_once_the_plan_is_stale(face):
     details = {"planned_at": "2026-06-01T02:00:00+02:00", "warnings": ["careful"]}
     assert face.ask("/health") == (200, {"status": "ok", **details})
-    face.desk.clock.seconds = 1801
+    face.mailbox.clock.seconds = 1801
     assert face.ask("/health") == (503, {"status": "stale", **details})
 
 
 def test_other_routes_and_methods_are_refused(serve):
-    face = serve(View(name="coordinator", kind="coordinator"))
+    face = serve(PartyView(name="coordinator", kind="coordinator"))
     assert face.refusal("/setpoint") == (404, "path")
     assert face.refusal("/measurement", {"power": 1}, method="POST") == (405, "method")
     assert face.headers["Allow"] == "PUT"
@@ -131,16 +139,16 @@ def test_a_measurement_is_answered_only_when_the_party_has_it(face):
     expected = Measurement({"power": 1, "a/on": 1, "b/energy": 2.5}, START)
     form = {"Content-Type": "application/x-www-form-urlencoded"}
     assert face.put("/measurement", body, ["late"], form) == (expected, 200, {"warnings": ["late"]})
-    refused = face.put("/measurement", {"x": 1}, Rejected("x", "is unknown"))
+    refused = face.put("/measurement", {"x": 1}, RequestRejected("x", "is unknown"))
     assert refused == (Measurement({"x": 1}), 422, {"error": "x: is unknown", "field": "x"})
 
 
 @pytest.mark.parametrize("path", ["a/devices[0].price", "a%2Fdevices%5B0%5D.price"])
 def test_a_series_may_have_any_key(face, path):
     body = {"times": ["2026-06-01T02:00", "2026-06-01T01:00Z"], "values": [1, -2.5]}
-    expected = Push("a/devices[0].price", [START, START + 3600], [1, -2.5])
+    expected = SeriesPush("a/devices[0].price", [START, START + 3600], [1, -2.5])
     assert face.put(f"/series/{path}", body, []) == (expected, 200, {"warnings": []})
-    assert face.put("/series/other", body, Rejected("key", "is unknown"))[1] == 404
+    assert face.put("/series/other", body, RequestRejected("key", "is unknown"))[1] == 404
 
 
 def test_local_times_may_pass_through_the_hour_that_comes_twice(face):
@@ -173,7 +181,7 @@ def test_a_bad_body_is_refused_by_its_field(face):
     for change, field in BAD_SERIES:
         assert face.refusal("/series/price", {"times": [NOON, ONE], "values": [1, 2]} | change) == (422, field), change
     assert face.refusal("/measurement", b"x", {"Content-Encoding": "gzip"}) == (415, "Content-Encoding")
-    assert face.desk.take() == []
+    assert face.mailbox.take() == []
 
 
 def test_a_body_may_be_as_large_as_the_limit_and_no_larger(face):
@@ -210,11 +218,11 @@ def test_idle_clients_make_room_for_a_new_one(face, monkeypatch):
 def test_a_busy_party_asks_for_another_try(face, monkeypatch):
     monkeypatch.setattr(limits, "PARTY_SECONDS", 0.05)
     assert face.refusal("/measurement", {"power": 1}) == (503, "party")
-    assert face.desk.take() == []
+    assert face.mailbox.take() == []
     for _ in range(MOST_WAITING):
-        face.desk.submit(Measurement({}))
+        face.mailbox.submit(Measurement({}))
     assert face.refusal("/measurement", {"power": 1}) == (503, "party")
-    assert len(face.desk.take()) == MOST_WAITING
+    assert len(face.mailbox.take()) == MOST_WAITING
 
 
 def test_endless_work_is_held_to_its_share(monkeypatch):
@@ -286,7 +294,7 @@ def test_bad_settings_are_refused_at_the_start(serve, keys, message):
 @pytest.mark.parametrize(("name", "cause"), [("absent", "cannot be read: No such file"), (".", "is not a file")])
 def test_an_unreadable_token_is_refused(tmp_path, name, cause):
     with pytest.raises(CaseError, match=f"^token_file: .* {cause}"), ExitStack() as stack:
-        stack.enter_context(serving(Desk(HandClock(), VIEW), None, tmp_path / name, place="", preferred_port=0))
+        stack.enter_context(serving(Mailbox(HandClock(), VIEW), None, tmp_path / name, place="", preferred_port=0))
 
 
 def test_a_port_in_use_is_an_error_only_if_it_was_asked_for(serve, face):

@@ -44,7 +44,7 @@ def schemas(tmp_path_factory):
         assert ready.wait(60)
         found = {}
         for name, token in {"home": folder / "token", "coordinator": None}.items():
-            url = stack.enter_context(serving(sites[0].desks[name], None, token, place="", preferred_port=0))
+            url = stack.enter_context(serving(sites[0].mailboxes[name], None, token, place="", preferred_port=0))
             found[name] = schemathesis.openapi.from_url(f"{url}/openapi.json", headers=BEARER)
         yield found
 

@@ -9,18 +9,18 @@ from commands import wait_until
 from live_site import START, HandClock
 from microdispatch.casefile.settings import Units
 from microdispatch.live.connectors.http.server import serving
-from microdispatch.live.mailbox import Desk, Series, View
+from microdispatch.live.mailbox import Mailbox, PartyView, SlotSeries
 from msgspec.structs import replace
 
 TOKEN, MARKUP = "a-token+of/enough=length", "<img src=x onerror=window.ran=1>"
-VIEW = View(
+VIEW = PartyView(
     name="battery",
     kind="storage",
     units=Units("kW", "€"),
     timezone="Asia/Kolkata",
     slot_seconds=3600,
-    plan=Series([START, START + 3600], {"power": [2.5, -1], "price": [0.3, None], "energy": [3, 4]}),
-    past=Series([START - 7200, START - 3600], {"power": [1, 0], "price": [0.1, 0.2], "energy": [5.5, 5.5]}),
+    plan=SlotSeries([START, START + 3600], {"power": [2.5, -1], "price": [0.3, None], "energy": [3, 4]}),
+    past=SlotSeries([START - 7200, START - 3600], {"power": [1, 0], "price": [0.1, 0.2], "energy": [5.5, 5.5]}),
     statuses=["optimal", "last_plan"],
     planned_at=START,
     fresh_until=START + 1800,
@@ -47,12 +47,12 @@ def browser():
 
 @contextmanager
 def showing(browser, view=VIEW, token_file=None, fragment=""):
-    desk = Desk(HandClock(), view)
-    with serving(desk, None, token_file, place="", preferred_port=0) as url:
+    mailbox = Mailbox(HandClock(), view)
+    with serving(mailbox, None, token_file, place="", preferred_port=0) as url:
         browser.get("about:blank")
         browser.get_log("browser")
         browser.get(f"{url}/{fragment}")
-        yield desk, url
+        yield mailbox, url
 
 
 def sees(browser, **texts):
@@ -64,15 +64,15 @@ def count(browser, selector):
 
 
 def test_it_keeps_up_with_its_party_and_says_when_it_cannot(browser):
-    with showing(browser) as (desk, url):
+    with showing(browser) as (mailbox, url):
         assert sees(browser, figure="2.5 kW", status="optimal", meaning="until 06:30", charts="Energy (kWh)")
         assert (count(browser, "path.past"), count(browser, "path.plan"), count(browser, "#alarm[hidden]")) == (3, 3, 1)
-        desk.clock.seconds = 3700
-        desk.view = replace(VIEW, warnings=["careful"], present={"coordinator": False})
+        mailbox.clock.seconds = 3700
+        mailbox.view = replace(VIEW, warnings=["careful"], present={"coordinator": False})
         assert sees(browser, figure="−1 kW", status="last plan", warnings="careful", present="away", alarm="stale")
         assert browser.get_log("browser") == []
     assert sees(browser, alarm="cannot be reached")
-    with serving(Desk(HandClock(), VIEW), url.removeprefix("http://"), None, place="", preferred_port=0):
+    with serving(Mailbox(HandClock(), VIEW), url.removeprefix("http://"), None, place="", preferred_port=0):
         assert sees(browser, figure="2.5 kW")
         assert count(browser, "#alarm[hidden]") == 1
     log = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
@@ -83,7 +83,7 @@ def test_it_keeps_up_with_its_party_and_says_when_it_cannot(browser):
 
 @pytest.mark.parametrize("width", [1200, 320])
 def test_names_stay_text_and_fit_the_screen(browser, width):
-    plan, long = Series([START], {"price": [1], MARKUP: [2]}), MARKUP + "x" * 200
+    plan, long = SlotSeries([START], {"price": [1], MARKUP: [2]}), MARKUP + "x" * 200
     keys = {"name": long, "warnings": [long], "present": {long: True, "b": False}, "units": Units(MARKUP, MARKUP)}
     screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
@@ -95,7 +95,7 @@ def test_names_stay_text_and_fit_the_screen(browser, width):
 
 @pytest.mark.parametrize("kind", ["load", "coordinator"])
 def test_a_party_with_no_plan_says_so(browser, kind):
-    with showing(browser, View(name="new", kind=kind)):
+    with showing(browser, PartyView(name="new", kind=kind)):
         assert sees(browser, name="new", alarm="no plan yet")
         assert browser.get_log("browser") == []
 

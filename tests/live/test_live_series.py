@@ -7,15 +7,15 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 import numpy as np
 import pytest
-from microdispatch.agents.scenarios.cache import remembered
+from microdispatch.agents.scenarios.cache import cached
 from microdispatch.agents.scenarios.keys import HistorySpec
 from microdispatch.agents.scenarios.wind_history import WindHistory
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.providers import Records
-from microdispatch.casefile.series.source import Source
+from microdispatch.casefile.series.providers import ReplayProvider
+from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
-from microdispatch.live.series.provider import LiveRecords, Pushed
+from microdispatch.live.series.provider import LiveProvider, PushedSeries
 from microdispatch.live.series.pushed import MOST_PUSHED
 
 JANUARY = datetime(2026, 1, 1, tzinfo=UTC)
@@ -37,7 +37,7 @@ class Party:
     def __init__(self, folder, slots=3, zone="UTC", simulated=False):
         self.file, self.pushed = folder / "load.csv", {}
         self.origin = Horizon(slots, 60, JANUARY.isoformat(), zone)
-        self.records = LiveRecords(self.origin, 0, self.pushed, simulated=simulated)
+        self.provider = LiveProvider(self.origin, 0, self.pushed, simulated=simulated)
 
     def write(self, values):
         rows = (f"{(JANUARY + timedelta(hours=hour)).isoformat()},{value}\n" for hour, value in enumerate(values))
@@ -45,7 +45,7 @@ class Party:
 
     def source(self, step, **fields):
         horizon = self.origin.shifted(step)
-        self.last = Source(self.file.with_name("site.toml"), horizon, records=self.records, step=step, **fields)
+        self.last = InputSource(self.file.with_name("site.toml"), horizon, provider=self.provider, step=step, **fields)
         return self.last
 
     def series(self, step, table=LOAD, at_least=None, **fields):
@@ -56,7 +56,7 @@ class Party:
         return self.source(step).past_days("load", msgspec.convert(LOAD, SeriesTable), count).tolist()
 
     def push(self, hours, values):
-        self.pushed["load"] = self.pushed.get("load", Pushed()).updated([*map(at, hours)], values, 3600, at(0))
+        self.pushed["load"] = self.pushed.get("load", PushedSeries()).updated([*map(at, hours)], values, 3600, at(0))
 
     def warns(self, text):
         return text in " ".join(self.last.warnings)
@@ -113,7 +113,7 @@ def test_a_filled_value_is_the_present_only_in_a_simulation(tmp_path, simulated,
 def test_a_simulation_has_the_values_of_a_replay(tmp_path, table):
     live, replayed = Party(tmp_path, simulated=True), Party(tmp_path)
     live.write(days(4))
-    replayed.records = Records(replayed.origin, range(96))
+    replayed.provider = ReplayProvider(replayed.origin, range(96))
     for step in range(96):
         assert live.series(step, table) == replayed.series(step, table)
 
@@ -124,10 +124,10 @@ def test_a_history_that_ended_long_ago_gives_its_last_day(party):
 
 
 def test_measurements_override_and_extend_the_past(party):
-    party.records.measure("load", at(25), 1)
+    party.provider.measure("load", at(25), 1)
     assert party.series(48, MEAN) == [150, 51, 152]
     for hour in range(48, 24 * 500):
-        party.records.measure("load", at(hour), hour // 24)
+        party.provider.measure("load", at(hour), hour // 24)
     assert party.series(24 * 500, MEAN) == [498.5] * 3 and not party.last.warnings
     assert party.past_days(24 * 500, 2) == [[498.5, 499, 499], [498.5, 498, 498]] and not party.last.warnings
     assert party.series(24 * 600, LOAD | {"scale": 2}) == [499] * 3 and party.warns(RUN_OUT)
@@ -136,7 +136,7 @@ def test_measurements_override_and_extend_the_past(party):
 def test_memory_stays_flat(party):
     def go(steps):
         for step in steps:
-            party.records.measure("load", at(step - 1), 1)
+            party.provider.measure("load", at(step - 1), 1)
             party.series(step, MEAN)
         gc.collect()  # Python's lists of free objects would count too
         return tracemalloc.get_traced_memory()[0]
@@ -178,10 +178,10 @@ def test_what_a_device_remembers_follows_its_file(party):
         reads.append(party.file.stat().st_size)
         return reads[-1]
 
-    first = remembered(party.source(0), "samples", size, ["load.csv"])
-    assert remembered(party.source(1), "samples", size, ["load.csv"]) == first and len(reads) == 1
+    first = cached(party.source(0), "samples", size, ["load.csv"])
+    assert cached(party.source(1), "samples", size, ["load.csv"]) == first and len(reads) == 1
     party.write([1])
-    assert remembered(party.source(2), "samples", size, ["load.csv"]) < first
+    assert cached(party.source(2), "samples", size, ["load.csv"]) < first
 
 
 def test_a_wind_history_outlasts_its_files_and_follows_them(party):
@@ -221,18 +221,20 @@ def test_the_forecast_runs_out_where_the_pushes_end(party, table):
 
 
 def test_pushes_lie_over_each_other():
-    generator, pushed, expected = np.random.default_rng(1), Pushed(), np.full(120, np.nan)
+    generator, pushed, expected = np.random.default_rng(1), PushedSeries(), np.full(120, np.nan)
     for since in range(60):
         times = sorted(generator.choice(range(max(since - 5, 0), since + 25), generator.integers(1, 4), False).tolist())
         values = generator.random(len(times)).tolist()
         ends = [*times[1:], times[-1] + (times[-1] - times[-2] if len(times) > 1 else 2)]
         for start, end, value in zip(times, ends, values, strict=True):
             expected[start:end] = value
-        pushed = msgspec.msgpack.decode(msgspec.msgpack.encode(pushed.updated(times, values, 2, since)), type=Pushed)
+        pushed = msgspec.msgpack.decode(
+            msgspec.msgpack.encode(pushed.updated(times, values, 2, since)), type=PushedSeries
+        )
         sums, shares = pushed.over(np.arange(since, 121.0))
         np.testing.assert_array_equal(np.where(shares, sums, np.nan), expected[since:])
         assert all(bound > since for bound in pushed.bounds[1:])
-    assert pushed.updated([0], [1], 2, 500) == Pushed()
+    assert pushed.updated([0], [1], 2, 500) == PushedSeries()
     many = [*map(float, range(2 * MOST_PUSHED))]
     assert len(pushed.updated(many, many, 1, 0).values) == MOST_PUSHED
 
@@ -240,7 +242,7 @@ def test_pushes_lie_over_each_other():
 def test_every_series_is_listed(party):
     party.source(0).within("devices[2]").series("forecast", 1.0)
     party.series(0, [1, 2, 3])
-    assert party.records.series_keys == {"devices[2].forecast", "load"}
+    assert party.provider.series_keys == {"devices[2].forecast", "load"}
 
 
 @pytest.mark.parametrize(("slots", "warns"), [(24, False), (48, False), (5, True)])

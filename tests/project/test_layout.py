@@ -49,13 +49,13 @@ def test_imports_run_one_way(room):
 
 def test_the_mathematics_knows_of_no_time_and_no_conversation():
     imported = set(imports_of("coordinator/admm"))
-    assert "coordinator.admm.state.State" in imported
+    assert "coordinator.admm.state.AdmmState" in imported
     outside = {name for name in imported if name.startswith(("coordinator.", "protocol.", "time", "zmq"))}
     allowed = (
         "coordinator.admm.",
         "protocol.rows.",
         "protocol.messages.Ties",
-        "protocol.messages.Mode",
+        "protocol.messages.CommitmentMode",
         "protocol.masked.local_state.",
         "protocol.masked.terms.",
     )

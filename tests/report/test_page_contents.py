@@ -25,7 +25,7 @@ from microdispatch.study.device_details import DeviceData, store_ratings
 from microdispatch.study.experiments.planning import plan_study
 from microdispatch.study.experiments.study_file import read_study
 from microdispatch.study.experiments.summary import Group, write_tables
-from microdispatch.study.experiments.tasks import Outcome
+from microdispatch.study.experiments.tasks import RunMetrics
 
 BATTERY = {"kind": "storage", "capacity": 20, "max_charge": 5, "max_discharge": 5, "initial_energy": 10}
 AGENTS = {
@@ -124,8 +124,8 @@ def findings(tmp_path):
     text = "format = 1\ncase = 'paper'\ntitle = '<b>Loss'\nvary.loss = [0, 0.2]\nplot.labels.loss = '<i>lost'"
     (tmp_path / "study.toml").write_text(text)
     study = read_study(tmp_path / "study.toml")
-    good = Outcome(status="optimal", iterations=12, virtual_seconds=0.1 + 0.2, messages=200, gap=-8.59e-15)
-    outcomes = [good, Outcome(status="error", message="<script>broke")]
+    good = RunMetrics(status="optimal", iterations=12, virtual_seconds=0.1 + 0.2, messages=200, gap=-8.59e-15)
+    outcomes = [good, RunMetrics(status="error", message="<script>broke")]
     return study, [Group(each, {1: outcome}) for each, outcome in zip(plan_study(study)[0], outcomes, strict=True)]
 
 

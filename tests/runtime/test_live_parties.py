@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from dispatching import battery, case_of, generator, site, solar, tie
 from live_site import LiveSite
-from microdispatch.live.mailbox import Rejected
+from microdispatch.live.mailbox import RequestRejected
 from single_devices import near
 
 DEAR_FIRST = {"daily": {"00:00": 3, "01:00": 1}}
@@ -91,11 +91,11 @@ def test_a_doubtful_measurement_warns_and_stops_nothing(live, energy, age, warni
 
 def test_what_cannot_be_used_is_rejected_and_changes_nothing(live):
     grid = live(emptying())
-    with pytest.raises(Rejected, match="enrgy: is not measured here; did you mean 'energy'"):
+    with pytest.raises(RequestRejected, match="enrgy: is not measured here; did you mean 'energy'"):
         grid.measure("battery", {"enrgy": 1})
-    with pytest.raises(Rejected, match="key: 'price' is not a series"):
+    with pytest.raises(RequestRejected, match="key: 'price' is not a series"):
         grid.push("tie", "price", {0: 1})
-    with pytest.raises(Rejected, match="values: max_import: must be at least 0"):
+    with pytest.raises(RequestRejected, match="values: max_import: must be at least 0"):
         grid.push("tie", "max_import", {1: -1})
     grid.run_until(1 / 6)
     assert grid.setpoint("tie") == (near(2), "optimal")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from masked_runs import KEEP_CHECKPOINTS, MASKED, recorded, small_paper
 from microdispatch.coordinator.checkpoint import Checkpoint
-from microdispatch.protocol.masked.terms import Format
+from microdispatch.protocol.masked.terms import TermEncoding
 from microdispatch.protocol.messages import Final, Plan, Turn
 from microdispatch.protocol.rows import RowLayout
 
@@ -73,7 +73,7 @@ def run(request):
 
 
 def test_the_fit_fails_on_all_that_the_coordinator_receives(run):
-    form = Format(RowLayout.on_the_wire(SLOTS, bytes(16 * SLOTS), 1))
+    form = TermEncoding(RowLayout.on_the_wire(SLOTS, bytes(16 * SLOTS), 1))
 
     def power_in(number, count, turn):
         data = (number % form.modulus).to_bytes(form.size, "little")

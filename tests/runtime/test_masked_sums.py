@@ -10,8 +10,8 @@ from masked_runs import MASKED, is_action, recorded, small_paper
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
 from microdispatch.protocol.codec import decode_for_coordinator, encode, pack
-from microdispatch.protocol.masked.terms import Format
-from microdispatch.protocol.messages import EXTENDED_NUMBERS, VERSION, Choosing, Final, Plan, Turn, Welcome
+from microdispatch.protocol.masked.terms import TermEncoding
+from microdispatch.protocol.messages import EXTENDED_NUMBERS, VERSION, CommitmentRequest, Final, Plan, Turn, Welcome
 from microdispatch.protocol.rows import RowLayout
 
 # It cannot leave the first slot idle, so its choices are the same in every epoch.
@@ -33,7 +33,7 @@ def sums_seen(run):
     for terms in rounds.values():
         turn = turns[min(terms)]
         layout = RowLayout.on_the_wire(run.result.horizon.slots, turn.targets, 2 if is_action(turn, "advance") else 1)
-        if sums := Format(layout).decode(sum(terms.values()), len(terms)):
+        if sums := TermEncoding(layout).decode(sum(terms.values()), len(terms)):
             seen.append((turn, sums))
     assert len(seen) >= run.result.iterations
     return seen
@@ -62,7 +62,7 @@ def test_the_offset_of_a_score_in_the_clear_does_not_follow_from_the_file():
     def score():
         controller = LocalController([AgentFile(case.agent_files[0])], 0)
         controller.receive(encode(Welcome(VERSION, case.grid.horizon, True)), 0)
-        choosing = Choosing("choose", [b""], [0])
+        choosing = CommitmentRequest("choose", [b""], [0])
         turn = Turn(EXTENDED_NUMBERS, 0.0, ["shy"], False, [1.0], [1.0], pack(np.array([5.0])), choosing=choosing)
         return decode_for_coordinator(controller.receive(encode(turn), 0)).scores[0]
 

@@ -13,9 +13,9 @@ from dispatching import case_of, generator, write_case
 from live_site import LiveSite
 from microdispatch.casefile.errors import CaseError
 from microdispatch.coordinator.checkpoint import CHECKPOINT_FILE, Checkpoint, load_checkpoint, save_checkpoint
-from microdispatch.coordinator.run_log import History
-from microdispatch.coordinator.single_run import Coordinator
-from microdispatch.live.state_store import Ledger, open_operating_ledger
+from microdispatch.coordinator.run_log import RunHistory
+from microdispatch.coordinator.single_run import SingleRunCoordinator
+from microdispatch.live.state_store import StateStore, open_live_store
 from single_devices import near
 
 AGENTS = {"a": generator(1), "b": generator(2), "c": generator(3)}
@@ -84,13 +84,13 @@ def test_a_party_that_runs_alone_refuses_a_simulations_state(tmp_path, party):
 @pytest.mark.parametrize(("simulated", "holds"), [(True, "a simulation's"), (False, "a real site's")])
 def test_state_is_never_taken_for_the_other_kind(tmp_path, simulated, holds):
     for _ in range(2):
-        open_operating_ledger(tmp_path / "one", "a", simulated=simulated).close()
+        open_live_store(tmp_path / "one", "a", simulated=simulated).close()
     with pytest.raises(CaseError, match=f"one: holds {holds} state"):
-        open_operating_ledger(tmp_path / "one", "coordinator", simulated=not simulated)
-    open_operating_ledger(tmp_path / "other", "coordinator", simulated=not simulated).close()
+        open_live_store(tmp_path / "one", "coordinator", simulated=not simulated)
+    open_live_store(tmp_path / "other", "coordinator", simulated=not simulated).close()
     shutil.copy(tmp_path / "one" / "a.sqlite", tmp_path / "other")
     with pytest.raises(CaseError, match=rf"a\.sqlite: holds {holds} state"):
-        open_operating_ledger(tmp_path / "other", "a", simulated=not simulated)
+        open_live_store(tmp_path / "other", "a", simulated=not simulated)
 
 
 @pytest.fixture
@@ -107,22 +107,22 @@ def modes(folder):
 @has_modes
 @pytest.mark.usefixtures("_open_umask")
 def test_a_ledger_and_its_log_are_private_even_if_they_were_not(tmp_path):
-    with closing(Ledger(tmp_path / "new" / "a.sqlite")) as ledger:
-        ledger.write({"kept": 7})
+    with closing(StateStore(tmp_path / "new" / "a.sqlite")) as state_store:
+        state_store.write({"kept": 7})
         assert modes(tmp_path / "new") == {"a.sqlite": 0o600, "a.sqlite-wal": 0o600}
         # As a killed process of an earlier release leaves them.
         shutil.copytree(tmp_path / "new", tmp_path / "old", copy_function=shutil.copyfile)
     assert set(modes(tmp_path / "old").values()) == {0o666}
-    with closing(Ledger(tmp_path / "old" / "a.sqlite")) as ledger:
-        assert (set(modes(tmp_path / "old").values()), ledger.state("kept", int)) == ({0o600}, 7)
+    with closing(StateStore(tmp_path / "old" / "a.sqlite")) as state_store:
+        assert (set(modes(tmp_path / "old").values()), state_store.state("kept", int)) == ({0o600}, 7)
 
 
 @has_modes
 @pytest.mark.usefixtures("_open_umask")
 def test_a_checkpoint_is_private_even_if_it_was_not(tmp_path):
     grid = case(masked=False).grid
-    admm = Coordinator(grid, 0, nonce=0).admm
-    save_checkpoint(tmp_path, Checkpoint.of(grid, "run", admm, [None] * 3, History(), None))
+    admm = SingleRunCoordinator(grid, 0, nonce=0).admm
+    save_checkpoint(tmp_path, Checkpoint.of(grid, "run", admm, [None] * 3, RunHistory(), None))
     assert modes(tmp_path) == {CHECKPOINT_FILE: 0o600}
     (tmp_path / CHECKPOINT_FILE).chmod(0o644)
     assert load_checkpoint(tmp_path, grid, print).run_id == "run"

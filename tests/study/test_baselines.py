@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dispatching import battery, case_of, tie
-from microdispatch.runtime.job import Span
+from microdispatch.runtime.job import ReplaySpan
 from microdispatch.study import build_case, load_case, replay
 from microdispatch.study.replaying import foresight
 from microdispatch.study.replaying.baselines import compare
@@ -131,7 +131,7 @@ def compared(case, slots, **energy_at_the_end):
     found = replay(case, until=origin.shifted(1).start, inline=True)
     found.horizon = replace(origin, slots=slots)
     found.details |= {name: {"energy": [energy]} for name, energy in energy_at_the_end.items()}
-    compare(case, Span(origin, 0, slots, "", False), found)
+    compare(case, ReplaySpan(origin, 0, slots, "", False), found)
     return found.baselines
 
 

@@ -13,8 +13,8 @@ import microdispatch
 import numpy as np
 import pytest
 from commitment_check import check, generator_cost
-from microdispatch.agents.committable import Switching
-from microdispatch.agents.device import StepFailed
+from microdispatch.agents.committable import Committable
+from microdispatch.agents.device import ProxFailed
 from microdispatch.study import build_case, solve, solve_central
 from microdispatch.study.central.conic_form import conic_form
 from microdispatch.study.central.problem import solve_at_a_fitting_base
@@ -36,11 +36,11 @@ def least_of_every_combination(case):
     grid, devices = case.grid, [agent.device for agent in case.load_agents()]
     options = []
     for device in devices:
-        options.append([] if isinstance(device, Switching) else [device])
-        if isinstance(device, Switching):
+        options.append([] if isinstance(device, Committable) else [device])
+        if isinstance(device, Committable):
             for bits in itertools.product([False, True], repeat=device.switches * grid.horizon.slots):
-                with suppress(StepFailed):
-                    options[-1].append(device.holding(np.reshape(bits, (device.switches, -1))))
+                with suppress(ProxFailed):
+                    options[-1].append(device.with_commitment(np.reshape(bits, (device.switches, -1))))
     problems = (solve_at_a_fitting_base(grid, list(held), tidy=False) for held in itertools.product(*options))
     return min(each.cost.value * each.money for each in problems if each.missing is None) * grid.horizon.slot_hours
 

@@ -24,7 +24,7 @@ from dispatching import (
 from linear_program import LinearProgram
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.controller import LocalController
-from microdispatch.agents.devices.renewable import Plant
+from microdispatch.agents.devices.renewable import RenewablePlant
 from microdispatch.cli.solving import run
 from microdispatch.protocol.rows import Row
 from microdispatch.study import RunError, build_case, load_result, solve, solve_central
@@ -229,7 +229,7 @@ def test_verify_replays_and_a_run_prints_its_warnings(tmp_path):
 
 
 def test_verify_fails_where_a_step_breaks_a_limit_at_no_cost(tmp_path, monkeypatch):
-    monkeypatch.setattr(Plant, "step", lambda plant, target, terms: Row(target.power.clip(0)))
+    monkeypatch.setattr(RenewablePlant, "prox", lambda plant, target, terms: Row(target.power.clip(0)))
     case = write_case(tmp_path, {"east": solar([5, 0]), "west": solar([0, 5])}, [4, 4])
     with pytest.raises(RunError, match="following this plan breaks a limit: east: power is 4 in slot 2"):
         run.main([str(case), "--inline", "--verify"], standalone_mode=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from commands import microdispatch, wait_until
 from dispatching import generator, lossy_battery, solar, tie, write_case
-from microdispatch.runtime.job import Span
+from microdispatch.runtime.job import ReplaySpan
 from microdispatch.runtime.simulation import Simulation
 from microdispatch.study import load_case, load_replay, replay
 
@@ -92,7 +92,7 @@ def test_no_message_holds_a_state(folder, tmp_path):
         assert np.float64(3.14159).tobytes() not in data and np.array(3.14159, ">f8").tobytes() not in data
 
     case = load_case(folder)
-    Simulation(case, span=Span(case.grid.horizon, 0, 3, str(tmp_path), cold=False), tap=tap).run()
+    Simulation(case, span=ReplaySpan(case.grid.horizon, 0, 3, str(tmp_path), cold=False), tap=tap).run()
     hello = {"type", "version", "names", "horizon", "rolling"}
     assert seen == hello | {"number", "sent", "plans", "shared_costs", "ties", "choices"}
 

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from dispatching import case_of, generator, site, solar, tie
-from microdispatch.agents.device import Device, Model, Outcome
-from microdispatch.agents.devices.renewable import Plant
+from microdispatch.agents.device import Device, DeviceDispatch, Model
+from microdispatch.agents.devices.renewable import RenewablePlant
 from microdispatch.cli.replaying import replay as replay_command
 from microdispatch.cli.solving import run
 from microdispatch.protocol.rows import Row
@@ -34,7 +34,7 @@ class Unit(Device):
 
 
 def check(device, power, reserve=(0, 0)):
-    return device.breaches(Outcome(np.array(power, float), np.array(reserve, float), {}), 1e-4)
+    return device.violations(DeviceDispatch(np.array(power, float), np.array(reserve, float), {}), 1e-4)
 
 
 def test_a_kind_with_no_check_of_its_own_is_held_to_its_model():
@@ -53,8 +53,8 @@ def test_a_model_that_no_solver_takes_is_not_checked():
 @pytest.fixture
 def overstepping_plants(monkeypatch):
     """Plants with no check of their own, whose steps ignore the forecast."""
-    monkeypatch.delattr(Plant, "breaches")
-    monkeypatch.setattr(Plant, "step", lambda plant, target, terms: Row(target.power.clip(0)))
+    monkeypatch.delattr(RenewablePlant, "breaches")
+    monkeypatch.setattr(RenewablePlant, "prox", lambda plant, target, terms: Row(target.power.clip(0)))
 
 
 @pytest.mark.parametrize(("east", "name"), [(solar([5, 0]), "east"), (site({"pv": solar([5, 0])}), "east: pv")])
@@ -94,7 +94,7 @@ def test_the_command_names_a_lost_lc_in_text_and_json(masked, tmp_path, capfd):
 
 
 def test_a_replay_names_a_device_that_was_not_checked(monkeypatch, capfd):
-    monkeypatch.delattr(Plant, "breaches")
+    monkeypatch.delattr(RenewablePlant, "breaches")
     monkeypatch.setattr("microdispatch.agents.devices.common.model_check.solve_accurately", lambda *_: "solver error")
     span = ["--start", "2026-06-01T00:00", "--until", "2026-06-01T01:00", "--no-baselines"]
     replay_command.main(["starter", "--inline", "--verify", "--json", *span], standalone_mode=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....casefile.convexity import Point, convex_points
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import Points
 from ....casefile.validation import Record
 from ...prox.supply_curves import SupplyCurve
@@ -107,17 +107,17 @@ class PiecewiseCurve:
 Curve = QuadraticCurve | PiecewiseCurve
 
 
-def read_curve(spec: CurveSpec, source: Source, key: str, low: Array, high: Array) -> Curve:
+def read_curve(spec: CurveSpec, source: InputSource, key: str, low: Array, high: Array) -> Curve:
     sign, fault = (1, "the cost is not convex") if key == "cost" else (-1, "the utility is not concave")
-    terms = {"quadratic": spec.quadratic, "linear": spec.linear, "constant": spec.constant}
+    parameters = {"quadratic": spec.quadratic, "linear": spec.linear, "constant": spec.constant}
     if spec.points is None:
         quadratic, linear, constant = (
-            source.series(f"{key}.{term}", 0.0 if value is None else value) for term, value in terms.items()
+            source.series(f"{key}.{term}", 0.0 if value is None else value) for term, value in parameters.items()
         )
         wrong_sign = "negative" if sign > 0 else "positive"
         source.require(sign * quadratic >= 0, f"{key}.quadratic", f"{{}} is {wrong_sign}, so {fault}", quadratic)
         return QuadraticCurve(sign * quadratic, sign * linear, sign * constant)
-    if any(value is not None for value in terms.values()):
+    if any(value is not None for value in parameters.values()):
         raise source.error(key, "give either points or quadratic, linear and constant, not both")
     try:
         points = convex_points([(power, sign * value) for power, value in spec.points], fault)

@@ -7,10 +7,20 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, unchecked
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    unchecked,
+)
 
 
-class Idle(Device, Stepper):
+class IdleDevice(Device, ProximalOperator):
     """It neither gives nor takes, and its state stands still."""
 
     size, is_real = 1.0, False
@@ -18,16 +28,16 @@ class Idle(Device, Stepper):
     def __init__(self, kind: str, slots: int, state: Mapping[str, Any]) -> None:
         self.kind, self._slots, self._state = kind, slots, dict(state)
 
-    def step(self, target: Row, terms: Terms) -> Row:
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
         return Row(np.zeros(self._slots))
 
     def cost(self, power: Array) -> float:
         return 0.0
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        return Carried(0.0, self._state)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        return StateUpdate(0.0, self._state)
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         return unchecked("it could make no plan and stood idle")
 
     def model(self, base: float) -> Model:

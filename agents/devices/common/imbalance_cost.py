@@ -9,7 +9,7 @@ from ....casefile.arrays import Array
 from ...prox.supply_curves import SupplyCurve
 
 
-class Trades:
+class BalancingTrades:
     """A row per scenario and a column per slot. Prices that are certain have one row.
 
     `outputs` are injections, less what is spilled, and `sell` is what a surplus really earns.
@@ -42,10 +42,10 @@ _MOST_SCENARIOS_IN_CURVE = 16
 Ranks = NDArray[np.intp]
 
 
-class Staircase:
+class ExpectedImbalanceCost:
     """Below every output the marginal cost is the mean selling price. Scenario j of N adds (α_j − β_j)/N to it."""
 
-    def __init__(self, trades: Trades, low: Array, high: Array) -> None:
+    def __init__(self, trades: BalancingTrades, low: Array, high: Array) -> None:
         self._low, self._high = low, high
         self._count, self._slots = count, slots = trades.outputs.shape
         self._sell, self._buy = trades.sell.mean(axis=0), trades.buy.mean(axis=0)

@@ -10,9 +10,9 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Source
+from ....casefile.series.source import InputSource
 from ....casefile.settings import NonNegative
-from ...device import Part
+from ...device import SlotPart
 from ...kinds import DeviceSpec
 
 On = NDArray[np.bool_]
@@ -20,7 +20,7 @@ Tiers = Annotated[list[tuple[NonNegative, NonNegative]], Meta(min_length=1)]
 _LONG_ENOUGH, _ROUNDING = 1e9, 1e-6
 
 
-class StoppingSpec(DeviceSpec, frozen=True, kw_only=True):
+class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
     can_stop: bool = False
     """in each slot it is off, or between its limits. Only while on does its curve count, or can it offer reserve.
     Where `max_power` is below `min_power`, it is off"""
@@ -37,26 +37,26 @@ class StoppingSpec(DeviceSpec, frozen=True, kw_only=True):
     """[hours] for how long it has been in that state. Default: long enough for anything"""
 
 
-def require_no_stopping_keys(spec: StoppingSpec, source: Source, *others: str) -> None:
-    defaults = StoppingSpec()
+def require_no_commitment_keys(spec: CommitmentSpec, source: InputSource, *others: str) -> None:
+    defaults = CommitmentSpec()
     for key in ("start_cost", "min_up_hours", "min_down_hours", "initially_on", "initial_hours", *others):
         if getattr(spec, key) != getattr(defaults, key, None):
             raise source.error(key, "needs can_stop = true")
 
 
-class RunTimes:
+class MinUpDownTimes:
     """Lengths are in slots, and costs per hour of a slot, as all of a turn's are."""
 
-    def __init__(self, spec: StoppingSpec, source: Source, available: On, *, was_on: bool) -> None:
+    def __init__(self, spec: CommitmentSpec, source: InputSource, available: On, *, was_on: bool) -> None:
         self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.available = available
-        timed = source.carried.get("timed", was_on if spec.initially_on is None else spec.initially_on)
-        self.was_on = source.carried.get("on", timed) > 0.5
+        timed = source.state.get("timed", was_on if spec.initially_on is None else spec.initially_on)
+        self.was_on = source.state.get("on", timed) > 0.5
         self.was_switched = self.was_on != timed
         """It was measured in another state than the one whose hours were being counted."""
         hours = _LONG_ENOUGH if spec.initial_hours is None else spec.initial_hours
         # Counted from the beginning of the first slot, part of which may have passed.
-        self._state_hours = 0.0 if self.was_switched else source.carried.get("hours", hours)
+        self._state_hours = 0.0 if self.was_switched else source.state.get("hours", hours)
         self._before = self._state_hours / self._hours - (1 - source.left)
         self.up, self.down = (max(self._slots(hours), 1) for hours in (spec.min_up_hours, spec.min_down_hours))
         passed = (1 - source.left) * self._hours
@@ -157,7 +157,7 @@ class RunTimes:
             stopped = stop
         return total
 
-    def breaches(self, on: On) -> list[str]:
+    def violations(self, on: On) -> list[str]:
         """It walks through the slots, and so shares no arithmetic with `best`."""
         found = [
             f"it is on in slot {slot + 1}, where it is not available" for slot in np.flatnonzero(on & ~self.available)
@@ -171,7 +171,7 @@ class RunTimes:
             owed -= 1
         return found
 
-    def carry_out(self, is_on: bool, part: Part) -> tuple[float, dict[str, Any]]:
+    def advance(self, is_on: bool, part: SlotPart) -> tuple[float, dict[str, Any]]:
         """What a start costs, in money, and the state that follows."""
         hours = part.share * self._hours + (self._state_hours if is_on == self.was_on else 0.0)
         state = {"on": is_on, "timed": is_on, "hours": hours}

@@ -1,4 +1,4 @@
-"""Devices with either-or decisions in cvxpy. For given choices, each means what the device's `holding` means."""
+"""Devices with either-or decisions in cvxpy. For given choices, each means what the device's `with_commitment` means."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -11,12 +11,12 @@ from scipy.sparse import csr_array, diags_array
 from ....casefile.arrays import Array
 from ...device import Model
 from .cost_curves import Curve, PiecewiseCurve
-from .min_up_down import RunTimes
+from .min_up_down import MinUpDownTimes
 
 if TYPE_CHECKING:
-    from ..generator.committable import StoppingGenerator
-    from ..load.committable import StoppingLoad
-    from .one_way import OneWayStore, OneWayTie
+    from ..generator.committable import CommittableGenerator
+    from ..load.committable import CommittableLoad
+    from .one_way import OneWayGridConnection, OneWayStorage
 
 _TANGENTS = 5
 
@@ -31,7 +31,7 @@ class _Runs(NamedTuple):
     constraints: list[Any]
 
 
-def _runs(times: RunTimes) -> _Runs:
+def _runs(times: MinUpDownTimes) -> _Runs:
     slots = times.slots
     on, start, stop = cp.Variable(slots, boolean=True), cp.Variable(slots, nonneg=True), cp.Variable(slots, nonneg=True)
 
@@ -52,7 +52,7 @@ def _runs(times: RunTimes) -> _Runs:
     return _Runs(on, start, stop, cost, constraints + pairing)
 
 
-def _start_costs(times: RunTimes, start: Any, stop: Any) -> tuple[Any, list[Any]]:
+def _start_costs(times: MinUpDownTimes, start: Any, stop: Any) -> tuple[Any, list[Any]]:
     """Each start is paired with an earlier stop, which sets its cost. Each stop serves once.
 
     Where cost rises with the time off, the latest stop is the cheapest, and a start at full cost needs no pair.
@@ -101,7 +101,7 @@ def _running(curve: Curve, on: Any, low: Array, high: Array, base: float) -> tup
     return power, cost, constraints
 
 
-def generator_model(device: "StoppingGenerator", base: float) -> Model:
+def generator_model(device: "CommittableGenerator", base: float) -> Model:
     on, start, stop, start_costs, constraints = _runs(times := device.times)
     power, cost, limits = _running(device.curve, on, device.min_power, device.max_power, base)
     low, high, at_start = device.min_power / base, device.max_power / base, device.at_start / base
@@ -126,7 +126,7 @@ def generator_model(device: "StoppingGenerator", base: float) -> Model:
     return Model(base * power, cost + start_costs, constraints + limits, headroom, {"on": on})
 
 
-def load_model(device: "StoppingLoad", base: float) -> Model:
+def load_model(device: "CommittableLoad", base: float) -> Model:
     on, _, _, start_costs, constraints = _runs(device.times)
     consumption, cost, limits = _running(device.curve, on, device.min_power, device.max_power, base)
     for period in device.periods:
@@ -142,7 +142,7 @@ def _one_way(inward: Any, most_in: Array, outward: Any, most_out: Array) -> tupl
     return on, [inward <= cp.multiply(most_in, on), outward <= cp.multiply(most_out, 1 - on)]
 
 
-def tie_model(device: "OneWayTie", base: float) -> Model:
+def grid_connection_model(device: "OneWayGridConnection", base: float) -> Model:
     tie = device.tie
     bought, sold = cp.Variable(tie.slots, nonneg=True), cp.Variable(tie.slots, nonneg=True)
     on, constraints = _one_way(bought, tie.max_import / base, sold, tie.max_export / base)
@@ -151,7 +151,7 @@ def tie_model(device: "OneWayTie", base: float) -> Model:
     return Model(base * (bought - sold), cost, constraints, details={"on": on})
 
 
-def store_model(device: "OneWayStore", base: float) -> Model:
+def storage_model(device: "OneWayStorage", base: float) -> Model:
     store = device.store
     model, fullest = store.model(base), max(float(store.most_energy.max()), store.initial_energy)
     # One way, no slot can move more than a filling, however high the limits.

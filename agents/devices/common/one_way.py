@@ -9,12 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
-from ....live.measurements import Gauge
+from ....live.measurements import MeasurementPoint
 from ....protocol.messages import Ties
 from ....protocol.rows import Row
-from ...committable import Choices, Pressure, Switching
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, Stepper, Terms, outside
-from ...prox.commitment_trials import Trial, as_response, inner_stepper, most_penalty, priced_turn, tried
+from ...committable import Commitment, Committable, ForcedCommitment
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProxFailed,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    out_of_bounds,
+)
+from ...prox.commitment_trials import Trial, as_response, inner_prox, largest_penalty, price_response_request, run_trial
 
 if TYPE_CHECKING:
     from ..grid_connection import GridConnection
@@ -25,34 +37,36 @@ _NO_FLOW = 1e-7
 _BRANCHINGS_IN_A_TURN, _BRANCHINGS_FOR_A_BOUND = 8, 150
 
 
-class _OneWay(Switching):
+class OneWay(Committable):
     """Once a plan is made, it is followed as by the device that may flow both ways."""
 
     def __init__(self, both_ways: Device, slots: int) -> None:
         self._both_ways, self.slots = both_ways, slots
         self.size, self.provides_reserve = both_ways.size, both_ways.provides_reserve
 
-    def review(self, outcome: Outcome) -> Review:
-        return self._both_ways.review(outcome)
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        return self._both_ways.review(dispatch)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        return self._both_ways.carry_out(outcome, part)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        return self._both_ways.advance(dispatch, part)
 
-    def gauges(self) -> dict[str, Gauge]:
-        return self._both_ways.gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return self._both_ways.measurement_points()
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        return self._both_ways.breaches(outcome, tolerance)
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        return self._both_ways.violations(dispatch, tolerance)
 
 
-class OneWayTie(_OneWay):
+class OneWayGridConnection(OneWay):
     def __init__(self, tie: "GridConnection") -> None:
         super().__init__(tie, tie.slots)
         self.tie = tie
 
-    def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
         """Exact without peak charges. With them, it tries a few levels of peak."""
-        tie, rho = self.tie, terms.rho
+        tie, rho = self.tie, parameters.rho
         to_buy, to_sell = target.power - tie.buy / rho, target.power - tie.sell / rho
         sold = to_sell.clip(-tie.max_export, 0.0)
         # Where it would stand idle either way, it faces the way that it is nearer to using.
@@ -61,19 +75,19 @@ class OneWayTie(_OneWay):
         def ways(bought: Array) -> Ways:
             saving = sold * (sold / 2 - to_sell) - bought * (bought / 2 - to_buy)
             imports = np.where(saving == 0, leaning, saving > 0)
-            return imports if pressure is None else np.where(pressure[0], pressure[0] > 0, imports)
+            return imports if forced is None else np.where(forced[0], forced[0] > 0, imports)
 
         imports = ways(bought := to_buy.clip(0.0, tie.max_import))
-        if not tie.costly_charges or tie.direct_stepper() is None:
+        if not tie.costly_charges or tie.direct_prox() is None:
             return imports[None]
         paid_for = bought.copy()
         for charge in tie.costly_charges:
             paid_for[charge.slots] = np.minimum(paid_for[charge.slots], charge.so_far)
-        candidates = [imports, ways(paid_for), *([] if start is None or pressure is not None else [start[0]])]
+        candidates = [imports, ways(paid_for), *([] if start is None or forced is not None else [start[0]])]
         trials: dict[bytes, tuple[float, Ways]] = {}
         while candidates:
             if (imports := candidates.pop()).tobytes() not in trials:
-                trial = tried(self._held(imports), target, terms)
+                trial = run_trial(self._held(imports), target, parameters)
                 trials[imports.tobytes()] = trial.value, imports
                 shaved = np.minimum(bought, np.maximum(paid_for, trial.plan.power.max()))
                 candidates.append(ways(np.where(imports, trial.plan.power, shaved)))
@@ -84,7 +98,7 @@ class OneWayTie(_OneWay):
         price = np.where(imports, tie.buy, tie.sell)
         return tie.altered(tie.max_import * imports, tie.max_export * ~imports, price, price)
 
-    def holding(self, choices: Choices) -> Device:
+    def with_commitment(self, choices: Commitment) -> Device:
         return self._held(choices[0])
 
     def relaxed(self) -> Device:
@@ -111,28 +125,30 @@ class OneWayTie(_OneWay):
         return as_response(Row(power), float(np.minimum(margin * most, exporting).sum() + peaks), price)
 
     def model(self, base: float) -> Model:
-        from .mixed_integer import tie_model
+        from .mixed_integer import grid_connection_model
 
-        return tie_model(self, base)
+        return grid_connection_model(self, base)
 
 
-class OneWayStore(_OneWay):
+class OneWayStorage(OneWay):
     def __init__(self, store: "Storage") -> None:
         super().__init__(store, store.slots)
         self.store = store
 
     @cached_property
-    def _free(self) -> Stepper:
-        return inner_stepper(self.store)
+    def _free(self) -> ProximalOperator:
+        return inner_prox(self.store)
 
-    def _tried(self, fixed: Pressure, target: Row, terms: Terms) -> Trial:
-        stepper = inner_stepper(self.store.confined(fixed <= 0, fixed >= 0)) if fixed.any() else self._free
-        return tried(stepper, target, terms, self.store.shares)
+    def _tried(self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters) -> Trial:
+        operator = inner_prox(self.store.confined(fixed <= 0, fixed >= 0)) if fixed.any() else self._free
+        return run_trial(operator, target, parameters, self.store.shares)
 
-    def _search(self, fixed: Pressure, target: Row, terms: Terms, branchings: int) -> tuple[Trial, float]:
+    def _search(
+        self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters, branchings: int
+    ) -> tuple[Trial, float]:
         """Branch and bound on the slots that burn energy: the best plan found, and a value that none is below."""
         store = self.store
-        nodes, best = [(self._tried(fixed, target, terms), fixed)], None
+        nodes, best = [(self._tried(fixed, target, parameters), fixed)], None
         while nodes and (best is None or branchings > 0):
             trial, fixed = nodes.pop()
             if best and trial.value >= best.value:
@@ -146,24 +162,26 @@ class OneWayStore(_OneWay):
             for way in (1, -1):
                 narrower = fixed.copy()
                 narrower[burns.argmax()] = way
-                with suppress(StepFailed):
-                    children.append((self._tried(narrower, target, terms), narrower))
+                with suppress(ProxFailed):
+                    children.append((self._tried(narrower, target, parameters), narrower))
             nodes += sorted(children, key=lambda child: -child[0].value)
         if best is None:
-            raise StepFailed
+            raise ProxFailed
         return best, min([best.value, *(trial.value for trial, _ in nodes)])
 
-    def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
         """Exact, unless burning energy would pay in many slots."""
         store, fixed = self.store, np.zeros(self.slots, np.int8)
-        if pressure is not None:
-            with suppress(StepFailed):
-                store.confined(pressure[0] <= 0, pressure[0] >= 0)
-                fixed = pressure[0]
-        best, least = self._search(fixed, target, terms, _BRANCHINGS_IN_A_TURN)
+        if forced is not None:
+            with suppress(ProxFailed):
+                store.confined(forced[0] <= 0, forced[0] >= 0)
+                fixed = forced[0]
+        best, least = self._search(fixed, target, parameters, _BRANCHINGS_IN_A_TURN)
         if start is not None and least < best.value and not fixed.any():
-            with suppress(StepFailed):
-                if self._tried(np.where(start[0], 1, -1).astype(np.int8), target, terms).value <= best.value:
+            with suppress(ProxFailed):
+                if self._tried(np.where(start[0], 1, -1).astype(np.int8), target, parameters).value <= best.value:
                     return start
         given = store.drain * best.details["discharge"] - store.gain * best.details["charge"]
         ways = np.where(fixed, fixed > 0, given > 0)
@@ -173,34 +191,34 @@ class OneWayStore(_OneWay):
         settled = np.where((fixed == 0) & (np.abs(given) <= _NO_FLOW * self.size * store.gain), leaning, ways)
         try:
             store.confined(~settled, settled)
-        except StepFailed:
+        except ProxFailed:
             return ways[None]
         return settled[None]
 
-    def holding(self, choices: Choices) -> Device:
+    def with_commitment(self, choices: Commitment) -> Device:
         return self.store.confined(~choices[0], choices[0])
 
     def relaxed(self) -> Device:
         return self.store
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        target, terms = priced_turn(price, self.size)
-        branchings = _BRANCHINGS_FOR_A_BOUND if self.store.has_direct_step and not self.provides_reserve else 0
-        best, least = self._search(np.zeros(self.slots, np.int8), target, terms, branchings)
-        return as_response(best.plan, least - most_penalty(terms, self.size, self.slots), price)
+        target, parameters = price_response_request(price, self.size)
+        branchings = _BRANCHINGS_FOR_A_BOUND if self.store.has_direct_prox and not self.provides_reserve else 0
+        best, least = self._search(np.zeros(self.slots, np.int8), target, parameters, branchings)
+        return as_response(best.plan, least - largest_penalty(parameters, self.size, self.slots), price)
 
     def ties(self, rho: float) -> Ties:
         return self.store.ties(rho)
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        both = np.minimum(outcome.details["charge"], outcome.details["discharge"])
-        at_once = outside("what it charges and discharges at once", both, -inf, 0.0, tolerance)
-        return at_once + super().breaches(outcome, tolerance)
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        both = np.minimum(dispatch.details["charge"], dispatch.details["discharge"])
+        at_once = out_of_bounds("what it charges and discharges at once", both, -inf, 0.0, tolerance)
+        return at_once + super().violations(dispatch, tolerance)
 
-    def without_needs(self) -> dict[str, Device]:
-        return {key: OneWayStore(cast("Storage", store)) for key, store in self.store.without_needs().items()}
+    def without_energy_needs(self) -> dict[str, Device]:
+        return {key: OneWayStorage(cast("Storage", store)) for key, store in self.store.without_energy_needs().items()}
 
     def model(self, base: float) -> Model:
-        from .mixed_integer import store_model
+        from .mixed_integer import storage_model
 
-        return store_model(self, base)
+        return storage_model(self, base)

@@ -5,19 +5,31 @@ from typing import ClassVar
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
-from ....live.measurements import Gauge
+from ....casefile.series.source import InputSource, Series
+from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ...prox.supply_curves import SupplyCurve
 from ...scenarios.keys import Price, ScenarioSpec
 from ...scenarios.prices import read_paired
-from ...scenarios.sources import gauge_of
-from .imbalance_cost import Staircase, Trades
+from ...scenarios.sources import measurement_point_of
+from .imbalance_cost import BalancingTrades, ExpectedImbalanceCost
 from .risk import MOST_VALUES_AT_RISK, RiskSpec
 
 
-class Promise(Device, Stepper):
+class StochasticBid(Device, ProximalOperator):
     """Promises to inject low ≤ R ≤ high. With injection W, it buys the shortfall at α and sells the surplus at β:
 
     G(R) = E[α·(R − W)⁺ − β·(W − R)⁺] = E[δ·|R − W| + γ·(R − W)],  δ = (α − β)/2,  γ = (α + β)/2.
@@ -30,7 +42,7 @@ class Promise(Device, Stepper):
     def __init__(
         self,
         spec: ScenarioSpec,
-        source: Source,
+        source: InputSource,
         *,
         limits: tuple[Series, Series],
         prices: tuple[Price, Price],
@@ -49,8 +61,8 @@ class Promise(Device, Stepper):
             raise source.error(
                 "risk", f"takes at most {most:,} scenarios with these slots, not {len(trades.outputs):,}"
             )
-        self._gauge = gauge_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
-        self._stairs = Staircase(trades, self.low, self.high)
+        self._gauge = measurement_point_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
+        self._stairs = ExpectedImbalanceCost(trades, self.low, self.high)
         self.mean, self._shift = trades.outputs.mean(axis=0), 0.0
         # Further samples sharpen E W. That moves only the plan's cost, of which rolling dispatch takes no account.
         if self.scenarios.more_for_mean and not source.is_rolling:
@@ -58,18 +70,18 @@ class Promise(Device, Stepper):
             self._shift = float((trades.buy + trades.sell)[0] @ (self.mean - sharper)) / 2
             self.mean = sharper
 
-    def trades(self, samples: Array, buy: Array, sell: Array) -> Trades:
+    def trades(self, samples: Array, buy: Array, sell: Array) -> BalancingTrades:
         """Its trades in any scenarios, given as its file would give them."""
-        return Trades(self.sign * samples, buy, sell, self._curtail)
+        return BalancingTrades(self.sign * samples, buy, sell, self._curtail)
 
-    def direct_stepper(self) -> Stepper | None:
+    def direct_prox(self) -> ProximalOperator | None:
         return None if self.risk else self
 
     def supply_curve(self) -> SupplyCurve | None:
         return None if self.risk else self._stairs.supply_curve()
 
-    def step(self, target: Row, terms: Terms) -> Row:
-        return Row(self._stairs.best_power(target.power, terms.rho))
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        return Row(self._stairs.best_power(target.power, parameters.rho))
 
     def cost(self, power: Array) -> float:
         expected = self._stairs.cost(power) + self._shift
@@ -105,9 +117,9 @@ class Promise(Device, Stepper):
         constraints = [power >= self.low / base, power <= self.high / base]
         return Model(base * power, price * base * cost + shift, constraints)
 
-    def review(self, outcome: Outcome) -> Review:
-        details = self._trades.expected_amounts(outcome.power) | self.scenarios.fan(self.quantity)
-        return Review(details, self._empty_promises(outcome.power))
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        details = self._trades.expected_amounts(dispatch.power) | self.scenarios.fan(self.quantity)
+        return DispatchReview(details, self._empty_promises(dispatch.power))
 
     def _empty_promises(self, power: Array) -> list[str]:
         most = (self.sign * self.scenarios.samples).max(axis=0)
@@ -128,16 +140,16 @@ class Promise(Device, Stepper):
             "tie's limit. For an ordinary plant, which gives only its output, remove buy_price and sell_price"
         )
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        cost = float(self._trades.costs(outcome.power)[:, 0].mean()) * self._hours * part.share
-        return Carried(cost, facts={self.quantity: float(self.scenarios.samples[:, 0].mean())})
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        cost = float(self._trades.costs(dispatch.power)[:, 0].mean()) * self._hours * part.share
+        return StateUpdate(cost, facts={self.quantity: float(self.scenarios.samples[:, 0].mean())})
 
-    def gauges(self) -> dict[str, Gauge]:
-        return {self.quantity: self._gauge} | super().gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return {self.quantity: self._gauge} | super().measurement_points()
 
     def fallback_power(self) -> Array:
         return self.mean
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        found = outside("power", outcome.power, self.low, self.high, tolerance)
-        return found + outside("reserve", outcome.reserve, 0.0, 0.0, tolerance)
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        found = out_of_bounds("power", dispatch.power, self.low, self.high, tolerance)
+        return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)

@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import field
 
-from ....casefile.series.source import Source
+from ....casefile.series.source import InputSource
 from ...device import Device
 from ...kinds import DeviceSpec, kind
 
@@ -17,7 +17,7 @@ class CustomSpec(DeviceSpec, frozen=True):
 
 
 @kind("custom", CustomSpec)
-def build_custom(spec: CustomSpec, source: Source) -> Device:
+def build_custom(spec: CustomSpec, source: InputSource) -> Device:
     # Imported late, since it needs cvxpy.
     from .user_class import CustomDevice
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from ....casefile.errors import CaseError, did_you_mean
 from ....casefile.limits import MAX_MAGNITUDE
-from ....casefile.series.source import Source
+from ....casefile.series.source import InputSource
 from ....casefile.series.spec import SeriesTable, is_series_table
-from ....casefile.validation import plain
-from ....live.measurements import Gauge, Role
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part
+from ....casefile.validation import plain_data
+from ....live.measurements import MeasurementPoint, MeasurementRole
+from ...device import WHOLE_SLOT, Device, DeviceDispatch, Model, SlotPart, StateUpdate
 from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
 from . import CustomSpec
 from .per_unit import in_per_unit
@@ -31,7 +31,7 @@ _WIDEST, _MOST_REFITS = 1e3, 5
 class CustomDevice(Device):
     """Wraps `Class(horizon, **parameters)`, whose `model(power)` returns its total cost and its constraints."""
 
-    def __init__(self, spec: CustomSpec, source: Source) -> None:
+    def __init__(self, spec: CustomSpec, source: InputSource) -> None:
         self._source = source
         self._module_name, _, class_name = spec.class_path.rpartition(":")
         if not self._module_name:
@@ -42,7 +42,7 @@ class CustomDevice(Device):
         if class_name not in classes:
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
         parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
-        self._state = {key: value for key, value in source.carried.items() if key != _SLOT_SO_FAR}
+        self._state = {key: value for key, value in source.state.items() if key != _SLOT_SO_FAR}
         self._numbers = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
         with self._users_code("parameters"):
             self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
@@ -142,20 +142,20 @@ class CustomDevice(Device):
         with self._users_code("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
         """Its class knows only whole slots."""
-        device, (total, share) = self._device, self._source.carried.get(_SLOT_SO_FAR, (0.0, 0.0))
-        total, share = total + float(outcome.power[0]) * part.share, share + part.share
+        device, (total, share) = self._device, self._source.state.get(_SLOT_SO_FAR, (0.0, 0.0))
+        total, share = total + float(dispatch.power[0]) * part.share, share + part.share
         if not part.ends_slot:
-            return Carried(0.0, self._state | {_SLOT_SO_FAR: (total, share)})
+            return StateUpdate(0.0, self._state | {_SLOT_SO_FAR: (total, share)})
         power = total
         with self._users_code("class"):
             cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
             state = dict(device.advance(power)) if hasattr(device, "advance") else {}
-        state = plain(self._state | state, self._source.path, "advance().")
+        state = plain_data(self._state | state, self._source.path, "advance().")
         facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
-        return Carried(cost, state, facts)
+        return StateUpdate(cost, state, facts)
 
-    def gauges(self) -> dict[str, Gauge]:
-        parameter = Gauge(Role.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
-        return dict.fromkeys(self._numbers, parameter) | super().gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        parameter = MeasurementPoint(MeasurementRole.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
+        return dict.fromkeys(self._numbers, parameter) | super().measurement_points()

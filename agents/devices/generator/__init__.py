@@ -2,17 +2,17 @@
 
 from math import inf
 
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative
 from ...device import Device
 from ...kinds import kind
 from ..common.cost_curves import CurveSpec, read_curve
-from ..common.min_up_down import StoppingSpec, require_no_stopping_keys
-from .committable import StoppingGenerator
+from ..common.min_up_down import CommitmentSpec, require_no_commitment_keys
+from .committable import CommittableGenerator
 from .convex import Generator, Ramps
 
 
-class GeneratorSpec(StoppingSpec, frozen=True):
+class GeneratorSpec(CommitmentSpec, frozen=True):
     max_power: Series
     """[power] greatest output"""
     min_power: Series = 0.0
@@ -35,13 +35,13 @@ class GeneratorSpec(StoppingSpec, frozen=True):
 
 
 @kind("generator", GeneratorSpec)
-def build_generator(spec: GeneratorSpec, source: Source) -> Device:
+def build_generator(spec: GeneratorSpec, source: InputSource) -> Device:
     hours = source.horizon.slot_hours
     up, down = (inf if ramp is None else ramp * hours for ramp in (spec.ramp_up, spec.ramp_down))
-    ramps = Ramps(up, down, source.carried.get("power", spec.initial_power))
+    ramps = Ramps(up, down, source.state.get("power", spec.initial_power))
     if spec.can_stop:
-        return StoppingGenerator(spec, source, ramps)
-    require_no_stopping_keys(spec, source, "start_power", "stop_power")
+        return CommittableGenerator(spec, source, ramps)
+    require_no_commitment_keys(spec, source, "start_power", "stop_power")
     limits = source.limits(spec.min_power, spec.max_power)
     curve = read_curve(spec.cost, source, "cost", *limits)
     return Generator(curve, limits, ramps, hours, provides_reserve=spec.provides_reserve, concede=source.concede)

@@ -6,34 +6,44 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
-from ....live.measurements import Gauge, Role
+from ....casefile.series.source import InputSource, Series
+from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.rows import Row
-from ...committable import Choices, Pressure, Switching
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, StepFailed, Terms, largest
+from ...committable import Commitment, Committable, ForcedCommitment
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    Model,
+    ProxFailed,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+)
 from ..common.cost_curves import Curve, QuadraticCurve, read_curve
-from ..common.min_up_down import On, RunTimes
-from .convex import Commitment, Generator, Ramps
+from ..common.min_up_down import MinUpDownTimes, On
+from .convex import FixedCommitment, Generator, Ramps
 
 if TYPE_CHECKING:
     from . import GeneratorSpec
 
 _ROUNDING = 1e-9
 SLIGHT_RHO = 1e-12
-ON_GAUGE = {"on": Gauge(Role.STATE, 0.0, 1.0, "whether it runs")}
+ON_GAUGE = {"on": MeasurementPoint(MeasurementRole.STATE, 0.0, 1.0, "whether it runs")}
 
 
 def _refuse(key: str, cause: str) -> None:
-    raise StepFailed
+    raise ProxFailed
 
 
-def stopping_limits(min_power: Series, max_power: Series, source: Source) -> tuple[Array, Array, On]:
+def committable_limits(min_power: Series, max_power: Series, source: InputSource) -> tuple[Array, Array, On]:
     """Its limits while on, and where it can be."""
     low, high = source.series("min_power", min_power, at_least=0), source.series("max_power", max_power, at_least=0)
     return low, np.maximum(high, low), high >= low
 
 
-def loosest_limits(times: RunTimes, low: Array, high: Array) -> tuple[Array, Array]:
+def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
     """What holds whatever it chooses."""
     must_stay = np.arange(times.slots) < times.owed
     return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
@@ -46,25 +56,25 @@ def average_cost(curve: Curve, low: Array, high: Array) -> QuadraticCurve:
     return QuadraticCurve(nothing, (curve.by_slot(powers) / powers).min(axis=0), nothing)
 
 
-def pressed(gains: Array, pressure: Pressure | None, times: RunTimes) -> Array:
-    if pressure is None:
+def with_forced(gains: Array, forced: ForcedCommitment | None, times: MinUpDownTimes) -> Array:
+    if forced is None:
         return gains
     dearest = max(cost for _, _, cost in times.spans) if times.spans else 0.0
-    return gains - pressure[0] * (2 * np.abs(gains).sum() + 4 * max(dearest, *times.first_starts) + 1e-300)
+    return gains - forced[0] * (2 * np.abs(gains).sum() + 4 * max(dearest, *times.first_starts) + 1e-300)
 
 
-class StoppingGenerator(Switching):
-    def __init__(self, spec: "GeneratorSpec", source: Source, ramps: Ramps) -> None:
+class CommittableGenerator(Committable):
+    def __init__(self, spec: "GeneratorSpec", source: InputSource, ramps: Ramps) -> None:
         self.slots, self._hours, self.provides_reserve = (
             source.horizon.slots,
             source.horizon.slot_hours,
             spec.provides_reserve,
         )
-        self.min_power, self.max_power, available = stopping_limits(spec.min_power, spec.max_power, source)
+        self.min_power, self.max_power, available = committable_limits(spec.min_power, spec.max_power, source)
         self.curve = read_curve(spec.cost, source, "cost", self.min_power, self.max_power)
         self.size = largest(self.max_power)
-        self.times = times = RunTimes(spec, source, available, was_on=(ramps.initial or 0) > 0)
-        if (ramps.initial or 0) > 0 and not (times.was_on or source.carried):
+        self.times = times = MinUpDownTimes(spec, source, available, was_on=(ramps.initial or 0) > 0)
+        if (ramps.initial or 0) > 0 and not (times.was_on or source.state):
             raise source.error("initially_on", f"is false, but initial_power is {ramps.initial:g}")
         self.ramps = ramps = ramps if times.was_on and not times.was_switched else ramps._replace(initial=None)
         self.at_start, self.at_stop = (
@@ -76,8 +86,8 @@ class StoppingGenerator(Switching):
         self._is_capped = bool((np.minimum(self.at_start, self.at_stop) < self.max_power).any())
         self._soonest_off = times.best(np.full(self.slots, 1e3 * (1 + sum(cost for _, cost in times.tiers))))
         try:
-            self.holding(self._soonest_off[None])
-        except StepFailed:
+            self.with_commitment(self._soonest_off[None])
+        except ProxFailed:
             source.concede("initial_power", "is too far from its limits for its ramps")
             self.ramps = ramps._replace(initial=None)
 
@@ -90,30 +100,32 @@ class StoppingGenerator(Switching):
         ends = np.flatnonzero(reached | ~np.append(available[1:], False))
         return int(ends[0]) + 1
 
-    def _gains(self, target: Row, terms: Terms, high: Array) -> Array:
+    def _gains(self, target: Row, parameters: ProxParameters, high: Array) -> Array:
         """What being on adds to the turn's objective in each slot, with no regard to ramps."""
-        rho, wanted = terms.rho, target.power
+        rho, wanted = parameters.rho, target.power
         power = self.curve.nearest(wanted, rho)
         asked = None if target.reserve is None or not self.provides_reserve else np.maximum(target.reserve, 0)
         if asked is not None:
-            both = rho + terms.reserve_rho
-            hinged = wanted + (self.max_power - asked - wanted) * (terms.reserve_rho / both)
+            both = rho + parameters.reserve_rho
+            hinged = wanted + (self.max_power - asked - wanted) * (parameters.reserve_rho / both)
             power = np.minimum(power, self.curve.nearest(hinged, both))
         power = np.maximum(np.minimum(power, high), self.min_power)
         gains = self.curve.by_slot(power) + rho * power * (power / 2 - wanted)
         if asked is not None:
             offer = np.minimum(asked, self.max_power - power)
-            gains += terms.reserve_rho * offer * (offer / 2 - asked)
+            gains += parameters.reserve_rho * offer * (offer / 2 - asked)
         return gains
 
-    def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
         extras = []
         if self._is_capped:
-            gains, *capped = self._gains(target, terms, np.array((self.max_power, self.at_start, self.at_stop)))
+            gains, *capped = self._gains(target, parameters, np.array((self.max_power, self.at_start, self.at_stop)))
             extras = [(each - gains).tolist() for each in capped]
         else:
-            gains = self._gains(target, terms, self.max_power)
-        on = self.times.best(pressed(gains, pressure, self.times), *extras)
+            gains = self._gains(target, parameters, self.max_power)
+        on = self.times.best(with_forced(gains, forced, self.times), *extras)
         return (on if self._can_keep(on) else self._soonest_off)[None]
 
     def _can_keep(self, on: On) -> bool:
@@ -121,12 +133,12 @@ class StoppingGenerator(Switching):
         if self.ramps.up == self.ramps.down == inf or (np.ptp(self.min_power) == np.ptp(self.max_power) == 0):
             return True
         try:
-            self.holding(on[None])
-        except StepFailed:
+            self.with_commitment(on[None])
+        except ProxFailed:
             return False
         return True
 
-    def _held(self, on: On) -> tuple[tuple[Array, Array], Ramps, Commitment]:
+    def _held(self, on: On) -> tuple[tuple[Array, Array], Ramps, FixedCommitment]:
         times, high, parked = self.times, self.max_power * on, self.min_power * ~on
         runs = times.runs(on)
         for first, stop in runs:
@@ -136,11 +148,11 @@ class StoppingGenerator(Switching):
                 high[stop - 1] = min(high[stop - 1], self.at_stop[stop - 1])
         fixed_cost = times.start_costs(on) - float(self.curve.by_slot(parked) @ ~on)
         ramps = self.ramps if on[0] else self.ramps._replace(initial=None)
-        return (self.min_power * on, high), ramps, Commitment(runs, self.max_power * on, parked, fixed_cost)
+        return (self.min_power * on, high), ramps, FixedCommitment(runs, self.max_power * on, parked, fixed_cost)
 
-    def holding(self, choices: Choices) -> Generator:
-        if self.times.breaches(choices[0]):
-            raise StepFailed
+    def with_commitment(self, choices: Commitment) -> Generator:
+        if self.times.violations(choices[0]):
+            raise ProxFailed
         limits, ramps, commitment = self._held(choices[0])
         return Generator(
             self.curve,
@@ -170,22 +182,22 @@ class StoppingGenerator(Switching):
         offer = (self.max_power - power) * (on & (for_reserve > 0))
         return Row(power * on, offer), float(costs @ on) + self.times.start_costs(on)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        power = float(outcome.power[0])
-        is_on = bool(outcome.details["on"][0])
-        start_cost, state = self.times.carry_out(is_on, part)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        power = float(dispatch.power[0])
+        is_on = bool(dispatch.details["on"][0])
+        start_cost, state = self.times.advance(is_on, part)
         running = self.curve.in_first_slot(power) * self._hours * part.share if is_on else 0.0
-        return Carried(running + start_cost, state | {"power": power})
+        return StateUpdate(running + start_cost, state | {"power": power})
 
-    def gauges(self) -> dict[str, Gauge]:
-        return ON_GAUGE | super().gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return ON_GAUGE | super().measurement_points()
 
     def fallback_power(self) -> float:
         return max(self.ramps.initial or 0.0, float(self.min_power[0])) * self.times.was_on
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        on = outcome.details["on"] > 0.5
-        if found := self.times.breaches(on):
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        on = dispatch.details["on"] > 0.5
+        if found := self.times.violations(on):
             return found
         limits, ramps, commitment = self._held(on)
         held = Generator(
@@ -197,7 +209,7 @@ class StoppingGenerator(Switching):
             concede=lambda *_: None,
             commitment=commitment,
         )
-        return held.breaches(outcome, tolerance)
+        return held.violations(dispatch, tolerance)
 
     def model(self, base: float) -> Model:
         from ..common.mixed_integer import generator_model

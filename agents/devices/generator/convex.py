@@ -8,7 +8,18 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Stepper, Terms, largest, outside
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ...prox.supply_curves import SupplyCurve
 from ..common.cost_curves import Curve
 from .ramp_dp import follow_ramps, tied_runs
@@ -22,7 +33,7 @@ class Ramps(NamedTuple):
     initial: float | None = None
 
 
-class Commitment(NamedTuple):
+class FixedCommitment(NamedTuple):
     """Ramps hold only within `runs`. `parked` is a power on the curve for each slot that is off, and else 0.
 
     `fixed_cost` is its start costs, less what the curve charges at `parked`. `capacity` limits power plus reserve.
@@ -34,7 +45,7 @@ class Commitment(NamedTuple):
     fixed_cost: float = 0.0
 
 
-class Generator(Device, Stepper):
+class Generator(Device, ProximalOperator):
     """min ≤ P ≤ max;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve offer ≤ max − P."""
 
     def __init__(
@@ -46,12 +57,12 @@ class Generator(Device, Stepper):
         *,
         provides_reserve: bool,
         concede: Callable[[str, str], None],
-        commitment: Commitment | None = None,
+        commitment: FixedCommitment | None = None,
     ) -> None:
         self.curve, (self.min_power, self.max_power), self._hours = curve, limits, hours
         self.slots, self.size, self.provides_reserve = len(self.min_power), largest(*limits), provides_reserve
         self.up, self.down, self.initial_power = ramps
-        self._runs, self._capacity, self._parked, self._fixed_cost = commitment or Commitment(
+        self._runs, self._capacity, self._parked, self._fixed_cost = commitment or FixedCommitment(
             [(0, self.slots)], limits[1]
         )
         self._linked = np.zeros(self.slots - 1, bool)
@@ -88,12 +99,12 @@ class Generator(Device, Stepper):
                 low = lows[slot] = min(max(low, lows[slot]), high)
         return lows, highs
 
-    def step(self, target: Row, terms: Terms) -> Row:
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
         asked = target.reserve
         if asked is None or not self.provides_reserve or _highest(asked) <= 0:
-            return Row(self._best_power(target.power, terms.rho, None, 0.0))
+            return Row(self._best_power(target.power, parameters.rho, None, 0.0))
         wanted = np.maximum(asked, 0.0)
-        power = self._best_power(target.power, terms.rho, self._capacity - wanted, terms.reserve_rho)
+        power = self._best_power(target.power, parameters.rho, self._capacity - wanted, parameters.reserve_rho)
         return Row(power, np.minimum(wanted, self._capacity - power))
 
     def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
@@ -137,22 +148,22 @@ class Generator(Device, Stepper):
     def supply_curve(self) -> SupplyCurve | None:
         return None if self._ramps_matter else self.curve.supply(self._low, self._high)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        power = float(outcome.power[0])
-        return Carried(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        power = float(dispatch.power[0])
+        return StateUpdate(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
 
     def fallback_power(self) -> float:
         return self.initial_power or 0.0
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        power = outcome.power
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        power = dispatch.power
         changes = np.diff(power, prepend=power[0] if self.initial_power is None else self.initial_power)
         changes[1:] *= self._linked
         headroom = np.maximum(self._capacity - power, 0.0) if self.provides_reserve else 0.0
         return [
-            *outside("power", power, self.min_power, self.max_power, tolerance),
-            *outside("the change in power", changes, -self.down, self.up, tolerance),
-            *outside("the reserve offer", outcome.reserve, 0.0, headroom, tolerance),
+            *out_of_bounds("power", power, self.min_power, self.max_power, tolerance),
+            *out_of_bounds("the change in power", changes, -self.down, self.up, tolerance),
+            *out_of_bounds("the reserve offer", dispatch.reserve, 0.0, headroom, tolerance),
         ]
 
     def model(self, base: float) -> Model:

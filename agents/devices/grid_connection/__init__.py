@@ -5,12 +5,24 @@ import copy
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....protocol.rows import Row
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ...kinds import DeviceSpec, kind
 from ...prox.supply_curves import SupplyCurve
-from ..common.one_way import OneWayTie
+from ..common.one_way import OneWayGridConnection
 from .peak_billing import PeakBill
 from .peak_charges import PeakChargeSpec, read_peak_charge
 from .peak_shaving import shavers_for
@@ -32,10 +44,10 @@ class GridConnectionSpec(DeviceSpec, frozen=True):
     """tables with the keys below. Each costs `price` × (the highest import − `so_far`)⁺, once for the whole plan"""
 
 
-class GridConnection(Device, Stepper):
+class GridConnection(Device, ProximalOperator):
     """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
 
-    def __init__(self, spec: GridConnectionSpec, source: Source) -> None:
+    def __init__(self, spec: GridConnectionSpec, source: InputSource) -> None:
         self.slots = source.horizon.slots
         self.max_import = source.series("max_import", spec.max_import, at_least=0)
         self.max_export = source.series("max_export", spec.max_export, at_least=0)
@@ -55,7 +67,7 @@ class GridConnection(Device, Stepper):
         self.costly_charges = [charge for charge in charges if charge.can_cost]
         self._shavers = shavers_for(self.costly_charges)
 
-    def _read_prices(self, spec: GridConnectionSpec, source: Source) -> tuple[Array, Array]:
+    def _read_prices(self, spec: GridConnectionSpec, source: InputSource) -> tuple[Array, Array]:
         """Where power can flow only one way, that way's price stands for both, which keeps the cost convex."""
         imports, exports = self.max_import > 0, self.max_export > 0
         buy = source.series("buy_price", spec.buy_price)
@@ -75,11 +87,11 @@ class GridConnection(Device, Stepper):
         tie.max_import, tie.max_export, tie.buy, tie.sell = max_import, max_export, buy, sell
         return tie
 
-    def direct_stepper(self) -> Stepper | None:
+    def direct_prox(self) -> ProximalOperator | None:
         return None if self._shavers is None else self
 
-    def step(self, target: Row, terms: Terms) -> Row:
-        return Row(self._best_power(target.power, terms.rho))
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        return Row(self._best_power(target.power, parameters.rho))
 
     def _best_power(self, target: Array, rho: float) -> Array:
         assert self._shavers is not None, "these peak charges have no direct step"
@@ -113,32 +125,34 @@ class GridConnection(Device, Stepper):
         cost = sum((charge.expression(power, base) for charge in self.costly_charges), cost)
         return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
 
-    def review(self, outcome: Outcome) -> Review:
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         if self._is_billed_monthly:
             bills = enumerate(self._bills, start=1)
-            return Review({f"billed_peak_{number}": bill.planned_peaks(outcome.power) for number, bill in bills})
+            return DispatchReview(
+                {f"billed_peak_{number}": bill.planned_peaks(dispatch.power) for number, bill in bills}
+            )
         details = {}
         for number, charge in enumerate(self.peak_charges, start=1):
             details[f"billed_peak_{number}"] = peak = np.zeros(self.slots)
-            peak[charge.slots] = charge.billed_peak(outcome.power)
-        return Review(details)
+            peak[charge.slots] = charge.billed_peak(dispatch.power)
+        return DispatchReview(details)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        power = float(outcome.power[0])
-        peaks = [bill.carry_out(power, part) for bill in self._bills]
-        return Carried(
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        power = float(dispatch.power[0])
+        peaks = [bill.advance(power, part) for bill in self._bills]
+        return StateUpdate(
             self._first_prices[power < 0] * power * part.share + sum(peak.cost or 0.0 for peak in peaks),
             {key: value for peak in peaks for key, value in peak.state.items()},
             {key: value for peak in peaks for key, value in peak.facts.items()},
         )
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        return outside("import", outcome.power, -np.inf, self.max_import, tolerance) + outside(
-            "export", -outcome.power, -np.inf, self.max_export, tolerance
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        return out_of_bounds("import", dispatch.power, -np.inf, self.max_import, tolerance) + out_of_bounds(
+            "export", -dispatch.power, -np.inf, self.max_export, tolerance
         )
 
 
 @kind("grid", GridConnectionSpec)
-def build_tie(spec: GridConnectionSpec, source: Source) -> Device:
+def build_grid_connection(spec: GridConnectionSpec, source: InputSource) -> Device:
     tie = GridConnection(spec, source)
-    return OneWayTie(tie) if spec.one_way else tie
+    return OneWayGridConnection(tie) if spec.one_way else tie

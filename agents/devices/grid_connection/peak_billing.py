@@ -6,19 +6,19 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Source
-from ...device import Carried, Part
+from ....casefile.series.source import InputSource
+from ...device import SlotPart, StateUpdate
 from .peak_charges import PeakCharge
 
 
 class PeakBill:
     """Its state is the month, the peak billed so far, and the imports of the interval that is under way."""
 
-    def __init__(self, charge: PeakCharge, source: Source, number: str) -> None:
+    def __init__(self, charge: PeakCharge, source: InputSource, number: str) -> None:
         self._charge, self._horizon, self._number = charge, source.horizon, number
-        self._billed_slots = source.records.steps.stop - source.step if source.records else 0
+        self._billed_slots = source.provider.steps.stop - source.step if source.provider else 0
         self._month = (source.horizon.start or "")[:7]
-        month, peak, imported, count = source.carried.get(number, (self._month, charge.so_far, 0.0, 0))
+        month, peak, imported, count = source.state.get(number, (self._month, charge.so_far, 0.0, 0))
         self._peak, self._imported, self._count = (peak, imported, count) if month == self._month else (0.0, 0.0, 0)
         self._ahead = int((charge.slots < charge.first_interval).sum())
         self._counts_now = bool(self._ahead and charge.slots[0] == 0)
@@ -66,7 +66,7 @@ class PeakBill:
             months += 1
         return [end for end in ends[:-1] if end < self._billed_slots] + ends[-1:]
 
-    def carry_out(self, power: float, part: Part) -> Carried:
+    def advance(self, power: float, part: SlotPart) -> StateUpdate:
         charge, imported, count, peak = self._charge, self._imported, self._count, self._peak
         if self._counts_now:
             imported, count = imported + max(power, 0.0) * part.share, count + part.share
@@ -74,6 +74,6 @@ class PeakBill:
         if charge.first_interval == 1 and part.ends_slot:
             imported, count = 0.0, 0
         cost = charge.weight * self._horizon.slot_hours * (peak - self._peak)
-        return Carried(
+        return StateUpdate(
             cost, {self._number: (self._month, peak, imported, count)}, {f"billed_peak_{self._number}": peak}
         )

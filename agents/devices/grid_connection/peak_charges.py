@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative, Positive
 from ....casefile.validation import Record
 
@@ -72,7 +72,7 @@ class PeakCharge:
         return self.weight * base * cp.pos(cp.max(means) - self.so_far / base)
 
 
-def read_peak_charge(spec: PeakChargeSpec, source: Source) -> PeakCharge:
+def read_peak_charge(spec: PeakChargeSpec, source: InputSource) -> PeakCharge:
     slots = np.flatnonzero(source.series("when", spec.when))
     numbers = _interval_numbers(spec.interval_minutes, source)
     _, firsts, counts = np.unique(numbers[slots], return_index=True, return_counts=True)
@@ -81,7 +81,7 @@ def read_peak_charge(spec: PeakChargeSpec, source: Source) -> PeakCharge:
     )
 
 
-def _interval_numbers(minutes: float | None, source: Source) -> Indices:
+def _interval_numbers(minutes: float | None, source: InputSource) -> Indices:
     """For each slot, the interval in which it begins."""
     horizon = source.horizon
     if minutes is None or minutes <= horizon.slot_minutes:

@@ -25,14 +25,14 @@ class _Resistance(NamedTuple):
     jumps: Array
     bends: Array
 
-    def balanced_cap(self, terms: Indices, saving: float) -> float:
+    def balanced_cap(self, parameters: Indices, saving: float) -> float:
         """Where these terms, which are in falling order of cap, add up to `saving`."""
-        tops, slopes = self.caps[terms], np.add.accumulate(self.bends[terms])
+        tops, slopes = self.caps[parameters], np.add.accumulate(self.bends[parameters])
         bottoms = np.concatenate((tops[1:], (0.0,)))
         rises = slopes * (tops - bottoms)
-        reached = np.add.accumulate(self.jumps[terms] + rises)
+        reached = np.add.accumulate(self.jumps[parameters] + rises)
         term = reached.searchsorted(saving)
-        if term == len(terms):
+        if term == len(parameters):
             return 0.0
         excess = reached[term] - saving
         return float(tops[term] if excess >= rises[term] else bottoms[term] + excess / slopes[term])
@@ -139,10 +139,10 @@ class PeakShaver:
             falling &= ~stopped
         return caps
 
-    def _stop(self, resistance: _Resistance, terms: Indices, chosen: int, rho: float) -> float:
+    def _stop(self, resistance: _Resistance, parameters: Indices, chosen: int, rho: float) -> float:
         charges = [charge for bit, charge in enumerate(self._charges) if chosen >> bit & 1]
         saving = sum(charge.weight for charge in charges) / rho
-        balanced = resistance.balanced_cap(terms, saving) if len(terms) else 0.0
+        balanced = resistance.balanced_cap(parameters, saving) if len(parameters) else 0.0
         return max(balanced, charges[0].so_far) if len(charges) == 1 else balanced
 
 

@@ -6,22 +6,34 @@ from typing import Any
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative
-from ....live.measurements import Gauge, Role
+from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.rows import Row
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, Stepper, Terms, largest, outside
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ...kinds import kind
 from ...prox.supply_curves import SupplyCurve
 from ..common.cost_curves import Curve, CurveSpec, QuadraticCurve, read_curve
-from ..common.min_up_down import StoppingSpec, require_no_stopping_keys
-from ..generator.committable import stopping_limits
-from .committable import StoppingLoad
+from ..common.min_up_down import CommitmentSpec, require_no_commitment_keys
+from ..generator.committable import committable_limits
+from .committable import CommittableLoad
 from .energy_periods import EnergyPeriod, read_periods
-from .water_filling import Pieces
+from .water_filling import WaterFilling
 
 
-class LoadSpec(StoppingSpec, frozen=True):
+class LoadSpec(CommitmentSpec, frozen=True):
     max_power: Series
     """[power] greatest consumption, as a positive number"""
     min_power: Series = 0.0
@@ -60,7 +72,7 @@ class _EnergyStep:
         self._rho = rho
         self._starts = self._powers + self._prices / rho
         gains, lengths = self._shares * rho / (self._curvatures + rho), self._shares * self._lengths
-        self._pieces = [Pieces(gains[part], lengths[part]) for part, _, _ in self._periods]
+        self._pieces = [WaterFilling(gains[part], lengths[part]) for part, _, _ in self._periods]
 
     def consumption(self, target: Array, rho: float) -> Array:
         if rho != self._rho:
@@ -72,13 +84,13 @@ class _EnergyStep:
         return np.minimum(self._low + np.bincount(self._slots, held / self._shares, len(target)), self._high)
 
 
-class Load(Device, Stepper):
+class Load(Device, ProximalOperator):
     """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
 
     Its cost is minus its utility.
     """
 
-    def __init__(self, spec: LoadSpec, source: Source, curve: Curve, limits: tuple[Array, Array]) -> None:
+    def __init__(self, spec: LoadSpec, source: InputSource, curve: Curve, limits: tuple[Array, Array]) -> None:
         self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours
         self.curve, (self.low, self.high) = curve, limits
         self.size = largest(self.high)
@@ -86,7 +98,7 @@ class Load(Device, Stepper):
         self._fixed_cost = 0.0
         self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
         self._shares = source.lengths()
-        self._consumed = source.carried.get("consumed", 0.0)
+        self._consumed = source.state.get("consumed", 0.0)
         self._limit_energy(read_periods(spec, source, self.low * self._shares, self.high * self._shares))
 
     def altered(
@@ -114,8 +126,8 @@ class Load(Device, Stepper):
             _EnergyStep(self.curve.supply(self.low, self.high), periods, self._shares) if can_bind else None
         )
 
-    def step(self, target: Row, terms: Terms) -> Row:
-        return Row(self._best_power(target.power, terms.rho))
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        return Row(self._best_power(target.power, parameters.rho))
 
     def _best_power(self, target: Array, rho: float) -> Array:
         if self._energy_step:
@@ -143,31 +155,35 @@ class Load(Device, Stepper):
         cost = self.curve.expression(consumption + self._parked / base, base) + self._fixed_cost
         return Model(-base * consumption, cost, constraints)
 
-    def review(self, outcome: Outcome) -> Review:
-        return Review(warnings=[period.warning for period in self.periods if period.warning])
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        return DispatchReview(warnings=[period.warning for period in self.periods if period.warning])
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        consumption, period = -float(outcome.power[0]), self.periods[0]
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        consumption, period = -float(dispatch.power[0]), self.periods[0]
         hours, falls_due = self.hours * part.share, part.ends_slot and period.slots.stop == 1 and period.closes
         consumed = 0.0 if falls_due else self._consumed + consumption * hours
-        return Carried(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
+        return StateUpdate(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
 
-    def gauges(self) -> dict[str, Gauge]:
-        return {"power": Gauge(Role.FLOW, -2 * self.size, 0.0, "the power that it gives to the bus, so at most 0")}
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return {
+            "power": MeasurementPoint(
+                MeasurementRole.FLOW, -2 * self.size, 0.0, "the power that it gives to the bus, so at most 0"
+            )
+        }
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        consumption = -outcome.power
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        consumption = -dispatch.power
         energy, least, most, allowance = np.zeros((4, self.slots))
         for period in self.periods:
             if count := period.slots.stop - period.slots.start:
                 last = period.slots.stop - 1
                 energy[last], allowance[last] = consumption[period.slots].sum(), tolerance * count
                 least[last], most[last] = period.least, period.most
-        return outside("consumption", consumption, self.low, self.high, tolerance) + outside(
+        return out_of_bounds("consumption", consumption, self.low, self.high, tolerance) + out_of_bounds(
             "the energy consumed", *(self.hours * sums for sums in (energy, least, most, allowance))
         )
 
-    def without_needs(self) -> dict[str, Device]:
+    def without_energy_needs(self) -> dict[str, Device]:
         if not any(period.least for period in self.periods):
             return {}
         relieved = copy.copy(self)
@@ -176,11 +192,11 @@ class Load(Device, Stepper):
 
 
 @kind("load", LoadSpec)
-def build_load(spec: LoadSpec, source: Source) -> Device:
+def build_load(spec: LoadSpec, source: InputSource) -> Device:
     if not spec.can_stop:
-        require_no_stopping_keys(spec, source)
+        require_no_commitment_keys(spec, source)
         limits = source.limits(spec.min_power, spec.max_power, at_least=0)
         return Load(spec, source, read_curve(spec.utility, source, "utility", *limits), limits)
-    low, high, available = stopping_limits(spec.min_power, spec.max_power, source)
+    low, high, available = committable_limits(spec.min_power, spec.max_power, source)
     curve = read_curve(spec.utility, source, "utility", low, high)
-    return StoppingLoad(Load(spec, source, curve, (0 * low, high * available)), (low, high), available, spec, source)
+    return CommittableLoad(Load(spec, source, curve, (0 * low, high * available)), (low, high), available, spec, source)

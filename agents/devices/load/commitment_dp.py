@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....casefile.arrays import Array
-from ..common.min_up_down import On, RunTimes
+from ..common.min_up_down import MinUpDownTimes, On
 from .energy_periods import EnergyPeriod
 
 # Limits that differ from slot to slot can give a new sum for every pattern.
@@ -17,14 +17,19 @@ _State = tuple[bool, int, int, float, float]
 """Whether it is on, the slots that it must stay so, the slots since it stopped, and its least and most energy."""
 
 
-class Counted(NamedTuple):
+class EnergyCommitment(NamedTuple):
     on: On | None
     is_exact: bool
 
 
-def best_counted(
-    times: RunTimes, gains: Array, limits: tuple[Array, Array], periods: list[EnergyPeriod], *, may_miss: bool = False
-) -> Counted:
+def cheapest_commitment(
+    times: MinUpDownTimes,
+    gains: Array,
+    limits: tuple[Array, Array],
+    periods: list[EnergyPeriod],
+    *,
+    may_miss: bool = False,
+) -> EnergyCommitment:
     """`limits` are the energy of each slot while on. With `may_miss`, coming near the periods' limits goes first."""
     unit = float(limits[1].max()) or 1.0
     lows, highs = (limits[0] / unit).tolist(), (limits[1] * times.available / unit).tolist()
@@ -65,6 +70,6 @@ def best_counted(
             if len(states) > _MOST_STATES:
                 states, is_exact = dict(sorted(states.items(), key=lambda item: item[1])[: _MOST_STATES // 4]), False
     if not states:
-        return Counted(None, is_exact)
+        return EnergyCommitment(None, is_exact)
     bits = min(states.values())[2]
-    return Counted(np.array([bits >> slot & 1 for slot in range(times.slots)], bool), is_exact)
+    return EnergyCommitment(np.array([bits >> slot & 1 for slot in range(times.slots)], bool), is_exact)

@@ -7,15 +7,26 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Source
-from ....live.measurements import Gauge
+from ....casefile.series.source import InputSource
+from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
-from ...committable import Choices, Pressure, Switching
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, Terms, largest
-from ...prox.commitment_trials import any_choices, as_response, tried
-from ..common.min_up_down import On, RunTimes, StoppingSpec
-from ..generator.committable import ON_GAUGE, SLIGHT_RHO, average_cost, loosest_limits, pressed
-from .commitment_dp import ROUNDING, best_counted
+from ...committable import Commitment, Committable, ForcedCommitment
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProxFailed,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    largest,
+)
+from ...prox.commitment_trials import any_commitment, as_response, run_trial
+from ..common.min_up_down import CommitmentSpec, MinUpDownTimes, On
+from ..generator.committable import ON_GAUGE, SLIGHT_RHO, average_cost, loosest_limits, with_forced
+from .commitment_dp import ROUNDING, cheapest_commitment
 
 if TYPE_CHECKING:
     from . import Load
@@ -33,16 +44,16 @@ class _Priced(NamedTuple):
     gains: Array
 
 
-class StoppingLoad(Switching):
+class CommittableLoad(Committable):
     """`min_power` and `max_power` hold while it is on. `load` is the same, but free to take anything down to 0."""
 
     def __init__(
-        self, load: "Load", limits: tuple[Array, Array], available: On, spec: StoppingSpec, source: Source
+        self, load: "Load", limits: tuple[Array, Array], available: On, spec: CommitmentSpec, source: InputSource
     ) -> None:
         self.load, self.curve, self.periods, self.shares = load, load.curve, load.periods, source.lengths()
         self.slots, self.hours, self.size = load.slots, load.hours, largest(limits[1])
         self.min_power, self.max_power = limits
-        self.times = RunTimes(spec, source, available, was_on=False)
+        self.times = MinUpDownTimes(spec, source, available, was_on=False)
         self._energies = self.min_power * self.shares, self.max_power * self.shares
         self._is_rigid = bool((self.min_power == self.max_power)[available].all())
         self._members = np.zeros((len(self.periods), self.slots))
@@ -56,17 +67,19 @@ class StoppingLoad(Switching):
         for lean in (1.0, -1.0):
             if self._can_keep(on := self.times.best(np.full(self.slots, lean))):
                 return on
-        on, is_exact = best_counted(self.times, np.zeros(self.slots), self._energies, self.periods, may_miss=True)
+        on, is_exact = cheapest_commitment(
+            self.times, np.zeros(self.slots), self._energies, self.periods, may_miss=True
+        )
         assert on is not None
         if not (is_exact or self._can_keep(on)):
-            found = any_choices(self, ["on"])
+            found = any_commitment(self, ["on"])
             return on if found is None or not self._can_keep(found[0]) else found[0]
         return on
 
-    def _give_way(self, source: Source) -> None:
+    def _give_way(self, source: InputSource) -> None:
         """Widen the energy limits to what its nearest pattern takes."""
         lowest, highest = self._reach(self._keepable)
-        allowance = (_UNTIMELY_SHARE if source.carried else 2 * ROUNDING) * self.size
+        allowance = (_UNTIMELY_SHARE if source.state else 2 * ROUNDING) * self.size
         for key, limits, reached, sign in (
             ("min_energy", self._least, highest, 1),
             ("max_energy", self._most, lowest, -1),
@@ -93,7 +106,7 @@ class StoppingLoad(Switching):
         return bool((lowest <= self._most + rounding).all() and (highest >= self._least - rounding).all())
 
     def _can_keep(self, on: On) -> bool:
-        return self._meets(*self._reach(on)) and not self.times.breaches(on)
+        return self._meets(*self._reach(on)) and not self.times.violations(on)
 
     def _taken(self, plan: _Priced) -> Array:
         return self._members @ (self.shares * plan.consumption * plan.on)
@@ -113,15 +126,17 @@ class StoppingLoad(Switching):
         sides = (scale * np.tan(angles.clip(-1.5707, 1.5707)) for angles in (low, high))
         return [(worths, priced(worths)) for worths in sides]
 
-    def choose(self, target: Row, terms: Terms, start: Choices | None, pressure: Pressure | None) -> Choices:
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
         """Exact if its energy limits do not bind, or if it has only one power."""
-        rho, wanted = terms.rho, -target.power
+        rho, wanted = parameters.rho, -target.power
 
         def priced(worths: Array) -> _Priced:
             shifted = wanted - worths @ self._members / rho
             power = self.curve.nearest(shifted, rho).clip(self.min_power, self.max_power)
             gains = self.shares * (self.curve.by_slot(power) + rho * power * (power / 2 - shifted))
-            gains = pressed(gains, pressure, self.times)
+            gains = with_forced(gains, forced, self.times)
             return _Priced(self.times.best(gains), power, gains)
 
         free = priced(np.zeros(len(self.periods)))
@@ -129,20 +144,20 @@ class StoppingLoad(Switching):
             return free.on[None]
         candidates = [] if start is None else [start[0]]
         if self._is_rigid:
-            on, is_exact = best_counted(self.times, free.gains, self._energies, self.periods)
+            on, is_exact = cheapest_commitment(self.times, free.gains, self._energies, self.periods)
             if on is not None and is_exact:
                 return on[None]
         scale = rho * largest(wanted, self.size) + largest(self.curve.linear, 1e-300)
         sides = [plan for _, plan in self._bracket(priced, free, scale, _HALVINGS_IN_A_TURN)]
         candidates += [plan.on for plan in sides]
         if not all(self._can_keep(plan.on) for plan in sides):
-            on = best_counted(self.times, sides[0].gains, self._energies, self.periods).on
+            on = cheapest_commitment(self.times, sides[0].gains, self._energies, self.periods).on
             candidates += [] if on is None else [on]
         kept = list({on.tobytes(): on for on in candidates if self._can_keep(on)}.values()) or [self._keepable]
 
         def merit(on: On) -> tuple[int, float]:
-            yielded = 0 if pressure is None else int(pressure[0].astype(int) @ on)
-            return -yielded, tried(self._held(on), target, terms, self.shares).value
+            yielded = 0 if forced is None else int(forced[0].astype(int) @ on)
+            return -yielded, run_trial(self._held(on), target, parameters, self.shares).value
 
         return (kept[0] if len(kept) == 1 else min(kept, key=merit))[None]
 
@@ -155,9 +170,9 @@ class StoppingLoad(Switching):
         ]
         return self.load.altered(self.curve, (self.min_power * on, self.max_power * on), periods, parked, fixed_cost)
 
-    def holding(self, choices: Choices) -> Device:
+    def with_commitment(self, choices: Commitment) -> Device:
         if not self._can_keep(choices[0]):
-            raise StepFailed
+            raise ProxFailed
         return self._held(choices[0])
 
     def relaxed(self) -> Device:
@@ -185,28 +200,28 @@ class StoppingLoad(Switching):
             found += self._bracket(priced, free, scale, _HALVINGS_FOR_A_BOUND)
             # Whole slots may keep it from its limits' edges, which counting sees and prices do not.
             for worths, plan in found[:1] if self._is_rigid else found[:]:
-                on, is_exact = best_counted(self.times, plan.gains, self._energies, self.periods)
+                on, is_exact = cheapest_commitment(self.times, plan.gains, self._energies, self.periods)
                 found += [(worths, plan._replace(on=on))] if on is not None and is_exact else []
         worths, plan = max(found, key=lambda each: bound(*each))
         return as_response(Row(-plan.consumption * plan.on), bound(worths, plan), price)
 
-    def review(self, outcome: Outcome) -> Review:
-        return self.load.review(outcome)
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        return self.load.review(dispatch)
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        is_on, running = bool(outcome.details["on"][0] > 0.5), self.load.carry_out(outcome, part)
-        start_cost, state = self.times.carry_out(is_on, part)
-        return Carried((running.cost or 0.0) * is_on + start_cost, state | running.state)
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        is_on, running = bool(dispatch.details["on"][0] > 0.5), self.load.advance(dispatch, part)
+        start_cost, state = self.times.advance(is_on, part)
+        return StateUpdate((running.cost or 0.0) * is_on + start_cost, state | running.state)
 
-    def gauges(self) -> dict[str, Gauge]:
-        return ON_GAUGE | self.load.gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return ON_GAUGE | self.load.measurement_points()
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        on = outcome.details["on"] > 0.5
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        on = dispatch.details["on"] > 0.5
         held = self.load.altered(self.curve, (self.min_power * on, self.max_power * on), self.periods)
-        return self.times.breaches(on) + held.breaches(outcome, tolerance)
+        return self.times.violations(on) + held.violations(dispatch, tolerance)
 
-    def without_needs(self) -> dict[str, Device]:
+    def without_energy_needs(self) -> dict[str, Device]:
         if not self._least.any():
             return {}
         relieved = copy.copy(self)

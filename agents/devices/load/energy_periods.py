@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from ....casefile.arrays import Array
 from ....casefile.series.daily import parse_time_of_day
-from ....casefile.series.source import Source
+from ....casefile.series.source import InputSource
 
 if TYPE_CHECKING:
     from . import LoadSpec
@@ -34,14 +34,14 @@ class _Span(NamedTuple):
     ends_later: bool = False
 
 
-def read_periods(spec: "LoadSpec", source: Source, low: Array, high: Array) -> list[EnergyPeriod]:
+def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array) -> list[EnergyPeriod]:
     """They follow one another, and cover the horizon."""
     hours = source.horizon.slot_hours
     max_energy = math.inf if spec.max_energy is None else spec.max_energy
     if spec.min_energy > max_energy:
         raise source.error("min_energy", f"{spec.min_energy:.10g} is above max_energy, {max_energy:.10g}")
     periods = []
-    consumed = source.carried.get("consumed", 0.0)
+    consumed = source.state.get("consumed", 0.0)
     for span in _spans_of_a_horizon(source) if spec.due is None else _spans_between(spec.due, source):
         lowest, highest = float(low[span.slots].sum()), float(high[span.slots].sum())
         # In a later window, rounding in what was consumed is no conflict.
@@ -64,14 +64,14 @@ def read_periods(spec: "LoadSpec", source: Source, low: Array, high: Array) -> l
     return periods
 
 
-def _spans_of_a_horizon(source: Source) -> list[_Span]:
+def _spans_of_a_horizon(source: InputSource) -> list[_Span]:
     """A need that moved on with each window would never fall due, so in rolling dispatch they follow one another."""
     slots = source.horizon.slots
     left = slots - source.step % slots
     return [_Span(slice(0, left)), *[_Span(slice(left, slots), ends_later=True)] * (left < slots)]
 
 
-def _spans_between(due: str, source: Source) -> list[_Span]:
+def _spans_between(due: str, source: InputSource) -> list[_Span]:
     horizon = source.horizon
     try:
         time_of_day = parse_time_of_day(due)

@@ -7,7 +7,7 @@ import numpy as np
 from ....casefile.arrays import Array
 
 
-class Pieces:
+class WaterFilling:
     def __init__(self, gains: Array, lengths: Array) -> None:
         self._gains, self._lengths = gains, lengths
         self._widths = lengths / gains

@@ -7,15 +7,27 @@ import numpy as np
 from msgspec import Meta
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
-from ....live.measurements import Gauge
+from ....casefile.series.source import InputSource, Series
+from ....live.measurements import MeasurementPoint
 from ....protocol.messages import Ties, most_ties
 from ....protocol.rows import Row
-from ...committable import Switching
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, Stepper, Terms, outside
-from ...kinds import Blueprint, DeviceSpec, kind
-from ...prox.device_prox import FallbackStepper
-from .prox import site_stepper
+from ...committable import Committable
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProxFailed,
+    ProximalOperator,
+    ProxParameters,
+    SlotPart,
+    StateUpdate,
+    out_of_bounds,
+)
+from ...kinds import DeviceDefinition, DeviceSpec, kind
+from ...prox.device_prox import DeviceProx
+from .prox import site_prox
 
 Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
@@ -29,7 +41,7 @@ class SiteSpec(DeviceSpec, frozen=True):
     """[power] the most that they give to it, with their offer of reserve"""
 
 
-def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
+def _build_members(spec: SiteSpec, source: InputSource) -> dict[str, Device]:
     members = {}
     for number, table in enumerate(spec.devices, start=1):
         own, name = source.within(f"devices[{number}]"), table.get("name")
@@ -37,17 +49,17 @@ def _build_members(spec: SiteSpec, source: Source) -> dict[str, Device]:
             raise own.error("name", "this key is required, as text")
         if name in members or "/" in name:
             raise own.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
-        blueprint = Blueprint.read(table, own, ignoring="name")
+        blueprint = DeviceDefinition.read(table, own, ignoring="name")
         for key in DeviceSpec.__struct_fields__:
             if getattr(blueprint.spec, key) is not None:
                 raise own.error(key, "belongs at the top of the file, where it covers the whole site")
-        members[name] = blueprint.build(replace(own, carried=source.carried.get(name, {})))
+        members[name] = blueprint.build(replace(own, state=source.state.get(name, {})))
     return members
 
 
 @kind("site", SiteSpec)
-def build_site(spec: SiteSpec, source: Source) -> Device:
-    from .committable import SwitchingSite
+def build_site(spec: SiteSpec, source: InputSource) -> Device:
+    from .committable import CommittableSite
 
     devices = _build_members(spec, source)
     unlimited = np.full(source.horizon.slots, np.inf)
@@ -55,14 +67,14 @@ def build_site(spec: SiteSpec, source: Source) -> Device:
         unlimited if most is None else source.series(key, most, at_least=0)
         for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
     )
-    make = SwitchingSite if any(isinstance(device, Switching) for device in devices.values()) else Site
+    make = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
     site = make(devices, -most_in, most_out)
     if not site.is_limited or site.has_a_plan():
         return site
     if source.is_rolling:
         # Its limits are hardware, and its devices' needs are only wishes.
         for name, device in devices.items():
-            while relaxed := device.without_needs():
+            while relaxed := device.without_energy_needs():
                 key, device = next(iter(relaxed.items()))
                 source.concede(f"{name}/{key}", "cannot be met within the site's limits")
             devices[name] = device
@@ -83,16 +95,16 @@ class Site(Device):
 
     def has_a_plan(self) -> bool:
         try:
-            FallbackStepper(self, "site", "direct").try_each(Row(np.zeros(self.slots)), Terms(1e30, 1e30))
-        except StepFailed:
+            DeviceProx(self, "site", "direct").try_each(Row(np.zeros(self.slots)), ProxParameters(1e30, 1e30))
+        except ProxFailed:
             return False
         return True
 
     def members(self) -> dict[str, Device]:
         return self._devices
 
-    def direct_stepper(self) -> Stepper | None:
-        return site_stepper(self)
+    def direct_prox(self) -> ProximalOperator | None:
+        return site_prox(self)
 
     def ties(self, rho: float) -> Ties | None:
         return most_ties(device.ties(rho) for device in self._devices.values())
@@ -119,61 +131,63 @@ class Site(Device):
         cost = sum(model.cost for model in models.values())
         return Model(power, cost, constraints, headroom, details, sum(cycling) if cycling else None)
 
-    def _outcomes(self, outcome: Outcome) -> dict[str, Outcome]:
+    def _dispatches(self, dispatch: DeviceDispatch) -> dict[str, DeviceDispatch]:
         """Each device's part. The offer of reserve is shared in proportion to what they can spare."""
         details: dict[str, dict[str, Array]] = {name: {} for name in self._devices}
-        for key, values in outcome.details.items():
+        for key, values in dispatch.details.items():
             name, _, own_key = key.partition("/")
             details[name][own_key] = values
         spares = [own.pop("spare", np.zeros(self.slots)).clip(0) + 1e-300 for own in details.values()]
         share = sum(spares)
         return {
-            name: Outcome(own.pop("power"), outcome.reserve * (spare / share), own)
+            name: DeviceDispatch(own.pop("power"), dispatch.reserve * (spare / share), own)
             for (name, own), spare in zip(details.items(), spares, strict=True)
         }
 
-    def review(self, outcome: Outcome) -> Review:
-        whole = Review()
-        for name, part in self._outcomes(outcome).items():
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        whole = DispatchReview()
+        for name, part in self._dispatches(dispatch).items():
             review = self._devices[name].review(part)
             whole.details.update({f"{name}/{key}": values for key, values in review.details.items()})
             whole.warnings.extend(f"{name}: {warning}" for warning in review.warnings)
         return whole
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        parts = {name: self._devices[name].carry_out(own, part) for name, own in self._outcomes(outcome).items()}
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        parts = {name: self._devices[name].advance(own, part) for name, own in self._dispatches(dispatch).items()}
         costs = [own.cost for own in parts.values() if own.cost is not None]
-        return Carried(
+        return StateUpdate(
             sum(costs) if len(costs) == len(parts) else None,
             {name: own.state for name, own in parts.items()},
             {f"{name}/{key}": value for name, own in parts.items() for key, value in own.facts.items()},
         )
 
-    def gauges(self) -> dict[str, Gauge]:
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
         return {
-            f"{name}/{key}": gauge for name, device in self._devices.items() for key, gauge in device.gauges().items()
+            f"{name}/{key}": gauge
+            for name, device in self._devices.items()
+            for key, gauge in device.measurement_points().items()
         }
 
     def fallback_power(self) -> Array | float:
         return sum(device.fallback_power() for device in self._devices.values())
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        parts = self._outcomes(outcome)
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        parts = self._dispatches(dispatch)
         total = np.sum([part.power for part in parts.values()], axis=0)
         return [
-            *outside("power", outcome.power, self.low, self.high, tolerance),
-            *outside("power with reserve", outcome.power + outcome.reserve, -np.inf, self.high, tolerance),
-            *outside("the sum of its devices", total, outcome.power, outcome.power, tolerance),
+            *out_of_bounds("power", dispatch.power, self.low, self.high, tolerance),
+            *out_of_bounds("power with reserve", dispatch.power + dispatch.reserve, -np.inf, self.high, tolerance),
+            *out_of_bounds("the sum of its devices", total, dispatch.power, dispatch.power, tolerance),
             *(
                 f"{name}: {text}"
                 for name, part in parts.items()
-                for text in self._devices[name].breaches(part, tolerance)
+                for text in self._devices[name].violations(part, tolerance)
             ),
         ]
 
-    def without_needs(self) -> dict[str, Device]:
+    def without_energy_needs(self) -> dict[str, Device]:
         return {
             f"{name}/{key}": type(self)(self._devices | {name: member}, self.low, self.high)
             for name, device in self._devices.items()
-            for key, member in device.without_needs().items()
+            for key, member in device.without_energy_needs().items()
         }

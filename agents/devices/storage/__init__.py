@@ -8,14 +8,25 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import Series, Source
+from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative, Positive
-from ....live.measurements import Gauge, Role
+from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.messages import Ties
-from ...device import WHOLE, Carried, Device, Model, Outcome, Part, Review, StepFailed, largest, outside
+from ...device import (
+    WHOLE_SLOT,
+    Device,
+    DeviceDispatch,
+    DispatchReview,
+    Model,
+    ProxFailed,
+    SlotPart,
+    StateUpdate,
+    largest,
+    out_of_bounds,
+)
 from ...kinds import DeviceSpec, kind
-from ..common.one_way import OneWayStore
-from .prox import Flows, StorageStepper
+from ..common.one_way import OneWayStorage
+from .prox import StorageFlows, StorageProx
 
 # A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
 _MOST_FILLINGS = 1e4
@@ -70,14 +81,14 @@ class Storage(Device):
     charge/max_charge + discharge/max_discharge ≤ 1. Each unit discharged costs wear_cost.
     """
 
-    def __init__(self, spec: StorageSpec, source: Source) -> None:
+    def __init__(self, spec: StorageSpec, source: InputSource) -> None:
         self._spec, self._source = spec, source
         self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.gain, self.drain = self._hours * spec.charge_efficiency, self._hours / spec.discharge_efficiency
         self.kept = (1 - spec.self_discharge) ** self._hours
         self.shares = source.lengths()
         self.retained = self.kept ** self.shares.cumsum()
-        self.initial_energy = source.carried.get("energy", spec.initial_energy)
+        self.initial_energy = source.state.get("energy", spec.initial_energy)
         # Where spilling is put off, burning energy must not pay in its place.
         self.wear_cost = spec.wear_cost + source.surcharge * 2 * (self.drain / self.gain - 1)
         self.final_value = (spec.final_value or 0.0) / self._hours
@@ -112,7 +123,7 @@ class Storage(Device):
         """The limits, widened while it returns to them from outside, and the most that it can end with."""
         lows, highs = low.tolist(), high.tolist()
         emptiest = fullest = start = self.initial_energy
-        rounding = (1e-7 if self._source.carried else 1e-12) * self._spec.capacity
+        rounding = (1e-7 if self._source.state else 1e-12) * self._spec.capacity
         below, above = start < lows[0] - rounding, start > highs[0] + rounding
         if below or above:
             upper = "capacity" if self._spec.max_energy is None else "max_energy"
@@ -162,22 +173,22 @@ class Storage(Device):
         for kept, most_in, most_out, low, high in zip(*(column.tolist() for column in columns), strict=True):
             emptiest, fullest = max(kept * emptiest - most_out, low), min(kept * fullest + most_in, high)
             if emptiest > fullest + 1e-11 * self._spec.capacity:
-                raise StepFailed
+                raise ProxFailed
         return store
 
     @property
-    def has_direct_step(self) -> bool:
+    def has_direct_prox(self) -> bool:
         return self.retained[-1] >= _LEAST_RETAINED
 
-    def direct_stepper(self) -> StorageStepper | None:
-        return StorageStepper(self) if self.has_direct_step else None
+    def direct_prox(self) -> StorageProx | None:
+        return StorageProx(self) if self.has_direct_prox else None
 
     def ties(self, rho: float) -> Ties:
         if self.wear_cost > _NEGLIGIBLE_SHARE * rho * self.size:
             return "never"
         return "at_zero_price" if self.gain < (1 - _NEGLIGIBLE_SHARE) * self.drain else "at_any_price"
 
-    def cost_of(self, flows: Flows) -> float:
+    def cost_of(self, flows: StorageFlows) -> float:
         gained = float(flows.energy[-1]) - self.initial_energy
         return self.wear_cost * float(flows.discharge.sum()) - self.final_value * gained
 
@@ -208,17 +219,17 @@ class Storage(Device):
         details = {"charge": base * charge, "discharge": base * discharge, "energy": energy}
         return Model(power, cost, constraints, headroom, details, cycling)
 
-    def review(self, outcome: Outcome) -> Review:
-        burnt = (self.drain - self.gain) * np.minimum(outcome.details["charge"], outcome.details["discharge"])
+    def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        burnt = (self.drain - self.gain) * np.minimum(dispatch.details["charge"], dispatch.details["discharge"])
         if burnt.sum() <= _NEGLIGIBLE_SHARE * self.size * self._hours:
-            return Review(self._ratings(), self._warnings)
+            return DispatchReview(self._ratings(), self._warnings)
         slots = np.flatnonzero(burnt > _NEGLIGIBLE_SHARE * burnt.max())
         where = f"slot {slots[0] + 1}" if len(slots) == 1 else f"{len(slots)} slots, the first being {slots[0] + 1}"
         warning = (
             f"it both charges and discharges in {where}, to be rid of {burnt.sum():.4g} of energy; "
             "follow its `charge` and `discharge`, since its net power alone would leave it fuller than planned"
         )
-        return Review(self._ratings(), [*self._warnings, warning])
+        return DispatchReview(self._ratings(), [*self._warnings, warning])
 
     def _ratings(self) -> dict[str, Array]:
         """For a plot of its charge. A rolling plan's details are recorded in every slot, where these tell nothing."""
@@ -228,8 +239,11 @@ class Storage(Device):
         limits = dict(zip(("min_energy", "max_energy"), self._limits, strict=True))
         return {key: np.full(self.slots, float(value)) for key, value in fixed.items()} | limits
 
-    def carry_out(self, outcome: Outcome, part: Part = WHOLE) -> Carried:
-        power, both = float(outcome.power[0]), float(min(outcome.details["charge"][0], outcome.details["discharge"][0]))
+    def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        power, both = (
+            float(dispatch.power[0]),
+            float(min(dispatch.details["charge"][0], dispatch.details["discharge"][0])),
+        )
         charge, discharge = max(-power, 0) + both, max(power, 0) + both
         before = self.initial_energy
         energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
@@ -237,16 +251,18 @@ class Storage(Device):
             max(energy, min(float(self._floor[0]), self.kept * before)), max(float(self.most_energy[0]), before)
         )
         wear = self._spec.wear_cost * discharge * self._hours * part.share
-        return Carried(wear, {"energy": energy}, {"energy": energy})
+        return StateUpdate(wear, {"energy": energy}, {"energy": energy})
 
-    def gauges(self) -> dict[str, Gauge]:
-        return {"energy": Gauge(Role.STATE, 0.0, self._spec.capacity, "the energy in store")} | super().gauges()
+    def measurement_points(self) -> dict[str, MeasurementPoint]:
+        return {
+            "energy": MeasurementPoint(MeasurementRole.STATE, 0.0, self._spec.capacity, "the energy in store")
+        } | super().measurement_points()
 
-    def breaches(self, outcome: Outcome, tolerance: float) -> list[str]:
-        power = outcome.power
+    def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        power = dispatch.power
         # Only flows that it has warned of may differ from the net power.
-        warned = len(self.review(outcome).warnings) > len(self._warnings)
-        both = np.minimum(outcome.details["charge"], outcome.details["discharge"]) * warned
+        warned = len(self.review(dispatch).warnings) > len(self._warnings)
+        both = np.minimum(dispatch.details["charge"], dispatch.details["discharge"]) * warned
         charge, discharge = np.maximum(-power, 0) + both, np.maximum(power, 0) + both
         energy, level = np.empty(self.slots), self.initial_energy
         for slot in range(self.slots):
@@ -256,13 +272,13 @@ class Storage(Device):
         deliverable = self._reserve_per_energy * (energy + slack - self._floor)
         spare = np.minimum(self.max_discharge - power, deliverable).clip(0) * self.provides_reserve
         return [
-            *outside("charge", charge, 0, self.max_charge, tolerance),
-            *outside("discharge", discharge, 0, self.max_discharge * np.where(both > 0, time_left, 1), tolerance),
-            *outside("energy", energy, self.least_energy, self.most_energy, slack),
-            *outside("reserve", outcome.reserve, 0, spare, tolerance),
+            *out_of_bounds("charge", charge, 0, self.max_charge, tolerance),
+            *out_of_bounds("discharge", discharge, 0, self.max_discharge * np.where(both > 0, time_left, 1), tolerance),
+            *out_of_bounds("energy", energy, self.least_energy, self.most_energy, slack),
+            *out_of_bounds("reserve", dispatch.reserve, 0, spare, tolerance),
         ]
 
-    def without_needs(self) -> dict[str, Device]:
+    def without_energy_needs(self) -> dict[str, Device]:
         lower_limits = {}
         if self.least_energy[-1] > self._floor[-1]:
             lower_limits["final_energy"] = self._floor
@@ -279,6 +295,6 @@ class Storage(Device):
 
 
 @kind("storage", StorageSpec)
-def build_store(spec: StorageSpec, source: Source) -> Device:
+def build_storage(spec: StorageSpec, source: InputSource) -> Device:
     store = Storage(spec, source)
-    return OneWayStore(store) if spec.one_way else store
+    return OneWayStorage(store) if spec.one_way else store

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
-from ...device import StepFailed
-from ...prox.supply_curves import Lines
-from .marginal_value_dp import program_worths
+from ...device import ProxFailed
+from ...prox.supply_curves import PiecewiseLines
+from .marginal_value_dp import marginal_values
 
 _MOST_GUESSES = 6
 # As shares of a slot's greatest intake.
@@ -23,7 +23,7 @@ _EITHER_SIDE = np.array([[-1.0], [0.0], [1.0]])
 _LOW, _FREE, _HIGH, _FIXED = -1, 0, 1, 2
 
 
-class Reservoir:
+class EnergyTrajectory:
     def __init__(self, lows: Array, highs: Array, scale: Array) -> None:
         """Levels count from 0 at the start. `scale` is about the most that each slot can take in."""
         self._lows, self._highs = lows, highs
@@ -32,17 +32,17 @@ class Reservoir:
         self._fixed = self._near_lows >= self._near_highs
         self._limits_met: NDArray[np.int8] | None = None
 
-    def best_levels(self, intake: Lines, final_worth: float) -> Array:
+    def best_levels(self, intake: PiecewiseLines, final_worth: float) -> Array:
         levels = None if self._limits_met is None else self._by_guessing(intake, final_worth, self._limits_met)
         if levels is None:
-            levels, errors = _highest_path(intake, *program_worths(intake, self._lows, self._highs, final_worth))
+            levels, errors = _highest_path(intake, *marginal_values(intake, self._lows, self._highs, final_worth))
             if not (np.maximum(errors, self._lows - levels) <= self._accuracy).all():
-                raise StepFailed
+                raise ProxFailed
         self._limits_met = (levels >= self._near_highs).view(np.int8) - (levels <= self._near_lows).view(np.int8)
         self._limits_met[self._fixed] = _FIXED
         return np.maximum(levels, self._lows)
 
-    def _by_guessing(self, intake: Lines, final_worth: float, met: NDArray[np.int8]) -> Array | None:
+    def _by_guessing(self, intake: PiecewiseLines, final_worth: float, met: NDArray[np.int8]) -> Array | None:
         for _ in range(_MOST_GUESSES):
             is_end = met != _FREE
             is_end[-1] = True
@@ -67,7 +67,7 @@ class Reservoir:
                 break
         return None
 
-    def _add_limits(self, intake: Lines, worths: Array, met: NDArray[np.int8]) -> bool:
+    def _add_limits(self, intake: PiecewiseLines, worths: Array, met: NDArray[np.int8]) -> bool:
         """Where the path overshoots most. Whether there is such a place."""
         tops = np.where(met == _FREE, inf, np.where(met == _LOW, self._lows, self._highs))
         levels = _highest_path(intake, worths, tops)[0]
@@ -79,7 +79,7 @@ class Reservoir:
 
 
 def _worths_that_add_up(
-    intake: Lines, stretch_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
+    intake: PiecewiseLines, stretch_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
 ) -> Array:
     """For each stretch, the least λ that ends it at its level, a sure one, and the greatest. Crossed if none does."""
     slots, positions, jumps, bends = intake.knots
@@ -130,7 +130,7 @@ def _needless_limits(least: list[float], most: list[float], met: list[int], fina
     return needless
 
 
-def _highest_path(intake: Lines, worths: Array, tops: Array) -> tuple[Array, Array]:
+def _highest_path(intake: PiecewiseLines, worths: Array, tops: Array) -> tuple[Array, Array]:
     """Its levels, and by how much each slot takes in less than it should."""
     least_intake, most_intake = intake.at(worths)
     least, most = least_intake.cumsum(), most_intake.cumsum()

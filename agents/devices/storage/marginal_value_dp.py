@@ -11,10 +11,10 @@ from math import inf
 import numpy as np
 
 from ....casefile.arrays import Array
-from ...prox.supply_curves import Lines
+from ...prox.supply_curves import PiecewiseLines
 
 
-def program_worths(intake: Lines, lows: Array, highs: Array, final_worth: float) -> tuple[Array, Array]:
+def marginal_values(intake: PiecewiseLines, lows: Array, highs: Array, final_worth: float) -> tuple[Array, Array]:
     """λ by slot, and the upper limits, brought down to the lower ones where a slot must end there."""
     floors, ceilings = _cuts(intake, lows.tolist(), highs.tolist())
     worths, worth, emptied = [], final_worth, []
@@ -30,7 +30,7 @@ def program_worths(intake: Lines, lows: Array, highs: Array, final_worth: float)
     return np.array(worths[::-1]), tops
 
 
-def _cuts(intake: Lines, lows: list[float], highs: list[float]) -> tuple[list[float], list[float]]:
+def _cuts(intake: PiecewiseLines, lows: list[float], highs: list[float]) -> tuple[list[float], list[float]]:
     """For each slot, the λ below which it ends at its lower limit, and the λ above which it ends at its upper."""
     slots, *columns = intake.knots
     new_knots = list(zip(*(column.tolist() for column in columns), strict=True))

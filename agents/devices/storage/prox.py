@@ -11,21 +11,21 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
-from ...device import StepFailed, Stepper, Terms
-from ...prox.supply_curves import SHEER, Lines
-from .energy_trajectory import Reservoir
+from ...device import ProxFailed, ProximalOperator, ProxParameters
+from ...prox.supply_curves import SHEER, PiecewiseLines
+from .energy_trajectory import EnergyTrajectory
 
 if TYPE_CHECKING:
     from . import Storage
 
 
-class Flows(NamedTuple):
+class StorageFlows(NamedTuple):
     charge: Array
     discharge: Array
     energy: Array
 
 
-class StoreSolver:
+class StorageSolver:
     """Money is in units of ρ. Energy is discounted to the start, which takes self-discharge out of the dynamics.
 
     A slot that has partly passed counts by its share, in the cost and the penalty alike, so only its intake changes.
@@ -36,7 +36,7 @@ class StoreSolver:
         lows, highs = (
             energy / store.retained - store.initial_energy for energy in (store.least_energy, store.most_energy)
         )
-        self._reservoir = Reservoir(lows, highs, store.size * store.drain / store.retained)
+        self._reservoir = EnergyTrajectory(lows, highs, store.size * store.drain / store.retained)
         self._sheer = SHEER * store.retained**2 / (store.gain * store.drain)
         most_in, most_out = store.max_charge, store.max_discharge
         self._per_power = store.shares / store.retained
@@ -47,15 +47,15 @@ class StoreSolver:
         self._burnt_at_rest = self._loss * self._share * most_in
         self._ends = np.array([-most_out, 0 * most_in, 0 * most_in, most_in])
 
-    def alone(self, target: Array, rho: float, tie_break: float) -> Flows:
+    def alone(self, target: Array, rho: float, tie_break: float) -> StorageFlows:
         prices = target + self._ends
         wear, burning_price = self._thresholds(rho, tie_break)
         return self._solve(prices, self._ends, wear, burning_price, burning_price - target, rho)
 
-    def offered(self, surplus: Lines, rho: float, tie_break: float) -> Flows:
+    def offered(self, surplus: PiecewiseLines, rho: float, tie_break: float) -> StorageFlows:
         """`surplus` is the power that the rest would leave to it, at each price."""
         ends = np.minimum(np.maximum(self._ends, surplus.ys[0]), surplus.ys[-1])
-        lowest, highest = Lines(surplus.ys, surplus.xs, sheer=0).at(ends)
+        lowest, highest = PiecewiseLines(surplus.ys, surplus.xs, sheer=0).at(ends)
         # Rows 1 and 2 are where discharge ends and where charge begins.
         prices = np.concatenate((highest[:1], lowest[1:2], highest[2:3], lowest[3:], surplus.xs))
         charges = np.concatenate((ends, np.minimum(np.maximum(surplus.ys, ends[0]), ends[3])))
@@ -70,7 +70,7 @@ class StoreSolver:
 
     def _solve(
         self, prices: Array, charges: Array, wear: float, burning_price: float, burning_charge: Array, rho: float
-    ) -> Flows:
+    ) -> StorageFlows:
         """`prices` and net `charges` are corners, in any order but for the first four, which are those of `_ends`."""
         store, retained = self._store, self._store.retained
         burning_charge = np.minimum(np.maximum(burning_charge, charges[0]), charges[3])
@@ -91,7 +91,7 @@ class StoreSolver:
         worths.sort(axis=0)
         intakes.sort(axis=0)
         final_worth = store.final_value / rho * retained[-1]
-        lines = Lines(worths * retained, intakes * self._per_power, self._sheer)
+        lines = PiecewiseLines(worths * retained, intakes * self._per_power, self._sheer)
         levels = self._reservoir.best_levels(lines, final_worth)
         energy = (levels + store.initial_energy) * retained
         intake = energy.copy()
@@ -106,7 +106,7 @@ class StoreSolver:
         charge = (1 - self._share) * (net_charge - self._ends[0])
         return self._loss * np.minimum(charge, self._share * (self._ends[3] - net_charge))
 
-    def _flows(self, intake: Array, burning_charge: Array | None, energy: Array) -> Flows:
+    def _flows(self, intake: Array, burning_charge: Array | None, energy: Array) -> StorageFlows:
         store = self._store
         net = np.maximum(intake / store.gain, intake / store.drain)
         discharge = np.maximum(-net, 0)
@@ -116,18 +116,18 @@ class StoreSolver:
             burns = burning > net + 1e-12 * store.size
             discharge = np.where(burns, (store.gain * burning - intake) / self._loss, discharge)
             net = np.where(burns, burning, net)
-        return Flows(np.maximum(net + discharge, 0), discharge, energy)
+        return StorageFlows(np.maximum(net + discharge, 0), discharge, energy)
 
 
-class StorageStepper(Stepper):
+class StorageProx(ProximalOperator):
     def __init__(self, store: "Storage") -> None:
-        self._store, self._solver = store, StoreSolver(store)
+        self._store, self._solver = store, StorageSolver(store)
 
-    def step(self, target: Row, terms: Terms) -> Row:
+    def prox(self, target: Row, parameters: ProxParameters) -> Row:
         if target.reserve is not None and self._store.provides_reserve:
             # Its offer ties a slot's power to its energy, which the dynamic program keeps apart.
-            raise StepFailed
-        self._flows = flows = self._solver.alone(target.power, terms.rho, terms.tie_break)
+            raise ProxFailed
+        self._flows = flows = self._solver.alone(target.power, parameters.rho, parameters.tie_break)
         return Row(flows.discharge - flows.charge)
 
     def cost(self, power: Array) -> float:

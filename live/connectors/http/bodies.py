@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 
-from ...mailbox import Measurement, Push
+from ...mailbox import Measurement, SeriesPush
 from . import limits
-from .guard import Refusal
+from .guard import HttpError
 
 
 async def read_object(request: web.BaseRequest) -> dict[str, Any]:
@@ -22,22 +22,22 @@ async def read_object(request: web.BaseRequest) -> dict[str, Any]:
         # As floats, since an integer of many digits is slow to read and may fit no float.
         found = json.loads(await _read(request), parse_int=float)
     except json.JSONDecodeError as error:
-        raise Refusal(400, "body", f"is not JSON: {error}") from None
+        raise HttpError(400, "body", f"is not JSON: {error}") from None
     except UnicodeError:
-        raise Refusal(400, "body", "is not UTF-8") from None
+        raise HttpError(400, "body", "is not UTF-8") from None
     except RecursionError:
-        raise Refusal(400, "body", "is nested too deeply") from None
+        raise HttpError(400, "body", "is nested too deeply") from None
     if not isinstance(found, dict):
-        raise Refusal(422, "body", "must be a JSON object")
+        raise HttpError(422, "body", "must be a JSON object")
     return found
 
 
 async def _read(request: web.BaseRequest) -> bytearray:
-    too_large = Refusal(413, "body", f"is larger than {limits.MAX_BODY_BYTES:,} bytes")
+    too_large = HttpError(413, "body", f"is larger than {limits.MAX_BODY_BYTES:,} bytes")
     if (request.content_length or 0) > limits.MAX_BODY_BYTES:
         raise too_large
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-        raise Refusal(415, "Content-Encoding", "a body must not be compressed")
+        raise HttpError(415, "Content-Encoding", "a body must not be compressed")
     body = bytearray()
     try:
         async with asyncio.timeout(limits.CLIENT_SECONDS):
@@ -49,9 +49,9 @@ async def _read(request: web.BaseRequest) -> bytearray:
                 if len(body) > limits.MAX_BODY_BYTES:
                     raise too_large
     except TimeoutError:
-        raise Refusal(408, "body", f"did not arrive within {limits.CLIENT_SECONDS:g} s") from None
+        raise HttpError(408, "body", f"did not arrive within {limits.CLIENT_SECONDS:g} s") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
-        raise Refusal(400, "body", "is cut short, or its chunks are malformed") from None
+        raise HttpError(400, "body", "is cut short, or its chunks are malformed") from None
     return body
 
 
@@ -60,12 +60,12 @@ def measurement_of(body: dict[str, Any], zone: ZoneInfo) -> Measurement:
     values: dict[str, float] = {}
     for key, value in _leaves(body, ""):
         if key in values:
-            raise Refusal(422, key, "is given twice")
+            raise HttpError(422, key, "is given twice")
         if not isinstance(value, float | bool) or not math.isfinite(value):
-            raise Refusal(422, key, "must be a finite number, true or false")
+            raise HttpError(422, key, "must be a finite number, true or false")
         values[key] = float(value)
     if not values:
-        raise Refusal(422, "body", 'holds no measurement, such as {"power": 1.5}')
+        raise HttpError(422, "body", 'holds no measurement, such as {"power": 1.5}')
     return Measurement(values, time)
 
 
@@ -81,39 +81,39 @@ def _leaves(body: dict[str, Any], prefix: str) -> Iterator[tuple[str, object]]:
 def _short(key: str) -> str:
     """The party looks for the nearest key to one that it does not know, which must not take it long."""
     if len(key) > limits.MAX_KEY_LENGTH:
-        raise Refusal(422, key[:40] + "...", f"is longer than {limits.MAX_KEY_LENGTH} characters")
+        raise HttpError(422, key[:40] + "...", f"is longer than {limits.MAX_KEY_LENGTH} characters")
     return key
 
 
-def push_of(key: str, body: dict[str, Any], zone: ZoneInfo) -> Push:
+def push_of(key: str, body: dict[str, Any], zone: ZoneInfo) -> SeriesPush:
     for field in body:
         if field not in ("times", "values"):
-            raise Refusal(422, _short(field), "is not known; a series has `times` and `values`")
+            raise HttpError(422, _short(field), "is not known; a series has `times` and `values`")
     for field in ("times", "values"):
         if not isinstance(body.get(field), list) or not body[field]:
-            raise Refusal(422, field, "must be a list of at least one entry")
+            raise HttpError(422, field, "must be a list of at least one entry")
     texts, values = body["times"], body["values"]
     if len(values) != len(texts):
-        raise Refusal(422, "values", f"has {len(values)} entries, but `times` has {len(texts)}")
+        raise HttpError(422, "values", f"has {len(values)} entries, but `times` has {len(texts)}")
     times: list[float] = []
     for place, (text, value) in enumerate(zip(texts, values, strict=True)):
         if not isinstance(value, float) or not abs(value) <= limits.MAX_VALUE:
-            raise Refusal(422, f"values[{place}]", f"must be a number of at most {limits.MAX_VALUE:g} in size")
+            raise HttpError(422, f"values[{place}]", f"must be a number of at most {limits.MAX_VALUE:g} in size")
         moment = _moment(text, f"times[{place}]", zone)
         if times and moment.timestamp() <= times[-1]:
             # When the clocks go back, an hour comes twice.
             moment = moment.replace(fold=1)
             if moment.timestamp() <= times[-1]:
-                raise Refusal(422, f"times[{place}]", "must be later than the time before it")
+                raise HttpError(422, f"times[{place}]", "must be later than the time before it")
         times.append(moment.timestamp())
-    return Push(_short(key), times, values)
+    return SeriesPush(_short(key), times, values)
 
 
 def _moment(text: Any, field: str, zone: ZoneInfo) -> datetime:
     try:
         moment = datetime.fromisoformat(text)
     except (TypeError, ValueError):
-        raise Refusal(422, field, "must be a time in ISO 8601, such as 2026-06-01T14:00:00+02:00") from None
+        raise HttpError(422, field, "must be a time in ISO 8601, such as 2026-06-01T14:00:00+02:00") from None
     if moment.year not in limits.YEARS:
-        raise Refusal(422, field, f"must be in the years {limits.YEARS[0]} to {limits.YEARS[-1]}")
+        raise HttpError(422, field, f"must be in the years {limits.YEARS[0]} to {limits.YEARS[-1]}")
     return moment if moment.tzinfo else moment.replace(tzinfo=zone)

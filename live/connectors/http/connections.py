@@ -53,7 +53,7 @@ class Connections:
         self._waiting[transport] = asyncio.get_running_loop().call_later(limits.CLIENT_SECONDS, self.drop, transport)
 
 
-class Watched(asyncio.BufferedProtocol):
+class LimitedConnection(asyncio.BufferedProtocol):
     """Passes a connection on to aiohttp, which itself bounds neither their number nor the time for headers."""
 
     def __init__(self, inner: asyncio.Protocol, connections: Connections) -> None:

@@ -10,7 +10,7 @@ from aiohttp import web
 from .listener import is_loopback
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     def __init__(self, status: int, field: str, cause: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(f"{field}: {cause}")
         self.status, self.field, self.headers = status, field, headers
@@ -31,12 +31,12 @@ class Guard:
         host = headers.get("Host", "localhost").lower()
         # A hostile name can be made to resolve to loopback, and its page is then of the same origin.
         if self.on_loopback and not is_loopback(re.sub(r":\d*$", "", host).strip("[]")):
-            raise Refusal(403, "Host", "must be localhost or a loopback address")
+            raise HttpError(403, "Host", "must be localhost or a loopback address")
         if "Origin" in headers and headers["Origin"].lower() not in (f"http://{host}", f"https://{host}"):
-            raise Refusal(403, "Origin", "another site's page may not use this one")
+            raise HttpError(403, "Origin", "another site's page may not use this one")
         is_link = (request.method, request.path, headers.get("Sec-Fetch-Dest")) == ("GET", "/", "document")
         if headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin") and not is_link:
-            raise Refusal(403, "Sec-Fetch-Site", "another site's page may not use this one")
+            raise HttpError(403, "Sec-Fetch-Site", "another site's page may not use this one")
 
     def trusts(self, request: web.BaseRequest) -> bool:
         if self.token is None:
@@ -47,4 +47,4 @@ class Guard:
     def check_token(self, request: web.BaseRequest) -> None:
         if not self.trusts(request):
             cause = 'must be "Bearer " and the token of this party'
-            raise Refusal(401, "Authorization", cause, {"WWW-Authenticate": "Bearer"})
+            raise HttpError(401, "Authorization", cause, {"WWW-Authenticate": "Bearer"})

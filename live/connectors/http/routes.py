@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 import msgspec
 from aiohttp import web
 
-from ...mailbox import Desk, Measurement, Overwhelmed, Push, Rejected, View
+from ...mailbox import Mailbox, MailboxFull, Measurement, PartyView, RequestRejected, SeriesPush
 from . import documents, limits
 from .bodies import measurement_of, push_of, read_object
-from .guard import Guard, Refusal
+from .guard import Guard, HttpError
 from .page import PAGE, POLICY
 from .spec import openapi
 
@@ -34,20 +34,20 @@ def _json(document: object, status: int = 200) -> web.Response:
 
 
 class Routes:
-    def __init__(self, desk: Desk, guard: Guard) -> None:
-        self._desk, self._guard = desk, guard
+    def __init__(self, mailbox: Mailbox, guard: Guard) -> None:
+        self._mailbox, self._guard = mailbox, guard
         self._methods: dict[str, tuple[str, ...]] = {"/measurement": ("PUT",), _SERIES: ("PUT",)}
         self._methods.update(dict.fromkeys([*_OPEN_PATHS, "/plan", "/view", "/openapi.json"], ("GET", "HEAD")))
-        if documents.has_setpoint(desk.view):
+        if documents.has_setpoint(mailbox.view):
             self._methods["/setpoint"] = ("GET", "HEAD")
-        self._rendered_view = desk.view
+        self._rendered_view = mailbox.view
         self._rendered: dict[str, msgspec.Raw] = {}
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         try:
             self._admit(request)
             response = await self._put(request) if request.method == "PUT" else self._get(request)
-        except Refusal as refusal:
+        except HttpError as refusal:
             response = refusal.response()
         response.headers.update(_HEADERS)
         return response
@@ -57,14 +57,14 @@ class Routes:
         path = _SERIES if request.path.startswith(_SERIES) else request.path
         if path not in self._methods:
             known = ", ".join(sorted(self._methods)).replace(_SERIES, _SERIES + "KEY")
-            raise Refusal(404, "path", f"is not a route of this party; it has {known}")
+            raise HttpError(404, "path", f"is not a route of this party; it has {known}")
         if request.method not in (methods := self._methods[path]):
-            raise Refusal(405, "method", f"must be {methods[0]}", {"Allow": ", ".join(methods)})
+            raise HttpError(405, "method", f"must be {methods[0]}", {"Allow": ", ".join(methods)})
         if path not in _OPEN_PATHS:
             self._guard.check_token(request)
 
     def _get(self, request: web.BaseRequest) -> web.Response:
-        view, now = self._desk.view, self._desk.clock.now()
+        view, now = self._mailbox.view, self._mailbox.clock.now()
         match request.path:
             case "/setpoint":
                 return _json(documents.setpoint(view, now))
@@ -79,11 +79,11 @@ class Routes:
             case "/view":
                 setpoint = documents.setpoint(view, now) if documents.has_setpoint(view) else None
                 whole = self._once(view, "view", lambda: view)
-                return _json({"now": now, "speed": self._desk.clock.speed, "setpoint": setpoint, "view": whole})
+                return _json({"now": now, "speed": self._mailbox.clock.speed, "setpoint": setpoint, "view": whole})
             case _:
                 return web.Response(body=PAGE, content_type="text/html", charset="utf-8")
 
-    def _once(self, view: View, name: str, make: Callable[[], object]) -> msgspec.Raw:
+    def _once(self, view: PartyView, name: str, make: Callable[[], object]) -> msgspec.Raw:
         if view is not self._rendered_view:
             self._rendered_view, self._rendered = view, {}
         if name not in self._rendered:
@@ -91,17 +91,17 @@ class Routes:
         return self._rendered[name]
 
     async def _put(self, request: web.BaseRequest) -> web.Response:
-        body, zone = await read_object(request), ZoneInfo(self._desk.view.timezone)
+        body, zone = await read_object(request), ZoneInfo(self._mailbox.view.timezone)
         if request.path.startswith(_SERIES):
             return await self._submit(push_of(request.path.removeprefix(_SERIES), body, zone))
         return await self._submit(measurement_of(body, zone))
 
-    async def _submit(self, request: Measurement | Push) -> web.Response:
+    async def _submit(self, request: Measurement | SeriesPush) -> web.Response:
         try:
             async with asyncio.timeout(limits.PARTY_SECONDS):
-                return _json({"warnings": await asyncio.wrap_future(self._desk.submit(request))})
-        except Rejected as rejection:
-            is_unknown = isinstance(request, Push) and rejection.field == "key"
-            raise Refusal(404 if is_unknown else 422, rejection.field, rejection.cause) from None
-        except (Overwhelmed, TimeoutError):
-            raise Refusal(503, "party", "is too busy to take this in; send it again", {"Retry-After": "1"}) from None
+                return _json({"warnings": await asyncio.wrap_future(self._mailbox.submit(request))})
+        except RequestRejected as rejection:
+            is_unknown = isinstance(request, SeriesPush) and rejection.field == "key"
+            raise HttpError(404 if is_unknown else 422, rejection.field, rejection.cause) from None
+        except (MailboxFull, TimeoutError):
+            raise HttpError(503, "party", "is too busy to take this in; send it again", {"Retry-After": "1"}) from None

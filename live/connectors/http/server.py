@@ -12,8 +12,8 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from ...mailbox import Desk
-from .connections import Connections, Watched
+from ...mailbox import Mailbox
+from .connections import Connections, LimitedConnection
 from .guard import Guard
 from .listener import is_loopback, listen, read_token, url_of
 from .pacing import PacedSelector
@@ -26,11 +26,13 @@ _log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_inf
 
 
 @contextmanager
-def serving(desk: Desk, http: str | None, token_file: Path | None, *, place: str, preferred_port: int) -> Iterator[str]:
+def serving(
+    mailbox: Mailbox, http: str | None, token_file: Path | None, *, place: str, preferred_port: int
+) -> Iterator[str]:
     """Gives the URL. `place` goes before the key, `http` or `token_file`, that an error is about."""
     token = read_token(token_file, place) if token_file else None
     with listen(http, preferred_port, place, has_token=token is not None) as listener:
-        routes, url = Routes(desk, Guard(token, is_loopback(listener.getsockname()[0]))), url_of(listener)
+        routes, url = Routes(mailbox, Guard(token, is_loopback(listener.getsockname()[0]))), url_of(listener)
         stop = Future[None]()
 
         def run() -> None:
@@ -56,7 +58,9 @@ async def _serve(routes: Routes, listener: socket.socket, stop: Future[None]) ->
     handlers = web.Server(answer, logger=_log, access_log=None, auto_decompress=False)
     loop = asyncio.get_running_loop()
     # asyncio accepts a whole backlog in one round, and the last would then push the first out unheard.
-    server = await loop.create_server(lambda: Watched(handlers(), connections), sock=listener, backlog=_ACCEPTS)
+    server = await loop.create_server(
+        lambda: LimitedConnection(handlers(), connections), sock=listener, backlog=_ACCEPTS
+    )
     listener.listen(_BACKLOG)
     await asyncio.wait([asyncio.wrap_future(stop)])
     server.close()

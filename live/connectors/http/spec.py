@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from ...mailbox import View
+from ...mailbox import PartyView
 from . import limits
 from .documents import Document, has_setpoint
 
@@ -61,7 +61,7 @@ def _gauges(meanings: dict[str, str]) -> Document:
     return found
 
 
-def _paths(view: View) -> Document:
+def _paths(view: PartyView) -> Document:
     warnings, column = _list(_TEXT), _list({"type": ["number", "null"]})
     columns = dict.fromkeys(["power", "price"] if has_setpoint(view) else ["price"], column)
     plan = _object(
@@ -96,7 +96,7 @@ def _paths(view: View) -> Document:
     return paths
 
 
-def openapi(view: View, *, has_token: bool) -> Document:
+def openapi(view: PartyView, *, has_token: bool) -> Document:
     paths = _paths(view)
     components: Document = {"schemas": {"Refusal": _object({"error": _TEXT, "field": _TEXT})}}
     if has_token:
