@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing
 from datetime import datetime
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..casefile.series.source import InputSource
 from ..live.clock import Clock
 from ..live.mailbox import Mailbox, PartyView, SlotSeries
 from ..live.measurements import MeasurementPoint, MeasurementRole
-from ..live.state_store import GridEntry, open_live_store
+from ..live.state_store import GridEntry, StateStore
 from ..live.telemetry import Telemetry, entry_key
 from ..protocol.messages import Window
 from .rolling import Decision, RollingCoordinator
@@ -59,7 +58,7 @@ class LiveCoordinator(RollingCoordinator):
     def __init__(
         self,
         file: GridFile,
-        folder: Path,
+        state_store: StateStore,
         clock: Clock,
         open_endpoint: Callable[[Mailbox], AbstractContextManager[object]],
         now: float,
@@ -74,9 +73,7 @@ class LiveCoordinator(RollingCoordinator):
         self._entry: tuple[int, GridEntry] | None = None
         self._troubles: list[str] = []
         with ExitStack() as stack:
-            state_store = stack.enter_context(
-                closing(open_live_store(folder, COORDINATOR, simulated=clock.is_simulated))
-            )
+            stack.enter_context(closing(state_store))
             stored, time = state_store.state("setup", _Setup), clock.now()
             if (setup := _setup(file, stored, time)) != stored:
                 state_store.write({"setup": setup, "decision": None})
@@ -92,6 +89,11 @@ class LiveCoordinator(RollingCoordinator):
             self._show()
             stack.enter_context(open_endpoint(self.mailbox))
             self._opened = stack.pop_all()
+
+    @property
+    def next_plan_at(self) -> float | None:
+        """The time of day at which the next plan is due, or None unless it is resting between plans."""
+        return self._due_at if self.phase is Phase.RESTING else None
 
     def close(self) -> None:
         self._opened.close()

@@ -10,11 +10,12 @@ from ..agents.live_controller import LiveController
 from ..casefile.errors import CaseError
 from ..casefile.files import write_atomically
 from ..casefile.grid import GridFile
-from ..casefile.party import PartyFile
+from ..casefile.party import COORDINATOR, PartyFile
 from ..casefile.results.result import Notice, Observer
 from ..coordinator.live import LiveCoordinator
 from ..live.connectors.http.server import serving
 from ..live.mailbox import Mailbox
+from ..live.state_store import open_live_store
 from .job import LiveService
 
 _URL_SUFFIX = ".url"
@@ -64,4 +65,5 @@ def live_coordinator(
     def open_endpoint(mailbox: Mailbox) -> AbstractContextManager[None]:
         return _face(mailbox, file.path, "operation.", keys.http, keys.token_file, service, observer)
 
-    return LiveCoordinator(grid, Path(service.folder), service.clock, open_endpoint, now, nonce, observer)
+    state_store = open_live_store(Path(service.folder), COORDINATOR, simulated=service.clock.is_simulated)
+    return LiveCoordinator(grid, state_store, service.clock, open_endpoint, now, nonce, observer)

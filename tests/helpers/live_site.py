@@ -8,6 +8,7 @@ from microdispatch.agents.live_controller import LiveController
 from microdispatch.casefile.grid import GridFile
 from microdispatch.coordinator.live import LiveCoordinator
 from microdispatch.live.mailbox import Measurement, SeriesPush
+from microdispatch.live.state_store import open_live_store
 from microdispatch.protocol.masked.keyring import make_keyrings
 
 START = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
@@ -37,7 +38,8 @@ class LiveSite:
             self._starts += 1
             if name == "coordinator":
                 file = GridFile(self.case.grid_file.read(), self.case.grid_file.path)
-                arguments = self.folder, self.clock, self._open_face, now, self._starts << 24, lambda news: None
+                state_store = open_live_store(self.folder, name, simulated=self.clock.is_simulated)
+                arguments = state_store, self.clock, self._open_face, now, self._starts << 24, lambda news: None
                 self.coordinator = LiveCoordinator(file, *arguments)
             else:
                 files = [AgentFile(self.case.agent_files[self.case.names.index(name)])]
