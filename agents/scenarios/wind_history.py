@@ -10,11 +10,11 @@ import msgspec
 import numpy as np
 
 from ...casefile.arrays import Array
+from ...casefile.series.history import HistoryArchive
 from ...casefile.series.source import InputSource
 from ...casefile.series.spec import SeriesTable
 from ...casefile.tables.read import read_history
 from ...casefile.tables.spec import TimedFile
-from .archive import HistoryArchive
 from .cache import cached
 from .keys import HistoryFarmSpec, HistorySpec
 

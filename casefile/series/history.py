@@ -6,16 +6,16 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ...casefile.arrays import Array
-from ...casefile.horizon import Horizon
-from ...casefile.limits import MAX_SAMPLE_VALUES
-from ...casefile.series.local_days import DAY
-from ...casefile.series.source import InputSource
-from ...casefile.tables.doubts import filled_in, misreadings, signal_units
-from ...casefile.tables.frame import load_frame
-from ...casefile.tables.spec import TimedFile
-from ...casefile.tables.time_columns import find_time_columns
-from ...casefile.tables.timed import read_signals
+from ..arrays import Array
+from ..horizon import Horizon
+from ..limits import MAX_SAMPLE_VALUES
+from ..tables.doubts import filled_in, misreadings, signal_units
+from ..tables.frame import load_frame
+from ..tables.spec import TimedFile
+from ..tables.time_columns import find_time_columns
+from ..tables.timed import read_signals
+from .local_days import DAY
+from .source import InputSource
 
 
 class HistoryArchive:
