@@ -8,27 +8,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import casefile
+
 if TYPE_CHECKING:
-    from .study import (
-        Case,
-        CaseError,
-        Horizon,
-        Iteration,
-        Notice,
-        Replay,
-        Result,
-        RunError,
-        build_case,
-        load_case,
-        load_replay,
-        load_result,
-        replay,
-        solve,
-        solve_central,
-    )
+    from .study import *  # noqa: F403
 
     __version__: str
 
+# ruff: noqa: F405
 __all__ = [
     "Case",
     "CaseError",
@@ -48,8 +35,19 @@ __all__ = [
 ]
 
 
+def _load_renderer() -> Any:
+    """Import and return the module that draws results, which loads matplotlib."""
+    from .report import notebook
+
+    return notebook
+
+
+# Results lie in the lowest layer and cannot import the report. This file runs before any other, so it joins the two.
+casefile.load_renderer = _load_renderer
+
+
 def __getattr__(name: str) -> Any:
-    """Every party's process imports this package, so it loads nothing until it is asked."""
+    """Import a public name when it is first asked for, since every party's process imports this package."""
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
     if name in __all__:

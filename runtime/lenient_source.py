@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..casefile.arrays import Array
+from ..casefile.arrays import Array, Flags
 from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.series.source import InputSource, Series
@@ -42,12 +41,12 @@ class _LenientSource(InputSource):
             self.findings.errors.append(error)
             return np.full(self.horizon.slots, np.nan)
 
-    def require(self, holds: NDArray[np.bool_], key: str, cause: str, *shown: Array) -> None:
+    def require(self, holds: Flags, key: str, cause: str, *quoted: Array) -> None:
         findings = self.findings
-        rests_on_read_values = bool(shown) and not any(np.isnan(values).any() for values in shown)
+        rests_on_read_values = bool(quoted) and not any(np.isnan(values).any() for values in quoted)
         if findings.is_clean or (rests_on_read_values and not findings.has_false_values):
             try:
-                self._strict().require(holds, key, cause, *shown)
+                self._strict().require(holds, key, cause, *quoted)
             except CaseError as error:
                 findings.errors.append(error)
                 findings.has_false_values = True

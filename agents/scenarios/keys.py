@@ -1,12 +1,13 @@
 """The keys that say where uncertain output, consumption and prices come from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from msgspec import Meta
 
+from ...casefile.limits import MAX_PAST_DAYS
 from ...casefile.series.source import Series
-from ...casefile.series.spec import MOST_DAYS, SeriesTable
+from ...casefile.series.spec import NOT_GIVEN, SeriesTable
 from ...casefile.settings import NonNegative, Points, Positive
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
 from ...casefile.validation import InvalidKey, Record
@@ -17,29 +18,20 @@ Count = Annotated[int, Meta(ge=1)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 
 
-def _keys_given(table: SeriesTable) -> list[str]:
-    defaults = zip(SeriesTable.__struct_fields__, SeriesTable.__struct_defaults__, strict=True)
-    return [key for key, default in defaults if getattr(table, key) not in (default, {})]
-
-
-def _refuse_others(table: SeriesTable, allowed: Collection[str], cause: str) -> None:
-    for key in _keys_given(table):
-        if key not in allowed:
-            raise InvalidKey(key, cause)
-
-
 class SamplesTable(SeriesTable, frozen=True, kw_only=True):
     """A table with a row for each scenario or, with `past_days`, a series of which each day is a scenario."""
 
-    past_days: Annotated[int, Meta(ge=1, le=MOST_DAYS)] | None = None
+    past_days: Annotated[int, Meta(ge=1, le=MAX_PAST_DAYS)] | None = None
 
     def __post_init__(self) -> None:
-        _refuse_others(self, SeriesFile.__struct_fields__, "is not a key of samples, which come from a `file`")
-        if "file" not in _keys_given(self):
+        self.allow_only(
+            (*SeriesFile.__struct_fields__, "past_days"), "is not a key of samples, which come from a `file`"
+        )
+        if self.file == NOT_GIVEN:
             raise InvalidKey("file", "this key is required")
         if self.past_days is None:
             cause = "is a key of a series; to make a scenario of each of its last days, add `past_days`"
-            _refuse_others(self, TableFile.__struct_fields__, cause)
+            self.allow_only(TableFile.__struct_fields__, cause)
 
     @classmethod
     def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
@@ -58,7 +50,7 @@ class PriceTable(SeriesTable, frozen=True, kw_only=True):
         if self.samples is None:
             super().__post_init__()
         else:
-            _refuse_others(self, (), "cannot stand beside `samples`; the keys of a file go inside it")
+            self.allow_only(("samples",), "cannot stand beside `samples`; the keys of a file go inside it")
 
     @classmethod
     def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:

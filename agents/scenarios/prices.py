@@ -3,10 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...casefile.arrays import Array
-from ...casefile.series.providers import ReplayProvider
+from ...casefile.arrays import Array, Flags
 from ...casefile.series.source import InputSource
 from .keys import Price, PriceTable, ScenarioSpec
 from .sources import Scenarios, read_samples, read_scenarios
@@ -58,20 +56,16 @@ def _in_common(paired: dict[str, Scenarios], source: InputSource) -> dict[str, S
             found = f"{len(own):,} row{'s' * (len(own) > 1)}"
             raise source.error(key, f"has {found}, but {first} has {len(rows):,}; they are paired row by row")
     shared = np.all(list(present.values()), axis=0)
-    if not shared.any() and source.is_live:
-        source.warn(others[-1][0], [f"has no whole past day in common with {first}, so the latest of each are paired"])
-        return {key: replace(each, samples=each.samples[:1]) for key, each in paired.items()}
     if not shared.any():
-        raise source.error(others[-1][0], f"has no whole past day in common with {first}")
+        cause = f"has no whole past day in common with {first}"
+        source.provider.fall_back(source, others[-1][0], cause, "the latest of each are paired")
+        return {key: replace(each, samples=each.samples[:1]) for key, each in paired.items()}
     return {key: replace(each, samples=each.samples[shared[present[key]]]) for key, each in paired.items()}
 
 
-def _rows_present(key: str, scenarios: Scenarios, source: InputSource) -> NDArray[np.bool_]:
+def _rows_present(key: str, scenarios: Scenarios, source: InputSource) -> Flags:
     """For each row that was asked for, whether it is there."""
     table, count = scenarios.past_of, len(scenarios.samples)
     if table is None or table.past_days is None or table.past_days == count:
         return np.ones(count, dtype=bool)
-    provider = source.provider or ReplayProvider(source.horizon, range(1))
-    feed = provider.feed(source.prefix + key, table, source.path, source.horizon.slots, source.step)
-    past = feed.past(source.step, table.past_days, [], together=True).values
-    return np.isfinite((past[1:] if source.is_rolling else past).sum(axis=0))
+    return source.provider.whole_days(source, key, table, table.past_days)

@@ -12,7 +12,6 @@ from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.series.source import InputSource
 from ...casefile.series.spec import SeriesTable
 from ...live.measurements import MeasurementPoint, MeasurementRole
-from .cache import cached
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
@@ -108,17 +107,15 @@ def read_samples(key: str, samples: Samples, source: InputSource) -> Scenarios:
         rows = np.array([source.series(f"{key}[{number}]", row) for number, row in enumerate(samples, start=1)])
     else:
         files = [] if isinstance(samples, list) else [samples.file]
-        rows = cached(source, key, lambda: _listed(key, samples, source), files)
-        if source.is_rolling:
-            rows = rows.take(np.arange(source.horizon.slots) + source.step % rows.shape[1], axis=1, mode="wrap")
+        rows = source.provider.in_window(source, source.cached(key, lambda: _listed(key, samples, source), files))
     scenarios = Scenarios(rows, knows_present=len(rows) == 1)
     _warn_if_unmeasured(key, scenarios, source)
     return scenarios
 
 
 def _warn_if_unmeasured(key: str, scenarios: Scenarios, source: InputSource) -> None:
-    if source.is_rolling and not scenarios.knows_present:
-        source.warn(key, [_UNMEASURED])
+    if not scenarios.knows_present:
+        source.provider.warn_of_rolling(source, key, [_UNMEASURED])
 
 
 def _of_farms(spec: OutputSpec, source: InputSource) -> Scenarios:
@@ -130,7 +127,7 @@ def _of_farms(spec: OutputSpec, source: InputSource) -> Scenarios:
         return _drawn(WindModel(farms, spec.farm_correlation, source).draw, spec, source)
 
     # With only the climate known, every window would draw the same.
-    return cached(source, "farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
+    return source.cached("farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
 
 
 def _drawn(sampler: Sampler, spec: ScenarioSpec, source: InputSource, *, knows_present: bool = False) -> Scenarios:
@@ -145,14 +142,13 @@ def _drawn(sampler: Sampler, spec: ScenarioSpec, source: InputSource, *, knows_p
 
 
 def _listed(key: str, samples: Samples, source: InputSource) -> Array:
-    slots = (source.provider.origin if source.provider else source.horizon).slots
     if isinstance(samples, list):
         for number, row in enumerate(samples, start=1):
-            if isinstance(row, list) and len(row) != slots:
-                raise source.error(f"{key}[{number}]", f"has {len(row)} values, but the grid has {slots} slots")
+            if isinstance(row, list):
+                source.require_length(f"{key}[{number}]", row)
         return np.array(samples, dtype=float)
     from ...casefile.tables.read import read_matrix
 
     with source.reading(key):
-        reading = read_matrix(samples, source.folder, slots)
+        reading = read_matrix(samples, source.folder, source.provider.case_slots(source))
     return source.note(key, reading.values, reading.description)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...casefile.series.source import InputSource
-from .cache import cached
 from .keys import FarmSpec, PowerCurveFile
 
 # Tabulating the normal distribution saves importing scipy, which would take longer than the sampling.
@@ -30,7 +29,7 @@ class Farm:
         if spec.speed_forecast is not None:
             self._forecast = source.series("speed_forecast", spec.speed_forecast, at_least=0)
         self._weibull_speeds = (spec.weibull_scale or 0.0) * _UNIT_EXPONENTIAL ** (1 / spec.weibull_shape)
-        self._curve = cached(source, "power_curve", lambda: _read_power_curve(spec, source))
+        self._curve = source.cached("power_curve", lambda: _read_power_curve(spec, source))
 
     def speed(self, score: Array, slot: int) -> Array:
         if self._forecast is not None:

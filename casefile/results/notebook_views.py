@@ -1,9 +1,9 @@
 """What a result and a replay offer in a notebook. The drawing libraries load only when one of these is called."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .. import load_renderer
 from ..errors import CaseError, did_you_mean
 from ..horizon import Horizon
 
@@ -12,11 +12,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NOT_BY_SLOT = ("warnings", "trace", "events", "lost_agents", "unconfirmed_agents")
-
-
-def _notebook() -> Any:
-    # The one import that runs upwards. No party calls it.
-    return import_module("...report.notebook", __package__)
 
 
 class NotebookViews:
@@ -39,14 +34,14 @@ class NotebookViews:
 
     def plot(self) -> "Figure":
         """Each LC's power against the demand, as a matplotlib figure."""
-        return _notebook().draw(self)
+        return load_renderer().draw(self)
 
     def report(self, folder: str | Path) -> Path:
         """Save this in `folder` with its report, and return the path of the page."""
-        return _notebook().save_with_report(self, Path(folder))
+        return load_renderer().save_with_report(self, Path(folder))
 
     def _repr_html_(self) -> str:
-        return _notebook().as_html(self)
+        return load_renderer().as_html(self)
 
 
 def _series_by_slot(holder: Any, quantity: str, slots: int) -> dict[str, Any]:

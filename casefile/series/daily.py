@@ -8,6 +8,9 @@ from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
+from ..arrays import Array
 from ..horizon import Horizon
 
 _DAY = timedelta(days=1)
@@ -17,7 +20,7 @@ _SATURDAY = 5
 
 
 def parse_time_of_day(text: str) -> time:
-    """Raises ValueError with the cause. Seconds are allowed, since TOML's own times have them."""
+    """Parse "HH:MM", or raise ValueError with the cause. Seconds are allowed, since TOML's own times have them."""
     match = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", text.strip())
     if not match:
         hint = 'midnight is "00:00"' if text.strip().startswith("24:00") else 'write it as "HH:MM", such as "06:30"'
@@ -31,10 +34,10 @@ def _since_midnight(clock: time) -> timedelta:
 
 
 class DayProfile:
-    """A value for each time of day. Before the first time that it names, the last one's value holds."""
+    """A value for each time of day. Before the first time that is named, the last one's value holds."""
 
     def __init__(self, table: Mapping[Any, Any]) -> None:
-        """Raises ValueError with the cause."""
+        """Read a table of times and values, or raise ValueError with the cause."""
         if not table:
             raise ValueError('is empty; give times and values, such as { "00:00" = 0.10, "06:00" = 0.20 }')
         keys: dict[timedelta, Any] = {}
@@ -49,26 +52,19 @@ class DayProfile:
         self._values = [float(table[keys[begins]]) for begins in self._begins]
 
     def at(self, clock: time) -> tuple[float, timedelta]:
-        """The value, and how far the clock has to go to the next time or to midnight."""
+        """Return the value at a time of day, and how far the clock has to go to the next named time or midnight."""
         now = _since_midnight(clock)
         following = bisect_right(self._begins, now)
         until = self._begins[following] if following < len(self._begins) else _DAY
         return self._values[following - 1], until - now
 
 
-def slot_means(weekday: DayProfile, weekend: DayProfile, horizon: Horizon) -> list[float]:
-    """The time-weighted mean in each slot of a horizon that has a start."""
-    assert horizon.start is not None
-    first = datetime.fromisoformat(horizon.start).timestamp()
-    starts = (first + 60 * horizon.slot_minutes * slot for slot in range(horizon.slots))
-    return means_from(weekday, weekend, starts, horizon)
-
-
-def means_from(weekday: DayProfile, weekend: DayProfile, starts: Iterable[float], horizon: Horizon) -> list[float]:
-    """The same for a slot from each of `starts`, in seconds of UTC."""
+def daily_means(weekday: DayProfile, weekend: DayProfile, starts: Iterable[float], horizon: Horizon) -> Array:
+    """Return the time-weighted mean of the profiles over a slot from each of `starts`, in seconds of UTC."""
     zone = UTC if horizon.timezone == "UTC" else ZoneInfo(horizon.timezone)
 
     def stretches(moment: datetime, end: datetime) -> Iterator[tuple[float, timedelta]]:
+        """Yield the value and the length of each stretch of time in which the value is constant."""
         while moment < end:
             local = moment.astimezone(zone)
             value, length = (weekend if local.weekday() >= _SATURDAY else weekday).at(local.time())
@@ -79,20 +75,20 @@ def means_from(weekday: DayProfile, weekend: DayProfile, starts: Iterable[float]
     means = []
     for seconds in starts:
         start, end = (_EPOCH + timedelta(seconds=edge) for edge in (seconds, seconds + 60 * horizon.slot_minutes))
-        # Counted by value, so that a slot with one value gets exactly that, and equal prices stay equal.
+        # Time is counted by value, so that a slot with one value gets exactly that, and equal prices stay equal.
         ticks: Counter[float] = Counter()
         for value, length in stretches(start, end):
             ticks[value] += length // _TICK
         means.append(sum(value * (count / ticks.total()) for value, count in ticks.items()))
-    return means
+    return np.array(means)
 
 
 def _until_clocks_change(moment: datetime, longest: timedelta, zone: tzinfo) -> timedelta:
-    """`longest`, which is a day at most, or less if the zone's clocks are set forward or back before then."""
+    """Return the time until the zone's clocks are set forward or back, or `longest`, a day at most, if sooner."""
     offset = moment.astimezone(zone).utcoffset()
 
     def has_changed(ticks: int) -> bool:
         return (moment + ticks * _TICK).astimezone(zone).utcoffset() != offset
 
-    most = longest // _TICK
-    return bisect_left(range(most), True, key=has_changed) * _TICK if has_changed(most) else longest
+    max_ticks = longest // _TICK
+    return bisect_left(range(max_ticks), True, key=has_changed) * _TICK if has_changed(max_ticks) else longest

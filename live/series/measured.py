@@ -11,45 +11,59 @@ from ...casefile.series.step_function import SlotMeans
 from ...casefile.series.time_series import TimeSeries
 
 KEPT_DAYS = 400
-_MOST_SLOTS = 2**20
+_MAX_KEPT_SLOTS = 2**20
 
 
 class MeasuredHistory:
-    """The means of the latest slots, in a ring. `count` rises with every change."""
+    """The measured means of the latest slots, in a ring buffer.
+
+    `span` bounds the times that have values, and `count` rises with every change. Times are in seconds of UTC.
+    """
 
     def __init__(self, origin: Horizon) -> None:
-        self._zero, self._seconds = origin.edge(0), 60 * origin.slot_minutes
-        size = min(math.ceil(KEPT_DAYS * DAY / self._seconds), _MOST_SLOTS)
-        self._slots, self._values = np.full(size, np.nan), np.full(size, np.nan)
-        self.span, self.count = (np.inf, -np.inf), 0
+        self._zero = origin.edge(0)
+        self._seconds = 60 * origin.slot_minutes
+        self._size = min(math.ceil(KEPT_DAYS * DAY / self._seconds), _MAX_KEPT_SLOTS)
+        self._slots, self._values = np.full((2, self._size), np.nan)
+        self.span = (np.inf, -np.inf)
+        self.count = 0
 
     def add(self, start: float, value: float) -> None:
-        slot, size = round((start - self._zero) / self._seconds), len(self._slots)
-        self._slots[slot % size], self._values[slot % size] = slot, value
+        """Record the mean of the slot that begins at `start`."""
+        slot = round((start - self._zero) / self._seconds)
+        self._slots[slot % self._size] = slot
+        self._values[slot % self._size] = value
         end = max(self.span[1], start + self._seconds)
-        self.span, self.count = (max(min(self.span[0], start), end - size * self._seconds), end), self.count + 1
+        self.span = (max(min(self.span[0], start), end - self._size * self._seconds), end)
+        self.count += 1
 
     def at(self, starts: Array) -> Array:
-        """Of the nearest slot, since slots need not divide a day. NaN where there is none."""
+        """Return the mean of the slot nearest to each start, since slots need not divide a day, or NaN if unknown."""
         slots = ((starts - self._zero) / self._seconds).round()
-        places = slots.astype(np.intp) % len(self._slots)
-        return np.where(self._slots[places] == slots, self._values[places], np.nan)
+        indices = slots.astype(np.intp) % self._size
+        return np.where(self._slots[indices] == slots, self._values[indices], np.nan)
 
 
 class MeasuredSeries(TimeSeries):
-    has_holes = True
+    """A series that has the `measured` value in each slot that has one, and the `recorded` value elsewhere."""
 
-    def __init__(self, own: TimeSeries, measured: MeasuredHistory | None, warnings: list[str]) -> None:
-        super().__init__(own.table, own.origin)
-        self.own, self.measured, self.name, self.warnings = own, measured, own.name, warnings
+    has_gaps = True
+
+    def __init__(self, recorded: TimeSeries, measured: MeasuredHistory | None, warnings: list[str]) -> None:
+        super().__init__(recorded.table, recorded.origin, recorded.name)
+        self.recorded = recorded
+        self.measured = measured
+        self.warnings = warnings
+        self.stated_units = recorded.stated_units
 
     def sample(self, starts: Array) -> SlotMeans:
-        own = self.own.sample(starts)
+        """Return the means of the slots that begin at `starts`. Measured values are not scaled or offset."""
+        recorded = self.recorded.sample(starts)
         if self.measured is None:
-            return own
+            return recorded
         values = self.measured.at(starts)
-        measured = SlotMeans(values, values, starts, np.zeros(starts.shape, bool))
-        return SlotMeans._make(np.where(np.isnan(values), *pair) for pair in zip(own, measured, strict=True))
+        pairs = zip(recorded, SlotMeans.certain(values, starts), strict=True)
+        return SlotMeans._make(np.where(np.isnan(values), in_file, measured) for in_file, measured in pairs)
 
     def _sample(self, starts: Array) -> SlotMeans:
-        return self.own._sample(starts)
+        return self.recorded._sample(starts)

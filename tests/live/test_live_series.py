@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 import numpy as np
 import pytest
-from microdispatch.agents.scenarios.cache import cached
 from microdispatch.agents.scenarios.keys import HistorySpec
 from microdispatch.agents.scenarios.wind_history import WindHistory
 from microdispatch.casefile.errors import CaseError
@@ -16,7 +15,7 @@ from microdispatch.casefile.series.providers import ReplayProvider
 from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.live.series.provider import LiveProvider, PushedSeries
-from microdispatch.live.series.pushed import MOST_PUSHED
+from microdispatch.live.series.pushed import MAX_PUSHED_VALUES
 
 JANUARY = datetime(2026, 1, 1, tzinfo=UTC)
 LOAD = {"file": "load.csv", "column": "kW", "values": "power"}
@@ -178,10 +177,10 @@ def test_what_a_device_remembers_follows_its_file(party):
         reads.append(party.file.stat().st_size)
         return reads[-1]
 
-    first = cached(party.source(0), "samples", size, ["load.csv"])
-    assert cached(party.source(1), "samples", size, ["load.csv"]) == first and len(reads) == 1
+    first = party.source(0).cached("samples", size, ["load.csv"])
+    assert party.source(1).cached("samples", size, ["load.csv"]) == first and len(reads) == 1
     party.write([1])
-    assert cached(party.source(2), "samples", size, ["load.csv"]) < first
+    assert party.source(2).cached("samples", size, ["load.csv"]) < first
 
 
 def test_a_wind_history_outlasts_its_files_and_follows_them(party):
@@ -235,8 +234,8 @@ def test_pushes_lie_over_each_other():
         np.testing.assert_array_equal(np.where(shares, sums, np.nan), expected[since:])
         assert all(bound > since for bound in pushed.bounds[1:])
     assert pushed.updated([0], [1], 2, 500) == PushedSeries()
-    many = [*map(float, range(2 * MOST_PUSHED))]
-    assert len(pushed.updated(many, many, 1, 0).values) == MOST_PUSHED
+    many = [*map(float, range(2 * MAX_PUSHED_VALUES))]
+    assert len(pushed.updated(many, many, 1, 0).values) == MAX_PUSHED_VALUES
 
 
 def test_every_series_is_listed(party):
