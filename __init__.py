@@ -8,7 +8,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import casefile
+# Not a relative import, since pytest also imports this file under the name of the folder that holds the checkout.
+from microdispatch import casefile
 
 if TYPE_CHECKING:
     from .study import *  # noqa: F403
@@ -37,7 +38,7 @@ __all__ = [
 
 def _load_renderer() -> Any:
     """Import and return the module that draws results, which loads matplotlib."""
-    from .report import notebook
+    from microdispatch.report import notebook
 
     return notebook
 
