@@ -45,3 +45,10 @@ class Committable(Device):
 
     def commitment_details(self, choices: Commitment) -> dict[str, NDArray[np.float64]]:
         return {"on": choices[0].astype(float)}
+
+    def capped_at(self, power: float) -> "Committable":
+        """Return the device with any limit that its mixed-integer model multiplies by a switch cut to `power`.
+
+        A limit such as 1e9, written to mean "none", would let power leak past an open switch within HiGHS's tolerance.
+        """
+        return self

@@ -10,10 +10,13 @@ from ..casefile.arrays import Array
 from ..live.measurements import MeasurementPoint, MeasurementRole
 from ..protocol.messages import CommitmentMode, Ties
 from ..protocol.rows import Row
+from .baseline import BaselineRole, Offer, ReplayRecord, UnitStatus
 from .prox.supply_curves import SupplyCurve
 
 if TYPE_CHECKING:
     import cvxpy as cp
+
+    from .uncertainty import Uncertainty
 
 UNCHECKED = "its limits were not checked"
 
@@ -113,6 +116,8 @@ class Device(ABC):
     """False for what stands in for a device."""
     size: float
     """About the largest power that it can give or take, for scaling."""
+    baseline_role = BaselineRole.DISPATCHABLE
+    """How the rule-based baselines treat the device."""
 
     @abstractmethod
     def model(self, base: float) -> Model:
@@ -165,6 +170,46 @@ class Device(ABC):
 
     def members(self) -> dict[str, "Device"]:
         return {}
+
+    def member_limits(self) -> tuple[Array, Array] | None:
+        """Return the lower and upper limit on the summed power of the `members`, or None if there is no limit."""
+        return None
+
+    def uncertainty(self) -> "Uncertainty | None":
+        """Return the uncertain quantity that `evaluate` tests the device's plan on, or None if it has none."""
+        return None
+
+    def offer(self, need_price: float) -> Offer | None:
+        """Return what the device can do in the first slot, and at what marginal cost, under a baseline rule.
+
+        Energy that the device still needs is bid for at `need_price`. None has the offer worked out from `model`.
+        """
+        curve = self.supply_curve()
+        return None if curve is None else Offer.first_slot_of(curve)
+
+    def unit_status(self, need_price: float) -> UnitStatus | None:
+        """Return whether a baseline rule may start or stop the device in the first slot. None if it never stops."""
+        return None
+
+    def details_at(self, power: float) -> dict[str, Array]:
+        """Return the first slot's details, which `advance` needs, when a baseline rule takes this power."""
+        return {}
+
+    def unmet_energy(self, power: float) -> float:
+        """Return the energy that falls due at the end of the first slot and is still lacking after this power."""
+        return 0.0
+
+    def observation(self) -> dict[str, Array]:
+        """Return what perfect foresight must remember of the first slot, beyond the values of the device's series."""
+        return {}
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Return the keys of the device's file to change for one plan of a replay's whole span. None removes a key."""
+        return {}
+
+    def set_foresight_needs(self, window_device: Any, record: ReplayRecord) -> None:
+        """On the device built for the whole span, impose the needs of `window_device` that no key can express."""
+        return None
 
 
 def largest(*limits: Array | float) -> float:

@@ -38,22 +38,63 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """[power] what it comes as near to as it can when it has no plan. Default: [by kind](operate.md)"""
 
 
+class KindDisplay(NamedTuple):
+    """How summaries and reports label and draw the devices of one kind."""
+
+    colour: str | None = None
+    """The preferred colour of the device's band in a stacked chart."""
+    energy_label: str = "Energy"
+    """The axis title for the device's `energy` detail."""
+    rating_keys: tuple[str, ...] = ()
+    """The keys of the device's file that a replay records, to draw them beside the `energy` detail."""
+    on_means_running: bool = True
+    """False if the device's commitment is a direction of flow, or belongs to its members."""
+    lists_starts: bool = False
+    """Whether a replay's report lists the device's starts and running hours."""
+    shows_peak_import: bool = False
+    """Whether a run's summary gives the device's highest import."""
+
+
 class DeviceKind(NamedTuple):
+    """A kind of device: its keys, how it is built from them, and how it is shown."""
+
     spec: type[DeviceSpec]
     build: Callable[[Any, InputSource], Device]
+    display: KindDisplay
+    check_group: Callable[[Any, InputSource], object] | None
+    """Only for a kind that holds members under `devices`. It reads the kind's own series, without the members."""
 
 
 KINDS: dict[str, DeviceKind] = {}
 
 
-def kind(name: str, spec: type[DeviceSpec]) -> Callable[[Builder], Builder]:
-    """Marks the class or the function that makes a device of this kind from its keys."""
+def kind(
+    name: str,
+    spec: type[DeviceSpec],
+    display: KindDisplay | None = None,
+    check_group: Callable[[Any, InputSource], object] | None = None,
+) -> Callable[[Builder], Builder]:
+    """Return a decorator that registers the class or function which builds a device of this kind from its keys."""
 
     def register(build: Builder) -> Builder:
-        KINDS[name] = DeviceKind(spec, build)
+        KINDS[name] = DeviceKind(spec, build, display or KindDisplay(), check_group)
         return build
 
     return register
+
+
+def find_kind(name: object) -> DeviceKind | None:
+    """Return the kind with this name, or None if there is none."""
+    # Importing the devices registers them. They import this module, so that cannot be done at the top.
+    from . import devices as devices
+
+    return KINDS.get(name) if isinstance(name, str) else None
+
+
+def display_of(name: str | None) -> KindDisplay:
+    """Return how a kind is shown. A stored result may name a kind that is not installed, which gets the defaults."""
+    found = find_kind(name)
+    return found.display if found else KindDisplay()
 
 
 class DeviceDefinition(NamedTuple):

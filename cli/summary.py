@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import click
 
+from ..agents.kinds import display_of
 from ..casefile.errors import RunError, counted, listing, printable
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import MOST_SHOWN_WARNINGS, Result
@@ -117,7 +118,7 @@ def _show_peaks(result: Result) -> None:
     say(f"fixed load: {energy}; peak {peak(result.fixed_load)}")
     lines = []
     for name, schedule in ({} if result.is_masked else result.schedules).items():
-        billed: dict[str, list[str]] = {name: []} if schedule.kind == "grid" else {}
+        billed: dict[str, list[str]] = {name: []} if display_of(schedule.kind).shows_peak_import else {}
         for key, values in schedule.distinct_details.items():
             device, _, quantity = f"{name}/{key}".rpartition("/")
             if quantity.startswith("billed_peak_"):
@@ -135,7 +136,8 @@ def _show_peaks(result: Result) -> None:
 def _show_charge(charge: Series, result: Result) -> None:
     starts = {f"{name}/{key}": own for name, each in result.schedules.items() for key, own in each.details.items()}
     largest = set(sorted(charge, key=lambda name: -max(charge[name]))[:_MOST_STORES])
-    rows = [[labelled("charge", result.units.energy), "start", "low", "high", "end"]]
+    heading = "charge" if all(f"{name}/charge" in starts for name in charge) else "energy"
+    rows = [[labelled(heading, result.units.energy), "start", "low", "high", "end"]]
     for name in (name for name in charge if name in largest):
         start = starts.get(f"{name}/initial_energy", [None])[0]
         levels = charge[name] if start is None else [start, *charge[name]]

@@ -7,6 +7,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..agents.kinds import display_of
 from ..casefile.results.result import Result, rests_while_off
 from .figures import PALETTE, RULE, label, new_figure
 from .run_folder import RunFolder
@@ -37,7 +38,7 @@ def stopping_units(run: RunFolder) -> list[Unit]:
     switches = [
         (name, result.power[name], on)
         for name, on in result.on.items()
-        if name in result.power and kinds.get(name) not in ("grid", "storage", "site")
+        if name in result.power and display_of(kinds.get(name)).on_means_running
     ]
     switches += [
         (device.name, device.power.tolist(), (device.details["on"] > 0.5).tolist())

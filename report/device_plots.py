@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ..agents.kinds import display_of
 from ..agents.scenarios.sources import FAN_PERCENTILES
 from ..casefile.arrays import Array
 from ..casefile.results.result import Result
@@ -52,7 +53,7 @@ def draw_batteries(result: Result, devices: list[DeviceData]) -> Figure:
         axes.fill_between(ends, energy, color=PALETTE[2], alpha=0.2, linewidth=0, rasterized=slots.dense)
         axes.plot(ends, energy, color=PALETTE[2], rasterized=slots.dense)
         axes.set_ylim(0, 1.08 * max(energy.max(), draw_ratings(axes, slots, device.details)) or 1)
-        axes.set_ylabel(axis_title("Charge", result.units.energy))
+        axes.set_ylabel(axis_title(display_of(device.kind).energy_label, result.units.energy))
     legend_above(figure)
     return figure
 

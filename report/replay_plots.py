@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from msgspec.structs import replace
 
+from ..agents.kinds import display_of
 from ..casefile.arrays import Array
 from ..casefile.results.replay import Replay
 from .bands import Band
@@ -35,13 +36,14 @@ def close_up(replay: Replay) -> slice:
 
 def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Figure:
     figure, panels = new_figure(len(stores), height=0.8 + 1.7 * len(stores))
+    kinds = replay.kinds | replay.member_kinds
     for axes, (name, energy) in zip(panels, stores.items(), strict=True):
         axis.extremes(axes, energy if axis.stride > 1 else 0 * energy, energy, color=PALETTE[2], alpha=0.25)
         axis.line(axes, energy, color=PALETTE[2])
         panel_title(axes, label(name, 60))
         highest = draw_ratings(axes, axis, replay.store_ratings.get(name, {}))
         axes.set_ylim(min(np.nanmin(energy), 0), 1.08 * max(np.nanmax(energy), highest) or 1)
-        axes.set_ylabel(axis_title("Charge", replay.units.energy))
+        axes.set_ylabel(axis_title(display_of(kinds.get(name)).energy_label, replay.units.energy))
         axis.apply(axes, labelled=axes is panels[-1])
     legend_above(figure)
     figure.align_ylabels()

@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from ..agents.kinds import display_of
 from ..casefile.arrays import Array
 from ..casefile.errors import counted
 from ..casefile.results.replay import BASELINE_NAMES, Replay
@@ -113,7 +114,7 @@ def generators(replay: Replay) -> list[Running]:
     switches, kinds, hours = details_named(replay, "on"), replay.kinds | replay.member_kinds, replay.horizon.slot_hours
     noise, found = _OFF * max(np.abs(values).max() for values in power.values()), []
     for name, values in power.items():
-        if kinds.get(name) == "generator":
+        if display_of(kinds.get(name)).lists_starts:
             on = switches[name] > 0.5 if name in switches else values > noise
             found.append(Running(name, int((on[1:] & ~on[:-1]).sum()), on.sum() * hours, values.sum() * hours))
     return sorted(found, key=lambda running: -running.starts)

@@ -111,7 +111,7 @@ def _draw(
     if any(result.spinning_reserve):
         yield embed(schedule_plots.draw_reserve(result), "reserve", "Spinning reserve, offered and required")
     if batteries:
-        yield embed(device_plots.draw_batteries(result, batteries), "storage", "Each battery's charge")
+        yield embed(device_plots.draw_batteries(result, batteries), "storage", "The energy that each device holds")
     if renewables:
         yield embed(device_plots.draw_renewables(result, renewables), "renewables", "Output against commitment")
     if result.trace:

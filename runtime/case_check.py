@@ -6,8 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..agents import devices as devices
-from ..agents.kinds import KINDS, DeviceDefinition
+from ..agents.kinds import DeviceDefinition, find_kind
 from ..casefile.errors import CaseError
 from ..casefile.files import read_toml
 from ..casefile.grid import CASE_FORMAT, GridFile, GridKeys
@@ -75,25 +74,29 @@ class _Checkup:
         return list({name.casefold(): name for name in reversed(names)}.values())[::-1]
 
     def _check_device(self, table: Mapping[str, Any], path: Path, prefix: str, *, ignoring: str) -> None:
-        kind, errors_before = table.get("kind"), len(self.errors)
-        if not isinstance(kind, str) or kind not in KINDS:
-            self._attempt(
-                partial(DeviceDefinition.read, ignoring=ignoring), table, InputSource(path, Horizon(1), prefix)
-            )
+        """Collect the errors in one device's table, and in those of its members."""
+        errors_before = len(self.errors)
+        kind = find_kind(table.get("kind"))
+        if kind is None:
+            source = InputSource(path, Horizon(1), prefix)
+            self._attempt(partial(DeviceDefinition.read, ignoring=ignoring), table, source)
             return
-        shape = KINDS[kind].spec
         keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
-        faulty = key_errors(keys, shape, path, prefix)
+        faulty = key_errors(keys, kind.spec, path, prefix)
         self.errors += chain(*faulty.values())
-        keys = with_stand_ins(keys, shape, faulty)
-        if kind == "site":
-            for number, member in enumerate([] if "devices" in faulty else keys["devices"], start=1):
+        keys = with_stand_ins(keys, kind.spec, faulty)
+        if check_group := kind.check_group:
+            members = [] if "devices" in faulty else keys["devices"]
+            for number, member in enumerate(members, start=1):
                 self._check_device(member, path, f"{prefix}devices[{number}].", ignoring="name")
-            self._load(partial(_read_site_limits, keys | {"devices": [{}]}, shape), path, prefix, bool(faulty))
-            # Building a site solves for its devices, which takes all of them whole.
+            own_keys = keys | {"devices": [{}]}
+            self._load(
+                lambda source: check_group(source.convert(own_keys, kind.spec), source), path, prefix, bool(faulty)
+            )
+            # Building a group solves for its members, so all of them must be sound.
             if len(self.errors) > errors_before:
                 return
-        self._load(partial(_build, keys | {"kind": kind}), path, prefix, bool(faulty))
+        self._load(lambda source: kind.build(source.convert(keys, kind.spec), source), path, prefix, bool(faulty))
 
     def _load(self, load: Callable[[InputSource], object], path: Path, prefix: str, has_stand_ins: bool) -> None:
         if self._horizon:
@@ -104,14 +107,3 @@ def _read_known_format(path: Path) -> dict[str, Any]:
     table = read_toml(path)
     require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, path)
     return table
-
-
-def _build(table: Mapping[str, Any], source: InputSource) -> None:
-    DeviceDefinition.read(table, source, ignoring="").build(source)
-
-
-def _read_site_limits(keys: Mapping[str, Any], shape: type, source: InputSource) -> None:
-    spec = source.convert(keys, shape)
-    for key in ("max_import", "max_export"):
-        if (limit := getattr(spec, key)) is not None:
-            source.series(key, limit, at_least=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..agents.committable import Commitment, Committable
+from ..agents.kinds import display_of
 from ..casefile.arrays import Array
 from ..casefile.results.replay import member_tables
 from ..casefile.results.result import AgentSchedule
@@ -19,6 +20,8 @@ class DeviceData:
     name: str
     power: Array
     details: dict[str, Array]
+    kind: str | None = None
+    """None for a device in a site, since a schedule holds only the kind of its LC."""
 
 
 def choices_in(details: Mapping[str, Any], device: Committable) -> Commitment:
@@ -37,16 +40,16 @@ def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
             f"{schedule.name}/{member}" if member else schedule.name,
             details.get("power", np.array(schedule.power)),
             details,
+            None if member else schedule.kind,
         )
         for member, details in by_member.items()
     ]
 
 
 def store_ratings(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
-    """From the LCs' checked tables, by name or `site/device`. A limit that changes with time is left out."""
-    keys = ("capacity", "initial_energy", "min_energy", "max_energy")
-    return {
-        name: {key: float(table[key]) for key in keys if isinstance(table.get(key), int | float)}
-        for name, table in {**tables, **member_tables(tables)}.items()
-        if table["kind"] == "storage"
-    }
+    """Return the energy ratings in the LCs' checked tables, by name or `site/device`. Series are left out."""
+    ratings = {}
+    for name, table in {**tables, **member_tables(tables)}.items():
+        if keys := display_of(table["kind"]).rating_keys:
+            ratings[name] = {key: float(table[key]) for key in keys if isinstance(table.get(key), int | float)}
+    return ratings

@@ -1,7 +1,7 @@
 """An uncertain critical load, which books its power before it knows its consumption."""
 
 from ...casefile.series.source import InputSource, Series
-from ..kinds import kind
+from ..kinds import KindDisplay, kind
 from ..scenarios.keys import Price, ScenarioSpec
 from .common.risk import RiskSpec
 from .common.stochastic_bid import StochasticBid
@@ -21,7 +21,7 @@ class DemandSpec(ScenarioSpec, frozen=True):
     """[`{ level, weight }`](../how-to/wind.md#risk): how much its costliest scenarios weigh"""
 
 
-@kind("demand", DemandSpec)
+@kind("demand", DemandSpec, KindDisplay(colour="#CC79A7"))
 class Demand(StochasticBid):
     """Booking B against consumption D is promising −B against an output of −D."""
 

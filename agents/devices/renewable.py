@@ -1,6 +1,6 @@
 """Wind and solar: an ordinary plant, which gives no more than the weather does, or with prices a promise."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
@@ -9,6 +9,7 @@ from ...casefile.arrays import Array
 from ...casefile.series.source import InputSource, Series
 from ...live.measurements import MeasurementPoint, MeasurementRole
 from ...protocol.rows import Row
+from ..baseline import BaselineRole, ReplayRecord
 from ..device import (
     WHOLE_SLOT,
     Device,
@@ -22,12 +23,13 @@ from ..device import (
     largest,
     out_of_bounds,
 )
-from ..kinds import kind
+from ..kinds import KindDisplay, kind
 from ..prox.supply_curves import SupplyCurve
 from ..scenarios.keys import OutputSpec, Price
 from ..scenarios.sources import measurement_point_of, read_scenarios
+from ..uncertainty import Uncertainty
 from .common.risk import RiskSpec
-from .common.stochastic_bid import StochasticBid
+from .common.stochastic_bid import StochasticBid, observed_scenario_keys
 
 Confidence = Annotated[float, Meta(gt=0, le=1)]
 
@@ -52,8 +54,8 @@ class RenewableSpec(OutputSpec, frozen=True):
     Default: none: it counts on their mean"""
 
 
-@kind("wind", RenewableSpec)
-@kind("solar", RenewableSpec)
+@kind("wind", RenewableSpec, KindDisplay(colour="#56B4E9"))
+@kind("solar", RenewableSpec, KindDisplay(colour="#F0E442"))
 def build_renewable(spec: RenewableSpec, source: InputSource) -> Device:
     if spec.buy_price is None and spec.sell_price is None:
         return RenewablePlant(spec, source)
@@ -70,6 +72,8 @@ def build_renewable(spec: RenewableSpec, source: InputSource) -> Device:
 
 class RenewablePlant(Device, ProximalOperator):
     """Gives up to the output that it counts on, at no cost, and spills the rest. Negative output must be drawn."""
+
+    baseline_role = BaselineRole.RENEWABLE
 
     def __init__(self, spec: RenewableSpec, source: InputSource) -> None:
         if spec.risk is not None:
@@ -129,3 +133,15 @@ class RenewablePlant(Device, ProximalOperator):
         least = np.minimum(self.min_power if self.may_spill else np.inf, most)
         found = out_of_bounds("power", dispatch.power, least, most, tolerance)
         return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)
+
+    def uncertainty(self) -> Uncertainty:
+        """Return the scenarios of the output. A shortfall has no price."""
+        return Uncertainty(self.scenarios, self.cost)
+
+    def observation(self) -> dict[str, Array]:
+        """Return the output in the first slot."""
+        return {"samples": self.output[:1].copy()}
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Replace the description of the output by the output that was observed."""
+        return observed_scenario_keys(record)

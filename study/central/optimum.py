@@ -8,7 +8,6 @@ import cvxpy as cp
 
 from ...agents.committable import Commitment, Committable
 from ...agents.device import Device, ProxFailed
-from ...agents.devices.common.one_way import OneWayGridConnection
 from ...agents.prox.cvxpy_prox import values_of
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
@@ -59,14 +58,11 @@ def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bo
 
 
 def _within_reach(device: Device, grid: Grid, devices: list[Device]) -> Device:
-    """A limit such as 1e9, written to mean "none", would let power leak the closed way within HiGHS's tolerance."""
-    if not isinstance(device, OneWayGridConnection):
+    """Return the device with its switched limits cut to well above what the rest of the microgrid can give or take."""
+    if not isinstance(device, Committable):
         return device
     others = float(abs(grid.fixed_load).max()) + sum(other.size for other in devices if other is not device)
-    tie, most = device.tie, _SIZE_MARGIN * others
-    return OneWayGridConnection(
-        tie.altered(tie.max_import.clip(max=most), tie.max_export.clip(max=most), tie.buy, tie.sell)
-    )
+    return device.capped_at(_SIZE_MARGIN * others)
 
 
 def _choose(

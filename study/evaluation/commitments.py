@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -11,10 +11,9 @@ import numpy as np
 from ...agents.agent_file import Agent
 from ...agents.committable import Commitment, Committable
 from ...agents.device import Device, ProxFailed, ProxParameters
-from ...agents.devices.common.stochastic_bid import StochasticBid
-from ...agents.devices.renewable import RenewablePlant
 from ...agents.prox.device_prox import DeviceProx
 from ...agents.scenarios.sources import ORIGINS
+from ...agents.uncertainty import ImbalanceSettlement, Uncertainty
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, listing
 from ...casefile.files import read_bytes
@@ -25,28 +24,43 @@ from ...runtime.case import Case
 from ..device_details import choices_in
 
 _TOLERANCE = 1e-3
-Kind = TypeVar("Kind", StochasticBid, RenewablePlant)
 
 
 @dataclass(frozen=True)
-class Renewable(Generic[Kind]):
-    """`name` is the LC's, or `site/device`. `key` is where `Case.changed` finds it, and `origin` one of ORIGINS."""
+class Renewable:
+    """A device with an uncertain output or consumption, and where it is in the case."""
 
     name: str
+    """The LC's name, or `site/device`."""
     key: str
+    """Where `Case.changed` finds the device's table."""
     origin: str
+    """The key that describes its scenarios: one of `ORIGINS`."""
     file: Path
-    device: Kind
+    size: float
+    uncertainty: Uncertainty
     metered_as: str
     """The outermost device whose power is all this one's."""
 
+    @property
+    def is_priced(self) -> bool:
+        """Whether the device's imbalances have a price, as those of a stochastic bid do."""
+        return self.uncertainty.settlement is not None
 
-def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = StochasticBid) -> list[Renewable[Kind]]:
-    """Those with prices, demands too, or with `RenewablePlant` the ordinary plants, which have no price for a shortfall."""
+    @property
+    def settlement(self) -> ImbalanceSettlement:
+        """How the imbalances of a priced device are paid for."""
+        assert self.uncertainty.settlement is not None
+        return self.uncertainty.settlement
 
-    def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable[Kind]]:
-        if isinstance(device, kind):
-            yield Renewable(name, key, next(word for word in ORIGINS if word in table), file.path, device, meter)
+
+def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
+    """Return the devices with an uncertain output or consumption. Those whose imbalances have a price come first."""
+
+    def within(device: Device, table: dict[str, Any], name: str, key: str, meter: str) -> Iterator[Renewable]:
+        if uncertainty := device.uncertainty():
+            origin = next(word for word in ORIGINS if word in table)
+            yield Renewable(name, key, origin, file.path, device.size, uncertainty, meter)
         members = device.members()
         for index, (member, inner) in enumerate(members.items()):
             inner_name, inner_key = f"{name}/{member}", f"{key}.devices.{index + 1}"
@@ -56,10 +70,10 @@ def find_renewables(case: Case, agents: list[Agent], kind: type[Kind] = Stochast
     found = []
     for file, agent in zip(case.agent_files, agents, strict=True):
         found += within(agent.device, file.read(), agent.name, agent.name, agent.name)
-    return found
+    return sorted(found, key=lambda renewable: not renewable.is_priced)
 
 
-def read_commitment(renewable: Renewable[Any], result: Result, folder: Path) -> Array:
+def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array:
     owner, _, member = renewable.metered_as.partition("/")
     if not member:
         return np.array(result.power[owner])
@@ -92,9 +106,7 @@ def _read_details(owner: str, keys: list[str], what: str, result: Result, folder
     return [np.array(schedule.details[key]) for key in keys]
 
 
-def confirm_result(
-    case: Case, agents: list[Agent], renewables: list[Renewable[Any]], result: Result, path: Path
-) -> float:
+def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable], result: Result, path: Path) -> float:
     """The result's net cost, which is known here even if an LC kept its own back. Refuses another case's result."""
 
     def refusal(key: str, cause: str) -> CaseError:
@@ -119,8 +131,8 @@ def confirm_result(
     hours, slots = grid.horizon.slot_hours, grid.horizon.slots
     layout, price = RowLayout.of(grid), np.array(result.price)
     prices = layout.join(Row(price, np.array(result.reserve_price)))
-    power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].device.size)
-    buy_prices = [each.device.prices.buy for each in renewables if isinstance(each.device, StochasticBid)]
+    power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].size)
+    buy_prices = [each.settlement.prices.buy for each in renewables if each.is_priced]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
     # Where plants spill in every slot, the prices are only a solver's noise around zero.
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0

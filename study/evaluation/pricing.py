@@ -4,15 +4,12 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec import Struct
 
 from ...agents.device import largest
-from ...agents.devices.common.stochastic_bid import StochasticBid
-from ...agents.devices.renewable import RenewablePlant
 from ...agents.scenarios.sources import ORIGINS
 from ...casefile.arrays import Array
 from ...casefile.errors import CaseError, RunError, listing
@@ -34,6 +31,7 @@ EVALUATION_FILE = "evaluation.json"
 DEFAULT_SAMPLES = 10_000
 # Planning seeds its streams with no spawn key, so no choice of seed here can repeat its samples.
 _EVALUATION_STREAM, _PLANT_STREAM = 1, 2
+_MODELS = {"output": "output with farms or history", "consumption": "consumption with history"}
 
 
 class Costs(Struct, frozen=True):
@@ -98,8 +96,9 @@ def evaluate(
     if result.horizon.start is not None:
         case = case.changed({"grid.start": result.horizon.start})
     horizon, agents = case.grid.horizon, case.load_agents()
-    priced, plants = find_renewables(case, agents), find_renewables(case, agents, RenewablePlant)
-    renewables: list[Renewable[Any]] = [*priced, *plants]
+    renewables = find_renewables(case, agents)
+    priced = [renewable for renewable in renewables if renewable.is_priced]
+    plants = [renewable for renewable in renewables if not renewable.is_priced]
     if not renewables:
         cause = "there is no wind or solar, and no demand, so the cost is certain"
         raise CaseError.at(case.grid_file.path, "agents", cause)
@@ -117,7 +116,7 @@ def evaluate(
         sources[renewable.name] = outputs.description
         for name in sampled_prices(renewable):
             sources[name] = measured[name].description if name in measured else "the mean of its samples"
-        trades = renewable.device.trades(outputs.values, *tested_prices(renewable, measured))
+        trades = renewable.settlement.trades(outputs.values, *tested_prices(renewable, measured))
         for total, commitments in ((costs, plan.commitments), (rival_costs, rival.commitments)):
             total += horizon.slot_hours * trades.costs(commitments[renewable.name]).sum(axis=1)
     shortfalls = {}
@@ -146,23 +145,23 @@ def evaluate(
     )
 
 
-def _read_plan(renewables: list[Renewable[Any]], result: Result, net_cost: float, folder: Path) -> _Plan:
+def _read_plan(renewables: list[Renewable], result: Result, net_cost: float, folder: Path) -> _Plan:
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
-    expected = sum(renewable.device.cost(commitments[renewable.name]) for renewable in renewables)
+    expected = sum(renewable.uncertainty.cost(commitments[renewable.name]) for renewable in renewables)
     hours = result.horizon.slot_hours
-    priced = [renewable for renewable in renewables if isinstance(renewable.device, StochasticBid)]
-    premium = sum(renewable.device.risk_premium(commitments[renewable.name]) for renewable in priced)
+    priced = [renewable for renewable in renewables if renewable.is_priced]
+    premium = sum(renewable.settlement.risk_premium(commitments[renewable.name]) for renewable in priced)
     firm_cost, unserved = net_cost - expected * hours, sum(result.unserved) * hours
     return _Plan(net_cost, firm_cost, commitments, unserved, premium * hours, result.status == "optimal")
 
 
-def _plan_on_mean(case: Case, priced: list[Renewable[StochasticBid]]) -> _Plan:
+def _plan_on_mean(case: Case, priced: list[Renewable]) -> _Plan:
     """The whole case planned again, by someone who takes the means of each priced device for certain."""
     changes = {}
     for renewable in priced:
         changes |= {f"{renewable.key}.{key}": None for key in (*ORIGINS, "risk")}
-        changes[f"{renewable.key}.forecast"] = renewable.device.scenarios.mean
-        if renewable.device.prices.sampled:
+        changes[f"{renewable.key}.forecast"] = renewable.uncertainty.scenarios.mean
+        if renewable.settlement.prices.sampled:
             buy, sell = (prices[0] for prices in tested_prices(renewable, {}))
             # Rounding must not lift a mean above a price that no sample exceeds.
             changes |= {f"{renewable.key}.buy_price": buy, f"{renewable.key}.sell_price": np.minimum(sell, buy)}
@@ -171,14 +170,13 @@ def _plan_on_mean(case: Case, priced: list[Renewable[StochasticBid]]) -> _Plan:
         result = solve_central(certain, out=scratch)
         if result.net_cost is None:
             raise RunError(f"planning on the mean forecast failed: {result.message}")
-        agents = certain.load_agents()
-        renewables = [*find_renewables(certain, agents), *find_renewables(certain, agents, RenewablePlant)]
+        renewables = find_renewables(certain, certain.load_agents())
         return _read_plan(renewables, result, result.net_cost, Path(scratch))
 
 
 def _count_scenarios(
-    priced: list[Renewable[StochasticBid]],
-    plants: list[Renewable[RenewablePlant]],
+    priced: list[Renewable],
+    plants: list[Renewable],
     measured: dict[str, TableValues],
     samples: int | None,
     slots: int,
@@ -191,10 +189,10 @@ def _count_scenarios(
     for renewable in unmeasured:
         if renewable.origin == "samples":
             cause = "a list is no model to draw fresh samples from; give days that the plan has not seen"
-            models = "output with farms or history" if renewable.device.sign > 0 else "consumption with history"
+            models = _MODELS[renewable.uncertainty.quantity]
             remedy = f"with --actuals {renewable.name}=FILE, or describe the {models}"
             raise CaseError.at(renewable.file, "samples", f"{cause} {remedy}")
-    draws = any(renewable.device.scenarios.sampler for renewable in unmeasured)
+    draws = any(renewable.uncertainty.scenarios.sampler for renewable in unmeasured)
     if not (draws or measured) and all(plant.origin == "forecast" for plant in plants):
         cause = "a forecast is no model to draw fresh samples from; give the measured output with --actuals"
         raise CaseError.at([*priced, *plants][0].file, "forecast", cause)
@@ -205,7 +203,7 @@ def _count_scenarios(
         found = listing([f"{name} has {count:,}" for name, count in rows.items()])
         raise CaseError(f"--actuals: each row is one scenario for all, so their numbers must agree, but {found}")
     is_settled = bool(rows) or not draws
-    plants_draw = any(plant.device.scenarios.sampler for plant in plants if plant.name not in measured)
+    plants_draw = any(plant.uncertainty.scenarios.sampler for plant in plants if plant.name not in measured)
     if samples is not None and is_settled and not plants_draw:
         settling = "actuals" if measured else "case's own samples"
         raise CaseError(f"--samples: the {settling} already settle the number of scenarios")
@@ -216,8 +214,8 @@ def _count_scenarios(
     return max(rows.values(), default=1) if is_settled else fresh, fresh
 
 
-def _draw(renewable: Renewable[Any], count: int, seed: int, stream: tuple[int, int]) -> TableValues:
-    scenarios = renewable.device.scenarios
+def _draw(renewable: Renewable, count: int, seed: int, stream: tuple[int, int]) -> TableValues:
+    scenarios = renewable.uncertainty.scenarios
     if scenarios.sampler is None:
         listed = renewable.origin == "samples"
         return TableValues(
@@ -234,7 +232,7 @@ def _summarise(plan: _Plan, costs: Array) -> Costs:
     return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments, plan.risk_premium)
 
 
-def _fixed_parts(plants: list[Renewable[RenewablePlant]], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
+def _fixed_parts(plants: list[Renewable], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
     """Notes on what is held as planned in every scenario."""
     notes = []
     if plants:
@@ -252,7 +250,7 @@ def _fixed_parts(plants: list[Renewable[RenewablePlant]], plan: _Plan, rival: _P
     return notes
 
 
-def _caveats(priced: list[Renewable[StochasticBid]], result: Result, counts: list[int]) -> list[str]:
+def _caveats(priced: list[Renewable], result: Result, counts: list[int]) -> list[str]:
     notes = []
     if result.status in ("balanced", "feasible") and priced:
         notes.append(f"the schedule is {result.status} but may not be optimal, which counts against its saving")
@@ -261,14 +259,15 @@ def _caveats(priced: list[Renewable[StochasticBid]], result: Result, counts: lis
     return notes
 
 
-def _doubts(renewable: Renewable[Any], actuals: TableValues | None) -> list[str]:
+def _doubts(renewable: Renewable, actuals: TableValues | None) -> list[str]:
     """Why its scenarios may not be a fair test."""
-    name, device, notes = renewable.name, renewable.device, []
-    is_plant = isinstance(device, RenewablePlant)
+    name, uncertainty = renewable.name, renewable.uncertainty
+    notes = []
+    is_plant = not renewable.is_priced
     if actuals:
-        notes += doubts_of_actuals(name, actuals, device.scenarios)
+        notes += doubts_of_actuals(name, actuals, uncertainty.scenarios)
         rows = actuals.values
-        size = largest(device.scenarios.samples) if is_plant else device.size
+        size = largest(uncertainty.scenarios.samples) if is_plant else renewable.size
         if rows.max() > 10 * size or rows.min() < -0.1 * size:
             scale = "its own scenarios reach" if is_plant else "max_power is"
             span = f"the actuals run from {rows.min():g} to {rows.max():g}, and {scale} {size:g}"
@@ -287,10 +286,9 @@ def _doubts(renewable: Renewable[Any], actuals: TableValues | None) -> list[str]
     return notes
 
 
-def _nothing_to_save(priced: list[Renewable[StochasticBid]], plan: _Plan, rival: _Plan) -> list[str]:
+def _nothing_to_save(priced: list[Renewable], plan: _Plan, rival: _Plan) -> list[str]:
     if priced and all(
-        np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max()
-        <= 1e-4 * renewable.device.size
+        np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max() <= 1e-4 * renewable.size
         for renewable in priced
     ):
         return ["both plans commit the same power, as when it is at a limit, so there is nothing to save"]

@@ -1,9 +1,5 @@
 """What a device is tested on where `--actuals` do not say: its own series, or its mean prices."""
 
-from typing import Any
-
-from ...agents.devices.common.stochastic_bid import StochasticBid
-from ...agents.devices.demand import Demand
 from ...agents.scenarios.prices import PRICE_KEYS
 from ...agents.scenarios.sources import Scenarios
 from ...casefile.arrays import Array
@@ -14,28 +10,26 @@ from .actuals import Measurables
 from .commitments import Renewable
 
 
-def sampled_prices(renewable: Renewable[Any]) -> dict[str, Scenarios]:
+def sampled_prices(renewable: Renewable) -> dict[str, Scenarios]:
     """By the names that `--actuals` gives them."""
-    sampled = renewable.device.prices.sampled if isinstance(renewable.device, StochasticBid) else {}
+    sampled = renewable.settlement.prices.sampled if renewable.is_priced else {}
     return {f"{renewable.name}.{key}": scenarios for key, scenarios in sampled.items()}
 
 
-def measurables(renewables: list[Renewable[Any]]) -> Measurables:
-    has_demand = any(isinstance(renewable.device, Demand) for renewable in renewables)
+def measurables(renewables: list[Renewable]) -> Measurables:
+    has_demand = any(renewable.uncertainty.quantity == "consumption" for renewable in renewables)
     prices = [name for renewable in renewables for name in sampled_prices(renewable)]
     kinds = "wind, solar or demand" if has_demand else "wind or solar"
     return Measurables([renewable.name for renewable in renewables], prices, kinds)
 
 
-def own_actuals(
-    renewable: Renewable[Any], measured: dict[str, TableValues], horizon: Horizon
-) -> dict[str, TableValues]:
+def own_actuals(renewable: Renewable, measured: dict[str, TableValues], horizon: Horizon) -> dict[str, TableValues]:
     """For scenarios from past days, what their series hold in the plan's own span; failing that, those same days."""
     uncertain = sampled_prices(renewable)
     if renewable.name in measured or measured.keys() & uncertain.keys():
         return {}
     if renewable.origin != "forecast":
-        uncertain[renewable.name] = renewable.device.scenarios
+        uncertain[renewable.name] = renewable.uncertainty.scenarios
     series = {name: scenarios.past_of for name, scenarios in uncertain.items() if scenarios.past_of}
     if not series:
         return {}
@@ -51,23 +45,24 @@ def own_actuals(
     return {name: TableValues(each.samples, "the days that it was planned on") for name, each in uncertain.items()}
 
 
-def tested_prices(renewable: Renewable[StochasticBid], measured: dict[str, TableValues]) -> list[Array]:
+def tested_prices(renewable: Renewable, measured: dict[str, TableValues]) -> list[Array]:
     """Buying and selling. Planned rows belong to planned outputs, so with other outputs only their mean holds."""
-    prices, names = renewable.device.prices, (f"{renewable.name}.{key}" for key in PRICE_KEYS)
+    prices, names = renewable.settlement.prices, (f"{renewable.name}.{key}" for key in PRICE_KEYS)
     return [
         measured[name].values if name in measured else planned.mean(axis=0, keepdims=True)
         for name, planned in zip(names, (prices.buy, prices.sell), strict=True)
     ]
 
 
-def price_doubts(renewable: Renewable[StochasticBid], measured: dict[str, TableValues]) -> list[str]:
+def price_doubts(renewable: Renewable, measured: dict[str, TableValues]) -> list[str]:
     notes = []
     for name, scenarios in sampled_prices(renewable).items():
         if name in measured:
             notes += doubts_of_actuals(name, measured[name], scenarios)
         else:
+            quantity = renewable.uncertainty.quantity
             notes.append(
-                f"{name}: it is held at its mean, which leaves out how it moves with the {renewable.device.quantity}; "
+                f"{name}: it is held at its mean, which leaves out how it moves with the {quantity}; "
                 f"give its rows with --actuals {name}=FILE"
             )
     return notes

@@ -1,12 +1,12 @@
 """What the span of a replay would have cost under other kinds of control."""
 
-from ...casefile.errors import CaseError, RunError
+from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.results.replay import BASELINE_NAMES, Replay
 from ...runtime.case import Case
 from ...runtime.job import ReplaySpan
 from .foresight import Foresight
 from .hindsight import BaselineRun, BaselineUnavailable, Hindsight
-from .rules import Rule
+from .rules import RuleBaseline
 
 _FAILURES = (BaselineUnavailable, CaseError, RunError)
 # Of the fixed load's energy.
@@ -14,31 +14,38 @@ _NOTABLE_SHARE = 0.02
 
 
 def compare(case: Case, span: ReplaySpan, replay: Replay) -> None:
-    """Fill `baselines` and `baseline_unserved`. What flatters a bill, or leaves it unknown, goes into `warnings`."""
-    replay.baselines, replay.baseline_unserved = dict.fromkeys(BASELINE_NAMES), {}
-    rules, needs_reserve = {"no_control": Rule(), "simple_rule": Rule(stores_follow=True)}, False
+    """Fill the replay's `baselines` and `baseline_unserved`, and warn of what flatters a bill or leaves it unknown."""
+    replay.baselines = dict.fromkeys(BASELINE_NAMES)
+    replay.baseline_unserved = {}
+    rules = {"no_control": RuleBaseline(), "simple_rule": RuleBaseline(storage_follows=True)}
+    needs_reserve = False
     try:
         past = Hindsight(case, span)
         foresight = Foresight(past, replay)
-        for slot, step in enumerate(span.steps):
-            grid, parts = past.grid(step), []
+        for step in span.steps:
+            grid = past.grid(step)
             needs_reserve |= bool(grid.spinning_reserve[0])
+            agents = []
             for rule in rules.values():
-                rule.dispatch_slot(grid, parts := past.parts(step, rule.states))
-            foresight.observe(slot, parts)
+                agents = past.parts(step, rule.states)
+                rule.dispatch_slot(grid, agents)
+            foresight.observe(agents)
     except _FAILURES as error:
         replay.warnings.append(f"no baseline can be worked out, since {error}")
         return
     for key, rule in rules.items():
-        if rule.flaw:
-            _leave_unknown(replay, key, rule.flaw)
+        if rule.failure:
+            _leave_unknown(replay, key, rule.failure)
         else:
-            _enter(replay, key, rule, rule.unmet)
+            _enter(replay, key, rule)
     _warn_of_drained_stores(replay)
     if needs_reserve:
         replay.warnings.append("the baselines of no control and the simple rule hold back no spinning reserve")
+    if estimated := sorted({name for rule in rules.values() for name in rule.estimated}):
+        names = listing(estimated)
+        replay.warnings.append(f"under no control and the simple rule, each slot's cost is an estimate for {names}")
     try:
-        _enter(replay, "perfect_foresight", foresight.course(), 0.0)
+        _enter(replay, "perfect_foresight", foresight.run())
     except _FAILURES as error:
         _leave_unknown(replay, "perfect_foresight", error)
 
@@ -56,13 +63,13 @@ def _leave_unknown(replay: Replay, key: str, cause: object) -> None:
     replay.warnings.append(f"the baseline {BASELINE_NAMES[key]!r} cannot be worked out, since {cause}")
 
 
-def _enter(replay: Replay, key: str, course: BaselineRun, unmet: float) -> None:
-    replay.baselines[key], replay.baseline_unserved[key] = course.bill, course.unserved + unmet
-    counted = "billed at lost_load_price" if course.lost_load_cost else "which flatters its bill"
+def _enter(replay: Replay, key: str, run: BaselineRun) -> None:
+    replay.baselines[key], replay.baseline_unserved[key] = run.bill, run.unserved + run.unmet
+    counted = "billed at lost_load_price" if run.lost_load_cost else "which flatters its bill"
     for energy, words in (
-        (course.unserved, f"of the fixed load unserved, {counted}"),
-        (unmet, "of the loads' needs unmet, which flatters its bill"),
-        (course.surplus, "with nowhere to go"),
+        (run.unserved, f"of the fixed load unserved, {counted}"),
+        (run.unmet, "of the loads' needs unmet, which flatters its bill"),
+        (run.surplus, "with nowhere to go"),
     ):
         if energy:
             amount = f"{energy:.5g} {replay.units.energy}".strip()

@@ -1,14 +1,13 @@
 """A span that has passed, window by window, on its series' real values."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...agents.agent_file import AgentFile
 from ...agents.device import Device, DeviceDispatch
-from ...agents.devices.common.one_way import OneWayGridConnection, OneWayStorage
 from ...casefile.arrays import Array
 from ...casefile.grid import Grid, GridFile
 from ...casefile.series.providers import ReplayProvider
@@ -16,7 +15,9 @@ from ...casefile.series.source import InputSource, Series
 from ...runtime.case import Case
 from ...runtime.job import ReplaySpan
 
-Place = tuple[str, ...]
+_BALANCE_TOLERANCE = 1e-7
+
+DevicePath = tuple[str, ...]
 """An LC's name, and within a site those of the members on the way to a device."""
 
 
@@ -28,38 +29,28 @@ class BaselineUnavailable(Exception):
 class WindowDevice:
     """A device in one window, with its table of keys and the state that it was built from."""
 
-    place: Place
+    path: DevicePath
     device: Device
     table: Mapping[str, Any]
-    state: Mapping[str, Any]
 
     @property
     def name(self) -> str:
-        return "/".join(self.place)
+        return "/".join(self.path)
 
     def members(self) -> list["WindowDevice"]:
         tables = {table["name"]: table for table in self.table.get("devices", ())}
         return [
-            WindowDevice((*self.place, name), device, tables[name], self.state.get(name, {}))
-            for name, device in self.device.members().items()
+            WindowDevice((*self.path, name), device, tables[name]) for name, device in self.device.members().items()
         ]
 
 
-def both_ways(device: Device) -> Device:
-    """The store or the tie behind a one-way device. One power for a slot is one way already."""
-    return (
-        device.store
-        if isinstance(device, OneWayStorage)
-        else device.tie
-        if isinstance(device, OneWayGridConnection)
-        else device
-    )
-
-
-def leaves(parts: list[WindowDevice]) -> Iterator[WindowDevice]:
-    for part in parts:
-        members = part.members()
-        yield from leaves(members) if members else [replace(part, device=both_ways(part.device))]
+def leaves(devices: list[WindowDevice]) -> Iterator[WindowDevice]:
+    """Yield the devices, with each site replaced by the devices in it."""
+    for device in devices:
+        if members := device.members():
+            yield from leaves(members)
+        else:
+            yield device
 
 
 @dataclass(frozen=True)
@@ -84,7 +75,7 @@ class Hindsight:
         self.tables = {party.name: party.read() for party in case.agent_files}
         self.noted: dict[str, dict[str, dict[int, float]]] = {name: {} for name in ("", *case.names)}
         self._provider = {name: ReplayProvider(span.origin, span.steps) for name in self.noted}
-        self._latest: dict[str, tuple[int, WindowDevice]] = {}
+        self._latest: dict[str, tuple[int, Mapping[str, Any], WindowDevice]] = {}
 
     def _source(self, name: str, step: int, state: Mapping[str, Any]) -> InputSource:
         path, horizon = self.files.get(name, self.grid_file).path, self.span.origin.shifted(step)
@@ -98,10 +89,10 @@ class Hindsight:
         """An LC that is asked for again in the same state is built once."""
         for name, file in self.files.items():
             state, latest = states.get(name, {}), self._latest.get(name)
-            if latest is None or (latest[0], latest[1].state) != (step, state):
+            if latest is None or latest[:2] != (step, state):
                 device = file.build(self._source(name, step, state)).device
-                self._latest[name] = step, WindowDevice((name,), device, self.tables[name], state)
-        return [part for _, part in self._latest.values()]
+                self._latest[name] = step, state, WindowDevice((name,), device, self.tables[name])
+        return [agent for _, _, agent in self._latest.values()]
 
 
 @dataclass
@@ -113,24 +104,33 @@ class BaselineRun:
     lost_load_cost: float = 0.0
     unserved: float = 0.0
     surplus: float = 0.0
+    unmet: float = 0.0
+    """The energy that devices needed and did not get."""
 
     @property
     def bill(self) -> float:
         return self.cost + self.lost_load_cost
 
-    def advance(self, grid: Grid, parts: list[WindowDevice], outcomes: Mapping[Place, DeviceDispatch]) -> None:
-        def moved_on(part: WindowDevice) -> dict[str, Any]:
-            if members := part.members():
-                return {member.place[-1]: moved_on(member) for member in members}
-            carried = part.device.advance(outcomes[part.place])
-            if carried.cost is None:
-                raise BaselineUnavailable(f"{part.name} cannot tell what a slot costs")
-            self.cost += carried.cost
-            return carried.state
+    def advance(
+        self,
+        grid: Grid,
+        agents: list[WindowDevice],
+        dispatches: Mapping[DevicePath, DeviceDispatch],
+        estimate_cost: Callable[[WindowDevice], float],
+    ) -> None:
+        """Execute and bill a window's first slot. `estimate_cost` serves for a device that cannot tell its cost."""
 
-        self.states = {part.name: moved_on(part) for part in parts}
-        flows = np.array([grid.fixed_load[0], *(-outcome.power[0] for outcome in outcomes.values())])
-        if abs(missing := float(flows.sum())) > 1e-7 * max(np.abs(flows).max(), np.abs(grid.fixed_load).max()):
+        def next_state(device: WindowDevice) -> dict[str, Any]:
+            if members := device.members():
+                return {member.path[-1]: next_state(member) for member in members}
+            update = device.device.advance(dispatches[device.path])
+            self.cost += estimate_cost(device) if update.cost is None else update.cost
+            return update.state
+
+        self.states = {agent.name: next_state(agent) for agent in agents}
+        flows = np.array([grid.fixed_load[0], *(-dispatch.power[0] for dispatch in dispatches.values())])
+        missing = float(flows.sum())
+        if abs(missing) > _BALANCE_TOLERANCE * max(np.abs(flows).max(), np.abs(grid.fixed_load).max()):
             self.lost_load_cost += grid.lost_load_cost(np.array(max(missing, 0.0)))
             self.unserved += max(missing, 0.0) * grid.horizon.slot_hours
             self.surplus += max(-missing, 0.0) * grid.horizon.slot_hours

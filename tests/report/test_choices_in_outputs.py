@@ -73,10 +73,9 @@ def test_evaluate_holds_the_choices(in_a_site, tmp_path):
         evaluate(case.changed({f"unit.{'devices.1.' * in_a_site}min_up_hours": 2}), tmp_path)
 
 
-def test_a_replay_with_a_diesel_has_foresight_and_no_rules(tmp_path):
+def test_a_replay_with_a_diesel_has_all_baselines(tmp_path):
     found = replayed({"diesel": DIESEL | {"start_cost": 1}, "tie": TIE}, out=tmp_path)
-    assert found.baselines == {"no_control": None, "simple_rule": None, "perfect_foresight": pytest.approx(28)}
-    assert sum("diesel can stop" in warning for warning in found.warnings) == 2
+    assert found.baselines == pytest.approx(dict.fromkeys(("no_control", "simple_rule", "perfect_foresight"), 28))
     replace(found, status=["feasible"] * 4, statuses={"feasible": 4}).save(tmp_path)
     page = write_replay_report(tmp_path).read_text("utf-8")
     assert starts(page) == [("diesel", "2", "2.0")] and 'class="status good"' in page and 'id="troubles"' not in page

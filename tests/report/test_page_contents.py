@@ -92,7 +92,7 @@ def test_a_replay_has_its_peak_and_no_columns_of_ratings():
     assert (float(tile.value), tile.note) == (pytest.approx(20, abs=0.01), "mains, charge 1, in Jan 2026")
     ratings = {"capacity": 20, "initial_energy": 10, "min_energy": 2, "max_energy": 18}
     assert store_ratings(AGENTS) == {"yard/cells": ratings}
-    rated = SimpleNamespace(units=found.units, store_ratings=store_ratings(AGENTS))
+    rated = SimpleNamespace(units=found.units, kinds={}, member_kinds={}, store_ratings=store_ratings(AGENTS))
     (legend,) = draw_charge(rated, SpanAxis(found.horizon), {"yard/cells": np.array([10.0])}).legends
     assert {"Capacity", "Starting charge"} <= {text.get_text() for text in legend.get_texts()}
 

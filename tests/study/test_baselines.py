@@ -1,13 +1,17 @@
 """The bills that a replay is compared with, on cases solved by hand and on published ones."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from dispatching import battery, case_of, tie
+from microdispatch.agents.baseline import Offer
+from microdispatch.agents.device import Device, Model
+from microdispatch.agents.kinds import KINDS, DeviceKind, DeviceSpec, KindDisplay
 from microdispatch.runtime.job import ReplaySpan
 from microdispatch.study import build_case, load_case, replay
 from microdispatch.study.replaying import foresight
 from microdispatch.study.replaying.baselines import compare
-from microdispatch.study.replaying.offers import Offer, split, stairs
+from microdispatch.study.replaying.merit_order import split
 from msgspec.structs import replace
 from real_sites import rye, solar_home
 
@@ -28,7 +32,7 @@ def bills(found):
 
 def test_the_merit_order_meets_at_one_price():
     ramp = Offer(np.array([0.0, 10.0]), np.array([0.0, 10.0]))
-    offers = [stairs([0, 2], [4]), ramp, stairs([-1, 2], [4])]
+    offers = [Offer.steps([0, 2], [4]), ramp, Offer.steps([-1, 2], [4])]
     expected = {-5: [0, 0, -1], 2: [0, 3, -1], 6: [2, 4, 0], 11: [2, 7, 2], 99: [2, 10, 2]}
     for total, shares in expected.items():
         assert split(offers, total) == pytest.approx(shares)
@@ -95,19 +99,100 @@ def test_unpriced_shortfalls_are_told_and_foresight_is_unknown():
     assert "'perfect foresight' cannot be worked out, since no schedule" in text
 
 
-def test_a_custom_device_has_no_baselines(tmp_path):
-    (tmp_path / "own.py").write_text(
-        "class Unit:\n    def __init__(self, horizon): pass\n"
-        "    def model(self, power): return sum(power), [power >= 0, power <= 5]\n"
+def custom(folder, cost, limits="power >= 0, power <= 5", more=""):
+    (folder / "own.py").write_text(
+        "import cvxpy as cp\nclass Unit:\n    def __init__(self, horizon, energy=0): self.energy = energy\n"
+        f"    def model(self, power): return cp.sum({cost}), [{limits}]\n{more}"
     )
-    unit = {"kind": "custom", "class": "own.py:Unit"}
-    found = replayed({"unit": unit}, until="2026-01-01T01:00", fixed_load=1, folder=tmp_path)
-    assert list(found.baselines.values()) == [None] * 3
-    assert found.warnings[-1].startswith("no baseline can be worked out, since unit is a custom device")
+    return {"kind": "custom", "class": "own.py:Unit"}
+
+
+# Against prices of 1, 2, 1 and 5, and a fixed load of 4.
+@pytest.mark.parametrize(
+    ("cost", "limits", "bill"),
+    [
+        ("1.5 * power + 1", "power >= 0, power <= 5", 4 + 6 + 4 + 6 + 4),
+        ("1.5 * power", "power >= 0", 4 + 6 + 4 + 6),
+        ("1.5 * power", "power == 1", 6 + 3 * 9),
+        ("cp.square(power)", "power >= 0, power <= 5", 3.75 + 7 + 3.75 + 13.75),
+        ("0.5 * power + cp.pos(power - 1) + 2 * cp.pos(power - 3)", "power >= 0, power <= 5", 3.5 + 5.5 + 3.5 + 7),
+        ("3 * power", "power >= -2, power <= 0", 36 - 4 - 2 - 4),
+    ],
+)
+def test_a_custom_device_is_dispatched_at_the_marginal_cost_of_its_model(tmp_path, cost, limits, bill):
+    found = replayed({"unit": custom(tmp_path, cost, limits), "tie": TIE}, fixed_load=4, folder=tmp_path)
+    assert bills(found) == [bill] * 3
+    assert "each slot's cost is an estimate for unit" in found.warnings[-1]
+
+
+def test_a_custom_device_with_state_that_gives_and_takes_is_treated_as_storage(tmp_path):
+    limits = "cp.abs(power) <= 4, cp.cumsum(power) <= self.energy, cp.cumsum(power) >= self.energy - 4"
+    more = "    def advance(self, power): return {'energy': self.energy - power}\n"
+    more += "    def slot_cost(self, power): return 0\n"
+    agents = {"sun": SUN, "store": custom(tmp_path, "0 * power", limits, more), "tie": TIE}
+    assert bills(replayed(agents, fixed_load=2, folder=tmp_path)) == [4 + 2 + 10, 2 + 10, 2 + 2]
+
+
+class Heater(Device):
+    """A kind that gives only its model. It takes up to 2, and each unit is worth 3."""
+
+    size = 2.0
+
+    def __init__(self, spec, source):
+        self.slots = source.horizon.slots
+
+    def model(self, base):
+        use = cp.Variable(self.slots, nonneg=True)
+        return Model(-base * use, -3 * base * cp.sum(use), [use <= 2 / base])
+
+
+def test_a_kind_that_gives_only_its_model_has_all_baselines(monkeypatch):
+    monkeypatch.setitem(KINDS, "heater", DeviceKind(DeviceSpec, Heater, KindDisplay(), None))
+    assert bills(replayed({"heater": {"kind": "heater"}, "tie": TIE}, fixed_load=0)) == [-4 - 2 - 4] * 3
+
+
+def diesel(low, high, price, **keys):
+    return {
+        "kind": "generator",
+        "can_stop": True,
+        "min_power": low,
+        "max_power": high,
+        "cost": {"linear": price},
+    } | keys
+
+
+def test_units_start_in_priority_order_and_keep_their_run_times():
+    agents = {"dear": diesel(1, 4, 3, min_up_hours=2, start_cost=5), "cheap": diesel(1, 4, 1)}
+    # The dear unit starts for the second slot, and must stay on in the third. Foresight can do no better.
+    assert bills(replayed(agents, fixed_load=[3, 6, 3, 3])) == [3 + (4 + 6 + 5) + (2 + 3) + 3] * 3
+
+
+def test_the_rules_pay_start_costs_but_do_not_weigh_them():
+    agents = {"diesel": diesel(1, 4, 1.5, start_cost=2), "tie": TIE}
+    # Foresight keeps the unit at its minimum through the cheap third slot, and so saves a start.
+    assert bills(replayed(agents, fixed_load=2)) == [2 + 5 + 2 + 5, 2 + 5 + 2 + 5, 2 + 5 + 2.5 + 3]
+
+
+def test_a_unit_whose_minimum_is_too_high_runs_only_if_storage_takes_the_rest():
+    agents = {"diesel": diesel(4, 6, 1), "store": STORE}
+    assert bills(replayed(agents, fixed_load=2, lost_load_price=10)) == [80, 8, 8]
+
+
+def test_a_load_that_can_stop_takes_its_need_at_once_or_in_the_cheapest_run():
+    pump = {"kind": "load", "can_stop": True, "min_power": 2, "max_power": 2, "min_energy": 4, "min_up_hours": 2}
+    agents = {"pump": pump | {"max_energy": 4}, "tie": TIE | {"buy_price": [5, 2, 1, 3]}}
+    assert bills(replayed(agents, until="2026-01-01T08:00", fixed_load=0)) == [28, 28, 12]
+
+
+def test_a_load_that_can_stop_waits_for_room_and_may_start_a_generator():
+    pump = {"kind": "load", "can_stop": True, "min_power": 2, "max_power": 2, "min_energy": 2}
+    agents = {"pump": pump, "diesel": diesel(2, 3, 1)}
+    found = replayed(agents, fixed_load=[2, 0, 0, 0], lost_load_price=10)
+    assert bills(found) == [4] * 3 and not any(found.baseline_unserved.values())
 
 
 def test_a_span_too_large_for_foresight_says_so(monkeypatch):
-    monkeypatch.setattr(foresight, "MOST_VALUES", 7)
+    monkeypatch.setattr(foresight, "MAX_VALUES", 7)
     found = replayed({"sun": SUN, "tie": TIE}, fixed_load=2)
     assert found.baselines == {"no_control": 16, "simple_rule": 16, "perfect_foresight": None}
     assert "8 slots times devices and scenarios are too many" in found.warnings[-1]

@@ -9,7 +9,6 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from commands import microdispatch
-from microdispatch.agents.devices.renewable import RenewablePlant
 from microdispatch.study import CaseError, build_case, load_case, solve, solve_central
 from microdispatch.study.evaluation.commitments import confirm_result, find_renewables
 from microdispatch.study.evaluation.pricing import evaluate
@@ -300,7 +299,7 @@ def test_a_result_whose_prices_are_all_zero_is_accepted(solver, unit):
     plants = {name: {"kind": "solar", "forecast": [90 * unit, 70 * unit]} for name in "ab"}
     case = build_case({"gen": GENERATOR | {"max_power": 200 * unit}, **plants}, slots=2, fixed_load=100 * unit)
     agents = case.load_agents()
-    cost = confirm_result(case, agents, find_renewables(case, agents, RenewablePlant), solver(case), "result")
+    cost = confirm_result(case, agents, find_renewables(case, agents), solver(case), "result")
     assert cost == pytest.approx(0, abs=1e-3 * unit)
 
 

@@ -17,7 +17,7 @@ SPAN = {"start": "2026-01-01T00:00", "until": "2026-01-01T02:00"}
 
 
 class Unit(Device):
-    """A kind with no `breaches`. It gives up to 5, and if it can stop, either nothing or at least 2."""
+    """A kind with no `violations`. It gives up to 5, and if it can stop, either nothing or at least 2."""
 
     size = 5.0
 
@@ -53,7 +53,7 @@ def test_a_model_that_no_solver_takes_is_not_checked():
 @pytest.fixture
 def overstepping_plants(monkeypatch):
     """Plants with no check of their own, whose steps ignore the forecast."""
-    monkeypatch.delattr(RenewablePlant, "breaches")
+    monkeypatch.delattr(RenewablePlant, "violations")
     monkeypatch.setattr(RenewablePlant, "prox", lambda plant, target, terms: Row(target.power.clip(0)))
 
 
@@ -94,7 +94,7 @@ def test_the_command_names_a_lost_lc_in_text_and_json(masked, tmp_path, capfd):
 
 
 def test_a_replay_names_a_device_that_was_not_checked(monkeypatch, capfd):
-    monkeypatch.delattr(RenewablePlant, "breaches")
+    monkeypatch.delattr(RenewablePlant, "violations")
     monkeypatch.setattr("microdispatch.agents.devices.common.model_check.solve_accurately", lambda *_: "solver error")
     span = ["--start", "2026-06-01T00:00", "--until", "2026-06-01T01:00", "--no-baselines"]
     replay_command.main(["starter", "--inline", "--verify", "--json", *span], standalone_mode=False)

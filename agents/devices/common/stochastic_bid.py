@@ -1,6 +1,6 @@
 """A commitment that is made before the output, or the consumption, is known."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ....casefile.arrays import Array
 from ....casefile.series.source import InputSource, Series
 from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
+from ...baseline import BaselineRole, Offer, ReplayRecord
 from ...device import (
     WHOLE_SLOT,
     Device,
@@ -25,6 +26,7 @@ from ...prox.supply_curves import SupplyCurve
 from ...scenarios.keys import Price, ScenarioSpec
 from ...scenarios.prices import read_paired
 from ...scenarios.sources import measurement_point_of
+from ...uncertainty import Uncertainty
 from .imbalance_cost import BalancingTrades, ExpectedImbalanceCost
 from .risk import MOST_VALUES_AT_RISK, RiskSpec
 
@@ -38,6 +40,7 @@ class StochasticBid(Device, ProximalOperator):
     sign: ClassVar[int] = 1
     """Turns the limits and scenarios of its file into injections."""
     quantity: ClassVar[str] = "output"
+    baseline_role = BaselineRole.RENEWABLE
 
     def __init__(
         self,
@@ -153,3 +156,37 @@ class StochasticBid(Device, ProximalOperator):
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         found = out_of_bounds("power", dispatch.power, self.low, self.high, tolerance)
         return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)
+
+    def uncertainty(self) -> Uncertainty:
+        """Return the scenarios, with this device as the settlement of their imbalances."""
+        return Uncertainty(self.scenarios, self.cost, self.quantity, self)
+
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's expected marginal cost. It steps up at each scenario's output."""
+        trades = self.trades(self.scenarios.samples[:, :1], self.prices.buy[:, :1], self.prices.sell[:, :1])
+        outputs, buy, sell = (values[:, 0] for values in np.broadcast_arrays(trades.outputs, trades.buy, trades.sell))
+        order = outputs.argsort()
+        low, high = self.low[:1], self.high[:1]
+        rises = np.append(0.0, (buy - sell)[order].cumsum()) / len(order)
+        return Offer.steps(np.concatenate((low, outputs[order].clip(low, high), high)), sell.mean() + rises)
+
+    def observation(self) -> dict[str, Array]:
+        """Return each scenario's power and prices in the first slot, or the one value on which all scenarios agree."""
+        rows = {"samples": self.scenarios.samples, "buy_price": self.prices.buy, "sell_price": self.prices.sell}
+        present = {key: values[:, 0] for key, values in rows.items()}
+        return {key: (values if np.ptp(values) else values[:1]).copy() for key, values in present.items()}
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Replace the description of the uncertainty by the scenarios that were observed."""
+        return observed_scenario_keys(record)
+
+
+def observed_scenario_keys(record: ReplayRecord) -> dict[str, Any]:
+    """Return the keys that give a device its observations as samples, in place of any forecast, model or risk."""
+    slots = record.observations
+    count = max(len(values) for slot in slots for values in slot.values())
+    keys: dict[str, Any] = dict.fromkeys(("forecast", "farms", "history", "confidence", "risk"))
+    for key in slots[0]:
+        rows = np.transpose([np.broadcast_to(slot[key], count) for slot in slots]).tolist()
+        keys[key] = rows if key == "samples" else {"samples": rows}
+    return keys

@@ -17,12 +17,14 @@ from ....casefile.series.source import InputSource
 from ....casefile.series.spec import SeriesTable, is_series_table
 from ....casefile.validation import plain_data
 from ....live.measurements import MeasurementPoint, MeasurementRole
+from ...baseline import BaselineRole
 from ...device import WHOLE_SLOT, Device, DeviceDispatch, Model, SlotPart, StateUpdate
 from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
 from . import CustomSpec
 from .per_unit import in_per_unit
 
 _UNLIMITED, _NO_POWER = 1e9, 1e-9
+_NEGLIGIBLE_SHARE = 1e-4
 _SLOT_SO_FAR = "power in this slot so far"
 _FIRST_BASES = (1.0, 1e6, 1e12)
 _WIDEST, _MOST_REFITS = 1e3, 5
@@ -46,7 +48,10 @@ class CustomDevice(Device):
         self._numbers = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
         with self._users_code("parameters"):
             self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
+        self._gives = self._takes = False
         self.size = self._measure()
+        if self._gives and self._takes and hasattr(self._device, "advance"):
+            self.baseline_role = BaselineRole.STORAGE
 
     def _read(self, key: str, parameter: Any) -> Any:
         if not is_series_table(parameter):
@@ -119,11 +124,15 @@ class CustomDevice(Device):
         model = self.model(base)
         model.constraints.append(cp.abs(model.power / (base * _WIDEST)) <= 1)
         # No constraint is likely to fix the power along a random direction, as one on its sum could.
-        direction, reach = np.random.default_rng(0).normal(size=model.power.size), 0.0
+        direction = np.random.default_rng(0).normal(size=model.power.size)
+        corners = []
         for sign in (1, -1):
             if "optimal" not in self._minimise(sign * direction @ model.power / base, model):
                 return None
-            reach = max(reach, float(np.abs(np.asarray(model.power.value)).max()))
+            corners.append(np.asarray(model.power.value))
+        reach = float(np.abs(corners).max())
+        self._gives = bool(np.max(corners) > _NEGLIGIBLE_SHARE * reach)
+        self._takes = bool(np.min(corners) < -_NEGLIGIBLE_SHARE * reach)
         return reach
 
     def _minimise(self, objective: Any, model: Model) -> str:

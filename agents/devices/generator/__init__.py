@@ -5,7 +5,7 @@ from math import inf
 from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative
 from ...device import Device
-from ...kinds import kind
+from ...kinds import KindDisplay, kind
 from ..common.cost_curves import CurveSpec, read_curve
 from ..common.min_up_down import CommitmentSpec, require_no_commitment_keys
 from .committable import CommittableGenerator
@@ -34,7 +34,7 @@ class GeneratorSpec(CommitmentSpec, frozen=True):
     """[money per hour] a convex [curve](#curves). Default: 0"""
 
 
-@kind("generator", GeneratorSpec)
+@kind("generator", GeneratorSpec, KindDisplay(colour="#D55E00", lists_starts=True))
 def build_generator(spec: GeneratorSpec, source: InputSource) -> Device:
     hours = source.horizon.slot_hours
     up, down = (inf if ramp is None else ramp * hours for ramp in (spec.ramp_up, spec.ramp_down))

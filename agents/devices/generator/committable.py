@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....casefile.series.source import InputSource, Series
-from ....live.measurements import MeasurementPoint, MeasurementRole
+from ....casefile.series.source import InputSource
+from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
+from ...baseline import Offer, UnitStatus
 from ...committable import Commitment, Committable, ForcedCommitment
 from ...device import (
     WHOLE_SLOT,
@@ -21,46 +22,27 @@ from ...device import (
     StateUpdate,
     largest,
 )
-from ..common.cost_curves import Curve, QuadraticCurve, read_curve
+from ..common.cost_curves import read_curve
 from ..common.min_up_down import MinUpDownTimes, On
+from ..common.unit_commitment import (
+    ON_MEASUREMENT,
+    SLIGHT_RHO,
+    allowed_states,
+    average_cost,
+    committable_limits,
+    loosest_limits,
+    with_forced,
+)
 from .convex import FixedCommitment, Generator, Ramps
 
 if TYPE_CHECKING:
     from . import GeneratorSpec
 
 _ROUNDING = 1e-9
-SLIGHT_RHO = 1e-12
-ON_GAUGE = {"on": MeasurementPoint(MeasurementRole.STATE, 0.0, 1.0, "whether it runs")}
 
 
 def _refuse(key: str, cause: str) -> None:
     raise ProxFailed
-
-
-def committable_limits(min_power: Series, max_power: Series, source: InputSource) -> tuple[Array, Array, On]:
-    """Its limits while on, and where it can be."""
-    low, high = source.series("min_power", min_power, at_least=0), source.series("max_power", max_power, at_least=0)
-    return low, np.maximum(high, low), high >= low
-
-
-def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
-    """What holds whatever it chooses."""
-    must_stay = np.arange(times.slots) < times.owed
-    return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
-
-
-def average_cost(curve: Curve, low: Array, high: Array) -> QuadraticCurve:
-    """The line from zero that touches the curve: what power costs if the unit may run for part of a slot."""
-    powers = np.maximum(np.linspace(low, high, 9), 1e-6 * largest(high))
-    nothing = np.zeros(len(low))
-    return QuadraticCurve(nothing, (curve.by_slot(powers) / powers).min(axis=0), nothing)
-
-
-def with_forced(gains: Array, forced: ForcedCommitment | None, times: MinUpDownTimes) -> Array:
-    if forced is None:
-        return gains
-    dearest = max(cost for _, _, cost in times.spans) if times.spans else 0.0
-    return gains - forced[0] * (2 * np.abs(gains).sum() + 4 * max(dearest, *times.first_starts) + 1e-300)
 
 
 class CommittableGenerator(Committable):
@@ -190,7 +172,7 @@ class CommittableGenerator(Committable):
         return StateUpdate(running + start_cost, state | {"power": power})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return ON_GAUGE | super().measurement_points()
+        return ON_MEASUREMENT | super().measurement_points()
 
     def fallback_power(self) -> float:
         return max(self.ramps.initial or 0.0, float(self.min_power[0])) * self.times.was_on
@@ -211,7 +193,44 @@ class CommittableGenerator(Committable):
         )
         return held.violations(dispatch, tolerance)
 
-    def model(self, base: float) -> Model:
-        from ..common.mixed_integer import generator_model
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's offer while the unit is on, within its start-up limit or its ramps."""
+        offer = Offer.first_slot_of(self.curve.supply(self.min_power, self.max_power))
+        if not self.times.was_on:
+            return offer.between(self.min_power[0], self.at_start[0])
+        return self.ramps.narrow(offer)
 
-        return generator_model(self, base)
+    def unit_status(self, need_price: float) -> UnitStatus:
+        """Return what the run times allow in the first slot, and the cost at the lowest output on offer."""
+        lowest, _ = self.offer(need_price).ends
+        return UnitStatus(*allowed_states(self.times), self.curve.in_first_slot(lowest))
+
+    def model(self, base: float) -> Model:
+        import cvxpy as cp
+
+        from ..common.mixed_integer import commitment_model, running_model
+
+        on, start, stop, start_costs, constraints = commitment_model(times := self.times)
+        power, cost, limits = running_model(self.curve, on, self.min_power, self.max_power, base)
+        low, high, at_start = self.min_power / base, self.max_power / base, self.at_start / base
+        up, down, initial = self.ramps
+        spare = cp.multiply(high, on) - power
+        starting = cp.multiply(high - at_start, start)
+        limits.append(spare >= starting)
+        if self.slots > 1:
+            # A unit that becomes unavailable stops from any output.
+            at_stop = np.where(times.available[1:], self.at_stop[:-1] / base, high[:-1])
+            stopping = cp.multiply(high[:-1] - at_stop, stop[1:])
+            limits.append(spare[:-1] >= (stopping + starting[:-1] if times.up > 1 else stopping))
+            rise, stays, starts, stops = power[1:] - power[:-1], on[1:] - start[1:], start[1:], stop[1:]
+            if (high[1:] - low[:-1] > up / base).any():
+                limits.append(
+                    rise <= up / base * stays + cp.multiply(at_start[1:], starts) - cp.multiply(low[:-1], stops)
+                )
+            if (high[:-1] - low[1:] > down / base).any():
+                limits.append(-rise <= down / base * stays + cp.multiply(at_stop, stops) - cp.multiply(low[1:], starts))
+        if initial is not None:
+            limits.append(power[0] <= min((initial + up) / base, high[0]) * on[0])
+            limits.append(power[0] >= max((initial - down) / base, low[0]) * on[0])
+        headroom = base * spare if self.provides_reserve else None
+        return Model(base * power, cost + start_costs, constraints + limits, headroom, {"on": on})

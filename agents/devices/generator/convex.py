@@ -8,6 +8,7 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
+from ...baseline import Offer
 from ...device import (
     WHOLE_SLOT,
     Device,
@@ -31,6 +32,12 @@ class Ramps(NamedTuple):
     up: float = inf
     down: float = inf
     initial: float | None = None
+
+    def narrow(self, offer: Offer) -> Offer:
+        """Return the part of a first slot's offer that the ramps can reach."""
+        if self.initial is None:
+            return offer
+        return offer.between(offer.nearest(self.initial - self.down), offer.nearest(self.initial + self.up))
 
 
 class FixedCommitment(NamedTuple):
@@ -154,6 +161,11 @@ class Generator(Device, ProximalOperator):
 
     def fallback_power(self) -> float:
         return self.initial_power or 0.0
+
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's marginal cost curve, as far as the ramps reach."""
+        offer = Offer.first_slot_of(self.curve.supply(self.min_power, self.max_power))
+        return Ramps(self.up, self.down, self.initial_power).narrow(offer)
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         power = dispatch.power

@@ -7,6 +7,7 @@ import numpy as np
 from ....casefile.arrays import Array
 from ....casefile.series.source import InputSource, Series
 from ....protocol.rows import Row
+from ...baseline import Offer
 from ...device import (
     WHOLE_SLOT,
     Device,
@@ -20,9 +21,9 @@ from ...device import (
     largest,
     out_of_bounds,
 )
-from ...kinds import DeviceSpec, kind
+from ...kinds import DeviceSpec, KindDisplay, kind
 from ...prox.supply_curves import SupplyCurve
-from ..common.one_way import OneWayGridConnection
+from .one_way import OneWayGridConnection
 from .peak_billing import PeakBill
 from .peak_charges import PeakChargeSpec, read_peak_charge
 from .peak_shaving import shavers_for
@@ -63,7 +64,9 @@ class GridConnection(Device, ProximalOperator):
             PeakBill(charge, source, str(number)) for number, charge in enumerate(self.peak_charges, start=1)
         ]
         self._is_billed_monthly = source.is_rolling
-        charges = [part for bill in self._bills for part in bill.charges()] if source.is_rolling else self.peak_charges
+        charges = self.peak_charges
+        if self._is_billed_monthly:
+            charges = [part for bill in self._bills for part in bill.charges()]
         self.costly_charges = [charge for charge in charges if charge.can_cost]
         self._shavers = shavers_for(self.costly_charges)
 
@@ -151,8 +154,14 @@ class GridConnection(Device, ProximalOperator):
             "export", -dispatch.power, -np.inf, self.max_export, tolerance
         )
 
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's export and import at their prices. Peak charges play no part."""
+        # A merit order must rise. The bill still has the real price of a one-way connection's export.
+        prices = [min(self.sell[0], self.buy[0]), self.buy[0]]
+        return Offer.steps([-self.max_export[0], 0.0, self.max_import[0]], prices)
 
-@kind("grid", GridConnectionSpec)
+
+@kind("grid", GridConnectionSpec, KindDisplay(colour="#0072B2", on_means_running=False, shows_peak_import=True))
 def build_grid_connection(spec: GridConnectionSpec, source: InputSource) -> Device:
     tie = GridConnection(spec, source)
     return OneWayGridConnection(tie) if spec.one_way else tie

@@ -1,6 +1,7 @@
 """An elastic load."""
 
 import copy
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative
 from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.rows import Row
+from ...baseline import JUST_UNDER, BaselineRole, Offer, ReplayRecord
 from ...device import (
     WHOLE_SLOT,
     Device,
@@ -27,7 +29,7 @@ from ...kinds import kind
 from ...prox.supply_curves import SupplyCurve
 from ..common.cost_curves import Curve, CurveSpec, QuadraticCurve, read_curve
 from ..common.min_up_down import CommitmentSpec, require_no_commitment_keys
-from ..generator.committable import committable_limits
+from ..common.unit_commitment import committable_limits
 from .committable import CommittableLoad
 from .energy_periods import EnergyPeriod, read_periods
 from .water_filling import WaterFilling
@@ -90,6 +92,8 @@ class Load(Device, ProximalOperator):
     Its cost is minus its utility.
     """
 
+    baseline_role = BaselineRole.LOAD
+
     def __init__(self, spec: LoadSpec, source: InputSource, curve: Curve, limits: tuple[Array, Array]) -> None:
         self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours
         self.curve, (self.low, self.high) = curve, limits
@@ -98,7 +102,10 @@ class Load(Device, ProximalOperator):
         self._fixed_cost = 0.0
         self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
         self._shares = source.lengths()
+        self._spec = spec
         self._consumed = source.state.get("consumed", 0.0)
+        self.energy_owed = max(spec.min_energy - self._consumed, 0.0)
+        """The energy that the load still needs in the period that is under way."""
         self._limit_energy(read_periods(spec, source, self.low * self._shares, self.high * self._shares))
 
     def altered(
@@ -158,10 +165,15 @@ class Load(Device, ProximalOperator):
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         return DispatchReview(warnings=[period.warning for period in self.periods if period.warning])
 
+    @property
+    def _is_due(self) -> bool:
+        """Whether an energy period ends with the first slot."""
+        return self.periods[0].slots.stop == 1 and self.periods[0].closes
+
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        consumption, period = -float(dispatch.power[0]), self.periods[0]
-        hours, falls_due = self.hours * part.share, part.ends_slot and period.slots.stop == 1 and period.closes
-        consumed = 0.0 if falls_due else self._consumed + consumption * hours
+        consumption = -float(dispatch.power[0])
+        hours = self.hours * part.share
+        consumed = 0.0 if part.ends_slot and self._is_due else self._consumed + consumption * hours
         return StateUpdate(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
@@ -189,6 +201,43 @@ class Load(Device, ProximalOperator):
         relieved = copy.copy(self)
         relieved._limit_energy([EnergyPeriod(period.slots, 0.0, period.most) for period in self.periods])
         return {"min_energy": relieved}
+
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's marginal utility, raised to `need_price` for the energy that is still owed."""
+        high = np.maximum(self.high.clip(max=self.periods[0].most), self.low)
+        offer = Offer.first_slot_of(self.curve.supply(self.low, high).consumed())
+        lowest, highest = offer.ends
+        needed = offer.nearest(-self.energy_owed / self.hours)
+        optional = offer.between(lowest, needed)
+        owed = offer.between(needed, highest)
+        return Offer(np.append(optional.prices, owed.prices.clip(need_price)), np.append(optional.powers, owed.powers))
+
+    def unmet_energy(self, power: float) -> float:
+        """Return what is lacking of `min_energy` if its period ends with the first slot."""
+        lacking = self.energy_owed + power * self.hours
+        return lacking if self._is_due and lacking > 1e-9 * self.size else 0.0
+
+    def observation(self) -> dict[str, Array]:
+        """Return whether an energy period ends with the first slot."""
+        return {"is_due": np.array([self._is_due])}
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Remove the energy limits, whose periods depend on the window. `set_foresight_needs` restores them."""
+        return dict.fromkeys(("min_energy", "max_energy", "due"))
+
+    def set_foresight_needs(self, window_device: "Load", record: ReplayRecord) -> None:
+        """Limit the energy in each period of the replay. Of a need due after the span, take what the replay took."""
+        spec = window_device._spec
+        max_energy = np.inf if spec.max_energy is None else spec.max_energy
+        ends = [slot + 1 for slot, observed in enumerate(record.observations) if observed["is_due"][0]]
+        consumption = -record.executed("power")
+        self.periods = []
+        for first, stop in pairwise(dict.fromkeys([0, *ends, self.slots])):
+            slots = slice(first, stop)
+            reach = self.high[slots].sum() if stop in ends else JUST_UNDER * consumption[slots].sum()
+            lower = min(spec.min_energy / self.hours, reach)
+            upper = max(max_energy / self.hours, self.low[slots].sum())
+            self.periods.append(EnergyPeriod(slots, lower, upper))
 
 
 @kind("load", LoadSpec)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ....casefile.arrays import Array
 from ....casefile.series.source import InputSource
 from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
+from ...baseline import BaselineRole, Offer, ReplayRecord, UnitStatus
 from ...committable import Commitment, Committable, ForcedCommitment
 from ...device import (
     WHOLE_SLOT,
@@ -25,7 +26,15 @@ from ...device import (
 )
 from ...prox.commitment_trials import any_commitment, as_response, run_trial
 from ..common.min_up_down import CommitmentSpec, MinUpDownTimes, On
-from ..generator.committable import ON_GAUGE, SLIGHT_RHO, average_cost, loosest_limits, with_forced
+from ..common.unit_commitment import (
+    ON_MEASUREMENT,
+    SLIGHT_RHO,
+    allowed_states,
+    average_cost,
+    loosest_limits,
+    shortest_run,
+    with_forced,
+)
 from .commitment_dp import ROUNDING, cheapest_commitment
 
 if TYPE_CHECKING:
@@ -47,21 +56,28 @@ class _Priced(NamedTuple):
 class CommittableLoad(Committable):
     """`min_power` and `max_power` hold while it is on. `load` is the same, but free to take anything down to 0."""
 
+    baseline_role = BaselineRole.LOAD
+
     def __init__(
         self, load: "Load", limits: tuple[Array, Array], available: On, spec: CommitmentSpec, source: InputSource
     ) -> None:
-        self.load, self.curve, self.periods, self.shares = load, load.curve, load.periods, source.lengths()
+        self.load, self.curve, self.shares = load, load.curve, source.lengths()
         self.slots, self.hours, self.size = load.slots, load.hours, largest(limits[1])
         self.min_power, self.max_power = limits
         self.times = MinUpDownTimes(spec, source, available, was_on=False)
         self._energies = self.min_power * self.shares, self.max_power * self.shares
         self._is_rigid = bool((self.min_power == self.max_power)[available].all())
+        self._take_periods()
+        self._keepable = self._nearest_to_its_needs()
+        self._give_way(source)
+
+    def _take_periods(self) -> None:
+        """Take the energy periods from `load`, with a matrix that has a row of ones over each period's slots."""
+        self.periods = self.load.periods
         self._members = np.zeros((len(self.periods), self.slots))
         for row, period in zip(self._members, self.periods, strict=True):
             row[period.slots] = 1.0
         self._least, self._most = np.array([(period.least, period.most) for period in self.periods]).T
-        self._keepable = self._nearest_to_its_needs()
-        self._give_way(source)
 
     def _nearest_to_its_needs(self) -> On:
         for lean in (1.0, -1.0):
@@ -214,7 +230,7 @@ class CommittableLoad(Committable):
         return StateUpdate((running.cost or 0.0) * is_on + start_cost, state | running.state)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return ON_GAUGE | self.load.measurement_points()
+        return ON_MEASUREMENT | self.load.measurement_points()
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         on = dispatch.details["on"] > 0.5
@@ -228,7 +244,46 @@ class CommittableLoad(Committable):
         relieved._limit_energy(0 * self._least, self._most)
         return {"min_energy": relieved}
 
-    def model(self, base: float) -> Model:
-        from ..common.mixed_integer import load_model
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's offer while the load is on."""
+        return self.load.altered(self.curve, (self.min_power, self.max_power), self.load.periods).offer(need_price)
 
-        return load_model(self, base)
+    def unit_status(self, need_price: float) -> UnitStatus:
+        """Return what the run times and `max_energy` allow in the first slot. Energy owed counts at `need_price`."""
+        may_run, may_stop = allowed_states(self.times)
+        period = self.load.periods[0]
+        if self.min_power[period.slots][shortest_run(self.times)].sum() > period.most + ROUNDING * self.size:
+            may_run = not may_stop
+        lowest = float(self.min_power[0])
+        owed = min(self.load.energy_owed / self.hours, lowest)
+        need = need_price * owed if owed > ROUNDING * self.size else 0.0
+        return UnitStatus(may_run, may_stop, self.curve.in_first_slot(lowest) - need)
+
+    def unmet_energy(self, power: float) -> float:
+        """Return what is lacking of `min_energy` if its period ends with the first slot."""
+        return self.load.unmet_energy(power)
+
+    def observation(self) -> dict[str, Array]:
+        """Return whether an energy period ends with the first slot."""
+        return self.load.observation()
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Remove the energy limits, which `set_foresight_needs` restores."""
+        return self.load.foresight_keys(record)
+
+    def set_foresight_needs(self, window_device: "CommittableLoad", record: ReplayRecord) -> None:
+        """Limit the energy in each period of the replay, as for a load that cannot stop."""
+        self.load.set_foresight_needs(window_device.load, record)
+        self._take_periods()
+
+    def model(self, base: float) -> Model:
+        from ..common.mixed_integer import commitment_model, running_model
+
+        on, _, _, start_costs, constraints = commitment_model(self.times)
+        consumption, cost, limits = running_model(self.curve, on, self.min_power, self.max_power, base)
+        for period in self.periods:
+            if period.slots.start < period.slots.stop:
+                taken = self.shares[period.slots] @ consumption[period.slots]
+                limits += [taken >= period.least / base] if period.least else []
+                limits += [taken <= period.most / base] if period.most < self.max_power[period.slots].sum() else []
+        return Model(-base * consumption, cost + start_costs, constraints + limits, details={"on": on})

@@ -25,7 +25,7 @@ from ...device import (
     StateUpdate,
     out_of_bounds,
 )
-from ...kinds import DeviceDefinition, DeviceSpec, kind
+from ...kinds import DeviceDefinition, DeviceSpec, KindDisplay, kind
 from ...prox.device_prox import DeviceProx
 from .prox import site_prox
 
@@ -57,16 +57,19 @@ def _build_members(spec: SiteSpec, source: InputSource) -> dict[str, Device]:
     return members
 
 
-@kind("site", SiteSpec)
+def _read_limits(spec: SiteSpec, source: InputSource) -> list[Array]:
+    """Return `max_import` and `max_export` in each slot. A limit that is not given is infinite."""
+    unlimited = np.full(source.horizon.slots, np.inf)
+    limits = {"max_import": spec.max_import, "max_export": spec.max_export}
+    return [unlimited if limit is None else source.series(key, limit, at_least=0) for key, limit in limits.items()]
+
+
+@kind("site", SiteSpec, KindDisplay(on_means_running=False), check_group=_read_limits)
 def build_site(spec: SiteSpec, source: InputSource) -> Device:
     from .committable import CommittableSite
 
     devices = _build_members(spec, source)
-    unlimited = np.full(source.horizon.slots, np.inf)
-    most_in, most_out = (
-        unlimited if most is None else source.series(key, most, at_least=0)
-        for key, most in (("max_import", spec.max_import), ("max_export", spec.max_export))
-    )
+    most_in, most_out = _read_limits(spec, source)
     make = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
     site = make(devices, -most_in, most_out)
     if not site.is_limited or site.has_a_plan():
@@ -81,7 +84,8 @@ def build_site(spec: SiteSpec, source: InputSource) -> Device:
         if (site := make(devices, -most_in, most_out)).has_a_plan():
             return site
     cause = "no schedule of its devices keeps their sum within max_import and max_export"
-    raise source.error("max_export" if make(devices, -most_in, unlimited).has_a_plan() else "max_import", cause)
+    with_free_export = make(devices, -most_in, np.full(source.horizon.slots, np.inf))
+    raise source.error("max_export" if with_free_export.has_a_plan() else "max_import", cause)
 
 
 class Site(Device):
@@ -102,6 +106,10 @@ class Site(Device):
 
     def members(self) -> dict[str, Device]:
         return self._devices
+
+    def member_limits(self) -> tuple[Array, Array] | None:
+        """Return −max_import and max_export, or None if the site has neither."""
+        return (self.low, self.high) if self.is_limited else None
 
     def direct_prox(self) -> ProximalOperator | None:
         return site_prox(self)

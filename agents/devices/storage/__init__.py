@@ -12,6 +12,7 @@ from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import NonNegative, Positive
 from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.messages import Ties
+from ...baseline import JUST_UNDER, BaselineRole, Offer, ReplayRecord
 from ...device import (
     WHOLE_SLOT,
     Device,
@@ -24,8 +25,8 @@ from ...device import (
     largest,
     out_of_bounds,
 )
-from ...kinds import DeviceSpec, kind
-from ..common.one_way import OneWayStorage
+from ...kinds import DeviceSpec, KindDisplay, kind
+from .one_way import OneWayStorage
 from .prox import StorageFlows, StorageProx
 
 # A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
@@ -80,6 +81,8 @@ class Storage(Device):
 
     charge/max_charge + discharge/max_discharge ≤ 1. Each unit discharged costs wear_cost.
     """
+
+    baseline_role = BaselineRole.STORAGE
 
     def __init__(self, spec: StorageSpec, source: InputSource) -> None:
         self._spec, self._source = spec, source
@@ -293,8 +296,32 @@ class Storage(Device):
             store.least_energy = least
         return relaxed
 
+    def offer(self, need_price: float) -> Offer:
+        """Return the first slot's range of power from which the later energy limits can be kept, but for the target."""
+        # Work back from the end of the window to the range of energy that the first slot may end with.
+        low, high = 0.0, np.inf
+        for slot in range(self.slots - 1, 0, -1):
+            low = (max(low, self._floor[slot]) - self.gain * self.max_charge[slot]) / self.kept
+            high = (min(high, self.most_energy[slot]) + self.drain * self.max_discharge[slot]) / self.kept
+        gains = np.array([min(high, self.most_energy[0]), max(low, self._floor[0])]) - self.kept * self.initial_energy
+        powers = -gains / np.where(gains > 0, self.gain, self.drain)
+        return Offer.steps(np.sort(powers.clip(-self.max_charge[0], self.max_discharge[0])), [0.0])
 
-@kind("storage", StorageSpec)
+    def details_at(self, power: float) -> dict[str, Array]:
+        """Return the charge and discharge that give `power` with no flow both ways."""
+        return {"charge": np.array([max(-power, 0.0)]), "discharge": np.array([max(power, 0.0)])}
+
+    def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
+        """Have the storage end with at least what the replay left in it, and put no value on that energy."""
+        final_energy = JUST_UNDER * min(record.executed("energy")[-1], self._spec.capacity)
+        return {"final_value": None, "final_energy": float(final_energy)}
+
+
+_RATINGS = ("capacity", "initial_energy", "min_energy", "max_energy")
+_DISPLAY = KindDisplay(colour="#009E73", energy_label="Charge", rating_keys=_RATINGS, on_means_running=False)
+
+
+@kind("storage", StorageSpec, _DISPLAY)
 def build_storage(spec: StorageSpec, source: InputSource) -> Device:
     store = Storage(spec, source)
     return OneWayStorage(store) if spec.one_way else store

@@ -1,0 +1,53 @@
+"""What generators and loads that can stop have in common."""
+
+import numpy as np
+
+from ....casefile.arrays import Array
+from ....casefile.series.source import InputSource, Series
+from ....live.measurements import MeasurementPoint, MeasurementRole
+from ...committable import ForcedCommitment
+from ...device import largest
+from .cost_curves import Curve, QuadraticCurve
+from .min_up_down import MinUpDownTimes, On
+
+SLIGHT_RHO = 1e-12
+"""A penalty parameter, relative to price over power, so small that a proximal step answers the price alone."""
+ON_MEASUREMENT = {"on": MeasurementPoint(MeasurementRole.STATE, 0.0, 1.0, "whether it runs")}
+
+
+def committable_limits(min_power: Series, max_power: Series, source: InputSource) -> tuple[Array, Array, On]:
+    """Its limits while on, and where it can be."""
+    low, high = source.series("min_power", min_power, at_least=0), source.series("max_power", max_power, at_least=0)
+    return low, np.maximum(high, low), high >= low
+
+
+def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
+    """What holds whatever it chooses."""
+    must_stay = np.arange(times.slots) < times.owed
+    return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
+
+
+def average_cost(curve: Curve, low: Array, high: Array) -> QuadraticCurve:
+    """The line from zero that touches the curve: what power costs if the unit may run for part of a slot."""
+    powers = np.maximum(np.linspace(low, high, 9), 1e-6 * largest(high))
+    nothing = np.zeros(len(low))
+    return QuadraticCurve(nothing, (curve.by_slot(powers) / powers).min(axis=0), nothing)
+
+
+def with_forced(gains: Array, forced: ForcedCommitment | None, times: MinUpDownTimes) -> Array:
+    if forced is None:
+        return gains
+    dearest = max(cost for _, _, cost in times.spans) if times.spans else 0.0
+    return gains - forced[0] * (2 * np.abs(gains).sum() + 4 * max(dearest, *times.first_starts) + 1e-300)
+
+
+def shortest_run(times: MinUpDownTimes) -> slice:
+    """Return the slots for which running in the first slot keeps a unit on."""
+    return slice(0, 1 if times.was_on else times.lasts(0, True))
+
+
+def allowed_states(times: MinUpDownTimes) -> tuple[bool, bool]:
+    """Return whether a unit's run times and availability let it be on in the first slot, and whether off."""
+    is_free = times.owed == 0
+    is_available = bool(times.available[shortest_run(times)].all())
+    return is_available and (times.was_on or is_free), is_free or not times.was_on
