@@ -1,113 +1,136 @@
-"""From the coordinator's last word to an LC's own schedule."""
+"""Turning the coordinator's Final message into a schedule that an LC can follow.
+
+A Final holds only power and reserve. To recover what lies behind them, such as stored energy, the LC repeats its last
+proximal step. That also shows whether the plan still suits an LC that was restarted with another file.
+"""
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from ..casefile.arrays import Array
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import FAILURES, AgentSchedule
-from ..protocol.codec import MalformedMessage
+from ..protocol.codec import MalformedMessage, unpack
 from ..protocol.messages import Final
 from ..protocol.rows import Row, RowLayout
 from .agent_file import Agent
 from .device import DeviceDispatch, ProxParameters
 from .prox.device_prox import DeviceProx
 
-COST_BLIND_RHO = 1e30
+PROJECTION_RHO = 1e30
+"""A penalty so large that costs do not count: the proximal step is then a projection onto the device's limits."""
+_RELAXED_PROJECTION = ProxParameters(rho=1e40, reserve_rho=1e40)
 _TOLERANCE = 1e-3
+# A key is named as a cause of a shortfall if dropping it removes at least this share of the shortfall.
+_MIN_RELIEF = 1e-3
 
 
-class Fit(Enum):
+class ReceivedPlan(NamedTuple):
+    """One LC's part of a Final. `plan`, `target` and `prices` are rows of `layout`."""
+
+    final: Final
+    layout: RowLayout
+    plan: Array
+    target: Array
+    prices: Array
+    choices: bytes
+
+
+class PlanFit(Enum):
     """How a plan suits its LC, which may have been restarted with another file since the plan was made."""
 
-    ITS_OWN = auto()
-    OTHER_COSTS = auto()
-    OUT_OF_REACH = auto()
+    REPRODUCED = auto()
+    COSTS_CHANGED = auto()
+    INFEASIBLE = auto()
 
 
-def choices_in(final: Final) -> list[bytes]:
-    if final.choices and len(final.choices) != len(final.names):
+def received_plans(final: Final, slots: int) -> dict[str, ReceivedPlan]:
+    """Split a Final into the part of each LC that it names. Raise MalformedMessage if its sizes disagree."""
+    count = len(final.names)
+    choices = final.choices or [b""] * count
+    if len(choices) != count:
         raise MalformedMessage
-    return final.choices or [b""] * len(final.names)
+    layout = RowLayout.on_the_wire(slots, final.plans, count)
+    prices = unpack(final.prices, layout.width)
+    rows = zip(
+        final.names, layout.unpack(final.plans, count), layout.unpack(final.targets, count), choices, strict=True
+    )
+    return {name: ReceivedPlan(final, layout, plan, target, prices, own) for name, plan, target, own in rows}
 
 
-def followable(
-    agent: Agent, operator: DeviceProx, layout: RowLayout, plan: Array, target: Array, rho: float, choices: bytes
-) -> tuple[DeviceDispatch, float, Fit]:
-    """The plan, or else the nearest that it can follow, with what lies behind it and its cost per hour."""
-    fit, repeated = Fit.ITS_OWN, layout.join(operator.final_prox(layout.split(target), rho, choices))
+def reproduce_plan(agent: Agent, operator: DeviceProx, received: ReceivedPlan) -> tuple[DeviceDispatch, float, PlanFit]:
+    """Return the dispatch behind a plan, its cost per hour and its fit. An infeasible plan yields the nearest one."""
+    final, layout, plan, target, _, choices = received
     size = agent.device.size
     tolerance = _TOLERANCE * max(min(size, float(np.abs(plan).max())), 1e-3 * size)
+    fit = PlanFit.REPRODUCED
+    repeated = layout.join(operator.final_prox(layout.split(target), final.rho, choices))
     if np.abs(repeated - plan).max() > tolerance:
-        fit, repeated = Fit.OTHER_COSTS, layout.join(operator.final_prox(layout.split(plan), COST_BLIND_RHO, choices))
+        fit = PlanFit.COSTS_CHANGED
+        repeated = layout.join(operator.final_prox(layout.split(plan), PROJECTION_RHO, choices))
         if np.abs(repeated - plan).max() > tolerance:
-            fit, plan = Fit.OUT_OF_REACH, repeated
+            fit = PlanFit.INFEASIBLE
+            plan = repeated
     power = layout.power(repeated)
     return DeviceDispatch(layout.power(plan), layout.reserve(plan), operator.details(power)), operator.cost(power), fit
 
 
 def own_schedule(
-    agent: Agent,
-    operator: DeviceProx,
-    final: Final,
-    horizon: Horizon,
-    layout: RowLayout,
-    plan: Array,
-    target: Array,
-    prices: Array,
-    choices: bytes,
+    agent: Agent, operator: DeviceProx, received: ReceivedPlan, horizon: Horizon
 ) -> tuple[AgentSchedule, bool]:
-    """Always one that it can follow, and whether it may confirm it."""
-    status, doubts, is_the_plan = final.status, [], True
-    missing = layout.split(target - plan) if status == "infeasible" else None
-    outcome, cost, fit = followable(agent, operator, layout, plan, target, final.rho, choices)
-    if fit is Fit.OUT_OF_REACH:
-        nearest = layout.join(Row(outcome.power, outcome.reserve))
-        place = int(np.abs(nearest - plan).argmax())
-        doubts.append(
-            f"it cannot follow its plan, which has {plan[place]:.6g} in slot {place % layout.slots + 1} where it "
-            f"can reach {nearest[place]:.6g}; this is the nearest schedule that it can follow"
+    """Return a schedule that the LC can follow, and whether the LC may confirm the coordinator's plan."""
+    final, layout, plan, target, prices, _ = received
+    status = final.status
+    can_confirm = True
+    shortfall = layout.split(target - plan) if status == "infeasible" else None
+    dispatch, cost, fit = reproduce_plan(agent, operator, received)
+    details, warnings = conclude(agent, dispatch, shortfall)
+    if fit is PlanFit.INFEASIBLE:
+        nearest = layout.join(Row(dispatch.power, dispatch.reserve))
+        worst = int(np.abs(nearest - plan).argmax())
+        warnings.insert(
+            0,
+            f"it cannot follow its plan, which has {plan[worst]:.6g} in slot {worst % layout.slots + 1} where it "
+            f"can reach {nearest[worst]:.6g}; this is the nearest schedule that it can follow",
         )
         if status not in FAILURES:
-            status, is_the_plan = "degraded", False
-    elif fit is Fit.OTHER_COSTS and status == "optimal":
-        doubts.append("its costs are not those that the plan was made with, so the plan may not be optimal")
-    details, warnings = conclude(agent, outcome, missing)
+            status = "degraded"
+            can_confirm = False
+    elif fit is PlanFit.COSTS_CHANGED and status == "optimal":
+        warnings.insert(0, "its costs are not those that the plan was made with, so the plan may not be optimal")
     return AgentSchedule(
         name=agent.name,
         kind=agent.device.kind,
         status=status,
         run_id=final.run_id,
         horizon=horizon,
-        power=outcome.power.tolist(),
-        reserve=outcome.reserve.tolist(),
+        power=dispatch.power.tolist(),
+        reserve=dispatch.reserve.tolist(),
         price=layout.power(prices).tolist(),
         reserve_price=layout.reserve(prices).tolist(),
         cost=cost * horizon.slot_hours,
         details=details,
-        warnings=doubts + warnings,
-    ), is_the_plan
+        warnings=warnings,
+    ), can_confirm
 
 
-_COST_BLIND = ProxParameters(rho=1e40, reserve_rho=1e40)
-_LEAST_RELIEF = 1e-3
+def conclude(agent: Agent, dispatch: DeviceDispatch, shortfall: Row | None) -> tuple[dict[str, list[float]], list[str]]:
+    """Return the details and the warnings of a dispatch. `shortfall` is what the grid lacks, if it cannot balance."""
+    review = agent.device.review(dispatch)
+    details = {key: values.tolist() for key, values in (dispatch.details | review.details).items()}
+    causes = [] if shortfall is None else _shortfall_causes(agent, dispatch, shortfall)
+    return details, agent.warnings + review.warnings + causes
 
 
-def conclude(agent: Agent, outcome: DeviceDispatch, missing: Row | None) -> tuple[dict[str, list[float]], list[str]]:
-    """Its details and its warnings. `missing` is what the grid lacks, if it cannot balance."""
-    review = agent.device.review(outcome)
-    details = {key: values.tolist() for key, values in (outcome.details | review.details).items()}
-    return details, agent.warnings + review.warnings + ([] if missing is None else _own_causes(agent, outcome, missing))
-
-
-def _own_causes(agent: Agent, outcome: DeviceDispatch, missing: Row) -> list[str]:
-    """The keys without which it could make up some of what is missing."""
-    layout = RowLayout(len(missing.power), missing.reserve is not None)
-    target = layout.join(Row(outcome.power, outcome.reserve)) + layout.join(missing)
+def _shortfall_causes(agent: Agent, dispatch: DeviceDispatch, shortfall: Row) -> list[str]:
+    """Return a sentence for each energy requirement without which the device could make up part of the shortfall."""
+    layout = RowLayout(len(shortfall.power), shortfall.reserve is not None)
+    target = layout.join(Row(dispatch.power, dispatch.reserve)) + layout.join(shortfall)
     causes = []
     for key, relaxed in agent.device.without_energy_needs().items():
-        plan = DeviceProx(relaxed, agent.name, "direct").prox(layout.split(target), _COST_BLIND)
-        if np.linalg.norm(target - layout.join(plan)) < (1 - _LEAST_RELIEF) * np.linalg.norm(layout.join(missing)):
+        plan = DeviceProx(relaxed, agent.name, "direct").prox(layout.split(target), _RELAXED_PROJECTION)
+        if np.linalg.norm(target - layout.join(plan)) < (1 - _MIN_RELIEF) * np.linalg.norm(layout.join(shortfall)):
             causes.append(f"its {key} is a cause of the shortfall: with a lower one, less would be missing")
     return causes

@@ -1,4 +1,7 @@
-"""Where a party that operates meets its HTTP face. They run in different threads, and share nothing else."""
+"""The mailbox between a live party and its HTTP endpoint, which run in different threads and share nothing else.
+
+Requests go in through a queue, and the party's view comes out.
+"""
 
 from collections import deque
 from concurrent.futures import Future
@@ -13,14 +16,14 @@ MOST_WAITING = 200
 
 
 class SlotSeries(Struct, frozen=True):
-    """`starts` are seconds of UTC. Each of `values` has an entry for each of them."""
+    """Named series over the slots that begin at `starts`, which are seconds of UTC."""
 
     starts: list[float] = []
     values: dict[str, list[float | None]] = {}
 
 
 class PartyView(Struct, frozen=True, kw_only=True):
-    """All that a party shows. It is replaced whole, and never changed."""
+    """All that a party publishes. A view is replaced whole and never changed, so other threads need no lock."""
 
     name: str
     kind: str
@@ -29,25 +32,26 @@ class PartyView(Struct, frozen=True, kw_only=True):
     timezone: str = "UTC"
     slot_seconds: float = 60.0
     plan: SlotSeries = SlotSeries()
-    """From the present slot on. An LC's has `power`, `price` and its details; the coordinator's, prices and totals."""
+    """The plan from the present slot on: an LC's `power`, `price` and details, or the grid's prices and totals."""
     statuses: list[str] = []
     """For each slot of `plan`: the status of the plan that was made in it, or else "last_plan" or "fallback"."""
     fallback_power: float = 0.0
-    """For a time that `plan` does not cover."""
+    """The setpoint for a time that `plan` does not cover."""
     planned_at: float | None = None
     fresh_until: float = 0.0
+    """The time after which a new plan is overdue."""
     past: SlotSeries = SlotSeries()
     warnings: list[str] = []
     present: dict[str, bool] = {}
-    """For the coordinator, each LC; for an LC, the coordinator."""
+    """Whether each peer is connected. The coordinator's peers are the LCs, and an LC's is the coordinator."""
     gauges: dict[str, str] = {}
-    """The keys of a measurement, with their meanings."""
+    """The description of each measurement point, by its key."""
     series_keys: list[str] = []
 
     def setpoint(self, now: float) -> tuple[float, float, str]:
-        """The power, until when it holds, and its status."""
+        """Return the power for a time of day, the time until which it holds, and its status."""
         starts = self.plan.starts
-        slot = int((now - starts[0]) // self.slot_seconds) if starts else -1
+        slot = self._slot_at(now)
         if not 0 <= slot < len(starts):
             return self.fallback_power, now + min(self.slot_seconds, 60), "fallback"
         # Rounding must not give an expiry that has passed.
@@ -55,21 +59,24 @@ class PartyView(Struct, frozen=True, kw_only=True):
         return self.plan.values["power"][slot] or 0.0, until, self.statuses[slot]
 
     def is_on(self, now: float) -> bool | None:
-        """None where the plan does not say."""
-        starts, on = self.plan.starts, self.plan.values.get("on", [])
-        slot = int((now - starts[0]) // self.slot_seconds) if starts else -1
+        """Return whether the device is to be on at a time of day, or None if the plan does not say."""
+        on = self.plan.values.get("on", [])
+        slot = self._slot_at(now)
         return bool(on[slot]) if 0 <= slot < len(on) and on[slot] is not None else None
+
+    def _slot_at(self, now: float) -> int:
+        return int((now - self.plan.starts[0]) // self.slot_seconds) if self.plan.starts else -1
 
 
 class Measurement(NamedTuple):
-    """With no `time`, it is of the moment at which it is taken in."""
+    """Measured values by key. Without a `time`, they count as measured when the party applies them."""
 
     values: dict[str, float]
     time: float | None = None
 
 
 class SeriesPush(NamedTuple):
-    """`times` rise. Each value holds until the next time, and the last for as long as the one before it."""
+    """New values of a series, at rising `times`. Each holds until the next, and the last as long as the one before."""
 
     key: str
     times: list[float]
@@ -77,6 +84,8 @@ class SeriesPush(NamedTuple):
 
 
 class RequestRejected(Exception):
+    """A request cannot be applied, because of one of its fields."""
+
     def __init__(self, field: str, cause: str) -> None:
         super().__init__(f"{field}: {cause}")
         self.field, self.cause = field, cause
@@ -87,20 +96,27 @@ class MailboxFull(Exception):
 
 
 PendingReply = Future[list[str]]
-"""Warnings, once the request is on disk and shows in the view; or Rejected."""
+"""A request's warnings, set once the request is on disk and shows in the view. It may raise RequestRejected."""
+PendingRequest = tuple[Measurement | SeriesPush, PendingReply]
 
 
 class Mailbox:
+    """A party's queue of requests, its latest view and its clock."""
+
     def __init__(self, clock: Clock, view: PartyView) -> None:
-        self.clock, self.view = clock, view
-        self._waiting: deque[tuple[Measurement | SeriesPush, PendingReply]] = deque()
+        self.clock = clock
+        self.view = view
+        self.waiting: deque[PendingRequest] = deque()
 
     def submit(self, request: Measurement | SeriesPush) -> PendingReply:
-        if len(self._waiting) >= MOST_WAITING:
+        """Queue a request from any thread, and return its future reply. Raise MailboxFull if too many wait."""
+        if len(self.waiting) >= MOST_WAITING:
             raise MailboxFull
-        self._waiting.append((request, answer := PendingReply()))
-        return answer
+        reply = PendingReply()
+        self.waiting.append((request, reply))
+        return reply
 
-    def take(self) -> list[tuple[Measurement | SeriesPush, PendingReply]]:
-        taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        return [(request, answer) for request, answer in taken if answer.set_running_or_notify_cancel()]
+    def take(self) -> list[PendingRequest]:
+        """Empty the queue, and return the requests that their senders have not cancelled."""
+        taken = [self.waiting.popleft() for _ in range(len(self.waiting))]
+        return [(request, reply) for request, reply in taken if reply.set_running_or_notify_cancel()]

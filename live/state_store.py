@@ -1,4 +1,4 @@
-"""What one party has carried out, slot by slot, and the state that it goes on from: a SQLite file of its own."""
+"""A party's own SQLite file in rolling dispatch, with its present state and an entry for each executed slot."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -16,17 +16,19 @@ from ..casefile.validation import require_format
 
 
 class AgentEntry(Struct, frozen=True, omit_defaults=True):
+    """An LC's record of one slot: its mean power, its cost in money, and the price."""
+
     power: float
     cost: float
     price: float
     details: dict[str, float]
     planned: bool = True
-    """False where it had no plan made for this slot, and went by an earlier one."""
+    """False if no plan was made for this slot, so that the LC went by an earlier plan or by its fallback."""
     warnings: list[str] = []
 
 
 class GridEntry(Struct, frozen=True, omit_defaults=True):
-    """`shed` is the fixed load that the plan leaves unserved at `lost_load_price`."""
+    """The coordinator's record of one slot. `shed` is the fixed load left unserved at `lost_load_price`."""
 
     status: Status
     iterations: int
@@ -41,18 +43,19 @@ T = TypeVar("T")
 STATE_FORMAT = 1
 _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
-# The name of a file in a simulation's state folder, and of a key in each of its ledgers.
+# The name of a file in a simulation's state folder, and of a key in each of its state stores.
 _SIMULATED = "simulated"
 
 
 def state_path(folder: Path, party: str) -> Path:
+    """Return the path of a party's state store in a state folder."""
     return folder / f"{party}.sqlite"
 
 
 class StateStore:
-    """Each write is whole or absent, and outlasts a kill. If `durable`, it outlasts a power cut too.
+    """A party's stored state by key, and its entries by slot. Only its owner can read the file.
 
-    Only its owner can read the file.
+    Each write is atomic, and outlasts a kill. If `durable`, it outlasts a power cut too.
     """
 
     def __init__(self, path: Path, *, durable: bool = False) -> None:
@@ -63,10 +66,13 @@ class StateStore:
             path.touch(PRIVATE_MODE, exist_ok=False)
         for suffix in ("", "-wal", "-shm", "-journal"):
             make_private(path.with_name(path.name + suffix))
+        self._connect(path, durable)
+
+    def _connect(self, location: Path | str, durable: bool) -> None:
         with self._reporting_failure():
-            self._database = database = sqlite3.connect(path, timeout=3)
+            self._database = database = sqlite3.connect(location, timeout=3)
             if found := database.execute("PRAGMA user_version").fetchone()[0]:
-                require_format(found, STATE_FORMAT, path)
+                require_format(found, STATE_FORMAT, self.path)
             database.executescript(
                 f"""
                 PRAGMA locking_mode = EXCLUSIVE;
@@ -85,23 +91,24 @@ class StateStore:
             yield
         except (sqlite3.Error, msgspec.DecodeError) as error:
             is_held = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
-            raise CaseError.at(
-                self.path, "", "another process is using it" if is_held else f"cannot be used: {error}"
-            ) from None
+            cause = "another process is using it" if is_held else f"cannot be used: {error}"
+            raise CaseError.at(self.path, "", cause) from None
 
     def write(self, state: dict[str, Any], entries: dict[int, Any] | None = None) -> None:
+        """Store values by key and entries by slot, in one transaction."""
         with self._reporting_failure(), self._database as database:
-            database.executemany("REPLACE INTO state VALUES (?, ?)", [(k, _encode(v)) for k, v in state.items()])
-            database.executemany(
-                "REPLACE INTO slots VALUES (?, ?)", [(k, _encode(v)) for k, v in (entries or {}).items()]
-            )
+            for table, values in (("state", state), ("slots", entries or {})):
+                rows = [(key, _encode(value)) for key, value in values.items()]
+                database.executemany(f"REPLACE INTO {table} VALUES (?, ?)", rows)
 
     def state(self, key: str, shape: type[T]) -> T | None:
+        """Return the value that is stored under a key, decoded as `shape`, or None if there is none."""
         with self._reporting_failure():
             row = self._database.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
             return None if row is None or row[0] == _NIL else msgspec.msgpack.decode(row[0], type=shape)
 
     def entries(self, steps: range, shape: type[T]) -> Iterator[tuple[int, T]]:
+        """Yield the key and the entry of each stored slot in a range of keys, in order."""
         decode = msgspec.msgpack.Decoder(shape).decode
         query = "SELECT step, entry FROM slots WHERE step >= ? AND step < ? ORDER BY step"
         with self._reporting_failure():
@@ -109,17 +116,30 @@ class StateStore:
                 yield step, decode(entry)
 
     def forget_before(self, step: int) -> None:
+        """Delete the entries whose keys are below `step`."""
         with self._reporting_failure(), self._database as database:
             database.execute("DELETE FROM slots WHERE step < ?", (step,))
 
     def close(self) -> None:
+        """Close the file, so that another process can open it."""
         self._database.close()
+
+
+class MemoryStateStore(StateStore):
+    """A party's state store in memory, for the simulator."""
+
+    def __init__(self, party: str) -> None:
+        self.path = Path(party)
+        self._connect(":memory:", durable=False)
+
+    def close(self) -> None:
+        """Keep the content, as a disk would when its party is killed."""
 
 
 def open_live_store(folder: Path, party: str, *, simulated: bool) -> StateStore:
     """Open a party's state under `operate`, and refuse to take a simulation's for a real site's, or the reverse.
 
-    The folder is marked, which is all that earlier releases did. So is each ledger, since it may be copied alone.
+    The folder is marked, which is all that earlier releases did. So is each state store, since it may be copied alone.
     """
     cause = "holds a real site's state" if simulated else "holds a simulation's state"
     cause += "; name another --state"

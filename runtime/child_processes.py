@@ -36,7 +36,7 @@ from .job import (
     ScheduleReport,
     StepReport,
 )
-from .parties import controller_for, rolling_coordinator
+from .parties import controller_factory, replay_coordinator
 
 
 def _open(reference: FileReference) -> PartyFile:
@@ -74,7 +74,7 @@ def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
         result = listener.serve(roster, partial(live_coordinator, file, job.span))
     elif job.span:
         result = listener.serve(
-            roster, partial(rolling_coordinator, file, job.span, lambda step: _tell(pipe, StepReport(step)))
+            roster, partial(replay_coordinator, file, job.span, lambda step: _tell(pipe, StepReport(step)))
         )
     else:
         # Only a kill leads to a restart, so other runs are spared the checkpoints.
@@ -98,7 +98,7 @@ def run_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Co
 
         make_controller = live_controller(job.span, lambda news: _tell(pipe, _report_of(news)))
     else:
-        make_controller = controller_for(job.span)
+        make_controller = controller_factory(job.span)
     serve_agents(
         files,
         Address.parse(endpoint, "address"),

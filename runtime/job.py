@@ -1,24 +1,30 @@
-"""What the launcher and the supervisor tell each other. A job holds paths only, never a file's content."""
+"""The job that the launcher gives the supervisor, and the reports that come back.
 
-from msgspec import Struct
+A job holds only paths, so that no process sees the content of a file that is not its own.
+"""
+
+from pathlib import Path
+
+from msgspec import Struct, field
 
 from ..casefile.defaults import Solver
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Iteration, Notice
 from ..casefile.settings import Units
 from ..live.clock import Clock
+from ..live.state_store import StateStore, open_live_store, state_path
 from ..protocol.faults import FaultPlan
 
 
 class FileReference(Struct, frozen=True):
-    """`stand_in` is a file of JSON to read in place of `path`, for a case built or changed in code."""
+    """A party's file. For a case built or changed in code, `stand_in` is a JSON file to read in place of `path`."""
 
     path: str
     stand_in: str | None
 
 
 class ReplaySpan(Struct, frozen=True, tag=True):
-    """The windows from `first` up to `stop`, counted from `origin`. `folder` holds the parties' ledgers."""
+    """A replay of the windows from `first` up to `stop`, counted from `origin`. `folder` holds the state stores."""
 
     origin: Horizon
     first: int
@@ -29,22 +35,33 @@ class ReplaySpan(Struct, frozen=True, tag=True):
 
     @property
     def steps(self) -> range:
+        """The slots that the replay executes."""
         return range(self.first, self.stop)
+
+    def open_store(self, party: str) -> StateStore:
+        """Open a party's state store."""
+        return StateStore(state_path(Path(self.folder), party))
 
 
 class LiveService(Struct, frozen=True, tag=True):
-    """For `operate`. `folder` holds the parties' ledgers. `token_file` is for those whose files name none.
+    """The settings of `operate`. `folder` holds the state stores. `token_file` is for parties whose files name none.
 
     `http` is for a party that runs alone. It overrides that party's file, and so does a `token_file` beside it.
     """
 
     folder: str
-    clock: Clock = Clock()
+    clock: Clock = field(default_factory=Clock)
     token_file: str | None = None
     http: str | None = None
 
+    def open_store(self, party: str) -> StateStore:
+        """Open a party's state store."""
+        return open_live_store(Path(self.folder), party, simulated=self.clock.is_simulated)
+
 
 class Job(Struct, frozen=True):
+    """A run on real processes. `processes` has the files of each agent process, and one plan has no `span`."""
+
     grid: FileReference
     processes: list[list[FileReference]]
     out: str
@@ -59,32 +76,44 @@ class Job(Struct, frozen=True):
 
 
 class Failure(Struct, frozen=True, tag=True):
+    """A report that a party has ended with an error."""
+
     text: str
     is_bad_input: bool
 
 
 class Listening(Struct, frozen=True, tag=True):
+    """A report of the address at which the coordinator listens."""
+
     endpoint: str
 
 
 class IterationReport(Struct, frozen=True, tag=True):
+    """A report that an iteration has ended."""
+
     news: Iteration
 
 
 class NoticeReport(Struct, frozen=True, tag=True):
+    """A report with a notice for the user."""
+
     news: Notice
 
 
 class ScheduleReport(Struct, frozen=True, tag=True):
+    """A report with an LC's final schedule."""
+
     schedule: AgentSchedule
 
 
 class StepReport(Struct, frozen=True, tag=True):
+    """A report that a replay has finished a slot."""
+
     step: int
 
 
 class Done(Struct, frozen=True, tag=True):
-    pass
+    """A report that the coordinator has written its result."""
 
 
 Report = Failure | Listening | IterationReport | NoticeReport | ScheduleReport | StepReport | Done

@@ -3,21 +3,21 @@
 import re
 from collections import Counter
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
 from ...agents.agent_file import AgentFile
-from ...agents.carrier import BREACH, Carrier
+from ...agents.carrier import BREACH
 from ...agents.device import UNCHECKED
+from ...agents.executor import ReplayExecutor
 from ...casefile.defaults import Solver
 from ...casefile.grid import GridFile
 from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import Replay, member_kinds
 from ...casefile.results.result import Status
 from ...casefile.results.verification import Verification
-from ...live.state_store import AgentEntry, GridEntry, StateStore, state_path
+from ...live.state_store import AgentEntry, GridEntry
 from ...runtime.case import Case
 from ...runtime.job import ReplaySpan
 from ..device_details import store_ratings
@@ -56,7 +56,7 @@ def settle(case: Case, span: ReplaySpan, solver: Solver) -> Replay:
     file, warnings, steps = GridFile(case.grid_file.read(), case.grid_file.path), _Warnings(span), span.steps
     status: list[Status] = []
     columns = np.zeros((4, len(steps)))
-    with closing(StateStore(state_path(Path(span.folder), COORDINATOR))) as state_store:
+    with closing(span.open_store(COORDINATOR)) as state_store:
         for step, entry in state_store.entries(steps, GridEntry):
             columns[:, step - span.first] = entry.iterations, entry.fixed_load, entry.shed, entry.price
             status.append(entry.status)
@@ -68,11 +68,12 @@ def settle(case: Case, span: ReplaySpan, solver: Solver) -> Replay:
     agent_files = [AgentFile(party) for party in case.agent_files]
     for place, agent_file in enumerate(agent_files):
         name = agent_file.name
-        carrier = Carrier(agent_file, span.origin, steps, Path(span.folder), solver, verify=span.verify)
-        with closing(carrier):
-            # One that never came back went on alone.
-            carrier.catch_up(span.stop)
-            for step, own in carrier.state_store.entries(steps, AgentEntry):
+        with closing(span.open_store(name)) as state_store:
+            # An LC that never came back went on alone.
+            executor = ReplayExecutor(agent_file, solver, state_store, steps, span.verify)
+            executor.join(span.origin, file.units)
+            executor.catch_up(span.stop)
+            for step, own in state_store.entries(steps, AgentEntry):
                 slot = step - span.first
                 power[place, slot], cost[place, slot] = own.power + 0.0, own.cost + 0.0
                 for key, value in own.details.items():

@@ -117,15 +117,15 @@ def test_a_time_limit_names_the_lc_that_all_were_waiting_for():
 
 
 def test_an_lc_of_the_first_release_is_told_why_it_cannot_join(monkeypatch):
-    be_welcomed = LocalController._be_welcomed
+    on_welcome = LocalController._on_welcome
 
-    def as_released(controller, welcome):
+    def as_released(controller, welcome, now):
         # It drops any message with a field that it does not know.
         if controller.names == ["gen3"] and welcome.masked:
             raise MalformedMessage
-        return be_welcomed(controller, welcome)
+        return on_welcome(controller, welcome, now)
 
-    monkeypatch.setattr(LocalController, "_be_welcomed", as_released)
+    monkeypatch.setattr(LocalController, "_on_welcome", as_released)
     run = recorded(CASE)
     assert (run.result.status, run.result.lost_agents) == ("degraded", ["gen3"])
     assert "gen3 did not join within 30 s: it called, but did not take up masking" in run.result.message

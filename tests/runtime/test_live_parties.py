@@ -24,7 +24,7 @@ def live(tmp_path):
 
     yield make
     for each in sites:
-        each.stop(*each.case.names, *["coordinator"] * bool(each.coordinator))
+        each.close()
 
 
 def emptying(**keys):
@@ -153,7 +153,7 @@ def test_every_party_goes_on_where_it_was(live):
     grid.push("tie", "buy_price", {2: 7})
     grid.run_until(0.5)
     grid.stop("coordinator", "battery", "tie")
-    grid.clock.seconds += 900
+    grid.run_for(900)
     grid.start("battery")
     assert (grid.setpoint("battery")[0], grid.view("battery").plan.values["energy"][0]) == (near(2), near(0))
     grid.start("coordinator", "tie")
@@ -164,8 +164,8 @@ def test_every_party_goes_on_where_it_was(live):
 
 def test_stored_state_opens(live, tmp_path):
     grid = live(emptying())
-    grid.clock.seconds = 3600 + 600
     grid.stop("coordinator", "battery", "tie")
+    grid.run_for(3600 + 600 - grid.now)
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     grid.start("coordinator", "battery", "tie")
     assert grid.view("battery").past.values["power"] == near([2])

@@ -34,12 +34,12 @@ def site(tmp_path):
     """A site that has begun in the clear."""
     site = LiveSite(case(masked=False), tmp_path)
     yield site
-    site.stop("coordinator", *AGENTS)
+    site.close()
 
 
 def restart(site, new_case, names=("coordinator", *AGENTS)):
     site.stop(*names)
-    site.case = new_case
+    site.use_case(new_case)
     site.start(*names)
     site.run_for(20)
 
@@ -106,7 +106,7 @@ def modes(folder):
 
 @has_modes
 @pytest.mark.usefixtures("_open_umask")
-def test_a_ledger_and_its_log_are_private_even_if_they_were_not(tmp_path):
+def test_a_state_store_and_its_log_are_private_even_if_they_were_not(tmp_path):
     with closing(StateStore(tmp_path / "new" / "a.sqlite")) as state_store:
         state_store.write({"kept": 7})
         assert modes(tmp_path / "new") == {"a.sqlite": 0o600, "a.sqlite-wal": 0o600}

@@ -1,0 +1,168 @@
+"""The local controller in rolling dispatch. It speaks the protocol, and each LC's `Executor` does the rest."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing
+from functools import partial
+from math import inf
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from msgspec.structs import replace
+
+from ..casefile.errors import CaseError
+from ..casefile.settings import Units
+from ..live.state_store import StateStore
+from ..protocol.codec import MalformedMessage, encode
+from ..protocol.messages import Ack, Final, Hello, Plan, Turn, Welcome
+from .agent_file import AgentFile
+from .controller import LocalController
+from .executor import Executor
+
+if TYPE_CHECKING:
+    from ..live.clock import Clock
+    from ..live.mailbox import Mailbox
+    from .live_executor import LiveExecutor  # noqa: F401 (a base class names it)
+
+_POLL_INTERVAL = 0.04
+# While turns come less than `_TURN_GAP` seconds apart they go before polling, but only for `_LONGEST_DEFERRAL`.
+_TURN_GAP, _LONGEST_DEFERRAL = 0.03, 0.3
+_DISCONNECTED_AFTER = 10.0
+_HAS_RUN_MASKED = (
+    "this LC has run masked, and the coordinator now asks for its plans in the clear; start the coordinator with "
+    "--masked, or allow it with `require_masking = false` in the file of each LC"
+)
+
+E = TypeVar("E", bound=Executor)
+
+
+class RollingController(LocalController, Generic[E]):
+    """A controller for which each Turn and each Final names its window. A replay uses it as it is."""
+
+    def __init__(
+        self,
+        files: Sequence[AgentFile],
+        now: float,
+        *,
+        open_store: Callable[[str], StateStore],
+        make_executor: Callable[..., E],
+        **options: Any,
+    ) -> None:
+        """Open each LC's state store by its name, and make its executor from its file, the solver and that store."""
+        super().__init__(files, now, **options)
+        self.executors: dict[str, E] = {}
+        with ExitStack() as stack:
+            for file in files:
+                state_store = stack.enter_context(closing(open_store(file.name)))
+                self.executors[file.name] = make_executor(file, self._solver, state_store)
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        """Close the state stores, and any endpoints."""
+        self._resources.close()
+
+    def _hello(self) -> Hello:
+        return replace(super()._hello(), rolling=True)
+
+    def _load(self, file: AgentFile, welcome: Welcome) -> None:
+        if welcome.horizon.start is None:
+            raise MalformedMessage
+        self.executors[file.name].join(welcome.horizon, welcome.units or Units())
+
+    def _on_turn(self, turn: Turn, now: float) -> bytes | None:
+        if turn.window is None or not self._name_set.issuperset(turn.names):
+            raise MalformedMessage
+        for name in turn.names:
+            executor = self.executors[name]
+            if not executor.is_due(turn.window):
+                return None
+            self._activity.begin(name)
+            self._loaded[name] = executor.load(turn.window)
+        return super()._on_turn(turn, now)
+
+    def _on_final(self, final: Final, now: float) -> bytes:
+        """Give each executor its plan. None is declined, since an executor comes as near to any plan as it can."""
+        if final.window is None:
+            raise MalformedMessage
+        for name, received in self._plans_in(final).items():
+            self._activity.begin(name)
+            self.executors[name].accept(final.window, received)
+        return encode(Ack(final.number))
+
+
+class LiveController(RollingController["LiveExecutor"]):
+    """The rolling controller under `operate`. It also polls the mailboxes, and outlasts any absent coordinator."""
+
+    def __init__(
+        self,
+        files: Sequence[AgentFile],
+        now: float,
+        *,
+        clock: "Clock",
+        open_endpoint: "Callable[[AgentFile, Mailbox], AbstractContextManager[object]]",
+        **options: Any,
+    ) -> None:
+        """Start the executors. `open_endpoint` serves an LC's mailbox for as long as its context lasts."""
+        # Imported late, so that a replay does not load the telemetry.
+        from .live_executor import LiveExecutor
+
+        options["wait"] = inf
+        super().__init__(files, now, make_executor=partial(LiveExecutor, clock=clock), **options)
+        self._poll_at = self._polled_at = now
+        self._turn_at = -inf
+        self._has_heard = False
+        with self._resources as stack:
+            for file in files:
+                stack.enter_context(open_endpoint(file, self.executors[file.name].mailbox))
+            self._resources = stack.pop_all()
+
+    @property
+    def wake_at(self) -> float:
+        """The time at which the next Hello or the next poll is due."""
+        return min(self._timer_at, self._poll_at)
+
+    def tick(self, now: float) -> bytes | None:
+        """Poll the executors unless turns are coming fast, and return a Hello if one is due."""
+        hello = super().tick(now) if now >= self._timer_at else None
+        if now - self._turn_at > _TURN_GAP or now - self._polled_at > _LONGEST_DEFERRAL:
+            self._polled_at = now
+            is_connected = self._has_heard and now - self.heartbeat.unanswered_since < _DISCONNECTED_AFTER
+            for name, executor in self.executors.items():
+                self._activity.begin(name)
+                executor.poll(is_connected=is_connected)
+            self._activity.name = None
+        self._poll_at = now + _POLL_INTERVAL
+        return hello
+
+    def receive(self, data: bytes, now: float) -> bytes | None:
+        """Handle a message, and then have any poll that was put off tried again."""
+        self._has_heard = True
+        self._poll_at = self._polled_at + _POLL_INTERVAL
+        return super().receive(data, now)
+
+    def _agree_on_masking(self, is_masked: bool) -> None:
+        """Follow the coordinator into the clear too, unless an LC has run masked and its owner has not allowed that."""
+        if not is_masked:
+            for file in self._files:
+                if self.executors[file.name].has_run_masked and file.spec.require_masking is not False:
+                    raise CaseError.at(file.path, "", _HAS_RUN_MASKED)
+            if self._masked:
+                self._masked = None
+                # The record of the epochs that were used is gone, so any later masks need a new nonce.
+                self._nonce = os.urandom(16)
+        super()._agree_on_masking(is_masked)
+
+    def _load(self, file: AgentFile, welcome: Welcome) -> None:
+        self.executors[file.name].remember_masking(welcome.masked)
+        super()._load(file, welcome)
+
+    def _on_turn(self, turn: Turn, now: float) -> bytes | None:
+        self._turn_at = now
+        return super()._on_turn(turn, now)
+
+    def _withhold_answer(self, turn: Turn, reason: str) -> bytes:
+        """Send an empty term. That spoils the sum, so every last plan stands. Silence would get the LC dropped."""
+        return encode(Plan(turn.number, turn.sent, b"", [None] * len(turn.names)))
+
+    def _on_final(self, final: Final, now: float) -> bytes:
+        self._turn_at = -inf
+        return super()._on_final(final, now)
