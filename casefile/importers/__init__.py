@@ -1,6 +1,10 @@
-"""Case folders made from the formats that power-system test cases are published in."""
+"""Importing published power-system test cases, in the MATPOWER and pglib-uc formats, as case folders.
 
-from functools import partial
+`matpower` and `pglib_uc` each turn a file into an `ImportedCase`, which `case_writer` writes. A MATPOWER case is a
+MATLAB program: `matlab` reads its matrices without running it, with `matlab_scaling` and `matlab_arithmetic` for the
+statements that convert units.
+"""
+
 from pathlib import Path
 
 from ..errors import CaseError
@@ -12,22 +16,19 @@ from .writing import write_case
 
 __all__ = ["import_case"]
 
-_READERS = {".m": read_matpower, ".json": read_pglib_uc}
-
 
 def import_case(source: Path, out: Path, *, commitment: bool = False) -> list[str]:
-    """Write the case in `source` to the new folder `out`. Returns lines that say what was kept and left out.
+    """Write the case in `source` to the new folder `out`. Return lines that say what was kept and left out.
 
     With `commitment`, the units of a pglib-uc case can stop.
     """
-    reader = _READERS.get(source.suffix.lower())
-    if reader is None:
+    suffix = source.suffix.lower()
+    if suffix not in (".m", ".json"):
         raise CaseError.at(source, "", "only MATPOWER .m files and pglib-uc .json files can be imported")
-    if commitment:
-        if reader is not read_pglib_uc:
-            cause = "--commitment needs a pglib-uc .json file: a MATPOWER case has one slot, and no run times"
-            raise CaseError.at(source, "", cause)
-        reader = partial(read_pglib_uc, commitment=True)
-    case = reader(decode_text(read_bytes(source, MAX_DATA_BYTES)), source)
+    if commitment and suffix == ".m":
+        cause = "--commitment needs a pglib-uc .json file: a MATPOWER case has one slot, and no run times"
+        raise CaseError.at(source, "", cause)
+    text = decode_text(read_bytes(source, MAX_DATA_BYTES))
+    case = read_matpower(text, source) if suffix == ".m" else read_pglib_uc(text, source, commitment=commitment)
     write_case(case, source, out)
     return [f"Imported {source.name} into {out}: {case.summary}.", *case.remarks]

@@ -1,4 +1,7 @@
-"""The little MATLAB arithmetic that cases use to convert their units."""
+"""Evaluating the little MATLAB arithmetic that MATPOWER cases use to convert their units.
+
+An expression is parsed as Python and its tree is walked. No code of the file is run.
+"""
 
 import ast
 import math
@@ -19,31 +22,25 @@ _OPERATORS: dict[type, Callable[[float, float], float]] = {
 _FUNCTIONS = {name: getattr(math, name) for name in ("sqrt", "sin", "cos", "tan", "asin", "acos", "atan")}
 
 
-def value_of(expression: str, variables: Mapping[str, float]) -> float | None:
-    """None unless it is plain arithmetic on numbers and known variables."""
-    return _evaluated(expression, variables, _value)
+def evaluate(expression: str, variables: Mapping[str, float], *, as_factor: bool = False) -> float | None:
+    """Return the value of plain arithmetic on numbers and known variables, or None for any other expression.
 
-
-def factor_of(expression: str, variables: Mapping[str, float]) -> float | None:
-    """The number by which it multiplies COLUMNS, or None if it does anything else."""
-    return _evaluated(expression, variables, _factor)
-
-
-def _evaluated(
-    expression: str, variables: Mapping[str, float], evaluate: Callable[[ast.expr, Mapping[str, float]], float]
-) -> float | None:
+    If `as_factor`, return the number by which the expression multiplies COLUMNS, or None if it does anything else.
+    """
     # The two languages group a chain of powers differently.
     if len(expression) > _LONGEST or expression.count("^") > 1 or not re.fullmatch(r"[\w .+\-*/^()]+", expression):
         return None
     python = re.sub(r"\.(?=[*/^])", "", expression).replace("^", "**").strip()
     try:
-        value = evaluate(ast.parse(python, mode="eval").body, variables)
+        tree = ast.parse(python, mode="eval").body
+        value = _factor(tree, variables) if as_factor else _value(tree, variables)
     except (SyntaxError, ValueError, ArithmeticError):
         return None
     return value if math.isfinite(value) else None
 
 
 def _value(node: ast.expr, variables: Mapping[str, float]) -> float:
+    """Return the value of an expression's tree. Raise ValueError if it is not plain arithmetic."""
     match node:
         case ast.Constant(int() | float() as number):
             return float(number)
@@ -59,6 +56,7 @@ def _value(node: ast.expr, variables: Mapping[str, float]) -> float:
 
 
 def _factor(node: ast.expr, variables: Mapping[str, float]) -> float:
+    """Return the number by which a tree multiplies COLUMNS. Raise ValueError if it does anything else."""
     match node:
         case ast.Name(name) if name == COLUMNS:
             return 1.0

@@ -1,4 +1,4 @@
-"""A MATPOWER case as one slot on one bus."""
+"""Importing a MATPOWER case as an economic dispatch of one slot, with all its buses merged into one."""
 
 import math
 import re
@@ -28,13 +28,14 @@ _EXTRAS = {"reserves.req": "zonal reserves", "if.lims": "interface limits", "A":
 
 @dataclass(frozen=True)
 class _Record:
-    """A row of a matrix, which knows its place for messages."""
+    """A row of a MATPOWER matrix, with its place in the file for messages. Indexing it gives a column's number."""
 
     path: Path
     matrix: str
     row: MatrixRow
 
     def error(self, cause: str) -> CaseError:
+        """Return an error that names the row's line and its matrix."""
         return CaseError.at(self.path, f"line {self.row.line}", f"{self.matrix}: {cause}")
 
     def __getitem__(self, column: int) -> float:
@@ -48,9 +49,9 @@ class _Record:
 
 
 def read_matpower(text: str, path: Path) -> ImportedCase:
+    """Return the generators in service and the total demand of a MATPOWER case, with remarks on what is left out."""
     needed = ("bus", "gen", "gencost", "gen_name", "dcline")
-    matrices = read_matrices(text, path, needed, optional={"branch": LINE_COLUMNS["branch"]})
-    fields = matrices.rows
+    fields, scalings = read_matrices(text, path, needed, optional={"branch": LINE_COLUMNS["branch"]})
     buses, units, costs = (_matrix(fields, name, path) for name in ("bus", "gen", "gencost"))
     if len(costs) not in (len(units), 2 * len(units)):
         raise costs[0].error(f"has {counted(len(costs), 'row')}, but gen has {len(units)}")
@@ -90,13 +91,14 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     remarks = [f"Left out: {what}." for what in left_out]
     if loads := sum(keys["min_power"] < 0 and keys["max_power"] <= 0 for _, keys in generators):
         remarks.insert(0, f"Kept as generators of negative power: {counted(loads, 'dispatchable load')}.")
-    applied = [f"Applied {scaling}." for scaling in matrices.scalings]
+    applied = [f"Applied {scaling}." for scaling in scalings]
     remarks = [*_island_remarks(fields, live_buses, running), *applied, *remarks]
     summary = f"{counted(len(generators), 'generator')} and {demand:g} MW of demand, in one slot of an hour"
     return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
 
 
 def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_Record]:
+    """Return the rows of a matrix that the case must have. Refuse any that is not all numbers or of the usual width."""
     rows = fields.get(name)
     if not rows:
         reason = "a dispatch needs the generators' costs" if name == "gencost" else "it is not a MATPOWER case"
@@ -114,6 +116,7 @@ def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_
 
 
 def _connections(buses: list[_Record]) -> dict[float, bool]:
+    """Return, for each bus number, whether the bus is connected: not of the isolated type."""
     connected: dict[float, bool] = {}
     for bus in buses:
         if bus[BUS_NUMBER] in connected:
@@ -123,9 +126,11 @@ def _connections(buses: list[_Record]) -> dict[float, bool]:
 
 
 def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_Record], units: list[_Record]) -> list[str]:
+    """Return a warning if the demand and the units lie in several islands, which the import merges."""
     lines = _lines_in_service(fields)
     island_of = islands_of((bus[BUS_NUMBER] for bus in buses), lines or [])
-    demand, capacity = defaultdict[float, float](float), defaultdict[float, float](float)
+    demand = defaultdict[float, float](float)
+    capacity = defaultdict[float, float](float)
     for bus in buses:
         if bus[BUS_DEMAND]:
             demand[island_of[bus[BUS_NUMBER]]] += bus[BUS_DEMAND]
@@ -146,7 +151,10 @@ def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_Record], un
 
 
 def _lines_in_service(fields: dict[str, list[MatrixRow]]) -> list[tuple[float, float]] | None:
-    """None if they cannot be read, which is no reason to refuse a case: the dispatch does not use them."""
+    """Return the two buses of each line in service, or None if the lines cannot be read.
+
+    That is no reason to refuse a case, since the dispatch does not use them.
+    """
     if "branch" not in fields:
         return None
     lines = []
@@ -161,6 +169,7 @@ def _lines_in_service(fields: dict[str, list[MatrixRow]]) -> list[tuple[float, f
 
 
 def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:
+    """Return the keys of a generator's file, from its rows in `gen` and `gencost`."""
     low, high = unit[GEN_MIN], unit[GEN_MAX]
     if low > high:
         raise unit.error(f"Pmin, {low:g}, is above Pmax, {high:g}")
@@ -168,6 +177,7 @@ def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:
 
 
 def _cost(cost: _Record, low: float, high: float) -> dict[str, Any]:
+    """Return the key `cost` of a generator whose output runs from `low` to `high`. Refuse a cost that is not convex."""
     model, count = cost[COST_MODEL], int(cost[COST_COUNT])
     if model not in (PIECEWISE, POLYNOMIAL):
         raise cost.error(f"the model is {model:g}, but must be 1 (piecewise linear) or 2 (polynomial)")
@@ -189,7 +199,10 @@ def _cost(cost: _Record, low: float, high: float) -> dict[str, Any]:
 
 
 def islands_of(buses: Iterable[float], lines: Iterable[tuple[float, float]]) -> dict[float, float]:
-    """For each bus, the first bus of its island. A line to a bus that is not listed joins nothing."""
+    """Return, for each bus, the first bus of its island. A line to a bus that is not listed joins nothing.
+
+    The islands are the network's connected components, found by depth-first search in linear time.
+    """
     neighbours: dict[float, list[float]] = {bus: [] for bus in buses}
     for one, other in lines:
         if one in neighbours and other in neighbours:

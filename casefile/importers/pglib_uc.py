@@ -1,4 +1,4 @@
-"""A pglib-uc commitment case, with units that can stop or as a convex dispatch."""
+"""Importing a unit commitment case of the pglib-uc library, with its commitment or as a convex dispatch."""
 
 import json
 from dataclasses import dataclass
@@ -15,16 +15,18 @@ _CASE_KEYS = ("time_periods", "demand", "reserves", "thermal_generators", "renew
 
 @dataclass(frozen=True)
 class _Node:
-    """A JSON value, which knows its place for messages."""
+    """A JSON value, with its place in the file for messages. Its methods refuse a value of the wrong type."""
 
     path: Path
     place: str
     value: Any
 
     def error(self, cause: str) -> CaseError:
+        """Return an error that names this value's place."""
         return CaseError.at(self.path, self.place, cause)
 
     def members(self) -> dict[str, "_Node"]:
+        """Return the members of an object, by key."""
         if not isinstance(self.value, dict):
             raise self.error("must be a JSON object")
         prefix = f"{self.place}." if self.place else ""
@@ -37,11 +39,13 @@ class _Node:
         return members[key]
 
     def elements(self) -> list["_Node"]:
+        """Return the elements of a list, which must not be empty."""
         if not isinstance(self.value, list) or not self.value:
             raise self.error("must be a list that is not empty")
         return [_Node(self.path, f"{self.place}[{n}]", value) for n, value in enumerate(self.value, start=1)]
 
     def number(self, at_least: float = -MAX_MAGNITUDE) -> float:
+        """Return the value as a number, which must not be below `at_least`."""
         if type(self.value) not in (int, float):
             raise self.error(f"must be a number, not {json.dumps(self.value)[:40]}")
         if not at_least <= self.value <= MAX_MAGNITUDE:
@@ -49,11 +53,13 @@ class _Node:
         return float(self.value)
 
     def flag(self) -> bool:
+        """Return the value, 0 or 1, as a bool."""
         if self.value not in (0, 1):
             raise self.error("must be 0 or 1")
         return bool(self.value)
 
     def series(self, slots: int, at_least: float = -MAX_MAGNITUDE) -> list[float]:
+        """Return the value as a list with a number for each slot."""
         elements = self.elements()
         if len(elements) != slots:
             raise self.error(f"has {counted(len(elements), 'value')}, but time_periods is {slots}")
@@ -61,6 +67,7 @@ class _Node:
 
 
 def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> ImportedCase:
+    """Return the demand, reserves and generators of a pglib-uc case. With `commitment`, thermal units can stop."""
     case = _Node(path, "", _parse(text, path))
     periods = case["time_periods"].number(at_least=1)
     slots = int(periods)
@@ -82,13 +89,14 @@ def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> Importe
     generators = [(name, _committed(unit) if commitment else _dispatched(unit)) for name, unit in thermal.items()]
     generators += [(name, _renewable(unit, slots)) for name, unit in renewable.items()]
 
-    strays = [f"Left out: {key!r}, which is not part of the format." for key in unknown]
-    remarks = (_commitment_remarks if commitment else _dispatch_remarks)(list(thermal.values()), strays)
+    unknown_remarks = [f"Left out: {key!r}, which is not part of the format." for key in unknown]
+    make_remarks = _commitment_remarks if commitment else _dispatch_remarks
+    remarks = make_remarks(list(thermal.values()), unknown_remarks)
     units = f"{counted(len(thermal), 'thermal generator')} and {counted(len(renewable), 'renewable generator')}"
     return ImportedCase(grid, generators, f"{units}, in {counted(slots, 'slot')} of an hour", remarks)
 
 
-def _commitment_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
+def _commitment_remarks(thermal: list[_Node], unknown_remarks: list[str]) -> list[str]:
     must_run = [unit for unit in thermal if unit["must_run"].flag()]
     starting = sum(not unit["unit_on_t0"].flag() for unit in must_run)
     return [
@@ -96,17 +104,17 @@ def _commitment_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
         "Kept: minimum outputs, start costs by hours off, up and down times, ramps, and the initial state.",
         "Left out: ramps do not limit reserve. A unit that is on may offer all that it does not produce.",
         *([f"Left out: the first start of {counted(starting, 'must-run unit')}, initially off."] if starting else []),
-        *strays,
+        *unknown_remarks,
         "So the optimum may lie below the published one.",
     ]
 
 
-def _dispatch_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
+def _dispatch_remarks(thermal: list[_Node], unknown_remarks: list[str]) -> list[str]:
     optional = sum(not unit["must_run"].flag() for unit in thermal)
     return [
         f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
         "Left out: initial output, start-up costs and ramps, and minimum up and down times.",
-        *strays,
+        *unknown_remarks,
         "Each cost is the lower convex hull of the unit's points, and ramp limits also hold from and to zero.",
         "So the optimum may lie below or above that of the commitment case, and is no bound on it.",
         "To keep the commitment, import with --commitment.",
@@ -114,6 +122,8 @@ def _dispatch_remarks(thermal: list[_Node], strays: list[str]) -> list[str]:
 
 
 def _parse(text: str, path: Path) -> Any:
+    """Parse JSON, and refuse an object that has a key twice."""
+
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         members: dict[str, Any] = {}
         for key, value in pairs:
@@ -131,7 +141,7 @@ def _parse(text: str, path: Path) -> Any:
 
 
 def _thermal(unit: _Node) -> tuple[dict[str, Any], list[Point]]:
-    """Its limits and its cost, while it runs."""
+    """Return a thermal unit's limits as keys of a generator, and the points of its cost while it runs."""
     low = unit["power_output_minimum"].number(at_least=0)
     high = unit["power_output_maximum"].number(at_least=low)
     production = unit["piecewise_production"]
@@ -149,19 +159,23 @@ def _thermal(unit: _Node) -> tuple[dict[str, Any], list[Point]]:
 
 
 def _dispatched(unit: _Node) -> dict[str, Any]:
+    """Return the keys of a thermal unit with no commitment: unless it must run, it may give any output from zero."""
     keys, points = _thermal(unit)
     if not unit["must_run"].flag():
-        keys["min_power"], points = 0.0, [(0.0, 0.0), *points]
+        keys["min_power"] = 0.0
+        points = [(0.0, 0.0), *points]
     return keys | {"cost": {"points": lower_hull(points)}}
 
 
 def _committed(unit: _Node) -> dict[str, Any]:
+    """Return the keys of a thermal unit with its commitment: its initial state, start costs and up and down times."""
     keys, points = _thermal(unit)
     try:
         keys["cost"] = {"points": convex_points(points)}
     except ValueError as error:
         raise unit["piecewise_production"].error(str(error)) from None
-    low, high, is_on = keys["min_power"], keys["max_power"], unit["unit_on_t0"].flag()
+    low, high = keys["min_power"], keys["max_power"]
+    is_on = unit["unit_on_t0"].flag()
     if is_on:
         keys["initial_power"] = initial = unit["power_output_t0"].number(at_least=0)
         if not low - keys["ramp_up"] <= initial <= high + keys["ramp_down"]:
@@ -188,6 +202,7 @@ def _committed(unit: _Node) -> dict[str, Any]:
 
 
 def _renewable(unit: _Node, slots: int) -> dict[str, Any]:
+    """Return the keys of a renewable unit: a generator with no cost, and limits for each slot."""
     lows, highs = unit["power_output_minimum"].series(slots), unit["power_output_maximum"].series(slots)
     for period, (low, high) in enumerate(zip(lows, highs, strict=True), start=1):
         if low > high:

@@ -1,13 +1,14 @@
-"""Statements that scale whole columns of a MATPOWER matrix, such as those that turn kW into MW."""
+"""Recognising the MATLAB statements that scale whole columns of a MATPOWER matrix, as from kW to MW."""
 
 import re
 from dataclasses import dataclass
 
-from .arithmetic import COLUMNS, factor_of, value_of
+from .arithmetic import COLUMNS, evaluate
 
 
-def _numbered(names: str, first: int = 1) -> dict[str, float]:
-    return {name: number for number, name in enumerate(names.split(), start=first)}
+def _numbered(names: str) -> dict[str, float]:
+    """Return each of the space-separated names with its position, counted from 1."""
+    return {name: number for number, name in enumerate(names.split(), start=1)}
 
 
 # What each of the format's index functions returns, in order, as far as a dispatch can need it.
@@ -24,7 +25,7 @@ _MOST_COLUMNS = 100
 
 @dataclass(frozen=True)
 class Scaling:
-    """`targets` become `sources` times `factor`. Columns count from 0."""
+    """A statement that sets the columns `targets` to the columns `sources` times `factor`. Columns count from 0."""
 
     targets: list[int]
     sources: list[int]
@@ -32,18 +33,23 @@ class Scaling:
 
 
 class Workspace:
-    """The variables whose values are known, as a file's statements go by. A statement is a list of its words."""
+    """The MATLAB variables whose values are known, as a file's statements are read in turn.
+
+    The methods take a statement as the words to the left of its `=`, `targets`, and those to the right, `expression`.
+    """
 
     def __init__(self) -> None:
         self._values: dict[str, float] = {}
         self.define_constants()
 
     def define_constants(self) -> None:
+        """Define the names of the format's columns, as MATPOWER's `define_constants` does."""
         for constants in _INDEX_FUNCTIONS.values():
             self._values |= constants
 
     def assign(self, targets: list[str], expression: list[str]) -> None:
-        value = value_of(" ".join(expression), self._values)
+        """Record an assignment. A variable whose new value cannot be worked out becomes unknown."""
+        value = evaluate(" ".join(expression), self._values)
         names = [word for word in targets if word not in ("[", ",", "]")]
         # The names inside an index are read, not written. `x += 1` leaves a name with a sign after it.
         for word in names if targets[0] == "[" else names[:1]:
@@ -54,23 +60,26 @@ class Workspace:
             self._values[targets[0]] = value
 
     def written_columns(self, targets: list[str]) -> list[int] | None:
-        """The columns of `matrix(:, columns)`, or None for any other target."""
+        """Return the columns of `matrix(:, columns)`, or None for any other target."""
         block = re.fullmatch(_BLOCK, _spaced(targets))
         return self._columns(block[2]) if block else None
 
     def scaling(self, targets: list[str], expression: list[str]) -> Scaling | None:
-        text, written = _spaced(expression), self.written_columns(targets)
+        """Return the scaling that a statement makes, or None if it is not one of a matrix's own columns."""
+        text = _spaced(expression)
+        written = self.written_columns(targets)
         block = re.search(_BLOCK, text)
         if not written or not block or block[1] != targets[0]:
             return None
         read = self._columns(block[2])
-        factor = factor_of(f"{text[: block.start()]} {COLUMNS} {text[block.end() :]}", self._values)
+        factor = evaluate(f"{text[: block.start()]} {COLUMNS} {text[block.end() :]}", self._values, as_factor=True)
         return Scaling(written, read, factor) if read and len(read) == len(written) and factor is not None else None
 
     def _columns(self, text: str) -> list[int] | None:
+        """Return the columns, from 0, that an index such as `[PD, QD]` or `3:4` selects, or None if unknown."""
         columns: list[int] = []
         for item in text.replace(" : ", ":").strip("[]").replace(",", " ").split():
-            ends = [value_of(end, self._values) or 0 for end in item.split(":")]
+            ends = [evaluate(end, self._values) or 0 for end in item.split(":")]
             if len(ends) > 2 or not all(end in range(1, _MOST_COLUMNS) for end in ends):
                 return None
             columns += range(int(ends[0]) - 1, int(ends[-1]))
@@ -78,5 +87,5 @@ class Workspace:
 
 
 def _spaced(words: list[str]) -> str:
-    """One space between words, and around each colon and each product's sign, however the file spaced them."""
+    """Join words with one space between them, and around each colon and product sign, however the file spaced them."""
     return " ".join(re.sub(r"(:|\.?\*)", r" \1 ", " ".join(words)).split())

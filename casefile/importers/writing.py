@@ -1,4 +1,4 @@
-"""What an importer produces, and how it becomes a case folder."""
+"""The case that an importer produces, and writing it as a case folder."""
 
 import re
 from collections.abc import Iterable
@@ -19,7 +19,11 @@ _SUFFIX_BYTES = 8
 
 @dataclass(frozen=True)
 class ImportedCase:
-    """`grid` holds the keys of grid.toml that vary. `generators` pairs each unit's name with the keys of its file."""
+    """A case that was read from another format, and is ready to be written.
+
+    `grid` holds the keys of grid.toml that vary. `generators` pairs each unit's name with the keys of its file.
+    `summary` and `remarks` tell the user what was kept and left out.
+    """
 
     grid: dict[str, Any]
     generators: list[tuple[str, dict[str, Any]]]
@@ -28,12 +32,14 @@ class ImportedCase:
 
 
 def check_unit_count(units: int, slots: int, source: Path) -> None:
-    most = min(MAX_AGENTS, MAX_AGENT_SLOTS // slots)
-    if not 1 <= units <= most:
-        raise CaseError.at(source, "", f"has {units:,} units in service; a case must have 1 to {most:,}")
+    """Refuse a case that has no units, or more than a case of this many slots may have."""
+    limit = min(MAX_AGENTS, MAX_AGENT_SLOTS // slots)
+    if not 1 <= units <= limit:
+        raise CaseError.at(source, "", f"has {units:,} units in service; a case must have 1 to {limit:,}")
 
 
 def write_case(case: ImportedCase, source: Path, out: Path) -> None:
+    """Write a file for each generator, and grid.toml, into `out`, which must be new or empty."""
     names = _file_names(name for name, _ in case.generators)
     make_empty_folder(out)
     for name, (_, keys) in zip(names, case.generators, strict=True):
@@ -44,7 +50,7 @@ def write_case(case: ImportedCase, source: Path, out: Path) -> None:
 
 
 def _file_names(wanted: Iterable[str]) -> list[str]:
-    """Names that any file system accepts and tells apart."""
+    """Return a file name for each unit's name, such that any file system accepts them and tells them apart."""
     taken = {"grid", COORDINATOR, *_WINDOWS_DEVICES}
     copies: dict[str, int] = {}
     names = []

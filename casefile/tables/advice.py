@@ -1,4 +1,7 @@
-"""What to advise about rows that clash or are missing. A key is offered only where the file's shape supports it."""
+"""Hints for error messages about rows that conflict or are missing.
+
+A hint suggests a key only where the file's shape supports it, since a wrong key could give wrong values with no error.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -29,6 +32,8 @@ _MOST_LABELS_COMPARED = 200
 
 @dataclass(frozen=True)
 class Advisor:
+    """What is known of a dated table's times, from which its methods work out a hint for each kind of error."""
+
     frame: Frame
     times: TimeColumns
     spec: TimedFile
@@ -38,35 +43,33 @@ class Advisor:
     timeline: Timeline
 
     def on_clash(self, row: int, other: int, values: Sequence[int]) -> str:
-        """For two rows of one time."""
+        """Return the hint for two rows that give one time different values in the columns `values`."""
         frame, timeline = self.frame, self.timeline
         rows = frame.body.rows
         differing = [
             column
-            for column, (name, cell, rival) in enumerate(zip(frame.names, rows[row], rows[other], strict=False))
-            if cell != rival and name and column not in (*values, *self.times.used)
+            for column, (name, cell, other_cell) in enumerate(zip(frame.names, rows[row], rows[other], strict=False))
+            if cell != other_cell and name and column not in (*values, *self.times.used)
         ]
         if 2 * len(timeline.repeats) < len(timeline.rows) or not differing:
             hint = f"remove one, or if the clocks went back then, set `timezone` (it is {self.zone})"
             return hint + (", or else choose rows with `where`" if len(timeline.repeats) > 12 and differing else "")
-        crowd = 1 + int(np.bincount([interval for interval, _ in timeline.repeats]).max())
+        rows_per_time = 1 + int(np.bincount([interval for interval, _ in timeline.repeats]).max())
         only_dates = not np.nansum(self.clock.times % DAY) and self.times.used == list(self.times.date)
         # A label keeps coming back, unlike a measurement or a serial number, and a name is a surer one than a number.
-        labels = [column for column in differing if len(set(frame.body.column(column))) <= 2 * crowd]
+        labels = [column for column in differing if len(set(frame.body.column(column))) <= 2 * rows_per_time]
         for column in sorted(labels, key=lambda column: is_number(rows[row][column])):
-            cells, name = frame.body.column(column), frame.names[column]
+            cells = frame.body.column(column)
+            name = frame.names[column]
             counts = np.unique(whole_numbers(list(set(cells))))
             is_count = counts[0] <= 1 and (np.diff(counts) == 1).all()
             if only_dates and is_count and len(counts) >= 23:
                 key = as_toml(frame.key(column))
                 return f"if {shown(name)} counts the hours or periods of a day, set time_column = {key}"
-            if (only_dates and crowd >= 23 and any(map(str.isdigit, cells[row]))) or (
-                is_count and is_number(cells[row])
-            ):
-                return (
-                    f"{shown(name)} tells them apart: if it is part of the time, give each row its full time, like"
-                    " 2026-03-29 14:15; only if it names meters or places, choose one with `where`"
-                )
+            may_be_time = only_dates and rows_per_time >= 23 and any(map(str.isdigit, cells[row]))
+            if may_be_time or (is_count and is_number(cells[row])):
+                hint = "if it is part of the time, give each row its full time, like 2026-03-29 14:15; only if it names"
+                return f"{shown(name)} tells them apart: {hint} meters or places, choose one with `where`"
             by_label = _times_by_label(cells, self.clock.times)
             # Most series are of consumption, so exports are not the example merely because they come first.
             example = min([cells[row], *by_label], key=is_outward)
@@ -75,7 +78,7 @@ class Advisor:
         return "give each row its own full time, like 2026-03-29 14:15, or choose rows with `where`"
 
     def on_rows_left_out(self, before: int, after: int) -> str | None:
-        """For a gap between two rows, if `where` made it by leaving out the rest of the same series."""
+        """Return a hint for the gap between two rows if `where` made it, by leaving out the rest of the same series."""
         whole = self.frame.whole or self.frame
         low, high = self.clock.times[[before, after]]
         for name, wanted in self.spec.where.items():
@@ -86,7 +89,7 @@ class Advisor:
             except CaseError:
                 continue
             by_label = _times_by_label(wider.body.column(column), times)
-            inside = {label: own for label, own in by_label.items() if any(low < time < high for time in own)}
+            inside = {label: stamps for label, stamps in by_label.items() if any(low < time < high for time in stamps)}
             labels = as_list(wanted)
             if more := _complements(str(labels[0]), set(self.clock.times.tolist()), inside):
                 if column in self.times.used:
@@ -96,10 +99,9 @@ class Advisor:
         return None
 
     def on_shape(self, start: float, end: float) -> str | None:
-        """For a gap, if the file's other gaps show that a straight line would be wrong."""
+        """Return a hint for a gap if the file's other gaps show that interpolation would be wrong."""
         starts, ends = self.timeline.starts, self.timeline.ends
-        gaps = np.flatnonzero(ends[:-1] < starts[1:])
-        lengths = starts[gaps + 1] - ends[gaps]
+        gaps, lengths = self.timeline.gaps()
         span = ends[-1] - starts[0]
         if not len(gaps) or lengths.max() > self.spec.longest_gap:
             return None
@@ -114,19 +116,21 @@ class Advisor:
         return None
 
     def on_years(self) -> str | None:
+        """Return a hint to set `typical_year` if the rows jump by most of a year, or else None."""
         timeline = self.timeline
         if not self.spec.typical_year and (timeline.starts[1:] - timeline.ends[:-1] > 300 * DAY).any():
             return "if the file is a typical year, whose months come from different years, set typical_year = true"
         return None
 
     def _where(self, name: str, labels: Sequence[Label]) -> str:
+        """Return the series' key `where` as TOML, with these labels for the column `name`."""
         conditions = {**self.spec.where, name: labels[0] if len(labels) == 1 else labels}
-        return (
-            "where = { " + ", ".join(f"{as_toml(key)} = {as_toml(value)}" for key, value in conditions.items()) + " }"
-        )
+        pairs = ", ".join(f"{as_toml(key)} = {as_toml(value)}" for key, value in conditions.items())
+        return f"where = {{ {pairs} }}"
 
 
 def _times_by_label(cells: list[str], times: Array) -> dict[str, set[float]]:
+    """Return the times at which each label in a column occurs."""
     by_label = defaultdict[str, set[float]](set)
     for cell, time in zip(cells, times.tolist(), strict=True):
         by_label[cell].add(time)
@@ -134,7 +138,10 @@ def _times_by_label(cells: list[str], times: Array) -> dict[str, set[float]]:
 
 
 def _complements(label: str, taken: set[float], by_label: dict[str, set[float]]) -> list[str]:
-    """The labels whose rows come only at times that are not yet taken. Of rivals, the one most like `label` wins."""
+    """Return the labels whose rows come only at times that are not yet taken, as a night tariff's do.
+
+    Of labels that share a time, the one most like `label` is chosen.
+    """
     free = [other for other, times in by_label.items() if taken.isdisjoint(times)][:_MOST_LABELS_COMPARED]
     found = []
     for other in sorted(free, key=lambda other: -SequenceMatcher(None, label, other).ratio()):

@@ -1,4 +1,4 @@
-"""The one table that a zip or gzip archive holds."""
+"""Unpacking the one table that a zip or gzip archive holds."""
 
 import gzip
 import io
@@ -65,6 +65,7 @@ def _from_gzip(data: bytes, path: Path) -> tuple[bytes, Path]:
 
 
 def _from_zip(data: bytes, path: Path) -> tuple[bytes, Path]:
+    """Return the content of the archive's only table, and a name for messages that includes the member's."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         files = [member for member in archive.infolist() if _is_users_file(member.filename)]
         # Downloads often come with notes, and weather files with their statistics.

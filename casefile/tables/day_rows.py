@@ -1,4 +1,4 @@
-"""A table with a row for each day and the times across it, turned into one with a row for each time."""
+"""Reading a table that has a row for each day and the times across its header, as one with a row for each time."""
 
 import re
 from dataclasses import replace
@@ -29,7 +29,8 @@ def load_day_rows(spec: SeriesFile, folder: Path) -> Frame | None:
         return None
     header, name, times = found
     frame = frame_under(table, header, spec)
-    body, width = frame.body, len(frame.names)
+    body = frame.body
+    width = len(frame.names)
     if len(body.rows) * len(times) > MAX_ROWS:
         raise body.error(None, f"has more times than the limit, {MAX_ROWS:,}")
     others = [column for column in range(width) if column not in times]
@@ -43,15 +44,19 @@ def load_day_rows(spec: SeriesFile, folder: Path) -> Frame | None:
         if filled_width(row) > width:
             raise body.error(index, f"the row has {filled_width(row)} cells, but the table has {width} columns")
         labels = [cells[column] for column in others]
-        own = [[*labels, time, cells[column]] for column, time in times.items() if column <= last]
-        rows += own
-        lines += [body.lines[index]] * len(own)
+        day_rows = [[*labels, time, cells[column]] for column, time in times.items() if column <= last]
+        rows += day_rows
+        lines += [body.lines[index]] * len(day_rows)
     names = [*(frame.names[column] for column in others), name, "values"]
     return Frame(names, replace(body, rows=rows, lines=lines), was_across=True)
 
 
 def _find_header(table: Table) -> tuple[int, str, dict[int, str]] | None:
-    """The row, a name for what its times are, and each one by its column."""
+    """Find a header with times of day, or the numbers of a day's periods, across it.
+
+    Return its row, a name for what the times are, and the text of each time by its column. Return None if there is no
+    such header.
+    """
     for index, row in enumerate(table.rows[: 1 if table.is_headed else HEADER_SEARCH_ROWS]):
         stamps = [parse_stamp(cell) for cell in row]
         if any(stamp and stamp.date for stamp in stamps):

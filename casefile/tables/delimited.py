@@ -1,4 +1,4 @@
-"""Text tables, whatever separates their cells."""
+"""Reading CSV and other text tables, whose cells are separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
 import re
@@ -17,11 +17,13 @@ _NO_SEPARATOR = "\x1f"
 
 
 def read_delimited(text: str, path: Path, separator: str | None) -> Table:
+    """Return the table in `text`. With no `separator`, use that of a `sep=` line, or else detect it."""
     if text.count("\n") > MAX_ROWS:
         raise CaseError.at(path, "", f"has more lines than the limit, {MAX_ROWS:,}")
     lines = (text if text.isascii() else _INVISIBLE.sub("", text)).split("\n")
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
-        separator, lines[0] = separator or declared[1], ""
+        separator = separator or declared[1]
+        lines[0] = ""
     separator = separator or _find_separator(lines)
     if separator and text.count(separator) > MAX_SAMPLE_VALUES:
         raise CaseError.at(path, "", f"has more cells than the limit, {MAX_SAMPLE_VALUES:,}")
@@ -35,6 +37,7 @@ def read_delimited(text: str, path: Path, separator: str | None) -> Table:
 
 
 def _table(records: Iterable[tuple[int, list[str]]], path: Path, separator: str | None) -> Table:
+    """Return a table of the records that are not blank. Each record comes with its line number."""
     table = Table(path, [], [], separator)
     for line, record in records:
         row = list(map(str.strip, record))
@@ -45,6 +48,7 @@ def _table(records: Iterable[tuple[int, list[str]]], path: Path, separator: str 
 
 
 def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each CSV record with the number of its first line. A quoted cell may span several lines."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     for record in reader:
@@ -53,6 +57,7 @@ def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]
 
 
 def _single_lines(lines: list[str], separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield each line's number and cells, reading every line as a record of its own."""
     for number, line in enumerate(lines, start=1):
         try:
             yield number, next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
@@ -61,7 +66,7 @@ def _single_lines(lines: list[str], separator: str, path: Path) -> Iterator[tupl
 
 
 def _find_separator(lines: list[str]) -> str | None:
-    """None for a single column."""
+    """Return the separator that a sample of the lines uses, or None if the table has a single column."""
     picked = lines[:30] + lines[30 :: len(lines) // 200 + 1]
     sample = [_QUOTED.sub("q", line) for line in picked if line.strip() and not line.startswith("# ")]
     if not sample:
@@ -73,12 +78,13 @@ def _find_separator(lines: list[str]) -> str | None:
             return mark
     if counts[","]:
         return None if _is_one_column(sample) else ","
-    widths = {len(line.split()) for line in sample}
-    return " " if len(widths) == 1 and widths != {1} and all(map(is_number, sample[-1].split())) else None
+    is_even = len({len(line.split()) for line in sample}) == 1
+    last_cells = sample[-1].split()
+    return " " if is_even and len(last_cells) > 1 and all(map(is_number, last_cells)) else None
 
 
 def _is_one_column(sample: list[str]) -> bool:
-    """Whether the commas lie within numbers, under a header of one name."""
+    """Return whether the commas lie within numbers, under a header of one name."""
     first = next((index for index, line in enumerate(sample) if is_number(line.strip())), 0)
     body = sample[first:]
     numbers = sum(is_number(line.strip()) for line in body)

@@ -1,4 +1,4 @@
-"""What every run says of a series that was read, but perhaps not as it was meant."""
+"""Warnings about a series that was read, but perhaps not as it was meant. Every run shows them."""
 
 import re
 from collections import Counter
@@ -19,12 +19,13 @@ _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hle
 _REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)
 
 
-def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, doubt: str | None = None) -> list[str]:
+def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, hint: str | None = None) -> list[str]:
+    """Return a warning that counts the slots which were filled in, if any were. `hint` is added to it."""
     if not filled.any():
         return []
     count = int(filled.sum())
     sentence = f"{count:,} of {filled.size:,} slots {'was' if count == 1 else 'were'} filled in"
-    return [f'{sentence} (fill = "{spec.fill}") where {frame.body.name} has no value' + (f"; {doubt}" if doubt else "")]
+    return [f'{sentence} (fill = "{spec.fill}") where {frame.body.name} has no value' + (f"; {hint}" if hint else "")]
 
 
 def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile) -> list[str]:
@@ -59,28 +60,27 @@ def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile)
 
 
 def doubts(signal: Signal, edges: Array | None = None) -> list[str]:
-    """Return the warnings for a plan with these slot edges, or with none for the whole file."""
+    """Return the warnings for a plan with these slot edges, or for the whole file if there are none."""
     return misreadings(signal, edges) + _uneven_sums(signal)
 
 
 def lasting_doubts(signal: Signal) -> list[str]:
-    """The same for rolling dispatch, whose warnings begin with words."""
+    """Return the warnings for rolling dispatch, which hold for the whole file. Each begins with words, not a count."""
     warnings = misreadings(signal) + empty_cell_doubts(signal.frame, signal.columns, signal.spec)
     return warnings + [f"rows are absent: {sentence}" for sentence in _uneven_sums(signal)]
 
 
 def misreadings(signal: Signal, edges: Array | None = None) -> list[str]:
-    """Return the signs of a wrong column, a wrong `values` or a wrong time zone."""
-    frame, columns, values = signal.frame, signal.columns, signal.numbers.values
-    warnings = only_rises(frame, columns, values[signal.timeline.rows], signal.spec)
-    return warnings + column_doubts(frame, columns, values, signal.spec) + _wrong_zone(signal, edges)
+    """Return warnings of a wrong column, a wrong `values` or a wrong time zone."""
+    values = signal.numbers.values
+    warnings = only_rises(signal.frame, signal.columns, values[signal.timeline.rows], signal.spec)
+    return warnings + column_doubts(signal.frame, signal.columns, values, signal.spec) + _wrong_zone(signal, edges)
 
 
 def signal_units(signal: Signal, edges: Array | None = None) -> StatedUnits:
     """Return what the table states of the unit, for a plan with these slot edges or else for the whole file."""
-    frame, timeline = signal.frame, signal.timeline
-    lengths = (timeline.ends - timeline.starts)[_within(signal, edges)]
-    return column_units(frame, signal.columns, signal.advisor.times, signal.spec, lengths)
+    lengths = (signal.timeline.ends - signal.timeline.starts)[_within(signal, edges)]
+    return column_units(signal.frame, signal.columns, signal.advisor.times, signal.spec, lengths)
 
 
 def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, lengths: Array) -> StatedUnits:
@@ -90,6 +90,7 @@ def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: Tim
 
 
 def _within(signal: Signal, edges: Array | None) -> np.ndarray:
+    """Return, for each interval, whether it overlaps the slots. With no `edges`, all do."""
     timeline = signal.timeline
     if edges is None:
         return np.ones(len(timeline.rows), bool)
@@ -97,6 +98,7 @@ def _within(signal: Signal, edges: Array | None) -> np.ndarray:
 
 
 def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
+    """Return a warning if the header of the times names another zone than the signal's."""
     frame, timeline, clock = signal.frame, signal.timeline, signal.clock
     if edges is not None and signal.advisor.horizon.start is None:
         return []
@@ -123,12 +125,15 @@ def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
 
 
 def _uneven_sums(signal: Signal) -> list[str]:
-    """Registers that take turns give as many rows at every time. Otherwise some series lacks rows."""
+    """Return a warning if some times have fewer rows to add up than others.
+
+    Registers that take turns give as many rows at every time. Otherwise some series lacks rows.
+    """
     timeline = signal.advisor.timeline
     if not signal.frame.groups or not timeline.repeats or signal.spec.values == "meter":
         return []
     further = Counter(interval for interval, _ in timeline.repeats)
-    most = max(further.values())
-    short = len(timeline.rows) - sum(count == most for count in further.values())
-    sentence = f"{short:,} of the times in {signal.frame.body.name} have fewer than {most + 1} rows to add up"
+    max_repeats = max(further.values())
+    short = len(timeline.rows) - sum(count == max_repeats for count in further.values())
+    sentence = f"{short:,} of the times in {signal.frame.body.name} have fewer than {max_repeats + 1} rows to add up"
     return [f"{sentence}; the absent ones count as 0"] if short else []

@@ -1,4 +1,4 @@
-"""EnergyPlus weather files (EPW).
+"""Reading EnergyPlus weather files (EPW).
 
 Eight lines of header come before a row for each hour, or part of an hour. Hour 1 ends at 01:00, in the standard time
 that the first line states.
@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from .spec import TableFile, TimedFile
 from .stamps import interval_text
-from .table import Table, filled_width, shown
+from .table import Table, filled_width, most_common, shown
 
 # By position in a row: the header, and the value from which on it means "missing". The format gives radiation in
 # Wh/m² over an hour, which is its mean in W/m².
@@ -56,7 +56,7 @@ def read_epw(table: Table, spec: TableFile) -> Table:
     """Return the weather under the names of its fields, with each row's interval in ISO 8601."""
     zone = _zone(table)
     periods = _header_row(table, "DATA PERIODS") or 0
-    per_hour = (table.rows[periods] + [""] * 2)[2]
+    per_hour = table.cell(periods, 2)
     if not re.fullmatch(r"[1-9]\d?", per_hour) or 60 % int(per_hour):
         raise table.error(periods, f"the number of records in an hour, {shown(per_hour)}, does not divide 60")
     body = table.select(range(periods + 1, len(table.rows)))
@@ -67,7 +67,7 @@ def read_epw(table: Table, spec: TableFile) -> Table:
     if not is_typical and any(a.year != b.year and abs(b - a) > timedelta(days=300) for a, b in pairwise(hours)):
         raise table.error(None, "is a typical year, whose months come from different years; set typical_year = true")
 
-    width = Counter(map(filled_width, body.rows)).most_common(1)[0][0]
+    width = most_common(map(filled_width, body.rows))
     fields = {position: field for position, field in _FIELDS.items() if position < width}
     rows = [["time", *(name for name, _ in fields.values())]]
     seconds = 3600 // int(per_hour)
@@ -83,12 +83,12 @@ def read_epw(table: Table, spec: TableFile) -> Table:
         seen[hour] += 1
         cells = [_cell(row[position], code) for position, (_, code) in fields.items()]
         rows.append([interval_text(start, seconds), *cells])
-    return Table(
-        table.path, rows, [0, *body.lines], table.separator, table.sheet, is_headed=True, is_interval_data=True
-    )
+    lines = [0, *body.lines]
+    return Table(table.path, rows, lines, table.separator, table.sheet, is_headed=True, is_interval_data=True)
 
 
 def _header_row(table: Table, keyword: str) -> int | None:
+    """Return the index of the header line that begins with `keyword`, or None."""
     return next((index for index, row in enumerate(table.rows[:_SEARCHED_ROWS]) if row[0].upper() == keyword), None)
 
 
@@ -118,6 +118,7 @@ def _hour(body: Table, index: int, zone: timezone, is_typical: bool) -> datetime
 
 
 def _cell(text: str, missing_from: float) -> str:
+    """Return the text of a value, or "null" if it is the format's code for a missing one."""
     try:
         return "null" if float(text.replace(",", ".")) >= missing_from else text
     except ValueError:

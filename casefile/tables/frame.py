@@ -1,10 +1,13 @@
-"""A table with its header found: columns by name, and rows that hold data."""
+"""A table whose header row has been found, so that its columns can be named and read as numbers.
+
+Real files have titles, notes and rows of units above their data, and totals below it. `load_frame` looks for the header
+among the first rows and keeps only the rows of data.
+"""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, repeat
+from itertools import zip_longest
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,12 +16,11 @@ import numpy as np
 
 from ..errors import did_you_mean, listing
 from .loading import encoding_that_shows, load_table
-from .matching import columns_named, has_label
-from .matching import folded as folded
 from .numerals import Numbers, is_missing, is_number, missing_cause, parse_numbers
 from .spec import Column, Label, TableFile, TimedFile
 from .stamps import parse_stamp
-from .table import Table, filled_width, shown
+from .table import Table, columns_named, filled_width, has_label, most_common, shown
+from .table import folded as folded
 
 T = TypeVar("T")
 
@@ -29,10 +31,12 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|
 
 @dataclass(frozen=True)
 class Frame:
-    """`names` is empty if there is no header. `body` holds the rows under it.
+    """The column names of a table, and its rows of data.
 
-    After `where`, `whole` is the frame before it, and `groups` tells for each row which listed values it matched.
-    If `was_across`, the last two columns are the header and the value of a cell in a day's row.
+    `names` is empty if there is no header, and `body` holds the rows under the header. After `where`, `whole` is the
+    frame before it. If `where` listed several labels, `groups` numbers each row by the labels that it matched. If
+    `was_across`, the file had a row for each day, and the last two columns are the header and the value of a cell in
+    such a row.
     """
 
     names: list[str]
@@ -41,27 +45,33 @@ class Frame:
     groups: list[int] | None = None
     was_across: bool = False
 
+    def header(self, column: int) -> str:
+        """Return a column's name, or "" if it has none."""
+        return self.names[column] if column < len(self.names) else ""
+
     def label(self, *columns: int) -> str:
-        names = [self.names[column] if column < len(self.names) else "" for column in columns]
-        shown_names = (
-            shown(name) if name else str(self.position(column)) for name, column in zip(names, columns, strict=True)
-        )
-        return "column " + " + ".join(shown_names)
+        """Return what messages call a column or a sum of columns, such as "column 'day' + 'night'"."""
+        names = [shown(self.header(c)) if self.header(c) else str(self.position(c)) for c in columns]
+        return "column " + " + ".join(names)
 
     def cell_label(self, row: int, columns: Sequence[int]) -> str:
+        """Return what messages call the column of a cell, as it stands in the file."""
         return f"column {shown(self.body.rows[row][-2])}" if self.was_across else self.label(*columns)
 
     def position(self, column: int) -> int:
-        """As users count: from 1, with the empty columns on the left."""
+        """Return a column's position as users count it: from 1, with the empty columns on the left."""
         return self.body.margin + column + 1
 
     def key(self, column: int) -> Column:
-        """What a case file would call the column."""
+        """Return what a case file would call the column: its name if that is unique, or else its position."""
         name = self.names[column]
         return name if name and self.names.count(name) == 1 else self.position(column)
 
     def find(self, name: Column, key: str | None = None) -> int:
-        """`key` is the one that gave the name, if it also takes a position."""
+        """Return the index of the column that a header or a position names. Refuse an unknown or ambiguous one.
+
+        `key` is the case file's key that gave `name`, for hints, if that key also takes a position.
+        """
         if isinstance(name, int):
             first, last = self.position(0), self.position(len(self.names) - 1)
             if not first <= name <= last:
@@ -82,30 +92,39 @@ class Frame:
         return found[0]
 
     def where(self, conditions: Mapping[str, Label | list[Label]]) -> "Frame":
+        """Return the frame of the rows that have, in each named column, one of the given labels."""
         if not conditions:
             return self
-        body, groups = self.body, [0] * len(self.body.rows)
+        body = self.body
+        groups = [0] * len(body.rows)
         for name, wanted in conditions.items():
             cells = body.column(self.find(name))
-            distinct, labels = dict.fromkeys(cells), as_list(wanted)
+            distinct = dict.fromkeys(cells)
+            labels = as_list(wanted)
             matching: dict[str, int] = {}
             for number, label in enumerate(labels):
-                if not (own := [cell for cell in distinct if has_label(cell, label)]):
+                if not (found := [cell for cell in distinct if has_label(cell, label)]):
                     hint = did_you_mean(str(label), list(distinct)[:1000]) + body.encoding_hint
                     raise body.error(None, f"`where` matches no row: {name!r} is never {label!r}; {hint}")
-                matching |= dict.fromkeys(own, number)
+                matching |= dict.fromkeys(found, number)
             kept = [row for row, cell in enumerate(cells) if cell in matching]
-            body, groups = body.select(kept), [groups[row] * len(labels) + matching[cells[row]] for row in kept]
+            body = body.select(kept)
+            groups = [groups[row] * len(labels) + matching[cells[row]] for row in kept]
         return replace(self, body=body, whole=self, groups=groups if len(set(groups)) > 1 else None)
 
     def is_empty(self, columns: Sequence[int]) -> np.ndarray:
+        """Return, for each row, whether all of its cells in these columns are empty."""
         return np.array([not any(cells) for cells in zip(*map(self.body.column, columns), strict=True)])
 
     def total(self, columns: Sequence[int], spec: TimedFile) -> Numbers:
-        """An empty cell is 0 if another has a value, unless it is a meter's reading."""
+        """Return each row's sum of the columns.
+
+        An empty cell counts as 0 if another has a value, unless the values are a meter's readings.
+        """
         if len(columns) == 1:
             return self.numbers(columns[0], spec)
-        total, damage = np.zeros(len(self.body.rows)), {}
+        total = np.zeros(len(self.body.rows))
+        damage = {}
         for column in columns:
             numbers = self.numbers(column, spec)
             total += np.where(self.is_empty([column]) & (spec.values != "meter"), 0, numbers.values)
@@ -113,11 +132,41 @@ class Frame:
         total[self.is_empty(columns)] = total[list(damage)] = np.nan
         return Numbers(total, damage)
 
+    def sum_rows(
+        self, columns: Sequence[int], numbers: Numbers, by_time: list[list[int]], spec: TimedFile
+    ) -> tuple[list[int], Numbers]:
+        """Add up the rows that a list of labels in `where` gives for each time. `by_time` lists those rows.
+
+        Return one row to stand for each time, and numbers in which that row has the sum. Where a missing or invalid
+        cell leaves the sum unknown, that cell's row stands for the time, so that a message can name it.
+        """
+        groups = self.groups or [0] * len(numbers.values)
+        cells = numbers.values.tolist()
+        empty = self.is_empty(columns).tolist()
+        sums = Numbers(numbers.values.copy(), dict(numbers.damage))
+        chosen = []
+        # An absent meter reading is not a reading of 0.
+        needed = len(set(groups)) if spec.values == "meter" else 1
+        for rows in by_time:
+            by_group: dict[int, int] = {}
+            for row in (row for row in rows if not empty[row]):
+                first = by_group.setdefault(groups[row], row)
+                if first != row and cells[row] != cells[first]:
+                    cause = f"{self.body.line(first)} has the same time and another value"
+                    sums.damage.setdefault(row, f"{cause}; narrow `where`, or remove one")
+            bad = [row for row in rows if row in sums.damage] or [r for r in by_group.values() if np.isnan(cells[r])]
+            chosen.append((bad or rows)[0])
+            is_complete = not bad and len(by_group) >= needed
+            sums.values[chosen[-1]] = sum(cells[row] for row in by_group.values()) if is_complete else np.nan
+        return chosen, sums
+
     def missing(self, row: int, columns: Sequence[int]) -> str:
-        cells = [self.body.select([row]).column(column)[0] for column in columns]
+        """Return what a message says of a row that has no value in these columns."""
+        cells = [self.body.cell(row, column) for column in columns]
         return f"{self.cell_label(row, columns)}: {missing_cause(max(filter(is_missing, cells), default=''))}"
 
     def numbers(self, column: int, spec: TableFile) -> Numbers:
+        """Return the numbers in a column. A cell is also invalid if its row's cells may have shifted."""
         numbers = parse_numbers(self.body.column(column), self.body, spec)
         for row, cause in self._shifted_rows(column).items():
             numbers.values[row] = float("nan")
@@ -125,32 +174,33 @@ class Frame:
         return numbers
 
     def _shifted_rows(self, column: int) -> dict[int, str]:
-        """Rows in which a separator too many or too few may have moved another value into the column."""
+        """Return, with the cause, the rows in which a separator too many or too few may have shifted the column."""
         rows = self.body.rows
         if self.body.sheet is not None or self.body.is_headed:
             return {}
-        usual = Counter(map(len, rows)).most_common(1)[0][0]
-        most = len(self.names) or usual
+        usual = most_common(map(len, rows))
+        width = len(self.names) or usual
         # Some programs omit the empty cells that end a row, which a file shows by having many such rows.
         full = [row for row in rows if len(row) >= usual]
-        ends_vary = 4 * len(full) < 3 * len(rows) or usual < min(most, max(map(len, rows)) - 1)
-        least = 0 if ends_vary or not all(row[usual - 1] for row in full) else usual
+        ends_vary = 4 * len(full) < 3 * len(rows) or usual < min(width, max(map(len, rows)) - 1)
+        min_width = 0 if ends_vary or not all(row[usual - 1] for row in full) else usual
         shifted = {}
         for index, row in enumerate(rows):
-            if len(row) > most and filled_width(row) > most:
+            if len(row) > width and filled_width(row) > width:
                 hint = "; a number with a comma in it needs quotation marks" if self.body.separator == "," else ""
-                shifted[index] = f"the row has {filled_width(row)} cells, but the table has {most} columns{hint}"
-            elif column < len(row) < least:
+                shifted[index] = f"the row has {filled_width(row)} cells, but the table has {width} columns{hint}"
+            elif column < len(row) < min_width:
                 shifted[index] = f"the row has {len(row)} cells, but the others have {usual}"
         return shifted
 
 
 def as_list(given: T | list[T]) -> list[T]:
+    """Return a list as it is, and anything else as a list of one."""
     return given if isinstance(given, list) else [given]
 
 
 def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Frame:
-    """The file's table, under the header that has the first of the named `columns`."""
+    """Load the file's table, and find the header that has the first of the named `columns`."""
     names = [column for column in columns if isinstance(column, str)]
 
     def suits(table: Table) -> bool:
@@ -181,11 +231,12 @@ def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Fram
         raise table.error(0, f"{cause}; add a row of names above the data, or give the column's position")
     frame = frame_under(table, header, spec)
     if header is None and columns:
-        return replace(frame, names=[""] * Counter(map(len, frame.body.rows)).most_common(1)[0][0])
+        return replace(frame, names=[""] * most_common(map(len, frame.body.rows)))
     return frame
 
 
 def frame_under(table: Table, header: int | None, spec: TableFile) -> Frame:
+    """Return the frame of the data below the row `header`, or of all the data if that is None."""
     titles = [] if header is None else table.rows[header]
     first = 0 if header is None else header + 1
     rows = list(range(first, len(table.rows))) if table.is_headed else data_rows(table, first, titles)
@@ -196,15 +247,13 @@ def frame_under(table: Table, header: int | None, spec: TableFile) -> Frame:
         # A header of two rows may name the times in one and the values in the other.
         for other in table.rows[header + 1 : rows[0]][:1] + table.rows[:header][-1:]:
             if sum(map(bool, other)) > 1 and is_wordy(other):
-                titles = [
-                    name or (spare if spare not in titles else "")
-                    for name, spare in zip(titles, chain(other, repeat("")), strict=False)
-                ]
+                pairs = zip_longest(titles, other[: len(titles)], fillvalue="")
+                titles = [name or (second if second not in titles else "") for name, second in pairs]
     return Frame(titles, body)
 
 
 def data_rows(table: Table, first: int, header: list[str]) -> list[int]:
-    """The rows from `first` on, less comments, repeated headers, rows of units, and closing notes and totals."""
+    """Return the rows from `first` on, less comments, repeated headers, rows of units, and closing notes and totals."""
     rows = table.rows
     kept = [row for row in range(first, len(rows)) if rows[row] != header and rows[row][0][:2] != "# "]
     # In a single column, a note cannot be told from a damaged value.
@@ -225,25 +274,26 @@ def data_rows(table: Table, first: int, header: list[str]) -> list[int]:
 
 
 def has_numbers(table: Table) -> bool:
-    return 2 * sum(any(map(is_number, row[:50])) for row in table.sample().rows) >= len(table.sample().rows)
+    """Return whether at least half of a sample of the rows have a number in them."""
+    rows = table.sample().rows
+    return 2 * sum(any(map(is_number, row[:50])) for row in rows) >= len(rows)
 
 
 def is_wordy(row: list[str]) -> bool:
-    """Whether the row has words, and neither numbers nor times."""
+    """Return whether the row has words, and neither numbers nor times."""
     return not any(is_number(cell) or parse_stamp(cell) for cell in row) and not all(map(is_missing, row))
 
 
 def _named_header(table: Table, name: str) -> int | None:
-    """The fullest row that has the name, since a title may have it too."""
+    """Return the header row that has a column `name`. Of several, return the fullest, since a title may have it too."""
     rows = table.rows[:HEADER_SEARCH_ROWS]
     candidates = []
     for index, row in enumerate(rows):
         if not name or not columns_named(row, name) or any(map(parse_stamp, row)):
             continue
         # A row of data may hold the name too, as a value. Such a row has numbers, and lies under one as wide.
-        if is_wordy(row) or (
-            not all(map(is_number, row)) and all(filled_width(above) < filled_width(row) for above in rows[:index])
-        ):
+        is_widest_yet = all(filled_width(above) < filled_width(row) for above in rows[:index])
+        if is_wordy(row) or (is_widest_yet and not all(map(is_number, row))):
             candidates.append(index)
 
     def rank(index: int) -> tuple[int, bool]:
@@ -253,12 +303,13 @@ def _named_header(table: Table, name: str) -> int | None:
 
 
 def _plain_header(table: Table) -> int | None:
-    """The fullest row of words above the data, or failing that the first that begins with a word."""
+    """Return the header row where no column is named: the fullest row of words above the data, or None."""
     rows = table.rows[:HEADER_SEARCH_ROWS]
-    width = Counter(map(filled_width, table.sample().rows[::-1])).most_common(1)[0][0]
+    width = most_common(map(filled_width, table.sample().rows[::-1]))
     first_data = next((i for i, row in enumerate(rows) if filled_width(row) >= width and not is_wordy(row)), len(rows))
     above = [index for index in range(first_data) if is_wordy(rows[index])]
-    if first_data + 1 < len(rows) and is_wordy(rows[first_data][:1]) and is_number(rows[first_data + 1][0]):
-        # Such as Year, Month, Day, Period, 1, 2, 3. With one word only, it is more likely a damaged row.
-        above += [first_data] * is_wordy(rows[first_data][1:2])
+    has_number_below = first_data + 1 < len(rows) and is_number(rows[first_data + 1][0])
+    # A header may have numbers, as in Year, Month, Day, Period, 1, 2, 3. With one word only, it is likelier bad data.
+    if has_number_below and is_wordy(rows[first_data][:1]) and is_wordy(rows[first_data][1:2]):
+        above.append(first_data)
     return max(above, key=lambda index: sum(map(bool, rows[index])), default=None)

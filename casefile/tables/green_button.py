@@ -1,11 +1,10 @@
-"""Green Button XML (NAESB ESPI), in which North American utilities give out meter data.
+"""Reading Green Button XML (NAESB ESPI), in which North American utilities give out meter data.
 
 It is an Atom feed whose entries refer to each other by links. A UsagePoint is a meter and has MeterReadings. Each of
 those has one ReadingType, which gives the unit and the direction, and IntervalBlocks, which hold the values.
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC
@@ -16,7 +15,7 @@ from xml.parsers import expat
 from ..errors import CaseError, listing
 from ..limits import MAX_ELEMENTS, MAX_NESTING
 from .meter_data import NULL, Channel, IntervalValue, MeterData
-from .table import MAX_ROWS, shown
+from .table import MAX_ROWS, most_common, shown
 
 # By the code `uom`: the unit after division by 1000, and what the channel's name gains.
 _UNITS = {
@@ -38,6 +37,7 @@ _YEAR_2200 = 7_258_118_400
 class _Element:
     """An XML element, named without its namespace."""
 
+    path: Path
     name: str
     line: int
     attributes: dict[str, str]
@@ -45,7 +45,7 @@ class _Element:
     children: list["_Element"] = field(default_factory=list)
 
     def all(self, name: str) -> Iterator["_Element"]:
-        """Yield the outermost elements of this name below it."""
+        """Yield the outermost elements of this name below this element."""
         for child in self.children:
             if child.name == name:
                 yield child
@@ -53,11 +53,26 @@ class _Element:
                 yield from child.all(name)
 
     def first(self, name: str) -> "_Element | None":
+        """Return the first element of this name below this element, or None."""
         return next(self.all(name), None)
 
+    def integer(self, name: str) -> int | None:
+        """Return the whole number in the first element of this name, or None if that is absent or empty."""
+        element = self.first(name)
+        if element is None or not element.text.strip():
+            return None
+        if not re.fullmatch(r"[+-]?\d{1,18}", element.text.strip()):
+            raise element.error(f"{name} is {shown(element.text)}, not a whole number")
+        return int(element.text)
+
     def links(self, *relations: str) -> list[str]:
+        """Return the addresses of this entry's Atom links that have one of these relations."""
         links = (child.attributes for child in self.children if child.name == "link")
         return [link.get("href", "").rstrip("/") for link in links if link.get("rel") in relations]
+
+    def error(self, cause: str) -> CaseError:
+        """Return an error that names the file and this element's line."""
+        return CaseError.at(self.path, f"line {self.line}", cause)
 
 
 def is_green_button(text: str) -> bool:
@@ -84,14 +99,14 @@ def read_green_button(text: str, path: Path) -> MeterData:
             own_types = [types_by_link[link] for link in links if link in types_by_link] or types
             if len(own_types) != 1 or len(list(own_types[0].all("ReadingType"))) != 1:
                 cause = "the IntervalBlock is not linked to one ReadingType, so its unit and direction are unknown"
-                raise CaseError.at(path, f"line {block.line}", cause)
+                raise block.error(cause)
             usage_point = _owner(meter_reading or entry, points_by_link)
-            channel = _channel(own_types[0], meter_names[id(usage_point)] if usage_point else "1", path)
+            channel = _channel(own_types[0], meter_names[id(usage_point)] if usage_point else "1")
             if channel is None:
-                other_units.add(str(_integer(own_types[0], "uom", path)))
-            elif values := _values(block, own_types[0], path):
+                other_units.add(str(own_types[0].integer("uom")))
+            elif values := _values(block, own_types[0]):
                 # A file may have the same energy by the quarter hour and by the day or month.
-                usual = Counter(value.seconds for value in values).most_common(1)[0][0]
+                usual = most_common(value.seconds for value in values)
                 key = (channel.meter, channel.name, channel.kind, _nominal_minutes(usual))
                 channels.setdefault(key, channel).values.extend(values)
     if not channels:
@@ -103,11 +118,12 @@ def read_green_button(text: str, path: Path) -> MeterData:
 
 
 def _parse(text: str, path: Path) -> _Element:
+    """Return a nameless element above the document's root. Refuse a DOCTYPE, and a document over the limits."""
     parser = expat.ParserCreate()
     parser.buffer_text = True
     body = text.lstrip()
     lines_above = text.count("\n", 0, len(text) - len(body))
-    stack = [_Element("", 0, {})]
+    stack = [_Element(path, "", 0, {})]
     count = 0
 
     def error(cause: str) -> CaseError:
@@ -118,7 +134,7 @@ def _parse(text: str, path: Path) -> _Element:
         count += 1
         if len(stack) > MAX_NESTING or count > MAX_ELEMENTS:
             raise error(f"is over the limit of {MAX_NESTING} levels or {MAX_ELEMENTS:,} elements")
-        element = _Element(name.rpartition(":")[2], parser.CurrentLineNumber + lines_above, attributes)
+        element = _Element(path, name.rpartition(":")[2], parser.CurrentLineNumber + lines_above, attributes)
         stack[-1].children.append(element)
         stack.append(element)
 
@@ -141,6 +157,7 @@ def _parse(text: str, path: Path) -> _Element:
 
 
 def _by_link(entries: list[_Element], *relations: str) -> dict[str, _Element]:
+    """Return the entries under the addresses of their links that have one of these relations."""
     return {link: entry for entry in entries for link in entry.links(*relations) if link}
 
 
@@ -162,56 +179,46 @@ def _meter_names(usage_points: list[_Element]) -> dict[int, str]:
     return {id(entry): name for entry, name in zip(usage_points, names, strict=True)}
 
 
-def _channel(reading_type: _Element, meter: str, path: Path) -> Channel | None:
+def _channel(reading_type: _Element, meter: str) -> Channel | None:
     """Return an empty channel for a ReadingType, or None if it is not of electric power or energy."""
-    uom = _integer(reading_type, "uom", path)
+    uom = reading_type.integer("uom")
     if uom is None:
-        raise CaseError.at(path, f"line {reading_type.line}", "the ReadingType has no uom, so its unit is unknown")
-    if uom not in _UNITS or (_integer(reading_type, "commodity", path) or 0) not in _ELECTRICITY:
+        raise reading_type.error("the ReadingType has no uom, so its unit is unknown")
+    if uom not in _UNITS or (reading_type.integer("commodity") or 0) not in _ELECTRICITY:
         return None
     unit, quantity = _UNITS[uom]
-    direction = _integer(reading_type, "flowDirection", path) or 0
+    direction = reading_type.integer("flowDirection") or 0
     name = _DIRECTIONS.get(direction, f"Direction {direction}") + quantity
     if not unit.endswith("h"):
         return Channel(meter, name, unit, "power")
-    is_cumulative = _integer(reading_type, "accumulationBehaviour", path) in _CUMULATIVE
+    is_cumulative = reading_type.integer("accumulationBehaviour") in _CUMULATIVE
     return Channel(meter, name, unit, "meter" if is_cumulative else "energy")
 
 
-def _values(block: _Element, reading_type: _Element, path: Path) -> list[IntervalValue]:
+def _values(block: _Element, reading_type: _Element) -> list[IntervalValue]:
     """Read an IntervalBlock. A reading with no timePeriod follows the one before it."""
-    exponent = _integer(reading_type, "powerOfTenMultiplier", path) or 0
+    exponent = reading_type.integer("powerOfTenMultiplier") or 0
     if abs(exponent) > 12:
-        raise CaseError.at(path, f"line {reading_type.line}", f"powerOfTenMultiplier is {exponent}, not -12 to 12")
-    usual_seconds = _integer(reading_type, "intervalLength", path)
+        raise reading_type.error(f"powerOfTenMultiplier is {exponent}, not -12 to 12")
+    usual_seconds = reading_type.integer("intervalLength")
     interval = block.first("interval")
-    next_start = _integer(interval, "start", path) if interval else None
+    next_start = interval.integer("start") if interval else None
     values = []
     for reading in block.all("IntervalReading"):
-        start = _integer(reading, "start", path)
-        seconds = _integer(reading, "duration", path)
+        start = reading.integer("start")
+        seconds = reading.integer("duration")
         start = next_start if start is None else start
         seconds = usual_seconds if seconds is None else seconds
         if start is None or seconds is None or not 0 <= start < start + seconds < _YEAR_2200:
-            cause = "the IntervalReading needs a start, in seconds of Unix time, and a duration above 0"
-            raise CaseError.at(path, f"line {reading.line}", cause)
+            raise reading.error("the IntervalReading needs a start, in seconds of Unix time, and a duration above 0")
         element = reading.first("value")
         text = element.text.strip() if element else ""
         if text and not re.fullmatch(r"[+-]?\d{1,18}(\.\d+)?", text):
-            raise CaseError.at(path, f"line {reading.line}", f"the value {shown(text)} is not a number")
+            raise reading.error(f"the value {shown(text)} is not a number")
         value = float(f"{text}e{exponent - 3}") if text else NULL
         values.append(IntervalValue(start, seconds, value, reading.line))
         next_start = start + seconds
     return values
-
-
-def _integer(parent: _Element, name: str, path: Path) -> int | None:
-    element = parent.first(name)
-    if element is None or not element.text.strip():
-        return None
-    if not re.fullmatch(r"[+-]?\d{1,18}", element.text.strip()):
-        raise CaseError.at(path, f"line {element.line}", f"{name} is {shown(element.text)}, not a whole number")
-    return int(element.text)
 
 
 def _nominal_minutes(seconds: int) -> int:

@@ -1,4 +1,4 @@
-"""The unit that a table states for a column, and warnings where the keys or the case's units disagree with it."""
+"""Parsing the unit that a table states for a column, and warning where the keys or the case's units disagree."""
 
 import math
 import re
@@ -11,8 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..settings import Units
-from .frame import Frame, as_list, folded
+from .frame import Frame, as_list
 from .spec import TimedFile
+from .table import folded
 from .time_columns import words
 
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "m": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}
@@ -29,7 +30,10 @@ _DIVIDED = re.compile(r" ?(?:/|per\b) ?(.*)")
 
 
 class Unit(NamedTuple):
-    """`size` is in W or Wh; for a price it is that of the energy which is priced. `money` is a price's currency."""
+    """A unit of power, energy or energy price, as a header states it.
+
+    `size` is in W or Wh; for a price it is that of the energy which is priced. `money` is a price's currency.
+    """
 
     text: str
     quantity: Literal["power", "energy", "price"]
@@ -49,6 +53,7 @@ def parse_unit(header: str) -> Unit | None:
 
 
 def _unit_at(match: re.Match[str], text: str) -> Unit | None:
+    """Return the unit that a match of `_UNIT` stands for in its header, or None if it is not the column's unit."""
     before = text[: match.start()].lower().rstrip()
     after = text[match.end() :].lower()
     size = _PREFIXES[match["prefix"].lower()]
@@ -78,7 +83,7 @@ def _unit_at(match: re.Match[str], text: str) -> Unit | None:
 
 def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile) -> list[Unit]:
     """Return the units in the columns' headers, or else the one that the rest of the table states for them."""
-    headers = [frame.names[column] if column < len(frame.names) else "" for column in columns]
+    headers = [frame.header(column) for column in columns]
     if units := [unit for unit in map(parse_unit, headers) if unit]:
         return units
     texts: list[str] = []
@@ -95,6 +100,7 @@ def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[in
 
 
 def _is_plain_value(header: str) -> bool:
+    """Return whether a header names a quantity in general words, such as "value" or "usage", and not a cost."""
     plain = {"value", "values", "usage", "consumption", "quantity", "state", "reading", "wert", "verbrauch"}
     return not plain.isdisjoint(words(header)) and {"cost", "price", "charge"}.isdisjoint(words(header))
 
@@ -108,7 +114,7 @@ def non_hourly_step(lengths: Array) -> float | None:
 
 @dataclass(frozen=True)
 class StatedUnits:
-    """What a table states of a series' unit. `label` names its columns, and `step` is from `non_hourly_step`."""
+    """The units that a table states for a series. `label` names its columns, and `step` is from `non_hourly_step`."""
 
     label: str
     units: Sequence[Unit]
@@ -132,6 +138,7 @@ class StatedUnits:
         return [f"{self.label} {sentence}" for sentence in found if sentence]
 
     def _on_values(self, unit: Unit) -> str | None:
+        """Return the end of a warning if the key `values` does not suit the unit, or else None."""
         values = self.spec.values
         step = self.step
         scale = abs(self.spec.scale)
@@ -150,6 +157,7 @@ class StatedUnits:
         return None
 
     def _on_scale(self, unit: Unit, case_units: Units) -> str | None:
+        """Return the end of a warning if the unit is not the case's and no `scale` converts it, or else None."""
         power = parse_unit(case_units.power)
         if power is None or power.quantity != "power" or abs(self.spec.scale) != 1:
             return None
@@ -170,7 +178,7 @@ class StatedUnits:
 
 
 def _is_metric_factor(factor: float) -> bool:
-    """Tell whether a factor is a power of 1000, as where `scale` already converts between energy and power."""
+    """Return whether a factor is a power of 1000, as where `scale` already converts between energy and power."""
     if not 0 < factor < math.inf:
         return False
     exponent = math.log(factor, 1000)

@@ -1,4 +1,4 @@
-"""The time zone that a time column's header names, and a warning where the times are read in another."""
+"""Detecting a time column whose header names another time zone than the one in which its times are read."""
 
 import re
 from collections.abc import Sequence
@@ -56,13 +56,16 @@ _MOST_DAYS_COMPARED = 400
 
 
 class _NamedZone(NamedTuple):
-    """`key` is its value for `timezone`, if it has one. `abbreviations` are those in the header, in capitals."""
+    """The time zone that a header names.
+
+    `key` is its value for `timezone`, if it has one. `abbreviations` are those in the header, in capitals.
+    """
 
     zone: tzinfo
     key: str | None
     abbreviations: frozenset[str] = frozenset()
     may_be_fixed: bool = False
-    """The header names only one season, so the file may keep that offset all year."""
+    """Whether the header names only one season, so that the file may keep that offset all year."""
 
 
 def zone_disagreement(headers: Sequence[str], zone: tzinfo, instants: Array) -> tuple[str, str | None] | None:
@@ -77,22 +80,24 @@ def zone_disagreement(headers: Sequence[str], zone: tzinfo, instants: Array) -> 
 
 
 def _agrees(named: _NamedZone, zone: tzinfo, instants: list[float]) -> bool:
+    """Return whether reading times in `zone` agrees with the zone that their header names."""
     if all(local_time(time, zone).utcoffset() == local_time(time, named.zone).utcoffset() for time in instants):
         return True
     year = [instants[0] + 91 * DAY * quarter for quarter in range(4)]
-    own = [local_time(time, zone) for time in year]
+    moments = [local_time(time, zone) for time in year]
     # Zones share abbreviations: CST is also China's, and IST Ireland's.
-    if named.abbreviations and named.abbreviations <= {moment.tzname() for moment in own}:
+    if named.abbreviations and named.abbreviations <= {moment.tzname() for moment in moments}:
         return True
-    offsets = {moment.utcoffset() for moment in own}
+    offsets = {moment.utcoffset() for moment in moments}
     if not named.may_be_fixed or len(offsets) > 1:
         return False
-    theirs = [local_time(time, named.zone).utcoffset() or timedelta() for time in year]
+    named_offsets = [local_time(time, named.zone).utcoffset() or timedelta() for time in year]
     is_summer = any(_NAMES[name.lower()][1] == "summer" for name in named.abbreviations)
-    return offsets == {max(theirs) if is_summer else min(theirs)}
+    return offsets == {max(named_offsets) if is_summer else min(named_offsets)}
 
 
 def _named_zone(header: str) -> _NamedZone | None:
+    """Return the zone that a header gives by an offset, an IANA name or an abbreviation, or None."""
     header = header[:200].replace("−", "-")
     if (offset := header_offset(header)) is not None:
         return _fixed_zone(offset)
@@ -104,22 +109,24 @@ def _named_zone(header: str) -> _NamedZone | None:
     if (bare := _BARE_OFFSET.search(header)) and (offset := parse_offset(bare[1])) is not None:
         return _fixed_zone(offset)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).replace("_", " ")
-    names = [
-        match[1].lower()
-        for match in _NAME.finditer(text)
-        if match[1].lower() not in _ALSO_WORDS or (match[1].isupper() and text[match.end() :][:1] in ("", *")]/"))
-    ]
-    zones = {_NAMES[name][0] for name in names if name in _NAMES}
+    names = set()
+    for match in _NAME.finditer(text):
+        is_surely_zone = match[1].isupper() and text[match.end() :][:1] in ("", *")]/")
+        if is_surely_zone or match[1].lower() not in _ALSO_WORDS:
+            names.add(match[1].lower())
+    names &= _NAMES.keys()
+    zones = {_NAMES[name][0] for name in names}
     if len(zones) != 1:
         return None
     key = zones.pop()
-    seasons = {_NAMES[name][1] for name in names if name in _NAMES}
-    abbreviations = frozenset(name.upper() for name in names if name in _NAMES)
+    seasons = {_NAMES[name][1] for name in names}
+    abbreviations = frozenset(map(str.upper, names))
     may_be_fixed = seasons in ({"standard"}, {"summer"}) or "standard" in text.lower()
     return _NamedZone(ZoneInfo(key), key, abbreviations, may_be_fixed)
 
 
 def _fixed_zone(seconds: int) -> _NamedZone | None:
+    """Return the zone that is always this many seconds ahead of UTC, or None if no zone can be."""
     if abs(seconds) >= DAY:
         return None
     key = None

@@ -1,4 +1,8 @@
-"""The tables in a JSON document: lists of records, objects of equally long lists, and objects keyed by time."""
+"""Finding the tables in a JSON document.
+
+A table is a list of records, an object of equally long lists, an object keyed by time, a list of numbers or a list of
+rows. The document is searched depth first, from its root or from the place that `path` names.
+"""
 
 import json
 import re
@@ -74,7 +78,7 @@ def read_json(text: str, path: Path) -> "JsonDocument":
 
 @dataclass(frozen=True)
 class JsonDocument:
-    """A parsed file, in which `tables` finds what a case file points to."""
+    """A parsed JSON file, in which `tables` finds the tables that a case file may mean."""
 
     path: Path
     root: Any
@@ -118,6 +122,7 @@ class JsonDocument:
         return keys, node
 
     def _find(self, node: Any, keys: Keys) -> Iterator[Table]:
+        """Yield the tables at or below `node`, which lies at the path `keys`."""
         if _is_scalar(node) or not node:
             return
         table = self._from_object(node, keys) if isinstance(node, dict) else self._from_list(node, keys)
@@ -129,6 +134,7 @@ class JsonDocument:
                     yield from self._find(item, (*keys, key))
 
     def _from_list(self, items: list[Any], keys: Keys) -> Table | None:
+        """Return the table that a list of records, numbers, [time, value] pairs or rows makes, or else None."""
         name = keys[-1] if keys and not keys[-1].isdigit() else "value"
         if _is_records(items):
             # Some services wrap their answer in a list of one.
@@ -146,6 +152,7 @@ class JsonDocument:
         return replace(self._table([[_cell(value) for value in item] for item in items], keys, 1), is_headed=False)
 
     def _from_object(self, members: Record, keys: Keys) -> Table | None:
+        """Return the table that an object keyed by time, or an object of lists, makes, or else None."""
         first_keys = list(islice(members, 20))
         if 2 * sum(map(_is_time, first_keys)) > len(first_keys):
             values = list(members.values())
@@ -167,15 +174,17 @@ class JsonDocument:
         columns = {key: item for key, item in _flattened(members).items() if _is_column(item) and len(item) == count}
         if len(columns) == 1 and not _has_number(columns[time_key]):
             return None
-        return self._of_columns(columns, keys, has_one_series=False)
+        return self._of_columns(columns, keys)
 
     def _of_records(self, records: list[Record], keys: Keys) -> Table | None:
+        """Return a table with a column for each key that has a scalar value, or None if no key has one."""
         names = list(dict.fromkeys(key for record in records for key, item in record.items() if _is_scalar(item)))
         self._check_size(len(records), len(names), keys)
         columns = {name: [record.get(name) for record in records] for name in names}
-        return self._of_columns(columns, keys, has_one_series=False) if columns else None
+        return self._of_columns(columns, keys) if columns else None
 
-    def _of_columns(self, columns: dict[str, list[Any]], keys: Keys, *, has_one_series: bool) -> Table:
+    def _of_columns(self, columns: dict[str, list[Any]], keys: Keys, *, has_one_series: bool = False) -> Table:
+        """Return a table of equally long columns, under a header row."""
         self._check_size(max(map(len, columns.values())), len(columns), keys)
         header = [self._header(name, values, keys) for name, values in columns.items()]
         rows = [[_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
@@ -199,6 +208,7 @@ class JsonDocument:
         return f"{name} ({unit})" if unit else name
 
     def _table(self, rows: list[list[str]], keys: Keys, first_number: int) -> Table:
+        """Return a table whose rows messages number from `first_number`."""
         numbers = list(range(first_number, first_number + len(rows)))
         # The comma makes the point the decimal mark of numbers in strings, as it is in a CSV file.
         return Table(self.path, rows, numbers, separator=",", json_path=".".join(keys), is_headed=True)
@@ -217,6 +227,7 @@ def _after_space(text: str, position: int) -> int:
 
 
 def _members(node: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the keys and values of an object, or the indices (as text) and items of a list."""
     if isinstance(node, dict):
         yield from node.items()
     elif isinstance(node, list):
@@ -245,10 +256,12 @@ def _is_scalar(node: Any) -> bool:
 
 
 def _is_column(node: Any) -> bool:
+    """Return whether the node is a list of scalars that is not empty."""
     return isinstance(node, list) and bool(node) and all(map(_is_scalar, node))
 
 
 def _is_records(node: Any) -> bool:
+    """Return whether the node is a list of objects, of which some may be null."""
     return isinstance(node, list) and any(node) and all(item is None or isinstance(item, dict) for item in node)
 
 
@@ -269,10 +282,12 @@ def _has_times(table: Table) -> bool:
 
 
 def _beside_time(name: str) -> str:
+    """Return the header for a column of values that will stand beside a column headed "time"."""
     return "value" if name == "time" else name
 
 
 def _cell(value: Any) -> str:
+    """Return a JSON value as the text of a cell."""
     if isinstance(value, TypedNumber):
         return value
     if isinstance(value, str):

@@ -1,4 +1,7 @@
-"""From a file's name to its table. The format is told from the content, and a file is parsed only once."""
+"""Loading a table from a file: unpack it, detect its format, parse it, and choose one of its tables.
+
+The format is detected from the content. The last few parsed files are cached, since many series may read one file.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -26,7 +29,7 @@ Content = list[Table] | JsonDocument | MeterData
 _MOST_CACHED_BYTES = 16 * 2**20
 _CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1251", "cp1253", "cp1254")
 _SAVE_AGAIN = "save the table as CSV or .xlsx"
-# By how the file begins.
+# Formats that are not read, by the bytes that their files begin with.
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook",
     rb"PAR1": "a Parquet file",
@@ -54,7 +57,7 @@ _HTML = re.compile(r"<(!doctype html|html|head|body|table)[\s>]", re.IGNORECASE)
 
 
 def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], columns: Sequence[Column] = ()) -> Table:
-    """Return the file's table. Of several, it is the one that is named, or else the only one that `suits`.
+    """Return the file's table. Of several, return the one that `spec` names, or else the only one that `suits`.
 
     `columns` are those that will be read.
     """
@@ -87,12 +90,13 @@ def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], co
 
 
 def encoding_that_shows(name: str, path: Path) -> str | None:
-    """Return the code page in which the top of the file has this text."""
+    """Return the first common code page in which the top of the file contains `name`, or None."""
     top = unpack(read_bytes(path, MAX_DATA_BYTES), path)[0][:100_000]
     return next((page for page in _CODE_PAGES if name.casefold() in top.decode(page, "replace").casefold()), None)
 
 
 def _sheet(tables: list[Table], name: str, path: Path) -> Table:
+    """Return the sheet that has this name, in any letter case."""
     if tables[0].sheet is None:
         raise CaseError.at(path, "", "is not a workbook, so it has no sheets; remove `sheet`")
     for table in tables:
@@ -103,6 +107,7 @@ def _sheet(tables: list[Table], name: str, path: Path) -> Table:
 
 
 def _content(path: Path, separator: str | None, encoding: str | None) -> Content:
+    """Return the parsed file, from the cache if the file is small and has not changed."""
     try:
         status = path.stat()
     except OSError:
@@ -116,10 +121,12 @@ def _content(path: Path, separator: str | None, encoding: str | None) -> Content
 
 @lru_cache(maxsize=4)
 def _parse_once(path: Path, separator: str | None, encoding: str | None, version: tuple[int, ...]) -> Content:
+    """Return the parsed file. `version` serves only as part of the cache's key."""
     return _parse(path, separator, encoding)
 
 
 def _parse(path: Path, separator: str | None, encoding: str | None) -> Content:
+    """Read, unpack and parse a file of any format."""
     data, path = unpack(read_bytes(path, MAX_DATA_BYTES), path)
     if data.startswith(ZIP_MARKS):
         from .workbook import read_workbook
@@ -138,6 +145,7 @@ def _parse(path: Path, separator: str | None, encoding: str | None) -> Content:
 
 
 def _parse_text(text: str, path: Path, separator: str | None) -> Content:
+    """Parse text as JSON, Green Button XML, NEM12 or a delimited table, whichever it is."""
     document = text.lstrip("\ufeff")
     if is_json(document, path):
         return read_json(document, path)
@@ -177,6 +185,7 @@ def _decode(data: bytes, encoding: str | None, path: Path) -> str:
 
 
 def _is_unicode(data: bytes) -> bool:
+    """Return whether the bytes are ASCII, UTF-16 or valid UTF-8, so that no code page has to be guessed."""
     return data.isascii() or b"\0" in data[:200] or "\ufffd" not in data.decode(errors="replace")
 
 

@@ -1,4 +1,8 @@
-"""Scenarios: a row each, with a column per slot."""
+"""Reading a table of scenarios, which has a row for each scenario and a column for each slot.
+
+The table may have a header row, and a first column of labels. Either could be mistaken for data, so a table in which
+that is unclear is refused.
+"""
 
 import re
 from collections import Counter
@@ -8,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
+from ..errors import counted
 from .frame import HEADER_SEARCH_ROWS, data_rows, has_numbers
 from .loading import load_table
-from .numerals import is_missing, is_number, missing_cause, parse_numbers
+from .numerals import is_missing, is_number, parse_numbers
 from .spec import TableFile
 from .table import Table, filled_width
 
@@ -18,6 +23,7 @@ _LABEL_NAME = re.compile(r"(scenario|sample|member|label|name|id|index|run|draw)
 
 
 def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, str]:
+    """Return the scenarios before `scale` and `offset`, and a phrase that says what was read."""
     table = load_table(spec, folder, has_numbers)
     widths = Counter(filled_width(row) for row in table.sample().rows if any(map(is_number, row[:50])))
     if not widths:
@@ -42,10 +48,10 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
 
     cells = list(chain.from_iterable(row[labelled:width] for row in body.rows))
     numbers = parse_numbers(cells, body, spec)
-    for index in map(int, np.flatnonzero(np.isnan(numbers.values))):
-        cause = numbers.damage.get(index) or missing_cause(cells[index])
-        raise body.error(index // slots, f"slot {index % slots + 1}: {cause}")
-    phrases = [body.name, body.span(), f"{len(body.rows):,} scenario{'s' * (len(body.rows) != 1)}"]
+    if bad := numbers.first_unusable(cells):
+        row, slot = divmod(bad[0], slots)
+        raise body.error(row, f"slot {slot + 1}: {bad[1]}")
+    phrases = [body.name, body.span(), counted(len(body.rows), "scenario")]
     if header and not table.is_headed:
         phrases.append(f"header on {table.line(first - 1)}")
     if labelled:
@@ -54,7 +60,7 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
 
 
 def _find_first(table: Table, spec: TableFile, width: int, labelled: bool) -> tuple[int, list[str]]:
-    """The index of the first scenario, and the header above it if there is one."""
+    """Return the index of the first scenario's row, and the header above it, which is empty if there is none."""
     if table.is_headed:
         return 1, table.rows[0]
     if table.json_path is not None and not spec.header and all(map(is_number, table.rows[0][labelled:])):
@@ -78,11 +84,12 @@ def _find_first(table: Table, spec: TableFile, width: int, labelled: bool) -> tu
 
 
 def _may_be_data(short_row: list[str], labelled: bool) -> bool:
-    """False for a title or a note."""
+    """Return whether a row with too few cells may be a scenario, and not a title or a note."""
     return any(map(is_number, short_row if labelled else short_row[:1] + short_row[2:]))
 
 
 def _is_numbered_header(table: Table, index: int, cells: list[str], spec: TableFile, labelled: bool) -> bool:
+    """Return whether a row of numbers is a header that numbers the slots. Refuse one that could also be data."""
     if spec.header is not None:
         return spec.header
     values = parse_numbers(cells, table, spec).values
@@ -100,7 +107,7 @@ def _is_numbered_header(table: Table, index: int, cells: list[str], spec: TableF
 
 
 def _check_first_column(body: Table, header: list[str], labelled: bool, slots: int) -> None:
-    """A file with a slot too many or too few must not pass for one with or without labels."""
+    """Refuse a table with a slot too many or too few, which would pass for one with or without labels."""
 
     def counts_rows(column: int) -> bool:
         cells = body.column(column)
@@ -108,8 +115,8 @@ def _check_first_column(body: Table, header: list[str], labelled: bool, slots: i
 
     named = bool(header) and bool(_LABEL_NAME.fullmatch(header[0]))
     if labelled:
-        words = not any(is_number(cell) or is_missing(cell) for cell in body.sample().column(0))
-        if not (named or words or counts_rows(0)):
+        has_words = not any(is_number(cell) or is_missing(cell) for cell in body.sample().column(0))
+        if not (named or has_words or counts_rows(0)):
             cause = f"has {slots + 1} columns of numbers, but the grid has {slots} slots"
             raise body.error(None, f"{cause}; if the first holds labels, head it 'scenario'")
     elif slots > 1 and (named or (not header and len(body.rows) > 3 and counts_rows(0) and not counts_rows(1))):

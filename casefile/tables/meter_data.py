@@ -1,4 +1,4 @@
-"""Interval data from a meter, as Green Button and NEM12 files hold it, turned into a table."""
+"""The channels of interval data that a Green Button or NEM12 file holds, and their conversion to a table."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..errors import CaseError, did_you_mean, listing
-from .matching import columns_named, folded, has_label
-from .spec import Column, TableFile, TimedFile
+from .spec import Column, Label, TableFile, TimedFile
 from .stamps import interval_text
-from .table import Table, TypedNumber, as_toml, shown
+from .table import Table, TypedNumber, as_toml, columns_named, folded, has_label, shown
 
 NULL = "null"
+"""The cell of a missing value."""
+
+_RowKey = tuple[int, int, str, int]
+"""An interval's start and length in seconds, its meter, and how often the same interval came before."""
 
 
 class IntervalValue(NamedTuple):
-    """One value in its channel's unit, or the text of a missing or damaged one. Times are in seconds of UTC."""
+    """One value in its channel's unit, or the text of a missing or invalid one. Times are in seconds of UTC."""
 
     start: int
     seconds: int
@@ -57,7 +60,7 @@ class MeterData:
         """
         values = spec.values if isinstance(spec, TimedFile) else None
         where = spec.where if isinstance(spec, TimedFile) else {}
-        channels = self._of_meters(spec)
+        channels = self._of_meters(where)
         names = self._names(channels, columns)
         channels = [channel for channel in channels if channel.name in names]
         meters = list(dict.fromkeys(channel.meter for channel in channels))
@@ -66,9 +69,8 @@ class MeterData:
             raise self._error(f"has the meters {listing(list(map(shown, meters)))}; choose, as in {example}")
         headers = {channel.name: self._header(channel, values) for channel in channels}
         labels = [self.meter_header] if where else []
-        table = Table(
-            self.path, [["time", *labels, *headers.values()]], [0], is_headed=True, has_one_series=len(headers) == 1
-        )
+        header = ["time", *labels, *headers.values()]
+        table = Table(self.path, [header], [0], is_headed=True, has_one_series=len(headers) == 1)
         for (start, seconds, meter, _), (line, cells) in sorted(self._rows(channels, list(headers), values).items()):
             moment = datetime.fromtimestamp(start, self.zone)
             time = interval_text(moment if self.is_zone_known else moment.replace(tzinfo=None), seconds)
@@ -76,10 +78,10 @@ class MeterData:
             table.lines.append(line)
         return replace(table, is_interval_data=all(channel.kind != "meter" for channel in channels))
 
-    def _of_meters(self, spec: TableFile) -> list[Channel]:
+    def _of_meters(self, where: dict[str, Label | list[Label]]) -> list[Channel]:
         """Return the channels of the meters that `where` names."""
         channels = self.channels
-        for name, wanted in spec.where.items() if isinstance(spec, TimedFile) else ():
+        for name, wanted in where.items():
             if folded(name) != folded(self.meter_header):
                 raise self._error(f"`where` can choose only by {self.meter_header!r} here; `column` names the channel")
             labels = wanted if isinstance(wanted, list) else [wanted]
@@ -118,11 +120,9 @@ class MeterData:
         unit = channel.unit.removesuffix("h") if _becomes_power(channel, values) else channel.unit
         return f"{channel.name} ({unit})"
 
-    def _rows(
-        self, channels: list[Channel], names: list[str], values: str | None
-    ) -> dict[tuple[int, int, str, int], tuple[int, list[str]]]:
-        """Return each row's line and cells, under its start, length, meter and how often the interval came before."""
-        rows: dict[tuple[int, int, str, int], tuple[int, list[str]]] = {}
+    def _rows(self, channels: list[Channel], names: list[str], values: str | None) -> dict[_RowKey, tuple[int, list]]:
+        """Return each row's line in the file and its cells, one for each of the channel `names`."""
+        rows: dict[_RowKey, tuple[int, list[str]]] = {}
         spans: dict[tuple[str, int], tuple[int, int]] = {}
         first_at: dict[int, IntervalValue] = {}
         for channel in channels:
@@ -153,6 +153,7 @@ class MeterData:
 
 
 def _becomes_power(channel: Channel, values: str | None) -> bool:
+    """Return whether the channel's energy is converted to mean power here, given the key `values`."""
     return channel.kind == "energy" and values != "energy"
 
 

@@ -1,4 +1,4 @@
-"""NEM12, the file of interval meter data in Australia's National Electricity Market.
+"""Reading NEM12, the file of interval meter data in Australia's National Electricity Market.
 
 A record 200 names a meter (its NMI), a channel, the unit and the interval length. Each record 300 after it is a day's
 values, and records 400 give the quality of parts of that day. Its times are UTC+10, with no daylight saving.
@@ -84,9 +84,8 @@ def _first_record(table: Table) -> int | None:
             cause = "is NEM13, which holds accumulated readings and is not read; ask for interval data, as NEM12"
             raise CaseError.at(table.path, "", cause)
         has_details = row[0] == "200" and len(row) > 8 and _UNIT.fullmatch(row[7].lower())
-        if header == ["100", "NEM12"] or (
-            has_details and [next_row[0] for next_row in rows[index + 1 :]][:1] == ["300"]
-        ):
+        has_day_below = index + 1 < len(rows) and rows[index + 1][0] == "300"
+        if header == ["100", "NEM12"] or (has_details and has_day_below):
             return index
     return None
 
@@ -138,7 +137,7 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
     midnight = int(day.timestamp())
     seconds = 60 * minutes
     values = []
-    for place, cell in enumerate(row[2 : count + 2]):
+    for position, cell in enumerate(row[2 : count + 2]):
         value: float | str = cell
         if quality[0] in "Nn" or is_missing(cell):
             value = NULL
@@ -146,7 +145,7 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
             value = factor * float(cell.replace(",", "."))
         elif is_number(cell):
             raise table.error(index, f"{shown(cell)} is not a plain number, such as 1234.5")
-        values.append(IntervalValue(midnight + place * seconds, seconds, value, table.lines[index]))
+        values.append(IntervalValue(midnight + position * seconds, seconds, value, table.lines[index]))
     return values
 
 
@@ -155,9 +154,8 @@ def _apply_quality(table: Table, index: int, values: list[IntervalValue], day_le
     first, last, quality = map(_whole, (table.rows[index] + [""] * 3)[1:4])
     are_counts = all(re.fullmatch(r"\d{1,4}", cell) for cell in (first, last))
     if not (are_counts and 1 <= int(first) <= int(last) <= day_length and _QUALITY.fullmatch(quality)):
-        raise table.error(
-            index, f"a record 400 needs a first and a last interval, 1 to {day_length}, and a quality flag"
-        )
+        cause = f"a record 400 needs a first and a last interval, 1 to {day_length}, and a quality flag"
+        raise table.error(index, cause)
     if quality[0] in "Nn":
-        for place in range(int(first) - 1 - day_length, int(last) - day_length):
-            values[place] = values[place]._replace(value=NULL)
+        for position in range(int(first) - 1 - day_length, int(last) - day_length):
+            values[position] = values[position]._replace(value=NULL)

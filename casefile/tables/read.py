@@ -1,4 +1,7 @@
-"""Numbers from the tables that case files name. docs/how-to/series.md says what is accepted."""
+"""The entry points that read a series, a history, scenarios or a power curve from a table.
+
+docs/how-to/series.md says what is accepted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +22,6 @@ from .frame import Frame, as_list, load_frame
 from .header_units import StatedUnits, stated_units
 from .header_zones import zone_disagreement
 from .matrix import read_scenarios
-from .numerals import missing_cause
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
 from .time_columns import TimeColumns, count_in, find_time_columns, words
@@ -34,35 +36,42 @@ _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", 
 
 @dataclass(frozen=True)
 class TableValues:
-    """`description` says what was read, for `check` to show. `warnings` are for every run to show."""
+    """The numbers that were read from a table.
+
+    `description` says what was read, for `check` to show. `warnings` are for every run to show.
+    """
 
     values: np.ndarray
     description: str
     warnings: Sequence[str] = ()
     stated_units: StatedUnits | None = None
-    """For the caller to judge, since it knows the series' key and the case's units."""
+    """The units that the table states. The caller checks them, since it knows the series' key and the case's units."""
 
 
 class SeriesColumn:
-    """The values that a series names in a table, not yet placed in time."""
+    """The column, or sum of columns, that a series names in a table, not yet placed in time.
+
+    If `is_dated`, its rows are selected by their times, through `signal`. Otherwise each row is a slot. If
+    `is_yearless`, its dates are moved to the year of the plan.
+    """
 
     def __init__(self, spec: SeriesFile, folder: Path, horizon: Horizon) -> None:
         frame, self.columns = _load_values(spec, folder)
-        self.spec, self.frame = spec, frame.where(spec.where)
+        self.spec = spec
+        self.frame = frame.where(spec.where)
         self.times = times = find_time_columns(self.frame, spec, self.columns)
         self.is_dated = bool(times.date) and not (times.lacks_year and _is_row_per_slot(self.frame, times, horizon))
         self.is_yearless = spec.typical_year or times.lacks_year
 
     def signal(self, horizon: Horizon) -> Signal:
+        """Return a dated column as a function of time. Dates with no year are placed around `horizon`."""
         dated = horizon.start is not None
         return read_signals(self.frame, [self.columns], self.times, self.spec, horizon, dates_matter=dated)[0]
 
     def row_pieces(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
-        """Rows with no dates, as slots from the horizon's start on, however many they are; and their warnings."""
-        assert horizon.start is not None
+        """Return all the rows of an undated column as slots from the horizon's start on, and their warnings."""
         values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, may_go_on=True)
-        rows = msgspec.structs.replace(horizon, slots=len(values))
-        bounds = _slot_edges(datetime.fromisoformat(horizon.start), rows)
+        bounds = _slot_edges(msgspec.structs.replace(horizon, slots=len(values)))
         known = bounds[:-1] + INSTANT
         if self.spec.fill == "interpolate":
             # A filled row is known with the next one that is not. For a meter, that is once the next one begins.
@@ -82,9 +91,8 @@ class SeriesColumn:
         warnings += column_doubts(frame, self.columns, frame.total(self.columns, self.spec).values, self.spec)
         warnings += empty_cell_doubts(frame, self.columns, self.spec)
         if horizon.start is not None:
-            edges = _slot_edges(datetime.fromisoformat(horizon.start), horizon)
             headers = [frame.names[column] for column in times.used]
-            if found := zone_disagreement(headers, find_zone(horizon.timezone, frame), edges):
+            if found := zone_disagreement(headers, find_zone(horizon.timezone, frame), _slot_edges(horizon)):
                 cause = f"the times of {frame.body.name} are headed {found[0]}, but with no dates its rows are slots"
                 warnings.append(f"{cause} in {horizon.timezone}; add dates, and set `timezone` for this series")
         if times.hour is not None and not begins_with_plan(frame, times, horizon):
@@ -94,7 +102,7 @@ class SeriesColumn:
 
 
 def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues:
-    """A value per slot, after `scale` and `offset`."""
+    """Return a value for each slot of the horizon, after `scale` and `offset`."""
     column = SeriesColumn(spec, folder, horizon)
     frame, columns, times = column.frame, column.columns, column.times
     source = f"{frame.body.name}, {'a row per day' if frame.was_across else frame.label(*columns)}"
@@ -104,9 +112,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
         warnings = filled_in(frame, filled, spec) + column.row_doubts(values, filled, horizon)
         return TableValues(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
     signal = column.signal(horizon)
-    edges = (
-        _slot_edges(datetime.fromisoformat(horizon.start), horizon) if horizon.start else _row_edges(signal, horizon)
-    )
+    edges = _slot_edges(horizon) if horizon.start else _row_edges(signal, horizon)
     values = signal.means(edges)
     span = " to ".join(time_text(edge, signal.zone) for edge in edges[[0, -1]])
     phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times, spec)]
@@ -118,38 +124,36 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
 
 
 def read_matrix(spec: TableFile, folder: Path, slots: int) -> TableValues:
-    """A row per scenario and a column per slot, after `scale` and `offset`."""
+    """Return a row for each scenario and a column for each slot, after `scale` and `offset`."""
     values, description = read_scenarios(spec, folder, slots)
     return TableValues(spec.adjusted(values), description)
 
 
 def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) -> TableValues:
-    """Whole columns, by name or by position from 0, side by side. They are not scaled.
+    """Return whole columns side by side and not scaled, as for a power curve. Each is a name or a position from 0.
 
-    `stated_units` in the result are those of the last column.
-
-    A position is refused if the header shows that a power curve's speed and power are not in that order.
+    `stated_units` in the result are those of the last column. A position is refused if the header shows that a power
+    curve's speed and power are not in that order.
     """
     if spec.offset:
         raise CaseError("`offset` is for series, samples and histories; a power curve takes only `scale`")
     frame = load_frame(spec, folder, [column for column in columns if isinstance(column, str)])
     body = frame.body
     indices = [frame.find(column) if isinstance(column, str) else column for column in columns]
-    if max(indices) >= (width := max(map(len, body.rows))):
+    width = max(map(len, body.rows))
+    if max(indices) >= width:
         raise body.error(None, f"needs {max(indices) + 1} columns, but has {width}")
     _check_curve_order(frame, columns)
     values = []
     for column in indices:
         numbers = frame.numbers(column, spec)
-        for row in map(int, np.flatnonzero(np.isnan(numbers.values))):
-            cause = numbers.damage.get(row) or missing_cause(body.column(column)[row])
-            raise body.error(row, f"{frame.label(column)}: {cause}")
+        if bad := numbers.first_unusable(body.column(column)):
+            raise body.error(bad[0], f"{frame.label(column)}: {bad[1]}")
         values.append(numbers.values)
     description = f"{body.name}, {' and '.join(map(frame.label, indices))}, {body.span()}"
     keys = TimedFile(file=spec.file, scale=spec.scale)
-    units = StatedUnits(
-        f"{frame.label(indices[-1])} of {body.name}", stated_units(frame, indices[-1:], [], keys), None, keys
-    )
+    label = f"{frame.label(indices[-1])} of {body.name}"
+    units = StatedUnits(label, stated_units(frame, indices[-1:], [], keys), None, keys)
     return TableValues(np.column_stack(values), description, stated_units=units)
 
 
@@ -161,9 +165,10 @@ def read_history(
     warnings: list[str] | None = None,
     units: Units = _NO_UNITS,
 ) -> dict[datetime, np.ndarray]:
-    """For each day, the horizon moved to that day: a row per column, adjusted, under the window's start in UTC.
+    """Return the values of the horizon moved to each day that the table covers, under that window's start in UTC.
 
-    `warnings` is extended with what every run should say, in a case with these `units`.
+    Each window has a row for each of `columns`, after `scale` and `offset`. `warnings` is extended with what every run
+    should show, in a case with these `units`.
     """
     frame = load_frame(spec, folder, columns)
     indices = [frame.find(column) for column in columns]
@@ -179,10 +184,11 @@ def read_history(
     days = (local_time(ends, zone).date() - first_day).days + 1
     if days * horizon.slots * len(columns) > MAX_SAMPLE_VALUES:
         raise frame.body.error(None, f"its {days:,} days give more values than the limit, {MAX_SAMPLE_VALUES:,}")
-    windows, filled = {}, []
+    windows = {}
+    filled = []
     for day in range(days):
         start = datetime.combine(first_day + timedelta(days=day), time_of_day, zone).astimezone(UTC)
-        edges = _slot_edges(start, horizon)
+        edges = _slot_edges(horizon, start)
         if begins <= edges[0] and edges[-1] <= ends:
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
@@ -193,7 +199,7 @@ def read_history(
 
 
 def _load_values(spec: SeriesFile, folder: Path) -> tuple[Frame, list[int]]:
-    """The table, and the columns to add up."""
+    """Return the table of a series, and the columns to add up."""
     if spec.column is None:
         if days := load_day_rows(spec, folder):
             return days, [len(days.names) - 1]
@@ -205,9 +211,8 @@ def _load_values(spec: SeriesFile, folder: Path) -> tuple[Frame, list[int]]:
         columns = [frame.find(column, "column") for column in as_list(spec.column)]
     except CaseError:
         if days := load_day_rows(spec, folder):
-            raise days.body.error(
-                None, "the times run across the columns, with a row for each day; remove `column`"
-            ) from None
+            cause = "the times run across the columns, with a row for each day; remove `column`"
+            raise days.body.error(None, cause) from None
         raise
     for column in columns:
         if columns.count(column) > 1:
@@ -216,7 +221,10 @@ def _load_values(spec: SeriesFile, folder: Path) -> tuple[Frame, list[int]]:
 
 
 def _is_row_per_slot(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool:
-    """Days with no year may stand for any others, if they are cut to fit the plan."""
+    """Return whether rows whose dates have no year are taken as the slots, whatever days they name.
+
+    They are if the plan has no start, or if they are cut to fit the plan.
+    """
     if horizon.start is None:
         return True
     months, days = map(frame.body.column, times.date)
@@ -229,6 +237,7 @@ def _is_row_per_slot(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool
 
 
 def _check_curve_order(frame: Frame, columns: Sequence[str | int]) -> None:
+    """Refuse columns chosen by position if the header puts the speed or the power elsewhere."""
     for position, (quantity, synonyms) in enumerate(_CURVE_WORDS.items()):
         headed = [column for column, name in enumerate(frame.names) if synonyms.intersection(words(name))]
         if list(columns[position : position + 1]) == [position] and headed and position not in headed:
@@ -237,15 +246,17 @@ def _check_curve_order(frame: Frame, columns: Sequence[str | int]) -> None:
             raise frame.body.error(None, f'{cause}; name its column, as in {quantity}_column = "{name}"')
 
 
-def _slot_edges(start: datetime, horizon: Horizon) -> np.ndarray:
+def _slot_edges(horizon: Horizon, start: datetime | None = None) -> np.ndarray:
+    """Return the Unix times between the slots and at both ends, from `start` or else from the horizon's own."""
+    start = start or datetime.fromisoformat(str(horizon.start))
     return start.timestamp() + np.round(60 * horizon.slot_minutes * np.arange(horizon.slots + 1), 3)
 
 
 def _row_edges(signal: Signal, horizon: Horizon) -> np.ndarray:
-    """With no start to select by, each row is a slot."""
+    """Return the slots' edges for a plan with no start to select rows by, so that each row is a slot."""
     timeline, body = signal.timeline, signal.frame.body
-    for row in timeline.unreadable:
-        raise body.error(row, unreadable_cause(signal.clock.texts[row]))
+    if timeline.unreadable:
+        raise body.error(timeline.unreadable[0], unreadable_cause(signal.clock.texts[timeline.unreadable[0]]))
     count = len(timeline.rows) - (signal.spec.values == "meter")
     if count != horizon.slots:
         first = time_text(timeline.starts[0], signal.zone).replace(" ", "T")

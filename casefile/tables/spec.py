@@ -1,4 +1,7 @@
-"""How a case file points into a table."""
+"""The keys by which a case file names a table and says how to read it.
+
+docs/how-to/series.md explains each key. Every process imports this module, so it imports no reader.
+"""
 
 from typing import Annotated, Literal
 
@@ -6,12 +9,12 @@ import msgspec
 import numpy as np
 
 Column = str | Annotated[int, msgspec.Meta(ge=1)]
-"""A header, or a position from 1."""
+"""A column's header, or its position counted from 1."""
 Label = str | int | float
 
 
 class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """A table, and the keys that settle how to read it."""
+    """The file of a table, and the keys that override what is detected of its format."""
 
     file: str
     scale: float = 1.0
@@ -27,11 +30,12 @@ class TableFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only
     """The table itself, in a case that is built in code. `file` is then only its name in messages."""
 
     def adjusted(self, values: np.ndarray) -> np.ndarray:
+        """Return the values after `scale` and `offset`."""
         return self.scale * values + self.offset
 
 
 class TimedFile(TableFile, frozen=True, kw_only=True):
-    """A table whose rows are times."""
+    """A table that has a row for each time, and the keys that say how to read the times and fill the gaps."""
 
     time_column: Column | None = None
     timezone: str | None = None
@@ -47,11 +51,11 @@ class TimedFile(TableFile, frozen=True, kw_only=True):
 
     @property
     def longest_gap(self) -> float:
-        """In seconds."""
+        """Return the length in seconds of the longest gap that `fill` may bridge."""
         return 3600 * (self.max_gap_hours or 24)
 
 
 class SeriesFile(TimedFile, frozen=True, kw_only=True):
-    """One column of a table, the sum of several, or with none a table that has a row for each day."""
+    """A series in a table: one column, the sum of several, or with no `column` a table with a row for each day."""
 
     column: Column | Annotated[list[Column], msgspec.Meta(min_length=1)] | None = None

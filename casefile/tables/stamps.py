@@ -1,4 +1,7 @@
-"""The text of one timestamp, taken apart. Whether the day or the month comes first is left to the whole column."""
+"""Parsing the text of one timestamp: a date, a time of day, both, or a range of them.
+
+Whether the day or the month comes first in 01/02/2024 is not decided here, since only the whole column can show it.
+"""
 
 import re
 from datetime import date, datetime, timedelta
@@ -7,6 +10,8 @@ from typing import NamedTuple
 
 DAY = 86_400
 EPOCH = datetime(1970, 1, 1)
+_SPREADSHEET_EPOCH = 25_569
+"""The number that a spreadsheet gives to 1 January 1970."""
 
 _MONTH_NAMES = (
     *("january januar", "february februar", "march märz mrz", "april", "may mai", "june juni", "july juli"),
@@ -42,7 +47,11 @@ _RANGE = re.compile(r" (?:-|to|bis|/) | ?[–—] ?|/(?=\d{4}-\d\d-\d\dt)")
 
 
 class Date(NamedTuple):
-    """If `order_open`, the text was like 01/02/2024: `day` holds its first number and `month` its second."""
+    """A date as it is written, which may not exist.
+
+    If `order_open`, the text was like 01/02/2024: `day` holds its first number and `month` its second. `dotted` says
+    that points part the numbers, which implies that the day is first unless the column shows otherwise.
+    """
 
     year: int
     month: int
@@ -52,14 +61,14 @@ class Date(NamedTuple):
 
 
 class TimeOfDay(NamedTuple):
-    """Seconds since midnight, and the seconds ahead of UTC if the text gives them."""
+    """A time of day in seconds since midnight, and the seconds ahead of UTC if the text gives them."""
 
     seconds: float
     offset: int | None = None
 
 
 class Stamp(NamedTuple):
-    """A time of day alone has no date. A range has an end."""
+    """A parsed timestamp. A time of day alone has no `date`, and only a range has an `end`."""
 
     date: Date | None
     clock: TimeOfDay
@@ -67,6 +76,7 @@ class Stamp(NamedTuple):
 
 
 def parse_stamp(cell: str) -> Stamp | None:
+    """Return the timestamp in a cell, or None. A cell of digits alone is left to `parse_number_stamp`."""
     if len(cell) > 120:
         return None
     # A long file has few distinct dates and times of day, so the usual forms are looked up in parts.
@@ -88,16 +98,21 @@ def parse_stamp(cell: str) -> Stamp | None:
 
 
 def parse_number_stamp(cell: str) -> Stamp | None:
-    """Digits alone: 202403011200, Unix time in seconds or milliseconds, or a spreadsheet's count of days."""
+    """Return the timestamp in a cell of digits alone, or None.
+
+    It is like 202403011200, or Unix time in seconds or milliseconds, or a spreadsheet's count of days.
+    """
     if not re.fullmatch(r"\d{5,14}(\.\d+)?", cell):
         return None
     if cell.startswith(("19", "20")) and len(cell) in (8, 10, 12, 14):
         return _compact(cell)
     number = float(cell)
     if 30_000 < number < 60_000:
-        seconds, offset = round((number - 25_569) * DAY), None
-    elif 6e8 < number < 1.9e9 or 6e11 < number < 4e12:
-        seconds, offset = number if number < 1e10 else number / 1000, 0
+        seconds, offset = round((number - _SPREADSHEET_EPOCH) * DAY), None
+    elif 6e8 < number < 1.9e9:
+        seconds, offset = number, 0
+    elif 6e11 < number < 4e12:
+        seconds, offset = number / 1000, 0
     else:
         return None
     day = EPOCH + timedelta(days=seconds // DAY)
@@ -110,6 +125,7 @@ def interval_text(start: datetime, seconds: int) -> str:
 
 
 def parse_offset(text: str) -> int | None:
+    """Return the seconds ahead of UTC that lower-case text such as "+01:00", "utc-5" or "cet" gives, or None."""
     if text in _OFFSET_HOURS:
         return 3600 * _OFFSET_HOURS[text]
     match = _OFFSET.fullmatch(text)
@@ -120,7 +136,7 @@ def parse_offset(text: str) -> int | None:
 
 @lru_cache(maxsize=4096)
 def midnight(written: Date, month_first: bool) -> int | None:
-    """Wall-clock seconds from 1970 to the start of the date, or None if there is no such date."""
+    """Return the wall-clock seconds from 1970 to the start of the date, or None if there is no such date."""
     month, day = (written.day, written.month) if written.order_open and month_first else (written.month, written.day)
     try:
         return DAY * (date(written.year, month, day) - EPOCH.date()).days if 1900 < written.year < 2200 else None
@@ -129,23 +145,29 @@ def midnight(written: Date, month_first: bool) -> int | None:
 
 
 def _moment(text: str) -> Stamp | None:
+    """Parse lower-case text that is one time, not a range."""
     match = _DATE.match(text)
     if not match:
         clock = _clock(text) if ":" in text or text.endswith("m") else None
-        return Stamp(None, clock) if clock else None if text.isdigit() else _compact(text)
+        if clock:
+            return Stamp(None, clock)
+        return None if text.isdigit() else _compact(text)
     form = str(match.lastgroup)
-    day, rest = _date(match[form], form), text[match.end() :]
+    day = _date(match[form], form)
+    rest = text[match.end() :]
     clock = _clock(rest) if rest else TimeOfDay(0)
     return Stamp(day, clock) if day and clock else None
 
 
 @lru_cache(maxsize=4096)
 def _whole_date(text: str) -> Date | None:
+    """Parse text that is a date and nothing else."""
     match = _DATE.fullmatch(text.lower())
     return _date(match[str(match.lastgroup)], str(match.lastgroup)) if match else None
 
 
 def _compact(text: str) -> Stamp | None:
+    """Parse a timestamp whose date has no separators, such as 20240301T1200Z."""
     match = _COMPACT.fullmatch(text)
     if not match:
         return None
@@ -156,6 +178,7 @@ def _compact(text: str) -> Stamp | None:
 
 @lru_cache(maxsize=4096)
 def _date(text: str, form: str) -> Date | None:
+    """Parse a date that the group `form` of the pattern `_DATE` has matched."""
     parts = re.findall(rf"\d+|{_NAME}", re.sub(r"(?<=\d)(st|nd|rd|th)", " ", text))
     if len(parts) != 3:
         return None
@@ -172,6 +195,7 @@ def _date(text: str, form: str) -> Date | None:
 
 @lru_cache(maxsize=4096)
 def _clock(text: str) -> TimeOfDay | None:
+    """Parse a time of day in lower case, such as "14:30", "2.30 pm" or "14:30:00+01:00"."""
     match = _CLOCK.fullmatch(text)
     if not match:
         return None

@@ -1,4 +1,4 @@
-"""Which columns of a table tell the time."""
+"""Finding the columns of a table that give the time, from their headers and a sample of their cells."""
 
 import re
 from collections.abc import Collection
@@ -7,11 +7,10 @@ from itertools import chain
 
 from ..errors import listing
 from .frame import Frame
-from .matching import folded
 from .numerals import is_missing, is_number
 from .spec import TimedFile
 from .stamps import Stamp, parse_number_stamp, parse_offset, parse_stamp
-from .table import as_toml, shown
+from .table import as_toml, folded, shown
 
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}
@@ -36,7 +35,12 @@ _HOUR_RANGE = re.compile(r"(?<![^\sT])(\d\d?)h?\s?[-–]\s?(\d\d?)h?$")
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """`date` is one column, which may hold the time too, or else (year,) month and day. The others add the time."""
+    """The indices of the columns that give the time.
+
+    `date` is one column, which may hold the time of day too, or else those of the year (if any), month and day. It is
+    empty if the table has no dates. `clock` holds times of day such as 14:30. `hour`, `minute` and `period` hold whole
+    numbers.
+    """
 
     date: tuple[int, ...] = ()
     clock: int | None = None
@@ -46,33 +50,40 @@ class TimeColumns:
 
     @property
     def lacks_year(self) -> bool:
+        """Return whether the dates are a month and a day, with no year."""
         return len(self.date) == 2
 
     @property
+    def counter(self) -> int | None:
+        """Return the column that numbers the hours of a day, or else its periods, or None."""
+        return self.hour if self.hour is not None else self.period
+
+    @property
     def used(self) -> list[int]:
-        return [
-            column for column in (*self.date, self.clock, self.hour, self.minute, self.period) if column is not None
-        ]
+        """Return all the columns that give a part of the time."""
+        columns = (*self.date, self.clock, self.hour, self.minute, self.period)
+        return [column for column in columns if column is not None]
 
 
 def words(name: str) -> list[str]:
-    """Known words are parted even where they run together, as in HOURENDING."""
+    """Return a header's words in lower case. Known words that run together, as in HOURENDING, are parted."""
     runs = re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
     return [word for run in runs for word in ([run] if _KNOWN_WORD.sub("", run) else _KNOWN_WORD.findall(run))]
 
 
 def count_in(cell: str) -> int | None:
-    """The number of an hour or a period: 2, 2.0, H02, or with a mark for the repeated hour, 2* or 2B."""
+    """Return the number of an hour or a period, or None. It is like 2, 2.0 or H02, or 2* or 2B for a repeated hour."""
     match = _COUNT.fullmatch(cell)
     return int(match[1]) if match else None
 
 
 def marks_end(name: str) -> bool:
+    """Return whether a header says that its times are the ends of intervals."""
     return not _END_WORDS.isdisjoint(words(name)) and _START_WORDS.isdisjoint(words(name))
 
 
 def header_offset(name: str) -> int | None:
-    """Seconds ahead of UTC, if the header says UTC or something like UTC+1."""
+    """Return the seconds ahead of UTC if the header says UTC or something like UTC+1, or else None."""
     if {"utc", "gmt"}.isdisjoint(words(name)) or "bst" in words(name):
         return None
     shift = re.search(r"(?:utc|gmt) ?([+-][\d:]+)", folded(name).replace("−", "-"))
@@ -80,7 +91,12 @@ def header_offset(name: str) -> int | None:
 
 
 def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) -> TimeColumns:
-    """`values` are the columns being read. `date` is empty in the result if the table has no dates."""
+    """Return the columns that give the time. `values` are the columns being read as data.
+
+    The column that `time_column` names comes first. Otherwise the order of preference is a column of dates with times;
+    then a column of dates, or columns of months and days, together with times of day or with numbers of hours or
+    periods.
+    """
     named = None if spec.time_column is None else frame.find(spec.time_column, "time_column")
     others = [column for column in range(len(frame.names)) if column not in values or column == named]
     sample = frame.body.sample(40)
@@ -101,13 +117,15 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
         if named not in clocks and named not in parts.values() and not all(counts):
             raise _unreadable(frame, named)
         dated = [c for c in dated if c not in timed and (named not in clocks or pairs.get(c, named) == named)]
-        timed, clocks = [], [named] * (named in clocks)
+        timed = []
+        clocks = [named] if named in clocks else []
         if not clocks and named not in parts.values():
             parts["hour"] = named
         elif named == parts.get("period"):
             parts.pop("hour", None)
     elif named is not None:
-        dated, timed = [named], [named] * (named in timed)
+        dated = [named]
+        timed = [named] if named in timed else []
 
     if timed:
         return TimeColumns((_choose(frame, timed, stamps),))
@@ -131,7 +149,9 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
 
 
 def spaced_ranges(cells: list[str]) -> list[str]:
-    """00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing.
+    """Return the cells with each range of times written as "00:00 - 01:00", the form that `parse_stamp` reads.
+
+    00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing.
 
     00 - 01 is one if most such cells span an hour.
     """
@@ -147,7 +167,10 @@ def spaced_ranges(cells: list[str]) -> list[str]:
 
 
 def _stamps(cells: list[str], name: str, chosen: bool) -> list[Stamp]:
-    """The stamps in a sample of a column, or none unless it is mostly stamps."""
+    """Return the timestamps in a sample of a column, or none unless most of its cells are timestamps.
+
+    `chosen` says that `time_column` names the column.
+    """
     cells = spaced_ranges([cell for cell in cells if not is_missing(cell)])
     stamps = [stamp for cell in cells if (stamp := parse_stamp(cell))]
     if 2 * len(stamps) >= len(cells):
@@ -161,7 +184,10 @@ def _stamps(cells: list[str], name: str, chosen: bool) -> list[Stamp]:
 
 
 def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Stamp]]) -> int:
-    """Starts come before ends, and times in UTC or with an offset before local ones."""
+    """Return the best of several time columns, or refuse if none is best.
+
+    Starts come before ends, and times in UTC or with an offset before local ones.
+    """
     columns = [column for column in columns if not marks_end(frame.names[column])] or columns
     absolute = [
         column
@@ -176,5 +202,5 @@ def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Stamp]]) ->
 
 
 def _unreadable(frame: Frame, column: int) -> Exception:
-    cell = shown(frame.body.column(column)[0])
+    cell = shown(frame.body.cell(0, column))
     return frame.body.error(0, f"{frame.label(column)}: {cell} is not a time; write it like 2026-03-29 14:00")

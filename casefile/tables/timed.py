@@ -1,6 +1,5 @@
-"""Columns of a table with dates, placed in real time."""
+"""Reading a table with dates: from its time columns to a `Signal`, a function of time, for each series in it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
@@ -9,10 +8,9 @@ import numpy as np
 
 from ..errors import did_you_mean
 from ..horizon import Horizon
-from .adding import add_rows
 from .advice import Advisor
 from .frame import Frame
-from .resampling import Signal
+from .resampling import Signal, cut_into_pieces
 from .spec import TimedFile
 from .stamps import DAY
 from .table import shown
@@ -22,6 +20,7 @@ from .wall_clock import WallClock, read_wall_clock
 
 
 def find_zone(name: str, frame: Frame) -> tzinfo:
+    """Return the time zone of this IANA name. An error names the file of `frame`."""
     try:
         return UTC if name.upper() == "UTC" else ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -30,15 +29,13 @@ def find_zone(name: str, frame: Frame) -> tzinfo:
 
 
 def read_signals(
-    frame: Frame,
-    sums: Sequence[list[int]],
-    times: TimeColumns,
-    spec: TimedFile,
-    horizon: Horizon,
-    *,
-    dates_matter: bool,
+    frame: Frame, sums: list[list[int]], times: TimeColumns, spec: TimedFile, horizon: Horizon, *, dates_matter: bool
 ) -> list[Signal]:
-    """A signal for each list of columns in `sums`."""
+    """Return a signal for each list in `sums`, which holds the columns to add up.
+
+    `dates_matter` is False where the rows are taken as slots in turn. Most ambiguities of their times are then
+    harmless, and are not refused.
+    """
     zone = find_zone(spec.timezone or horizon.timezone, frame)
     clock = read_wall_clock(frame, times, spec, zone, horizon, dates_matter)
     if np.isnan(clock.times).all():
@@ -48,27 +45,27 @@ def read_signals(
     has_value = np.isfinite([column.values for column in numbers]).sum(axis=0) > 0
     has_value[[row for column in numbers for row in column.damage]] = True
     has_value[clock.void] = False
-    lone_step = 60 * horizon.slot_minutes
-    timeline = build_timeline(clock, zone, has_value, lone_step, frame.groups)
+    default_step = 60 * horizon.slot_minutes
+    timeline = build_timeline(clock, zone, has_value, default_step, frame.groups)
     if not len(timeline.rows):
         raise frame.body.error(0, f"the clocks of {zone} skip every time in the file; set the file's own `timezone`")
     if timeline.skipped and dates_matter and not spec.timezone and (spec.typical_year or times.lacks_year):
         _refuse_standard_time(frame, timeline, zone)
     if dates_matter and spec.stamps is None and spec.values != "meter" and np.isnan(clock.lengths).all():
         _refuse_unmarked_stamps(frame, clock, timeline, horizon)
-    timeline = _placed(frame, clock, timeline, spec, lone_step)
+    timeline = _placed(frame, clock, timeline, spec, default_step)
     advisor = Advisor(frame, times, spec, zone, horizon, clock, timeline)
-    held_until = _held_until(timeline, spec, horizon)
+    pieces = cut_into_pieces(timeline, spec, _held_until(timeline, spec, horizon))
     signals = []
     for columns, values in zip(sums, numbers, strict=True):
-        own = timeline
+        summed = timeline
         if frame.groups:
             by_time = [[row] for row in timeline.rows.tolist()]
             for interval, row in timeline.repeats:
                 by_time[interval].append(row)
-            rows, values = add_rows(frame, columns, values, by_time, spec)
-            own = replace(timeline, rows=np.array(rows), repeats=[])
-        signals.append(Signal(frame, columns, values, clock, own, zone, spec, advisor, held_until))
+            rows, values = frame.sum_rows(columns, values, by_time, spec)
+            summed = replace(timeline, rows=np.array(rows), repeats=[])
+        signals.append(Signal(frame, columns, values, clock, summed, zone, spec, advisor, *pieces))
     return signals
 
 
@@ -80,21 +77,25 @@ def _held_until(timeline: Timeline, spec: TimedFile, horizon: Horizon) -> float 
     return horizon.edge(slot + 1) if left < 1 and is_log_of_changes(timeline) else None
 
 
-def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, lone_step: float) -> Timeline:
-    """Rows that are stamped in their middle begin half a step earlier. A meter's row begins when it was read."""
+def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, default_step: float) -> Timeline:
+    """Return the timeline with its intervals moved as `stamps` says.
+
+    A row that is stamped in its middle begins half a step earlier. A meter's row begins when the meter was read.
+    """
     starts, ends = timeline.starts, timeline.ends
     has_ranges = bool(np.isfinite(clock.lengths).any())
     if spec.values == "meter":
         if has_ranges and spec.stamps not in ("start", "end"):
             cause = 'the meter could have been read at either end of each interval; set stamps = "start" or "end"'
             raise frame.body.error(None, cause)
-        return moved(timeline, ends if spec.stamps == "end" else starts, lone_step)
+        return moved(timeline, ends if spec.stamps == "end" else starts, default_step)
     if spec.stamps == "middle" and not has_ranges:
-        return moved(timeline, starts - (ends - starts) / 2, lone_step)
+        return moved(timeline, starts - (ends - starts) / 2, default_step)
     return timeline
 
 
 def _refuse_standard_time(frame: Frame, timeline: Timeline, zone: tzinfo) -> None:
+    """Refuse a typical year that has a time which `zone` skips, as a file in standard time all year does."""
     moment = local_time(timeline.starts[0], zone)
     hours = (moment.replace(tzinfo=UTC) - moment - (moment.dst() or timedelta())).total_seconds() / 3600
     example = f', such as "Etc/GMT{-hours:+.0f}" for standard time' if hours.is_integer() else ""
@@ -103,15 +104,18 @@ def _refuse_standard_time(frame: Frame, timeline: Timeline, zone: tzinfo) -> Non
 
 
 def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, horizon: Horizon) -> None:
-    """Times count as starts, unless where they fall in the day says otherwise and the plan does not settle it."""
-    walls, starts = clock.times[timeline.rows], timeline.starts
+    """Refuse times that look like the ends or the middles of their intervals, where `stamps` does not say.
+
+    Times count as starts, unless where they fall in the day says otherwise and the plan does not settle it.
+    """
+    walls = clock.times[timeline.rows]
+    starts = timeline.starts
     step = float(timeline.ends[0] - starts[0])
     if len(walls) < 2 or not 60 <= step <= DAY:
         return
     begin = datetime.fromisoformat(horizon.start).timestamp() if horizon.start else np.nan
     slot = 60 * horizon.slot_minutes
-    zone = find_zone(horizon.timezone, frame)
-    local = local_time(starts[0], zone)
+    local = local_time(starts[0], find_zone(horizon.timezone, frame))
     fits_plan = begin == starts[0] and begin + horizon.slots * slot == timeline.ends[-1]
     if walls[0] % DAY == step and walls[-1] % DAY == 0 and not fits_plan:
         cause = f"the times run from {time_text(walls[0], UTC)} to {time_text(walls[-1], UTC)}, as ends of intervals do"
@@ -126,7 +130,7 @@ def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, 
 
 
 def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:
-    """Which columns gave the times and in what zone, with any sign that the zone is the wrong one."""
+    """Return a phrase that says which columns gave the times and in what zone, with any sign of a wrong zone."""
     names = [signal.frame.names[column] for column in times.used]
     phrase = f"times from {', '.join(map(shown, names))}"
     if np.isfinite(signal.clock.offsets[signal.timeline.rows]).all():

@@ -1,4 +1,9 @@
-"""The stretch of real time that each row stands for."""
+"""The interval of UTC that each row stands for, worked out from the wall-clock times and a time zone.
+
+A time with no UTC offset takes that of the zone. Of a time that occurs twice when daylight saving ends, the order of
+the rows tells which is meant. The rows are then sorted. Each lasts until the next begins, unless that is much longer
+than the usual step there: then it lasts one step, and a gap follows.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -23,7 +28,7 @@ _NEIGHBOURS = 25
 
 
 class Fault(NamedTuple):
-    """What is wrong with a row, and the time that it casts doubt on."""
+    """A row whose time cannot be placed, and the span of Unix time that cannot be read because of it."""
 
     start: float
     end: float
@@ -33,7 +38,11 @@ class Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """Intervals in time order, in seconds of UTC. `repeats` pairs an interval with each further row at its time."""
+    """The rows' intervals in time order, in Unix time. Interval i is row `rows[i]`, from `starts[i]` to `ends[i]`.
+
+    `repeats` pairs an interval with each further row at its time. `unreadable` lists the rows that have a value but no
+    readable time, and `skipped` those with a value at a time that the zone's clocks skip.
+    """
 
     rows: Indices
     starts: Array
@@ -43,31 +52,39 @@ class Timeline:
     unreadable: list[int]
     skipped: list[int]
 
+    def gaps(self) -> tuple[Indices, Array]:
+        """Return the intervals that a gap follows, and the length of each gap in seconds."""
+        before = np.flatnonzero(self.ends[:-1] < self.starts[1:])
+        return before, self.starts[before + 1] - self.ends[before]
+
 
 def unreadable_cause(text: str) -> str:
+    """Return what a message says of a cell whose time cannot be read."""
     return f"{shown(text)} is not a date and time" if text else "the time is missing"
 
 
 def build_timeline(
-    clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], lone_step: float, groups: list[int] | None
+    clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], default_step: float, groups: list[int] | None
 ) -> Timeline:
-    """`lone_step` serves where there is a single row. Each of the `groups` has its own order of rows.
+    """Return the timeline of the rows, in O(n log n) time for n rows. At least one time must be readable.
 
-    At least one time must be readable.
+    `default_step` is the length in seconds of a row that is the only one. Each of the `groups` may have its own order
+    of rows, oldest or newest first. A row for which `has_value` is False may have a bad time and do no harm.
     """
     readable = np.flatnonzero(np.isfinite(clock.times))
-    instants, orders, skipped, faults = np.full(len(clock.times), np.nan), [], [], []
+    instants = np.full(len(clock.times), np.nan)
+    orders, skipped, faults = [], [], []
     group_of = np.array(groups)[readable] if groups else np.zeros(len(readable))
     for group in np.unique(group_of):
-        own = readable[group_of == group]
-        moves = np.diff(clock.times[own])
+        members = readable[group_of == group]
+        moves = np.diff(clock.times[members])
         forward, backward = int((moves > 0).sum()), int((moves < 0).sum())
-        orders.append(own[::-1] if backward > forward else own)
+        orders.append(members[::-1] if backward > forward else members)
         in_order = min(forward, backward) <= 1 + 0.1 * len(moves)
-        found, own_skipped, own_faults = _instants(clock, orders[-1], zone, has_value, in_order)
-        instants[own] = found[own]
-        skipped += own_skipped
-        faults += own_faults
+        found, group_skipped, group_faults = _instants(clock, orders[-1], zone, has_value, in_order)
+        instants[members] = found[members]
+        skipped += group_skipped
+        faults += group_faults
 
     order = np.concatenate(orders)
     order = order[np.isfinite(instants[order])]
@@ -76,10 +93,12 @@ def build_timeline(
     rows = order[is_first]
     repeats = list(zip((np.cumsum(is_first) - 1)[~is_first].tolist(), order[~is_first].tolist(), strict=True))
     if clock.marks_end:
-        backwards = -instants[rows][::-1]
-        starts, ends = -_ends(backwards, clock.lengths[rows][::-1], lone_step)[::-1], instants[rows]
+        # With time reversed, ends are starts.
+        ends = instants[rows]
+        starts = -_ends(-ends[::-1], clock.lengths[rows][::-1], default_step)[::-1]
     else:
-        starts, ends = instants[rows], _ends(instants[rows], clock.lengths[rows], lone_step)
+        starts = instants[rows]
+        ends = _ends(starts, clock.lengths[rows], default_step)
 
     unreadable = np.flatnonzero(np.isnan(clock.times) & has_value).tolist()
     placed = np.sort(order)
@@ -94,25 +113,30 @@ def build_timeline(
     return Timeline(rows, starts, ends, repeats, faults, unreadable, skipped)
 
 
-def moved(timeline: Timeline, starts: Array, lone_step: float) -> Timeline:
-    """The same rows, beginning at other times."""
-    return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), lone_step))
+def moved(timeline: Timeline, starts: Array, default_step: float) -> Timeline:
+    """Return the timeline of the same rows, with intervals that begin at `starts`."""
+    return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), default_step))
 
 
 def is_log_of_changes(timeline: Timeline) -> bool:
-    """Tell whether the rows are short and leave most of the time uncovered, as where only changes are recorded."""
+    """Return whether the rows are short and leave most of the time uncovered, as where only changes are recorded."""
     lengths = timeline.ends - timeline.starts
     return bool(2 * lengths.sum() < timeline.ends[-1] - timeline.starts[0] and np.median(lengths) < 900)
 
 
 def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
+    """Return the zone's seconds ahead of UTC at a wall-clock time. `fold` is 1 for the second time that it occurs."""
     return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
 
 
 def _instants(
     clock: WallClock, order: Indices, zone: tzinfo, has_value: NDArray[np.bool_], in_order: bool
 ) -> tuple[Array, list[int], list[Fault]]:
-    """UTC for each row, NaN where there is none; the rows with values at times that the clocks skip; and faults."""
+    """Convert the wall-clock times of the rows in `order`, which runs from oldest to newest, to UTC.
+
+    Return each row's Unix time (NaN where it has none), the rows with values at times that the clocks skip, and the
+    faults. Only rows on days when the clocks change are converted one by one.
+    """
     instants = clock.times - clock.offsets
     local = order[np.isnan(clock.offsets[order])]
     days, day_of = np.unique(clock.times[local] // DAY * DAY, return_inverse=True)
@@ -151,27 +175,32 @@ def _instants(
     return instants, skipped, faults
 
 
-def _ends(starts: Array, lengths: Array, lone_step: float) -> Array:
+def _ends(starts: Array, lengths: Array, default_step: float) -> Array:
+    """Return each interval's end: the next one's start, or one step after its own start if a gap follows."""
     waits = np.diff(starts)
-    steps = np.where(np.isnan(lengths), _usual_steps(waits) if len(waits) else lone_step, lengths)
+    steps = np.where(np.isnan(lengths), _usual_steps(waits) if len(waits) else default_step, lengths)
     ends = starts + steps
     ends[:-1] = np.where(waits <= _SLACK * steps[:-1], starts[1:], ends[:-1])
     return ends
 
 
 def _usual_steps(waits: Array) -> Array:
-    """One for each row, so one more than there are waits."""
+    """Return each row's usual step, the running median of the `waits` from one row to the next."""
     width = min(_NEIGHBOURS, len(waits))
-    windows, middle = sliding_window_view(waits, width), (width - 1) // 2
+    windows = sliding_window_view(waits, width)
+    middle = (width - 1) // 2
+    # Partitioning copies the windows, so chunks keep the memory small.
     chunks = (windows[first : first + 50_000] for first in range(0, len(windows), 50_000))
     medians = np.concatenate([np.partition(chunk, middle)[:, middle].copy() for chunk in chunks])
     return medians[np.clip(np.arange(len(waits) + 1) - middle, 0, len(medians) - 1)]
 
 
 def local_time(instant: float, zone: tzinfo) -> datetime:
+    """Return a Unix time as a date and time in `zone`."""
     return (EPOCH.replace(tzinfo=UTC) + timedelta(seconds=instant)).astimezone(zone)
 
 
 def time_text(instant: float, zone: tzinfo) -> str:
+    """Return a Unix time as messages give it: in `zone`, with seconds only if it has any."""
     moment = local_time(instant, zone)
     return f"{moment:%Y-%m-%d %H:%M}" + (f":{moment:%S}" if moment.second else "")

@@ -1,15 +1,15 @@
-"""Tables with several columns of usage: which of them belong together, and which flow the other way."""
+"""Warnings and hints for tables with several columns of usage, such as tariff registers, or import and export."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from .frame import Frame, folded
+from .frame import Frame
 from .header_units import parse_unit
 from .numerals import is_number
 from .spec import TimedFile
-from .table import as_toml
+from .table import as_toml, folded
 from .time_columns import words
 
 _OUTWARD = re.compile(
@@ -22,12 +22,12 @@ _MOST_COLUMNS_COMPARED = 50
 
 
 def is_outward(name: str) -> bool:
-    """Tell whether a header or a label is that of energy which is generated or leaves the site."""
+    """Return whether a header or a label is that of energy which is generated or leaves the site."""
     return bool(_OUTWARD.search(folded(name)))
 
 
 def are_opposed(name: str, other: str) -> bool:
-    """Tell whether only one of two names is of energy that leaves the site, so that their sum means nothing."""
+    """Return whether only one of two names is of energy that leaves the site, so that their sum means nothing."""
     return is_outward(name) != is_outward(other)
 
 
@@ -37,7 +37,7 @@ def sibling_column_hint(frame: Frame, columns: Sequence[int], row: int) -> str |
     if not empty[row] or empty.sum() < 2 or empty.all():
         return None
     for other in range(len(frame.names)):
-        if not is_number(frame.body.select([row]).column(other)[0]) or not (frame.is_empty([other]) != empty).all():
+        if not is_number(frame.body.cell(row, other)) or not (frame.is_empty([other]) != empty).all():
             continue
         if _may_be_added(frame.names[columns[0]], frame.names[other]):
             return f"{frame.label(other)} has values at just those times; {_adding(frame, columns, other)}"
@@ -63,8 +63,7 @@ def column_doubts(frame: Frame, columns: Sequence[int], values: np.ndarray, spec
     if _OTHER_UNIT.search(folded(names[0])):
         for other, name in enumerate(frame.names):
             if other not in columns and _stem(name) == _stem(names[0]) and (unit := parse_unit(name)):
-                hint = f"if that is the one, set column = {as_toml(frame.key(other))}"
-                return [f"{chosen} is not in {unit.text}, unlike {frame.label(other)}; {hint}"]
+                return [f"{chosen} is not in {unit.text}, unlike {frame.label(other)}; {_choosing_hint(frame, other)}"]
     is_used = np.nan_to_num(values) != 0
     if spec.values == "meter" or is_used.all() or frame.groups:
         return []
@@ -72,18 +71,19 @@ def column_doubts(frame: Frame, columns: Sequence[int], values: np.ndarray, spec
     for other in alike[:_MOST_COLUMNS_COMPARED]:
         has_values = np.nan_to_num(frame.numbers(other, spec).values) != 0
         if not is_used.any() and has_values.any():
-            hint = f"if that is the one, set column = {as_toml(frame.key(other))}"
-            return [f"{chosen} is 0 or empty throughout, unlike {frame.label(other)}; {hint}"]
+            return [f"{chosen} is 0 or empty throughout, unlike {frame.label(other)}; {_choosing_hint(frame, other)}"]
         if has_values.sum() > 1 and not (has_values & is_used).any() and (values[has_values] == 0).all():
             return [f"{chosen} is 0 whenever {frame.label(other)} is not; {_adding(frame, columns, other)}"]
     return []
 
 
 def _stem(name: str) -> str:
+    """Return a header without the unit in brackets at its end."""
     return re.split(r" ?[(\[]", folded(name))[0]
 
 
 def _may_be_added(name: str, other: str) -> bool:
+    """Return whether two headers are of one unit and one direction of flow, so that a sum makes sense."""
     unit = parse_unit(name)
     other_unit = parse_unit(other)
     if unit and other_unit and unit[1:] != other_unit[1:]:
@@ -94,7 +94,7 @@ def _may_be_added(name: str, other: str) -> bool:
 
 
 def _is_same_usage(name: str, other: str) -> bool:
-    """Tell whether two headers are the same but for a tariff period, as those of a meter's registers are."""
+    """Return whether two headers are the same but for a tariff period, as those of a meter's registers are."""
     if not name or not _may_be_added(name, other):
         return False
     if folded(name) == folded(other):
@@ -103,6 +103,10 @@ def _is_same_usage(name: str, other: str) -> bool:
     others = set(words(other))
     is_usage = bool(_INWARD.search(folded(name)) or parse_unit(name))
     return is_usage and own - _TARIFF_WORDS == others - _TARIFF_WORDS and bool((own | others) & _TARIFF_WORDS)
+
+
+def _choosing_hint(frame: Frame, other: int) -> str:
+    return f"if that is the one, set column = {as_toml(frame.key(other))}"
 
 
 def _adding(frame: Frame, columns: Sequence[int], other: int) -> str:

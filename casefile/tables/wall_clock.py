@@ -1,4 +1,9 @@
-"""The time that each row states, before any time zone is applied."""
+"""The wall-clock time that each row states, before any time zone is applied.
+
+It is put together from the row's time columns. What one cell cannot show is decided here from the whole column: whether
+the day or the month comes first, whether times start or end their intervals, and whether hours and periods count from 0
+or from 1.
+"""
 
 import re
 from calendar import isleap
@@ -14,7 +19,7 @@ from ..horizon import Horizon
 from .frame import Frame
 from .spec import TimedFile
 from .stamps import DAY, EPOCH, Date, Stamp, midnight, parse_number_stamp, parse_stamp
-from .table import shown
+from .table import most_common, shown
 from .time_columns import TimeColumns, count_in, header_offset, marks_end, spaced_ranges, words
 
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$")
@@ -26,9 +31,10 @@ _PERIOD_MINUTES = {
 
 @dataclass(frozen=True)
 class WallClock:
-    """Per row, in seconds: its time from 1970, its UTC offset, and the length of its range. NaN stands for unknown.
+    """For each row, in seconds: its wall-clock time since 1970, its UTC offset, and the length of its range.
 
-    `void` has the rows of a typical year's 29 February, where the plan's year has none.
+    NaN stands for unknown. `texts` has each row's time as written, for messages. If `marks_end`, the times are the ends
+    of their intervals. `void` has the rows of a typical year's 29 February, where the plan's year has none.
     """
 
     times: Array
@@ -42,6 +48,7 @@ class WallClock:
 def read_wall_clock(
     frame: Frame, columns: TimeColumns, spec: TimedFile, zone: tzinfo, horizon: Horizon, dates_matter: bool
 ) -> WallClock:
+    """Return the time that each row states in `columns`. Dates with no year are placed around the `horizon`."""
     body = frame.body
     texts = list(map("-".join, zip(*map(body.column, columns.date), strict=True)))
     if columns.clock is not None:
@@ -58,7 +65,7 @@ def read_wall_clock(
     stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
     if stated is not None:
         offsets[np.isnan(offsets)] = stated
-    counter = columns.hour if columns.hour is not None else columns.period
+    counter = columns.counter
     if counter is None:
         return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec), void)
 
@@ -71,19 +78,23 @@ def read_wall_clock(
     if columns.hour is None or _counts_periods(times, counts, spec):
         length, first = _period_length_and_first(frame, counter, times, counts, spec)
     else:
-        length, first = 3600.0, _first_hour(frame, counter, counts, spec)
+        length = 3600.0
+        first = _first_hour(frame, counter, counts, spec)
     elapsed = ((_with_repeated_hour(counts) if length == 3600 else counts) - first) * length
     elapsed[elapsed < 0] = np.nan
     if columns.period is not None and counter != columns.period:
-        places, parts = _parts_of_hours(times + elapsed, whole_numbers(body.column(columns.period)))
+        positions, parts = _parts_of_hours(times + elapsed, whole_numbers(body.column(columns.period)))
         length /= parts
-        elapsed += places * length
+        elapsed += positions * length
     _add_elapsed(times, offsets, elapsed, length, zone)
     return WallClock(times, offsets, np.full(len(times), length), texts, False, void)
 
 
 def _move_to_plan(times: Array, stamps: list[Stamp | None], horizon: Horizon) -> list[int]:
-    """Put each date in the twelve months that have the plan in their middle. Gives the rows with no place there."""
+    """Move each time, in place, into the twelve months that have the plan in their middle.
+
+    Return the rows of a 29 February that those months lack.
+    """
     first = date(2001, 1, 1)
     if horizon.start:
         spare_days = max(0, 365 - horizon.slots * horizon.slot_hours / 24)
@@ -104,9 +115,11 @@ def _move_to_plan(times: Array, stamps: list[Stamp | None], horizon: Horizon) ->
 
 
 def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, float]:
+    """Return a timestamp's wall-clock time, UTC offset and length in seconds, each NaN if it is unknown."""
     if stamp is None or stamp.date is None or (day := midnight(stamp.date, month_first)) is None:
         return np.nan, np.nan, np.nan
-    start, length = day + stamp.clock.seconds, np.nan
+    start = day + stamp.clock.seconds
+    length = np.nan
     if stamp.end and stamp.end.date:
         length = (midnight(stamp.end.date, month_first) or np.nan) + stamp.end.clock.seconds - start
     elif stamp.end:
@@ -115,6 +128,10 @@ def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, floa
 
 
 def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spec: TimedFile, matters: bool) -> bool:
+    """Return whether dates like 01/02/2024 have the month first. A number above 12 shows it, if no key says.
+
+    If nothing shows it, refuse the dates, unless there is only one and its reading does not matter.
+    """
     if spec.date_order:
         return spec.date_order == "month-first"
     rows: dict[Date, int] = {}
@@ -123,62 +140,65 @@ def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spe
             rows.setdefault(stamp.date, row)
     day_first = [row for date, row in rows.items() if date.month <= 12 < date.day <= 31]
     month_first = [row for date, row in rows.items() if date.day <= 12 < date.month <= 31]
-    settle = 'set date_order = "day-first" or "month-first"'
+    hint = 'set date_order = "day-first" or "month-first"'
     if day_first and month_first:
         fewer, more = sorted((day_first, month_first), key=len)
         # A stray date is damage to its own row only.
         if len(more) < 10 * len(fewer):
             other = f"{shown(texts[min(more)])} on {frame.body.line(min(more))}"
             cause = f"{shown(texts[min(fewer)])} and {other} put the day and month in opposite orders"
-            raise frame.body.error(min(fewer), f"{cause}; correct the file, or {settle}")
+            raise frame.body.error(min(fewer), f"{cause}; correct the file, or {hint}")
     if day_first or month_first:
         return len(month_first) > len(day_first)
-    doubtful = [row for date, row in rows.items() if date.day != date.month and not date.dotted]
-    if doubtful and (matters or len(rows) > 1):
-        raise frame.body.error(min(doubtful), f"{shown(texts[min(doubtful)])} can be read as two dates; {settle}")
+    ambiguous = [row for date, row in rows.items() if date.day != date.month and not date.dotted]
+    if ambiguous and (matters or len(rows) > 1):
+        raise frame.body.error(min(ambiguous), f"{shown(texts[min(ambiguous)])} can be read as two dates; {hint}")
     return False
 
 
 def _marks_end(frame: Frame, names: list[str], stamps: list[Stamp | None], texts: list[str], spec: TimedFile) -> bool:
+    """Return whether the times end their intervals. Refuse times that seem to, unless `stamps` says which."""
     if any(stamp and stamp.end for stamp in stamps[:10]):
         return False
     if spec.stamps:
         return spec.stamps == "end"
-    settle = 'set stamps = "end" if each time ends its interval, or else stamps = "start"'
-    for name in filter(marks_end, names):
-        raise frame.body.error(None, f"the times are headed {shown(name)}; {settle}")
+    hint = 'set stamps = "end" if each time ends its interval, or else stamps = "start"'
+    if name := next(filter(marks_end, names), None):
+        raise frame.body.error(None, f"the times are headed {shown(name)}; {hint}")
     for row, stamp in enumerate(stamps):
         if stamp and stamp.clock.seconds == DAY:
-            raise frame.body.error(row, f"{shown(texts[row])} is the end of a day; {settle}")
+            raise frame.body.error(row, f"{shown(texts[row])} is the end of a day; {hint}")
     return False
 
 
 def whole_numbers(cells: list[str]) -> Array:
+    """Return the number of the hour or period in each cell, with NaN for a cell that has none."""
     counts = {cell: count_in(cell) for cell in set(cells)}
     return np.array([counts[cell] for cell in cells], dtype=float)
 
 
 def _with_repeated_hour(hours: Array) -> Array:
-    """An hour 25 that stands between two consecutive hours repeats the first of them."""
-    hours, ordinary = hours.copy(), np.flatnonzero(hours != 25)
+    """Return the hours, with each hour 25 that stands between two consecutive hours made a repeat of the first."""
+    hours = hours.copy()
+    ordinary = np.flatnonzero(hours != 25)
     for row in np.flatnonzero(hours == 25):
-        place = int(np.searchsorted(ordinary, row))
-        around = hours[ordinary[max(place - 1, 0) : place + 1]]
+        index = int(np.searchsorted(ordinary, row))
+        around = hours[ordinary[max(index - 1, 0) : index + 1]]
         if len(around) == 2 and np.ptp(around) == 1:
             hours[row] = around.min()
     return hours
 
 
 def _parts_of_hours(hours: Array, periods: Array) -> tuple[Array, int]:
-    """For periods beside hours: each one's place in its hour, and how many an hour has."""
+    """Return each period's position in its hour and the number of periods in an hour, where a table has both."""
     known = np.isfinite(hours + periods)
     by_hour = Counter(hour for hour, _ in set(zip(hours[known].tolist(), periods[known].tolist(), strict=True)))
-    parts = Counter(by_hour.values()).most_common(1)[0][0] if by_hour else 1
+    parts = most_common(by_hour.values()) if by_hour else 1
     return (np.zeros(len(hours)) if parts == 1 else (periods - np.nanmin(periods)) % parts), parts
 
 
 def _first_hour(frame: Frame, column: int, hours: Array, spec: TimedFile) -> int:
-    """The number of the hour that begins at midnight."""
+    """Return the number, 0 or 1, of the hour that begins at midnight."""
     if spec.stamps:
         return int(spec.stamps == "end")
     zeros, twenty_fours = (hours == 0).sum(), (hours == 24).sum()
@@ -191,17 +211,19 @@ def _first_hour(frame: Frame, column: int, hours: Array, spec: TimedFile) -> int
 
 
 def _last_by_day(days: Array, values: Array) -> dict[float, float]:
+    """Return the largest of each day's values, with the days in order."""
     known = np.isfinite(days + values)
     return dict(sorted(zip(days[known].tolist(), values[known].tolist(), strict=True)))
 
 
 def _usual_last(days: Array, counts: Array) -> int:
+    """Return the number with which most days' counts end."""
     lasts = Counter(_last_by_day(days, counts).values())
     return int(max(lasts, key=lambda last: (lasts[last], last), default=0))
 
 
 def _counts_periods(days: Array, counts: Array, spec: TimedFile) -> bool:
-    """Whatever its header, a count that starts again each day and runs past 25 is not of hours."""
+    """Return whether a column headed as hours counts shorter periods: it restarts each day and runs past 25."""
     if spec.period_minutes not in (None, 60):
         return True
     if _usual_last(days, counts) <= 25:
@@ -213,6 +235,7 @@ def _counts_periods(days: Array, counts: Array, spec: TimedFile) -> bool:
 def _period_length_and_first(
     frame: Frame, column: int, days: Array, periods: Array, spec: TimedFile
 ) -> tuple[float, int]:
+    """Return the length in seconds of the numbered periods, and the number, 0 or 1, of a day's first."""
     first = 0 if (periods == 0).sum() > 0.5 * len(np.unique(days)) else 1
     if spec.period_minutes:
         return 60 * spec.period_minutes, first
@@ -225,11 +248,16 @@ def _period_length_and_first(
 
 
 def _add_elapsed(days: Array, offsets: Array, elapsed: Array, length: float, zone: tzinfo) -> None:
-    """Turn midnights into times. Periods that fill a day of 23 or 25 hours count real time, not the clock's."""
+    """Add to each row's midnight in `days`, in place, the seconds `elapsed` in its day.
+
+    Periods that fill a day of 23 or 25 hours count real time, not the clock's, so their rows get the UTC offset of that
+    midnight.
+    """
     limits = np.full(len(days), float(DAY))
     for day, last in _last_by_day(days, elapsed).items():
         today, tomorrow = (zone.utcoffset(EPOCH + timedelta(seconds=day + ahead)) or timedelta() for ahead in (0, DAY))
         if today != tomorrow and last + length == DAY + (today - tomorrow).total_seconds():
             rows = (days == day) & np.isnan(offsets)
-            offsets[rows], limits[rows] = today.total_seconds(), last + length
+            offsets[rows] = today.total_seconds()
+            limits[rows] = last + length
     days += np.where(elapsed < limits, elapsed, np.nan)

@@ -1,4 +1,4 @@
-"""The sheets of an .xlsx file, as rows of text."""
+"""Reading the sheets of an .xlsx workbook as tables of text."""
 
 import io
 import re
@@ -15,6 +15,7 @@ from ..errors import CaseError
 from ..limits import MAX_DATA_BYTES, MAX_SAMPLE_VALUES
 from .table import MAX_ROWS, Table, TypedNumber, filled_width
 
+# A formula in a sheet's XML that no saved value follows.
 _NO_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*(?!\s|<(?:\w+:)?v>[^<])")
 
 
@@ -32,7 +33,7 @@ def read_workbook(data: bytes, path: Path) -> list[Table]:
                 if "sheet" in name and _NO_RESULT.search(content):
                     lacks_results = True
         with warnings.catch_warnings():
-            # They concern styles and extensions, which do not bear on values.
+            # openpyxl warns of styles and extensions, which do not bear on values.
             warnings.simplefilter("ignore")
             sheets = _open_sheets(data, results=True)
             if lacks_results:
@@ -47,6 +48,7 @@ def read_workbook(data: bytes, path: Path) -> list[Table]:
 
 
 def _open_sheets(data: bytes, results: bool) -> list[Any]:
+    """Return the worksheets. A formula's cell holds its saved result if `results` is set, or else the formula."""
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results, keep_links=False)
     sheets: list[Any] = book.worksheets
     for sheet in sheets:
@@ -56,7 +58,11 @@ def _open_sheets(data: bytes, results: bool) -> list[Any]:
 
 
 def _results_or_formulas(results: Any, formulas: Any) -> Iterator[list[object]]:
-    """A formula that was never calculated must not pass for an empty cell. One that gave empty text is one."""
+    """Yield the rows of a sheet, with the formula in each cell that has no saved result.
+
+    A formula that was never calculated must not pass for an empty cell. One whose result is empty text is an empty
+    cell.
+    """
     for cells, written in zip(results.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
         yield [
             getattr(formula, "text", formula) if cell.value is None and cell.data_type == "n" else cell.value
@@ -65,6 +71,7 @@ def _results_or_formulas(results: Any, formulas: Any) -> Iterator[list[object]]:
 
 
 def _table(sheet: Any, rows: Iterable[Sequence[object]], path: Path) -> Table:
+    """Return a table of the sheet's rows that are not blank."""
     table = Table(path, [], [], sheet=sheet.title)
     # Day 0 of the workbook's calendar. That of 1900 counts a 29 February that never was.
     epoch = max(sheet.parent.epoch, datetime(1899, 12, 31))
@@ -81,6 +88,7 @@ def _table(sheet: Any, rows: Iterable[Sequence[object]], path: Path) -> Table:
 
 
 def _text(value: object, epoch: datetime) -> str:
+    """Return a cell's value as text, with dates and times in ISO 8601 and rounded to the second."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return TypedNumber(repr(value))
     # 24:00 is stored as day 1.
