@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 
 # Stands for a block of columns in an expression. No MATLAB name begins with an underscore.
 COLUMNS = "_columns"
-_LONGEST = 200
+_MAX_LENGTH = 200
 _OPERATORS: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -28,7 +28,7 @@ def evaluate(expression: str, variables: Mapping[str, float], *, as_factor: bool
     If `as_factor`, return the number by which the expression multiplies COLUMNS, or None if it does anything else.
     """
     # The two languages group a chain of powers differently.
-    if len(expression) > _LONGEST or expression.count("^") > 1 or not re.fullmatch(r"[\w .+\-*/^()]+", expression):
+    if len(expression) > _MAX_LENGTH or expression.count("^") > 1 or not re.fullmatch(r"[\w .+\-*/^()]+", expression):
         return None
     python = re.sub(r"\.(?=[*/^])", "", expression).replace("^", "**").strip()
     try:

@@ -27,7 +27,7 @@ _EXTRAS = {"reserves.req": "zonal reserves", "if.lims": "interface limits", "A":
 
 
 @dataclass(frozen=True)
-class _Record:
+class _DataRow:
     """A row of a MATPOWER matrix, with its place in the file for messages. Indexing it gives a column's number."""
 
     path: Path
@@ -97,13 +97,13 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
 
 
-def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_Record]:
+def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_DataRow]:
     """Return the rows of a matrix that the case must have. Refuse any that is not all numbers or of the usual width."""
     rows = fields.get(name)
     if not rows:
         reason = "a dispatch needs the generators' costs" if name == "gencost" else "it is not a MATPOWER case"
         raise CaseError.at(path, "", f"has no mpc.{name} matrix, and {reason}")
-    records = [_Record(path, name, row) for row in rows]
+    records = [_DataRow(path, name, row) for row in rows]
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for record in records:
         for cell in record.row.cells:
@@ -115,7 +115,7 @@ def _matrix(fields: dict[str, list[MatrixRow]], name: str, path: Path) -> list[_
     return records
 
 
-def _connections(buses: list[_Record]) -> dict[float, bool]:
+def _connections(buses: list[_DataRow]) -> dict[float, bool]:
     """Return, for each bus number, whether the bus is connected: not of the isolated type."""
     connected: dict[float, bool] = {}
     for bus in buses:
@@ -125,7 +125,7 @@ def _connections(buses: list[_Record]) -> dict[float, bool]:
     return connected
 
 
-def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_Record], units: list[_Record]) -> list[str]:
+def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_DataRow], units: list[_DataRow]) -> list[str]:
     """Return a warning if the demand and the units lie in several islands, which the import merges."""
     lines = _lines_in_service(fields)
     island_of = islands_of((bus[BUS_NUMBER] for bus in buses), lines or [])
@@ -168,7 +168,7 @@ def _lines_in_service(fields: dict[str, list[MatrixRow]]) -> list[tuple[float, f
     return lines
 
 
-def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:
+def _generator(unit: _DataRow, cost: _DataRow) -> dict[str, Any]:
     """Return the keys of a generator's file, from its rows in `gen` and `gencost`."""
     low, high = unit[GEN_MIN], unit[GEN_MAX]
     if low > high:
@@ -176,7 +176,7 @@ def _generator(unit: _Record, cost: _Record) -> dict[str, Any]:
     return {"min_power": low, "max_power": high, "cost": _cost(cost, low, high)}
 
 
-def _cost(cost: _Record, low: float, high: float) -> dict[str, Any]:
+def _cost(cost: _DataRow, low: float, high: float) -> dict[str, Any]:
     """Return the key `cost` of a generator whose output runs from `low` to `high`. Refuse a cost that is not convex."""
     model, count = cost[COST_MODEL], int(cost[COST_COUNT])
     if model not in (PIECEWISE, POLYNOMIAL):

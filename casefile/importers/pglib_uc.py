@@ -14,7 +14,7 @@ _CASE_KEYS = ("time_periods", "demand", "reserves", "thermal_generators", "renew
 
 
 @dataclass(frozen=True)
-class _Node:
+class _JsonValue:
     """A JSON value, with its place in the file for messages. Its methods refuse a value of the wrong type."""
 
     path: Path
@@ -25,24 +25,24 @@ class _Node:
         """Return an error that names this value's place."""
         return CaseError.at(self.path, self.place, cause)
 
-    def members(self) -> dict[str, "_Node"]:
+    def members(self) -> dict[str, "_JsonValue"]:
         """Return the members of an object, by key."""
         if not isinstance(self.value, dict):
             raise self.error("must be a JSON object")
         prefix = f"{self.place}." if self.place else ""
-        return {key: _Node(self.path, prefix + key, value) for key, value in self.value.items()}
+        return {key: _JsonValue(self.path, prefix + key, value) for key, value in self.value.items()}
 
-    def __getitem__(self, key: str) -> "_Node":
+    def __getitem__(self, key: str) -> "_JsonValue":
         members = self.members()
         if key not in members:
             raise self.error(f"has no {key!r}, which the pglib-uc format requires")
         return members[key]
 
-    def elements(self) -> list["_Node"]:
+    def elements(self) -> list["_JsonValue"]:
         """Return the elements of a list, which must not be empty."""
         if not isinstance(self.value, list) or not self.value:
             raise self.error("must be a list that is not empty")
-        return [_Node(self.path, f"{self.place}[{n}]", value) for n, value in enumerate(self.value, start=1)]
+        return [_JsonValue(self.path, f"{self.place}[{n}]", value) for n, value in enumerate(self.value, start=1)]
 
     def number(self, at_least: float = -MAX_MAGNITUDE) -> float:
         """Return the value as a number, which must not be below `at_least`."""
@@ -68,7 +68,7 @@ class _Node:
 
 def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> ImportedCase:
     """Return the demand, reserves and generators of a pglib-uc case. With `commitment`, thermal units can stop."""
-    case = _Node(path, "", _parse(text, path))
+    case = _JsonValue(path, "", _parse(text, path))
     periods = case["time_periods"].number(at_least=1)
     slots = int(periods)
     if slots != periods or slots > MAX_SLOTS:
@@ -96,7 +96,7 @@ def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> Importe
     return ImportedCase(grid, generators, f"{units}, in {counted(slots, 'slot')} of an hour", remarks)
 
 
-def _commitment_remarks(thermal: list[_Node], unknown_remarks: list[str]) -> list[str]:
+def _commitment_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
     must_run = [unit for unit in thermal if unit["must_run"].flag()]
     starting = sum(not unit["unit_on_t0"].flag() for unit in must_run)
     return [
@@ -109,7 +109,7 @@ def _commitment_remarks(thermal: list[_Node], unknown_remarks: list[str]) -> lis
     ]
 
 
-def _dispatch_remarks(thermal: list[_Node], unknown_remarks: list[str]) -> list[str]:
+def _dispatch_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
     optional = sum(not unit["must_run"].flag() for unit in thermal)
     return [
         f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
@@ -140,7 +140,7 @@ def _parse(text: str, path: Path) -> Any:
         raise CaseError.at(path, "", "is nested too deeply") from None
 
 
-def _thermal(unit: _Node) -> tuple[dict[str, Any], list[Point]]:
+def _thermal(unit: _JsonValue) -> tuple[dict[str, Any], list[Point]]:
     """Return a thermal unit's limits as keys of a generator, and the points of its cost while it runs."""
     low = unit["power_output_minimum"].number(at_least=0)
     high = unit["power_output_maximum"].number(at_least=low)
@@ -158,7 +158,7 @@ def _thermal(unit: _Node) -> tuple[dict[str, Any], list[Point]]:
     }, points
 
 
-def _dispatched(unit: _Node) -> dict[str, Any]:
+def _dispatched(unit: _JsonValue) -> dict[str, Any]:
     """Return the keys of a thermal unit with no commitment: unless it must run, it may give any output from zero."""
     keys, points = _thermal(unit)
     if not unit["must_run"].flag():
@@ -167,7 +167,7 @@ def _dispatched(unit: _Node) -> dict[str, Any]:
     return keys | {"cost": {"points": lower_hull(points)}}
 
 
-def _committed(unit: _Node) -> dict[str, Any]:
+def _committed(unit: _JsonValue) -> dict[str, Any]:
     """Return the keys of a thermal unit with its commitment: its initial state, start costs and up and down times."""
     keys, points = _thermal(unit)
     try:
@@ -201,7 +201,7 @@ def _committed(unit: _Node) -> dict[str, Any]:
     }
 
 
-def _renewable(unit: _Node, slots: int) -> dict[str, Any]:
+def _renewable(unit: _JsonValue, slots: int) -> dict[str, Any]:
     """Return the keys of a renewable unit: a generator with no cost, and limits for each slot."""
     lows, highs = unit["power_output_minimum"].series(slots), unit["power_output_maximum"].series(slots)
     for period, (low, high) in enumerate(zip(lows, highs, strict=True), start=1):

@@ -20,7 +20,7 @@ _INDEX_FUNCTIONS = {
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
 _BLOCK = r"([A-Za-z][\w.]*) \( : , (\[[\w ,]*\]|[\w :]+?) \)"
-_MOST_COLUMNS = 100
+_MAX_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Workspace:
         columns: list[int] = []
         for item in text.replace(" : ", ":").strip("[]").replace(",", " ").split():
             ends = [evaluate(end, self._values) or 0 for end in item.split(":")]
-            if len(ends) > 2 or not all(end in range(1, _MOST_COLUMNS) for end in ends):
+            if len(ends) > 2 or not all(end in range(1, _MAX_COLUMNS) for end in ends):
                 return None
             columns += range(int(ends[0]) - 1, int(ends[-1]))
         return columns

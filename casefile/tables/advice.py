@@ -18,20 +18,20 @@ from .frame import Frame, as_list
 from .numerals import is_number
 from .spec import Label, TimedFile
 from .stamps import DAY
-from .table import as_toml, shown
+from .table import as_toml, quoted
 from .time_columns import TimeColumns
 from .timeline import Timeline, is_log_of_changes
-from .usage_columns import are_opposed, is_outward
-from .wall_clock import WallClock, read_wall_clock, whole_numbers
+from .usage_columns import are_opposed, is_export
+from .wall_clock import WallClock, parse_counts, read_wall_clock
 
 FILL_HINT = (
     'set fill = "interpolate" to bridge it, "hold" if a value stands until the next, or "zero" if no value means 0'
 )
-_MOST_LABELS_COMPARED = 200
+_MAX_LABELS_COMPARED = 200
 
 
 @dataclass(frozen=True)
-class Advisor:
+class ErrorHints:
     """What is known of a dated table's times, from which its methods work out a hint for each kind of error."""
 
     frame: Frame
@@ -42,7 +42,7 @@ class Advisor:
     clock: WallClock
     timeline: Timeline
 
-    def on_clash(self, row: int, other: int, values: Sequence[int]) -> str:
+    def for_conflict(self, row: int, other: int, values: Sequence[int]) -> str:
         """Return the hint for two rows that give one time different values in the columns `values`."""
         frame, timeline = self.frame, self.timeline
         rows = frame.body.rows
@@ -61,29 +61,29 @@ class Advisor:
         for column in sorted(labels, key=lambda column: is_number(rows[row][column])):
             cells = frame.body.column(column)
             name = frame.names[column]
-            counts = np.unique(whole_numbers(list(set(cells))))
+            counts = np.unique(parse_counts(list(set(cells))))
             is_count = counts[0] <= 1 and (np.diff(counts) == 1).all()
             if only_dates and is_count and len(counts) >= 23:
                 key = as_toml(frame.key(column))
-                return f"if {shown(name)} counts the hours or periods of a day, set time_column = {key}"
+                return f"if {quoted(name)} counts the hours or periods of a day, set time_column = {key}"
             may_be_time = only_dates and rows_per_time >= 23 and any(map(str.isdigit, cells[row]))
             if may_be_time or (is_count and is_number(cells[row])):
                 hint = "if it is part of the time, give each row its full time, like 2026-03-29 14:15; only if it names"
-                return f"{shown(name)} tells them apart: {hint} meters or places, choose one with `where`"
+                return f"{quoted(name)} tells them apart: {hint} meters or places, choose one with `where`"
             by_label = _times_by_label(cells, self.clock.times)
             # Most series are of consumption, so exports are not the example merely because they come first.
-            example = min([cells[row], *by_label], key=is_outward)
+            example = min([cells[row], *by_label], key=is_export)
             chosen = [example, *_complements(example, by_label[example], by_label)]
-            return f"choose rows, as in {self._where(name, chosen)}, from {listing(list(map(shown, by_label)))}"
+            return f"choose rows, as in {self._where(name, chosen)}, from {listing(list(map(quoted, by_label)))}"
         return "give each row its own full time, like 2026-03-29 14:15, or choose rows with `where`"
 
-    def on_rows_left_out(self, before: int, after: int) -> str | None:
+    def for_filtered_rows(self, before: int, after: int) -> str | None:
         """Return a hint for the gap between two rows if `where` made it, by leaving out the rest of the same series."""
-        whole = self.frame.whole or self.frame
+        unfiltered = self.frame.unfiltered or self.frame
         low, high = self.clock.times[[before, after]]
         for name, wanted in self.spec.where.items():
-            column = whole.find(name)
-            wider = whole.where({key: value for key, value in self.spec.where.items() if key != name})
+            column = unfiltered.find(name)
+            wider = unfiltered.where({key: value for key, value in self.spec.where.items() if key != name})
             try:
                 times = read_wall_clock(wider, self.times, self.spec, self.zone, self.horizon, False).times
             except CaseError:
@@ -93,12 +93,12 @@ class Advisor:
             labels = as_list(wanted)
             if more := _complements(str(labels[0]), set(self.clock.times.tolist()), inside):
                 if column in self.times.used:
-                    return f"`where` leaves out those times; remove {shown(name)} from it"
-                rest = f"the rows of those times have {listing(list(map(shown, more)))} for {shown(name)}"
+                    return f"`where` leaves out those times; remove {quoted(name)} from it"
+                rest = f"the rows of those times have {listing(list(map(quoted, more)))} for {quoted(name)}"
                 return f"{rest}; to take them too, set {self._where(name, [*labels, *more])}"
         return None
 
-    def on_shape(self, start: float, end: float) -> str | None:
+    def for_gap_pattern(self, start: float, end: float) -> str | None:
         """Return a hint for a gap if the file's other gaps show that interpolation would be wrong."""
         starts, ends = self.timeline.starts, self.timeline.ends
         gaps, lengths = self.timeline.gaps()
@@ -115,7 +115,7 @@ class Advisor:
             return f"the file leaves out that time on most days; {hint}"
         return None
 
-    def on_years(self) -> str | None:
+    def for_typical_year(self) -> str | None:
         """Return a hint to set `typical_year` if the rows jump by most of a year, or else None."""
         timeline = self.timeline
         if not self.spec.typical_year and (timeline.starts[1:] - timeline.ends[:-1] > 300 * DAY).any():
@@ -142,7 +142,7 @@ def _complements(label: str, taken: set[float], by_label: dict[str, set[float]])
 
     Of labels that share a time, the one most like `label` is chosen.
     """
-    free = [other for other, times in by_label.items() if taken.isdisjoint(times)][:_MOST_LABELS_COMPARED]
+    free = [other for other, times in by_label.items() if taken.isdisjoint(times)][:_MAX_LABELS_COMPARED]
     found = []
     for other in sorted(free, key=lambda other: -SequenceMatcher(None, label, other).ratio()):
         if taken.isdisjoint(by_label[other]) and not are_opposed(label, other):

@@ -7,13 +7,13 @@ from pathlib import Path
 from .frame import HEADER_SEARCH_ROWS, Frame, as_list, frame_under
 from .loading import load_table
 from .spec import SeriesFile
-from .stamps import parse_stamp
+from .stamps import parse_timestamp
 from .table import MAX_ROWS, Table, filled_width
-from .time_columns import count_in, spaced_ranges
+from .time_columns import parse_count, spaced_ranges
 
-_LEAST_CLOCKS = 3
+_MIN_TIMES_OF_DAY = 3
 # Fewer numbered columns are more likely zones or meters.
-_LEAST_COUNTS = 23
+_MIN_PERIODS = 23
 
 
 def load_day_rows(spec: SeriesFile, folder: Path) -> Frame | None:
@@ -48,7 +48,7 @@ def load_day_rows(spec: SeriesFile, folder: Path) -> Frame | None:
         rows += day_rows
         lines += [body.lines[index]] * len(day_rows)
     names = [*(frame.names[column] for column in others), name, "values"]
-    return Frame(names, replace(body, rows=rows, lines=lines), was_across=True)
+    return Frame(names, replace(body, rows=rows, lines=lines), is_row_per_day=True)
 
 
 def _find_header(table: Table) -> tuple[int, str, dict[int, str]] | None:
@@ -58,18 +58,18 @@ def _find_header(table: Table) -> tuple[int, str, dict[int, str]] | None:
     such header.
     """
     for index, row in enumerate(table.rows[: 1 if table.is_headed else HEADER_SEARCH_ROWS]):
-        stamps = [parse_stamp(cell) for cell in row]
+        stamps = [parse_timestamp(cell) for cell in row]
         if any(stamp and stamp.date for stamp in stamps):
-            if sum(map(bool, row)) > _LEAST_COUNTS:
+            if sum(map(bool, row)) > _MIN_PERIODS:
                 return None
             continue
-        clocks = {column: cell for column, cell in enumerate(row) if parse_stamp(spaced_ranges([cell])[0])}
-        if len(clocks) >= _LEAST_CLOCKS:
+        clocks = {column: cell for column, cell in enumerate(row) if parse_timestamp(spaced_ranges([cell])[0])}
+        if len(clocks) >= _MIN_TIMES_OF_DAY:
             if re.fullmatch(r"0?0:00(:00)?|12:00(:00)? ?AM", clocks[max(clocks)]):
                 clocks[max(clocks)] = "24:00"
             return index, "time of day", clocks
-        counts = {column: cell for column, cell in enumerate(row) if count_in(cell) is not None}
-        numbers = list(dict.fromkeys(map(count_in, counts.values())))
-        if len(numbers) >= _LEAST_COUNTS and numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)]):
+        counts = {column: cell for column, cell in enumerate(row) if parse_count(cell) is not None}
+        numbers = list(dict.fromkeys(map(parse_count, counts.values())))
+        if len(numbers) >= _MIN_PERIODS and numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)]):
             return index, "period", counts
     return None

@@ -11,9 +11,9 @@ from .header_units import StatedUnits, non_hourly_step, parse_unit, stated_units
 from .header_zones import zone_disagreement
 from .resampling import Signal
 from .spec import TimedFile
-from .stamps import parse_number_stamp, parse_stamp
+from .stamps import parse_numeric_time, parse_timestamp
 from .time_columns import TimeColumns, header_offset
-from .usage_columns import column_doubts, empty_cell_doubts
+from .usage_columns import column_warnings, empty_cell_warnings
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
 _REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)
@@ -28,7 +28,7 @@ def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, hint: str | Non
     return [f'{sentence} (fill = "{spec.fill}") where {frame.body.name} has no value' + (f"; {hint}" if hint else "")]
 
 
-def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile) -> list[str]:
+def meter_warnings(frame: Frame, columns: list[int], values: Array, spec: TimedFile) -> list[str]:
     """Return a warning if `values`, which are in time order, look like a meter's readings and are not read as such."""
     if spec.values in ("power", "meter") or frame.body.is_interval_data:
         return []
@@ -59,33 +59,35 @@ def only_rises(frame: Frame, columns: list[int], values: Array, spec: TimedFile)
     return [f'{subject} only rises; set values = "meter" if it holds cumulative readings, or else values = "power"']
 
 
-def doubts(signal: Signal, edges: Array | None = None) -> list[str]:
+def plan_warnings(signal: Signal, edges: Array | None = None) -> list[str]:
     """Return the warnings for a plan with these slot edges, or for the whole file if there are none."""
-    return misreadings(signal, edges) + _uneven_sums(signal)
+    return misreadings(signal, edges) + _absent_row_warnings(signal)
 
 
 def lasting_doubts(signal: Signal) -> list[str]:
     """Return the warnings for rolling dispatch, which hold for the whole file. Each begins with words, not a count."""
-    warnings = misreadings(signal) + empty_cell_doubts(signal.frame, signal.columns, signal.spec)
-    return warnings + [f"rows are absent: {sentence}" for sentence in _uneven_sums(signal)]
+    warnings = misreadings(signal) + empty_cell_warnings(signal.frame, signal.columns, signal.spec)
+    return warnings + [f"rows are absent: {sentence}" for sentence in _absent_row_warnings(signal)]
 
 
 def misreadings(signal: Signal, edges: Array | None = None) -> list[str]:
     """Return warnings of a wrong column, a wrong `values` or a wrong time zone."""
     values = signal.numbers.values
-    warnings = only_rises(signal.frame, signal.columns, values[signal.timeline.rows], signal.spec)
-    return warnings + column_doubts(signal.frame, signal.columns, values, signal.spec) + _wrong_zone(signal, edges)
+    warnings = meter_warnings(signal.frame, signal.columns, values[signal.timeline.rows], signal.spec)
+    return warnings + column_warnings(signal.frame, signal.columns, values, signal.spec) + _zone_warnings(signal, edges)
 
 
 def signal_units(signal: Signal, edges: Array | None = None) -> StatedUnits:
     """Return what the table states of the unit, for a plan with these slot edges or else for the whole file."""
     lengths = (signal.timeline.ends - signal.timeline.starts)[_within(signal, edges)]
-    return column_units(signal.frame, signal.columns, signal.advisor.times, signal.spec, lengths)
+    return column_units(signal.frame, signal.columns, signal.hints.times, signal.spec, lengths)
 
 
 def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, lengths: Array) -> StatedUnits:
     """Return what the table states of the unit, for rows of these lengths in seconds."""
-    label = f"the data of {frame.body.name}" if frame.was_across else f"{frame.label(*columns)} of {frame.body.name}"
+    label = (
+        f"the data of {frame.body.name}" if frame.is_row_per_day else f"{frame.label(*columns)} of {frame.body.name}"
+    )
     return StatedUnits(label, stated_units(frame, columns, times.used, spec), non_hourly_step(lengths), spec)
 
 
@@ -97,12 +99,12 @@ def _within(signal: Signal, edges: Array | None) -> np.ndarray:
     return (timeline.starts < edges[-1]) & (timeline.ends > edges[0])
 
 
-def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
+def _zone_warnings(signal: Signal, edges: Array | None) -> list[str]:
     """Return a warning if the header of the times names another zone than the signal's."""
     frame, timeline, clock = signal.frame, signal.timeline, signal.clock
-    if edges is not None and signal.advisor.horizon.start is None:
+    if edges is not None and signal.hints.horizon.start is None:
         return []
-    headers = [frame.names[column] for column in signal.advisor.times.used]
+    headers = [frame.names[column] for column in signal.hints.times.used]
     applied = [header for header in headers if header_offset(header) is not None]
     inside = _within(signal, edges)
     if not applied:
@@ -110,7 +112,7 @@ def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
     else:
         # An offset in the header overrides the grid's zone as a matter of course, but also the series' own key.
         text = clock.texts[timeline.rows[0]]
-        stamp = parse_stamp(text) or parse_number_stamp(text)
+        stamp = parse_timestamp(text) or parse_numeric_time(text)
         if not signal.spec.timezone or (stamp and stamp.clock.offset is not None):
             return []
     found = zone_disagreement(applied or headers, signal.zone, timeline.starts[inside])
@@ -124,12 +126,12 @@ def _wrong_zone(signal: Signal, edges: Array | None) -> list[str]:
     return [f"{cause}, but are read in {signal.zone}; {hint}, or mend the header"]
 
 
-def _uneven_sums(signal: Signal) -> list[str]:
+def _absent_row_warnings(signal: Signal) -> list[str]:
     """Return a warning if some times have fewer rows to add up than others.
 
     Registers that take turns give as many rows at every time. Otherwise some series lacks rows.
     """
-    timeline = signal.advisor.timeline
+    timeline = signal.hints.timeline
     if not signal.frame.groups or not timeline.repeats or signal.spec.values == "meter":
         return []
     further = Counter(interval for interval, _ in timeline.repeats)

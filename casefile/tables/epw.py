@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from .spec import TableFile, TimedFile
 from .stamps import interval_text
-from .table import Table, filled_width, most_common, shown
+from .table import Table, filled_width, most_common, quoted
 
 # By position in a row: the header, and the value from which on it means "missing". The format gives radiation in
 # Wh/m² over an hour, which is its mean in W/m².
@@ -58,7 +58,7 @@ def read_epw(table: Table, spec: TableFile) -> Table:
     periods = _header_row(table, "DATA PERIODS") or 0
     per_hour = table.cell(periods, 2)
     if not re.fullmatch(r"[1-9]\d?", per_hour) or 60 % int(per_hour):
-        raise table.error(periods, f"the number of records in an hour, {shown(per_hour)}, does not divide 60")
+        raise table.error(periods, f"the number of records in an hour, {quoted(per_hour)}, does not divide 60")
     body = table.select(range(periods + 1, len(table.rows)))
     if not body.rows:
         raise table.error(periods, "there are no rows of data under the header")
@@ -112,7 +112,7 @@ def _hour(body: Table, index: int, zone: timezone, is_typical: bool) -> datetime
     except (ValueError, OverflowError):
         start = None
     if start is None or not 1900 < start.year < 2200:
-        cause = f"{shown(','.join(cells))} is not a year, a month, a day and an hour from 1 to 24"
+        cause = f"{quoted(','.join(cells))} is not a year, a month, a day and an hour from 1 to 24"
         raise body.error(index, cause if is_typical else f"{cause}; to ignore the year, set typical_year = true")
     return start
 

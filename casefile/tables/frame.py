@@ -15,17 +15,17 @@ import msgspec
 import numpy as np
 
 from ..errors import did_you_mean, listing
-from .loading import encoding_that_shows, load_table
+from .loading import encoding_containing, load_table
 from .numerals import Numbers, is_missing, is_number, missing_cause, parse_numbers
 from .spec import Column, Label, TableFile, TimedFile
-from .stamps import parse_stamp
-from .table import Table, columns_named, filled_width, has_label, most_common, shown
+from .stamps import parse_timestamp
+from .table import Table, columns_named, filled_width, has_label, most_common, quoted
 from .table import folded as folded
 
 T = TypeVar("T")
 
 HEADER_SEARCH_ROWS = 100
-_MOST_UNIT_ROWS = 3
+_MAX_UNIT_ROWS = 3
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min(imum)?|max(imum)?):?", re.I)
 
 
@@ -33,17 +33,17 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|
 class Frame:
     """The column names of a table, and its rows of data.
 
-    `names` is empty if there is no header, and `body` holds the rows under the header. After `where`, `whole` is the
+    `names` is empty if there is no header, and `body` holds the rows under the header. After `where`, `unfiltered` is the
     frame before it. If `where` listed several labels, `groups` numbers each row by the labels that it matched. If
-    `was_across`, the file had a row for each day, and the last two columns are the header and the value of a cell in
+    `is_row_per_day`, the file had a row for each day, and the last two columns are the header and the value of a cell in
     such a row.
     """
 
     names: list[str]
     body: Table
-    whole: "Frame | None" = None
+    unfiltered: "Frame | None" = None
     groups: list[int] | None = None
-    was_across: bool = False
+    is_row_per_day: bool = False
 
     def header(self, column: int) -> str:
         """Return a column's name, or "" if it has none."""
@@ -51,12 +51,12 @@ class Frame:
 
     def label(self, *columns: int) -> str:
         """Return what messages call a column or a sum of columns, such as "column 'day' + 'night'"."""
-        names = [shown(self.header(c)) if self.header(c) else str(self.position(c)) for c in columns]
+        names = [quoted(self.header(c)) if self.header(c) else str(self.position(c)) for c in columns]
         return "column " + " + ".join(names)
 
     def cell_label(self, row: int, columns: Sequence[int]) -> str:
         """Return what messages call the column of a cell, as it stands in the file."""
-        return f"column {shown(self.body.rows[row][-2])}" if self.was_across else self.label(*columns)
+        return f"column {quoted(self.body.rows[row][-2])}" if self.is_row_per_day else self.label(*columns)
 
     def position(self, column: int) -> int:
         """Return a column's position as users count it: from 1, with the empty columns on the left."""
@@ -85,7 +85,7 @@ class Frame:
             hint = did_you_mean(name, filter(None, self.names)) + self.body.encoding_hint
             raise self.body.error(None, f"has no column {name!r}; {hint}")
         if len(found) > 1:
-            choices = listing([f"{shown(self.names[column])} (column {self.position(column)})" for column in found])
+            choices = listing([f"{quoted(self.names[column])} (column {self.position(column)})" for column in found])
             positions = " or ".join(f"{key} = {self.position(column)}" for column in found[:4])
             other = f"its position, as in {positions}" if key else "rename one"
             raise self.body.error(None, f"{name!r} could be {choices}; give the full name, or {other}")
@@ -110,7 +110,7 @@ class Frame:
             kept = [row for row, cell in enumerate(cells) if cell in matching]
             body = body.select(kept)
             groups = [groups[row] * len(labels) + matching[cells[row]] for row in kept]
-        return replace(self, body=body, whole=self, groups=groups if len(set(groups)) > 1 else None)
+        return replace(self, body=body, unfiltered=self, groups=groups if len(set(groups)) > 1 else None)
 
     def is_empty(self, columns: Sequence[int]) -> np.ndarray:
         """Return, for each row, whether all of its cells in these columns are empty."""
@@ -124,13 +124,13 @@ class Frame:
         if len(columns) == 1:
             return self.numbers(columns[0], spec)
         total = np.zeros(len(self.body.rows))
-        damage = {}
+        invalid = {}
         for column in columns:
             numbers = self.numbers(column, spec)
             total += np.where(self.is_empty([column]) & (spec.values != "meter"), 0, numbers.values)
-            damage |= numbers.damage
-        total[self.is_empty(columns)] = total[list(damage)] = np.nan
-        return Numbers(total, damage)
+            invalid |= numbers.invalid
+        total[self.is_empty(columns)] = total[list(invalid)] = np.nan
+        return Numbers(total, invalid)
 
     def sum_rows(
         self, columns: Sequence[int], numbers: Numbers, by_time: list[list[int]], spec: TimedFile
@@ -143,7 +143,7 @@ class Frame:
         groups = self.groups or [0] * len(numbers.values)
         cells = numbers.values.tolist()
         empty = self.is_empty(columns).tolist()
-        sums = Numbers(numbers.values.copy(), dict(numbers.damage))
+        sums = Numbers(numbers.values.copy(), dict(numbers.invalid))
         chosen = []
         # An absent meter reading is not a reading of 0.
         needed = len(set(groups)) if spec.values == "meter" else 1
@@ -153,8 +153,8 @@ class Frame:
                 first = by_group.setdefault(groups[row], row)
                 if first != row and cells[row] != cells[first]:
                     cause = f"{self.body.line(first)} has the same time and another value"
-                    sums.damage.setdefault(row, f"{cause}; narrow `where`, or remove one")
-            bad = [row for row in rows if row in sums.damage] or [r for r in by_group.values() if np.isnan(cells[r])]
+                    sums.invalid.setdefault(row, f"{cause}; narrow `where`, or remove one")
+            bad = [row for row in rows if row in sums.invalid] or [r for r in by_group.values() if np.isnan(cells[r])]
             chosen.append((bad or rows)[0])
             is_complete = not bad and len(by_group) >= needed
             sums.values[chosen[-1]] = sum(cells[row] for row in by_group.values()) if is_complete else np.nan
@@ -170,7 +170,7 @@ class Frame:
         numbers = parse_numbers(self.body.column(column), self.body, spec)
         for row, cause in self._shifted_rows(column).items():
             numbers.values[row] = float("nan")
-            numbers.damage[row] = cause
+            numbers.invalid[row] = cause
         return numbers
 
     def _shifted_rows(self, column: int) -> dict[int, str]:
@@ -214,7 +214,7 @@ def load_frame(spec: TableFile, folder: Path, columns: Sequence[Column]) -> Fram
     if table.is_headed:
         return frame_under(table, 0, spec)
     if table.encoding_guessed and not suits(table) and names and not names[0].isascii():
-        encoding = encoding_that_shows(names[0], folder / spec.file)
+        encoding = encoding_containing(names[0], folder / spec.file)
         table = load_table(msgspec.structs.replace(spec, encoding=encoding), folder, suits)
     if spec.header is False:
         if names:
@@ -246,7 +246,7 @@ def frame_under(table: Table, header: int | None, spec: TableFile) -> Frame:
     if header is not None and not table.is_headed:
         # A header of two rows may name the times in one and the values in the other.
         for other in table.rows[header + 1 : rows[0]][:1] + table.rows[:header][-1:]:
-            if sum(map(bool, other)) > 1 and is_wordy(other):
+            if sum(map(bool, other)) > 1 and is_text_row(other):
                 pairs = zip_longest(titles, other[: len(titles)], fillvalue="")
                 titles = [name or (second if second not in titles else "") for name, second in pairs]
     return Frame(titles, body)
@@ -256,18 +256,18 @@ def data_rows(table: Table, first: int, header: list[str]) -> list[int]:
     """Return the rows from `first` on, less comments, repeated headers, rows of units, and closing notes and totals."""
     rows = table.rows
     kept = [row for row in range(first, len(rows)) if rows[row] != header and rows[row][0][:2] != "# "]
-    # In a single column, a note cannot be told from a damaged value.
+    # In a single column, a note cannot be told from an invalid value.
     if max(map(len, rows[first : first + HEADER_SEARCH_ROWS]), default=0) < 2:
         return kept
-    for _ in range(_MOST_UNIT_ROWS):
-        if header and len(kept) > 1 and is_wordy(rows[kept[0]]) and not all(map(is_missing, rows[kept[0]][1:])):
+    for _ in range(_MAX_UNIT_ROWS):
+        if header and len(kept) > 1 and is_text_row(rows[kept[0]]) and not all(map(is_missing, rows[kept[0]][1:])):
             del kept[0]
     for _ in range(HEADER_SEARCH_ROWS):
         if len(kept) < 2:
             break
         last = rows[kept[-1]]
         is_summary = _SUMMARY.fullmatch(last[0]) and not _SUMMARY.fullmatch(rows[kept[0]][0])
-        if not (is_summary or (is_wordy(last) and filled_width(last) == 1)):
+        if not (is_summary or (is_text_row(last) and filled_width(last) == 1)):
             break
         kept.pop()
     return kept
@@ -279,9 +279,9 @@ def has_numbers(table: Table) -> bool:
     return 2 * sum(any(map(is_number, row[:50])) for row in rows) >= len(rows)
 
 
-def is_wordy(row: list[str]) -> bool:
+def is_text_row(row: list[str]) -> bool:
     """Return whether the row has words, and neither numbers nor times."""
-    return not any(is_number(cell) or parse_stamp(cell) for cell in row) and not all(map(is_missing, row))
+    return not any(is_number(cell) or parse_timestamp(cell) for cell in row) and not all(map(is_missing, row))
 
 
 def _named_header(table: Table, name: str) -> int | None:
@@ -289,15 +289,15 @@ def _named_header(table: Table, name: str) -> int | None:
     rows = table.rows[:HEADER_SEARCH_ROWS]
     candidates = []
     for index, row in enumerate(rows):
-        if not name or not columns_named(row, name) or any(map(parse_stamp, row)):
+        if not name or not columns_named(row, name) or any(map(parse_timestamp, row)):
             continue
         # A row of data may hold the name too, as a value. Such a row has numbers, and lies under one as wide.
         is_widest_yet = all(filled_width(above) < filled_width(row) for above in rows[:index])
-        if is_wordy(row) or (is_widest_yet and not all(map(is_number, row))):
+        if is_text_row(row) or (is_widest_yet and not all(map(is_number, row))):
             candidates.append(index)
 
     def rank(index: int) -> tuple[int, bool]:
-        return sum(map(bool, rows[index])), index + 1 < len(rows) and not is_wordy(rows[index + 1])
+        return sum(map(bool, rows[index])), index + 1 < len(rows) and not is_text_row(rows[index + 1])
 
     return max(candidates, key=rank, default=None)
 
@@ -306,10 +306,12 @@ def _plain_header(table: Table) -> int | None:
     """Return the header row where no column is named: the fullest row of words above the data, or None."""
     rows = table.rows[:HEADER_SEARCH_ROWS]
     width = most_common(map(filled_width, table.sample().rows[::-1]))
-    first_data = next((i for i, row in enumerate(rows) if filled_width(row) >= width and not is_wordy(row)), len(rows))
-    above = [index for index in range(first_data) if is_wordy(rows[index])]
+    first_data = next(
+        (i for i, row in enumerate(rows) if filled_width(row) >= width and not is_text_row(row)), len(rows)
+    )
+    above = [index for index in range(first_data) if is_text_row(rows[index])]
     has_number_below = first_data + 1 < len(rows) and is_number(rows[first_data + 1][0])
     # A header may have numbers, as in Year, Month, Day, Period, 1, 2, 3. With one word only, it is likelier bad data.
-    if has_number_below and is_wordy(rows[first_data][:1]) and is_wordy(rows[first_data][1:2]):
+    if has_number_below and is_text_row(rows[first_data][:1]) and is_text_row(rows[first_data][1:2]):
         above.append(first_data)
     return max(above, key=lambda index: sum(map(bool, rows[index])), default=None)

@@ -14,8 +14,8 @@ from xml.parsers import expat
 
 from ..errors import CaseError, listing
 from ..limits import MAX_ELEMENTS, MAX_NESTING
-from .meter_data import NULL, Channel, IntervalValue, MeterData
-from .table import MAX_ROWS, most_common, shown
+from .meter_data import NULL, IntervalValue, MeterChannel, MeterData
+from .table import MAX_ROWS, most_common, quoted
 
 # By the code `uom`: the unit after division by 1000, and what the channel's name gains.
 _UNITS = {
@@ -62,7 +62,7 @@ class _Element:
         if element is None or not element.text.strip():
             return None
         if not re.fullmatch(r"[+-]?\d{1,18}", element.text.strip()):
-            raise element.error(f"{name} is {shown(element.text)}, not a whole number")
+            raise element.error(f"{name} is {quoted(element.text)}, not a whole number")
         return int(element.text)
 
     def links(self, *relations: str) -> list[str]:
@@ -90,7 +90,7 @@ def read_green_button(text: str, path: Path) -> MeterData:
     meter_names = _meter_names(usage_points)
     points_by_link = _by_link(usage_points, "self", "related")
     types_by_link = _by_link(types, "self")
-    channels: dict[tuple[str, str, str, int], Channel] = {}
+    channels: dict[tuple[str, str, str, int], MeterChannel] = {}
     other_units = set()
     for entry in entries:
         for block in entry.all("IntervalBlock"):
@@ -114,7 +114,7 @@ def read_green_button(text: str, path: Path) -> MeterData:
         raise CaseError.at(path, "", f"is a Green Button file with no interval readings of electricity{hint}")
     if sum(len(channel.values) for channel in channels.values()) > MAX_ROWS:
         raise CaseError.at(path, "", f"has more values than the limit, {MAX_ROWS:,}")
-    return MeterData(path, _told_apart(channels), "UsagePoint", UTC)
+    return MeterData(path, _distinct_channels(channels), "UsagePoint", UTC)
 
 
 def _parse(text: str, path: Path) -> _Element:
@@ -179,7 +179,7 @@ def _meter_names(usage_points: list[_Element]) -> dict[int, str]:
     return {id(entry): name for entry, name in zip(usage_points, names, strict=True)}
 
 
-def _channel(reading_type: _Element, meter: str) -> Channel | None:
+def _channel(reading_type: _Element, meter: str) -> MeterChannel | None:
     """Return an empty channel for a ReadingType, or None if it is not of electric power or energy."""
     uom = reading_type.integer("uom")
     if uom is None:
@@ -190,9 +190,9 @@ def _channel(reading_type: _Element, meter: str) -> Channel | None:
     direction = reading_type.integer("flowDirection") or 0
     name = _DIRECTIONS.get(direction, f"Direction {direction}") + quantity
     if not unit.endswith("h"):
-        return Channel(meter, name, unit, "power")
+        return MeterChannel(meter, name, unit, "power")
     is_cumulative = reading_type.integer("accumulationBehaviour") in _CUMULATIVE
-    return Channel(meter, name, unit, "meter" if is_cumulative else "energy")
+    return MeterChannel(meter, name, unit, "meter" if is_cumulative else "energy")
 
 
 def _values(block: _Element, reading_type: _Element) -> list[IntervalValue]:
@@ -214,7 +214,7 @@ def _values(block: _Element, reading_type: _Element) -> list[IntervalValue]:
         element = reading.first("value")
         text = element.text.strip() if element else ""
         if text and not re.fullmatch(r"[+-]?\d{1,18}(\.\d+)?", text):
-            raise reading.error(f"the value {shown(text)} is not a number")
+            raise reading.error(f"the value {quoted(text)} is not a number")
         value = float(f"{text}e{exponent - 3}") if text else NULL
         values.append(IntervalValue(start, seconds, value, reading.line))
         next_start = start + seconds
@@ -228,9 +228,9 @@ def _nominal_minutes(seconds: int) -> int:
     return 1440 if seconds >= 23 * 3600 else seconds // 60
 
 
-def _told_apart(channels: dict[tuple[str, str, str, int], Channel]) -> list[Channel]:
+def _distinct_channels(channels: dict[tuple[str, str, str, int], MeterChannel]) -> list[MeterChannel]:
     """Join the channels of one name that follow each other in time, and add to the names of those that overlap."""
-    by_name: dict[tuple[str, str], list[tuple[int, Channel]]] = {}
+    by_name: dict[tuple[str, str], list[tuple[int, MeterChannel]]] = {}
     for (meter, name, _, minutes), channel in channels.items():
         by_name.setdefault((meter, name), []).append((minutes, channel))
     result = []

@@ -29,7 +29,7 @@ _PER_TIME = re.compile(r"\d* ?(min|day|d\b|interval|slot|period|half|hh\b)")
 _DIVIDED = re.compile(r" ?(?:/|per\b) ?(.*)")
 
 
-class Unit(NamedTuple):
+class HeaderUnit(NamedTuple):
     """A unit of power, energy or energy price, as a header states it.
 
     `size` is in W or Wh; for a price it is that of the energy which is priced. `money` is a price's currency.
@@ -41,7 +41,7 @@ class Unit(NamedTuple):
     money: str = ""
 
 
-def parse_unit(header: str) -> Unit | None:
+def parse_unit(header: str) -> HeaderUnit | None:
     """Return the unit of power, energy or energy price in a header, or None if it has none or several."""
     text = unicodedata.normalize("NFKC", header[:200]).replace("_", " ")
     # In PowerKW or EnergyMWh, only a capital letter parts the unit from the name.
@@ -52,7 +52,7 @@ def parse_unit(header: str) -> Unit | None:
     return units[0]
 
 
-def _unit_at(match: re.Match[str], text: str) -> Unit | None:
+def _unit_at(match: re.Match[str], text: str) -> HeaderUnit | None:
     """Return the unit that a match of `_UNIT` stands for in its header, or None if it is not the column's unit."""
     before = text[: match.start()].lower().rstrip()
     after = text[match.end() :].lower()
@@ -64,7 +64,7 @@ def _unit_at(match: re.Match[str], text: str) -> Unit | None:
         return None
     if divided := _DIVIDED.match(after):
         if match["hours"] and re.match(r"(h|hr|hour)\b", divided[1]):
-            return Unit(f"{match[0]}/h", "power", size)
+            return HeaderUnit(f"{match[0]}/h", "power", size)
         if not (match["hours"] and _PER_TIME.match(divided[1])):
             return None
     tokens = re.findall(r"[^\W\d]+|[€$£¥¢/]", before)
@@ -75,13 +75,15 @@ def _unit_at(match: re.Match[str], text: str) -> Unit | None:
     has_currency_code = bool(re.search(r"\b[A-Z]{3} ?/ ?$", text[: match.start()]))
     is_tariff = is_ratio and (has_currency_code or not {"rate", "tariff", "cost"}.isdisjoint(words(text)))
     if is_money or is_tariff or not _PRICE_WORDS.isdisjoint(words(text)):
-        return Unit(match[0], "price", size, money if is_money else "") if match["hours"] else None
+        return HeaderUnit(match[0], "price", size, money if is_money else "") if match["hours"] else None
     if is_ratio:
         return None
-    return Unit(match[0], "energy" if match["hours"] else "power", size)
+    return HeaderUnit(match[0], "energy" if match["hours"] else "power", size)
 
 
-def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile) -> list[Unit]:
+def stated_units(
+    frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile
+) -> list[HeaderUnit]:
     """Return the units in the columns' headers, or else the one that the rest of the table states for them."""
     headers = [frame.header(column) for column in columns]
     if units := [unit for unit in map(parse_unit, headers) if unit]:
@@ -93,7 +95,7 @@ def stated_units(frame: Frame, columns: Sequence[int], time_columns: Sequence[in
         for column, name in enumerate(frame.names):
             if folded(name).replace("_", " ") in _UNIT_COLUMNS:
                 texts += sorted(set(frame.body.sample().column(column)))
-    if frame.was_across:
+    if frame.is_row_per_day:
         texts += [name for column, name in enumerate(frame.names) if column in time_columns or "total" in words(name)]
     units = [unit for unit in map(parse_unit, texts) if unit]
     return units[:1] if len({unit[1:] for unit in units}) == 1 else []
@@ -117,7 +119,7 @@ class StatedUnits:
     """The units that a table states for a series. `label` names its columns, and `step` is from `non_hourly_step`."""
 
     label: str
-    units: Sequence[Unit]
+    units: Sequence[HeaderUnit]
     step: float | None
     spec: TimedFile
 
@@ -134,10 +136,10 @@ class StatedUnits:
             unit = unit._replace(quantity="price")
         # A limit on stored energy is an amount, whatever the length of its row.
         is_amount = unit.quantity == "energy" and name in ("min_energy", "max_energy")
-        found = [None if is_amount else self._on_values(unit), self._on_scale(unit, case_units)]
+        found = [None if is_amount else self._values_warning(unit), self._scale_warning(unit, case_units)]
         return [f"{self.label} {sentence}" for sentence in found if sentence]
 
-    def _on_values(self, unit: Unit) -> str | None:
+    def _values_warning(self, unit: HeaderUnit) -> str | None:
         """Return the end of a warning if the key `values` does not suit the unit, or else None."""
         values = self.spec.values
         step = self.step
@@ -156,7 +158,7 @@ class StatedUnits:
             return f'{stated}, but {rows} are read as power; {hint}, or "power" to take them as they are'
         return None
 
-    def _on_scale(self, unit: Unit, case_units: Units) -> str | None:
+    def _scale_warning(self, unit: HeaderUnit, case_units: Units) -> str | None:
         """Return the end of a warning if the unit is not the case's and no `scale` converts it, or else None."""
         power = parse_unit(case_units.power)
         if power is None or power.quantity != "power" or abs(self.spec.scale) != 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from .stamps import DAY, parse_offset
-from .table import shown
+from .table import quoted
 from .time_columns import header_offset
 from .timeline import local_time
 
@@ -52,7 +52,7 @@ _NAME = re.compile(rf"(?<![^\W\d_])({'|'.join(sorted(_NAMES, key=len, reverse=Tr
 _ALSO_WORDS = {"et", "ct", "mt", "pt", "ist", "wet", "west"}
 _DATABASE_NAME = re.compile(r"\b[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+){1,2}")
 _BARE_OFFSET = re.compile(r"(?:^|[(\[ ])([+-]\d\d:?\d\d)(?!\d)")
-_MOST_DAYS_COMPARED = 400
+_MAX_DAYS_COMPARED = 400
 
 
 class _NamedZone(NamedTuple):
@@ -71,11 +71,11 @@ class _NamedZone(NamedTuple):
 def zone_disagreement(headers: Sequence[str], zone: tzinfo, instants: Array) -> tuple[str, str | None] | None:
     """Return a header whose zone differs from `zone` at any of `instants`, and that zone's value for `timezone`."""
     days = instants[np.unique(instants // DAY, return_index=True)[1]]
-    sample = [*days[:: len(days) // _MOST_DAYS_COMPARED + 1].tolist(), *instants[-1:].tolist()]
+    sample = [*days[:: len(days) // _MAX_DAYS_COMPARED + 1].tolist(), *instants[-1:].tolist()]
     for header in headers:
         named = _named_zone(header)
         if named and sample and not _agrees(named, zone, sample):
-            return shown(header), named.key
+            return quoted(header), named.key
     return None
 
 

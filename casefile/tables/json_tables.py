@@ -16,18 +16,18 @@ from typing import Any
 from ..errors import CaseError, did_you_mean
 from ..limits import MAX_ELEMENTS, MAX_NESTING, MAX_SAMPLE_VALUES
 from .numerals import is_number
-from .stamps import parse_number_stamp, parse_stamp
-from .table import MAX_ROWS, Table, TypedNumber, shown
+from .stamps import parse_numeric_time, parse_timestamp
+from .table import MAX_ROWS, Table, TypedNumber, quoted
 
 _BEGINNING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|null|[-\d.eE+]+\s*[,\]]))')
 _JSON_NAME = re.compile(r"\.(nd)?jsonl?\b", re.IGNORECASE)
 _SPACE = re.compile(r"\s*")
-_MOST_TABLES = 100
+_MAX_TABLES = 100
 _TOO_DEEP = f"is nested more deeply than the limit, {MAX_NESTING} levels"
 _SHAPES = "a table is a list of records, an object of equally long lists, or an object that maps times to numbers"
 
 Keys = tuple[str, ...]
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 def is_json(text: str, path: Path) -> bool:
@@ -43,11 +43,11 @@ def read_json(text: str, path: Path) -> "JsonDocument":
         cause = f"is over the limit of {MAX_ELEMENTS:,} objects and lists, or {MAX_SAMPLE_VALUES:,} values"
         raise CaseError.at(path, "", cause)
 
-    def as_object(pairs: list[tuple[str, Any]]) -> Record:
+    def as_object(pairs: list[tuple[str, Any]]) -> JsonObject:
         members = dict(pairs)
         if len(members) < len(pairs):
             key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            raise CaseError.at(path, "", f"an object has the key {shown(key)} twice, so one value would be lost")
+            raise CaseError.at(path, "", f"an object has the key {quoted(key)} twice, so one value would be lost")
         return members
 
     decoder = json.JSONDecoder(
@@ -93,7 +93,7 @@ class JsonDocument:
         for table in self._find(node, keys):
             tables.append(table)
             cells += len(table.rows) * len(table.rows[0])
-            if len(tables) > _MOST_TABLES or cells > MAX_SAMPLE_VALUES:
+            if len(tables) > _MAX_TABLES or cells > MAX_SAMPLE_VALUES:
                 example = f'path = "{tables[0].json_path}"'
                 raise self._error(keys, f"has too many tables to search; choose one, as in {example}")
         if not tables:
@@ -147,11 +147,11 @@ class JsonDocument:
             return None
         if all(len(item) == 2 for item in items) and _is_time(items[0][0], strictly=True):
             times, values = zip(*items, strict=True)
-            return self._of_columns({"time": list(times), _beside_time(name): list(values)}, keys, has_one_series=True)
+            return self._of_columns({"time": list(times), _value_header(name): list(values)}, keys, has_one_series=True)
         self._check_size(len(items), 1, keys)
         return replace(self._table([[_cell(value) for value in item] for item in items], keys, 1), is_headed=False)
 
-    def _from_object(self, members: Record, keys: Keys) -> Table | None:
+    def _from_object(self, members: JsonObject, keys: Keys) -> Table | None:
         """Return the table that an object keyed by time, or an object of lists, makes, or else None."""
         first_keys = list(islice(members, 20))
         if 2 * sum(map(_is_time, first_keys)) > len(first_keys):
@@ -160,7 +160,7 @@ class JsonDocument:
                 records = [_flattened(value or {}) | {"time": time} for time, value in members.items()]
                 return self._of_records(records, keys)
             if _is_column(values):
-                name = _beside_time(keys[-1] if keys else "value")
+                name = _value_header(keys[-1] if keys else "value")
                 return self._of_columns({"time": list(members), name: values}, keys, has_one_series=True)
         columns = {key: item for key, item in members.items() if _is_column(item)}
         time_key = next((key for key, item in columns.items() if _is_time(item[0], strictly=True)), None)
@@ -170,13 +170,13 @@ class JsonDocument:
         count = len(columns[time_key])
         for key, item in columns.items():
             if len(item) != count and _has_number(item):
-                raise self._error(keys, f"{shown(key)} has {len(item):,} values, but {shown(time_key)} has {count:,}")
+                raise self._error(keys, f"{quoted(key)} has {len(item):,} values, but {quoted(time_key)} has {count:,}")
         columns = {key: item for key, item in _flattened(members).items() if _is_column(item) and len(item) == count}
         if len(columns) == 1 and not _has_number(columns[time_key]):
             return None
         return self._of_columns(columns, keys)
 
-    def _of_records(self, records: list[Record], keys: Keys) -> Table | None:
+    def _of_records(self, records: list[JsonObject], keys: Keys) -> Table | None:
         """Return a table with a column for each key that has a scalar value, or None if no key has one."""
         names = list(dict.fromkeys(key for record in records for key, item in record.items() if _is_scalar(item)))
         self._check_size(len(records), len(names), keys)
@@ -240,9 +240,9 @@ def _parts_of_one_list(node: Any) -> list[list[Any]]:
     return parts if len({frozenset(part[0] or ()) for part in parts}) == 1 and len(parts) > 1 else []
 
 
-def _flattened(record: Record, prefix: str = "") -> Record:
+def _flattened(record: JsonObject, prefix: str = "") -> JsonObject:
     """Return the record with the members of inner objects under dotted names."""
-    flat: Record = {}
+    flat: JsonObject = {}
     for key, item in record.items():
         if isinstance(item, dict):
             flat |= _flattened(item, f"{prefix}{key}.")
@@ -273,15 +273,15 @@ def _is_time(value: Any, *, strictly: bool = False) -> bool:
     """Return whether the value is a time. Of numbers, `strictly` takes only Unix time, since others may be data."""
     if not isinstance(value, str):
         return False
-    stamp = parse_number_stamp(value)
-    return bool(parse_stamp(value) or (stamp and (stamp.clock.offset == 0 or not strictly)))
+    stamp = parse_numeric_time(value)
+    return bool(parse_timestamp(value) or (stamp and (stamp.clock.offset == 0 or not strictly)))
 
 
 def _has_times(table: Table) -> bool:
     return any(_is_time(cell) for cell in table.rows[1])
 
 
-def _beside_time(name: str) -> str:
+def _value_header(name: str) -> str:
     """Return the header for a column of values that will stand beside a column headed "time"."""
     return "value" if name == "time" else name
 

@@ -26,7 +26,7 @@ Content = list[Table] | JsonDocument | MeterData
 """What a file holds, before the keys of a case choose from it."""
 
 # As rows of text, a file takes some ten times its size in memory.
-_MOST_CACHED_BYTES = 16 * 2**20
+_MAX_CACHED_BYTES = 16 * 2**20
 _CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp1250", "cp1251", "cp1253", "cp1254")
 _SAVE_AGAIN = "save the table as CSV or .xlsx"
 # Formats that are not read, by the bytes that their files begin with.
@@ -89,7 +89,7 @@ def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], co
     return tables[0]
 
 
-def encoding_that_shows(name: str, path: Path) -> str | None:
+def encoding_containing(name: str, path: Path) -> str | None:
     """Return the first common code page in which the top of the file contains `name`, or None."""
     top = unpack(read_bytes(path, MAX_DATA_BYTES), path)[0][:100_000]
     return next((page for page in _CODE_PAGES if name.casefold() in top.decode(page, "replace").casefold()), None)
@@ -114,7 +114,7 @@ def _content(path: Path, separator: str | None, encoding: str | None) -> Content
         return _parse(path, separator, encoding)
     except ValueError:
         raise CaseError.at(repr(str(path)), "", "is not a file name") from None
-    if status.st_size > _MOST_CACHED_BYTES:
+    if status.st_size > _MAX_CACHED_BYTES:
         return _parse(path, separator, encoding)
     return _parse_once(path, separator, encoding, (status.st_ino, status.st_mtime_ns, status.st_size))
 

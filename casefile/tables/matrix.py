@@ -72,7 +72,7 @@ def _find_first(table: Table, spec: TableFile, width: int, labelled: bool) -> tu
         if row[0].startswith("# ") or not (is_full or _may_be_data(row, labelled)):
             continue
         if is_full and not any(map(is_number, cells)) and not all(map(is_missing, cells)):
-            # With one slot, a word could as well be a damaged value, so only the first is a header.
+            # With one slot, a word could as well be an invalid value, so only the first is a header.
             if spec.header is False or (header and len(cells) == 1):
                 return index, header
             header = row

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from ..errors import CaseError, did_you_mean, listing
 from .spec import Column, Label, TableFile, TimedFile
 from .stamps import interval_text
-from .table import Table, TypedNumber, as_toml, columns_named, folded, has_label, shown
+from .table import Table, TypedNumber, as_toml, columns_named, folded, has_label, quoted
 
 NULL = "null"
 """The cell of a missing value."""
@@ -29,7 +29,7 @@ class IntervalValue(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Channel:
+class MeterChannel:
     """One quantity of one meter. `kind` says what the file states its values to be, in the terms of `values`."""
 
     meter: str
@@ -47,7 +47,7 @@ class MeterData:
     """
 
     path: Path
-    channels: list[Channel]
+    channels: list[MeterChannel]
     meter_header: str
     zone: tzinfo
     is_zone_known: bool = True
@@ -66,7 +66,7 @@ class MeterData:
         meters = list(dict.fromkeys(channel.meter for channel in channels))
         if len(meters) > 1 and not where:
             example = f"where = {{ {self.meter_header} = {as_toml(meters[0])} }}"
-            raise self._error(f"has the meters {listing(list(map(shown, meters)))}; choose, as in {example}")
+            raise self._error(f"has the meters {listing(list(map(quoted, meters)))}; choose, as in {example}")
         headers = {channel.name: self._header(channel, values) for channel in channels}
         labels = [self.meter_header] if where else []
         header = ["time", *labels, *headers.values()]
@@ -78,7 +78,7 @@ class MeterData:
             table.lines.append(line)
         return replace(table, is_interval_data=all(channel.kind != "meter" for channel in channels))
 
-    def _of_meters(self, where: dict[str, Label | list[Label]]) -> list[Channel]:
+    def _of_meters(self, where: dict[str, Label | list[Label]]) -> list[MeterChannel]:
         """Return the channels of the meters that `where` names."""
         channels = self.channels
         for name, wanted in where.items():
@@ -92,14 +92,14 @@ class MeterData:
             channels = [channel for channel in channels if any(has_label(channel.meter, label) for label in labels)]
         return channels
 
-    def _names(self, channels: list[Channel], columns: Sequence[Column]) -> list[str]:
+    def _names(self, channels: list[MeterChannel], columns: Sequence[Column]) -> list[str]:
         """Return the names of the channels that `columns` ask for, or that of the only one."""
         names = list(dict.fromkeys(channel.name for channel in channels))
         if not columns and len(names) == 1:
             return names
         if not columns or not all(isinstance(column, str) for column in columns):
             example = f"column = {as_toml(names[0])}"
-            raise self._error(f"has the channels {listing(list(map(shown, names)))}; name one, as in {example}")
+            raise self._error(f"has the channels {listing(list(map(quoted, names)))}; name one, as in {example}")
         chosen = []
         for column in map(str, columns):
             found = columns_named(names, column.partition("(")[0].strip())
@@ -108,9 +108,9 @@ class MeterData:
             chosen += [names[index] for index in found]
         return chosen
 
-    def _header(self, channel: Channel, values: str | None) -> str:
+    def _header(self, channel: MeterChannel, values: str | None) -> str:
         """Return the channel's name and unit, and refuse a key `values` that contradicts the file."""
-        name = f"channel {shown(channel.name)}"
+        name = f"channel {quoted(channel.name)}"
         if channel.kind == "meter" and values not in ("meter", "energy"):
             raise self._error(f'{name} is marked as cumulative; set values = "meter", or "energy" if it is not')
         if channel.kind == "energy" and values == "meter":
@@ -120,7 +120,9 @@ class MeterData:
         unit = channel.unit.removesuffix("h") if _becomes_power(channel, values) else channel.unit
         return f"{channel.name} ({unit})"
 
-    def _rows(self, channels: list[Channel], names: list[str], values: str | None) -> dict[_RowKey, tuple[int, list]]:
+    def _rows(
+        self, channels: list[MeterChannel], names: list[str], values: str | None
+    ) -> dict[_RowKey, tuple[int, list]]:
         """Return each row's line in the file and its cells, one for each of the channel `names`."""
         rows: dict[_RowKey, tuple[int, list[str]]] = {}
         spans: dict[tuple[str, int], tuple[int, int]] = {}
@@ -152,7 +154,7 @@ class MeterData:
         return CaseError.at(self.path, "", cause)
 
 
-def _becomes_power(channel: Channel, values: str | None) -> bool:
+def _becomes_power(channel: MeterChannel, values: str | None) -> bool:
     """Return whether the channel's energy is converted to mean power here, given the key `values`."""
     return channel.kind == "energy" and values != "energy"
 

@@ -8,9 +8,9 @@ import re
 from datetime import datetime, timedelta, timezone
 
 from ..errors import CaseError
-from .meter_data import NULL, Channel, IntervalValue, MeterData
+from .meter_data import NULL, IntervalValue, MeterChannel, MeterData
 from .numerals import is_missing, is_number
-from .table import MAX_ROWS, Table, filled_width, shown
+from .table import MAX_ROWS, Table, filled_width, quoted
 
 _MARKET_TIME = timezone(timedelta(hours=10))
 _UNIT = re.compile(r"([km]?)(w|var|va)(h?)")
@@ -37,23 +37,23 @@ def is_nem12(table: Table) -> bool:
 def read_nem12(table: Table) -> MeterData:
     """Return the channels, with power in kW and energy in kWh. A value of null quality is missing."""
     first = _first_record(table) or 0
-    channels: dict[tuple[str, str], Channel] = {}
-    channel: Channel | None = None
+    channels: dict[tuple[str, str], MeterChannel] = {}
+    channel: MeterChannel | None = None
     factor = 1.0
     minutes = 0
     day_length = 0
     total = 0
     is_open = False
     for index, row in enumerate(table.rows[first:], start=first):
-        record = _whole(row[0])
+        record = _integer_text(row[0])
         if record in ("100", "900"):
             is_open = record == "100"
             channel = None
         elif record == "200":
-            channel, factor, minutes = _details(table, index, channels)
+            channel, factor, minutes = _read_channel(table, index, channels)
             day_length = 0
         elif record == "300" and channel is not None:
-            day = _day(table, index, factor, minutes)
+            day = _read_day(table, index, factor, minutes)
             channel.values.extend(day)
             day_length = len(day)
             total += day_length
@@ -64,7 +64,7 @@ def read_nem12(table: Table) -> MeterData:
         elif record in ("300", "400"):
             raise table.error(index, f"a record {record} must follow a record {int(record) - 100}")
         elif record != "500" and channel is not None and (is_number(record) or filled_width(row) > 2):
-            raise table.error(index, f"{shown(record)} is not a record of NEM12, which has 100 to 500 and 900")
+            raise table.error(index, f"{quoted(record)} is not a record of NEM12, which has 100 to 500 and 900")
     if is_open:
         raise table.error(len(table.rows) - 1, "the file seems cut short, since NEM12 ends with a record 900")
     if not total:
@@ -79,7 +79,7 @@ def _first_record(table: Table) -> int | None:
     """Return the row of the header record, or of the first record 200, since some portals leave the header out."""
     rows = table.rows[:_SEARCHED_ROWS]
     for index, row in enumerate(rows):
-        header = [_whole(cell).upper() for cell in row[:2]]
+        header = [_integer_text(cell).upper() for cell in row[:2]]
         if header == ["100", "NEM13"]:
             cause = "is NEM13, which holds accumulated readings and is not read; ask for interval data, as NEM12"
             raise CaseError.at(table.path, "", cause)
@@ -90,7 +90,7 @@ def _first_record(table: Table) -> int | None:
     return None
 
 
-def _whole(cell: str) -> str:
+def _integer_text(cell: str) -> str:
     """Return a whole number as digits alone, since a spreadsheet may save 300 as 300.0."""
     if cell.isdecimal() or not _NUMBER.fullmatch(cell):
         return cell
@@ -98,12 +98,16 @@ def _whole(cell: str) -> str:
     return str(int(number)) if number.is_integer() else cell
 
 
-def _details(table: Table, index: int, channels: dict[tuple[str, str], Channel]) -> tuple[Channel, float, int]:
+def _read_channel(
+    table: Table, index: int, channels: dict[tuple[str, str], MeterChannel]
+) -> tuple[MeterChannel, float, int]:
     """Read a record 200: its channel, the factor to that channel's unit, and the interval length in minutes."""
     row = table.rows[index] + [""] * 9
-    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], _whole(row[8])
+    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], _integer_text(row[8])
     if not re.fullmatch(r"[1-9]\d{0,3}", length) or 1440 % int(length):
-        raise table.error(index, f"the interval length, {shown(length)}, is not a number of minutes that divides a day")
+        raise table.error(
+            index, f"the interval length, {quoted(length)}, is not a number of minutes that divides a day"
+        )
     if not suffix:
         raise table.error(index, "the NMI suffix, which names the channel, is missing")
     factor = 1.0
@@ -113,14 +117,14 @@ def _details(table: Table, index: int, channels: dict[tuple[str, str], Channel])
         unit = _BASE_UNITS[match[2]] + match[3]
         is_energy = bool(match[3])
     elif unit.lower() not in ("v", "kv", "a", "ka", "pf"):
-        raise table.error(index, f"{shown(unit)} is not a unit of NEM12, such as kWh")
-    channel = channels.setdefault((nmi, suffix), Channel(nmi, suffix, unit, "energy" if is_energy else "power"))
+        raise table.error(index, f"{quoted(unit)} is not a unit of NEM12, such as kWh")
+    channel = channels.setdefault((nmi, suffix), MeterChannel(nmi, suffix, unit, "energy" if is_energy else "power"))
     if channel.unit != unit:
-        raise table.error(index, f"channel {shown(suffix)} is in {unit} here, but in {channel.unit} before")
+        raise table.error(index, f"channel {quoted(suffix)} is in {unit} here, but in {channel.unit} before")
     return channel, factor, int(length)
 
 
-def _day(table: Table, index: int, factor: float, minutes: int) -> list[IntervalValue]:
+def _read_day(table: Table, index: int, factor: float, minutes: int) -> list[IntervalValue]:
     """Read a record 300. Its first interval begins at midnight."""
     row = table.rows[index]
     count = 1440 // minutes
@@ -129,11 +133,11 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
         cause = f"a day of {minutes}-minute intervals has {count} values and then a quality flag, such as A"
         raise table.error(index, f"{cause}, but this record has not")
     try:
-        day = datetime.strptime(_whole(row[1]), "%Y%m%d").replace(tzinfo=_MARKET_TIME)
+        day = datetime.strptime(_integer_text(row[1]), "%Y%m%d").replace(tzinfo=_MARKET_TIME)
     except ValueError:
         day = None
-    if day is None or len(_whole(row[1])) != 8 or not 1900 < day.year < 2200:
-        raise table.error(index, f"{shown(row[1])} is not a date like 20260329")
+    if day is None or len(_integer_text(row[1])) != 8 or not 1900 < day.year < 2200:
+        raise table.error(index, f"{quoted(row[1])} is not a date like 20260329")
     midnight = int(day.timestamp())
     seconds = 60 * minutes
     values = []
@@ -144,14 +148,14 @@ def _day(table: Table, index: int, factor: float, minutes: int) -> list[Interval
         elif _NUMBER.fullmatch(cell) and (table.separator == ";" or not _GROUPED.fullmatch(cell)):
             value = factor * float(cell.replace(",", "."))
         elif is_number(cell):
-            raise table.error(index, f"{shown(cell)} is not a plain number, such as 1234.5")
+            raise table.error(index, f"{quoted(cell)} is not a plain number, such as 1234.5")
         values.append(IntervalValue(midnight + position * seconds, seconds, value, table.lines[index]))
     return values
 
 
 def _apply_quality(table: Table, index: int, values: list[IntervalValue], day_length: int) -> None:
     """Read a record 400, which concerns the last day in `values`."""
-    first, last, quality = map(_whole, (table.rows[index] + [""] * 3)[1:4])
+    first, last, quality = map(_integer_text, (table.rows[index] + [""] * 3)[1:4])
     are_counts = all(re.fullmatch(r"\d{1,4}", cell) for cell in (first, last))
     if not (are_counts and 1 <= int(first) <= int(last) <= day_length and _QUALITY.fullmatch(quality)):
         cause = f"a record 400 needs a first and a last interval, 1 to {day_length}, and a quality flag"

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 
 from ..limits import MAX_MAGNITUDE
 from .spec import TableFile
-from .table import Table, TypedNumber, shown
+from .table import Table, TypedNumber, quoted
 
 _MISSING = {"", "-", "--", "–", "—", "?", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none"}
 _MISSING |= {"unavailable", "unknown"}  # Home Assistant's states for a sensor that gives no value
 _PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’", "--   '", "€$£¥¢")
 _PLAIN_SIGNS |= str.maketrans("０１２３４５６７８９．，－", "0123456789.,-")
 # For each decimal mark, the pattern of a number. Its group is the thousands separator.
-_FORMS = {
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\1\d{{3}})*)"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
@@ -38,18 +38,18 @@ _SIMPLE_CHARACTERS = re.compile(r"[0-9eE+\-.,\n]*")
 class Numbers:
     """The numbers in a column of cells.
 
-    `values` is NaN where a cell is missing or invalid. `damage` gives the cause for each invalid cell, by its index.
+    `values` is NaN where a cell is missing or invalid. `invalid` gives the cause for each invalid cell, by its index.
     """
 
     values: NDArray[np.float64]
-    damage: dict[int, str]
+    invalid: dict[int, str]
 
     def first_unusable(self, cells: Sequence[str]) -> tuple[int, str] | None:
         """Return the index of the first of the parsed `cells` that is missing or invalid, and the cause; or None."""
         if not np.isnan(self.values).any():
             return None
         index = int(np.isnan(self.values).argmax())
-        return index, self.damage.get(index) or missing_cause(cells[index])
+        return index, self.invalid.get(index) or missing_cause(cells[index])
 
 
 def is_missing(cell: str) -> bool:
@@ -59,22 +59,22 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether the cell is a number under either decimal mark."""
-    return bool(_readings(cell))
+    return bool(_values_by_mark(cell))
 
 
 def missing_cause(cell: str) -> str:
     """Return what a message says of a cell for which `is_missing` holds."""
-    return f"{shown(cell)} marks a missing value" if cell else "the cell is empty"
+    return f"{quoted(cell)} marks a missing value" if cell else "the cell is empty"
 
 
 def parse_numbers(cells: Sequence[str], table: Table, spec: TableFile) -> Numbers:
     """Return the numbers in cells of `table`, under the decimal mark of `spec`, or else the one that is detected."""
     if (values := _parse_simple(cells, spec.decimal)) is not None:
         return Numbers(values, {})
-    readings = {cell: _readings(cell) for cell in {cell for cell in cells if not isinstance(cell, TypedNumber)}}
+    readings = {cell: _values_by_mark(cell) for cell in {cell for cell in cells if not isinstance(cell, TypedNumber)}}
     mark = spec.decimal or _decimal_mark(cells, readings, table)
     values = np.full(len(cells), np.nan)
-    damage: dict[int, str] = {}
+    invalid: dict[int, str] = {}
     for index, cell in enumerate(cells):
         options = {mark or ".": float(cell)} if isinstance(cell, TypedNumber) else readings[cell]
         if mark:
@@ -85,22 +85,22 @@ def parse_numbers(cells: Sequence[str], table: Table, spec: TableFile) -> Number
         if abs(value) <= MAX_MAGNITUDE:
             values[index] = value
         elif not is_missing(cell):
-            damage[index] = _cause(cell, options, mark, value)
-    return Numbers(values, damage)
+            invalid[index] = _cause(cell, options, mark, value)
+    return Numbers(values, invalid)
 
 
 def _cause(cell: str, options: dict[str, float], mark: str | None, value: float) -> str:
     """Return why a cell is invalid. `options` holds its value under each decimal mark that makes it a number."""
     if not options and cell.startswith("="):
-        return f"{shown(cell)} is a formula with no saved result; open the file in a spreadsheet program and save it"
+        return f"{quoted(cell)} is a formula with no saved result; open the file in a spreadsheet program and save it"
     if not options:
-        return f"{shown(cell)} is not a number"
+        return f"{quoted(cell)} is not a number"
     if not math.isnan(value):
-        return f"{shown(cell)} lies beyond ±{MAX_MAGNITUDE:g}"
+        return f"{quoted(cell)} lies beyond ±{MAX_MAGNITUDE:g}"
     if mark:
-        return f'{shown(cell)} is not a number when the decimal mark is "{mark}"; correct it, or set `decimal`'
+        return f'{quoted(cell)} is not a number when the decimal mark is "{mark}"; correct it, or set `decimal`'
     with_point = f'{options["."]:.15g} with decimal = "."'
-    return f'{shown(cell)} is {with_point} and {options[","]:.15g} with decimal = ","; set one'
+    return f'{quoted(cell)} is {with_point} and {options[","]:.15g} with decimal = ","; set one'
 
 
 def _parse_simple(cells: Sequence[str], given: str | None) -> NDArray[np.float64] | None:
@@ -118,7 +118,7 @@ def _parse_simple(cells: Sequence[str], given: str | None) -> NDArray[np.float64
     return values if len(values) == len(cells) and (np.abs(values) <= MAX_MAGNITUDE).all() else None
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _values_by_mark(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark that makes it a number."""
     text = cell.translate(_PLAIN_SIGNS).removeprefix("'").strip()
     if text.startswith('="') and text.endswith('"'):
@@ -129,7 +129,7 @@ def _readings(cell: str) -> dict[str, float]:
     elif text.endswith("-"):
         text = "-" + text[:-1]
     readings = {}
-    for mark, form in _FORMS.items():
+    for mark, form in _NUMBER_PATTERNS.items():
         if match := form.fullmatch(text):
             ungrouped = text.replace(match[1], "") if match[1] else text
             readings[mark] = float(ungrouped.replace(",", "."))
@@ -144,7 +144,7 @@ def _votes(cells: Iterable[str], known: dict[str, dict[str, float]] | None = Non
     """
     votes: Counter[str] = Counter()
     for cell, count in Counter(cell for cell in cells if not isinstance(cell, TypedNumber)).items():
-        readings = known[cell] if known else _readings(cell)
+        readings = known[cell] if known else _values_by_mark(cell)
         if len(readings) == 1:
             votes[next(iter(readings))] += count * (2 if "." in cell and "," in cell else 1)
     return votes

@@ -17,18 +17,18 @@ from ..limits import MAX_SAMPLE_VALUES
 from ..series.step_function import INSTANT, StepFunction
 from ..settings import Units
 from .day_rows import load_day_rows
-from .doubts import column_units, doubts, filled_in, only_rises, signal_units
+from .doubts import column_units, filled_in, meter_warnings, plan_warnings, signal_units
 from .frame import Frame, as_list, load_frame
 from .header_units import StatedUnits, stated_units
 from .header_zones import zone_disagreement
 from .matrix import read_scenarios
 from .resampling import Signal
 from .spec import SeriesFile, TableFile, TimedFile
-from .time_columns import TimeColumns, count_in, find_time_columns, words
+from .time_columns import TimeColumns, find_time_columns, parse_count, words
 from .timed import describe_times, find_zone, read_signals
 from .timeline import local_time, time_text, unreadable_cause
 from .untimed import begins_with_plan, read_rows
-from .usage_columns import column_doubts, empty_cell_doubts
+from .usage_columns import column_warnings, empty_cell_warnings
 
 _NO_UNITS = Units()
 _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", "output", "kw", "mw"}}
@@ -70,7 +70,7 @@ class SeriesColumn:
 
     def row_pieces(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
         """Return all the rows of an undated column as slots from the horizon's start on, and their warnings."""
-        values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, may_go_on=True)
+        values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, allow_extra_rows=True)
         bounds = _slot_edges(msgspec.structs.replace(horizon, slots=len(values)))
         known = bounds[:-1] + INSTANT
         if self.spec.fill == "interpolate":
@@ -78,18 +78,18 @@ class SeriesColumn:
             closing = np.where(filled, bounds[-1], bounds[:-1])
             closing = np.minimum.accumulate(closing[::-1])[::-1]
             known = np.where(filled & (self.spec.values == "meter"), closing - INSTANT, closing + INSTANT)
-        return StepFunction(bounds, values, known, filled), self.row_doubts(values, filled, horizon)
+        return StepFunction(bounds, values, known, filled), self.row_warnings(values, filled, horizon)
 
     def row_units(self, horizon: Horizon) -> StatedUnits:
         """Return what a table with no dates states of the unit. Each of its rows is as long as a slot."""
         return column_units(self.frame, self.columns, self.times, self.spec, np.array([60.0 * horizon.slot_minutes]))
 
-    def row_doubts(self, values: np.ndarray, filled: np.ndarray, horizon: Horizon) -> list[str]:
+    def row_warnings(self, values: np.ndarray, filled: np.ndarray, horizon: Horizon) -> list[str]:
         """Return the warnings for a table with no dates, given what `read_rows` made of it."""
         frame, times = self.frame, self.times
-        warnings = only_rises(frame, self.columns, values[~filled], self.spec)
-        warnings += column_doubts(frame, self.columns, frame.total(self.columns, self.spec).values, self.spec)
-        warnings += empty_cell_doubts(frame, self.columns, self.spec)
+        warnings = meter_warnings(frame, self.columns, values[~filled], self.spec)
+        warnings += column_warnings(frame, self.columns, frame.total(self.columns, self.spec).values, self.spec)
+        warnings += empty_cell_warnings(frame, self.columns, self.spec)
         if horizon.start is not None:
             headers = [frame.names[column] for column in times.used]
             if found := zone_disagreement(headers, find_zone(horizon.timezone, frame), _slot_edges(horizon)):
@@ -105,11 +105,11 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
     """Return a value for each slot of the horizon, after `scale` and `offset`."""
     column = SeriesColumn(spec, folder, horizon)
     frame, columns, times = column.frame, column.columns, column.times
-    source = f"{frame.body.name}, {'a row per day' if frame.was_across else frame.label(*columns)}"
+    source = f"{frame.body.name}, {'a row per day' if frame.is_row_per_day else frame.label(*columns)}"
     source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
     if not column.is_dated:
         values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
-        warnings = filled_in(frame, filled, spec) + column.row_doubts(values, filled, horizon)
+        warnings = filled_in(frame, filled, spec) + column.row_warnings(values, filled, horizon)
         return TableValues(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
     signal = column.signal(horizon)
     edges = _slot_edges(horizon) if horizon.start else _row_edges(signal, horizon)
@@ -118,8 +118,8 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
     phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times, spec)]
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
-    warnings = filled_in(frame, signal.filled(edges), spec, signal.doubt_about_fill(edges))
-    warnings += doubts(signal, edges)
+    warnings = filled_in(frame, signal.filled(edges), spec, signal.fill_hint(edges))
+    warnings += plan_warnings(signal, edges)
     return TableValues(spec.adjusted(values), ", ".join(phrases), warnings, signal_units(signal, edges))
 
 
@@ -193,7 +193,9 @@ def read_history(
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
     if warnings is not None:
-        warnings += filled_in(frame, np.array(filled), spec) + [text for signal in signals for text in doubts(signal)]
+        warnings += filled_in(frame, np.array(filled), spec) + [
+            text for signal in signals for text in plan_warnings(signal)
+        ]
         warnings += [text for signal in signals for text in signal_units(signal).warnings("history", units)]
     return windows
 
@@ -228,11 +230,11 @@ def _is_row_per_slot(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool
     if horizon.start is None:
         return True
     months, days = map(frame.body.column, times.date)
-    if count_in(days[0]) is None:
+    if parse_count(days[0]) is None:
         return True
     start = datetime.fromisoformat(horizon.start)
     # A whole year has the plan's own days, wherever it begins.
-    is_cut = len(set(months)) < 12 or (count_in(months[0]), count_in(days[0])) == (start.month, start.day)
+    is_cut = len(set(months)) < 12 or (parse_count(months[0]), parse_count(days[0])) == (start.month, start.day)
     return len(days) == horizon.slots and is_cut and begins_with_plan(frame, times, horizon)
 
 

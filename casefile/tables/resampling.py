@@ -20,22 +20,22 @@ import numpy as np
 from ..arrays import Array
 from ..errors import CaseError
 from ..series.step_function import INSTANT, StepFunction
-from .advice import FILL_HINT, Advisor
+from .advice import FILL_HINT, ErrorHints
 from .frame import Frame
 from .numerals import Numbers
 from .spec import TimedFile
-from .table import shown
+from .table import quoted
 from .timeline import Indices, Timeline, time_text, unreadable_cause
 from .usage_columns import sibling_column_hint
 from .wall_clock import WallClock
 
-FILLED = {"interpolate": "interpolated", "hold": "held over", "zero": "taken as zero"}
+FILL_PHRASES = {"interpolate": "interpolated", "hold": "held over", "zero": "taken as zero"}
 NO_ANCHOR = {
     "interpolate": "interpolation needs a value on each side of it",
     "hold": "there is no earlier value to hold",
 }
 FALLING_METER = "the reading falls, from {:.15g} to {:.15g}, which a meter's cannot; correct the file, or `values`"
-_MOST_GAP_PIECES = 1_000_000
+_MAX_GAP_PIECES = 1_000_000
 _GAP = -1
 """Stands for the interval of a piece that no row covers."""
 
@@ -48,7 +48,7 @@ def cut_into_pieces(timeline: Timeline, spec: TimedFile, held_until: float | Non
     """
     starts, ends = timeline.starts, timeline.ends
     gaps, lengths = timeline.gaps()
-    max_count = max(1, _MOST_GAP_PIECES // max(1, len(gaps))) if spec.fill else 1
+    max_count = max(1, _MAX_GAP_PIECES // max(1, len(gaps))) if spec.fill else 1
     counts = np.clip(np.round(lengths / (ends - starts)[gaps]), 1, max_count).astype(np.intp)
     index_in_gap = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     cuts = np.repeat(ends[gaps], counts) + index_in_gap * np.repeat(lengths / counts, counts)
@@ -93,7 +93,7 @@ class Signal:
     timeline: Timeline
     zone: tzinfo
     spec: TimedFile
-    advisor: Advisor
+    hints: ErrorHints
     bounds: Array
     """The Unix times between the pieces and at both ends."""
     intervals: Indices
@@ -101,7 +101,7 @@ class Signal:
 
     def means(self, edges: Array) -> Array:
         """Return the time-weighted mean between each edge and the next, or raise a CaseError that says why not."""
-        first, stop = self._reach(edges)
+        first, stop = self._piece_range(edges)
         values = self._values(first, stop + self._is_meter)
         if self._is_meter:
             self._refuse_falls(first, values)
@@ -115,10 +115,10 @@ class Signal:
     def pieces(self) -> StepFunction:
         """Return the whole file as a step function, for rolling dispatch. It has NaN where `means` would raise."""
         bounds = self.bounds
-        values = np.where(self._is_damaged, np.nan, self._piece_values)
+        values = np.where(self._is_invalid, np.nan, self._piece_values)
         filled = np.isnan(self._piece_values)
         known = bounds[:-1].copy()
-        holes = np.flatnonzero(filled & ~self._is_damaged)
+        holes = np.flatnonzero(filled & ~self._is_invalid)
         if self.spec.fill and len(holes):
             before, after, lacks_anchor, lengths = self._surroundings(holes)
             is_bridged = ~lacks_anchor & (lengths <= self.spec.longest_gap)
@@ -145,16 +145,16 @@ class Signal:
         stops = np.searchsorted(self.bounds, edges[1:]) + self._is_meter
         return self._holes_before[stops] > self._holes_before[firsts]
 
-    def doubt_about_fill(self, edges: Array) -> str | None:
+    def fill_hint(self, edges: Array) -> str | None:
         """Return a hint if the window's first hole seems to need another remedy than this `fill`, or else None."""
-        first, stop = self._reach(edges)
+        first, stop = self._piece_range(edges)
         holes = first + np.flatnonzero(np.isnan(self._piece_values[first:stop]))
-        return self._better_than_fill(int(holes[0])) if len(holes) else None
+        return self._specific_hint(int(holes[0])) if len(holes) else None
 
     def describe(self, edges: Array) -> str:
         """Return a phrase on the lines, the step and the treatment of the data in a window that `means` accepts."""
         bounds = self.bounds
-        first, stop = self._reach(edges)
+        first, stop = self._piece_range(edges)
         inside = self.intervals[first:stop]
         rows = self.timeline.rows[inside[inside != _GAP]]
         phrases = [self.frame.body.span(int(rows.min()), int(rows.max()))] if len(rows) else []
@@ -165,7 +165,7 @@ class Signal:
         if not np.isin(edges, bounds).all() or len(steps) != len(edges) - 1:
             phrases.append("held" if even and np.isin(bounds[first + 1 : stop], edges).all() else "averaged")
         if bridged := len(inside) - int(np.isfinite(self.numbers.values[rows]).sum()):
-            phrases.append(f"{bridged} {FILLED[self.spec.fill or 'interpolate']}")
+            phrases.append(f"{bridged} {FILL_PHRASES[self.spec.fill or 'interpolate']}")
         return ", ".join(phrases)
 
     @property
@@ -189,7 +189,7 @@ class Signal:
         return values * 3600 / np.diff(self.bounds) if self.spec.values == "energy" else values
 
     @cached_property
-    def _clashes(self) -> dict[int, int]:
+    def _conflicts(self) -> dict[int, int]:
         """Return, for each interval whose rows have different values, a row that differs from its first."""
         values, rows = self.numbers.values, self.timeline.rows
         return {
@@ -200,20 +200,20 @@ class Signal:
         }
 
     @cached_property
-    def _is_damaged(self) -> np.ndarray:
+    def _is_invalid(self) -> np.ndarray:
         """Return, for each piece, whether its cell is invalid or its rows conflict."""
-        invalid = np.flatnonzero(np.isin(self.timeline.rows, list(self.numbers.damage)))
-        return np.isin(self.intervals, [*invalid.tolist(), *self._clashes])
+        invalid = np.flatnonzero(np.isin(self.timeline.rows, list(self.numbers.invalid)))
+        return np.isin(self.intervals, [*invalid.tolist(), *self._conflicts])
 
     @cached_property
     def _anchors(self) -> Indices:
         """Return the pieces at which filling stops: those that have a value, and the invalid ones."""
-        return np.flatnonzero(np.isfinite(self._piece_values) | self._is_damaged)
+        return np.flatnonzero(np.isfinite(self._piece_values) | self._is_invalid)
 
-    def _reach(self, edges: Array) -> tuple[int, int]:
+    def _piece_range(self, edges: Array) -> tuple[int, int]:
         """Return the first piece of a window and the one after its last. Refuse a window whose times are unsound."""
         if edges[0] < self.span[0] or edges[-1] > self.span[1]:
-            raise self._out_of_span(edges)
+            raise self._span_error(edges)
         for fault in self.timeline.faults:
             if fault.start < edges[-1] and edges[0] < fault.end:
                 raise self.frame.body.error(fault.row, fault.cause)
@@ -223,7 +223,7 @@ class Signal:
     def _values(self, first: int, stop: int) -> Array:
         """Return the values of the pieces from `first` up to `stop`, with holes filled. Refuse what cannot be."""
         values = self._piece_values[first:stop]
-        self._refuse_damage(np.arange(first, stop))
+        self._refuse_invalid(np.arange(first, stop))
         holes = first + np.flatnonzero(np.isnan(values))
         if not len(holes):
             return values
@@ -231,16 +231,18 @@ class Signal:
         before, after, lacks_anchor, lengths = self._surroundings(holes)
         if fill is None:
             hole = int(holes[0])
-            hint = self._better_than_fill(hole) or self._too_long(lengths[0]) or self._fill_hint(hole, before[0] < 0)
-            raise self._hole(hole, hint)
+            hint = (
+                self._specific_hint(hole) or self._long_gap_hint(lengths[0]) or self._general_hint(hole, before[0] < 0)
+            )
+            raise self._hole_error(hole, hint)
         if lacks_anchor.any():
-            raise self._hole(int(holes[lacks_anchor][0]), NO_ANCHOR[fill])
+            raise self._hole_error(int(holes[lacks_anchor][0]), NO_ANCHOR[fill])
         if too_long := np.flatnonzero(lengths > self.spec.longest_gap).tolist():
-            raise self._hole(int(holes[too_long[0]]), str(self._too_long(lengths[too_long[0]])))
+            raise self._hole_error(int(holes[too_long[0]]), str(self._long_gap_hint(lengths[too_long[0]])))
         if fill == "interpolate":
-            self._refuse_damage(np.union1d(before, after))
+            self._refuse_invalid(np.union1d(before, after))
         elif fill == "hold" or self._is_meter:
-            self._refuse_damage(np.unique(before[before >= 0]))
+            self._refuse_invalid(np.unique(before[before >= 0]))
         values = values.copy()
         values[holes - first] = self._bridged(self._piece_values, holes, before, after)
         return values
@@ -272,16 +274,16 @@ class Signal:
             cause = FALLING_METER.format(*self._piece_values[pieces])
             raise self.frame.body.error(self._row(pieces[1]), f"{self.frame.label(*self.columns)}: {cause}")
 
-    def _refuse_damage(self, pieces: Indices) -> None:
+    def _refuse_invalid(self, pieces: Indices) -> None:
         """Refuse the first of these pieces that is invalid, if any is."""
         body = self.frame.body
-        if invalid := pieces[self._is_damaged[pieces]].tolist():
+        if invalid := pieces[self._is_invalid[pieces]].tolist():
             row = self._row(invalid[0])
-            if row in self.numbers.damage:
+            if row in self.numbers.invalid:
                 raise body.error(row, f"{self.frame.cell_label(row, self.columns)}: {self.numbers.damage[row]}")
-            other = self._clashes[int(self.intervals[invalid[0]])]
-            cause = f"{shown(self.clock.texts[other])} is also the time of {body.line(row)}, with another value"
-            raise body.error(other, f"{cause}; {self.advisor.on_clash(row, other, self.columns)}")
+            other = self._conflicts[int(self.intervals[invalid[0]])]
+            cause = f"{quoted(self.clock.texts[other])} is also the time of {body.line(row)}, with another value"
+            raise body.error(other, f"{cause}; {self.advisor.for_conflict(row, other, self.columns)}")
 
     def _row(self, piece: int) -> int:
         """Return the table's row for a piece that is not in a gap."""
@@ -296,23 +298,25 @@ class Signal:
             return self.bounds[-2], self.bounds[-1], after - 1
         return self.timeline.ends[after - 1], self.timeline.starts[after], after
 
-    def _better_than_fill(self, piece: int) -> str | None:
+    def _specific_hint(self, piece: int) -> str | None:
         """Return a hint if the file shows that a hole needs another key, or another kind of `fill`."""
         if (gap := self._gap(piece)) is None:
             return sibling_column_hint(self.frame, self.columns, self._row(piece))
         start, end, after = gap
-        left_out = self.advisor.on_rows_left_out(*self.timeline.rows[after - 1 : after + 1])
-        return left_out or (None if self.spec.fill == "hold" or self._is_meter else self.advisor.on_shape(start, end))
+        left_out = self.hints.for_filtered_rows(*self.timeline.rows[after - 1 : after + 1])
+        return left_out or (
+            None if self.spec.fill == "hold" or self._is_meter else self.hints.for_gap_pattern(start, end)
+        )
 
-    def _too_long(self, seconds: float) -> str | None:
+    def _long_gap_hint(self, seconds: float) -> str | None:
         """Return the cause and a hint if `fill` may not bridge a gap of this length, or else None."""
         if seconds <= self.spec.longest_gap:
             return None
         limit = f"`fill` bridges at most {self.spec.longest_gap / 3600:g} (`max_gap_hours`)"
-        hint = self.advisor.on_years() or "add the data, or plan for another time"
+        hint = self.hints.for_typical_year() or "add the data, or plan for another time"
         return f"{seconds / 3600:,.6g} hours have no value, and {limit}; {hint}"
 
-    def _fill_hint(self, piece: int, is_first: bool) -> str:
+    def _general_hint(self, piece: int, is_first: bool) -> str:
         """Return the general hint for a hole where `fill` is not set. `is_first` says that no value precedes it."""
         if is_first:
             return 'no value comes before it, so add one, start the plan later, or set fill = "zero" if none means 0'
@@ -321,7 +325,7 @@ class Signal:
             hint += f", or if the clocks changed then, set `timezone` (it is {self.zone})"
         return hint
 
-    def _hole(self, piece: int, hint: str) -> CaseError:
+    def _hole_error(self, piece: int, hint: str) -> CaseError:
         """Return the error for a hole, which names its empty cell or its gap."""
         if (gap := self._gap(piece)) is None:
             row = self._row(piece)
@@ -330,12 +334,12 @@ class Signal:
         cause = f"there is a gap from {time_text(start, self.zone)} to {time_text(end, self.zone)}"
         return self.frame.body.error(int(self.timeline.rows[after]), f"{cause}; {hint}")
 
-    def _out_of_span(self, edges: Array) -> CaseError:
+    def _span_error(self, edges: Array) -> CaseError:
         """Return the error for a window that the data does not cover."""
         begins, ends, start, end = (time_text(instant, self.zone) for instant in (*self.span, edges[0], edges[-1]))
         cause = f"the data runs from {begins} to {ends}, but the plan needs {start} to {end} ({self.zone})"
         if self.timeline.unreadable:
             row = self.timeline.unreadable[0]
             return self.frame.body.error(row, f"{unreadable_cause(self.clock.texts[row])}, and the rest of {cause}")
-        hint = self.advisor.on_years() or "check `start`, `slots` and `timezone`"
+        hint = self.hints.for_typical_year() or "check `start`, `slots` and `timezone`"
         return self.frame.body.error(None, f"{cause}; {hint}")

@@ -49,14 +49,14 @@ _RANGE = re.compile(r" (?:-|to|bis|/) | ?[–—] ?|/(?=\d{4}-\d\d-\d\dt)")
 class Date(NamedTuple):
     """A date as it is written, which may not exist.
 
-    If `order_open`, the text was like 01/02/2024: `day` holds its first number and `month` its second. `dotted` says
+    If `is_ambiguous`, the text was like 01/02/2024: `day` holds its first number and `month` its second. `dotted` says
     that points part the numbers, which implies that the day is first unless the column shows otherwise.
     """
 
     year: int
     month: int
     day: int
-    order_open: bool = False
+    is_ambiguous: bool = False
     dotted: bool = False
 
 
@@ -67,37 +67,37 @@ class TimeOfDay(NamedTuple):
     offset: int | None = None
 
 
-class Stamp(NamedTuple):
+class Timestamp(NamedTuple):
     """A parsed timestamp. A time of day alone has no `date`, and only a range has an `end`."""
 
     date: Date | None
     clock: TimeOfDay
-    end: "Stamp | None" = None
+    end: "Timestamp | None" = None
 
 
-def parse_stamp(cell: str) -> Stamp | None:
-    """Return the timestamp in a cell, or None. A cell of digits alone is left to `parse_number_stamp`."""
+def parse_timestamp(cell: str) -> Timestamp | None:
+    """Return the timestamp in a cell, or None. A cell of digits alone is left to `parse_numeric_time`."""
     if len(cell) > 120:
         return None
     # A long file has few distinct dates and times of day, so the usual forms are looked up in parts.
     head, _, tail = cell.partition("T" if cell[10:11] == "T" else " ")
-    if tail and (day := _whole_date(head)) and (clock := _clock(tail.lower())) and clock.offset is None:
-        return Stamp(day, clock)
+    if tail and (day := _parse_date_only(head)) and (clock := _parse_clock(tail.lower())) and clock.offset is None:
+        return Timestamp(day, clock)
     if interval := _ISO_INTERVAL.fullmatch(cell):
-        first_day, last_day = map(_whole_date, interval.group(1, 3))
-        first_clock, last_clock = map(_clock, interval.group(2, 4))
+        first_day, last_day = map(_parse_date_only, interval.group(1, 3))
+        first_clock, last_clock = map(_parse_clock, interval.group(2, 4))
         if first_day and first_clock and last_day and last_clock:
-            return Stamp(first_day, first_clock, Stamp(last_day, last_clock))
+            return Timestamp(first_day, first_clock, Timestamp(last_day, last_clock))
     text = " ".join(cell.lower().split())
     sides = _RANGE.split(text)
     if len(sides) == 2 and ":" in sides[0]:
-        start, end = map(_moment, sides)
+        start, end = map(_parse_single, sides)
         if start and end:
-            return Stamp(start.date, start.clock, end)
-    return _moment(text)
+            return Timestamp(start.date, start.clock, end)
+    return _parse_single(text)
 
 
-def parse_number_stamp(cell: str) -> Stamp | None:
+def parse_numeric_time(cell: str) -> Timestamp | None:
     """Return the timestamp in a cell of digits alone, or None.
 
     It is like 202403011200, or Unix time in seconds or milliseconds, or a spreadsheet's count of days.
@@ -105,7 +105,7 @@ def parse_number_stamp(cell: str) -> Stamp | None:
     if not re.fullmatch(r"\d{5,14}(\.\d+)?", cell):
         return None
     if cell.startswith(("19", "20")) and len(cell) in (8, 10, 12, 14):
-        return _compact(cell)
+        return _parse_compact(cell)
     number = float(cell)
     if 30_000 < number < 60_000:
         seconds, offset = round((number - _SPREADSHEET_EPOCH) * DAY), None
@@ -116,11 +116,11 @@ def parse_number_stamp(cell: str) -> Stamp | None:
     else:
         return None
     day = EPOCH + timedelta(days=seconds // DAY)
-    return Stamp(Date(day.year, day.month, day.day), TimeOfDay(seconds % DAY, offset))
+    return Timestamp(Date(day.year, day.month, day.day), TimeOfDay(seconds % DAY, offset))
 
 
 def interval_text(start: datetime, seconds: int) -> str:
-    """Return an interval in ISO 8601, as `parse_stamp` reads it."""
+    """Return an interval in ISO 8601, as `parse_timestamp` reads it."""
     return f"{start.isoformat()}/{(start + timedelta(seconds=seconds)).isoformat()}"
 
 
@@ -137,47 +137,47 @@ def parse_offset(text: str) -> int | None:
 @lru_cache(maxsize=4096)
 def midnight(written: Date, month_first: bool) -> int | None:
     """Return the wall-clock seconds from 1970 to the start of the date, or None if there is no such date."""
-    month, day = (written.day, written.month) if written.order_open and month_first else (written.month, written.day)
+    month, day = (written.day, written.month) if written.is_ambiguous and month_first else (written.month, written.day)
     try:
         return DAY * (date(written.year, month, day) - EPOCH.date()).days if 1900 < written.year < 2200 else None
     except ValueError:
         return None
 
 
-def _moment(text: str) -> Stamp | None:
+def _parse_single(text: str) -> Timestamp | None:
     """Parse lower-case text that is one time, not a range."""
     match = _DATE.match(text)
     if not match:
-        clock = _clock(text) if ":" in text or text.endswith("m") else None
+        clock = _parse_clock(text) if ":" in text or text.endswith("m") else None
         if clock:
-            return Stamp(None, clock)
-        return None if text.isdigit() else _compact(text)
+            return Timestamp(None, clock)
+        return None if text.isdigit() else _parse_compact(text)
     form = str(match.lastgroup)
-    day = _date(match[form], form)
+    day = _parse_date(match[form], form)
     rest = text[match.end() :]
-    clock = _clock(rest) if rest else TimeOfDay(0)
-    return Stamp(day, clock) if day and clock else None
+    clock = _parse_clock(rest) if rest else TimeOfDay(0)
+    return Timestamp(day, clock) if day and clock else None
 
 
 @lru_cache(maxsize=4096)
-def _whole_date(text: str) -> Date | None:
+def _parse_date_only(text: str) -> Date | None:
     """Parse text that is a date and nothing else."""
     match = _DATE.fullmatch(text.lower())
-    return _date(match[str(match.lastgroup)], str(match.lastgroup)) if match else None
+    return _parse_date(match[str(match.lastgroup)], str(match.lastgroup)) if match else None
 
 
-def _compact(text: str) -> Stamp | None:
+def _parse_compact(text: str) -> Timestamp | None:
     """Parse a timestamp whose date has no separators, such as 20240301T1200Z."""
     match = _COMPACT.fullmatch(text)
     if not match:
         return None
     year, month, day, hour, minute, second, zone = match.groups("")
-    clock = _clock(f"{hour or 0}:{minute or '00'}:{second or '00'}{zone}")
-    return Stamp(Date(int(year), int(month), int(day)), clock) if clock else None
+    clock = _parse_clock(f"{hour or 0}:{minute or '00'}:{second or '00'}{zone}")
+    return Timestamp(Date(int(year), int(month), int(day)), clock) if clock else None
 
 
 @lru_cache(maxsize=4096)
-def _date(text: str, form: str) -> Date | None:
+def _parse_date(text: str, form: str) -> Date | None:
     """Parse a date that the group `form` of the pattern `_DATE` has matched."""
     parts = re.findall(rf"\d+|{_NAME}", re.sub(r"(?<=\d)(st|nd|rd|th)", " ", text))
     if len(parts) != 3:
@@ -190,11 +190,11 @@ def _date(text: str, form: str) -> Date | None:
     year = third if len(parts[2]) == 4 else third + (1900 if third >= 70 else 2000)
     if form == "name_day":
         return Date(year, first, second)
-    return Date(year, second, first, order_open=form == "year_last", dotted="." in text)
+    return Date(year, second, first, is_ambiguous=form == "year_last", dotted="." in text)
 
 
 @lru_cache(maxsize=4096)
-def _clock(text: str) -> TimeOfDay | None:
+def _parse_clock(text: str) -> TimeOfDay | None:
     """Parse a time of day in lower case, such as "14:30", "2.30 pm" or "14:30:00+01:00"."""
     match = _CLOCK.fullmatch(text)
     if not match:

@@ -124,7 +124,7 @@ def as_toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def shown(cell: str) -> str:
+def quoted(cell: str) -> str:
     """Return a cell in quotation marks for a message, shortened if it is long."""
     return repr(cell if len(cell) <= 60 else cell[:60] + "…")
 

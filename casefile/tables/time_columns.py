@@ -9,8 +9,8 @@ from ..errors import listing
 from .frame import Frame
 from .numerals import is_missing, is_number
 from .spec import TimedFile
-from .stamps import Stamp, parse_number_stamp, parse_offset, parse_stamp
-from .table import as_toml, folded, shown
+from .stamps import Timestamp, parse_numeric_time, parse_offset, parse_timestamp
+from .table import as_toml, folded, quoted
 
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}
@@ -71,7 +71,7 @@ def words(name: str) -> list[str]:
     return [word for run in runs for word in ([run] if _KNOWN_WORD.sub("", run) else _KNOWN_WORD.findall(run))]
 
 
-def count_in(cell: str) -> int | None:
+def parse_count(cell: str) -> int | None:
     """Return the number of an hour or a period, or None. It is like 2, 2.0 or H02, or 2* or 2B for a repeated hour."""
     match = _COUNT.fullmatch(cell)
     return int(match[1]) if match else None
@@ -113,7 +113,7 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
     # From and to may each have a date and a time of day, and then choosing one settles the other.
     pairs = dict(zip(dated, clocks, strict=True)) if len(dated) == len(clocks) > 1 and not timed else {}
     if named is not None and named not in dated:
-        counts = (count_in(cell) is not None or is_number(cell) for cell in sample.column(named))
+        counts = (parse_count(cell) is not None or is_number(cell) for cell in sample.column(named))
         if named not in clocks and named not in parts.values() and not all(counts):
             raise _unreadable(frame, named)
         dated = [c for c in dated if c not in timed and (named not in clocks or pairs.get(c, named) == named)]
@@ -149,7 +149,7 @@ def find_time_columns(frame: Frame, spec: TimedFile, values: Collection[int]) ->
 
 
 def spaced_ranges(cells: list[str]) -> list[str]:
-    """Return the cells with each range of times written as "00:00 - 01:00", the form that `parse_stamp` reads.
+    """Return the cells with each range of times written as "00:00 - 01:00", the form that `parse_timestamp` reads.
 
     00:00-01:00 is a range, not a time and its UTC offset, if it has no date or its last part keeps changing.
 
@@ -166,24 +166,24 @@ def spaced_ranges(cells: list[str]) -> list[str]:
     return cells
 
 
-def _stamps(cells: list[str], name: str, chosen: bool) -> list[Stamp]:
+def _stamps(cells: list[str], name: str, chosen: bool) -> list[Timestamp]:
     """Return the timestamps in a sample of a column, or none unless most of its cells are timestamps.
 
     `chosen` says that `time_column` names the column.
     """
     cells = spaced_ranges([cell for cell in cells if not is_missing(cell)])
-    stamps = [stamp for cell in cells if (stamp := parse_stamp(cell))]
+    stamps = [stamp for cell in cells if (stamp := parse_timestamp(cell))]
     if 2 * len(stamps) >= len(cells):
         return stamps
-    # Plain numbers could be anything, so the header has to speak for them.
+    # Plain numbers could be anything, so the header must say that they are times.
     if chosen or not _TIME_WORDS.isdisjoint(words(name)):
-        stamps = [stamp for cell in cells if (stamp := parse_number_stamp(cell))]
+        stamps = [stamp for cell in cells if (stamp := parse_numeric_time(cell))]
     elif not _UNIX_WORDS.isdisjoint(words(name)):
-        stamps = [stamp for cell in cells if (stamp := parse_number_stamp(cell)) and stamp.clock.offset == 0]
+        stamps = [stamp for cell in cells if (stamp := parse_numeric_time(cell)) and stamp.clock.offset == 0]
     return stamps if len(stamps) >= 0.9 * len(cells) else []
 
 
-def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Stamp]]) -> int:
+def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Timestamp]]) -> int:
     """Return the best of several time columns, or refuse if none is best.
 
     Starts come before ends, and times in UTC or with an offset before local ones.
@@ -195,12 +195,12 @@ def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Stamp]]) ->
         if header_offset(frame.names[column]) is not None or stamps[column][0].clock.offset is not None
     ]
     if len(absolute or columns) > 1:
-        choices = listing([shown(frame.names[column]) for column in columns])
+        choices = listing([quoted(frame.names[column]) for column in columns])
         cause = f"has several time columns, {choices}; choose one, as in time_column = {as_toml(frame.key(columns[0]))}"
         raise frame.body.error(None, cause)
     return (absolute or columns)[0]
 
 
 def _unreadable(frame: Frame, column: int) -> Exception:
-    cell = shown(frame.body.cell(0, column))
+    cell = quoted(frame.body.cell(0, column))
     return frame.body.error(0, f"{frame.label(column)}: {cell} is not a time; write it like 2026-03-29 14:00")

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..errors import did_you_mean
 from ..horizon import Horizon
-from .advice import Advisor
+from .advice import ErrorHints
 from .frame import Frame
 from .resampling import Signal, cut_into_pieces
 from .spec import TimedFile
 from .stamps import DAY
-from .table import shown
+from .table import quoted
 from .time_columns import TimeColumns, words
-from .timeline import Timeline, build_timeline, is_log_of_changes, local_time, moved, time_text, unreadable_cause
+from .timeline import Timeline, build_timeline, is_log_of_changes, local_time, time_text, unreadable_cause, with_starts
 from .wall_clock import WallClock, read_wall_clock
 
 
@@ -43,8 +43,8 @@ def read_signals(
         raise frame.body.error(0, unreadable_cause(clock.texts[0]) + hint)
     numbers = [frame.total(columns, spec) for columns in sums]
     has_value = np.isfinite([column.values for column in numbers]).sum(axis=0) > 0
-    has_value[[row for column in numbers for row in column.damage]] = True
-    has_value[clock.void] = False
+    has_value[[row for column in numbers for row in column.invalid]] = True
+    has_value[clock.dropped_rows] = False
     default_step = 60 * horizon.slot_minutes
     timeline = build_timeline(clock, zone, has_value, default_step, frame.groups)
     if not len(timeline.rows):
@@ -53,8 +53,8 @@ def read_signals(
         _refuse_standard_time(frame, timeline, zone)
     if dates_matter and spec.stamps is None and spec.values != "meter" and np.isnan(clock.lengths).all():
         _refuse_unmarked_stamps(frame, clock, timeline, horizon)
-    timeline = _placed(frame, clock, timeline, spec, default_step)
-    advisor = Advisor(frame, times, spec, zone, horizon, clock, timeline)
+    timeline = _apply_stamps_key(frame, clock, timeline, spec, default_step)
+    hints = ErrorHints(frame, times, spec, zone, horizon, clock, timeline)
     pieces = cut_into_pieces(timeline, spec, _held_until(timeline, spec, horizon))
     signals = []
     for columns, values in zip(sums, numbers, strict=True):
@@ -65,7 +65,7 @@ def read_signals(
                 by_time[interval].append(row)
             rows, values = frame.sum_rows(columns, values, by_time, spec)
             summed = replace(timeline, rows=np.array(rows), repeats=[])
-        signals.append(Signal(frame, columns, values, clock, summed, zone, spec, advisor, *pieces))
+        signals.append(Signal(frame, columns, values, clock, summed, zone, spec, hints, *pieces))
     return signals
 
 
@@ -77,7 +77,9 @@ def _held_until(timeline: Timeline, spec: TimedFile, horizon: Horizon) -> float 
     return horizon.edge(slot + 1) if left < 1 and is_log_of_changes(timeline) else None
 
 
-def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, default_step: float) -> Timeline:
+def _apply_stamps_key(
+    frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, default_step: float
+) -> Timeline:
     """Return the timeline with its intervals moved as `stamps` says.
 
     A row that is stamped in its middle begins half a step earlier. A meter's row begins when the meter was read.
@@ -88,9 +90,9 @@ def _placed(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile,
         if has_ranges and spec.stamps not in ("start", "end"):
             cause = 'the meter could have been read at either end of each interval; set stamps = "start" or "end"'
             raise frame.body.error(None, cause)
-        return moved(timeline, ends if spec.stamps == "end" else starts, default_step)
+        return with_starts(timeline, ends if spec.stamps == "end" else starts, default_step)
     if spec.stamps == "middle" and not has_ranges:
-        return moved(timeline, starts - (ends - starts) / 2, default_step)
+        return with_starts(timeline, starts - (ends - starts) / 2, default_step)
     return timeline
 
 
@@ -123,7 +125,7 @@ def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, 
     on_slots = (begin - starts[0]) % step == 0 and slot % step == 0
     off_locally = (3600 * local.hour + 60 * local.minute + local.second) % step != 0
     if (walls % step == step / 2).all() and off_locally and not on_slots:
-        first = shown(clock.texts[timeline.rows[0]])
+        first = quoted(clock.texts[timeline.rows[0]])
         cause = f"{first} and all other times lie halfway through a step of {step / 60:g} minutes"
         hint = 'set stamps = "middle" if each is the middle of its interval, or else "start" or "end"'
         raise frame.body.error(int(timeline.rows[0]), f"{cause}; {hint}")
@@ -132,7 +134,7 @@ def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, 
 def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:
     """Return a phrase that says which columns gave the times and in what zone, with any sign of a wrong zone."""
     names = [signal.frame.names[column] for column in times.used]
-    phrase = f"times from {', '.join(map(shown, names))}"
+    phrase = f"times from {', '.join(map(quoted, names))}"
     if np.isfinite(signal.clock.offsets[signal.timeline.rows]).all():
         return phrase
     phrase += f" in {signal.zone}"

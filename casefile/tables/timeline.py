@@ -16,18 +16,18 @@ from numpy.typing import NDArray
 
 from ..arrays import Array
 from .stamps import DAY, EPOCH
-from .table import shown
+from .table import quoted
 from .wall_clock import WallClock
 
 Indices = NDArray[np.intp]
 
 # A longer wait than this many steps is a gap. The slack is for meters' jitter, and days and months of unequal length.
-_SLACK = 1.25
+_MAX_STEPS_APART = 1.25
 # A row's step is the median of this many around it, so a file may change its step partway.
-_NEIGHBOURS = 25
+_MEDIAN_WIDTH = 25
 
 
-class Fault(NamedTuple):
+class TimeFault(NamedTuple):
     """A row whose time cannot be placed, and the span of Unix time that cannot be read because of it."""
 
     start: float
@@ -48,7 +48,7 @@ class Timeline:
     starts: Array
     ends: Array
     repeats: list[tuple[int, int]]
-    faults: list[Fault]
+    faults: list[TimeFault]
     unreadable: list[int]
     skipped: list[int]
 
@@ -60,7 +60,7 @@ class Timeline:
 
 def unreadable_cause(text: str) -> str:
     """Return what a message says of a cell whose time cannot be read."""
-    return f"{shown(text)} is not a date and time" if text else "the time is missing"
+    return f"{quoted(text)} is not a date and time" if text else "the time is missing"
 
 
 def build_timeline(
@@ -81,7 +81,7 @@ def build_timeline(
         forward, backward = int((moves > 0).sum()), int((moves < 0).sum())
         orders.append(members[::-1] if backward > forward else members)
         in_order = min(forward, backward) <= 1 + 0.1 * len(moves)
-        found, group_skipped, group_faults = _instants(clock, orders[-1], zone, has_value, in_order)
+        found, group_skipped, group_faults = _to_utc(clock, orders[-1], zone, has_value, in_order)
         instants[members] = found[members]
         skipped += group_skipped
         faults += group_faults
@@ -109,11 +109,11 @@ def build_timeline(
             before, after = np.searchsorted(instants[rows], np.sort(instants[placed[position - 1 : position + 1]]))
             start = ends[before] if ends[before] < starts[after] else starts[before]
             end = starts[after] if after > before else ends[after]
-            faults.append(Fault(float(start), float(end), row, unreadable_cause(clock.texts[row])))
+            faults.append(TimeFault(float(start), float(end), row, unreadable_cause(clock.texts[row])))
     return Timeline(rows, starts, ends, repeats, faults, unreadable, skipped)
 
 
-def moved(timeline: Timeline, starts: Array, default_step: float) -> Timeline:
+def with_starts(timeline: Timeline, starts: Array, default_step: float) -> Timeline:
     """Return the timeline of the same rows, with intervals that begin at `starts`."""
     return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), default_step))
 
@@ -129,9 +129,9 @@ def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
     return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
 
 
-def _instants(
+def _to_utc(
     clock: WallClock, order: Indices, zone: tzinfo, has_value: NDArray[np.bool_], in_order: bool
-) -> tuple[Array, list[int], list[Fault]]:
+) -> tuple[Array, list[int], list[TimeFault]]:
     """Convert the wall-clock times of the rows in `order`, which runs from oldest to newest, to UTC.
 
     Return each row's Unix time (NaN where it has none), the rows with values at times that the clocks skip, and the
@@ -161,8 +161,8 @@ def _instants(
             instants[row] = np.nan
             if has_value[row]:
                 skipped.append(row)
-                cause = f"the clocks of {zone} skip {shown(clock.texts[row])}; set the file's own `timezone`"
-                faults.append(Fault(second, first + 1, row, cause))
+                cause = f"the clocks of {zone} skip {quoted(clock.texts[row])}; set the file's own `timezone`"
+                faults.append(TimeFault(second, first + 1, row, cause))
         elif first < second:
             went_back = latest.get(wall // DAY, wall) > wall
             if seen[wall] >= totals[wall] / 2 or (totals[wall] == 1 and went_back):
@@ -170,8 +170,8 @@ def _instants(
             seen[wall] += 1
             latest[wall // DAY] = max(wall, latest.get(wall // DAY, wall))
             if not in_order:
-                cause = f"{shown(clock.texts[row])} comes twice in {zone}, and the rows are not in time order"
-                faults.append(Fault(first, 2 * second - first, row, f"{cause}; sort them, or give UTC offsets"))
+                cause = f"{quoted(clock.texts[row])} comes twice in {zone}, and the rows are not in time order"
+                faults.append(TimeFault(first, 2 * second - first, row, f"{cause}; sort them, or give UTC offsets"))
     return instants, skipped, faults
 
 
@@ -180,13 +180,13 @@ def _ends(starts: Array, lengths: Array, default_step: float) -> Array:
     waits = np.diff(starts)
     steps = np.where(np.isnan(lengths), _usual_steps(waits) if len(waits) else default_step, lengths)
     ends = starts + steps
-    ends[:-1] = np.where(waits <= _SLACK * steps[:-1], starts[1:], ends[:-1])
+    ends[:-1] = np.where(waits <= _MAX_STEPS_APART * steps[:-1], starts[1:], ends[:-1])
     return ends
 
 
 def _usual_steps(waits: Array) -> Array:
     """Return each row's usual step, the running median of the `waits` from one row to the next."""
-    width = min(_NEIGHBOURS, len(waits))
+    width = min(_MEDIAN_WIDTH, len(waits))
     windows = sliding_window_view(waits, width)
     middle = (width - 1) // 2
     # Partitioning copies the windows, so chunks keep the memory small.

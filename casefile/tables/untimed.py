@@ -12,23 +12,29 @@ from ..horizon import Horizon
 from .advice import FILL_HINT
 from .frame import Frame
 from .numerals import Numbers
-from .resampling import FALLING_METER, FILLED, NO_ANCHOR, neighbours, zero_filled
+from .resampling import FALLING_METER, FILL_PHRASES, NO_ANCHOR, neighbours, zero_filled
 from .spec import TimedFile
-from .stamps import DAY, parse_stamp
-from .table import shown
+from .stamps import DAY, parse_timestamp
+from .table import quoted
 from .time_columns import TimeColumns, spaced_ranges, words
 from .usage_columns import sibling_column_hint
-from .wall_clock import whole_numbers
+from .wall_clock import parse_counts
 
 _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["interval"])
 
 
 def read_rows(
-    frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, horizon: Horizon, *, may_go_on: bool = False
+    frame: Frame,
+    columns: list[int],
+    times: TimeColumns,
+    spec: TimedFile,
+    horizon: Horizon,
+    *,
+    allow_extra_rows: bool = False,
 ) -> tuple[Array, np.ndarray, str]:
     """Return the slots' values, which of them were filled in, and a phrase that says where they came from.
 
-    The table must have a row for each slot, and one more for a meter's readings. If `may_go_on`, it may have further
+    The table must have a row for each slot, and one more for a meter's readings. If `allow_extra_rows`, it may have further
     rows, and their values are returned too.
     """
     numbers = frame.total(columns, spec)
@@ -42,10 +48,10 @@ def read_rows(
     body = frame.body
     values = numbers.values
     is_meter = spec.values == "meter"
-    if numbers.damage:
-        row = min(numbers.damage)
+    if numbers.invalid:
+        row = min(numbers.invalid)
         raise body.error(row, f"{frame.label(*columns)}: {numbers.damage[row]}")
-    if may_go_on:
+    if allow_extra_rows:
         horizon = msgspec.structs.replace(horizon, slots=max(horizon.slots, len(values) - is_meter))
     if extra := len(values) - horizon.slots - is_meter:
         cause = f"has {len(values):,} rows of data ({body.span()}) and no dates"
@@ -64,7 +70,7 @@ def read_rows(
     if newest_first:
         description += ", last row first"
     if spec.fill and filled.any():
-        description += f", {filled.sum()} {FILLED[spec.fill]}"
+        description += f", {filled.sum()} {FILL_PHRASES[spec.fill]}"
     if is_meter:
         if falls := np.flatnonzero(np.diff(values) < 0).tolist():
             cause = FALLING_METER.format(values[falls[0]], values[falls[0] + 1])
@@ -80,7 +86,7 @@ def begins_with_plan(frame: Frame, times: TimeColumns, horizon: Horizon) -> bool
     starts = horizon.slot_starts()
     if starts is None or times.counter is None:
         return True
-    counts = whole_numbers(frame.body.column(times.counter))
+    counts = parse_counts(frame.body.column(times.counter))
     first = counts[-1] if (np.diff(counts) < 0).sum() > (np.diff(counts) > 0).sum() else counts[0]
     step_minutes = horizon.slot_minutes if times.hour is None else 60
     origin = first - (60 * starts[0].hour + starts[0].minute) // step_minutes
@@ -101,7 +107,7 @@ def _rows_by_time(frame: Frame, keys: list[int]) -> list[list[int]]:
         seen[group, *time] += 1
         by_time.setdefault((seen[group, *time], *time), []).append(row)
     rows = list(by_time.values())
-    counts = whole_numbers([frame.body.cell(same_time[0], keys[-1]) for same_time in rows])
+    counts = parse_counts([frame.body.cell(same_time[0], keys[-1]) for same_time in rows])
     # Registers that take turns may be listed one after the other. Times of day are checked against the slots instead.
     if len(keys) == 1 and np.array_equal(np.diff(np.sort(counts)), np.ones(len(rows) - 1)) and counts.min() <= 1:
         return [rows[index] for index in np.argsort(counts)]
@@ -110,8 +116,8 @@ def _rows_by_time(frame: Frame, keys: list[int]) -> list[list[int]]:
 
 def _select(frame: Frame, numbers: Numbers, rows: list[int]) -> tuple[Frame, Numbers]:
     """Return the frame and the numbers of the given rows, in the given order."""
-    damage = {index: numbers.damage[row] for index, row in enumerate(rows) if row in numbers.damage}
-    return replace(frame, body=frame.body.select(rows), groups=None), Numbers(numbers.values[rows], damage)
+    invalid = {index: numbers.invalid[row] for index, row in enumerate(rows) if row in numbers.invalid}
+    return replace(frame, body=frame.body.select(rows), groups=None), Numbers(numbers.values[rows], invalid)
 
 
 def _fill(frame: Frame, columns: list[int], values: Array, spec: TimedFile, horizon: Horizon) -> None:
@@ -139,7 +145,7 @@ def _fill(frame: Frame, columns: list[int], values: Array, spec: TimedFile, hori
 
 def _clock_seconds(frame: Frame, column: int) -> list[float]:
     """Return the seconds since midnight in a column of times of day, with NaN for a cell that has none."""
-    stamps = map(parse_stamp, spaced_ranges(frame.body.column(column)))
+    stamps = map(parse_timestamp, spaced_ranges(frame.body.column(column)))
     return [stamp.clock.seconds if stamp else np.nan for stamp in stamps]
 
 
@@ -163,5 +169,5 @@ def _check_clock(frame: Frame, column: int, spec: TimedFile, horizon: Horizon) -
     for row, (seconds, start) in enumerate(zip(_clock_seconds(frame, column), starts, strict=False)):
         expected = 3600 * start.hour + 60 * start.minute + start.second + 60 * horizon.slot_minutes * fraction
         if not abs((seconds - expected + DAY / 2) % DAY - DAY / 2) < 60:
-            cause = f"{shown(frame.body.cell(row, column))} is read as slot {row + 1}, which begins at {start:%H:%M}"
+            cause = f"{quoted(frame.body.cell(row, column))} is read as slot {row + 1}, which begins at {start:%H:%M}"
             raise frame.body.error(row, f'{cause}; add dates, give a row per slot, or set stamps = "end" or "middle"')

@@ -12,23 +12,23 @@ from .spec import TimedFile
 from .table import as_toml, folded
 from .time_columns import words
 
-_OUTWARD = re.compile(
+_EXPORT = re.compile(
     r"export|feed.?in\b|fed.?in\b|inject|generat|produc|return|surplus|to.grid|einspeis|erzeug|teruglever|\b2\.8\.\d"
 )
-_INWARD = re.compile(r"import|consum|usage|from.grid|bezug|verbrauch|verbruik|\b1\.8\.\d")
+_IMPORT = re.compile(r"import|consum|usage|from.grid|bezug|verbrauch|verbruik|\b1\.8\.\d")
 _TARIFF_WORDS = {"peak", "offpeak", "off", "on", "shoulder", "day", "night", "high", "low", "normal", "t", "ht", "nt"}
 _OTHER_UNIT = re.compile(r"[(\[] ?([$€£]|eur|usd|gbp|aud|[km]?va(r|h|rh)?|m3|therms?|ccf) ?[)\]]")
-_MOST_COLUMNS_COMPARED = 50
+_MAX_COLUMNS_COMPARED = 50
 
 
-def is_outward(name: str) -> bool:
+def is_export(name: str) -> bool:
     """Return whether a header or a label is that of energy which is generated or leaves the site."""
-    return bool(_OUTWARD.search(folded(name)))
+    return bool(_EXPORT.search(folded(name)))
 
 
 def are_opposed(name: str, other: str) -> bool:
     """Return whether only one of two names is of energy that leaves the site, so that their sum means nothing."""
-    return is_outward(name) != is_outward(other)
+    return is_export(name) != is_export(other)
 
 
 def sibling_column_hint(frame: Frame, columns: Sequence[int], row: int) -> str | None:
@@ -40,21 +40,21 @@ def sibling_column_hint(frame: Frame, columns: Sequence[int], row: int) -> str |
         if not is_number(frame.body.cell(row, other)) or not (frame.is_empty([other]) != empty).all():
             continue
         if _may_be_added(frame.names[columns[0]], frame.names[other]):
-            return f"{frame.label(other)} has values at just those times; {_adding(frame, columns, other)}"
+            return f"{frame.label(other)} has values at just those times; {_adding_hint(frame, columns, other)}"
     return None
 
 
-def empty_cell_doubts(frame: Frame, columns: Sequence[int], spec: TimedFile) -> list[str]:
+def empty_cell_warnings(frame: Frame, columns: Sequence[int], spec: TimedFile) -> list[str]:
     """Return a warning if `fill` makes up values that another column holds."""
     hint = spec.fill and sibling_column_hint(frame, columns, int(frame.is_empty(columns).argmax()))
     return [f"empty cells of {frame.label(*columns)} in {frame.body.name} are filled in, but {hint}"] if hint else []
 
 
-def column_doubts(frame: Frame, columns: Sequence[int], values: np.ndarray, spec: TimedFile) -> list[str]:
+def column_warnings(frame: Frame, columns: Sequence[int], values: np.ndarray, spec: TimedFile) -> list[str]:
     """Return warnings that the chosen columns are not the whole usage, or not only usage. `values` is by row."""
     names = [frame.names[column] for column in columns]
-    outward = [column for column in columns if is_outward(frame.names[column])]
-    inward = [c for c in columns if c not in outward and _INWARD.search(folded(frame.names[c]))]
+    outward = [column for column in columns if is_export(frame.names[column])]
+    inward = [c for c in columns if c not in outward and _IMPORT.search(folded(frame.names[c]))]
     # Exports that are written as negative numbers add up to the net flow.
     if inward and outward and (frame.numbers(outward[0], spec).values > 0).any():
         cause = f"{frame.label(outward[0])} of {frame.body.name} is added to {frame.label(inward[0])}"
@@ -68,12 +68,12 @@ def column_doubts(frame: Frame, columns: Sequence[int], values: np.ndarray, spec
     if spec.values == "meter" or is_used.all() or frame.groups:
         return []
     alike = [c for c, name in enumerate(frame.names) if c not in columns and _is_same_usage(names[0], name)]
-    for other in alike[:_MOST_COLUMNS_COMPARED]:
+    for other in alike[:_MAX_COLUMNS_COMPARED]:
         has_values = np.nan_to_num(frame.numbers(other, spec).values) != 0
         if not is_used.any() and has_values.any():
             return [f"{chosen} is 0 or empty throughout, unlike {frame.label(other)}; {_choosing_hint(frame, other)}"]
         if has_values.sum() > 1 and not (has_values & is_used).any() and (values[has_values] == 0).all():
-            return [f"{chosen} is 0 whenever {frame.label(other)} is not; {_adding(frame, columns, other)}"]
+            return [f"{chosen} is 0 whenever {frame.label(other)} is not; {_adding_hint(frame, columns, other)}"]
     return []
 
 
@@ -101,7 +101,7 @@ def _is_same_usage(name: str, other: str) -> bool:
         return True
     own = set(words(name))
     others = set(words(other))
-    is_usage = bool(_INWARD.search(folded(name)) or parse_unit(name))
+    is_usage = bool(_IMPORT.search(folded(name)) or parse_unit(name))
     return is_usage and own - _TARIFF_WORDS == others - _TARIFF_WORDS and bool((own | others) & _TARIFF_WORDS)
 
 
@@ -109,5 +109,5 @@ def _choosing_hint(frame: Frame, other: int) -> str:
     return f"if that is the one, set column = {as_toml(frame.key(other))}"
 
 
-def _adding(frame: Frame, columns: Sequence[int], other: int) -> str:
+def _adding_hint(frame: Frame, columns: Sequence[int], other: int) -> str:
     return f"to add them up, set column = {as_toml([frame.key(column) for column in (*columns, other)])}"

@@ -18,9 +18,9 @@ from ..arrays import Array
 from ..horizon import Horizon
 from .frame import Frame
 from .spec import TimedFile
-from .stamps import DAY, EPOCH, Date, Stamp, midnight, parse_number_stamp, parse_stamp
-from .table import most_common, shown
-from .time_columns import TimeColumns, count_in, header_offset, marks_end, spaced_ranges, words
+from .stamps import DAY, EPOCH, Date, Timestamp, midnight, parse_numeric_time, parse_timestamp
+from .table import most_common, quoted
+from .time_columns import TimeColumns, header_offset, marks_end, parse_count, spaced_ranges, words
 
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$")
 # By the number of periods in a day, which a change of the clocks can shorten or lengthen.
@@ -34,7 +34,7 @@ class WallClock:
     """For each row, in seconds: its wall-clock time since 1970, its UTC offset, and the length of its range.
 
     NaN stands for unknown. `texts` has each row's time as written, for messages. If `marks_end`, the times are the ends
-    of their intervals. `void` has the rows of a typical year's 29 February, where the plan's year has none.
+    of their intervals. `dropped_rows` has the rows of a typical year's 29 February, where the plan's year has none.
     """
 
     times: Array
@@ -42,7 +42,7 @@ class WallClock:
     lengths: Array
     texts: list[str]
     marks_end: bool
-    void: list[int]
+    dropped_rows: list[int]
 
 
 def read_wall_clock(
@@ -55,11 +55,11 @@ def read_wall_clock(
         clocks = spaced_ranges(body.column(columns.clock))
         texts = [f"{_MIDNIGHT.sub('', day)} {clock or '?'}" for day, clock in zip(texts, clocks, strict=True)]
     dated = [f"2000-{text}" for text in texts] if columns.lacks_year else texts
-    stamps = [parse_stamp(text) or parse_number_stamp(text) for text in spaced_ranges(dated)]
+    stamps = [parse_timestamp(text) or parse_numeric_time(text) for text in spaced_ranges(dated)]
     month_first = _month_first(frame, stamps, texts, spec, dates_matter)
     seconds = (_seconds(stamp, month_first) for stamp in stamps)
     times, offsets, lengths = np.fromiter(seconds, np.dtype((float, 3)), len(stamps)).T
-    void = _move_to_plan(times, stamps, horizon) if spec.typical_year or columns.lacks_year else []
+    dropped_rows = _move_to_plan(times, stamps, horizon) if spec.typical_year or columns.lacks_year else []
 
     names = [frame.names[column] for column in columns.used]
     stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
@@ -67,14 +67,14 @@ def read_wall_clock(
         offsets[np.isnan(offsets)] = stated
     counter = columns.counter
     if counter is None:
-        return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec), void)
+        return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec), dropped_rows)
 
-    counts = whole_numbers(body.column(counter))
+    counts = parse_counts(body.column(counter))
     texts = [f"{text}, {frame.names[counter]} {cell}" for text, cell in zip(texts, body.column(counter), strict=True)]
     if columns.minute is not None:
-        minutes = whole_numbers(body.column(columns.minute))
+        minutes = parse_counts(body.column(columns.minute))
         times += np.where((counts <= 24) & (minutes <= 60), 3600 * counts + 60 * minutes, np.nan)
-        return WallClock(times, offsets, lengths, texts, spec.stamps == "end", void)
+        return WallClock(times, offsets, lengths, texts, spec.stamps == "end", dropped_rows)
     if columns.hour is None or _counts_periods(times, counts, spec):
         length, first = _period_length_and_first(frame, counter, times, counts, spec)
     else:
@@ -83,14 +83,14 @@ def read_wall_clock(
     elapsed = ((_with_repeated_hour(counts) if length == 3600 else counts) - first) * length
     elapsed[elapsed < 0] = np.nan
     if columns.period is not None and counter != columns.period:
-        positions, parts = _parts_of_hours(times + elapsed, whole_numbers(body.column(columns.period)))
+        positions, parts = _parts_of_hours(times + elapsed, parse_counts(body.column(columns.period)))
         length /= parts
         elapsed += positions * length
     _add_elapsed(times, offsets, elapsed, length, zone)
-    return WallClock(times, offsets, np.full(len(times), length), texts, False, void)
+    return WallClock(times, offsets, np.full(len(times), length), texts, False, dropped_rows)
 
 
-def _move_to_plan(times: Array, stamps: list[Stamp | None], horizon: Horizon) -> list[int]:
+def _move_to_plan(times: Array, stamps: list[Timestamp | None], horizon: Horizon) -> list[int]:
     """Move each time, in place, into the twelve months that have the plan in their middle.
 
     Return the rows of a 29 February that those months lack.
@@ -114,7 +114,7 @@ def _move_to_plan(times: Array, stamps: list[Stamp | None], horizon: Horizon) ->
     return np.flatnonzero(known & np.isnan(times)).tolist()
 
 
-def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, float]:
+def _seconds(stamp: Timestamp | None, month_first: bool) -> tuple[float, float, float]:
     """Return a timestamp's wall-clock time, UTC offset and length in seconds, each NaN if it is unknown."""
     if stamp is None or stamp.date is None or (day := midnight(stamp.date, month_first)) is None:
         return np.nan, np.nan, np.nan
@@ -127,7 +127,9 @@ def _seconds(stamp: Stamp | None, month_first: bool) -> tuple[float, float, floa
     return start, np.nan if stamp.clock.offset is None else stamp.clock.offset, length if length > 0 else np.nan
 
 
-def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spec: TimedFile, matters: bool) -> bool:
+def _month_first(
+    frame: Frame, stamps: list[Timestamp | None], texts: list[str], spec: TimedFile, matters: bool
+) -> bool:
     """Return whether dates like 01/02/2024 have the month first. A number above 12 shows it, if no key says.
 
     If nothing shows it, refuse the dates, unless there is only one and its reading does not matter.
@@ -136,27 +138,29 @@ def _month_first(frame: Frame, stamps: list[Stamp | None], texts: list[str], spe
         return spec.date_order == "month-first"
     rows: dict[Date, int] = {}
     for row, stamp in enumerate(stamps):
-        if stamp and stamp.date and stamp.date.order_open:
+        if stamp and stamp.date and stamp.date.is_ambiguous:
             rows.setdefault(stamp.date, row)
     day_first = [row for date, row in rows.items() if date.month <= 12 < date.day <= 31]
     month_first = [row for date, row in rows.items() if date.day <= 12 < date.month <= 31]
     hint = 'set date_order = "day-first" or "month-first"'
     if day_first and month_first:
         fewer, more = sorted((day_first, month_first), key=len)
-        # A stray date is damage to its own row only.
+        # A stray date makes only its own row invalid.
         if len(more) < 10 * len(fewer):
-            other = f"{shown(texts[min(more)])} on {frame.body.line(min(more))}"
-            cause = f"{shown(texts[min(fewer)])} and {other} put the day and month in opposite orders"
+            other = f"{quoted(texts[min(more)])} on {frame.body.line(min(more))}"
+            cause = f"{quoted(texts[min(fewer)])} and {other} put the day and month in opposite orders"
             raise frame.body.error(min(fewer), f"{cause}; correct the file, or {hint}")
     if day_first or month_first:
         return len(month_first) > len(day_first)
     ambiguous = [row for date, row in rows.items() if date.day != date.month and not date.dotted]
     if ambiguous and (matters or len(rows) > 1):
-        raise frame.body.error(min(ambiguous), f"{shown(texts[min(ambiguous)])} can be read as two dates; {hint}")
+        raise frame.body.error(min(ambiguous), f"{quoted(texts[min(ambiguous)])} can be read as two dates; {hint}")
     return False
 
 
-def _marks_end(frame: Frame, names: list[str], stamps: list[Stamp | None], texts: list[str], spec: TimedFile) -> bool:
+def _marks_end(
+    frame: Frame, names: list[str], stamps: list[Timestamp | None], texts: list[str], spec: TimedFile
+) -> bool:
     """Return whether the times end their intervals. Refuse times that seem to, unless `stamps` says which."""
     if any(stamp and stamp.end for stamp in stamps[:10]):
         return False
@@ -164,16 +168,16 @@ def _marks_end(frame: Frame, names: list[str], stamps: list[Stamp | None], texts
         return spec.stamps == "end"
     hint = 'set stamps = "end" if each time ends its interval, or else stamps = "start"'
     if name := next(filter(marks_end, names), None):
-        raise frame.body.error(None, f"the times are headed {shown(name)}; {hint}")
+        raise frame.body.error(None, f"the times are headed {quoted(name)}; {hint}")
     for row, stamp in enumerate(stamps):
         if stamp and stamp.clock.seconds == DAY:
-            raise frame.body.error(row, f"{shown(texts[row])} is the end of a day; {hint}")
+            raise frame.body.error(row, f"{quoted(texts[row])} is the end of a day; {hint}")
     return False
 
 
-def whole_numbers(cells: list[str]) -> Array:
+def parse_counts(cells: list[str]) -> Array:
     """Return the number of the hour or period in each cell, with NaN for a cell that has none."""
-    counts = {cell: count_in(cell) for cell in set(cells)}
+    counts = {cell: parse_count(cell) for cell in set(cells)}
     return np.array([counts[cell] for cell in cells], dtype=float)
 
 
