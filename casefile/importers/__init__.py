@@ -10,9 +10,9 @@ from pathlib import Path
 from ..errors import CaseError
 from ..files import decode_text, read_bytes
 from ..limits import MAX_DATA_BYTES
+from .case_writer import write_case
 from .matpower import read_matpower
 from .pglib_uc import read_pglib_uc
-from .writing import write_case
 
 __all__ = ["import_case"]
 

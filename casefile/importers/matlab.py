@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import CaseError
-from .scaling import Scaling, Workspace
+from .matlab_scaling import Scaling, Workspace
 
 _TOKEN = re.compile(
     r"""

@@ -11,8 +11,8 @@ from typing import Any
 from ..convexity import convex_points, over_range
 from ..errors import CaseError, counted, listing
 from ..limits import MAX_MAGNITUDE
+from .case_writer import ImportedCase, check_unit_count
 from .matlab import NUMBER, MatrixRow, number_in, read_matrices, unquoted
-from .writing import ImportedCase, check_unit_count
 
 # Columns of the format's matrices, from 0.
 BUS_NUMBER, BUS_TYPE, BUS_DEMAND, BUS_SHUNT = 0, 1, 2, 4

@@ -8,7 +8,7 @@ from typing import Any
 from ..convexity import Point, convex_points, lower_hull, over_range
 from ..errors import CaseError, counted, did_you_mean
 from ..limits import MAX_MAGNITUDE, MAX_SLOTS
-from .writing import ImportedCase, check_unit_count
+from .case_writer import ImportedCase, check_unit_count
 
 _CASE_KEYS = ("time_periods", "demand", "reserves", "thermal_generators", "renewable_generators")
 

@@ -6,14 +6,14 @@ from collections import Counter
 import numpy as np
 
 from ..arrays import Array
+from .diagnostics.header_zones import zone_disagreement
+from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
 from .frame import Frame
 from .header_units import StatedUnits, non_hourly_step, parse_unit, stated_units
-from .header_zones import zone_disagreement
-from .resampling import Signal
+from .slots.resampling import Signal
 from .spec import TimedFile
-from .stamps import parse_numeric_time, parse_timestamp
 from .time_columns import TimeColumns, header_offset
-from .usage_columns import column_warnings, empty_cell_warnings
+from .timestamps.parsing import parse_numeric_time, parse_timestamp
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
 _REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)

@@ -15,12 +15,12 @@ import msgspec
 import numpy as np
 
 from ..errors import did_you_mean, listing
-from .loading import encoding_containing, load_table
-from .numerals import Numbers, is_missing, is_number, missing_cause, parse_numbers
+from .formats.loading import encoding_containing, load_table
+from .number_parsing import Numbers, is_missing, is_number, missing_cause, parse_numbers
 from .spec import Column, Label, TableFile, TimedFile
-from .stamps import parse_timestamp
 from .table import Table, columns_named, filled_width, has_label, most_common, quoted
 from .table import folded as folded
+from .timestamps.parsing import parse_timestamp
 
 T = TypeVar("T")
 

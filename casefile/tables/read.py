@@ -16,19 +16,19 @@ from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
 from ..series.step_function import INSTANT, StepFunction
 from ..settings import Units
-from .day_rows import load_day_rows
+from .diagnostics.header_zones import zone_disagreement
+from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
 from .doubts import column_units, filled_in, meter_warnings, plan_warnings, signal_units
 from .frame import Frame, as_list, load_frame
 from .header_units import StatedUnits, stated_units
-from .header_zones import zone_disagreement
-from .matrix import read_scenarios
-from .resampling import Signal
+from .row_per_day import load_day_rows
+from .scenario_matrix import read_scenarios
+from .slots.resampling import Signal
+from .slots.undated_rows import begins_with_plan, read_rows
 from .spec import SeriesFile, TableFile, TimedFile
 from .time_columns import TimeColumns, find_time_columns, parse_count, words
 from .timed import describe_times, find_zone, read_signals
-from .timeline import local_time, time_text, unreadable_cause
-from .untimed import begins_with_plan, read_rows
-from .usage_columns import column_warnings, empty_cell_warnings
+from .timestamps.timeline import local_time, time_text, unreadable_cause
 
 _NO_UNITS = Units()
 _CURVE_WORDS = {"speed": {"speed", "windspeed", "velocity"}, "power": {"power", "output", "kw", "mw"}}

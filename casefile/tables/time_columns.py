@@ -7,10 +7,10 @@ from itertools import chain
 
 from ..errors import listing
 from .frame import Frame
-from .numerals import is_missing, is_number
+from .number_parsing import is_missing, is_number
 from .spec import TimedFile
-from .stamps import Timestamp, parse_numeric_time, parse_offset, parse_timestamp
 from .table import as_toml, folded, quoted
+from .timestamps.parsing import Timestamp, parse_numeric_time, parse_offset, parse_timestamp
 
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}

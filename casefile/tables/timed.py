@@ -8,15 +8,23 @@ import numpy as np
 
 from ..errors import did_you_mean
 from ..horizon import Horizon
-from .advice import ErrorHints
+from .diagnostics.error_hints import ErrorHints
 from .frame import Frame
-from .resampling import Signal, cut_into_pieces
+from .slots.resampling import Signal, cut_into_pieces
 from .spec import TimedFile
-from .stamps import DAY
 from .table import quoted
 from .time_columns import TimeColumns, words
-from .timeline import Timeline, build_timeline, is_log_of_changes, local_time, time_text, unreadable_cause, with_starts
-from .wall_clock import WallClock, read_wall_clock
+from .timestamps.parsing import DAY
+from .timestamps.timeline import (
+    Timeline,
+    build_timeline,
+    is_log_of_changes,
+    local_time,
+    time_text,
+    unreadable_cause,
+    with_starts,
+)
+from .timestamps.wall_clock import WallClock, read_wall_clock
 
 
 def find_zone(name: str, frame: Frame) -> tzinfo:

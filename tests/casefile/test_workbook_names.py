@@ -1,7 +1,7 @@
 """Named ranges and print titles, on which old versions of openpyxl fail or print."""
 
 import openpyxl
-from microdispatch.casefile.tables.workbook import read_workbook
+from microdispatch.casefile.tables.formats.workbook import read_workbook
 from openpyxl.workbook.defined_name import DefinedName
 
 

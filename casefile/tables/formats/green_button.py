@@ -12,10 +12,10 @@ from itertools import pairwise
 from pathlib import Path
 from xml.parsers import expat
 
-from ..errors import CaseError, listing
-from ..limits import MAX_ELEMENTS, MAX_NESTING
+from ...errors import CaseError, listing
+from ...limits import MAX_ELEMENTS, MAX_NESTING
+from ..table import MAX_ROWS, most_common, quoted
 from .meter_data import NULL, IntervalValue, MeterChannel, MeterData
-from .table import MAX_ROWS, most_common, quoted
 
 # By the code `uom`: the unit after division by 1000, and what the channel's name gains.
 _UNITS = {

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import CaseError
-from ..limits import MAX_SAMPLE_VALUES
-from .numerals import is_number
-from .table import MAX_ROWS, Table
+from ...errors import CaseError
+from ...limits import MAX_SAMPLE_VALUES
+from ..number_parsing import is_number
+from ..table import MAX_ROWS, Table
 
 _QUOTED = re.compile(r'"[^"]*"')
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")

@@ -11,9 +11,9 @@ from typing import Any
 
 import openpyxl
 
-from ..errors import CaseError
-from ..limits import MAX_DATA_BYTES, MAX_SAMPLE_VALUES
-from .table import MAX_ROWS, Table, TypedNumber, filled_width
+from ...errors import CaseError
+from ...limits import MAX_DATA_BYTES, MAX_SAMPLE_VALUES
+from ..table import MAX_ROWS, Table, TypedNumber, filled_width
 
 # A formula in a sheet's XML that no saved value follows.
 _NO_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*/>)\s*(?!\s|<(?:\w+:)?v>[^<])")

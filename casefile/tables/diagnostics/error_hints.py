@@ -11,18 +11,18 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import CaseError, listing
-from ..horizon import Horizon
-from .frame import Frame, as_list
-from .numerals import is_number
-from .spec import Label, TimedFile
-from .stamps import DAY
-from .table import as_toml, quoted
-from .time_columns import TimeColumns
-from .timeline import Timeline, is_log_of_changes
+from ...arrays import Array
+from ...errors import CaseError, listing
+from ...horizon import Horizon
+from ..frame import Frame, as_list
+from ..number_parsing import is_number
+from ..spec import Label, TimedFile
+from ..table import as_toml, quoted
+from ..time_columns import TimeColumns
+from ..timestamps.parsing import DAY
+from ..timestamps.timeline import Timeline, is_log_of_changes
+from ..timestamps.wall_clock import WallClock, parse_counts, read_wall_clock
 from .usage_columns import are_opposed, is_export
-from .wall_clock import WallClock, parse_counts, read_wall_clock
 
 FILL_HINT = (
     'set fill = "interpolate" to bridge it, "hold" if a value stands until the next, or "zero" if no value means 0'

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ..arrays import Array
-from .stamps import DAY, parse_offset
-from .table import quoted
-from .time_columns import header_offset
-from .timeline import local_time
+from ...arrays import Array
+from ..table import quoted
+from ..time_columns import header_offset
+from ..timestamps.parsing import DAY, parse_offset
+from ..timestamps.timeline import local_time
 
 # For each zone: its names for standard time, its names for summer time, and its names for whichever is in force.
 _ZONE_NAMES = {

@@ -13,11 +13,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from ..errors import CaseError, did_you_mean
-from ..limits import MAX_ELEMENTS, MAX_NESTING, MAX_SAMPLE_VALUES
-from .numerals import is_number
-from .stamps import parse_numeric_time, parse_timestamp
-from .table import MAX_ROWS, Table, TypedNumber, quoted
+from ...errors import CaseError, did_you_mean
+from ...limits import MAX_ELEMENTS, MAX_NESTING, MAX_SAMPLE_VALUES
+from ..number_parsing import is_number
+from ..table import MAX_ROWS, Table, TypedNumber, quoted
+from ..timestamps.parsing import parse_numeric_time, parse_timestamp
 
 _BEGINNING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|null|[-\d.eE+]+\s*[,\]]))')
 _JSON_NAME = re.compile(r"\.(nd)?jsonl?\b", re.IGNORECASE)

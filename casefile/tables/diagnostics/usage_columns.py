@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .frame import Frame
-from .header_units import parse_unit
-from .numerals import is_number
-from .spec import TimedFile
-from .table import as_toml, folded
-from .time_columns import words
+from ..frame import Frame
+from ..header_units import parse_unit
+from ..number_parsing import is_number
+from ..spec import TimedFile
+from ..table import as_toml, folded
+from ..time_columns import words
 
 _EXPORT = re.compile(
     r"export|feed.?in\b|fed.?in\b|inject|generat|produc|return|surplus|to.grid|einspeis|erzeug|teruglever|\b2\.8\.\d"

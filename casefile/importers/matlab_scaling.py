@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from .arithmetic import COLUMNS, evaluate
+from .matlab_arithmetic import COLUMNS, evaluate
 
 
 def _numbered(names: str) -> dict[str, float]:

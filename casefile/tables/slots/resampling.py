@@ -17,17 +17,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import CaseError
-from ..series.step_function import INSTANT, StepFunction
-from .advice import FILL_HINT, ErrorHints
-from .frame import Frame
-from .numerals import Numbers
-from .spec import TimedFile
-from .table import quoted
-from .timeline import Indices, Timeline, time_text, unreadable_cause
-from .usage_columns import sibling_column_hint
-from .wall_clock import WallClock
+from ...arrays import Array
+from ...errors import CaseError
+from ...series.step_function import INSTANT, StepFunction
+from ..diagnostics.error_hints import FILL_HINT, ErrorHints
+from ..diagnostics.usage_columns import sibling_column_hint
+from ..frame import Frame
+from ..number_parsing import Numbers
+from ..spec import TimedFile
+from ..table import quoted
+from ..timestamps.timeline import Indices, Timeline, time_text, unreadable_cause
+from ..timestamps.wall_clock import WallClock
 
 FILL_PHRASES = {"interpolate": "interpolated", "hold": "held over", "zero": "taken as zero"}
 NO_ANCHOR = {

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import counted
+from .formats.loading import load_table
 from .frame import HEADER_SEARCH_ROWS, data_rows, has_numbers
-from .loading import load_table
-from .numerals import is_missing, is_number, parse_numbers
+from .number_parsing import is_missing, is_number, parse_numbers
 from .spec import TableFile
 from .table import Table, filled_width
 

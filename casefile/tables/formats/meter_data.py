@@ -7,10 +7,10 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ..errors import CaseError, did_you_mean, listing
-from .spec import Column, Label, TableFile, TimedFile
-from .stamps import interval_text
-from .table import Table, TypedNumber, as_toml, columns_named, folded, has_label, quoted
+from ...errors import CaseError, did_you_mean, listing
+from ..spec import Column, Label, TableFile, TimedFile
+from ..table import Table, TypedNumber, as_toml, columns_named, folded, has_label, quoted
+from ..timestamps.parsing import interval_text
 
 NULL = "null"
 """The cell of a missing value."""

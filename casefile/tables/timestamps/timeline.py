@@ -14,9 +14,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..arrays import Array
-from .stamps import DAY, EPOCH
-from .table import quoted
+from ...arrays import Array
+from ..table import quoted
+from .parsing import DAY, EPOCH
 from .wall_clock import WallClock
 
 Indices = NDArray[np.intp]

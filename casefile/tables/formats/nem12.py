@@ -7,10 +7,10 @@ values, and records 400 give the quality of parts of that day. Its times are UTC
 import re
 from datetime import datetime, timedelta, timezone
 
-from ..errors import CaseError
+from ...errors import CaseError
+from ..number_parsing import is_missing, is_number
+from ..table import MAX_ROWS, Table, filled_width, quoted
 from .meter_data import NULL, IntervalValue, MeterChannel, MeterData
-from .numerals import is_missing, is_number
-from .table import MAX_ROWS, Table, filled_width, quoted
 
 _MARKET_TIME = timezone(timedelta(hours=10))
 _UNIT = re.compile(r"([km]?)(w|var|va)(h?)")

@@ -9,9 +9,11 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from ..errors import CaseError, did_you_mean, listing
-from ..files import decode_text, read_bytes
-from ..limits import MAX_DATA_BYTES
+from ...errors import CaseError, did_you_mean, listing
+from ...files import decode_text, read_bytes
+from ...limits import MAX_DATA_BYTES
+from ..spec import Column, TableFile
+from ..table import Table, as_toml
 from .archives import ZIP_MARKS, unpack
 from .delimited import read_delimited
 from .epw import is_epw, read_epw
@@ -19,8 +21,6 @@ from .green_button import is_green_button, read_green_button
 from .json_tables import JsonDocument, is_json, read_json
 from .meter_data import MeterData
 from .nem12 import is_nem12, nem12_separator, read_nem12
-from .spec import Column, TableFile
-from .table import Table, as_toml
 
 Content = list[Table] | JsonDocument | MeterData
 """What a file holds, before the keys of a case choose from it."""

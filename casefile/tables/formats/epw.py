@@ -9,9 +9,9 @@ from collections import Counter
 from datetime import datetime, timedelta, timezone
 from itertools import pairwise
 
-from .spec import TableFile, TimedFile
-from .stamps import interval_text
-from .table import Table, filled_width, most_common, quoted
+from ..spec import TableFile, TimedFile
+from ..table import Table, filled_width, most_common, quoted
+from ..timestamps.parsing import interval_text
 
 # By position in a row: the header, and the value from which on it means "missing". The format gives radiation in
 # Wh/m² over an hour, which is its mean in W/m².

@@ -7,18 +7,18 @@ from itertools import pairwise
 import msgspec
 import numpy as np
 
-from ..arrays import Array
-from ..horizon import Horizon
-from .advice import FILL_HINT
-from .frame import Frame
-from .numerals import Numbers
+from ...arrays import Array
+from ...horizon import Horizon
+from ..diagnostics.error_hints import FILL_HINT
+from ..diagnostics.usage_columns import sibling_column_hint
+from ..frame import Frame
+from ..number_parsing import Numbers
+from ..spec import TimedFile
+from ..table import quoted
+from ..time_columns import TimeColumns, spaced_ranges, words
+from ..timestamps.parsing import DAY, parse_timestamp
+from ..timestamps.wall_clock import parse_counts
 from .resampling import FALLING_METER, FILL_PHRASES, NO_ANCHOR, neighbours, zero_filled
-from .spec import TimedFile
-from .stamps import DAY, parse_timestamp
-from .table import quoted
-from .time_columns import TimeColumns, spaced_ranges, words
-from .usage_columns import sibling_column_hint
-from .wall_clock import parse_counts
 
 _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["interval"])
 

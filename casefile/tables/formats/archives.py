@@ -6,8 +6,8 @@ import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
-from ..errors import CaseError, listing
-from ..limits import MAX_DATA_BYTES
+from ...errors import CaseError, listing
+from ...limits import MAX_DATA_BYTES
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 _GZIP_MARK = b"\x1f\x8b"
