@@ -1,7 +1,7 @@
 """Importing published power-system test cases, in the MATPOWER and pglib-uc formats, as case folders.
 
 `matpower` and `pglib_uc` each turn a file into an `ImportedCase`, which `case_writer` writes. A MATPOWER case is a
-MATLAB program: `matlab` reads its matrices without running it, with `matlab_scaling` and `matlab_arithmetic` for the
+MATLAB program: `matlab` reads its matrices without running it, with `matlab_scaling` for the
 statements that convert units.
 """
 

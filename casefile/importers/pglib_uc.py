@@ -99,14 +99,14 @@ def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> Importe
 def _commitment_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
     must_run = [unit for unit in thermal if unit["must_run"].flag()]
     starting = sum(not unit["unit_on_t0"].flag() for unit in must_run)
-    return [
+    remarks = [
         f"{counted(len(thermal) - len(must_run), 'unit')} can stop.",
         "Kept: minimum outputs, start costs by hours off, up and down times, ramps, and the initial state.",
         "Left out: ramps do not limit reserve. A unit that is on may offer all that it does not produce.",
-        *([f"Left out: the first start of {counted(starting, 'must-run unit')}, initially off."] if starting else []),
-        *unknown_remarks,
-        "So the optimum may lie below the published one.",
     ]
+    if starting:
+        remarks.append(f"Left out: the first start of {counted(starting, 'must-run unit')}, initially off.")
+    return [*remarks, *unknown_remarks, "So the optimum may lie below the published one."]
 
 
 def _dispatch_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
@@ -150,12 +150,9 @@ def _thermal(unit: _JsonValue) -> tuple[dict[str, Any], list[Point]]:
         points = over_range(published, low, high)
     except ValueError as error:
         raise production.error(str(error)) from None
-    return {
-        "min_power": low,
-        "max_power": high,
-        "ramp_up": unit["ramp_up_limit"].number(at_least=0),
-        "ramp_down": unit["ramp_down_limit"].number(at_least=0),
-    }, points
+    ramp_up = unit["ramp_up_limit"].number(at_least=0)
+    ramp_down = unit["ramp_down_limit"].number(at_least=0)
+    return {"min_power": low, "max_power": high, "ramp_up": ramp_up, "ramp_down": ramp_down}, points
 
 
 def _dispatched(unit: _JsonValue) -> dict[str, Any]:

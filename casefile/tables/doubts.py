@@ -9,10 +9,10 @@ from ..arrays import Array
 from .diagnostics.header_zones import zone_disagreement
 from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
 from .frame import Frame
-from .header_units import StatedUnits, non_hourly_step, parse_unit, stated_units
+from .header_units import StatedUnits, column_units, parse_unit
 from .slots.resampling import Signal
 from .spec import TimedFile
-from .time_columns import TimeColumns, header_offset
+from .time_columns import header_offset
 from .timestamps.parsing import parse_numeric_time, parse_timestamp
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
@@ -36,10 +36,10 @@ def meter_warnings(frame: Frame, columns: list[int], values: Array, spec: TimedF
     changes = np.diff(values)
     rises = int((changes > 0).sum())
     falls = np.flatnonzero(changes < 0)
-    label = frame.label(*columns)
-    subject = f"{label} of {frame.body.name}"
     if rises < 3:
         return []
+    label = frame.label(*columns)
+    subject = frame.full_label(*columns)
     if len(falls):
         unit = parse_unit(frame.names[columns[0]])
         is_energy = spec.values == "energy" or (unit is not None and unit.quantity == "energy")
@@ -81,14 +81,6 @@ def signal_units(signal: Signal, edges: Array | None = None) -> StatedUnits:
     """Return what the table states of the unit, for a plan with these slot edges or else for the whole file."""
     lengths = (signal.timeline.ends - signal.timeline.starts)[_within(signal, edges)]
     return column_units(signal.frame, signal.columns, signal.hints.times, signal.spec, lengths)
-
-
-def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, lengths: Array) -> StatedUnits:
-    """Return what the table states of the unit, for rows of these lengths in seconds."""
-    label = (
-        f"the data of {frame.body.name}" if frame.is_row_per_day else f"{frame.label(*columns)} of {frame.body.name}"
-    )
-    return StatedUnits(label, stated_units(frame, columns, times.used, spec), non_hourly_step(lengths), spec)
 
 
 def _within(signal: Signal, edges: Array | None) -> np.ndarray:

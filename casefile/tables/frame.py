@@ -33,10 +33,10 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|
 class Frame:
     """The column names of a table, and its rows of data.
 
-    `names` is empty if there is no header, and `body` holds the rows under the header. After `where`, `unfiltered` is the
-    frame before it. If `where` listed several labels, `groups` numbers each row by the labels that it matched. If
-    `is_row_per_day`, the file had a row for each day, and the last two columns are the header and the value of a cell in
-    such a row.
+    `names` is empty if there is no header, and `body` holds the rows under the header. After `where`, `unfiltered` is
+    the frame before it. If `where` listed several labels, `groups` numbers each row by the labels that it matched. If
+    `is_row_per_day`, the file had a row for each day, and the last two columns are the header and the value of a cell
+    in such a row.
     """
 
     names: list[str]
@@ -53,6 +53,10 @@ class Frame:
         """Return what messages call a column or a sum of columns, such as "column 'day' + 'night'"."""
         names = [quoted(self.header(c)) if self.header(c) else str(self.position(c)) for c in columns]
         return "column " + " + ".join(names)
+
+    def full_label(self, *columns: int) -> str:
+        """Return the label of the columns with the table's name, such as "column 'kW' of load.csv"."""
+        return f"{self.label(*columns)} of {self.body.name}"
 
     def cell_label(self, row: int, columns: Sequence[int]) -> str:
         """Return what messages call the column of a cell, as it stands in the file."""
@@ -306,9 +310,8 @@ def _plain_header(table: Table) -> int | None:
     """Return the header row where no column is named: the fullest row of words above the data, or None."""
     rows = table.rows[:HEADER_SEARCH_ROWS]
     width = most_common(map(filled_width, table.sample().rows[::-1]))
-    first_data = next(
-        (i for i, row in enumerate(rows) if filled_width(row) >= width and not is_text_row(row)), len(rows)
-    )
+    data = (index for index, row in enumerate(rows) if filled_width(row) >= width and not is_text_row(row))
+    first_data = next(data, len(rows))
     above = [index for index in range(first_data) if is_text_row(rows[index])]
     has_number_below = first_data + 1 < len(rows) and is_number(rows[first_data + 1][0])
     # A header may have numbers, as in Year, Month, Day, Period, 1, 2, 3. With one word only, it is likelier bad data.

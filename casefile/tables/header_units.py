@@ -14,7 +14,7 @@ from ..settings import Units
 from .frame import Frame, as_list
 from .spec import TimedFile
 from .table import folded
-from .time_columns import words
+from .time_columns import TimeColumns, words
 
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "m": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}
 _UNIT = re.compile(
@@ -81,9 +81,7 @@ def _unit_at(match: re.Match[str], text: str) -> HeaderUnit | None:
     return HeaderUnit(match[0], "energy" if match["hours"] else "power", size)
 
 
-def stated_units(
-    frame: Frame, columns: Sequence[int], time_columns: Sequence[int], spec: TimedFile
-) -> list[HeaderUnit]:
+def _stated_units(frame: Frame, columns: list[int], time_columns: list[int], spec: TimedFile) -> list[HeaderUnit]:
     """Return the units in the columns' headers, or else the one that the rest of the table states for them."""
     headers = [frame.header(column) for column in columns]
     if units := [unit for unit in map(parse_unit, headers) if unit]:
@@ -107,16 +105,13 @@ def _is_plain_value(header: str) -> bool:
     return not plain.isdisjoint(words(header)) and {"cost", "price", "charge"}.isdisjoint(words(header))
 
 
-def non_hourly_step(lengths: Array) -> float | None:
-    """Return the usual length in hours of the rows that are not hourly, unless they are a stray few."""
-    hours = lengths / 3600
-    others = hours[np.abs(hours - 1) > 0.05]
-    return float(np.median(others)) if 20 * len(others) > len(hours) else None
-
-
 @dataclass(frozen=True)
 class StatedUnits:
-    """The units that a table states for a series. `label` names its columns, and `step` is from `non_hourly_step`."""
+    """The units that a table states for a series.
+
+    `label` names its columns. `step` is the usual length in hours of the rows that are not hourly, or None if all but
+    a few rows are hourly, so that energy and power are the same numbers.
+    """
 
     label: str
     units: Sequence[HeaderUnit]
@@ -177,6 +172,15 @@ class StatedUnits:
             return None
         scale = np.format_float_positional(factor * self.spec.scale, precision=12, trim="-")
         return f"{stated}, but the case's `units` are {wanted}; set scale = {scale}"
+
+
+def column_units(frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, lengths: Array) -> StatedUnits:
+    """Return what the table states of the unit, for rows of these lengths in seconds."""
+    label = f"the data of {frame.body.name}" if frame.is_row_per_day else frame.full_label(*columns)
+    hours = lengths / 3600
+    non_hourly = hours[np.abs(hours - 1) > 0.05]
+    step = float(np.median(non_hourly)) if 20 * len(non_hourly) > len(hours) else None
+    return StatedUnits(label, _stated_units(frame, columns, times.used, spec), step, spec)
 
 
 def _is_metric_factor(factor: float) -> bool:

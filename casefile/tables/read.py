@@ -18,9 +18,9 @@ from ..series.step_function import INSTANT, StepFunction
 from ..settings import Units
 from .diagnostics.header_zones import zone_disagreement
 from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
-from .doubts import column_units, filled_in, meter_warnings, plan_warnings, signal_units
+from .doubts import filled_in, meter_warnings, plan_warnings, signal_units
 from .frame import Frame, as_list, load_frame
-from .header_units import StatedUnits, stated_units
+from .header_units import StatedUnits, column_units
 from .row_per_day import load_day_rows
 from .scenario_matrix import read_scenarios
 from .slots.resampling import Signal
@@ -70,7 +70,7 @@ class SeriesColumn:
 
     def row_pieces(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
         """Return all the rows of an undated column as slots from the horizon's start on, and their warnings."""
-        values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, allow_extra_rows=True)
+        values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, open_ended=True)
         bounds = _slot_edges(msgspec.structs.replace(horizon, slots=len(values)))
         known = bounds[:-1] + INSTANT
         if self.spec.fill == "interpolate":
@@ -96,7 +96,7 @@ class SeriesColumn:
                 cause = f"the times of {frame.body.name} are headed {found[0]}, but with no dates its rows are slots"
                 warnings.append(f"{cause} in {horizon.timezone}; add dates, and set `timezone` for this series")
         if times.hour is not None and not begins_with_plan(frame, times, horizon):
-            cause = f"{frame.label(times.hour)} of {frame.body.name} does not begin at the plan's time of day"
+            cause = f"{frame.full_label(times.hour)} does not begin at the plan's time of day"
             warnings.append(f"{cause}, but its first row is taken as slot 1; add dates to select rows by time")
         return warnings
 
@@ -115,7 +115,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
     edges = _slot_edges(horizon) if horizon.start else _row_edges(signal, horizon)
     values = signal.means(edges)
     span = " to ".join(time_text(edge, signal.zone) for edge in edges[[0, -1]])
-    phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times, spec)]
+    phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times)]
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
     warnings = filled_in(frame, signal.filled(edges), spec, signal.fill_hint(edges))
@@ -152,8 +152,7 @@ def read_columns(spec: TableFile, folder: Path, columns: Sequence[str | int]) ->
         values.append(numbers.values)
     description = f"{body.name}, {' and '.join(map(frame.label, indices))}, {body.span()}"
     keys = TimedFile(file=spec.file, scale=spec.scale)
-    label = f"{frame.label(indices[-1])} of {body.name}"
-    units = StatedUnits(label, stated_units(frame, indices[-1:], [], keys), None, keys)
+    units = column_units(frame, indices[-1:], TimeColumns(), keys, lengths=np.empty(0))
     return TableValues(np.column_stack(values), description, stated_units=units)
 
 
@@ -193,9 +192,8 @@ def read_history(
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
     if warnings is not None:
-        warnings += filled_in(frame, np.array(filled), spec) + [
-            text for signal in signals for text in plan_warnings(signal)
-        ]
+        warnings += filled_in(frame, np.array(filled), spec)
+        warnings += [text for signal in signals for text in plan_warnings(signal)]
         warnings += [text for signal in signals for text in signal_units(signal).warnings("history", units)]
     return windows
 

@@ -15,15 +15,7 @@ from .spec import TimedFile
 from .table import quoted
 from .time_columns import TimeColumns, words
 from .timestamps.parsing import DAY
-from .timestamps.timeline import (
-    Timeline,
-    build_timeline,
-    is_log_of_changes,
-    local_time,
-    time_text,
-    unreadable_cause,
-    with_starts,
-)
+from .timestamps.timeline import Timeline, build_timeline, local_time, time_text, unreadable_cause
 from .timestamps.wall_clock import WallClock, read_wall_clock
 
 
@@ -61,7 +53,7 @@ def read_signals(
         _refuse_standard_time(frame, timeline, zone)
     if dates_matter and spec.stamps is None and spec.values != "meter" and np.isnan(clock.lengths).all():
         _refuse_unmarked_stamps(frame, clock, timeline, horizon)
-    timeline = _apply_stamps_key(frame, clock, timeline, spec, default_step)
+    timeline = _apply_stamps(frame, clock, timeline, spec, default_step)
     hints = ErrorHints(frame, times, spec, zone, horizon, clock, timeline)
     pieces = cut_into_pieces(timeline, spec, _held_until(timeline, spec, horizon))
     signals = []
@@ -82,12 +74,10 @@ def _held_until(timeline: Timeline, spec: TimedFile, horizon: Horizon) -> float 
     if spec.fill != "hold" or spec.values in ("energy", "meter") or not horizon.start:
         return None
     slot, left = horizon.place(timeline.ends[-1])
-    return horizon.edge(slot + 1) if left < 1 and is_log_of_changes(timeline) else None
+    return horizon.edge(slot + 1) if left < 1 and timeline.is_log_of_changes() else None
 
 
-def _apply_stamps_key(
-    frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, default_step: float
-) -> Timeline:
+def _apply_stamps(frame: Frame, clock: WallClock, timeline: Timeline, spec: TimedFile, default_step: float) -> Timeline:
     """Return the timeline with its intervals moved as `stamps` says.
 
     A row that is stamped in its middle begins half a step earlier. A meter's row begins when the meter was read.
@@ -98,9 +88,9 @@ def _apply_stamps_key(
         if has_ranges and spec.stamps not in ("start", "end"):
             cause = 'the meter could have been read at either end of each interval; set stamps = "start" or "end"'
             raise frame.body.error(None, cause)
-        return with_starts(timeline, ends if spec.stamps == "end" else starts, default_step)
+        return timeline.with_starts(ends if spec.stamps == "end" else starts, default_step)
     if spec.stamps == "middle" and not has_ranges:
-        return with_starts(timeline, starts - (ends - starts) / 2, default_step)
+        return timeline.with_starts(starts - (ends - starts) / 2, default_step)
     return timeline
 
 
@@ -139,7 +129,7 @@ def _refuse_unmarked_stamps(frame: Frame, clock: WallClock, timeline: Timeline, 
         raise frame.body.error(int(timeline.rows[0]), f"{cause}; {hint}")
 
 
-def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:
+def describe_times(signal: Signal, times: TimeColumns) -> str:
     """Return a phrase that says which columns gave the times and in what zone, with any sign of a wrong zone."""
     names = [signal.frame.names[column] for column in times.used]
     phrase = f"times from {', '.join(map(quoted, names))}"
@@ -149,6 +139,6 @@ def describe_times(signal: Signal, times: TimeColumns, spec: TimedFile) -> str:
     if signal.timeline.skipped:
         line = signal.frame.body.line(signal.timeline.skipped[0])
         return f"{phrase} (check `timezone`: its clocks skip the time on {line})"
-    if signal.zone is UTC and not spec.timezone and "local" in words(" ".join(names)):
+    if signal.zone is UTC and not signal.spec.timezone and "local" in words(" ".join(names)):
         return f"{phrase} (check `timezone`: the header says that they are local)"
     return phrase

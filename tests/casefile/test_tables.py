@@ -163,7 +163,7 @@ def test_interpolation(read):
     assert read("n,load\n1,1\n2,\n3,5", 3, fill="interpolate") == [1, 3, 5]
 
 
-def test_damage_outside_the_window_does_no_harm(read):
+def test_invalid_cells_outside_the_window_do_no_harm(read):
     text = table(["x", 1, 2, "-", None, "1,5", 6, 7]).replace("06:00", "6 o'clock") + "2024-01-15 07:00,8"
     assert read(text, 2, "2024-01-15T01:00") == [1, 2]
 

@@ -227,7 +227,7 @@ REFUSED = {
     "last reading": (timed([5, 6, 7, 8]), {"values": "meter"}, "runs from .* to 2026-06-15 03:00"),
     "meter by ranges": (ACCEPTED["hour ranges"][0], {"values": "meter"}, None),
     "day rows with a column": (ACCEPTED["day rows, ranges"][0], {"column": "15/06/2026"}, "remove `column`"),
-    "damage in a day's row": (
+    "invalid cell in a day's row": (
         across(range(1, 25)).replace(",12,13,14,15,16,17,18,19,20,21,22,23,24,25", ",x" * 14),
         {"column": None},
         "line 2: column '3': 'x'",
@@ -242,7 +242,7 @@ REFUSED = {
         "'n/a' marks a missing",
     ),
     "mistyped label": (REGISTERS, {"where": {"Register": ["Import peak", "Imp offpeak"]}}, "never 'Imp offpeak'"),
-    "clash in a sum": (
+    "conflict in a sum": (
         REGISTERS + "2026-06-15 02:00,Import peak,9",
         {"where": {"Register": ["Import peak", "Import offpeak"]}},
         "line 18: .*line 6 has the same time",
@@ -323,7 +323,7 @@ def test_filled_slots_are_counted(read):
 
 
 @pytest.mark.parametrize("shape", ["log of changes", "one of two registers"])
-def test_a_doubtful_interpolation_says_what_would_be_right(read, shape):
+def test_a_questionable_interpolation_says_what_would_be_right(read, shape):
     content, keys = ADVISED[shape]
     read(content.replace(",12", ",99"), fill="interpolate", **keys)
     assert read(content, **keys | advice(read.warnings[0])) == FIRST

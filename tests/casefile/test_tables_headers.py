@@ -289,7 +289,7 @@ def test_fill_with_zero(read, shape):
 
 
 @one_plan
-def test_zero_covers_neither_damage_nor_long_gaps(read):
+def test_zero_covers_neither_invalid_cells_nor_long_gaps(read):
     with pytest.raises(CaseError, match="'x' is not a number"):
         read(timed("time,kW", ["", "x", 1]), fill="zero")
     with pytest.raises(CaseError, match="max_gap_hours"):

@@ -20,7 +20,7 @@ from ..spec import Label, TimedFile
 from ..table import as_toml, quoted
 from ..time_columns import TimeColumns
 from ..timestamps.parsing import DAY
-from ..timestamps.timeline import Timeline, is_log_of_changes
+from ..timestamps.timeline import Timeline
 from ..timestamps.wall_clock import WallClock, parse_counts, read_wall_clock
 from .usage_columns import are_opposed, is_export
 
@@ -108,7 +108,7 @@ class ErrorHints:
         covering = ((start + end) / 2 - ends[gaps]) % DAY < lengths
         is_daily = covering.sum() > max(1, span / DAY / 2)
         # Winter nights also take up most of the time, but they leave only one gap a day.
-        if is_log_of_changes(self.timeline) and not (is_daily and len(gaps) < 2 * covering.sum()):
+        if self.timeline.is_log_of_changes() and not (is_daily and len(gaps) < 2 * covering.sum()):
             return 'most of the time has no row, as in a log of changes: for that, set fill = "hold"'
         if is_daily and self.spec.fill != "zero":
             hint = 'set fill = "zero" if the value is 0 then, as for solar power at night, or else add the rows'

@@ -57,9 +57,9 @@ def column_warnings(frame: Frame, columns: Sequence[int], values: np.ndarray, sp
     inward = [c for c in columns if c not in outward and _IMPORT.search(folded(frame.names[c]))]
     # Exports that are written as negative numbers add up to the net flow.
     if inward and outward and (frame.numbers(outward[0], spec).values > 0).any():
-        cause = f"{frame.label(outward[0])} of {frame.body.name} is added to {frame.label(inward[0])}"
+        cause = f"{frame.full_label(outward[0])} is added to {frame.label(inward[0])}"
         return [f"{cause}, though it flows the other way; take it out of `column`"]
-    chosen = f"{frame.label(*columns)} of {frame.body.name}"
+    chosen = frame.full_label(*columns)
     if _OTHER_UNIT.search(folded(names[0])):
         for other, name in enumerate(frame.names):
             if other not in columns and _stem(name) == _stem(names[0]) and (unit := parse_unit(name)):

@@ -21,7 +21,7 @@ from ..timestamps.parsing import parse_numeric_time, parse_timestamp
 
 _BEGINNING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|null|[-\d.eE+]+\s*[,\]]))')
 _JSON_NAME = re.compile(r"\.(nd)?jsonl?\b", re.IGNORECASE)
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 _MAX_TABLES = 100
 _TOO_DEEP = f"is nested more deeply than the limit, {MAX_NESTING} levels"
 _SHAPES = "a table is a list of records, an object of equally long lists, or an object that maps times to numbers"
@@ -54,14 +54,13 @@ def read_json(text: str, path: Path) -> "JsonDocument":
         parse_float=TypedNumber, parse_int=TypedNumber, parse_constant=str, object_pairs_hook=as_object
     )
     values: list[Any] = []
-    position = _after_space(text, 0)
+    end = 0
     try:
-        while position < len(text):
-            if values and text[position] not in "{[":
-                raise json.JSONDecodeError("Extra data", text, position)
-            value, end = decoder.raw_decode(text, position)
+        while start := _NOT_SPACE.search(text, end):
+            if values and start[0] not in "{[":
+                raise json.JSONDecodeError("Extra data", text, start.start())
+            value, end = decoder.raw_decode(text, start.start())
             values.append(value)
-            position = _after_space(text, end)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise CaseError.at(path, place, f"is not valid JSON: {error.msg.removesuffix(' at')}") from None
@@ -219,11 +218,6 @@ class JsonDocument:
 
     def _error(self, keys: Keys, cause: str) -> CaseError:
         return CaseError.at(self.path, f"path {'.'.join(keys)!r}" if keys else "", cause)
-
-
-def _after_space(text: str, position: int) -> int:
-    space = _SPACE.match(text, position)
-    return space.end() if space else position
 
 
 def _members(node: Any) -> Iterator[tuple[str, Any]]:

@@ -111,6 +111,7 @@ def _content(path: Path, separator: str | None, encoding: str | None) -> Content
     try:
         status = path.stat()
     except OSError:
+        # Reading the file gives the message.
         return _parse(path, separator, encoding)
     except ValueError:
         raise CaseError.at(repr(str(path)), "", "is not a file name") from None

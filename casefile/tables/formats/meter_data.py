@@ -15,8 +15,8 @@ from ..timestamps.parsing import interval_text
 NULL = "null"
 """The cell of a missing value."""
 
-_RowKey = tuple[int, int, str, int]
-"""An interval's start and length in seconds, its meter, and how often the same interval came before."""
+_Rows = dict[tuple[int, int, str, int], tuple[int, list[str]]]
+"""Each row's line and cells, under its start, its length, its meter, and how often the same interval came before."""
 
 
 class IntervalValue(NamedTuple):
@@ -120,11 +120,9 @@ class MeterData:
         unit = channel.unit.removesuffix("h") if _becomes_power(channel, values) else channel.unit
         return f"{channel.name} ({unit})"
 
-    def _rows(
-        self, channels: list[MeterChannel], names: list[str], values: str | None
-    ) -> dict[_RowKey, tuple[int, list]]:
-        """Return each row's line in the file and its cells, one for each of the channel `names`."""
-        rows: dict[_RowKey, tuple[int, list[str]]] = {}
+    def _rows(self, channels: list[MeterChannel], names: list[str], values: str | None) -> _Rows:
+        """Return the table's rows, with a cell for each of the channel `names`."""
+        rows: _Rows = {}
         spans: dict[tuple[str, int], tuple[int, int]] = {}
         first_at: dict[int, IntervalValue] = {}
         for channel in channels:

@@ -22,6 +22,9 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _WESTERN_NMI = re.compile("80[0-2]")
 _SEARCHED_ROWS = 10
 
+_Channels = dict[tuple[str, str], MeterChannel]
+"""The channels, by NMI and NMI suffix."""
+
 
 def nem12_separator(text: str) -> str | None:
     """Return the separator of a header record. The other records differ too much in length to be a safe guide."""
@@ -37,7 +40,7 @@ def is_nem12(table: Table) -> bool:
 def read_nem12(table: Table) -> MeterData:
     """Return the channels, with power in kW and energy in kWh. A value of null quality is missing."""
     first = _first_record(table) or 0
-    channels: dict[tuple[str, str], MeterChannel] = {}
+    channels: _Channels = {}
     channel: MeterChannel | None = None
     factor = 1.0
     minutes = 0
@@ -98,27 +101,23 @@ def _integer_text(cell: str) -> str:
     return str(int(number)) if number.is_integer() else cell
 
 
-def _read_channel(
-    table: Table, index: int, channels: dict[tuple[str, str], MeterChannel]
-) -> tuple[MeterChannel, float, int]:
+def _read_channel(table: Table, index: int, channels: _Channels) -> tuple[MeterChannel, float, int]:
     """Read a record 200: its channel, the factor to that channel's unit, and the interval length in minutes."""
     row = table.rows[index] + [""] * 9
     nmi, suffix, unit, length = row[1], row[4].upper(), row[7], _integer_text(row[8])
     if not re.fullmatch(r"[1-9]\d{0,3}", length) or 1440 % int(length):
-        raise table.error(
-            index, f"the interval length, {quoted(length)}, is not a number of minutes that divides a day"
-        )
+        cause = f"the interval length, {quoted(length)}, is not a number of minutes that divides a day"
+        raise table.error(index, cause)
     if not suffix:
         raise table.error(index, "the NMI suffix, which names the channel, is missing")
     factor = 1.0
-    is_energy = False
     if match := _UNIT.fullmatch(unit.lower()):
         factor = _KILO_FACTORS[match[1]]
         unit = _BASE_UNITS[match[2]] + match[3]
-        is_energy = bool(match[3])
     elif unit.lower() not in ("v", "kv", "a", "ka", "pf"):
         raise table.error(index, f"{quoted(unit)} is not a unit of NEM12, such as kWh")
-    channel = channels.setdefault((nmi, suffix), MeterChannel(nmi, suffix, unit, "energy" if is_energy else "power"))
+    kind = "energy" if unit.endswith("h") else "power"
+    channel = channels.setdefault((nmi, suffix), MeterChannel(nmi, suffix, unit, kind))
     if channel.unit != unit:
         raise table.error(index, f"channel {quoted(suffix)} is in {unit} here, but in {channel.unit} before")
     return channel, factor, int(length)

@@ -191,13 +191,12 @@ class Signal:
     @cached_property
     def _conflicts(self) -> dict[int, int]:
         """Return, for each interval whose rows have different values, a row that differs from its first."""
-        values, rows = self.numbers.values, self.timeline.rows
-        return {
-            interval: row
-            for interval, row in reversed(self.timeline.repeats)
-            if values[row] != values[rows[interval]]
-            and not (np.isnan(values[row]) and np.isnan(values[rows[interval]]))
-        }
+        conflicts = {}
+        for interval, row in self.timeline.repeats:
+            first, other = self.numbers.values[self.timeline.rows[interval]], self.numbers.values[row]
+            if first != other and not (np.isnan(first) and np.isnan(other)):
+                conflicts.setdefault(interval, row)
+        return conflicts
 
     @cached_property
     def _is_invalid(self) -> np.ndarray:
@@ -231,10 +230,8 @@ class Signal:
         before, after, lacks_anchor, lengths = self._surroundings(holes)
         if fill is None:
             hole = int(holes[0])
-            hint = (
-                self._specific_hint(hole) or self._long_gap_hint(lengths[0]) or self._general_hint(hole, before[0] < 0)
-            )
-            raise self._hole_error(hole, hint)
+            hint = self._specific_hint(hole) or self._long_gap_hint(lengths[0])
+            raise self._hole_error(hole, hint or self._general_hint(hole, before[0] < 0))
         if lacks_anchor.any():
             raise self._hole_error(int(holes[lacks_anchor][0]), NO_ANCHOR[fill])
         if too_long := np.flatnonzero(lengths > self.spec.longest_gap).tolist():
@@ -280,10 +277,10 @@ class Signal:
         if invalid := pieces[self._is_invalid[pieces]].tolist():
             row = self._row(invalid[0])
             if row in self.numbers.invalid:
-                raise body.error(row, f"{self.frame.cell_label(row, self.columns)}: {self.numbers.damage[row]}")
+                raise body.error(row, f"{self.frame.cell_label(row, self.columns)}: {self.numbers.invalid[row]}")
             other = self._conflicts[int(self.intervals[invalid[0]])]
             cause = f"{quoted(self.clock.texts[other])} is also the time of {body.line(row)}, with another value"
-            raise body.error(other, f"{cause}; {self.advisor.for_conflict(row, other, self.columns)}")
+            raise body.error(other, f"{cause}; {self.hints.for_conflict(row, other, self.columns)}")
 
     def _row(self, piece: int) -> int:
         """Return the table's row for a piece that is not in a gap."""
@@ -304,9 +301,9 @@ class Signal:
             return sibling_column_hint(self.frame, self.columns, self._row(piece))
         start, end, after = gap
         left_out = self.hints.for_filtered_rows(*self.timeline.rows[after - 1 : after + 1])
-        return left_out or (
-            None if self.spec.fill == "hold" or self._is_meter else self.hints.for_gap_pattern(start, end)
-        )
+        if left_out or self.spec.fill == "hold" or self._is_meter:
+            return left_out
+        return self.hints.for_gap_pattern(start, end)
 
     def _long_gap_hint(self, seconds: float) -> str | None:
         """Return the cause and a hint if `fill` may not bridge a gap of this length, or else None."""

@@ -24,17 +24,11 @@ _COUNTER_NAMES = (["slot"], ["step"], ["hour"], ["period"], ["time"], ["t"], ["i
 
 
 def read_rows(
-    frame: Frame,
-    columns: list[int],
-    times: TimeColumns,
-    spec: TimedFile,
-    horizon: Horizon,
-    *,
-    allow_extra_rows: bool = False,
+    frame: Frame, columns: list[int], times: TimeColumns, spec: TimedFile, horizon: Horizon, *, open_ended: bool = False
 ) -> tuple[Array, np.ndarray, str]:
     """Return the slots' values, which of them were filled in, and a phrase that says where they came from.
 
-    The table must have a row for each slot, and one more for a meter's readings. If `allow_extra_rows`, it may have further
+    The table must have a row for each slot, and one more for a meter's readings. If `open_ended`, it may have further
     rows, and their values are returned too.
     """
     numbers = frame.total(columns, spec)
@@ -50,8 +44,8 @@ def read_rows(
     is_meter = spec.values == "meter"
     if numbers.invalid:
         row = min(numbers.invalid)
-        raise body.error(row, f"{frame.label(*columns)}: {numbers.damage[row]}")
-    if allow_extra_rows:
+        raise body.error(row, f"{frame.label(*columns)}: {numbers.invalid[row]}")
+    if open_ended:
         horizon = msgspec.structs.replace(horizon, slots=max(horizon.slots, len(values) - is_meter))
     if extra := len(values) - horizon.slots - is_meter:
         cause = f"has {len(values):,} rows of data ({body.span()}) and no dates"

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ...arrays import Array
+from ...arrays import Array, Flags
 from ..table import quoted
 from .parsing import DAY, EPOCH
 from .wall_clock import WallClock
@@ -57,6 +57,15 @@ class Timeline:
         before = np.flatnonzero(self.ends[:-1] < self.starts[1:])
         return before, self.starts[before + 1] - self.ends[before]
 
+    def with_starts(self, starts: Array, default_step: float) -> "Timeline":
+        """Return the timeline of the same rows, with intervals that begin at `starts`."""
+        return replace(self, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), default_step))
+
+    def is_log_of_changes(self) -> bool:
+        """Return whether the rows are short and leave most of the time uncovered, as where only changes are logged."""
+        lengths = self.ends - self.starts
+        return bool(2 * lengths.sum() < self.ends[-1] - self.starts[0] and np.median(lengths) < 15 * 60)
+
 
 def unreadable_cause(text: str) -> str:
     """Return what a message says of a cell whose time cannot be read."""
@@ -64,7 +73,7 @@ def unreadable_cause(text: str) -> str:
 
 
 def build_timeline(
-    clock: WallClock, zone: tzinfo, has_value: NDArray[np.bool_], default_step: float, groups: list[int] | None
+    clock: WallClock, zone: tzinfo, has_value: Flags, default_step: float, groups: list[int] | None
 ) -> Timeline:
     """Return the timeline of the rows, in O(n log n) time for n rows. At least one time must be readable.
 
@@ -113,24 +122,13 @@ def build_timeline(
     return Timeline(rows, starts, ends, repeats, faults, unreadable, skipped)
 
 
-def with_starts(timeline: Timeline, starts: Array, default_step: float) -> Timeline:
-    """Return the timeline of the same rows, with intervals that begin at `starts`."""
-    return replace(timeline, starts=starts, ends=_ends(starts, np.full(len(starts), np.nan), default_step))
-
-
-def is_log_of_changes(timeline: Timeline) -> bool:
-    """Return whether the rows are short and leave most of the time uncovered, as where only changes are recorded."""
-    lengths = timeline.ends - timeline.starts
-    return bool(2 * lengths.sum() < timeline.ends[-1] - timeline.starts[0] and np.median(lengths) < 900)
-
-
 def _offset(zone: tzinfo, wall: float, fold: int = 0) -> float:
     """Return the zone's seconds ahead of UTC at a wall-clock time. `fold` is 1 for the second time that it occurs."""
     return (zone.utcoffset((EPOCH + timedelta(seconds=wall)).replace(fold=fold)) or timedelta()).total_seconds()
 
 
 def _to_utc(
-    clock: WallClock, order: Indices, zone: tzinfo, has_value: NDArray[np.bool_], in_order: bool
+    clock: WallClock, order: Indices, zone: tzinfo, has_value: Flags, in_order: bool
 ) -> tuple[Array, list[int], list[TimeFault]]:
     """Convert the wall-clock times of the rows in `order`, which runs from oldest to newest, to UTC.
 

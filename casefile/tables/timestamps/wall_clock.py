@@ -28,6 +28,9 @@ _PERIOD_MINUTES = {
     (24 + change) * 60 // minutes: minutes for minutes in (60, 30, 15, 10, 5, 1) for change in (-1, 0, 1)
 }
 
+_Timestamps = list[Timestamp | None]
+"""Each row's timestamp, or None where it cannot be read."""
+
 
 @dataclass(frozen=True)
 class WallClock:
@@ -62,9 +65,8 @@ def read_wall_clock(
     dropped_rows = _move_to_plan(times, stamps, horizon) if spec.typical_year or columns.lacks_year else []
 
     names = [frame.names[column] for column in columns.used]
-    stated = next((offset for name in names if (offset := header_offset(name)) is not None), None)
-    if stated is not None:
-        offsets[np.isnan(offsets)] = stated
+    stated = next((offset for offset in map(header_offset, names) if offset is not None), np.nan)
+    offsets[np.isnan(offsets)] = stated
     counter = columns.counter
     if counter is None:
         return WallClock(times, offsets, lengths, texts, _marks_end(frame, names, stamps, texts, spec), dropped_rows)
@@ -76,7 +78,7 @@ def read_wall_clock(
         times += np.where((counts <= 24) & (minutes <= 60), 3600 * counts + 60 * minutes, np.nan)
         return WallClock(times, offsets, lengths, texts, spec.stamps == "end", dropped_rows)
     if columns.hour is None or _counts_periods(times, counts, spec):
-        length, first = _period_length_and_first(frame, counter, times, counts, spec)
+        length, first = _period_numbering(frame, counter, times, counts, spec)
     else:
         length = 3600.0
         first = _first_hour(frame, counter, counts, spec)
@@ -90,7 +92,7 @@ def read_wall_clock(
     return WallClock(times, offsets, np.full(len(times), length), texts, False, dropped_rows)
 
 
-def _move_to_plan(times: Array, stamps: list[Timestamp | None], horizon: Horizon) -> list[int]:
+def _move_to_plan(times: Array, stamps: _Timestamps, horizon: Horizon) -> list[int]:
     """Move each time, in place, into the twelve months that have the plan in their middle.
 
     Return the rows of a 29 February that those months lack.
@@ -127,9 +129,7 @@ def _seconds(stamp: Timestamp | None, month_first: bool) -> tuple[float, float, 
     return start, np.nan if stamp.clock.offset is None else stamp.clock.offset, length if length > 0 else np.nan
 
 
-def _month_first(
-    frame: Frame, stamps: list[Timestamp | None], texts: list[str], spec: TimedFile, matters: bool
-) -> bool:
+def _month_first(frame: Frame, stamps: _Timestamps, texts: list[str], spec: TimedFile, dates_matter: bool) -> bool:
     """Return whether dates like 01/02/2024 have the month first. A number above 12 shows it, if no key says.
 
     If nothing shows it, refuse the dates, unless there is only one and its reading does not matter.
@@ -153,14 +153,12 @@ def _month_first(
     if day_first or month_first:
         return len(month_first) > len(day_first)
     ambiguous = [row for date, row in rows.items() if date.day != date.month and not date.dotted]
-    if ambiguous and (matters or len(rows) > 1):
+    if ambiguous and (dates_matter or len(rows) > 1):
         raise frame.body.error(min(ambiguous), f"{quoted(texts[min(ambiguous)])} can be read as two dates; {hint}")
     return False
 
 
-def _marks_end(
-    frame: Frame, names: list[str], stamps: list[Timestamp | None], texts: list[str], spec: TimedFile
-) -> bool:
+def _marks_end(frame: Frame, names: list[str], stamps: _Timestamps, texts: list[str], spec: TimedFile) -> bool:
     """Return whether the times end their intervals. Refuse times that seem to, unless `stamps` says which."""
     if any(stamp and stamp.end for stamp in stamps[:10]):
         return False
@@ -236,9 +234,7 @@ def _counts_periods(days: Array, counts: Array, spec: TimedFile) -> bool:
     return len(lasts) == 1 or bool((-firsts[1:] <= lasts[:-1]).any())
 
 
-def _period_length_and_first(
-    frame: Frame, column: int, days: Array, periods: Array, spec: TimedFile
-) -> tuple[float, int]:
+def _period_numbering(frame: Frame, column: int, days: Array, periods: Array, spec: TimedFile) -> tuple[float, int]:
     """Return the length in seconds of the numbered periods, and the number, 0 or 1, of a day's first."""
     first = 0 if (periods == 0).sum() > 0.5 * len(np.unique(days)) else 1
     if spec.period_minutes:
