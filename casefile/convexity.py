@@ -1,4 +1,4 @@
-"""Piecewise-linear costs, which published data often leaves non-convex in the last digit."""
+"""Piecewise-linear cost curves, which published data often leaves non-convex in the last digit."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -7,13 +7,17 @@ from itertools import groupby, pairwise
 from .limits import MAX_MAGNITUDE
 
 Point = tuple[float, float]
+"""A point of a cost curve: power, then cost."""
 
-# A point may stand this far above the hull, as a share of the curve's rise, and count as rounding.
-ROUNDING = 1e-5
+# A point may lie this far above the convex hull, as a share of the curve's rise, and count as rounding.
+_ROUNDING = 1e-5
 
 
 def lower_hull(points: Sequence[Sequence[float]]) -> list[Point]:
-    """The greatest convex curve that lies under all the points."""
+    """Return the vertices of the greatest convex curve that lies on or under all the points.
+
+    The method is Andrew's monotone chain, which takes O(n log n) time.
+    """
     hull: list[Point] = []
     for power, cost in sorted((float(power), float(cost)) for power, cost in points):
         if hull and hull[-1][0] == power:
@@ -25,13 +29,16 @@ def lower_hull(points: Sequence[Sequence[float]]) -> list[Point]:
 
 
 def convex_points(points: Sequence[Sequence[float]], fault: str = "the cost is not convex") -> list[Point]:
-    """The curve with its rounding removed. Raises ValueError if it bends the wrong way by more than that."""
+    """Return the curve with the rounding errors removed that make it non-convex.
+
+    Raise ValueError if power does not rise, or, with the words `fault`, if more than rounding bends the curve.
+    """
     for number, (before, after) in enumerate(pairwise(points), start=2):
         if after[0] <= before[0]:
             raise ValueError(f"power must rise from point to point, but point {number} is at {after[0]:g}")
     hull = lower_hull(points)
     costs = [cost for _, cost in points]
-    allowed = ROUNDING * (max(costs) - min(costs))
+    allowed = _ROUNDING * (max(costs) - min(costs))
     segment = 0
     for number, (power, cost) in enumerate(points[1:-1], start=2):
         while hull[segment + 1][0] < power:
@@ -47,7 +54,7 @@ def _slope(left: Point, right: Point) -> float:
 
 
 def over_range(points: Sequence[Point], low: float, high: float) -> list[Point]:
-    """The curve from `low` to `high` exactly, its end segments cut or extended. Raises ValueError with the cause."""
+    """Return the curve from `low` to `high` exactly, its end segments cut or extended, or raise ValueError."""
     points = [point for point, _ in groupby(points)]
     for before, after in pairwise(points):
         if after[0] <= before[0]:
@@ -63,8 +70,10 @@ def over_range(points: Sequence[Point], low: float, high: float) -> list[Point]:
 
 
 def _cost_at(points: Sequence[Point], power: float) -> float:
+    """Return the cost at a power, by linear interpolation or by extending the nearest segment."""
     index = min(bisect_left(points, power, key=lambda point: point[0]), len(points) - 1)
     if len(points) == 1 or points[index][0] == power:
         return points[index][1]
-    (left_power, left_cost), (right_power, right_cost) = points[max(index, 1) - 1], points[max(index, 1)]
+    right = max(index, 1)
+    (left_power, left_cost), (right_power, right_cost) = points[right - 1 : right + 1]
     return left_cost + (right_cost - left_cost) * (power - left_power) / (right_power - left_power)

@@ -1,4 +1,4 @@
-"""The errors that users see as one message, with no traceback."""
+"""The errors that users see as one message with no traceback, and helpers for wording messages."""
 
 from collections.abc import Iterable
 
@@ -11,15 +11,16 @@ class CaseError(ValueError):
 
     @classmethod
     def at(cls, file: object, place: str, cause: str) -> "CaseError":
+        """Return the error "file: place: cause". `place` may be empty."""
         return cls(f"{file}: {place}: {cause}" if place else f"{file}: {cause}")
 
 
 class RunError(RuntimeError):
-    """A run that broke off with no result, though its input was sound."""
+    """A run broke off with no result, though its input was sound."""
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A hint to end a message with: the nearest choice, or else the first few."""
+    """Return a hint to end a message with: the choice nearest to `word`, or else the first few choices."""
     from difflib import get_close_matches
 
     by_lowercase = {choice.lower(): choice for choice in choices}
@@ -30,14 +31,16 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def printable(text: str) -> str:
-    """Labels and peers' words must not steer the terminal."""
+    """Return the text with "?" for each unprintable character, so that labels and peers cannot steer a terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a count with its noun, such as "1 slot" or "1,200 slots"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
 
 
 def listing(items: list[str], most: int = 8) -> str:
-    shown = ", ".join(items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+    """Join items with commas. Beyond the first `most`, only their number is given."""
+    listed = ", ".join(items[:most])
+    return listed if len(items) <= most else f"{listed} and {len(items) - most} more"

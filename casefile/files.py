@@ -23,7 +23,7 @@ PRIVATE_MODE = 0o600
 _ODD_SPACES = "\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
 _INVISIBLE = "\u00ad\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff"
 # Strings and comments are matched whole, so that nothing inside them is touched.
-_TOML_PIECE = (
+_TOML_TOKEN = (
     r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|#.*|'
     r"'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|"
     f"(?P<space>[{_ODD_SPACES}])|(?P<invisible>[{_INVISIBLE}])"
@@ -31,6 +31,7 @@ _TOML_PIECE = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return the content of a regular file of at most `limit` bytes, or raise CaseError."""
     try:
         status = path.stat()
         # A pipe or a device could block for ever.
@@ -46,12 +47,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode_text(data: bytes) -> str:
-    """Unicode in the forms that editors save, or else Windows-1252. Line ends become \\n."""
+    """Decode Unicode in any form that editors save, or else Windows-1252. Line ends become \\n."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif data[:200].count(0) > len(data[:200]) // 4:
+        # UTF-16 with no byte order mark: every other byte of ASCII text is zero.
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     else:
         encoding = "utf-8-sig"
@@ -66,6 +68,7 @@ def decode_text(data: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return the content of a TOML file, or raise CaseError."""
     text = decode_text(read_bytes(path, MAX_TOML_BYTES))
     try:
         data = tomllib.loads(text if text.isascii() else _with_plain_spaces(text))
@@ -73,17 +76,20 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise CaseError.at(path, "", f"is not valid TOML: {error}") from None
     except RecursionError:
         raise CaseError.at(path, "", "is nested too deeply") from None
-    # In a comment they do no harm.
+    # Bytes that could not be decoded do no harm in a comment.
     if "\ufffd" in text and "\ufffd" in repr(data):
         raise CaseError.at(path, "", "a key or a value holds bytes of an unknown encoding; save the file as UTF-8")
     return data
 
 
 def _with_plain_spaces(toml: str) -> str:
-    return re.sub(_TOML_PIECE, lambda piece: " " if piece["space"] else "" if piece["invisible"] else piece[0], toml)
+    """Outside strings and comments, turn unusual spaces into plain ones and remove invisible characters."""
+    replacements = {"space": " ", "invisible": ""}
+    return re.sub(_TOML_TOKEN, lambda token: replacements.get(token.lastgroup or "", token[0]), toml)
 
 
 def make_folder(path: Path) -> None:
+    """Make sure that a folder exists and is writable, or raise CaseError."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -93,6 +99,7 @@ def make_folder(path: Path) -> None:
 
 
 def make_empty_folder(path: Path) -> None:
+    """Make a folder, and refuse one that already holds anything."""
     make_folder(path)
     if any(path.iterdir()):
         raise CaseError.at(path, "", "is not empty; name a new folder, so that nothing is overwritten")
@@ -108,18 +115,21 @@ def make_private(path: Path) -> None:
 
 
 def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666, durable: bool = False) -> None:
-    """`durable` waits for the disk, so that the file also outlasts a power cut."""
-    partial = path.with_name(f".{path.name}.partial")
+    """Write a file whole or not at all, by renaming a temporary one.
+
+    `durable` waits for the disk, so that the file also outlasts a power cut.
+    """
+    temporary = path.with_name(f".{path.name}.partial")
     try:
-        partial.unlink(missing_ok=True)
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        temporary.unlink(missing_ok=True)
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content.encode() if isinstance(content, str) else content)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        os.replace(partial, path)
+        os.replace(temporary, path)
         if durable and os.name == "posix":
-            # The new name is part of the folder.
+            # The new name is an entry of the folder, so the folder must reach the disk too.
             folder = os.open(path.parent, os.O_RDONLY)
             try:
                 os.fsync(folder)
@@ -130,24 +140,31 @@ def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666, dur
 
 
 def tidy(value: Any) -> Any:
-    """Without the digits that are only rounding error, so that 8.59e-15 reads as zero."""
+    """Return a float without the digits that are only rounding error, so that 8.59e-15 reads as zero.
+
+    Any other value is returned as it is.
+    """
     return round(float(f"{value:.10g}"), 10) + 0.0 if isinstance(value, float) else value
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """Write rows as a CSV file, atomically, with no cell that a spreadsheet would run as a formula."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows([_escape_formula(cell) for cell in row] for row in rows)
     write_atomically(path, text.getvalue())
 
 
-def _inert(cell: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """The system drops the lock with the process, however that ends. Windows cannot lock a folder."""
+    """Return a context that keeps other runs out of a folder, or raise CaseError if one is using it.
+
+    The system drops the lock with the process, however that ends. Windows cannot lock a folder.
+    """
     make_folder(folder)
     if sys.platform == "win32":
         yield

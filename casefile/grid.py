@@ -1,4 +1,4 @@
-"""grid.toml: all that the coordinator knows."""
+"""Reading grid.toml, which holds all that the coordinator knows of a case."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ CASE_FORMAT = 1
 
 
 class GridKeys(Record, frozen=True):
+    """The keys of grid.toml, as they are written."""
+
     slots: Annotated[int, Meta(ge=1)]
     agents: list[str]
     fixed_load: Series
@@ -39,63 +41,79 @@ class GridKeys(Record, frozen=True):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The content of grid.toml for one horizon, with a value of each series in each slot."""
+
     horizon: Horizon
     agents: tuple[str, ...]
+    """The roster: the names of the LCs."""
     fixed_load: Array
     spinning_reserve: Array
     units: Units
     admm: AdmmSettings
     readings: tuple[str, ...] = ()
+    """A line for each series that was read from a table, for `check` to show."""
     lost_load_price: float | None = None
+    """The price of fixed load that is not served, or None if all of it must be."""
     warnings: tuple[str, ...] = ()
 
     @property
     def needs_reserve(self) -> bool:
+        """Whether any slot requires spinning reserve."""
         return bool(self.spinning_reserve.any())
 
     def lost_load_cost(self, unserved: Array) -> float:
+        """Return the cost of the power that is unserved in each slot, or zero if lost load has no price."""
         return self.lost_load_price * float(unserved.sum()) * self.horizon.slot_hours if self.lost_load_price else 0.0
 
-    def names(self, places: Iterable[int]) -> list[str]:
-        return [self.agents[place] for place in places]
+    def names(self, indices: Iterable[int]) -> list[str]:
+        """Return the names of the LCs at these indices of the roster."""
+        return [self.agents[index] for index in indices]
 
 
 class GridFile:
-    """Checked as far as it can be without reading its series."""
+    """The keys of grid.toml, checked as far as they can be without reading the series."""
 
     def __init__(self, data: Mapping[str, Any], path: Path) -> None:
         require_format(data.get("format", CASE_FORMAT), CASE_FORMAT, path)
-        self.path, self._keys = path, (keys := convert(data, GridKeys, path))
+        keys = convert(data, GridKeys, path)
         if keys.slots > MAX_SLOTS:
             raise CaseError.at(path, "slots", f"is {keys.slots:,}; the limit is {MAX_SLOTS:,}")
         check_roster(keys.agents, path)
         if len(keys.agents) * keys.slots > MAX_AGENT_SLOTS:
             raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
         if keys.admm.masked and len(keys.agents) < LEAST_MASKED_SET:
-            raise CaseError.at(
-                path, "admm.masked", f"needs at least {LEAST_MASKED_SET} LCs, or a sum would expose them"
-            )
+            cause = f"needs at least {LEAST_MASKED_SET} LCs, or a sum would expose them"
+            raise CaseError.at(path, "admm.masked", cause)
+        self.path = path
+        self._keys = keys
         self.horizon = Horizon(keys.slots, keys.slot_minutes, _start_with_offset(keys, path), keys.timezone)
-        self.admm, self.units, self.lost_load_price = keys.admm, keys.units, keys.lost_load_price
-        self.operation, self.agents = keys.operation, keys.agents
+        self.agents = keys.agents
+        self.units = keys.units
+        self.admm = keys.admm
+        self.operation = keys.operation
+        self.lost_load_price = keys.lost_load_price
 
     def load(self, source: InputSource) -> Grid:
+        """Read the series for the source's horizon. A measured fixed load takes the place of the first slot's."""
         keys = self._keys
         source = replace(source, units=keys.units)
         fixed_load = source.series("fixed_load", keys.fixed_load)
         fixed_load[0] = source.state.get("fixed_load", fixed_load[0])
         reserve = source.series("spinning_reserve", keys.spinning_reserve, at_least=0)
         readings, warnings = tuple(source.readings), tuple(source.warnings)
-        agents, price = tuple(keys.agents), keys.lost_load_price
+        agents = tuple(keys.agents)
+        price = keys.lost_load_price
         return Grid(source.horizon, agents, fixed_load, reserve, keys.units, keys.admm, readings, price, warnings)
 
 
 def parse_grid(data: Mapping[str, Any], path: Path) -> Grid:
+    """Check the content of grid.toml, and read its series for a single plan."""
     file = GridFile(data, path)
     return file.load(InputSource(path, file.horizon))
 
 
 def _start_with_offset(keys: GridKeys, path: Path) -> str | None:
+    """Check `timezone`, and return `start` in ISO 8601 with its UTC offset, if it is given."""
     try:
         _zone(keys.timezone)
     except (KeyError, ValueError, OSError):
@@ -109,7 +127,10 @@ def _zone(name: str) -> tzinfo:
 
 
 def local_time(text: str, timezone: str, place: str) -> datetime:
-    """`place` is where it was given."""
+    """Parse an ISO 8601 time and return it in `timezone`, which also applies if the text has no offset.
+
+    A time that the clocks skip or repeat needs its offset. `place` tells, in an error, where the text was given.
+    """
     try:
         time = datetime.fromisoformat(text)
     except ValueError:

@@ -1,4 +1,4 @@
-"""The file of one party, read only by whoever needs its content."""
+"""The names of the parties, and the file of each, which is read only by whoever needs its content."""
 
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ _RESERVED = {"grid": "grid.toml is the coordinator's file", COORDINATOR: "it nam
 
 
 def check_roster(names: Any, file: object) -> list[str]:
+    """Return the `agents` of grid.toml, or raise CaseError unless they are distinct names fit for files."""
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise CaseError.at(file, "agents", 'is required, as a list of names such as ["gen1", "load1"]')
     if not 1 <= len(names) <= MAX_AGENTS:
@@ -37,14 +38,20 @@ def check_roster(names: Any, file: object) -> list[str]:
 
 
 class PartyFile(msgspec.Struct, frozen=True):
-    """`content` stands in for the file when the case is built or changed in code; `path` still anchors its tables."""
+    """The TOML file of an LC or of the coordinator, not yet read.
+
+    `content` takes the place of the file when the case is built or changed in code. The files that it names are then
+    still relative to `path`.
+    """
 
     path: Path
     content: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
+        """The file's name without its suffix, which for an LC is its name."""
         return self.path.stem
 
     def read(self) -> dict[str, Any]:
+        """Return the keys, from `content` or else from the file."""
         return read_toml(self.path) if self.content is None else self.content

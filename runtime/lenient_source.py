@@ -1,4 +1,4 @@
-"""Reading a party's series on past the first bad one."""
+"""Collecting all the errors in a party's series for `check`, where a run would stop at the first."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,21 +15,24 @@ from ..casefile.series.source import InputSource, Series
 
 
 @dataclass
-class _Findings:
+class _LoadingErrors:
+    """The errors that have been found so far in loading one table."""
+
     errors: list[CaseError] = field(default_factory=list)
-    has_false_values: bool = False
-    """Some are made up or known to be wrong, so comparing values proves nothing."""
+    has_unreliable_values: bool = False
+    """Whether some values are placeholders or known to be wrong, so that comparing values proves nothing."""
 
     @property
     def is_clean(self) -> bool:
-        return not (self.errors or self.has_false_values)
+        """Whether nothing is wrong yet, so that a new error cannot be the mere result of an earlier one."""
+        return not (self.errors or self.has_unreliable_values)
 
 
 @dataclass(frozen=True)
 class _LenientSource(InputSource):
-    """A series that cannot be read is noted, and comes back as NaN."""
+    """A source that records errors and goes on. A series that cannot be read is returned as NaN."""
 
-    findings: _Findings = field(default_factory=_Findings)
+    found: _LoadingErrors = field(default_factory=_LoadingErrors)
 
     def _strict(self) -> InputSource:
         return InputSource(self.path, self.horizon, self.prefix)
@@ -38,18 +41,18 @@ class _LenientSource(InputSource):
         try:
             return self._strict().series(key, value, at_least=at_least)
         except CaseError as error:
-            self.findings.errors.append(error)
+            self.found.errors.append(error)
             return np.full(self.horizon.slots, np.nan)
 
     def require(self, holds: Flags, key: str, cause: str, *quoted: Array) -> None:
-        findings = self.findings
-        rests_on_read_values = bool(quoted) and not any(np.isnan(values).any() for values in quoted)
-        if findings.is_clean or (rests_on_read_values and not findings.has_false_values):
+        """Record a failed check, unless it may only follow from an earlier error."""
+        compares_real_values = bool(quoted) and not any(np.isnan(values).any() for values in quoted)
+        if self.found.is_clean or (compares_real_values and not self.found.has_unreliable_values):
             try:
                 self._strict().require(holds, key, cause, *quoted)
             except CaseError as error:
-                findings.errors.append(error)
-                findings.has_false_values = True
+                self.found.errors.append(error)
+                self.found.has_unreliable_values = True
 
     @contextmanager
     def reading(self, key: str) -> Iterator[None]:
@@ -57,7 +60,7 @@ class _LenientSource(InputSource):
             with self._strict().reading(key):
                 yield
         except CaseError as error:
-            self.findings.errors.append(error)
+            self.found.errors.append(error)
             raise
 
 
@@ -69,16 +72,19 @@ def loading_errors(
     *,
     has_stand_ins: bool = False,
 ) -> list[CaseError]:
-    """What `load` meets, less whatever may only follow from an earlier error or from a stand-in."""
-    findings = _Findings(has_false_values=has_stand_ins)
+    """Return the errors that `load` meets, without those that may only follow from an earlier one.
+
+    `has_stand_ins` says that bad keys were replaced by placeholders, from which errors may follow too.
+    """
+    found = _LoadingErrors(has_unreliable_values=has_stand_ins)
     try:
         with warnings.catch_warnings(action="ignore"):
-            load(_LenientSource(path, horizon, prefix, findings=findings))
+            load(_LenientSource(path, horizon, prefix, found=found))
     except CaseError as error:
-        if findings.is_clean:
+        if found.is_clean:
             return [error]
     except Exception:
         # No device is written to cope with NaN.
-        if findings.is_clean:
+        if found.is_clean:
             raise
-    return findings.errors
+    return found.errors

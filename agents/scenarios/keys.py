@@ -1,4 +1,7 @@
-"""The keys that say where uncertain output, consumption and prices come from."""
+"""The keys that say where the scenarios of output, consumption and prices come from.
+
+The docstrings of the fields are the manual's tables of keys.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -35,6 +38,7 @@ class SamplesTable(SeriesTable, frozen=True, kw_only=True):
 
     @classmethod
     def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
+        """Return the keys that the table may have."""
         return [*SeriesFile.__struct_fields__, "past_days"]
 
 
@@ -54,6 +58,7 @@ class PriceTable(SeriesTable, frozen=True, kw_only=True):
 
     @classmethod
     def keys_beside(cls, table: Mapping[str, Any]) -> list[str]:
+        """Return the keys of the form that `table` is in, and `samples`."""
         return ["samples", *SeriesTable.keys_beside(table)]
 
 
@@ -61,56 +66,65 @@ Price = float | list[float] | PriceTable
 
 
 class PowerCurveFile(TableFile, frozen=True, kw_only=True):
+    """A file with a turbine's power curve, by default in its first two columns."""
+
     speed_column: str | None = None
     power_column: str | None = None
 
 
 class FarmSpec(Record, frozen=True):
+    """One wind farm of the statistical model."""
+
     name: str = ""
     """a label for your own use"""
     weibull_scale: Positive | None = None
-    """[m/s] the distribution of wind speed"""
+    """[m/s] the scale of the Weibull distribution of wind speed"""
     weibull_shape: Annotated[float, Meta(ge=0.5)] = 2.0
-    """its shape"""
+    """the shape of that distribution"""
     speed_forecast: Series | None = None
-    """[m/s] instead: a forecast"""
+    """[m/s] a forecast of wind speed, in place of `weibull_scale`"""
     speed_error: NonNegative | None = None
-    """[m/s] the standard deviation of its normal error. Speeds stop at 0"""
+    """[m/s] the standard deviation of that forecast's error, which is normal. Negative speeds count as 0"""
     autocorrelation: Share = 0.8
-    """between times an hour apart, whatever the slot length"""
+    """the correlation of the wind at times an hour apart, whatever the slot length"""
     rated_power: Positive | None = None
-    """[power] of a turbine whose power rises with the cube of speed"""
+    """[power] the greatest power of one turbine, whose power rises with the cube of wind speed"""
     cut_in_speed: NonNegative = 3.0
-    """[m/s] where that rise begins"""
+    """[m/s] the speed at which that turbine begins to give power"""
     rated_speed: Positive = 12.0
-    """[m/s] where it ends"""
+    """[m/s] the speed at which it reaches `rated_power`"""
     power_curve: Points | PowerCurveFile | None = None
-    """instead: `[[speed, power], …]`, or `{ file, speed_column, power_column, scale }`, by default the first two
-    columns"""
+    """one turbine's power curve, in place of `rated_power`: `[[speed, power], …]`, or `{ file, speed_column,
+    power_column, scale }`, by default the file's first two columns"""
     cut_out_speed: Positive = 25.0
-    """[m/s] above it, power is 0. A table's last value holds up to here, and below its first speed power is 0"""
+    """[m/s] the speed above which power is 0. A power curve's last value holds up to this speed, and below its first
+    speed power is 0"""
     turbines: Count = 1
-    """how many, all in the same wind"""
+    """the number of turbines, which all have the same wind"""
 
 
 class HistoryFarmSpec(Record, frozen=True):
+    """One farm whose past forecasts and actual output are columns of a history's files."""
+
     column: str
-    """its column in both tables"""
+    """the farm's column in both `forecasts` and `actuals`"""
     capacity: Positive
-    """[power] its greatest output"""
+    """[power] the farm's greatest output"""
     forecast: Series | None = None
     """[power] today's forecast. Default: from `forecasts`, at the grid's `start`"""
 
 
 class HistorySpec(Record, frozen=True):
+    """Past forecasts and actual values, whose differences are added to today's forecast to make scenarios."""
+
     forecasts: TimedFile
-    """[power] past forecasts: the keys of a [series](series.md), less `column`"""
+    """[power] the file of past forecasts, with the keys of a [series](series.md) except `column`"""
     actuals: TimedFile
-    """[power] what came about, likewise"""
+    """[power] the file of actual values, with the same keys"""
     farms: Annotated[list[HistoryFarmSpec], Meta(min_length=1)] | None = None
-    """tables with the keys below"""
+    """a table for each farm, with the keys below"""
     column: str | None = None
-    """instead of `farms`: one column of both tables, with no upper limit, as for a `demand`"""
+    """in place of `farms`: one column of both files, with no upper limit, as for a `demand`"""
 
     def __post_init__(self) -> None:
         if self.farms is None and self.column is None:
@@ -120,23 +134,29 @@ class HistorySpec(Record, frozen=True):
 
 
 class ScenarioSpec(DeviceSpec, frozen=True, kw_only=True):
+    """The keys of a device whose output or consumption is uncertain."""
+
     forecast: Series | None = None
-    """[power] one scenario, taken as certain"""
+    """[power] a single scenario, which is taken as certain"""
     samples: Samples | None = None
-    """[power] a list of rows, or `{ file = "w.csv" }`: a row for each scenario and a column for each slot. Or
-    [past days of a series](#past-days-of-a-series)"""
+    """[power] the scenarios, as a list of rows or as `{ file = "w.csv" }`, with a row for each scenario and a column
+    for each slot; or [past days of a series](#past-days-of-a-series)"""
     history: HistorySpec | None = None
-    """[past forecasts and actuals](#history-past-forecasts-and-actuals)"""
+    """scenarios from [past forecasts and actuals](#history-past-forecasts-and-actuals)"""
     seed: Annotated[int, Meta(ge=0)] = 0
     """the same seed draws the same scenarios from `farms` or `history`"""
     sample_count: Count = 1000
-    """how many are drawn for the E|R − W| term, or for a plant's `confidence`"""
+    """how many scenarios are drawn to estimate a stochastic bid's imbalance cost, or the output that a plant has with
+    its `confidence`"""
     mean_sample_count: Count = 20_000
-    """how many for E W, which a plant counts on; with prices it shifts the cost but not the schedule"""
+    """how many are drawn to estimate the mean output, which a plant counts on. For a stochastic bid it shifts the cost
+    but not the schedule"""
 
 
 class OutputSpec(ScenarioSpec, frozen=True, kw_only=True):
+    """The keys of uncertain output, which may also come from a statistical model of wind farms."""
+
     farms: Annotated[list[FarmSpec], Meta(min_length=1)] | None = None
-    """[a statistical model](#farms-a-statistical-model)"""
+    """scenarios from [a statistical model](#farms-a-statistical-model) of wind farms"""
     farm_correlation: Correlation | list[list[Correlation]] = 0.0
-    """one number for every pair of `farms`, or a matrix"""
+    """the correlation of the wind between `farms`: one number for every pair, or a matrix"""

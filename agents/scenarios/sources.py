@@ -1,9 +1,9 @@
-"""Where the scenarios of an output, a consumption or a price come from."""
+"""Reading the scenarios of an output, a consumption or a price, from whichever key gives them."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from ...live.measurements import MeasurementPoint, MeasurementRole
 from .keys import OutputSpec, Samples, SamplesTable, ScenarioSpec
 
 Sampler = Callable[[int, "np.random.Generator"], Array]
+"""A function that draws so many scenarios with a random generator, a row for each."""
 FAN_PERCENTILES = (5, 25, 50, 75, 95)
 ORIGINS = ("samples", "forecast", "farms", "history")
-# A forecast can be far too low, so only much more than it is absurd.
-_PLAUSIBLE = 50
+"""The keys that can give a device's scenarios. Exactly one must be set."""
+# A forecast can be far too low, so a measurement is refused only if it is many times the device's size.
+_MAX_TIMES_SIZE = 50
 _UNMEASURED = (
     "these scenarios have no measured present value, so each slot is carried out and costed on them; to follow what "
     "really happened, give a series with `past_days`, or a `forecast` with `ahead`"
@@ -27,33 +29,36 @@ _UNMEASURED = (
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A row per scenario, a column per slot."""
+    """Equally likely scenarios of a series. `samples` has a row for each scenario and a column for each slot."""
 
     samples: Array
     sampler: Sampler | None = None
-    """Draws more, where there is a model to draw from."""
+    """The function that draws more scenarios, where there is a model to draw from."""
     more_for_mean: Callable[[], Array] | None = None
+    """The function that draws the larger sample of `mean_sample_count`, if that is larger."""
     past_of: SamplesTable | None = None
-    """The series whose past days they are."""
+    """The series whose past days are the scenarios, if they come from `past_days`."""
     knows_present: bool = False
-    """Whether, in rolling dispatch, their first slot is what really happens."""
+    """Whether, in rolling dispatch, the first slot of the scenarios is what really happens."""
 
     @cached_property
     def for_mean(self) -> Array:
-        """Drawn only when needed, since they are many."""
+        """The scenarios from which the mean is estimated. They are many, so they are drawn only when needed."""
         return self.more_for_mean() if self.more_for_mean else self.samples
 
     @cached_property
     def mean(self) -> Array:
+        """The expected value in each slot."""
         return self.for_mean.mean(axis=0)
 
     def reached_by(self, share: float) -> Array:
-        """Per slot, the highest output that at least this share of the scenarios reach."""
+        """Return, for each slot, the highest value that at least this share of the scenarios reach."""
         # In floating point, 0.28 × 25 is a little above 7.
         reaching = math.ceil(share * len(self.samples) * (1 - 1e-12))
         return np.sort(self.samples, axis=0)[-reaching].copy()
 
     def fan(self, quantity: str = "output") -> dict[str, Array]:
+        """Return the percentiles in each slot for a fan chart, under names such as `output_p5`."""
         if len(self.samples) == 1:
             fan = self.samples.repeat(len(FAN_PERCENTILES), axis=0)
         else:
@@ -62,9 +67,9 @@ class Scenarios:
 
 
 def read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
-    """A measured value is the first slot of them all."""
+    """Return a device's scenarios. If its state holds a measured value, that is the first slot of them all."""
     measured = source.state.get("output", source.state.get("consumption"))
-    scenarios = _read_scenarios(spec, source)
+    scenarios = _scenarios_from_keys(spec, source)
     if measured is None:
         return scenarios
     source.warnings[:] = [text for text in source.warnings if not text.endswith(_UNMEASURED)]
@@ -74,16 +79,19 @@ def read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
 
 
 def measurement_point_of(spec: ScenarioSpec, source: InputSource, size: float, meaning: str) -> MeasurementPoint:
+    """Return the point that measures the present value of a device's scenarios, whose typical peak is `size`."""
     series = source.prefix + ("forecast" if spec.samples is None else "samples")
-    return MeasurementPoint(MeasurementRole.PRESENT, -size, _PLAUSIBLE * size, meaning, series)
+    return MeasurementPoint(MeasurementRole.PRESENT, -size, _MAX_TIMES_SIZE * size, meaning, series)
 
 
-def _read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
-    *others, last = origins = [key for key in ORIGINS if key in spec.__struct_fields__]
+def _scenarios_from_keys(spec: ScenarioSpec, source: InputSource) -> Scenarios:
+    """Return the scenarios that the one key of `ORIGINS` gives, before any measurement."""
+    origins = [key for key in ORIGINS if key in spec.__struct_fields__]
     given = [key for key in origins if getattr(spec, key) is not None]
     if len(given) != 1:
         found = f", not {' and '.join(given)}" if given else ""
-        raise source.error(given[-1] if given else "samples", f"give one of {', '.join(others)} or {last}{found}")
+        cause = f"give one of {', '.join(origins[:-1])} or {origins[-1]}{found}"
+        raise source.error(given[-1] if given else "samples", cause)
     if spec.samples is not None:
         return read_samples("samples", spec.samples, source)
     if spec.forecast is not None:
@@ -92,22 +100,23 @@ def _read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
         from .wind_history import WindHistory
 
         history = WindHistory(spec.history, source.within("history"))
-        scenarios = _drawn(history.draw, spec, source, knows_present=history.knows_present)
+        scenarios = _draw_scenarios(history.draw, spec, source, knows_present=history.knows_present)
     else:
         assert isinstance(spec, OutputSpec)
-        scenarios = _of_farms(spec, source)
+        scenarios = _farm_scenarios(spec, source)
     _warn_if_unmeasured(given[0], scenarios, source)
     return scenarios
 
 
 def read_samples(key: str, samples: Samples, source: InputSource) -> Scenarios:
+    """Return the scenarios of a `samples` key: past days of a series, a list of rows or series, or a file's rows."""
     if isinstance(samples, SamplesTable) and samples.past_days is not None:
         return Scenarios(source.past_days(key, samples, samples.past_days), past_of=samples, knows_present=True)
     if isinstance(samples, list) and any(isinstance(row, SeriesTable) for row in samples):
         rows = np.array([source.series(f"{key}[{number}]", row) for number, row in enumerate(samples, start=1)])
     else:
         files = [] if isinstance(samples, list) else [samples.file]
-        rows = source.provider.in_window(source, source.cached(key, lambda: _listed(key, samples, source), files))
+        rows = source.provider.in_window(source, source.cached(key, lambda: _read_rows(key, samples, source), files))
     scenarios = Scenarios(rows, knows_present=len(rows) == 1)
     _warn_if_unmeasured(key, scenarios, source)
     return scenarios
@@ -118,30 +127,35 @@ def _warn_if_unmeasured(key: str, scenarios: Scenarios, source: InputSource) -> 
         source.provider.warn_of_rolling(source, key, [_UNMEASURED])
 
 
-def _of_farms(spec: OutputSpec, source: InputSource) -> Scenarios:
+def _farm_scenarios(spec: OutputSpec, source: InputSource) -> Scenarios:
+    """Return scenarios that are drawn from the statistical model of `farms`."""
     from .wind_model import WindModel
 
     farms = spec.farms or []
 
     def draw() -> Scenarios:
-        return _drawn(WindModel(farms, spec.farm_correlation, source).draw, spec, source)
+        return _draw_scenarios(WindModel(farms, spec.farm_correlation, source).draw, spec, source)
 
     # With only the climate known, every window would draw the same.
     return source.cached("farms", draw) if all(farm.speed_forecast is None for farm in farms) else draw()
 
 
-def _drawn(sampler: Sampler, spec: ScenarioSpec, source: InputSource, *, knows_present: bool = False) -> Scenarios:
-    most = MAX_SAMPLE_VALUES // source.horizon.slots
-    if spec.sample_count > most:
-        raise source.error("sample_count", f"is {spec.sample_count:,}; with these slots the limit is {most:,}")
+def _draw_scenarios(
+    sampler: Sampler, spec: ScenarioSpec, source: InputSource, *, knows_present: bool = False
+) -> Scenarios:
+    """Draw `sample_count` scenarios from the device's `seed`."""
+    max_count = MAX_SAMPLE_VALUES // source.horizon.slots
+    if spec.sample_count > max_count:
+        raise source.error("sample_count", f"is {spec.sample_count:,}; with these slots the limit is {max_count:,}")
     generator = np.random.default_rng(spec.seed)
     samples = sampler(spec.sample_count, generator)
-    mean_count = min(spec.mean_sample_count, most)
-    more = (lambda: sampler(mean_count, generator)) if mean_count > spec.sample_count else None
+    mean_count = min(spec.mean_sample_count, max_count)
+    more = partial(sampler, mean_count, generator) if mean_count > spec.sample_count else None
     return Scenarios(samples, sampler, more, knows_present=knows_present)
 
 
-def _listed(key: str, samples: Samples, source: InputSource) -> Array:
+def _read_rows(key: str, samples: Samples, source: InputSource) -> Array:
+    """Return samples that are written as rows of numbers, in a list or in a file."""
     if isinstance(samples, list):
         for number, row in enumerate(samples, start=1):
             if isinstance(row, list):

@@ -1,4 +1,4 @@
-"""Words for a grid that cannot balance."""
+"""The sentences of a result that tell of a shortfall, of lost load and of the optimality gap."""
 
 import numpy as np
 
@@ -7,11 +7,12 @@ from ..errors import listing
 from ..grid import Grid
 from ..settings import Units
 
+# A value below this share of the largest is solver noise, and is not reported.
 _NOISE = 1e-3
 
 
 def describe_shortfall(missing_power: Array, missing_reserve: Array | None, units: Units) -> str:
-    """Names the slots, from 1. What is tiny beside the worst is solver noise, and is left out."""
+    """Return the message for an infeasible case, which names the slots, from 1, that cannot be balanced."""
     unit = f" {units.power}" if units.power else ""
     missing_reserve = np.zeros(0) if missing_reserve is None else missing_reserve
     noise = _NOISE * float(np.abs(np.concatenate((missing_power, missing_reserve))).max())
@@ -29,18 +30,19 @@ def describe_shortfall(missing_power: Array, missing_reserve: Array | None, unit
 
 
 def describe_unserved(unserved: Array, grid: Grid) -> list[str]:
-    """A warning, if any load is shed."""
+    """Return a list with one warning if any fixed load goes unserved, or else an empty list."""
     slots = [str(slot + 1) for slot in np.flatnonzero(unserved > _NOISE * unserved.max())]
     if not slots:
         return []
     energy = f"{unserved.sum() * grid.horizon.slot_hours:.5g} {grid.units.energy}".strip()
-    return [f"{energy} of the fixed load goes unserved, in slot{'s' * (len(slots) > 1)} {listing(slots, most=12)}"]
+    noun = "slot" if len(slots) == 1 else "slots"
+    return [f"{energy} of the fixed load goes unserved, in {noun} {listing(slots, most=12)}"]
 
 
 def describe_gap(gap: float | None, net_cost: float | None, units: Units) -> str:
+    """Return the message for a feasible schedule whose cost is at most `gap` above the optimum."""
     if gap is None:
         return "every constraint is met, but a limit came before any bound on the cost"
     share = f" ({gap / abs(net_cost):.2%})" if net_cost else ""
-    return (
-        f"every constraint is met, and no schedule is cheaper by more than {f'{gap:.4g} {units.money}'.strip()}{share}"
-    )
+    amount = f"{gap:.4g} {units.money}".strip()
+    return f"every constraint is met, and no schedule is cheaper by more than {amount}{share}"

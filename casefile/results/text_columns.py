@@ -1,10 +1,10 @@
-"""Text in columns. rich's own tables take longer to load and draw than a small run's iterations do."""
+"""Aligning text in columns. The tables of rich take longer to load and draw than a small run takes to solve."""
 
 from collections.abc import Sequence
 
 
 def width(text: str) -> int:
-    """In a terminal's cells, of which some letters take two."""
+    """Return the width of text in a terminal's cells, of which some characters take two."""
     if text.isascii():
         return len(text)
     from rich.cells import cell_len
@@ -13,11 +13,11 @@ def width(text: str) -> int:
 
 
 def aligned(rows: Sequence[Sequence[str]], *, gap: int = 2, titles: int = 1) -> list[str]:
-    """The first `titles` columns are set to the left, and the others to the right."""
+    """Return rows as lines, with `gap` spaces between columns. The first `titles` align left, the others right."""
     widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
 
-    def padded(place: int, cell: str) -> str:
-        padding = " " * (widths[place] - width(cell))
-        return cell + padding if place < titles else padding + cell
+    def padded(index: int, cell: str) -> str:
+        padding = " " * (widths[index] - width(cell))
+        return cell + padding if index < titles else padding + cell
 
-    return [(" " * gap).join(padded(place, cell) for place, cell in enumerate(row)) for row in rows]
+    return [(" " * gap).join(padded(index, cell) for index, cell in enumerate(row)) for row in rows]

@@ -20,5 +20,5 @@ class Verification(Struct, kw_only=True):
 
     @property
     def failed(self) -> bool:
-        """Whether a fault was found. What is in `unchecked` may hold others."""
+        """Whether a fault was found. The devices in `unchecked` may have faults that were not."""
         return bool(self.breaches or self.contradicts_central)

@@ -67,7 +67,7 @@ def test_a_site_of_one_device_has_both_names(tmp_path):
     ("home", "name"),
     [(site({"cell": battery()}), "home/cell"), (site({"shed": site({"cell": battery()})}), "home/shed/cell")],
 )
-def test_a_store_with_both_names_counts_once(home, name):
+def test_storage_with_both_names_counts_once(home, name):
     case = case_of({"home": home, "pv": solar([0, 0]), "tie": tie([1, 5])}, [4, 4])
     result = solve(case, inline=True, verify=True)
     schedule = result.schedules["home"]
