@@ -199,7 +199,7 @@ class StaticProvider(SeriesProvider):
     def whole_days(self, source: InputSource, key: str, table: PlainTable, days: int) -> Flags:
         """Return which days have a value in every slot."""
         past = self._windows(source, key, table).past(source.step, days, [], together=True)
-        return np.isfinite(past.values).all(axis=0)
+        return np.isfinite(past.values.sum(axis=0))
 
     def history(self, source: InputSource, files: Mapping[str, TimedFile], columns: list[str]) -> ForecastHistory:
         """Return all days besides the planned one, later days too."""
@@ -300,7 +300,7 @@ class ReplayProvider(SeriesProvider):
     def whole_days(self, source: InputSource, key: str, table: PlainTable, days: int) -> Flags:
         """Return which days have a value in every slot after the present one."""
         past = self._windows(source, key, table).past(source.step, days, [], together=True)
-        return np.isfinite(past.values[1:]).all(axis=0)
+        return np.isfinite(past.values[1:].sum(axis=0))
 
     def history(self, source: InputSource, files: Mapping[str, TimedFile], columns: list[str]) -> ForecastHistory:
         """Return the days that were over when the window began."""
