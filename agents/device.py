@@ -142,7 +142,7 @@ class Device(ABC):
         return StateUpdate(None)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        """What can be measured of it. The keys of its state, and of present values, are those of `InputSource.state`."""
+        """Return what can be measured of the device. State and present values are keyed as in `InputSource.state`."""
         return {
             "power": MeasurementPoint(
                 MeasurementRole.FLOW, -2 * self.size, 2 * self.size, "the power that it gives to the bus"

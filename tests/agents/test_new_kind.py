@@ -27,6 +27,11 @@ for arguments in json.loads(sys.argv[1]):
         main()
     except SystemExit as ending:
         assert not ending.code, arguments
+
+from pathlib import Path
+from microdispatch.report import device_plots, run_folder
+run = run_folder.read_run_folder(Path("run"))
+print(device_plots.draw_batteries(run.result, run.devices()).axes[0].get_ylabel())
 """
 
 
@@ -89,9 +94,10 @@ def test_a_new_kind_is_planned_verified_replayed_and_reported(with_tanks, tmp_pa
     # Under the rules, a tank is heated only once it is empty.
     assert list(replay["baselines"].values()) == pytest.approx([2 * (5 + 2 + 5)] * 2 + [optimum], abs=1e-3)
     assert re.search(r"^energy +start", done.stdout, re.MULTILINE)
+    assert done.stdout.endswith("Stored heat\n")
     for name in ("run", "replay"):
         page = (tmp_path / name / "report.html").read_text(encoding="utf-8")
-        assert "Stored heat" in page and "home/tank" in page and "battery" not in page.lower()
+        assert "The energy that each device holds" in page and "battery" not in page.lower()
 
 
 def test_a_new_kind_is_operated_on_its_measurement(with_tanks, tmp_path):
