@@ -1,3 +1,4 @@
+"""Run the command line, as `python -m microdispatch`."""
 from .cli import main
 
 main()

@@ -1,4 +1,4 @@
-"""Shipped cases, fault files and studies."""
+"""The example cases, faults files and experiments that ship with the package."""
 
 from pathlib import Path
 

@@ -1,1 +1,1 @@
-"""Messages, their encoding, and the links that carry them."""
+"""The wire protocol: messages, their encoding, sockets, keys, masks and fault injection."""

@@ -1,4 +1,9 @@
-"""An LC's ZeroMQ socket."""
+"""An LC's ZeroMQ socket, which connects to the coordinator.
+
+ZeroMQ reconnects by itself and reports no failure, so an LC with a wrong key would wait for ever. The socket therefore
+monitors ZeroMQ's handshake events. When handshakes keep failing, it probes which security mechanism the coordinator
+uses, and raises an error that names the cause.
+"""
 
 import math
 import os
@@ -17,21 +22,23 @@ from .address import Address
 from .coordinator_socket import MAX_FRAME_BYTES
 from .keys import Keys
 
-_PAUSE = 1.0
+_RETRY_SECONDS = 1.0
 
 
 class AddressResolver:
+    """A cache of the lookup of the coordinator's address, which all the sockets of a process share."""
+
     def __init__(self, address: Address) -> None:
         self.address = self._target = address
-        self._looked_up_at = self._ungreeted_at = -math.inf
+        self._looked_up_at = self._probe_failed_at = -math.inf
 
     def target(self) -> Address:
-        """What ZeroMQ should dial. A name may appear or move while an agent waits, so the answer can change.
+        """Return the address to connect to. It can change, since a host name may appear or move while an LC waits.
 
         ZeroMQ looks a name up in one family only, and in IPv6 it would miss a coordinator that has both addresses and
         listens on IPv4. So it is given the name, unless that has only an IPv6 address.
         """
-        if time.monotonic() - self._looked_up_at > _PAUSE:
+        if time.monotonic() - self._looked_up_at > _RETRY_SECONDS:
             found = self.address.resolved()
             if found.is_numeric:
                 self._target = found if found.is_ipv6 else self.address
@@ -39,38 +46,47 @@ class AddressResolver:
         return self._target
 
     def mechanism(self, *, urgent: bool) -> bytes:
-        """The security mechanism in the peer's ZMTP greeting (RFC 23), or nothing if it sends none."""
-        if not urgent and time.monotonic() - self._ungreeted_at < _PAUSE:
+        """Return the security mechanism in the coordinator's ZMTP greeting (RFC 23), or b"" if none comes.
+
+        Unless `urgent`, a probe that failed is not repeated within `_RETRY_SECONDS`.
+        """
+        if not urgent and time.monotonic() - self._probe_failed_at < _RETRY_SECONDS:
             return b""
-        mechanism, peer = b"", self._target.resolved()
+        mechanism = b""
+        peer = self._target.resolved()
         with suppress(OSError, UnicodeError), socket.create_connection((peer.host, int(peer.port)), 1) as probe:
             probe.sendall(b"\xff" + bytes(8) + b"\x7f\x03")
             with probe.makefile("rb") as stream:
                 mechanism = stream.read(32)[12:].rstrip(b"\0")
         if not mechanism:
-            self._ungreeted_at = time.monotonic()
+            self._probe_failed_at = time.monotonic()
         return mechanism
 
 
-# Its connection, and a mailbox for each of its three ZeroMQ sockets. Outside Linux a mailbox is a pair of files.
+# An AgentSocket opens its connection, and a ZeroMQ mailbox for each of its three sockets. Outside Linux a mailbox is a
+# pair of files.
 FILES_PER_LINK = 4 if sys.platform == "linux" else 7
-_EVENTS = (
+_MONITORED_EVENTS = (
     zmq.EVENT_DISCONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_FAILURES_BEFORE_ASKING = 2
+_FAILURES_BEFORE_PROBE = 2
 _RCVMORE = int(zmq.RCVMORE)
 
 
 class AgentSocket:
-    def __init__(self, context: zmq.Context, route: AddressResolver, keys: Keys | None, send_timeout_ms: int) -> None:
-        """A message waits `send_timeout_ms` for a connection, and is then dropped."""
-        self._route, self._keys = route, keys
+    """A DEALER socket that carries the messages of one or more LCs."""
+
+    def __init__(
+        self, context: zmq.Context, resolver: AddressResolver, keys: Keys | None, send_timeout_ms: int
+    ) -> None:
+        """Start connecting. A message waits `send_timeout_ms` for a connection, and is then dropped."""
+        self._resolver, self._keys = resolver, keys
         self.socket = socket = context.socket(zmq.DEALER)
-        # Its own id lets the coordinator tell a new connection from a new process.
+        # A fixed routing id lets the coordinator tell a new connection from a new process.
         socket.routing_id = os.urandom(8).hex().encode()
         socket.linger = 200
         socket.maxmsgsize = MAX_FRAME_BYTES
@@ -83,32 +99,36 @@ class AgentSocket:
             socket.curve_secretkey, socket.curve_publickey = keys.secret, keys.public
             socket.curve_serverkey = keys.peers[COORDINATOR]
         events = f"inproc://events-{id(self)}"
-        socket.monitor(events, _EVENTS)
+        socket.monitor(events, _MONITORED_EVENTS)
         self._monitor = context.socket(zmq.PAIR)
         # Events pile up during a long solve, and a full queue would stop ZeroMQ's thread.
         self._monitor.rcvhwm = 0
         self._monitor.connect(events)
-        self._connected = self._has_connected = self._key_in_doubt = False
-        self._failures, self._timeout_ms = 0, -1
+        self._connected = self._has_connected = self._key_suspected = False
+        self._failures = 0
+        self._timeout_ms = -1
         self._send = partial(zmq.backend.Socket.send, socket)
-        self._dial()
+        self._connect()
 
-    def _dial(self) -> None:
-        self._target = target = self._route.target()
+    def _connect(self) -> None:
+        self._target = target = self._resolver.target()
         self.socket.ipv6 = target.is_ipv6
         try:
             self.socket.connect(str(target))
         except zmq.ZMQError as error:
-            raise CaseError(f"--connect: cannot use {self._route.address}: {zmq.strerror(error.errno or 0)}") from None
+            raise CaseError(
+                f"--connect: cannot use {self._resolver.address}: {zmq.strerror(error.errno or 0)}"
+            ) from None
 
     def send(self, data: bytes) -> None:
+        """Send a message, or drop it if no connection comes within the send timeout."""
         try:  # noqa: SIM105 (suppress costs a microsecond a turn)
             self._send(data)
         except zmq.Again:
             pass
 
     def receive(self, timeout_ms: int) -> bytes | None:
-        """The next message. One with several frames comes back empty, and so counts as malformed."""
+        """Return the next message, or None on timeout. A message of several frames is returned empty, so malformed."""
         if timeout_ms != self._timeout_ms:
             self.socket.rcvtimeo = self._timeout_ms = timeout_ms
         try:
@@ -121,41 +141,45 @@ class AgentSocket:
         return data
 
     def check_connection(self) -> None:
-        """Raise if connecting fails on the keys, at first or later. ZeroMQ itself would keep trying in silence."""
+        """Raise CaseError if handshakes fail because of the keys, and reconnect if the host name has moved."""
         mismatched = False
         while self._monitor.poll(0):
             # pyzmq's own reader of these events imports asyncio, which would add a fifth to an LC's memory.
             event = int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder)
             self._connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             if self._connected:
-                self._has_connected, self._key_in_doubt, self._failures, mismatched = True, False, 0, False
+                self._has_connected = True
+                self._key_suspected = mismatched = False
+                self._failures = 0
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH and self._keys:
-                cause = f"the coordinator at {self._route.address} does not know it"
+                cause = f"the coordinator at {self._resolver.address} does not know it"
                 raise CaseError(f"{self._keys.folder}: wrong key: {cause}")
             elif event != zmq.EVENT_DISCONNECTED:
                 self._failures += 1
                 mismatched |= event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-        if mismatched or self._failures >= _FAILURES_BEFORE_ASKING:
-            # After a mismatch ZeroMQ does not try again, so there will be no later chance to ask.
-            self._explain_failure(self._route.mechanism(urgent=mismatched))
-        if not self._connected and self._route.target() != self._target:
+        if mismatched or self._failures >= _FAILURES_BEFORE_PROBE:
+            # After a mismatch ZeroMQ does not try again, so there will be no later chance to probe.
+            self._diagnose_failure(self._resolver.mechanism(urgent=mismatched))
+        if not self._connected and self._resolver.target() != self._target:
             with suppress(zmq.ZMQError):
                 self.socket.disconnect(str(self._target))
-            self._dial()
+            self._connect()
 
-    def _explain_failure(self, mechanism: bytes) -> None:
-        coordinator = f"the coordinator at {self._route.address}"
+    def _diagnose_failure(self, mechanism: bytes) -> None:
+        """Raise CaseError if the coordinator's security `mechanism` explains the failed handshakes."""
+        coordinator = f"the coordinator at {self._resolver.address}"
         if mechanism == b"CURVE" and not self._keys:
             raise CaseError(f"--keys: {coordinator} requires a key")
         if mechanism == b"NULL" and self._keys:
             raise CaseError(f"--keys: {coordinator} runs without keys")
-        if mechanism == b"CURVE" and self._keys and self._key_in_doubt:
+        if mechanism == b"CURVE" and self._keys and self._key_suspected:
             change = "has changed its key, and " if self._has_connected else ""
             cause = f"{coordinator} {change}is not the one that this key was made for"
             raise CaseError(f"{self._keys.folder}: wrong key: {cause}")
         # A tunnel or a proxy accepts connections before the coordinator is up, so only failures from now on count.
-        self._key_in_doubt, self._failures = mechanism == b"CURVE", 0
+        self._key_suspected = mechanism == b"CURVE"
+        self._failures = 0
 
     def stop_monitoring(self) -> None:
-        """Call before the context ends: an event with no one to receive it blocks ZeroMQ's thread."""
+        """Stop the handshake events. Call this before the context ends, or an unread event blocks ZeroMQ's thread."""
         self.socket.monitor(None, 0)

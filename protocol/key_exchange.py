@@ -1,4 +1,4 @@
-"""Keys that each party makes on its own machine. Only public files change hands."""
+"""Key exchange, in which each party makes its keys on its own machine and shares only a public file."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ import tomli_w
 from ..casefile.errors import CaseError
 from ..casefile.files import write_atomically
 from ..casefile.party import COORDINATOR, check_roster
-from ..casefile.validation import Record, convert
+from ..casefile.validation import Record
 from . import keys
 
 _FINGERPRINT_DIGITS = 32
@@ -22,25 +22,26 @@ class _PublicFile(Record, frozen=True):
 
 
 def make_own(name: str, out: Path) -> tuple[Path, str]:
-    """Returns the file to hand round, and its key. A secret that exists is kept."""
+    """Make the key pair of `name` unless it exists, and return the path of its public file and its public key."""
     _check_name(name, "--own", "")
     if (out / keys.SECRET_FILE).exists():
         raise CaseError.at(out, "", "is one party's folder; give the folder above it as --out")
     keys.make_secret(out / name, name)
-    path, public = out / (name + keys.PUBLIC_SUFFIX), keys.read_secret(out / name, name)[1].decode()
+    path = out / (name + keys.PUBLIC_SUFFIX)
+    public = keys.read_public_key(out, name)
     write_atomically(path, tomli_w.dumps({"format": keys.KEY_FORMAT, "name": name, "public_key": public}))
     return path, public
 
 
 def trust(files: Sequence[Path], out: Path) -> dict[str, str]:
-    """The parties whose secrets are in `out` then trust each other, these files and no one else. Returns those keys."""
+    """Make the parties in `out` trust each other and these public files, and no one else. Return the trusted keys."""
     own = sorted(path.parent.name for path in out.glob(f"*/{keys.SECRET_FILE}"))
     if not own:
         raise CaseError.at(out, "", "holds no party's folder; give the --out of `microdispatch keys --own NAME`")
-    public = {name: keys.read_secret(out / name, name)[1].decode() for name in own}
+    public = {name: keys.read_public_key(out, name) for name in own}
     owners = {key: name for name, key in public.items()}
     for path in files:
-        file = convert(keys.read_versioned(path), _PublicFile, path)
+        file = keys.read_key_file(path, _PublicFile)
         _check_name(file.name, path, "name")
         keys.decode_public(file.public_key, path, "public_key")
         if public.setdefault(file.name, file.public_key) != file.public_key:
@@ -58,13 +59,14 @@ def trust(files: Sequence[Path], out: Path) -> dict[str, str]:
 
 
 def fingerprint(public: Mapping[str, str]) -> str:
-    """Of one name and its key, or of many. It is short enough to read aloud."""
+    """Return a hash of some names and their public keys that is short enough to read aloud."""
     text = "".join(f"{name}\n{key}\n" for name, key in sorted(public.items()))
     digits = hashlib.sha256(text.encode()).hexdigest()
     return " ".join(digits[start : start + 4] for start in range(0, _FINGERPRINT_DIGITS, 4))
 
 
 def _check_name(name: str, file: object, key: str) -> None:
+    """Raise a CaseError at `file` and `key` unless `name` is valid for a party."""
     if name != COORDINATOR:
         try:
             check_roster([name], "")

@@ -1,7 +1,14 @@
-"""The messages. docs/reference/protocol.md is their specification.
+"""The messages between the coordinator and the LCs. docs/reference/protocol.md is their specification.
 
-`bytes` fields are rows of little-endian float64: one row per name, holding power for each slot and then, if the
-grid needs reserve, reserve for each slot.
+A run goes like this, where an agent is the process that serves one or more LCs:
+
+    agent → Hello, coordinator → Welcome or Refusal     joining
+    coordinator → Turn, agent → Plan                    once for each LC in each iteration
+    coordinator → Final, agent → Ack or Decline         delivery of the schedule
+    coordinator → Goodbye
+
+A matrix is a `bytes` field of little-endian float64 with one row for each name. A row holds the power in each slot and
+then, if the grid needs reserve, the reserve in each slot. Field names are part of the wire format.
 """
 
 from collections.abc import Iterable
@@ -16,7 +23,7 @@ from ..casefile.settings import Units
 
 VERSION = 1
 MAX_VALUE = 2.0**321
-# A coordinator that numbers its turns from here on takes the optional fields. Earlier ones would drop such a message.
+# A coordinator whose turn numbers are at least this accepts the optional fields. Earlier releases drop such messages.
 EXTENDED_NUMBERS = 2**52
 
 Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
@@ -24,12 +31,14 @@ Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
 Rho = Annotated[float, Meta(ge=1 / MAX_VALUE, le=MAX_VALUE)]
 Number = Annotated[int, Meta(ge=0, le=2**53)]
 Ties = Literal["never", "at_zero_price", "at_any_price"]
-_RISING_TIES = get_args(Ties)
+"""The prices at which an LC's storage could cycle at no cost, so that several plans tie for the optimum."""
+_TIES_IN_ORDER = get_args(Ties)
 
 
-def most_ties(each: Iterable[Ties | None]) -> Ties | None:
-    known: list[Ties] = [ties for ties in each if ties]
-    return max(known, key=_RISING_TIES.index) if known else None
+def most_ties(reports: Iterable[Ties | None]) -> Ties | None:
+    """Return the broadest of the LCs' reports of ties, or None if no LC made one."""
+    known: list[Ties] = [ties for ties in reports if ties]
+    return max(known, key=_TIES_IN_ORDER.index) if known else None
 
 
 class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -37,11 +46,12 @@ class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
 
 
 class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
-    """In rolling dispatch, the horizon that a message is about: that of the Welcome, `step` slots later."""
+    """The horizon that a message refers to in rolling dispatch."""
 
     step: Annotated[int, Meta(ge=-(2**40), le=2**40)]
+    """The number of slots by which the window starts later than the Welcome's horizon."""
     surcharge: Annotated[float, Meta(ge=0, le=MAX_VALUE)]
-    """A slight price on buying, selling or spilling in the first slot, so that ties put those off."""
+    """A small price on buying, selling or curtailing in the first slot, so that of equal plans the later one wins."""
     left: Annotated[float, Meta(ge=1e-3, le=1)] = 1.0
     """The share of the first slot that has yet to pass."""
     lasts: Annotated[float, Meta(ge=0, le=MAX_VALUE)] = 0.0
@@ -49,141 +59,206 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
 
 
 CommitmentMode = Literal["relax", "choose", "hold", "bound"]
+"""How an LC treats its on/off decisions: relax them, choose them, hold them fixed, or bound their cost from below."""
 
 
 class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
-    """How a turn treats either-or decisions. The lists have an entry for each name.
-
-    `choices` are those to hold, or to start from. A `nudge` other than 0 seeds a change that is forced on them.
-    """
+    """The part of a Turn that says how to treat on/off decisions. The lists have an entry for each name."""
 
     mode: CommitmentMode
+    """What the LCs are to do with their commitments."""
     choices: list[bytes]
+    """The commitment to hold, or to start from."""
     nudges: list[Number]
+    """The seed of a random change that is forced on the commitment, or 0 for no change."""
 
 
 class MaskingGroup(Struct, frozen=True, forbid_unknown_fields=True):
-    """Who adds up the sums of one epoch. `nonces` are those of the receivers' neighbours.
-
-    `is_fresh` says that an LC has come, gone or been restarted since the epoch before.
-    """
+    """The LCs whose terms make up the sums of one epoch."""
 
     members: Names
+    """The names of all LCs in the group."""
     nonces: dict[str, bytes]
+    """The nonces of the receivers' neighbours, by name."""
     is_fresh: bool
+    """Whether an LC has joined, left or restarted since the previous epoch."""
 
 
 class MaskedCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A round of the masked schedule. `targets` then holds one row for all names, and for `advance` a second."""
+    """The part of a Turn that describes one round of a masked run.
+
+    The Turn's `targets` then holds one row for all names, and for `advance` a second.
+    """
 
     action: Literal["census", "advance", "respond", "seal"]
+    """`census` starts an epoch, `advance` is an iteration, `respond` is a side query and `seal` encrypts the plan."""
     epoch: Number
+    """The number of the epoch."""
     round: Number
+    """The number of the round. An LC answers each round once, in order."""
     scale: Rho = 1.0
     """A typical power, in units of which the terms are sent."""
     source: Number | None = None
-    """The round whose plan it goes on from, if not the latest."""
+    """The round whose plan the LC continues from, if not the latest."""
     keep: list[Number] = []
+    """The earlier rounds whose plans the LC must keep, since they may yet be a `source`."""
     place: Annotated[int, Meta(ge=0)] = 0
+    """The index in the history of Anderson acceleration at which this round is stored."""
     mix: bytes = b""
-    """For `advance`, the mixing weights. For `seal`, the run's id: released LCs would drop a field of its own."""
+    """For `advance`, the mixing weights. For `seal`, the run's id, since released LCs would reject a new field."""
     weights: bytes = b""
+    """The factors of a new weight (see `LocalAdmmState.reweigh`), or empty to keep the weight."""
     price_scales: tuple[Rho, Rho] = (1.0, 1.0)
+    """The lower and upper price scale, which bound the tolerance on the price."""
     nudge_chance: Finite = 0.0
+    """The probability with which each LC applies the turn's forced change of commitment."""
     circle: MaskingGroup | None = None
+    """For `census`, the group of the new epoch."""
 
 
 class Hello(_Message, frozen=True, tag="hello"):
-    """Asks to join, and later whether the coordinator is still there. `horizon` is the one that the LCs have loaded."""
+    """An agent's request to join. It is repeated later to check that the coordinator is still there."""
 
     version: int
+    """The agent's version of the protocol."""
     names: Names
+    """The LCs that the agent serves."""
     horizon: Horizon | None
+    """The horizon for which the LCs have loaded their data, or None if they have not yet."""
     rolling: bool = False
+    """Whether the agent takes part in rolling dispatch."""
     nonce: Annotated[bytes, Meta(max_length=32)] | None = None
-    """Only once a Welcome has said that the run is masked. It is new with each process."""
+    """A random value that is new with each process. It is sent only once a Welcome has said that the run is masked."""
 
 
 class Welcome(_Message, frozen=True, tag="welcome"):
+    """The coordinator's answer to a Hello that it accepts."""
+
     version: int
+    """The coordinator's version of the protocol."""
     horizon: Horizon
+    """The horizon for which the LCs are to load their data."""
     ready: bool
+    """Whether the agent now counts as joined."""
     units: Units | None = None
+    """The grid's labels for power and money."""
     masked: bool = False
+    """Whether the run is masked."""
 
 
 class Refusal(_Message, frozen=True, tag="refusal"):
+    """The coordinator's rejection of an agent, on which the agent stops."""
+
     reason: str
+    """The cause, in words for the user."""
 
 
 class Turn(_Message, frozen=True, tag="turn"):
-    """If `chained`, each LC adds to its row what the one before it left over: that one's target minus its plan."""
+    """The coordinator's request for a proximal step from each of some LCs."""
 
     number: Number
+    """The id of the request. A retransmission has the same number."""
     sent: Finite
+    """The coordinator's time of sending, which the Plan echoes so that the round trip can be timed."""
     names: Names
+    """The LCs that are to answer, in order."""
     chained: bool
+    """Whether each LC adds to its target what the LC before it left over, which is that LC's target minus its plan."""
     rho: list[Rho]
+    """Each LC's penalty parameter for power."""
     reserve_rho: list[Rho]
+    """Each LC's penalty parameter for reserve."""
     targets: bytes
+    """The matrix of targets."""
     tie_break: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
+    """A small extra price on the discharge of storage, which picks one of several optimal plans."""
     window: Window | None = None
+    """In rolling dispatch, the window to plan."""
     choosing: CommitmentRequest | None = None
+    """How to treat on/off decisions. It is sent only to an agent that has sent `choices`."""
     command: MaskedCommand | None = None
+    """In a masked run, the round to answer."""
 
 
 class Plan(_Message, frozen=True, tag="plan"):
+    """An agent's answer to a Turn."""
+
     number: Number
+    """The Turn's `number`."""
     sent: Finite
+    """The Turn's `sent`."""
     plans: bytes
+    """The matrix of plans. In a masked run, one masked integer, or empty if the term is held back."""
     shared_costs: list[Finite | None]
+    """The cost of each plan over the horizon, or None for an LC that keeps its cost private."""
     ties: Ties | None = None
+    """The prices at which the LCs' storage could cycle at no cost, if they have storage."""
     choices: list[bytes] | None = None
-    """For each name, a byte for each of its switches and slots. Sent only to a coordinator that takes it."""
+    """Each LC's commitment, as a byte for each switch and slot. It is sent only to a coordinator that accepts it."""
     scores: list[Finite] | None = None
-    """For a turn with `choosing`: each plan's cost, less a constant that only its LC knows."""
+    """For a Turn with `choosing`, each plan's cost less a constant that only its LC knows."""
 
 
 class Busy(_Message, frozen=True, tag="busy"):
-    """Still loading or solving."""
+    """An agent's heartbeat while it is still loading or solving."""
 
 
 class Ping(_Message, frozen=True, tag="ping"):
+    """The coordinator's check that an agent is alive."""
+
     number: Number
+    """The id that the Ack echoes."""
 
 
 class Ack(_Message, frozen=True, tag="ack"):
-    """Answers a Ping or a Final."""
+    """An agent's acknowledgement of a Ping or a Final."""
 
     number: Number
+    """The `number` of the Ping or the Final."""
 
 
 class Decline(_Message, frozen=True, tag="decline"):
-    """Answers a Final in place of an Ack: these LCs cannot follow their plans."""
+    """An agent's answer to a Final, in place of an Ack, when some of its LCs cannot follow their plans."""
 
     number: Number
+    """The Final's `number`."""
     names: Names
+    """The LCs that cannot follow their plans."""
 
 
 class Final(_Message, frozen=True, tag="final"):
-    """The schedule. A turn at `targets` and `rho` gives `plans` again, and with it what lies behind them."""
+    """The final schedule of some LCs.
+
+    A proximal step at `targets` and `rho` gives `plans` again. So a restarted LC can recover the details behind its
+    plan, such as a battery's state of charge.
+    """
 
     number: Number
+    """The id that the Ack or the Decline echoes."""
     run_id: str
+    """The id of the run."""
     status: Status
+    """How the run ended, which tells whether the plans may be followed."""
     names: Names
+    """The LCs that the rows belong to."""
     plans: bytes
+    """The matrix of final plans."""
     prices: bytes
+    """One row of final prices."""
     targets: bytes
+    """The matrix of targets that give the plans."""
     rho: Rho
+    """The penalty parameter that gives the plans, for both power and reserve."""
     window: Window | None = None
+    """In rolling dispatch, the window that was planned."""
     choices: list[bytes] | None = None
+    """Each LC's commitment."""
     sealed: list[bytes] | None = None
-    """In a masked run, in place of the plans, targets and choices: what each LC has sealed of its own."""
+    """In a masked run, what each LC encrypted for itself. It replaces the plans, targets and choices."""
 
 
 class Goodbye(_Message, frozen=True, tag="goodbye"):
-    pass
+    """The coordinator's last message, after which an agent may exit."""
 
 
 ToCoordinator = Hello | Plan | Busy | Ack | Decline

@@ -1,4 +1,4 @@
-"""The limit on open files, which every connection counts against."""
+"""The operating system's limit on open files, which every connection counts against."""
 
 import errno
 import os
@@ -10,11 +10,11 @@ from ..casefile.errors import CaseError
 # For ZeroMQ's own threads, and for the tables, modules and results that are opened along the way.
 _SPARE_FILES = 24
 # macOS reports no hard limit, and yet refuses a soft one above this.
-_MACOS_MOST = 10240
+_MACOS_MAX_FILES = 10240
 
 
 def raise_open_file_limit() -> int | None:
-    """Raise the soft limit as far as the system allows. Returns the limit now in force, or None if there is none."""
+    """Raise the soft limit as far as the system allows, and return the new limit, or None if there is none."""
     if sys.platform == "win32":
         return None
     import resource
@@ -22,35 +22,40 @@ def raise_open_file_limit() -> int | None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return None
-    for wanted in (hard, max(soft, _MACOS_MOST)):
+    for wanted in (hard, max(soft, _MACOS_MAX_FILES)):
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
             return None if wanted == resource.RLIM_INFINITY else wanted
     return soft
 
 
-def require_open_files(files: int, users: str, alternative: str = "") -> None:
-    """Make room for `files` more, or refuse: ZeroMQ aborts the process or spins in silence when it runs out."""
+def require_open_files(files: int, purpose: str, alternative: str = "") -> None:
+    """Make room for `files` more open files, or raise CaseError. ZeroMQ would abort or spin when it ran out.
+
+    The message names the `purpose` of the files, and any `alternative` to raising the limit.
+    """
     limit = raise_open_file_limit()
-    needed = _open_now() + files + _SPARE_FILES
+    needed = _count_open_files() + files + _SPARE_FILES
     if limit is not None and needed > limit:
-        raise CaseError(f"{users} need {needed:,} open files, but the limit is {limit:,}; {_advice(alternative)}")
+        raise CaseError(f"{purpose} need {needed:,} open files, but the limit is {limit:,}; {_advice(alternative)}")
 
 
-def check_files_remain(users: str, alternative: str = "") -> None:
-    """Refuse to go on if no file can be opened any more."""
+def check_files_remain(purpose: str, alternative: str = "") -> None:
+    """Raise CaseError if the process can open no more files."""
     try:
         os.close(os.open(os.devnull, os.O_RDONLY))
     except OSError as error:
         if error.errno == errno.EMFILE and (limit := raise_open_file_limit()):
-            raise CaseError(f"{users} have used up the limit of {limit:,} open files; {_advice(alternative)}") from None
+            raise CaseError(
+                f"{purpose} have used up the limit of {limit:,} open files; {_advice(alternative)}"
+            ) from None
 
 
 def _advice(alternative: str) -> str:
     return "raise the hard limit (ulimit -Hn)" + (f", or {alternative}" if alternative else "")
 
 
-def _open_now() -> int:
+def _count_open_files() -> int:
     try:
         return len(os.listdir("/dev/fd"))
     except OSError:

@@ -10,20 +10,20 @@ from ..keys import load_keys, load_roster
 
 
 class Keyring(NamedTuple):
-    """Raw keys of 32 bytes. `trusted` holds the public keys of the LCs, by name."""
+    """An LC's secret key and the public keys of the LCs that it trusts, by name. Each key is 32 raw bytes."""
 
     secret: bytes
     trusted: Mapping[str, bytes]
 
 
 def load_keyring(folder: Path, name: str) -> Keyring:
-    """`folder` is the LC's own, or the one that holds every party's."""
+    """Return the keyring of the LC `name`. `folder` is the LC's own, or the one that holds every party's."""
     keys = load_keys(folder, name, [])
     return Keyring(z85.decode(keys.secret), load_roster(keys.folder, name, keys.public))
 
 
 def make_keyrings(roster: list[str], seed: int) -> dict[str, Keyring]:
-    """For an inline run, in which nothing is secret and a seed must replay exactly."""
+    """Return keyrings derived from `seed`, for an inline run, where nothing is secret and runs must be repeatable."""
     import hashlib
 
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey

@@ -1,4 +1,4 @@
-"""What each LC adds to a round's sums, and how that becomes one whole number."""
+"""The values that each LC adds to a round's sums, and their fixed-point encoding as one large integer."""
 
 import math
 from typing import NamedTuple
@@ -9,12 +9,13 @@ from ...casefile.arrays import Array
 from ..rows import RowLayout
 
 MEMORY = 11
+"""The number of past iterates that Anderson acceleration keeps."""
 # A value takes 128 bits, of which 64 follow the point. The bias keeps it positive, so no sum carries into the next.
 _BIAS, _VALUE_BYTES = 2**47, 16
 GREATEST = 0.99 * _BIAS
-"""The largest term or sum. It is a little under the bias, at which the LCs of earlier releases clip without a sign."""
-# Gaps between marginal cost and price are only counted, in classes. Class _PASSING holds the largest that pass.
-_CLASSES, _PASSING, _CLASSES_PER_DOUBLING = 64, 20, 2
+"""The largest term or sum. It is a little under the bias, at which LCs of earlier releases clip silently."""
+# Gaps between marginal cost and price are sent only as a histogram. _BIN_OF_TOLERANCE holds the largest that pass.
+_GAP_BINS, _BIN_OF_TOLERANCE, _BINS_PER_DOUBLING = 64, 20, 2
 _COUNT_BYTES = 2
 
 
@@ -23,27 +24,27 @@ class OutOfRange(Exception):
 
 
 class ScalarTerms(NamedTuple):
-    """An LC's single numbers, or their sums.
+    """The scalar values that an LC sends in a round, or their sums over the LCs.
 
     If some LCs added a number to two sums and the others to only one, the difference would single those others out.
     """
 
     flow: float = 0.0
-    """Its absolute power, summed over the slots and rounded down by up to half."""
+    """The LC's absolute power, summed over the slots and rounded down by up to half."""
     cost: float = 0.0
     withheld: float = 0.0
-    """1 if its cost has a private offset, so that the sum is not the net cost."""
+    """1 if the LC's cost has a private offset, so that the sum is not the net cost."""
     score: float = 0.0
     """The same as `cost`. Coordinators read it where they only compare plans."""
     switching: float = 0.0
     digest: float = 0.0
-    """Of its choices, under a key of its own that is new in each epoch. The sum tells only whether any have changed."""
+    """A hash of the LC's commitment, under a private key that is new each epoch. The sum shows only if any changed."""
     ties_at_zero_price: float = 0.0
     ties_at_any_price: float = 0.0
 
 
 class Sums(NamedTuple):
-    """`gap` is no less than any LC's largest gap, in tolerances."""
+    """The decoded sums of one round. `gap` bounds every LC's gap between marginal cost and price, in tolerances."""
 
     plan: Array
     products: Array
@@ -54,31 +55,38 @@ class Sums(NamedTuple):
 
 
 class TermEncoding:
+    """The layout of a term: the values of Sums in fixed point, and then the histogram of gaps.
+
+    A term has `size` bytes, and terms are added modulo `modulus`.
+    """
+
     def __init__(self, layout: RowLayout) -> None:
         self._ends = np.cumsum([layout.width, MEMORY + 2, layout.commodities, layout.commodities]).tolist()
-        self._values = self._ends[-1] + len(ScalarTerms._fields)
-        self.size = _VALUE_BYTES * self._values + _COUNT_BYTES * _CLASSES
+        self._value_count = self._ends[-1] + len(ScalarTerms._fields)
+        self.size = _VALUE_BYTES * self._value_count + _COUNT_BYTES * _GAP_BINS
         self.modulus = 1 << 8 * self.size
 
     def encode(self, values: Array, gap: float) -> int:
-        """Return an LC's term as one whole number. `values` are the parts of Sums, one after another.
+        """Return an LC's term as one integer. `values` are the parts of Sums, one after another.
 
         A term that is out of range counts twice among the gaps. That spoils the sum, and does not show whose it is.
         """
         fits = bool((np.abs(values) <= GREATEST).all())
         if not fits:
             values = np.zeros_like(values)
-        whole, lanes = np.floor(values), np.empty((self._values, 2), "<u8")
-        # Of a value just below 0, what follows the point rounds to 1.
-        lanes[:, 0], lanes[:, 1] = np.minimum(values - whole, 1 - 2.0**-53) * 2.0**64, whole + _BIAS
-        rank = _PASSING + math.ceil(_CLASSES_PER_DOUBLING * math.log2(min(max(gap, 1e-9), 1e30)))
-        count = (1 if fits else 2) << 8 * _COUNT_BYTES * min(max(rank, 0), _CLASSES - 1)
-        return int.from_bytes(lanes.tobytes(), "little") | count << 8 * _VALUE_BYTES * self._values
+        whole = np.floor(values)
+        lanes = np.empty((self._value_count, 2), "<u8")
+        # The fraction of a value just below 0 would round to 1.
+        lanes[:, 0] = np.minimum(values - whole, 1 - 2.0**-53) * 2.0**64
+        lanes[:, 1] = whole + _BIAS
+        gap_bin = _BIN_OF_TOLERANCE + math.ceil(_BINS_PER_DOUBLING * math.log2(min(max(gap, 1e-9), 1e30)))
+        count = (1 if fits else 2) << 8 * _COUNT_BYTES * min(max(gap_bin, 0), _GAP_BINS - 1)
+        return int.from_bytes(lanes.tobytes(), "little") | count << 8 * _VALUE_BYTES * self._value_count
 
     def decode(self, total: int, count: int) -> Sums | None:
-        """The sum of `count` terms, or None if the masks have not cancelled. Raises OutOfRange."""
+        """Return the sums in the `total` of `count` terms, or None if the masks have not cancelled. Raises OutOfRange."""
         data = (total % self.modulus).to_bytes(self.size, "little")
-        lanes = np.frombuffer(data, "<u8", 2 * self._values).reshape(-1, 2)
+        lanes = np.frombuffer(data, "<u8", 2 * self._value_count).reshape(-1, 2)
         counts = np.frombuffer(data, "<u2", offset=lanes.nbytes)
         if count < counts.sum() <= 2 * count:
             raise OutOfRange
@@ -90,5 +98,5 @@ class TermEncoding:
         if np.abs(values).max() > GREATEST:
             raise OutOfRange
         plan, products, sizes, activity, figures = np.split(values, self._ends)
-        gap = 2 ** ((int(np.flatnonzero(counts)[-1]) - _PASSING) / _CLASSES_PER_DOUBLING)
+        gap = 2 ** ((int(np.flatnonzero(counts)[-1]) - _BIN_OF_TOLERANCE) / _BINS_PER_DOUBLING)
         return Sums(plan, products, sizes, activity, ScalarTerms(*figures.tolist()), gap)
