@@ -32,7 +32,7 @@ class _LinkModel:
     busy_until: float = -inf
 
     @classmethod
-    def from_rules(cls, plan: FaultPlan, names: frozenset[str], direction: Direction) -> "_Channel":
+    def from_rules(cls, plan: FaultPlan, names: frozenset[str], direction: Direction) -> "_LinkModel":
         """Return the model that the plan's rules give for one direction of the link to the LCs `names`."""
         link = cls()
         for rule in plan.link:

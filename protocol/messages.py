@@ -41,7 +41,7 @@ def most_ties(reports: Iterable[Ties | None]) -> Ties | None:
     return max(known, key=_TIES_IN_ORDER.index) if known else None
 
 
-class _Message(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class _WireMessage(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """The base of all messages. Each states its `tag`, which is its `type` on the wire and must never change."""
 
 
@@ -91,7 +91,11 @@ class MaskedCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     """
 
     action: Literal["census", "advance", "respond", "seal"]
-    """`census` starts an epoch, `advance` is an iteration, `respond` is a side query and `seal` encrypts the plan."""
+    """The kind of round.
+
+    `census` starts an epoch, `advance` is an accelerated iteration, `respond` is a plain proximal step at the given
+    target, and `seal` has each LC encrypt its final plan.
+    """
     epoch: Number
     """The number of the epoch."""
     round: Number
@@ -116,7 +120,7 @@ class MaskedCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     """For `census`, the group of the new epoch."""
 
 
-class Hello(_Message, frozen=True, tag="hello"):
+class Hello(_WireMessage, frozen=True, tag="hello"):
     """An agent's request to join. It is repeated later to check that the coordinator is still there."""
 
     version: int
@@ -131,7 +135,7 @@ class Hello(_Message, frozen=True, tag="hello"):
     """A random value that is new with each process. It is sent only once a Welcome has said that the run is masked."""
 
 
-class Welcome(_Message, frozen=True, tag="welcome"):
+class Welcome(_WireMessage, frozen=True, tag="welcome"):
     """The coordinator's answer to a Hello that it accepts."""
 
     version: int
@@ -146,14 +150,14 @@ class Welcome(_Message, frozen=True, tag="welcome"):
     """Whether the run is masked."""
 
 
-class Refusal(_Message, frozen=True, tag="refusal"):
+class Refusal(_WireMessage, frozen=True, tag="refusal"):
     """The coordinator's rejection of an agent, on which the agent stops."""
 
     reason: str
     """The cause, in words for the user."""
 
 
-class Turn(_Message, frozen=True, tag="turn"):
+class Turn(_WireMessage, frozen=True, tag="turn"):
     """The coordinator's request for a proximal step from each of some LCs."""
 
     number: Number
@@ -180,7 +184,7 @@ class Turn(_Message, frozen=True, tag="turn"):
     """In a masked run, the round to answer."""
 
 
-class Plan(_Message, frozen=True, tag="plan"):
+class Plan(_WireMessage, frozen=True, tag="plan"):
     """An agent's answer to a Turn."""
 
     number: Number
@@ -199,25 +203,25 @@ class Plan(_Message, frozen=True, tag="plan"):
     """For a Turn with `choosing`, each plan's cost less a constant that only its LC knows."""
 
 
-class Busy(_Message, frozen=True, tag="busy"):
+class Busy(_WireMessage, frozen=True, tag="busy"):
     """An agent's heartbeat while it is still loading or solving."""
 
 
-class Ping(_Message, frozen=True, tag="ping"):
+class Ping(_WireMessage, frozen=True, tag="ping"):
     """The coordinator's check that an agent is alive."""
 
     number: Number
     """The id that the Ack echoes."""
 
 
-class Ack(_Message, frozen=True, tag="ack"):
+class Ack(_WireMessage, frozen=True, tag="ack"):
     """An agent's acknowledgement of a Ping or a Final."""
 
     number: Number
     """The `number` of the Ping or the Final."""
 
 
-class Decline(_Message, frozen=True, tag="decline"):
+class Decline(_WireMessage, frozen=True, tag="decline"):
     """An agent's answer to a Final, in place of an Ack, when some of its LCs cannot follow their plans."""
 
     number: Number
@@ -226,7 +230,7 @@ class Decline(_Message, frozen=True, tag="decline"):
     """The LCs that cannot follow their plans."""
 
 
-class Final(_Message, frozen=True, tag="final"):
+class Final(_WireMessage, frozen=True, tag="final"):
     """The final schedule of some LCs.
 
     A proximal step at `targets` and `rho` gives `plans` again. So a restarted LC can recover the details behind its
@@ -257,7 +261,7 @@ class Final(_Message, frozen=True, tag="final"):
     """In a masked run, what each LC encrypted for itself. It replaces the plans, targets and choices."""
 
 
-class Goodbye(_Message, frozen=True, tag="goodbye"):
+class Goodbye(_WireMessage, frozen=True, tag="goodbye"):
     """The coordinator's last message, after which an agent may exit."""
 
 

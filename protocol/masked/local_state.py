@@ -27,7 +27,7 @@ class LocalAdmmState:
         self.metric = 1 / np.where(self.weights > 0, self.weights, np.inf)
 
     def reweigh(self, kept: Array, by_activity: Array, by_size: Array, flat: Array) -> None:
-        """Set the weight to a linear combination of the old weight, the activity and the size, and reset the activity."""
+        """Set the weight to a linear combination of the old weight, activity and size, and reset the activity."""
         self.set_weight(kept * self.weight + by_activity * self.activity + by_size * self.size + flat)
         self.activity = np.zeros_like(self.activity)
 

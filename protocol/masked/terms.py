@@ -84,7 +84,7 @@ class TermEncoding:
         return int.from_bytes(lanes.tobytes(), "little") | count << 8 * _VALUE_BYTES * self._value_count
 
     def decode(self, total: int, count: int) -> Sums | None:
-        """Return the sums in the `total` of `count` terms, or None if the masks have not cancelled. Raises OutOfRange."""
+        """Return the sums in a `total` of `count` terms, or None if the masks did not cancel. Raises OutOfRange."""
         data = (total % self.modulus).to_bytes(self.size, "little")
         lanes = np.frombuffer(data, "<u8", 2 * self._value_count).reshape(-1, 2)
         counts = np.frombuffer(data, "<u2", offset=lanes.nbytes)

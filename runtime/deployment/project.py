@@ -1,16 +1,31 @@
 """Writing a compose project."""
 
 import os
-from pathlib import Path
+import secrets
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import count
+from pathlib import Path, PurePath
+from typing import Any
 
+import tomli_w
+from msgspec.structs import replace
+
+from ...agents.agent_file import AgentFile
 from ...casefile.errors import CaseError, listing
-from ...casefile.files import make_folder, write_atomically
-from ..case import GRID_FILE, load_case
-from . import endpoints as faces
+from ...casefile.files import make_folder, read_bytes, read_toml, write_atomically
+from ...casefile.grid import GridFile
+from ...casefile.limits import MAX_DATA_BYTES
+from ...casefile.party import COORDINATOR
+from ...casefile.series.source import InputSource
+from ...live.series.provider import LiveProvider
+from ..case import GRID_FILE, Case, find_grid_file, load_case, open_case
+from ..named_files import rename_files
 from . import layout, rendering
-from .package_source import PACKAGE_ROOT, source_tree
-from .party_files import gather
-from .service_case import load_for_service
+from .layout import digest
+from .rendering import PACKAGE_ROOT, source_tree
 
 _SOURCE_FOLDER = "source"
 _IGNORED = b"# The case and its results stay out of the image.\nconfigs\nout\n"
@@ -37,9 +52,9 @@ def write_project(case: str | Path, out: Path, *, force: bool = False, operate: 
     copies = _changed(copies)
     if copies and project / case_folder == origin:
         raise CaseError.at(origin, "", "this case's copy would go where the case itself is; choose another --out")
-    keys = faces.keys_of(loaded) if operate else {}
+    keys = keys_of(loaded) if operate else {}
     agent_files = {name: lc.contents for name, lc in agents.items()}
-    compose = rendering.compose_file(case_folder, grid.contents, agent_files, faces.ports(keys))
+    compose = rendering.compose_file(case_folder, grid.contents, agent_files, ports(keys))
     others = {"docker-compose.yml": compose} | _build_context(project)
     if operate:
         others[".dockerignore"] += f"{layout.TOKENS}\n".encode()
@@ -56,7 +71,7 @@ def write_project(case: str | Path, out: Path, *, force: bool = False, operate: 
         write_atomically(path, content)
         if path in copies:
             path.chmod(0o644)
-    warnings = faces.make_tokens(keys, out) if operate else []
+    warnings = make_tokens(keys, out) if operate else []
     return warnings + [
         f"{name} imports the module {module!r}, which the image lacks unless you add it to the Dockerfile"
         for name, party in agents.items()
@@ -75,3 +90,89 @@ def _changed(files: dict[Path, bytes]) -> dict[Path, bytes]:
     return {
         path: content for path, content in files.items() if not (os.path.isfile(path) and path.read_bytes() == content)
     }
+
+
+def load_for_service(case: str | Path) -> Case:
+    opened = open_case(find_grid_file(case).absolute())
+    grid = GridFile(opened.grid_file.read(), opened.grid_file.path)
+    origin = replace(grid.horizon, start=grid.horizon.start or f"{datetime.now(UTC):%Y-%m-%dT00:00+00:00}")
+    step = origin.place(time.time())[0]
+
+    def source(path: Path) -> InputSource:
+        return InputSource(
+            path, origin.shifted(step), provider=LiveProvider(origin, step, {}, simulated=False), step=step
+        )
+
+    grid.load(source(grid.path))
+    for file in opened.agent_files:
+        AgentFile(file).build(source(file.path))
+    return opened
+
+
+_REWRITTEN = "# Copied by `microdispatch deploy`, with the paths that left the case's folder pointed at copies.\n"
+
+
+@dataclass(frozen=True)
+class PartyFiles:
+    contents: dict[str, bytes]
+    """By path within the case's folder. The party's own file is first."""
+    modules: list[str]
+    """Those that its custom devices import by name, and which the image therefore has to hold."""
+
+
+def gather(path: Path, file_name: str) -> PartyFiles:
+    """The party's file at `path`, to be called `file_name`, and those that it names. It has been validated."""
+    data = read_toml(path)
+    named: dict[str, bytes] = {}
+    modules: list[str] = []
+
+    def copy(written: str) -> str:
+        place = PurePath(written)
+        if place.anchor or ".." in place.parts:
+            place = PurePath("outside", digest(written), place.name)
+        named[place.as_posix()] = read_bytes(path.parent / written, MAX_DATA_BYTES)
+        return written if place.as_posix() == written.removeprefix("./") else place.as_posix()
+
+    moved = rename_files(data, copy, modules.append)
+    own = read_bytes(path, MAX_DATA_BYTES) if moved == data else (_REWRITTEN + tomli_w.dumps(moved)).encode()
+    return PartyFiles({file_name: own} | named, modules)
+
+
+FIRST_PORT = 8700
+_COORDINATORS_PORT = 5555
+Keys = Mapping[str, Mapping[str, Any]]
+
+
+def keys_of(case: Case) -> Keys:
+    """For each party, the table that may hold `http` and `token_file`."""
+    own = {file.name: file.read() for file in case.agent_files}
+    return {COORDINATOR: case.grid_file.read().get("operation", {}), **own}
+
+
+def ports(keys: Keys) -> dict[str, int]:
+    """The port of a party's `http` if no earlier party has it, and otherwise the next that is free."""
+    owners: dict[int, str] = {}
+    for name, table in keys.items():
+        port = table.get("http", "").rpartition(":")[2]
+        if port.isdecimal() and len(port) <= 5 and 0 < int(port) <= 65535 and int(port) != _COORDINATORS_PORT:
+            owners.setdefault(int(port), name)
+    chosen = {name: port for port, name in owners.items()}
+    free = (port for port in count(FIRST_PORT) if port not in owners)
+    return {name: chosen.get(name) or next(free) for name in keys}
+
+
+def make_tokens(keys: Keys, project: Path) -> list[str]:
+    """Those that are there are kept. Returns warnings."""
+    folder = project / layout.TOKENS
+    make_folder(folder)
+    # A container's user has to read its token, so it is the folder that keeps others out.
+    folder.chmod(0o700)
+    for name in keys:
+        if not os.path.lexists(path := folder / layout.plain_name(name)):
+            write_atomically(path, secrets.token_hex(24) + "\n")
+            path.chmod(0o644)
+    return [
+        f"{name}'s `token_file` is not used in its container; its token is in {layout.TOKENS}/{layout.plain_name(name)}"
+        for name, table in keys.items()
+        if "token_file" in table
+    ]

@@ -1,14 +1,16 @@
 """The text of a project's compose file and Dockerfile."""
 
 from collections.abc import Iterable, Mapping
+from importlib.metadata import distribution
 from math import inf
 from pathlib import Path
 
 import jinja2
+import tomli_w
 import yaml
 
+from ... import configs
 from . import layout
-from .package_source import package_version
 
 
 def _quoted(value: object) -> str:
@@ -43,3 +45,42 @@ def compose_file(
 
 def dockerfile(source_folder: str) -> bytes:
     return _render("Dockerfile.jinja", source=source_folder)
+
+
+PACKAGE_ROOT = configs.FOLDER.parent.resolve()
+_NAME = "microdispatch"
+_PARTS = ("agents", "casefile", "cli", "coordinator", "protocol", "report", "runtime", "study")
+# No case goes into an image: every container could read it there.
+_PATTERNS = (
+    *(f"{part}/**/*.{suffix}" for part in _PARTS for suffix in ("py", "jinja", "html", "css", "js")),
+    *("__init__.py", "__main__.py", "configs/__init__.py", "configs/faults/*.toml"),
+)
+
+
+def package_version() -> str:
+    return distribution(_NAME).version
+
+
+def source_tree() -> dict[str, bytes]:
+    paths = sorted(path for pattern in _PATTERNS for path in PACKAGE_ROOT.glob(pattern))
+    folders = [path.parent.relative_to(PACKAGE_ROOT) for path in paths if path.name == "__init__.py"]
+    files = {path.relative_to(PACKAGE_ROOT).as_posix(): path.read_bytes() for path in paths}
+    return files | {"pyproject.toml": _pyproject([".".join([_NAME, *folder.parts]) for folder in folders]).encode()}
+
+
+def _pyproject(packages: list[str]) -> str:
+    installed = distribution(_NAME)
+    project = {
+        "name": _NAME,
+        "version": installed.version,
+        "requires-python": installed.metadata["Requires-Python"],
+        "dependencies": [line for line in installed.requires or [] if "extra ==" not in line],
+        "scripts": {script.name: script.value for script in installed.entry_points.select(group="console_scripts")},
+    }
+    setuptools = {
+        "package-dir": {_NAME: "."},
+        "packages": packages,
+        "package-data": {"*": ["*.jinja", "*.html", "*.css", "*.js", "faults/*.toml"]},
+    }
+    build = {"requires": ["setuptools>=77"], "build-backend": "setuptools.build_meta"}
+    return tomli_w.dumps({"build-system": build, "project": project, "tool": {"setuptools": setuptools}})

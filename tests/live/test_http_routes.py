@@ -15,7 +15,7 @@ import pytest
 from commands import wait_until
 from live_site import START, HandClock
 from microdispatch.casefile.errors import CaseError
-from microdispatch.live.connectors.http import limits, pacing
+from microdispatch.live.connectors.http import limits
 from microdispatch.live.connectors.http.server import serving
 from microdispatch.live.mailbox import (
     MOST_WAITING,
@@ -230,8 +230,8 @@ def test_endless_work_is_held_to_its_share(monkeypatch):
     clock = SimpleNamespace(
         thread_time=lambda: sum(worked), monotonic=lambda: 100 + sum(worked) + sum(slept), sleep=slept.append
     )
-    monkeypatch.setattr(pacing, "time", clock)
-    with pacing.PacedSelector() as selector:
+    monkeypatch.setattr(limits, "time", clock)
+    with limits.PacedSelector() as selector:
         for done in range(1000):
             worked.append(0.01)
             selector.select(0)

@@ -1,7 +1,10 @@
 """From a request to its answer."""
 
 import asyncio
+from base64 import b64encode
 from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -9,10 +12,25 @@ from aiohttp import web
 
 from ...mailbox import Mailbox, MailboxFull, Measurement, PartyView, RequestRejected, SeriesPush
 from . import documents, limits
-from .bodies import measurement_of, push_of, read_object
-from .guard import Guard, HttpError
-from .page import PAGE, POLICY
-from .spec import openapi
+from .access import Guard, HttpError
+from .openapi import openapi
+from .request_bodies import measurement_of, push_of, read_object
+
+_MARKUP, _STYLE, _SCRIPT = (
+    Path(__file__).with_name("page" + suffix).read_text(encoding="utf-8") for suffix in (".html", ".css", ".js")
+)
+
+
+def _digest(text: str) -> str:
+    return f"'sha256-{b64encode(sha256(text.encode()).digest()).decode()}'"
+
+
+PAGE = _MARKUP.replace("<style>", "<style>" + _STYLE).replace("<script>", "<script>" + _SCRIPT).encode()
+POLICY = (
+    f"default-src 'none'; script-src {_digest(_SCRIPT)}; style-src {_digest(_STYLE)}; connect-src 'self'; "
+    "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
+
 
 _SERIES = "/series/"
 _OPEN_PATHS = ("/", "/health")

@@ -2,21 +2,22 @@
 
 import asyncio
 import logging
+import os
+import re
 import socket
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from ....casefile.errors import CaseError
 from ...mailbox import Mailbox
-from .connections import Connections, LimitedConnection
-from .guard import Guard
-from .listener import is_loopback, listen, read_token, url_of
-from .pacing import PacedSelector
+from .access import TOKEN_HINT, Guard, is_loopback, read_token
+from .limits import Connections, LimitedConnection, PacedSelector
 from .routes import Routes
 
 _ACCEPTS, _BACKLOG = 8, 256
@@ -65,3 +66,30 @@ async def _serve(routes: Routes, listener: socket.socket, stop: Future[None]) ->
     await asyncio.wait([asyncio.wrap_future(stop)])
     server.close()
     connections.drop_all()
+
+
+def listen(http: str | None, preferred_port: int, place: str, *, has_token: bool) -> socket.socket:
+    if http is None:
+        with suppress(OSError):
+            return socket.create_server(("127.0.0.1", preferred_port if 0 < preferred_port <= 65535 else 0))
+        http = "127.0.0.1:0"
+    match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.\-]+)):(\d{1,5})", http, re.ASCII)
+    if not match or int(match[3]) > 65535:
+        raise CaseError(f'{place}http: {http!r} is not an address such as "127.0.0.1:8700" or "[::1]:8700"')
+    try:
+        found = socket.getaddrinfo(match[1] or match[2], int(match[3]), type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise CaseError(f"{place}http: the host of {http!r} is not known") from None
+    family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    if not has_token and not is_loopback(str(address[0])):
+        raise CaseError(f"{place}token_file: is required, since {http} is beyond loopback; {TOKEN_HINT}")
+    try:
+        return socket.create_server(address, family=family)
+    except OSError as error:
+        raise CaseError(f"{place}http: cannot listen on {http}: {os.strerror(error.errno or 0)}") from None
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, str(host))
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

@@ -13,7 +13,7 @@ from aiohttp.http import HttpProcessingError
 
 from ...mailbox import Measurement, SeriesPush
 from . import limits
-from .guard import HttpError
+from .access import HttpError
 
 
 async def read_object(request: web.BaseRequest) -> dict[str, Any]:

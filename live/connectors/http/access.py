@@ -1,13 +1,15 @@
 """Who may ask: whoever holds the token, and never another site's page."""
 
 import hmac
+import ipaddress
 import json
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from aiohttp import web
 
-from .listener import is_loopback
+from ....casefile.errors import CaseError
 
 
 class HttpError(Exception):
@@ -48,3 +50,33 @@ class Guard:
         if not self.trusts(request):
             cause = 'must be "Bearer " and the token of this party'
             raise HttpError(401, "Authorization", cause, {"WWW-Authenticate": "Bearer"})
+
+
+_SHORTEST_TOKEN, _LONGEST_TOKEN = 16, 1024
+
+
+TOKEN_HINT = "make one with `openssl rand -hex 24`"
+
+
+def read_token(file: Path, place: str) -> bytes:
+    where = f"{place}token_file: {file}"
+    try:
+        # Opening a pipe could wait for ever.
+        if file.exists() and not file.is_file():
+            raise CaseError(f"{where} is not a file")
+        with file.open("rb") as stream:
+            token = stream.read(2 * _LONGEST_TOKEN).removeprefix(b"\xef\xbb\xbf").strip()
+    except OSError as error:
+        raise CaseError(f"{where} cannot be read: {error.strerror}") from None
+    if len(token) < _SHORTEST_TOKEN:
+        raise CaseError(f"{where} holds a token of fewer than {_SHORTEST_TOKEN} characters; {TOKEN_HINT}")
+    if len(token) > _LONGEST_TOKEN or not re.fullmatch(rb"[!-~]+", token):
+        raise CaseError(f"{where} must hold one word of at most {_LONGEST_TOKEN} ASCII characters; {TOKEN_HINT}")
+    return token
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
