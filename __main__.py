@@ -1,4 +1,5 @@
 """Run the command line, as `python -m microdispatch`."""
+
 from .cli import main
 
 main()

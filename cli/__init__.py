@@ -9,18 +9,18 @@ import click
 from ..casefile.errors import BAD_INPUT, CaseError, RunError
 from . import cases, deployment, experiments, operating, parties, pictures, replaying, solving
 
-BROKE_OFF, INTERRUPTED = 1, 130
+RUN_FAILED, INTERRUPTED = 1, 130
 
 
-class _Commands(click.Group):
+class _CommandGroup(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """With each one's whole first paragraph, which click would cut to a line."""
-        shown = sorted((name, command) for name, command in self.commands.items() if not command.hidden)
+        """List each command with the whole first paragraph of its help, which click would cut to a line."""
+        visible = sorted((name, command.help or "") for name, command in self.commands.items() if not command.hidden)
         with formatter.section("Commands"):
-            formatter.write_dl([(name, " ".join((each.help or "").split("\n\n")[0].split())) for name, each in shown])
+            formatter.write_dl([(name, " ".join(text.split("\n\n")[0].split())) for name, text in visible])
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=_CommandGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="microdispatch")
 def commands() -> None:
     """Plan a microgrid's next day without anyone handing over their costs.
@@ -39,6 +39,7 @@ for module in (solving, replaying, operating, parties, cases, deployment, pictur
 
 
 def main() -> None:
+    """Run the command line. An expected error ends it with one message and an exit code, and no traceback."""
     if os.getpid() == 1:
         # A container's first process gets no default action for signals.
         signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
@@ -55,4 +56,4 @@ def main() -> None:
         sys.exit(INTERRUPTED)
     except (CaseError, RunError, OSError, MemoryError) as error:
         click.echo(f"error: {error or 'out of memory'}", err=True)
-        sys.exit(BAD_INPUT if isinstance(error, CaseError) else BROKE_OFF)
+        sys.exit(BAD_INPUT if isinstance(error, CaseError) else RUN_FAILED)

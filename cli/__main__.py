@@ -1,3 +1,5 @@
+"""Run the command line, as `python -m microdispatch.cli`."""
+
 from . import main
 
 main()

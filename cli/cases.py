@@ -1,4 +1,4 @@
-"""Commands that make and check cases."""
+"""The commands that make and check cases: `init`, `import` and `check`."""
 
 import shlex
 import shutil
@@ -11,11 +11,13 @@ from ..casefile.errors import BAD_INPUT, CaseError, counted, printable
 from . import options
 
 if TYPE_CHECKING:
+    from ..agents.agent_file import Agent
+    from ..casefile.grid import Grid
     from ..runtime.case import Case
 
 
-def open_from(case: str, start: str | None) -> "Case":
-    """The case, moved to the time that `--start` gives."""
+def open_at_start(case: str, start: str | None) -> "Case":
+    """Open a case, and move its horizon to `start`, the value of --start, if that is given."""
     from ..runtime.case import open_case
 
     opened = open_case(case)
@@ -23,7 +25,7 @@ def open_from(case: str, start: str | None) -> "Case":
         return opened
     from ..casefile.grid import parse_grid
 
-    # A grid with nothing else to go wrong, so that the option is judged by the key's rules and no table is read.
+    # Parse a minimal grid, so that the option is checked by the rules of the key `start` and no table is read.
     path, timezone = opened.grid_file.path, opened.grid_file.read().get("timezone")
     try:
         parse_grid({"slots": 1, "agents": opened.names, "fixed_load": 0, "start": start, "timezone": timezone}, path)
@@ -57,15 +59,9 @@ def init(folder: Path, template: str) -> None:
 def import_file(file: Path, out: Path, commitment: bool) -> None:
     """Make a case from a MATPOWER .m or a pglib-uc .json file."""
     from ..casefile.importers import import_case
-    from .progress import printable
 
     for line in import_case(file, out, commitment=commitment):
         click.echo(printable(line))
-
-
-if TYPE_CHECKING:
-    from ..agents.agent_file import Agent
-    from ..casefile.grid import Grid
 
 
 @click.command()
@@ -78,7 +74,7 @@ def check(case: str, start: str | None, quiet: bool, as_json: bool) -> int:
 
     with Output(quiet=quiet, as_json=as_json) as output:
         try:
-            opened = open_from(case, start)
+            opened = open_at_start(case, start)
             grid, agents = opened.grid, opened.load_agents()
         except CaseError as first:
             errors = _all_errors(case, start) or [str(first)]
@@ -88,18 +84,18 @@ def check(case: str, start: str | None, quiet: bool, as_json: bool) -> int:
                 click.echo(f"{len(errors):,} errors")
             output.publish({"ok": False, "errors": errors, "grid": None, "agents": {}})
             return BAD_INPUT
-        _show(grid, agents)
+        _show_case(grid, agents)
         if quiet:
-            parties = [("grid", grid), *((agent.name, agent) for agent in agents)]
-            for name, party in parties:
+            for name, party in [("grid", grid), *((agent.name, agent) for agent in agents)]:
                 for warning in party.warnings:
                     click.echo(printable(f"warning: {name}: {warning}"), err=True)
-        lcs = {agent.name: {"kind": agent.device.kind} | _notes(agent) for agent in agents}
-        output.publish({"ok": True, "errors": [], "grid": {"horizon": grid.horizon} | _notes(grid), "agents": lcs})
+        lcs = {agent.name: {"kind": agent.device.kind} | _findings(agent) for agent in agents}
+        output.publish({"ok": True, "errors": [], "grid": {"horizon": grid.horizon} | _findings(grid), "agents": lcs})
     return 0
 
 
 def _all_errors(case: str, start: str | None) -> list[str]:
+    """Return every error in a case, or nothing if the case cannot be found."""
     from ..runtime.case import find_grid_file
     from ..runtime.case_check import find_errors
 
@@ -111,14 +107,14 @@ def _all_errors(case: str, start: str | None) -> list[str]:
     return errors if start is None else [error.replace(f"{path}: start: ", "--start: ", 1) for error in errors]
 
 
-def _notes(party: "Grid | Agent") -> dict[str, Any]:
+def _findings(party: "Grid | Agent") -> dict[str, Any]:
     return {"readings": party.readings, "warnings": party.warnings}
 
 
-def _show(grid: "Grid", agents: "list[Agent]") -> None:
-    horizon, power = grid.horizon, f" {grid.units.power}".rstrip()
+def _show_case(grid: "Grid", agents: "list[Agent]") -> None:
+    horizon = grid.horizon
     since = f", from {horizon.start} ({horizon.timezone})" if horizon.start else ""
-    load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g}{power}"
+    load = f"fixed load {grid.fixed_load.min():g} to {grid.fixed_load.max():g} {grid.units.power}".rstrip()
     parties = [(f"grid: {horizon.slots} slots of {horizon.slot_minutes:g} minutes{since}; {load}", grid)]
     for summary, party in [*parties, *((f"{agent.name}: {agent.device.kind}", agent) for agent in agents)]:
         click.echo(printable(summary))

@@ -1,11 +1,11 @@
-"""Commands for running a case in containers."""
+"""The commands that set up a run on several machines or containers: `keys` and `deploy`."""
 
 import shlex
 from pathlib import Path
 
 import click
 
-from ..casefile.errors import CaseError, printable
+from ..casefile.errors import CaseError, listing, printable
 from . import options
 
 
@@ -45,11 +45,10 @@ def make_keys(paths: tuple[str, ...], own: str | None, trust: bool, out: Path) -
 def deploy(case: str, out: Path, force: bool, operate: bool) -> None:
     """Write a compose project, with a container for each LC."""
     from ..runtime.deployment.project import write_project
-    from .progress import printable
 
     for warning in write_project(case, out, force=force, operate=operate):
         click.echo(f"warning: {printable(warning)}", err=True)
-    start = f"cd {shlex.quote(str(out.absolute()))} && docker compose up" + " --detach" * operate
+    start = f"cd {shlex.quote(str(out.absolute()))} && docker compose up{' --detach' if operate else ''}"
     click.echo(f"wrote a compose project; run it with: {start}")
     if operate:
         click.echo("docker-compose.yml begins with each party's address and token file")
@@ -60,7 +59,6 @@ def deploy(case: str, out: Path, force: bool, operate: bool) -> None:
 @click.option("--operate", is_flag=True)
 def prepare_containers(user: int, operate: bool) -> None:
     """Make keys and folders. The setup container of a compose project runs this."""
-    from ..casefile.errors import listing
     from ..runtime.deployment.container_setup import prepare
 
     made = prepare(user, operate=operate)

@@ -1,7 +1,5 @@
-"""Commands that study a case: over many runs, or over many winds."""
+"""The commands that study a case over many runs or scenarios: `experiment` and `evaluate`."""
 
-import signal
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,11 +27,9 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     from .fitting import say, show_lines
     from .progress import counting
 
-    def tell(text: str) -> None:
-        say(text, err=True)
-
-    # Unwind, so that the tables hold every run so far.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    tell = partial(say, err=True)
+    # A clean exit leaves every run so far in the tables.
+    options.exit_on_sigterm()
     findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=partial(counting, "runs"))
     from ..report.experiment_plots import plot_study
     from ..report.experiment_report import write_experiment_report
@@ -73,7 +69,7 @@ def evaluate(case: str, folder: Path, quiet: bool, as_json: bool, **settings: An
     from .output import Output
 
     with Output(quiet=quiet, as_json=as_json) as output:
-        found = pricing.evaluate(open_case(case), folder, **settings)
-        show_lines(summary.describe(found))
-        click.echo(f"wrote {found.save(folder)}")
-        output.publish(found)
+        evaluation = pricing.evaluate(open_case(case), folder, **settings)
+        show_lines(summary.describe(evaluation))
+        click.echo(f"wrote {evaluation.save(folder)}")
+        output.publish(evaluation)

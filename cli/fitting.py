@@ -1,5 +1,6 @@
-"""Text and tables that fit the terminal's width. No number is ever split or cut."""
+"""Printing of text and tables that fit the terminal's width. No number is ever split or cut."""
 
+import math
 import re
 import shutil
 from collections.abc import Iterable, Sequence
@@ -13,27 +14,28 @@ from ..casefile.results.text_columns import aligned, width
 
 Rows = Sequence[Sequence[str]]
 
-_GAP, _NARROWEST, _SHORTEST_NAME = 2, 20, 12
-_HANG = "  "
+_GAP, _MIN_WIDTH, _MIN_NAME_WIDTH = 2, 20, 12
+_HANGING_INDENT = "  "
 # A number keeps its unit on its line.
 _WORD = re.compile(r" *[^ ]+(?:(?<=\d) (?:[€$¢£¥]|[kMG]?Wh?\b)[^ ]*)?")
 # Chinese and Japanese have no spaces, and may break after any letter.
 _PIECE = re.compile(r" *(?:[\u2e80-\u9fff\uac00-\ud7a3]|[^ \u2e80-\u9fff\uac00-\ud7a3]+)")
 
 
-def room() -> int:
-    """The terminal's columns, or 80 where there is none."""
-    return max(shutil.get_terminal_size().columns, _NARROWEST)
+def terminal_width() -> int:
+    """Return the terminal's width in columns, or 80 if there is no terminal."""
+    return max(shutil.get_terminal_size().columns, _MIN_WIDTH)
 
 
 def wrapped(text: str, columns: int) -> list[str]:
-    """Later lines are indented. A word that is longer than a line, such as a path, stays whole."""
+    """Wrap `text` to `columns`, with a hanging indent. A word longer than a line, such as a path, stays whole."""
     if width(text) <= columns:
         return [text]
-    indent = text[: len(text) - len(text.lstrip(" "))] + _HANG
+    indent = text[: len(text) - len(text.lstrip(" "))] + _HANGING_INDENT
     lines = [""]
     for word in _WORD.findall(text):
-        for piece in [word] if width(indent + word.lstrip(" ")) <= columns else _PIECE.findall(word):
+        fits = width(indent + word.lstrip(" ")) <= columns
+        for piece in [word] if fits else _PIECE.findall(word):
             if lines[-1] and width(lines[-1] + piece) > columns:
                 lines.append(indent + piece.lstrip(" "))
             else:
@@ -42,46 +44,53 @@ def wrapped(text: str, columns: int) -> list[str]:
 
 
 def say(text: str, *, err: bool = False, **style: Any) -> None:
-    lines = "\n".join(wrapped(printable(text), room()))
+    """Print `text` wrapped to the terminal, with control characters made printable. `style` is for `click.style`."""
+    lines = "\n".join(wrapped(printable(text), terminal_width()))
     click.echo(click.style(lines, **style) if style else lines, err=err)
 
 
-def shortened(name: str) -> str:
-    """To a third of a line. The middle goes, since names often differ only at the end."""
-    name, most = printable(name), max(room() // 3, _SHORTEST_NAME)
-    if width(name) <= most:
+def shorten_name(name: str) -> str:
+    """Shorten a name to a third of a line. The middle is cut, since names often differ only at the end."""
+    name = printable(name)
+    max_width = max(terminal_width() // 3, _MIN_NAME_WIDTH)
+    if width(name) <= max_width:
         return name
     head, tail = name[: len(name) // 2], name[len(name) // 2 :]
-    while width(head + tail) >= most:
+    while width(head + tail) >= max_width:
         head, tail = (head[:-1], tail) if width(head) > width(tail) else (head, tail[1:])
     return f"{head}…{tail}"
 
 
-def blocks(rows: Rows, *, titles: int = 1, repeated: int = 1) -> list[list[str]]:
-    """A table cut between its columns into blocks that fit. Each block begins with the first `repeated` columns."""
-    spans = [max(map(width, column)) + _GAP for column in zip(*rows, strict=True)]
-    free = room() + _GAP - sum(spans[:repeated])
-    places = range(repeated, len(spans))
-    groups = _packed(places, spans, free, len(spans))
+def split_table(rows: Rows, *, titles: int = 1, repeated: int = 1) -> list[list[str]]:
+    """Split a table between columns into blocks that fit, and return the lines of each block.
+
+    Each block begins with the first `repeated` columns. The first `titles` columns are aligned left.
+    """
+    widths = [max(map(width, column)) + _GAP for column in zip(*rows, strict=True)]
+    free = terminal_width() + _GAP - sum(widths[:repeated])
+    columns = range(repeated, len(widths))
+    groups = _group_columns(columns, widths, free, len(widths))
     # Even blocks read better than full ones with a stub at the end.
-    even = _packed(places, spans, free, -(-len(places) // len(groups)))
+    even = _group_columns(columns, widths, free, math.ceil(len(columns) / len(groups)))
     return [
-        aligned([[*row[:repeated], *(row[place] for place in group)] for row in rows], gap=_GAP, titles=titles)
+        aligned([[*row[:repeated], *(row[column] for column in group)] for row in rows], gap=_GAP, titles=titles)
         for group in (even if len(even) == len(groups) else groups)
     ]
 
 
-def _packed(places: range, spans: list[int], free: int, most: int) -> list[list[int]]:
+def _group_columns(columns: range, widths: list[int], free: int, max_columns: int) -> list[list[int]]:
+    """Group consecutive columns, so that each group fits the `free` width and has at most `max_columns`."""
     groups: list[list[int]] = [[]]
-    for place in places:
+    for column in columns:
         last = groups[-1]
-        if last and (len(last) == most or sum(spans[other] for other in last) + spans[place] > free):
+        if last and (len(last) == max_columns or sum(widths[other] for other in last) + widths[column] > free):
             groups.append([])
-        groups[-1].append(place)
+        groups[-1].append(column)
     return groups
 
 
 def show_blocks(table: list[list[str]]) -> None:
+    """Print the blocks of a split table, each with its first line in bold."""
     for number, (head, *body) in enumerate(table):
         if number:
             click.echo()
@@ -91,18 +100,22 @@ def show_blocks(table: list[list[str]]) -> None:
 
 
 def show_table(rows: Rows) -> None:
-    """The first row holds the headings, and the first column the names."""
-    show_blocks(blocks([[shortened(name), *map(printable, cells)] for name, *cells in rows]))
+    """Print a table whose first row holds the headings, and whose first column holds names."""
+    show_blocks(split_table([[shorten_name(name), *map(printable, cells)] for name, *cells in rows]))
 
 
 def show_lines(lines: Iterable[str], *, titles: int = 1, repeated: int = 1) -> None:
-    """Sentences among tables that are already aligned, which shows in their lines' equal width."""
+    """Print a mixture of sentences and aligned tables, wrapping the former and splitting the latter to fit.
+
+    Consecutive lines of equal width and equally many cells are taken to be a table.
+    """
     for size, group in groupby(map(printable, lines), key=width):
-        alike = list(group)
-        rows = [re.split(r"(?<=\S) {2,}", line if titles else line.lstrip()) for line in alike]
-        if size > room() and len(rows) > 1 and len(rows[0]) > repeated and len(set(map(len, rows))) == 1:
-            named = [[shortened(row[0]), *row[1:]] for row in rows] if titles else rows
-            show_blocks(blocks(named, titles=titles, repeated=repeated))
+        equal_lines = list(group)
+        rows = [re.split(r"(?<=\S) {2,}", line if titles else line.lstrip()) for line in equal_lines]
+        is_table = len(rows) > 1 and len(rows[0]) > repeated and len(set(map(len, rows))) == 1
+        if is_table and size > terminal_width():
+            named = [[shorten_name(row[0]), *row[1:]] for row in rows] if titles else rows
+            show_blocks(split_table(named, titles=titles, repeated=repeated))
             continue
-        for line in alike:
+        for line in equal_lines:
             say(line)

@@ -1,5 +1,7 @@
-"""Options that several commands share."""
+"""The options that several commands share, and the helpers that act on them."""
 
+import signal
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,16 +9,19 @@ from typing import Any
 import click
 
 from ..casefile.defaults import DEFAULT_SOLVER, SCHEDULES, SOLVERS
+from ..casefile.errors import CaseError
 
 PATH = click.Path(path_type=Path)
 _PROBABILITY = click.FloatRange(0, 1)
 
 
 def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
+    """Return the --out option, with `purpose` as its help."""
     return click.option("--out", type=PATH, metavar="DIR", required=required, help=purpose)
 
 
 def state(purpose: str) -> Callable[[Any], Any]:
+    """Return the --state option, with `purpose` as its help."""
     return click.option("--state", type=PATH, metavar="DIR", help=purpose)
 
 
@@ -45,12 +50,14 @@ solver = click.option(
 
 
 def output(document: str) -> Callable[[Any], Any]:
+    """Return the --quiet and --json options. `document` says what --json prints."""
     quiet = click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings.")
     as_json = click.option("--json", "as_json", is_flag=True, help=f"Print {document} as JSON, and all else to stderr.")
     return lambda command: quiet(as_json(command))
 
 
 def operating(command: Any) -> Any:
+    """Add the options of live operation to a party's command."""
     flag = click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped.")
     http = click.option(
         "--http", metavar="HOST:PORT", help="With --operate, serve HTTP here. It and --token-file override the file."
@@ -59,6 +66,7 @@ def operating(command: Any) -> Any:
 
 
 def faults(command: Any) -> Any:
+    """Add the options of fault injection to a command."""
     options = [
         click.option("--loss", type=_PROBABILITY, metavar="P", help="Lose this share of the messages, each way."),
         click.option("--duplicate", type=_PROBABILITY, metavar="P", help="Deliver this share of the messages twice."),
@@ -69,3 +77,14 @@ def faults(command: Any) -> Any:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+def check_report(report: bool, out: Path | None) -> None:
+    """Refuse --report without --out."""
+    if report and out is None:
+        raise CaseError("--report: give --out DIR too, as the place to write it")
+
+
+def exit_on_sigterm() -> None:
+    """Make SIGTERM raise SystemExit, so that the command cleans up before it ends."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

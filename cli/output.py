@@ -1,4 +1,4 @@
-"""Where a command's words go under --quiet and --json."""
+"""Routing of a command's output under --quiet and --json."""
 
 import os
 import sys
@@ -19,7 +19,7 @@ _STDOUT, _STDERR = 1, 2
 
 
 class Output:
-    """Within it, what is printed goes to stdout; under --json to stderr; and under --quiet nowhere."""
+    """A context in which printed text goes to stdout, or to stderr under --json, or nowhere under --quiet."""
 
     def __init__(self, *, quiet: bool, as_json: bool) -> None:
         self.quiet, self._as_json = quiet, as_json
@@ -37,29 +37,35 @@ class Output:
         self._stack.close()
 
     def progress(self) -> AbstractContextManager[Observer]:
+        """Return a context that gives the observer of a run: a progress display, or under --quiet only warnings."""
         return nullcontext(self.notices) if self.quiet else ProgressDisplay()
 
-    def notices(self, news: Iteration | Notice) -> None:
-        if not self.quiet or (isinstance(news, Notice) and news.text.startswith("warning: ")):
-            tell_notices(news)
+    def notices(self, event: Iteration | Notice) -> None:
+        """Print an event if it is a notice. Under --quiet, only warnings are printed."""
+        if not self.quiet or (isinstance(event, Notice) and event.text.startswith("warning: ")):
+            tell_notices(event)
 
     def counting(self, things: str, done: int, total: int) -> AbstractContextManager[Callable[[], None]]:
+        """Return a progress bar's context, which shows nothing under --quiet."""
         return nullcontext(lambda: None) if self.quiet else counting(things, done, total)
 
     def warn(self, warnings: list[str]) -> None:
-        """Even --quiet keeps them, since load can go unserved with exit code 0."""
+        """Print warnings. Even --quiet keeps them, since load can go unserved with exit code 0."""
         show_warnings(warnings, err=self.quiet)
 
     def publish(self, document: Any) -> None:
+        """Under --json, write `document` to the real stdout."""
         if self._document:
             self._document.write(msgspec.json.encode(document) + b"\n")
             self._document.flush()
 
     def result(self, result: Result) -> None:
+        """Publish a result as JSON, and print it as text."""
         self.publish(result)
         self.show(result)
 
     def show(self, result: Result) -> None:
+        """Print a result. Under --quiet, print only its warnings, and its status if that needs attention."""
         if not self.quiet:
             show_result(result)
             return
@@ -70,7 +76,10 @@ class Output:
 
 @contextmanager
 def _stdout_reserved() -> Iterator[BinaryIO]:
-    """By its descriptor, so that neither a solver's C code nor a custom device can print into the document."""
+    """Yield the real stdout, and send all else to stderr.
+
+    The file descriptor is redirected, so that neither a solver's C code nor a custom device can print into the JSON.
+    """
     sys.stdout.flush()
     with os.fdopen(os.dup(_STDOUT), "wb") as reserved:
         os.dup2(_STDERR, _STDOUT)

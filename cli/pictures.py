@@ -1,4 +1,4 @@
-"""Commands that draw."""
+"""The commands that write HTML pages and figures: `report` and `reproduce`."""
 
 from pathlib import Path
 
@@ -16,11 +16,13 @@ def report(folder: Path, picture: Path | None) -> None:
     from ..report.report import write_report, write_schedule_picture
 
     is_replay = shows_a_replay(folder)
+    write_picture = write_replay_picture if is_replay else write_schedule_picture
+    write_page = write_replay_report if is_replay else write_report
     if picture:
-        if warning := (write_replay_picture if is_replay else write_schedule_picture)(folder, picture):
+        if warning := write_picture(folder, picture):
             click.echo(f"warning: {warning}", err=True)
         click.echo(f"wrote {picture}")
-    click.echo(f"wrote {(write_replay_report if is_replay else write_report)(folder)}")
+    click.echo(f"wrote {write_page(folder)}")
 
 
 @click.command()

@@ -1,4 +1,4 @@
-"""News of a run: one live line on a terminal, plain lines elsewhere."""
+"""Progress displays: a line or a bar that updates on a terminal, and plain lines elsewhere."""
 
 import sys
 import time
@@ -10,13 +10,15 @@ import click
 
 from ..casefile.errors import printable
 from ..casefile.results.result import Iteration, Notice
-from .fitting import room, say, wrapped
+from .fitting import say, terminal_width, wrapped
 
 _LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0
 _PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
 
 
 class ProgressDisplay:
+    """An observer that shows a run's iterations and notices on stderr."""
+
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
         self._shown_at = -inf
@@ -27,16 +29,17 @@ class ProgressDisplay:
     def __exit__(self, *_: object) -> None:
         self._clear()
 
-    def __call__(self, news: Iteration | Notice) -> None:
-        if isinstance(news, Notice):
+    def __call__(self, event: Iteration | Notice) -> None:
+        """Show a notice at once, and an iteration unless one was shown too recently."""
+        if isinstance(event, Notice):
             self._clear()
-            tell_notices(news)
+            tell_notices(event)
             return
         now = time.monotonic()
         if self._live and now - self._shown_at >= _LIVE_INTERVAL:
-            click.echo(f"\r{wrapped(_line(news), room() - 1)[0]}\x1b[K", err=True, nl=False)
-        elif not self._live and (news.iteration in _PLAIN_ITERATIONS or now - self._shown_at >= _PLAIN_INTERVAL):
-            say(_line(news), err=True)
+            click.echo(f"\r{wrapped(_describe_iteration(event), terminal_width() - 1)[0]}\x1b[K", err=True, nl=False)
+        elif not self._live and (event.iteration in _PLAIN_ITERATIONS or now - self._shown_at >= _PLAIN_INTERVAL):
+            say(_describe_iteration(event), err=True)
         else:
             return
         self._shown_at = now
@@ -46,23 +49,27 @@ class ProgressDisplay:
             click.echo("\r\x1b[K", err=True, nl=False)
 
 
-def _line(row: Iteration) -> str:
+def _describe_iteration(row: Iteration) -> str:
     line = f"iteration {row.iteration:<4} imbalance {row.imbalance:<9.3g}"
     if row.method == "feasibility":
         return f"{line} checking whether the microgrid can balance"
-    line += "" if row.price_gap is None else f" price gap {row.price_gap:<9.3g}"
+    if row.price_gap is not None:
+        line += f" price gap {row.price_gap:<9.3g}"
     return line.rstrip() if row.net_cost is None else f"{line} net cost {row.net_cost:.7g}"
 
 
 @contextmanager
-def counting(things: str, done: int, total: int) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal. Elsewhere, a line for each tenth, and more if those are slow to come."""
+def counting(noun: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    """Show progress from `done` to `total`, and yield a function that counts one more.
+
+    A terminal gets a bar. Elsewhere there is a line for each tenth, and more lines if those are slow to come.
+    """
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
         with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
-            task = bar.add_task(things, total=total, completed=done)
+            task = bar.add_task(noun, total=total, completed=done)
             yield lambda: bar.advance(task)
         return
     shown_at = time.monotonic()
@@ -71,17 +78,18 @@ def counting(things: str, done: int, total: int) -> Iterator[Callable[[], None]]
         nonlocal done, shown_at
         done += 1
         if 10 * done // total > 10 * (done - 1) // total or time.monotonic() - shown_at >= _COUNTING_INTERVAL:
-            click.echo(f"{done:,} of {total:,} {things} done", err=True)
+            click.echo(f"{done:,} of {total:,} {noun} done", err=True)
             shown_at = time.monotonic()
 
     yield advance
 
 
-def tell_notices(news: Iteration | Notice) -> None:
-    if not isinstance(news, Notice):
+def tell_notices(event: Iteration | Notice) -> None:
+    """Print an event to stderr if it is a notice, and ignore an iteration."""
+    if not isinstance(event, Notice):
         return
     if sys.stderr.isatty():
-        say(news.text, err=True)
+        say(event.text, err=True)
     else:
-        # A log is searched line by line.
-        click.echo(printable(news.text), err=True)
+        # A log is searched line by line, so the text is not wrapped.
+        click.echo(printable(event.text), err=True)

@@ -1,14 +1,11 @@
-"""The command that replays a span."""
+"""The `replay` command."""
 
-import signal
-import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError
 from . import options
 
 if TYPE_CHECKING:
@@ -40,50 +37,48 @@ def replay(case: str, out: Path | None, report: bool, quiet: bool, as_json: bool
     from .output import Output
     from .summary import show_limit_check
 
-    if report and out is None:
-        raise CaseError("--report: give --out DIR too, as the place to write it")
-    # Unwind, so that the children are gone before this process is.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    options.check_report(report, out)
+    # A clean exit ends the child processes before this one.
+    options.exit_on_sigterm()
     with Output(quiet=quiet, as_json=as_json) as output:
         progress = partial(output.counting, "slots")
-        found = running.replay(open_case(case), out=out, observer=output.notices, progress=progress, **settings)
-        output.publish(found)
-        _show(found)
-        output.warn(found.warnings)
+        result = running.replay(open_case(case), out=out, observer=output.notices, progress=progress, **settings)
+        output.publish(result)
+        _show_replay(result)
+        output.warn(result.warnings)
         if out:
             say(f"wrote replay.json and replay.csv to {out}")
         if report and out:
             from ..report.replay_report import write_replay_report
 
             click.echo(f"wrote {write_replay_report(out)}")
-        if found.verification is not None:
-            show_limit_check(found.verification, "each window's plan keeps within its LC's own limits")
+        if result.verification is not None:
+            show_limit_check(result.verification, "each window's plan keeps within its LC's own limits")
 
 
-def _show(found: "Replay") -> None:
+def _show_replay(result: "Replay") -> None:
+    """Print a replay's statuses, each LC's energy and cost, and the net cost beside the baselines."""
     from ..casefile.results.replay import BASELINE_NAMES
     from ..casefile.settings import labelled
     from .figures import amounts
     from .fitting import say, show_table
     from .summary import energy_rows
 
-    horizon, units, hours = found.horizon, found.units, found.horizon.slot_hours
-    statuses = ", ".join(f"{count:,} {status}" for status, count in found.statuses.items())
+    horizon, units = result.horizon, result.units
+    statuses = ", ".join(f"{count:,} {status}" for status, count in result.statuses.items())
     click.echo()
-    say(f"{horizon.slots:,} slots from {horizon.start}: {statuses}; {found.iterations:,} iterations")
+    say(f"{horizon.slots:,} slots from {horizon.start}: {statuses}; {result.iterations:,} iterations")
     click.echo()
 
-    table = energy_rows(found.power, {name: sum(cost) for name, cost in found.cost.items()}, horizon, units)
-    bills = {"this replay": found.net_cost}
-    bills |= {
-        title.lower(): bill for key, title in BASELINE_NAMES.items() if (bill := found.baselines.get(key)) is not None
-    }
-    days = horizon.slots * hours / 24
+    table = energy_rows(result.power, {name: sum(cost) for name, cost in result.cost.items()}, horizon, units)
+    bills = {"this replay": result.net_cost}
+    for key, title in BASELINE_NAMES.items():
+        if (bill := result.baselines.get(key)) is not None:
+            bills[title.lower()] = bill
+    days = horizon.slots * horizon.slot_hours / 24
     daily = amounts([bill / days for bill in bills.values()])
-    comparison = [
-        [labelled("net cost", units.money), "in all", "a day"],
-        *zip(bills, amounts([*bills.values()]), daily, strict=True),
-    ]
+    headings = [labelled("net cost", units.money), "in all", "a day"]
+    comparison = [headings, *zip(bills, amounts([*bills.values()]), daily, strict=True)]
     for rows in (table, comparison):
         show_table(rows)
         click.echo()

@@ -1,15 +1,14 @@
-"""Commands that solve a whole case on this machine."""
+"""The commands that solve a whole case on this machine: `run` and `central`."""
 
 import signal
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import CaseError, RunError
+from ..casefile.errors import RunError
 from . import options
-from .cases import open_from
+from .cases import open_at_start
 
 if TYPE_CHECKING:
     from ..casefile.results.result import Result
@@ -32,73 +31,67 @@ if TYPE_CHECKING:
 @options.output("the result")
 @options.faults
 def run(
-    case: str,
-    out: Path | None,
-    start: str | None,
-    verify: bool,
-    report: bool,
-    quiet: bool,
-    as_json: bool,
-    **settings: Any,
+    case: str, out: Path | None, start: str | None, verify: bool, report: bool, quiet: bool, as_json: bool, **flags: Any
 ) -> int:
     """Start a coordinator and a process per LC, and print the schedule."""
     from ..study.solving import solve
     from .output import Output
 
-    if report and out is None:
-        raise CaseError("--report: give --out DIR too, as the place to write it")
-    opened = open_from(case, start)
-    if not settings["inline"]:
-        # Unwind, so that the children and the scratch folder are gone before this process is.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    options.check_report(report, out)
+    opened = open_at_start(case, start)
+    if not flags["inline"]:
+        # A clean exit ends the child processes and removes the scratch folder.
+        options.exit_on_sigterm()
     with Output(quiet=quiet, as_json=as_json) as output:
         with output.progress() as display:
-            result = solve(opened, out=out, observer=display, **settings)
+            result = solve(opened, out=out, observer=display, **flags)
         # The plan is shown first, and is published even if the central solve fails.
         output.show(result)
         try:
-            found = _verify(opened, result, out) if verify else None
+            verification = _verify(opened, result, out) if verify else None
         finally:
             output.publish(result)
             if report and out:
                 from ..report.report import write_report
 
                 click.echo(f"wrote {write_report(out)}")
-        if found is not None:
-            output.warn(found.unchecked)
-            _show_verification(found)
+        if verification is not None:
+            output.warn(verification.unchecked)
+            _show_verification(verification)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     return result.exit_code
 
 
 def _verify(case: "Case", result: "Result", out: Path | None) -> "Verification":
+    """Verify a result against the central solve and the LCs' limits, and save it again with the findings."""
     from ..study.verification import verify_result
 
-    found = verify_result(case, result)
+    verification = verify_result(case, result)
     if out:
         result.save(out)
-    return found
+    return verification
 
 
-def _show_verification(found: "Verification") -> None:
+def _show_verification(check: "Verification") -> None:
+    """Print the findings of --verify. Raises RunError if the result fails them."""
     from ..study.verification import DISAGREEMENT
     from .fitting import say
     from .summary import show_limit_check
 
-    facts = [str(found.central_status)]
-    if found.central_net_cost is not None:
-        facts.append(f"net cost {found.central_net_cost:.8g}")
-        if found.central_status == "feasible" and found.central_gap is not None:
-            facts.append(f"no schedule costs less than {found.central_net_cost - found.central_gap:.8g}")
-        gap = found.relative_gap
+    facts = [str(check.central_status)]
+    if check.central_net_cost is not None:
+        facts.append(f"net cost {check.central_net_cost:.8g}")
+        if check.central_status == "feasible" and check.central_gap is not None:
+            facts.append(f"no schedule costs less than {check.central_net_cost - check.central_gap:.8g}")
+        gap = check.relative_gap
         facts.append("this run's cost is not known" if gap is None else f"this run's relative gap is {gap:.1e}")
-    elif found.central_status == "not_converged":
+    elif check.central_status == "not_converged":
         facts.append("admm.time_limit came first, so this run's cost is not checked")
     click.echo()
     say(f"central solve: {'; '.join(facts)}")
-    if found.contradicts_central:
+    if check.contradicts_central:
         raise RunError(DISAGREEMENT)
-    show_limit_check(found, "each LC's plan keeps within its own limits")
+    show_limit_check(check, "each LC's plan keeps within its own limits")
 
 
 @click.command()
@@ -111,7 +104,7 @@ def central(case: str, out: Path | None, start: str | None, quiet: bool, as_json
     from ..study import solve_central
     from .output import Output
 
-    opened = open_from(case, start)
+    opened = open_at_start(case, start)
     with Output(quiet=quiet, as_json=as_json) as output:
         result = solve_central(opened, out=out)
         output.result(result)

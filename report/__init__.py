@@ -1,1 +1,1 @@
-"""Pictures and pages."""
+"""Figures and self-contained HTML pages about runs, replays and experiments."""

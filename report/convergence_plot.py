@@ -1,4 +1,4 @@
-"""How a run closed in on its answer."""
+"""The plot of a run's convergence."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,11 +10,12 @@ from .figures import PALETTE, axis_title, new_figure, panel_title
 
 _PHASES = {"feasibility": ("#fbe9c6", "Feasibility check"), "parallel": ("#e3e0f3", "Parallel fallback")}
 # An error of exactly zero has no place on a logarithmic axis, so it is drawn this far below the largest.
-_DEPTH = 1e-12
-_LEAST_LOG_RANGE = 100
+_LOG_FLOOR = 1e-12
+_MIN_LOG_RANGE = 100
 
 
 def draw_convergence(result: Result) -> Figure:
+    """Draw the imbalance, the gap between marginal cost and price, and the net cost against the iteration."""
     trace, units = result.trace, result.units
     series = [
         ("Imbalance", axis_title("ξ", units.power), True, [row.imbalance for row in trace]),
@@ -26,8 +27,8 @@ def draw_convergence(result: Result) -> Figure:
     iterations = [row.iteration for row in trace]
     for axes, (title, unit, logarithmic, column) in zip(panels, known, strict=True):
         values = np.array(column, dtype=float)
-        if logarithmic and np.nanmax(values) > _LEAST_LOG_RANGE * np.nanmin(values) >= 0:
-            values = np.maximum(values, _DEPTH * np.nanmax(values))
+        if logarithmic and np.nanmax(values) > _MIN_LOG_RANGE * np.nanmin(values) >= 0:
+            values = np.maximum(values, _LOG_FLOOR * np.nanmax(values))
             _use_log_scale(axes)
         axes.plot(iterations, values, color=PALETTE[0], linewidth=1.4, marker="." if len(trace) <= 30 else "")
         _shade_phases(axes, result)
@@ -40,13 +41,14 @@ def draw_convergence(result: Result) -> Figure:
 
 
 def _use_log_scale(axes: Axes) -> None:
-    """Minor ticks and typeset exponents would take longer to draw than all the rest."""
+    """Make y logarithmic, without the minor ticks and typeset exponents that are very slow to draw."""
     axes.set_yscale("log")
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
 
 
 def _shade_phases(axes: Axes, result: Result) -> None:
+    """Shade the iterations in which the run used another method than the one it began with."""
     for method, (colour, name) in _PHASES.items():
         during = [row.iteration for row in result.trace if row.method == method]
         if during and method != result.trace[0].method:

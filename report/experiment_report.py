@@ -1,4 +1,4 @@
-"""One page about one experiment."""
+"""The HTML page of an experiment."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,21 +12,23 @@ from .page import embed, write_page
 from .report import MOST_OPEN_WARNINGS
 from .summary import KeyFigure
 
-_MOST_ROWS = 500
+_MAX_ROWS = 500
 
 
 def write_experiment_report(study: Study, groups: Sequence[Group], folder: Path) -> Path:
+    """Write the experiment's page into `folder`, and return its path."""
     runs = [run for group in groups for run in group.outcomes.values()]
     statuses = Counter(run.status for run in runs)
     errors = dict.fromkeys(f"a run broke off: {run.message}" for run in runs if run.status == "error")
-    headings, *rows = comparison(study, groups, _MOST_ROWS)
+    warnings = [shedding_warning(study)] if sheds_load(groups) else []
+    headings, *rows = comparison(study, groups, _MAX_ROWS)
     write_page(
         folder / PAGE_FILE,
         "experiment.html.jinja",
         study=study,
         runs=len(runs),
         statuses=statuses,
-        warnings=[shedding_warning(study)] * sheds_load(groups) + list(errors),
+        warnings=[*warnings, *errors],
         most_open_warnings=MOST_OPEN_WARNINGS,
         key_figures=[
             KeyFigure("Combinations", f"{len(groups):,}", "", "of the varied settings"),

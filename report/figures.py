@@ -1,4 +1,4 @@
-"""The house style for figures. It needs no display, and leaves pyplot and matplotlib's settings alone."""
+"""The common style of all figures, and saving them. It needs no display, and leaves matplotlib's settings alone."""
 
 import io
 import warnings
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ..casefile.files import write_atomically
 from ..casefile.settings import labelled
-from .fonts import foreign_letters, make_legible
+from .fonts import apply_fallback_fonts, missing_glyphs
 
 # Okabe and Ito's colours, then three of Paul Tol's. Both sets are made for colour-blind readers.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442", "#332288", "#999933", "#882255"]
@@ -27,7 +27,7 @@ _SVG_WITH_TEXT: dict[Any, str] = {"svg.fonttype": "none", "svg.hashsalt": "micro
 
 
 class Chart(Figure):
-    """`on_narrowing` holds what else must change when it is rearranged for a phone."""
+    """A figure that can be rearranged for a phone. `on_narrowing` holds the extra adjustments that this needs."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -35,6 +35,7 @@ class Chart(Figure):
 
 
 def when_narrow(axes: Axes, adjust: Callable[[], object]) -> None:
+    """Register `adjust` to be called when the figure of `axes` is rearranged for a phone."""
     if isinstance(axes.figure, Chart):
         axes.figure.on_narrowing.append(adjust)
 
@@ -42,7 +43,7 @@ def when_narrow(axes: Axes, adjust: Callable[[], object]) -> None:
 def new_figure(
     rows: int = 1, columns: int = 1, *, height: float = 3.2, width: float = 9.0
 ) -> tuple[Figure, list[Axes]]:
-    """`height` and `width` are those of the whole figure, in inches. The axes come row by row."""
+    """Return a styled figure and its axes, row by row. `height` and `width` are the whole figure's, in inches."""
     figure = Chart(figsize=(width, height), dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
     panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
@@ -57,13 +58,14 @@ def new_figure(
     return figure, panels
 
 
-def literal(text: str) -> str:
-    """Users' text as a label: `$` starts no formula, and a leading underscore hides nothing from a legend."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in text).replace("$", r"\$")
-    return f"\N{ZERO WIDTH SPACE}{shown}" if shown.startswith("_") else shown
+def escape_text(text: str) -> str:
+    """Escape users' text, so that `$` starts no formula and a leading underscore hides nothing from a legend."""
+    escaped = "".join(letter if letter.isprintable() else " " for letter in text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{escaped}" if escaped.startswith("_") else escaped
 
 
 def render(figure: Figure, file_format: str) -> bytes:
+    """Return a figure as the bytes of a PNG, SVG or PDF file."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # An SVG's text is measured here, but drawn with the viewer's fonts.
@@ -73,42 +75,45 @@ def render(figure: Figure, file_format: str) -> bytes:
 
 
 def render_svg_with_text(figure: Figure) -> bytes:
+    """Return a figure as SVG in which text stays text, so that the viewer's fonts draw it."""
     with matplotlib.rc_context(_SVG_WITH_TEXT):
         return render(figure, "svg")
 
 
 def save_figure(figure: Figure, path: Path) -> str | None:
-    """In the format that the suffix names, whole or not at all. Returns a warning if some text has a stand-in."""
+    """Save a figure atomically, in the format of the suffix. Return a warning if some text could not be drawn."""
     file_format = path.suffix.removeprefix(".").lower()
-    if file_format == "svg" and foreign_letters(figure):
+    if file_format == "svg" and missing_glyphs(figure):
         write_atomically(path, render_svg_with_text(figure))
         return None
-    warning = make_legible(figure)
+    warning = apply_fallback_fonts(figure)
     write_atomically(path, render(figure, file_format))
     return warning
 
 
-def label(text: str, most: int = 28) -> str:
-    """`literal`, with the middle cut out of text so long that it would squeeze the plot."""
-    return literal(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+def label(text: str, max_length: int = 28) -> str:
+    """Return users' text escaped for a plot, with the middle cut out if it is longer than `max_length`."""
+    return escape_text(text if len(text) <= max_length else f"{text[: max_length - 9]}…{text[-8:]}")
 
 
 def axis_title(quantity: str, unit: str) -> str:
+    """Return an axis title that gives a quantity and its unit, if it has one."""
     return labelled(quantity, label(unit, 18))
 
 
 def side_legend(axes: Axes, handles: Sequence[Artist] | None = None) -> None:
-    """To the right of the plot, where it covers no data."""
+    """Put a legend to the right of the plot, where it covers no data."""
     handles = axes.get_legend_handles_labels()[0] if handles is None else handles
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False, fontsize=9, borderpad=0)
 
 
 def legend_above(figure: Figure) -> None:
-    """One for all the panels, if they label anything."""
+    """Put one legend for all the panels above them, if they label anything."""
     entries = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
     if handles := list(entries.values()):
         figure.legend(handles=handles, loc="outside upper right", ncols=5, frameon=False, fontsize=9, labelcolor=INK)
 
 
 def panel_title(axes: Axes, text: str) -> None:
+    """Give a panel a bold title on the left."""
     axes.set_title(text, loc="left", fontsize=10, color=INK, fontweight="bold")

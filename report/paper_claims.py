@@ -1,4 +1,4 @@
-"""The paper's claims, each judged on the runs."""
+"""The paper's claims, each tested against real runs."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,7 +18,9 @@ _STRONG_CORRELATION = 0.9
 
 
 @dataclass(frozen=True)
-class Claim:
+class PaperClaim:
+    """A `statement` about one of the paper's figures, the `test` that we apply to it, and our `finding`."""
+
     figure: int
     statement: str
     test: str
@@ -27,10 +29,12 @@ class Claim:
 
     @property
     def verdict(self) -> str:
+        """Whether the claim holds, in words."""
         return "reproduced" if self.holds else "not reproduced"
 
 
-def judge(runs: PaperRuns) -> list[Claim]:
+def judge(runs: PaperRuns) -> list[PaperClaim]:
+    """Test every claim against the runs."""
     result = runs.main.result
     return [
         message_order(runs.main),
@@ -43,13 +47,15 @@ def judge(runs: PaperRuns) -> list[Claim]:
     ]
 
 
-def message_order(recording: Recording) -> Claim:
-    sweep = [(block, is_answer) for block in BLOCKS for is_answer in (False, True)]
+def message_order(recording: Recording) -> PaperClaim:
+    """Test that the blocks take their turns in the paper's order."""
+    expected = [(block, is_answer) for block in BLOCKS for is_answer in (False, True)]
     seen: dict[int, list[tuple[str, bool]]] = {}
     for message in recording.messages:
         seen.setdefault(message.iteration, []).append((message.block, message.is_answer))
-    in_order, iterations = sum(order == sweep for order in seen.values()), recording.result.iterations
-    return Claim(
+    in_order = sum(order == expected for order in seen.values())
+    iterations = recording.result.iterations
+    return PaperClaim(
         2,
         "Generators, loads and wind update in that order, and then the multiplier does",
         "In every iteration, each block answers before the next is asked",
@@ -58,9 +64,10 @@ def message_order(recording: Recording) -> Claim:
     )
 
 
-def iteration_count(result: Result) -> Claim:
+def iteration_count(result: Result) -> PaperClaim:
+    """Test that ADMM converges within the number of iterations that the paper claims."""
     imbalance = result.trace[-1].imbalance
-    return Claim(
+    return PaperClaim(
         3,
         f"It converges in under {_CLAIMED_ITERATIONS} iterations",
         f"ξ ≤ {PAPER_TOLERANCE} before iteration {_CLAIMED_ITERATIONS}",
@@ -69,10 +76,11 @@ def iteration_count(result: Result) -> Claim:
     )
 
 
-def optimality(result: Result, central: Result) -> Claim:
+def optimality(result: Result, central: Result) -> PaperClaim:
+    """Test that the net cost matches that of the central solve."""
     gap = cost_gap(result, central)
     finding = f"net cost {number(result.net_cost, 2)} against {number(central.net_cost, 2)} {result.units.money}"
-    return Claim(
+    return PaperClaim(
         3,
         "The schedule that it reaches is optimal",
         f"Net cost within {_COST_TOLERANCE:.1%} of a central solve",
@@ -81,10 +89,11 @@ def optimality(result: Result, central: Result) -> Claim:
     )
 
 
-def wind_at_limit(result: Result, limit: float) -> Claim:
+def wind_at_limit(result: Result, limit: float) -> PaperClaim:
+    """Test that wind is scheduled at `limit` in every slot."""
     wind, unit = np.array(result.power[WIND]), result.units.power
     at_limit = int((np.abs(wind - limit) <= PAPER_TOLERANCE).sum())
-    return Claim(
+    return PaperClaim(
         5,
         "Wind is scheduled at its limit",
         f"Within {PAPER_TOLERANCE} {unit} of {limit:g} {unit} in every slot",
@@ -93,35 +102,38 @@ def wind_at_limit(result: Result, limit: float) -> Claim:
     )
 
 
-def generation_follows(result: Result) -> Claim:
+def generation_follows(result: Result) -> PaperClaim:
+    """Test that generation rises and falls with the fixed load."""
     correlation = _correlation(result.power[GENERATORS], result.fixed_load)
-    return Claim(
+    return PaperClaim(
         5,
         "Generation follows the fixed load",
         f"Correlation over the slots above {_STRONG_CORRELATION}",
-        f"correlation {number(correlation, 4)}; {_span(result.power[GENERATORS], result)}",
+        f"correlation {number(correlation, 4)}; {_describe_range(result.power[GENERATORS], result)}",
         correlation > _STRONG_CORRELATION,
     )
 
 
-def elastic_load_opposes(result: Result) -> Claim:
+def elastic_load_opposes(result: Result) -> PaperClaim:
+    """Test that the elastic load falls when the fixed load rises."""
     consumption = -np.array(result.power[LOADS])
     correlation = _correlation(consumption, result.fixed_load)
-    return Claim(
+    return PaperClaim(
         5,
         "Elastic load moves against the fixed load",
         f"Correlation over the slots below −{_STRONG_CORRELATION}",
-        f"correlation {number(correlation, 4)}; {_span(consumption, result)}",
+        f"correlation {number(correlation, 4)}; {_describe_range(consumption, result)}",
         correlation < -_STRONG_CORRELATION,
     )
 
 
-def cost_falls(by_ratio: dict[float, Result]) -> Claim:
+def cost_falls(by_ratio: dict[float, Result]) -> PaperClaim:
+    """Test that the net cost falls as the ratio of the selling price to the buying price rises."""
     ratios = sorted(by_ratio)
     costs = [by_ratio[ratio].net_cost if by_ratio[ratio].exit_code == 0 else None for ratio in ratios]
     falls = sum(before is not None and after is not None and after < before for before, after in pairwise(costs))
     ends = f"{number(costs[0], 0)} at {ratios[0]:g} to {number(costs[-1], 0)} {by_ratio[ratios[0]].units.money}"
-    return Claim(
+    return PaperClaim(
         6,
         "Net cost falls as β/α rises",
         "Every run balances, and each costs less than the one before",
@@ -131,11 +143,11 @@ def cost_falls(by_ratio: dict[float, Result]) -> Claim:
 
 
 def _correlation(first: ArrayLike, second: ArrayLike) -> float:
-    """Zero if either is flat to within the paper's tolerance, since noise follows nothing."""
+    """Return the correlation of two series, or zero if either is flat to within the paper's tolerance."""
     if min(np.ptp(first), np.ptp(second)) <= PAPER_TOLERANCE:
         return 0.0
     return float(np.corrcoef(np.array([first, second]))[0, 1])
 
 
-def _span(power: ArrayLike, result: Result) -> str:
+def _describe_range(power: ArrayLike, result: Result) -> str:
     return f"it ranges from {np.min(power):.1f} to {np.max(power):.1f} {result.units.power}"

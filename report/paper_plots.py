@@ -21,9 +21,9 @@ _REFERENCE = {"color": MUTED, "linestyle": "--", "linewidth": 1.0}
 
 
 def draw_messages(recording: Recording) -> Figure:
-    """A sequence chart: time runs down, with an arrow per recorded message."""
+    """Draw Figure 2, a sequence chart in which time runs down and each recorded message is an arrow."""
     result = recording.result
-    lanes = {name: place for place, name in enumerate((COORDINATOR, *result.power))}
+    lanes = {name: position for position, name in enumerate((COORDINATOR, *result.power))}
     figure, (axes,) = new_figure(height=5.2)
     row = 0.0
     for iteration in range(1, min(_SHOWN_ITERATIONS, result.iterations) + 1):
@@ -53,11 +53,12 @@ def draw_messages(recording: Recording) -> Figure:
     return figure
 
 
-def _align_left(text: Text, place: float) -> None:
-    text.set(x=place, horizontalalignment="left")
+def _align_left(text: Text, position: float) -> None:
+    text.set(x=position, horizontalalignment="left")
 
 
 def draw_cost_and_imbalance(result: Result, central: Result) -> Figure:
+    """Draw Figure 3: the net cost and the imbalance against the iteration."""
     figure, (cost, imbalance) = new_figure(1, 2, height=3.3)
     iterations = [row.iteration for row in result.trace]
     cost.plot(iterations, np.array([row.net_cost for row in result.trace], dtype=float), marker=".", label="ADMM")
@@ -75,6 +76,7 @@ def draw_cost_and_imbalance(result: Result, central: Result) -> Figure:
 
 
 def draw_iterates(recording: Recording) -> Figure:
+    """Draw Figure 4: each slot's generation, elastic load, wind and multiplier against the iteration."""
     units, plans = recording.result.units, recording.plans
     figure, panels = new_figure(2, 2, height=5.8)
     series = [
@@ -96,6 +98,7 @@ def draw_iterates(recording: Recording) -> Figure:
 
 
 def draw_schedules(recording: Recording) -> Figure:
+    """Draw Figure 5: the final schedules, in total and device by device."""
     result = recording.result
     slots = SlotAxis(result.horizon)
     figure, (totals, members) = new_figure(2, height=5.8)
@@ -118,6 +121,7 @@ def draw_schedules(recording: Recording) -> Figure:
 
 
 def draw_costs_by_ratio(by_ratio: dict[float, Result]) -> Figure:
+    """Draw Figure 6: the costs against the ratio of the selling price to the buying price."""
     figure, (axes,) = new_figure(height=3.8)
     ratios, results = list(by_ratio), list(by_ratio.values())
     for name, marker, costs in (

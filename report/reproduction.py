@@ -1,4 +1,4 @@
-"""The paper's figures and claims, as files and as one page."""
+"""The reproduction of the paper's figures and claims, as files and as one page."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,14 +10,18 @@ from ..study.paper_runs import CASE_NAME, PRICE_FACTOR, STIFF_RHO, run_all, wind
 from . import paper_plots
 from .figures import save_figure
 from .page import embed, write_page
-from .paper_claims import Claim, judge
+from .paper_claims import PaperClaim, judge
 
 PAGE_FILE, CLAIMS_FILE = "reproduction.html", "claims.csv"
 
 
-def write_reproduction(folder: Path, tell: Callable[[str], None] = lambda text: None) -> list[Claim]:
+def write_reproduction(folder: Path, tell: Callable[[str], None] = lambda text: None) -> list[PaperClaim]:
+    """Run the paper's case, write its figures, claims.csv and the page into `folder`, and return the claims.
+
+    `tell` is called with a line of progress at each stage.
+    """
     make_folder(folder)
-    # By its full path, so that a folder of the same name in the working directory is not taken for it.
+    # The full path keeps a folder of the same name in the working directory from being taken for the case.
     case = load_case(configs.FOLDER / CASE_NAME)
     runs = run_all(case, tell)
     main, claims = runs.main, judge(runs)
@@ -31,9 +35,9 @@ def write_reproduction(folder: Path, tell: Callable[[str], None] = lambda text: 
         6: ("Costs against the ratio of the prices", paper_plots.draw_costs_by_ratio(runs.by_ratio)),
     }
     pictures = {}
-    for place, (description, figure) in figures.items():
-        save_figure(figure, folder / f"figure{place}.png")
-        pictures[place] = embed(figure, f"figure{place}", description)
+    for number, (description, figure) in figures.items():
+        save_figure(figure, folder / f"figure{number}.png")
+        pictures[number] = embed(figure, f"figure{number}", description)
 
     rows = [(claim.figure, claim.statement, claim.test, claim.finding, claim.verdict) for claim in claims]
     write_csv(folder / CLAIMS_FILE, [("figure", "claim", "test", "finding", "verdict"), *rows])

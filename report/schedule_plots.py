@@ -1,4 +1,4 @@
-"""Pictures of the dispatch itself."""
+"""Plots of a schedule: the stack of power, the prices, the reserve and each LC's loading."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, side_le
 from .settlement import reserve_offered
 from .slot_axis import SlotAxis
 
-_MOST_NAMED_ROWS = 40
+_MAX_NAMED_ROWS = 40
 _UNSERVED: dict[str, Any] = {"facecolor": "#fdebe3", "edgecolor": "#a83200", "hatch": "////", "label": "Unserved load"}
 
 
 def draw_schedule(result: Result, bands: list[Band]) -> Figure:
-    """The stack against demand. Below it come the price, if there is one, and the imbalance, if the run failed."""
+    """Draw the stack of power against demand. Below it come the price, if any, and the imbalance of a failed run."""
     slots = SlotAxis(result.horizon)
     lower = [] if result.status == "infeasible" else [_draw_price]
     if result.status in ("infeasible", "not_converged"):
@@ -39,6 +39,7 @@ def draw_schedule(result: Result, bands: list[Band]) -> Figure:
 def draw_stack(
     axes: Axes, slots: SlotAxis, bands: list[Band], fixed_load: list[float], unserved: list[float], unit: str
 ) -> None:
+    """Stack the bands on `axes`, with supply above zero and consumption below, and draw the demand over them."""
     top = bottom = np.zeros(slots.horizon.slots)
     for band in bands:
         if band.given.any():
@@ -75,19 +76,21 @@ def _draw_imbalance(axes: Axes, slots: SlotAxis, result: Result) -> None:
     side_legend(axes)
 
 
-def _hide_noise(axes: Axes, values: list[float], least_span: float) -> None:
-    """A flat line must look flat, rather than be magnified until the solver's tolerance shows."""
+def _hide_noise(axes: Axes, values: list[float], min_span: float) -> None:
+    """Widen the y axis of a flat line, so that it is not magnified until the solver's tolerance shows."""
     low, high = min(values), max(values)
-    if high - low < least_span:
-        axes.set_ylim(low - least_span, high + least_span)
+    if high - low < min_span:
+        axes.set_ylim(low - min_span, high + min_span)
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
 def has_reserve_price(result: Result) -> bool:
+    """Return whether the price of reserve is more than rounding error in any slot."""
     return max(result.reserve_price) > 2e-4 * max(map(abs, result.price))
 
 
 def draw_reserve(result: Result) -> Figure:
+    """Draw the reserve that is offered and required, and its price if there is one."""
     slots, priced = SlotAxis(result.horizon), result.status != "infeasible"
     figure, panels = new_figure(2 if priced else 1, height=3.3 if priced else 2.2)
     if not result.is_masked:
@@ -110,11 +113,11 @@ def draw_reserve(result: Result) -> Figure:
 
 
 def draw_loading(result: Result, names: list[str]) -> Figure:
-    """A row for each of `names`, which a stack cannot give when there are many."""
+    """Draw a heat map of each named LC's power as a share of its own peak, for more LCs than a stack can show."""
     slots = SlotAxis(result.horizon)
     power = np.array([result.power[name] for name in names])
     shares = 100 * power / np.abs(power).max(axis=1, keepdims=True)
-    named = len(names) <= _MOST_NAMED_ROWS
+    named = len(names) <= _MAX_NAMED_ROWS
     figure, (axes,) = new_figure(height=max(2.8, 1 + 0.17 * len(names)) if named else 4.2)
     extent = (slots.edges[0], slots.edges[-1], len(names) + 0.5, 0.5)
     image = axes.imshow(shares, cmap="RdBu", vmin=-100, vmax=100, aspect="auto", extent=extent, interpolation="nearest")

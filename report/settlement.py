@@ -1,4 +1,4 @@
-"""What each party pays or earns at the final prices."""
+"""Settlement: what each LC and the fixed load pay or earn at the final prices."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,10 @@ _DIGITS = 8
 
 @dataclass(frozen=True)
 class Account:
-    """Over the whole horizon. Earnings are negative for a party that pays, and None where there are no prices."""
+    """The energy and money of one LC, or of the fixed load, over the whole horizon.
+
+    Earnings are negative for one that pays, and None if there are no prices.
+    """
 
     name: str
     supplied: float
@@ -26,29 +29,34 @@ class Account:
 
     @property
     def earnings(self) -> float | None:
+        """The earnings from energy and reserve together."""
         if self.energy_earnings is None or self.reserve_earnings is None:
             return None
         return self.energy_earnings + self.reserve_earnings
 
     @property
     def surplus(self) -> float | None:
+        """The earnings less the own cost, or None if either is not known."""
         return None if self.earnings is None or self.own_cost is None else self.earnings - self.own_cost
 
 
 @dataclass(frozen=True)
 class Settlement:
-    """`fixed_load` pays for the part of it that is served, and for the reserve that is required."""
+    """The accounts of a run. The fixed load pays for the part of it that is served, and for the required reserve."""
 
     agents: list[Account]
     fixed_load: Account
 
     def largest_first(self) -> list[Account]:
+        """Return the LCs' accounts, starting with the one that pays or earns the most."""
         return sorted(self.agents, key=lambda account: (-abs(account.earnings or 0), -account.supplied))
 
     def total(self) -> Account:
+        """Return the sum of all accounts, the fixed load's included."""
         return combined("Total", [*self.agents, self.fixed_load])
 
     def save(self, path: Path) -> None:
+        """Write the accounts to a CSV file."""
         accounts = [*self.agents, self.fixed_load]
         energy = _rounded(accounts, ["supplied", "consumed"])
         money = _rounded(accounts, ["energy_earnings", "reserve_earnings", "earnings", "own_cost", "surplus"])
@@ -56,7 +64,7 @@ class Settlement:
 
 
 def _rounded(accounts: list[Account], keys: list[str]) -> list[list[object]]:
-    """Headed columns of one unit, to `_DIGITS` of their largest value, so that rounding error reads as zero."""
+    """Return headed columns of one unit, rounded to `_DIGITS` of their largest value so that noise reads as zero."""
     columns = {key: [getattr(account, key) for account in accounts] for key in keys}
     largest = max(abs(value or 0.0) for values in columns.values() for value in values)
     decimals = min(max(_DIGITS - 1 - math.floor(math.log10(largest or 1)), 2), 12)
@@ -67,6 +75,7 @@ def _rounded(accounts: list[Account], keys: list[str]) -> list[list[object]]:
 
 
 def settle(result: Result) -> Settlement:
+    """Return the accounts of a result at its final prices."""
     hours, priced = result.horizon.slot_hours, result.status != "infeasible"
     no_reserve = [0.0] * result.horizon.slots
 
@@ -81,7 +90,7 @@ def settle(result: Result) -> Settlement:
             own_cost=own_cost,
         )
 
-    # Only costs that were shared: a report is sent on, and an LC's own file holds its cost either way.
+    # Only the costs that LCs shared are used, and not those in their own schedules, since a report is passed to others.
     agents = [
         account(name, power, result.reserve.get(name, no_reserve), result.cost.get(name))
         for name, power in result.power.items()
@@ -92,10 +101,13 @@ def settle(result: Result) -> Settlement:
 
 
 def reserve_offered(result: Result) -> Array:
+    """Return the reserve that all LCs together offer in each slot."""
     return np.array([[0.0] * result.horizon.slots, *result.reserve.values()]).sum(axis=0)
 
 
 def combined(name: str, accounts: list[Account]) -> Account:
+    """Return the sum of `accounts` under `name`. A figure that any of them lacks is None."""
+
     def total(values: list[float | None]) -> float | None:
         return None if None in values else sum(value or 0.0 for value in values)
 

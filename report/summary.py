@@ -1,4 +1,4 @@
-"""A run in plain words and a few figures."""
+"""The summary of a run for its page: the status in plain words, and the key figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +15,13 @@ from .settlement import Settlement, reserve_offered
 from .slot_axis import SlotAxis
 
 BILLED_PEAK = "billed_peak_"
-_MOST_PEAK_TILES = 3
+_MAX_PEAK_TILES = 3
 
 
 @dataclass(frozen=True)
-class Verdict:
+class StatusText:
+    """A status explained for the reader. `tone` is the CSS class that colours it."""
+
     tone: str
     headline: str
     advice: str
@@ -27,35 +29,37 @@ class Verdict:
 
 @dataclass(frozen=True)
 class KeyFigure:
+    """A tile at the top of a page, with one formatted value and a note on it."""
+
     name: str
     value: str
     unit: str
     note: str
 
 
-VERDICTS: dict[Status, Verdict] = {
-    "optimal": Verdict("good", "The schedule is optimal", "No other schedule meets the demand at a lower net cost."),
-    "feasible": Verdict(
+VERDICTS: dict[Status, StatusText] = {
+    "optimal": StatusText("good", "The schedule is optimal", "No other schedule meets the demand at a lower net cost."),
+    "feasible": StatusText(
         "good",
         "The schedule meets every limit",
         "It can be dispatched. It may well be the cheapest, but that is not proven.",
     ),
-    "balanced": Verdict(
+    "balanced": StatusText(
         "caution",
         "The schedule balances, but may not be the cheapest",
         'Run again with admm.stop = "optimal" to go on until the marginal costs agree with the price.',
     ),
-    "degraded": Verdict(
+    "degraded": StatusText(
         "caution",
         "The schedule was made without every controller",
         "Check what the lost controllers are really doing before relying on it.",
     ),
-    "not_converged": Verdict(
+    "not_converged": StatusText(
         "bad",
         "The run stopped before it found a schedule",
         "Do not dispatch this: the plans, prices and payments below are only those of the last iteration.",
     ),
-    "infeasible": Verdict(
+    "infeasible": StatusText(
         "bad",
         "No schedule can meet every limit",
         "Do not dispatch this: below is the closest that the devices can come. It has no prices.",
@@ -64,6 +68,7 @@ VERDICTS: dict[Status, Verdict] = {
 
 
 def describe_horizon(horizon: Horizon) -> str:
+    """Return the number and length of a horizon's slots, and its start if it has one, as a phrase."""
     text = f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes:g} min"
     if starts := horizon.slot_starts():
         text += f" from {starts[0]:%a} {starts[0].day} {starts[0]:%b %Y, %H:%M} ({horizon.timezone})"
@@ -71,8 +76,8 @@ def describe_horizon(horizon: Horizon) -> str:
 
 
 def billed_peak_figures(peaks: Sequence[tuple[float, str]], unit: str) -> list[KeyFigure]:
-    """A tile for each of the highest few, from each peak charge's peak and a note on it."""
-    highest = sorted(peaks, key=lambda peak: -peak[0])[:_MOST_PEAK_TILES]
+    """Return tiles for the highest few `peaks`, each of which is a peak charge's billed power and a note."""
+    highest = sorted(peaks, key=lambda peak: -peak[0])[:_MAX_PEAK_TILES]
     return [KeyFigure("Billed peak", number(peak), unit, note) for peak, note in highest]
 
 
@@ -87,11 +92,12 @@ def _billed_peaks(devices: Sequence[DeviceData]) -> list[tuple[float, str]]:
 
 
 def key_figures(result: Result, settlement: Settlement, devices: Sequence[DeviceData] = ()) -> list[KeyFigure]:
-    """Only `devices`, the LCs' own data, can tell a billed peak."""
+    """Return the tiles of a run. Billed peaks are among them only if `devices`, the LCs' own data, are given."""
     units, slots = result.units, SlotAxis(result.horizon)
     demand = np.clip(result.fixed_load, 0, None) - np.clip(list(result.power.values()), None, 0).sum(axis=0)
     unserved = sum(result.unserved) * result.horizon.slot_hours
-    energy, fixed_energy = settlement.total().consumed + unserved, settlement.fixed_load.consumed + unserved
+    energy = settlement.total().consumed + unserved
+    fixed_energy = settlement.fixed_load.consumed + unserved
     fixed = f"{fixed_energy / (energy or 1):.0%} is fixed load"
     energy_name, peak_name = "Energy demand", "Peak demand"
     if result.is_masked:
@@ -122,7 +128,6 @@ def key_figures(result: Result, settlement: Settlement, devices: Sequence[Device
             if abs(gaps[slot]) > IMBALANCE_TOLERANCE * demand.mean():
                 figures.append(KeyFigure(name, number(gaps[slot]), units.power, slots.slot_name(slot)))
     if result.method != "central":
-        figures.append(
-            KeyFigure("Iterations", f"{result.iterations:,}", "", counted(result.traffic.messages, "message"))
-        )
+        messages = counted(result.traffic.messages, "message")
+        figures.append(KeyFigure("Iterations", f"{result.iterations:,}", "", messages))
     return figures

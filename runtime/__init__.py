@@ -1,1 +1,1 @@
-"""Where the parties run: processes, the virtual clock, containers."""
+"""Loading a case, and running its parties: as processes, in the simulator, or in containers."""

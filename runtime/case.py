@@ -1,4 +1,4 @@
-"""A whole microgrid: its grid file and every LC's."""
+"""A case: the grid file and the LC files of one microgrid, read from a folder or built in code."""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -25,14 +25,19 @@ if TYPE_CHECKING:
 GRID_FILE = "grid.toml"
 
 
-class _Settings(Struct):
+class _GridSettings(Struct):
+    """The keys of grid.toml that can be read without loading any series."""
+
     admm: AdmmSettings = AdmmSettings()
     units: Units = Units()
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """Made by `load_case` or `build_case`. It points at the LCs' files, and each is read by whoever serves that LC."""
+    """One microgrid, as made by `load_case` or `build_case`.
+
+    It only points at the LCs' files. Each is read by the process that serves that LC.
+    """
 
     grid_file: PartyFile
     agent_files: tuple[PartyFile, ...]
@@ -42,11 +47,12 @@ class Case:
         return f"<Case of {listing(self.names)}>"
 
     def own_words(self) -> AbstractContextManager[None]:
-        """A context in which errors name a file only if there is one."""
-        return _blaming_no_file(self.grid_file.path, self.names) if self._is_built else nullcontext()
+        """Return a context in which the errors of a case that was built in code name its arguments, not files."""
+        return _errors_naming_arguments(self.grid_file.path, self.names) if self._is_built else nullcontext()
 
     @cached_property
     def grid(self) -> "Grid":
+        """The grid file, parsed and with its series loaded."""
         from ..casefile.grid import parse_grid
 
         with self.own_words():
@@ -54,29 +60,32 @@ class Case:
 
     @property
     def settings(self) -> AdmmSettings:
-        """Without reading the grid's series."""
-        with self.own_words():
-            return convert(self.grid_file.read(), _Settings, self.grid_file.path).admm
+        """The grid's `admm` settings, found without reading its series."""
+        return self._read_settings().admm
 
     @property
     def units(self) -> Units:
         """The grid's `units`, found without reading its series."""
+        return self._read_settings().units
+
+    def _read_settings(self) -> _GridSettings:
         with self.own_words():
-            return convert(self.grid_file.read(), _Settings, self.grid_file.path).units
+            return convert(self.grid_file.read(), _GridSettings, self.grid_file.path)
 
     @property
     def names(self) -> list[str]:
+        """The names of the LCs, in the order of the roster."""
         return [file.name for file in self.agent_files]
 
     def load_agents(self) -> "list[Agent]":
-        """Every LC's private data, in this one process."""
+        """Load every LC's private data into this one process."""
         from ..agents.agent_file import AgentFile
 
         with self.own_words():
             return [AgentFile(file, units=self.grid.units).load(self.grid.horizon) for file in self.agent_files]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
-        """A copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
+        """Return a copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
         with self.own_words():
             return replace(self._changed(settings), _is_built=self._is_built)
 
@@ -94,23 +103,24 @@ class Case:
 
 
 def set_dotted(table: dict[str, Any], key: str, value: Any, file: object) -> None:
-    """Set `a.b.c`, making tables on the way. A number picks from a list, counting from 1."""
-    inner: Any = table
-    steps = key.split(".")
-    for depth, step in enumerate(steps, start=1):
-        if isinstance(inner, list) and step.isdecimal() and 1 <= int(step) <= len(inner):
-            place: Any = int(step) - 1
-        elif isinstance(inner, dict):
-            place = step
-            inner.setdefault(step, {})
+    """Set a key such as `a.b.c` in `table`, making tables on the way. A number indexes a list, counting from 1."""
+    node: Any = table
+    parts = key.split(".")
+    for depth, part in enumerate(parts, start=1):
+        if isinstance(node, list) and part.isdecimal() and 1 <= int(part) <= len(node):
+            index: Any = int(part) - 1
+        elif isinstance(node, dict):
+            index = part
+            node.setdefault(part, {})
         else:
-            raise CaseError.at(file, key, f"there is no {step!r} to set")
-        if depth == len(steps):
-            inner[place] = value
-        inner = inner[place]
+            raise CaseError.at(file, key, f"there is no {part!r} to set")
+        if depth == len(parts):
+            node[index] = value
+        node = node[index]
 
 
 def _assemble(grid_file: PartyFile, known: Mapping[str, PartyFile]) -> Case:
+    """Return the case of a grid file. An LC's file is taken from `known`, or else lies beside the grid file."""
     roster = check_roster(grid_file.read().get("agents"), grid_file.path)
     files = tuple(known.get(name) or PartyFile(grid_file.path.with_name(f"{name}.toml")) for name in roster)
     for file in files:
@@ -120,11 +130,12 @@ def _assemble(grid_file: PartyFile, known: Mapping[str, PartyFile]) -> Case:
 
 
 def shipped_cases() -> list[str]:
+    """Return the names of the example cases that ship with the package."""
     return sorted(path.parent.name for path in configs.FOLDER.glob(f"*/{GRID_FILE}"))
 
 
 def find_grid_file(case: str | Path) -> Path:
-    """`case` is a folder, its grid file, or the name of a shipped case."""
+    """Return the path of a case's grid file. `case` is a folder, a grid file, or the name of a shipped case."""
     path = Path(case)
     try:
         if path.is_file() and path.suffix == ".toml":
@@ -141,28 +152,32 @@ def find_grid_file(case: str | Path) -> Path:
 
 
 def read_roster(case: str | Path) -> list[str]:
+    """Return the names of a case's LCs, reading only its grid file."""
     path = find_grid_file(case)
     return check_roster(read_toml(path).get("agents"), path)
 
 
 def open_case(case: str | Path) -> Case:
-    """Like `load_case`, but it reads no LC's file."""
+    """Return a case without reading or checking any LC's file, unlike `load_case`."""
     path = find_grid_file(case)
     return _assemble(PartyFile(path, plain_data(read_toml(path), path)), {})
 
 
 def load_case(case: str | Path) -> Case:
     """Read and check a case folder, or a shipped case by name. Raises CaseError."""
-    # Absolute, since the LCs' files are read again at each solve, perhaps from another working folder.
+    # The path is absolute, since the LCs' files are read again at each solve, perhaps from another working folder.
     opened = open_case(find_grid_file(case).absolute())
     opened.load_agents()
     return opened
 
 
 def build_case(agents: Mapping[str, Mapping[str, Any]], *, folder: str | Path = ".", **grid: Any) -> Case:
-    """A case from the keys that its files would hold. Series may be arrays or pandas; files are found from `folder`."""
+    """Return a case made from the keys that its files would hold. Raises CaseError.
+
+    Series may be arrays or pandas objects. Files that the keys name are found from `folder`.
+    """
     path = Path(folder).absolute() / GRID_FILE
-    with _blaming_no_file(path, list(agents)):
+    with _errors_naming_arguments(path, list(agents)):
         roster = check_roster(list(agents), path)
         paths = {name: path.with_name(f"{name}.toml") for name in roster}
         files = {name: PartyFile(paths[name], plain_data(without_pandas(agents[name]), paths[name])) for name in roster}
@@ -173,17 +188,20 @@ def build_case(agents: Mapping[str, Mapping[str, Any]], *, folder: str | Path = 
 
 
 def as_case(case: Case | str | Path) -> Case:
+    """Return `case` itself if it is a Case, and otherwise open it by its absolute path."""
     return case if isinstance(case, Case) else open_case(find_grid_file(case).absolute())
 
 
 @contextmanager
-def _blaming_no_file(grid_path: Path, names: list[str]) -> Iterator[None]:
-    """A built case has paths only to find its tables from, so messages name the arguments instead."""
+def _errors_naming_arguments(grid_path: Path, names: list[str]) -> Iterator[None]:
+    """Reword errors to name the arguments of `build_case`, since a built case's paths are not real files."""
     try:
         yield
     except CaseError as error:
-        places = {f"{grid_path.parent / str(name)}.toml": f"agents[{name!r}]" for name in names}
+        arguments = {f"{grid_path.parent / str(name)}.toml": f"agents[{name!r}]" for name in names}
         text = str(error)
-        for path, place in (places | {str(grid_path): "build_case", f" in {GRID_FILE}": " in build_case"}).items():
-            text = text.replace(path, place)
+        for path, argument in (
+            arguments | {str(grid_path): "build_case", f" in {GRID_FILE}": " in build_case"}
+        ).items():
+            text = text.replace(path, argument)
         raise CaseError(text) from error.__cause__

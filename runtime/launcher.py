@@ -1,4 +1,4 @@
-"""A run as real processes on this machine.
+"""Launching a run as real processes on this machine.
 
 The caller may hold anyone's data, so nothing is forked from it. It starts a supervisor in a fresh interpreter, which
 is given only paths; each child of the supervisor then reads its own file.
@@ -18,25 +18,14 @@ from ..casefile.errors import CaseError, RunError
 from ..casefile.party import PartyFile
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Observer, Result, load_result
 from ..protocol.faults import FaultPlan
+from . import job as reports
 from .case import Case
-from .job import (
-    Done,
-    Failure,
-    FileReference,
-    IterationReport,
-    Job,
-    LiveService,
-    NoticeReport,
-    ReplaySpan,
-    Report,
-    ScheduleReport,
-    StepReport,
-)
+from .job import FileReference, Job, LiveService, ReplaySpan, Report
 from .options import group_by_process
 
-_FEW_PROCESSES = 16
+_UNCHECKED_PROCESSES = 16
 _BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
-_FILES_PER_PROCESS = 4
+_FILES_PER_PROCESS, _THREADS_PER_PROCESS = 4, 5
 # Every turn is tiny, so a pool of threads in each process would only cost memory and start-up time.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -53,22 +42,27 @@ def launch(
     span: ReplaySpan | LiveService | None = None,
     on_step: Callable[[int], None] = lambda step: None,
 ) -> Result:
+    """Run the coordinator and the LCs as processes, and return the result. Raises CaseError or RunError.
+
+    The LCs share `workers` processes, or have one each if that is None. `span` makes the run a replay or live
+    operation, and `on_step` is then called with each step that is reported.
+    """
     groups = group_by_process(case.agent_files, workers)
-    _require_room(len(groups), solver)
+    _check_resources(len(groups), solver)
     with tempfile.TemporaryDirectory(prefix="microdispatch-") as scratch:
 
-        def refer(file: PartyFile) -> FileReference:
+        def reference_to(file: PartyFile) -> FileReference:
             if file.content is None:
                 return FileReference(str(file.path), None)
-            handle, stand_in = tempfile.mkstemp(".json", dir=scratch)
+            handle, copy_path = tempfile.mkstemp(".json", dir=scratch)
             with open(handle, "wb") as stream:
                 stream.write(msgspec.json.encode(file.content))
-            return FileReference(str(file.path), stand_in)
+            return FileReference(str(file.path), copy_path)
 
         # The checkpoint stays in scratch: a later run, with other private files, must not resume it.
         job = Job(
-            refer(case.grid_file),
-            [[refer(file) for file in group] for group in groups],
+            reference_to(case.grid_file),
+            [[reference_to(file) for file in group] for group in groups],
             scratch,
             str(out / SCHEDULES_FOLDER) if out else None,
             str(keys) if keys else None,
@@ -76,7 +70,7 @@ def launch(
             faults,
             case.settings.turn_timeout,
             span,
-            _mask_keys(case, Path(scratch)) if case.settings.masked and not keys else None,
+            _make_mask_keys(case, Path(scratch)) if case.settings.masked and not keys else None,
             case.units,
         )
         schedules = _supervise(job, observer, on_step)
@@ -85,8 +79,8 @@ def launch(
     return result
 
 
-def _mask_keys(case: Case, scratch: Path) -> str:
-    """On one machine, the LCs learn each other's public keys from the launcher, and so not from the coordinator."""
+def _make_mask_keys(case: Case, scratch: Path) -> str:
+    """Make the keys for masks and return their folder. The LCs thus get no public key from the coordinator."""
     from ..protocol.keys import make_keys
 
     make_keys(case.names, scratch / "keys", durable=False)
@@ -94,6 +88,7 @@ def _mask_keys(case: Case, scratch: Path) -> str:
 
 
 def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> dict[str, AgentSchedule]:
+    """Start the supervisor on `job`, pass its reports on until the run ends, and return the LCs' schedules."""
     schedules = {}
     # -P keeps the working folder, which may hold a numpy.py or an agents.py, off the import path.
     command = [sys.executable, "-P", "-m", f"{__package__}.supervisor"]
@@ -107,15 +102,15 @@ def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> 
             supervisor.stdin.flush()
             for line in supervisor.stdout:
                 report = decoder.decode(line)
-                if isinstance(report, IterationReport | NoticeReport):
+                if isinstance(report, reports.IterationReport | reports.NoticeReport):
                     observer(report.news)
-                elif isinstance(report, Failure):
+                elif isinstance(report, reports.Failure):
                     raise (CaseError if report.is_bad_input else RunError)(report.text)
-                elif isinstance(report, ScheduleReport):
+                elif isinstance(report, reports.ScheduleReport):
                     schedules[report.schedule.name] = report.schedule
-                elif isinstance(report, StepReport):
+                elif isinstance(report, reports.StepReport):
                     on_step(report.step)
-                elif isinstance(report, Done):
+                elif isinstance(report, reports.Done):
                     return schedules
         finally:
             supervisor.stdin.close()
@@ -124,32 +119,33 @@ def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> 
     raise RunError(f"the supervising process ended unexpectedly, with code {supervisor.returncode}")
 
 
-def _require_room(processes: int, solver: str) -> None:
-    if processes <= _FEW_PROCESSES:
+def _check_resources(processes: int, solver: str) -> None:
+    """Raise CaseError if this many processes would exhaust the machine's memory, open files or threads."""
+    if processes <= _UNCHECKED_PROCESSES:
         return
     import psutil
 
-    each = _BYTES_PER_PROCESS if solver == "direct" else _BYTES_PER_CVXPY_PROCESS
-    room = {"memory": _usable_memory(psutil.virtual_memory().available) // each}
+    per_process = _BYTES_PER_PROCESS if solver == "direct" else _BYTES_PER_CVXPY_PROCESS
+    capacity = {"memory": _usable_memory(psutil.virtual_memory().available) // per_process}
     if sys.platform != "win32":
         import resource
 
-        for what, limit, each in (
+        for resource_name, limit, per_process in (
             ("open files", resource.RLIMIT_NOFILE, _FILES_PER_PROCESS),
-            ("threads", resource.RLIMIT_NPROC, 5),
+            ("threads", resource.RLIMIT_NPROC, _THREADS_PER_PROCESS),
         ):
             if (allowed := resource.getrlimit(limit)[1]) != resource.RLIM_INFINITY:
-                room[what] = allowed // each
-    scarcest = min(room, key=room.__getitem__)
-    if processes > room[scarcest]:
+                capacity[resource_name] = allowed // per_process
+    scarcest, maximum = min(capacity.items(), key=lambda item: item[1])
+    if processes > maximum:
         raise CaseError(
-            f"{processes:,} processes would exhaust this machine's {scarcest}, which allows about {room[scarcest]:,}; "
+            f"{processes:,} processes would exhaust this machine's {scarcest}, which allows about {maximum:,}; "
             f"let the LCs share processes with --workers {os.cpu_count() or 2}"
         )
 
 
 def _usable_memory(available: int) -> int:
-    """A container may be allowed less than its host has."""
+    """Return `available` bytes, or the container's memory limit if that is lower."""
     try:
         return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""The files that a party's file names: its tables, and its custom devices' code."""
+"""Finding and renaming the files that a party's file refers to: its tables, and its custom devices' code."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,10 @@ from ..casefile.series.spec import is_series_table
 def rename_files(
     value: Any, rename: Callable[[str], str], on_module: Callable[[str], object] = lambda name: None
 ) -> Any:
-    """A party's content, with `rename` applied to each file. `on_module` is told of code that is imported by name."""
+    """Return a party file's contents with `rename` applied to each file name in them.
+
+    `on_module` is called with each module that a custom device imports by name.
+    """
     if isinstance(value, list):
         holds_tables = value and isinstance(value[0], dict)
         return [rename_files(item, rename, on_module) for item in value] if holds_tables else value
@@ -27,9 +30,8 @@ def rename_files(
                 on_module(module)
         # The keys of `parameters` and `where` are the user's own words, so a `file` among them is not a table file.
         elif key == "parameters" and isinstance(item, dict):
-            renamed[key] = item | {
-                name: rename_files(own, rename) for name, own in item.items() if is_series_table(own)
-            }
+            series = {name: rename_files(table, rename) for name, table in item.items() if is_series_table(table)}
+            renamed[key] = item | series
         elif key != "where":
             renamed[key] = rename_files(item, rename, on_module)
     return renamed

@@ -1,4 +1,4 @@
-"""How a case is to be run."""
+"""The options of a run: checking them, and applying them to the case."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,6 +19,7 @@ Faults = str | Path | Mapping[str, Any] | None
 
 
 def check_options(solver: str, workers: int | None, inline: bool, keys: object) -> None:
+    """Raise CaseError if the options are invalid, or do not go together."""
     if solver not in SOLVERS:
         raise CaseError(f"solver: must be {', '.join(SOLVERS[:-1])} or {SOLVERS[-1]}, not {solver!r}")
     if workers is not None and workers < 1:
@@ -28,7 +29,7 @@ def check_options(solver: str, workers: int | None, inline: bool, keys: object) 
 
 
 def with_schedule(case: Case, schedule: Schedule | None, masked: bool) -> Case:
-    """The options override the grid's file, but none turns its masking off."""
+    """Return the case with the update order and masking of the options. No option turns the file's masking off."""
     if schedule == "gauss-seidel" and (masked or case.settings.masked):
         option = "--masked" if masked else f"{case.grid_file.path}: admm.masked"
         raise CaseError(f"{option}: cannot go with --schedule gauss-seidel, whose successive sums differ by one plan")
@@ -37,7 +38,7 @@ def with_schedule(case: Case, schedule: Schedule | None, masked: bool) -> Case:
 
 
 def shipped_or_own(name: str | Path, kind: str) -> Path:
-    """A file, or the name of one that ships under configs/`kind`."""
+    """Return the path of `name`, which is either a file or the name of one that ships under configs/`kind`."""
     shipped = {path.stem: path for path in (configs.FOLDER / kind).glob("*.toml")}
     if Path(name).is_file():
         return Path(name)
@@ -54,7 +55,7 @@ def plan_faults(
     delay_ms: float | None = None,
     seed: int | None = None,
 ) -> FaultPlan:
-    """The other arguments override the file, on every link."""
+    """Return the fault plan of a run. `faults` is a file or its contents, which the other arguments override."""
     if faults is None or isinstance(faults, Mapping):
         plan = parse_faults(faults or {}, "faults", roster)
     else:
@@ -68,6 +69,6 @@ def plan_faults(
 
 
 def group_by_process(items: Sequence[T], workers: int | None) -> list[list[T]]:
-    """Consecutive LCs stay together, so that their turns travel in one message."""
+    """Split `items` evenly among `workers`. Consecutive LCs stay together, so that their turns share a message."""
     count = min(workers or len(items), len(items))
     return [list(items[len(items) * index // count : len(items) * (index + 1) // count]) for index in range(count)]

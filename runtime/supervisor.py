@@ -1,6 +1,7 @@
-"""The parent of a run's processes. It has the imports and reads no case file, so forking from it passes on no data.
+"""The supervisor: the parent process of a run, which starts, kills and restarts the parties' processes.
 
-It takes a job on its input and writes reports on its output. When its input closes, it ends every child.
+It imports the code but reads no case file, so forking from it passes on no private data. It reads a job from its
+standard input and writes reports to its standard output. When its input closes, it ends every child.
 """
 
 import gc
@@ -26,21 +27,11 @@ import msgspec
 from ..casefile.errors import CaseError, listing
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Notice
-from ..protocol.faults import FaultTimeline, Kill
+from ..protocol.faults import FaultTimeline
 from ..protocol.open_files import raise_open_file_limit
+from . import job as reports
 from .child_processes import run_agent, run_child, run_coordinator
-from .job import (
-    Done,
-    Failure,
-    FileReference,
-    IterationReport,
-    Job,
-    Listening,
-    LiveService,
-    NoticeReport,
-    Report,
-    ScheduleReport,
-)
+from .job import FileReference, Job, LiveService, Report
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -49,8 +40,8 @@ _decode_report = msgspec.json.Decoder(Report).decode
 
 
 @dataclass
-class _Slot:
-    """The place of one process, which outlasts a kill and a restart."""
+class _Child:
+    """One child of the supervisor. The record outlasts a kill and a restart of its process."""
 
     names: list[str]
     references: list[FileReference]
@@ -64,147 +55,162 @@ class _Supervisor:
         self._job, self._output, self._launcher_gone = job, output, launcher_gone
         self._timeline = FaultTimeline(job.faults, time.monotonic())
         self._endpoint = "tcp://127.0.0.1:*"
-        self._coordinator = _Slot([COORDINATOR], [], start_at=-inf)
-        agents = [_Slot([Path(file.path).stem for file in group], group) for group in job.processes]
-        self._slots = [self._coordinator, *agents]
-        self._under_way = False
+        self._coordinator = _Child([COORDINATOR], [], start_at=-inf)
+        agents = [_Child([Path(file.path).stem for file in group], group) for group in job.processes]
+        self._children = [self._coordinator, *agents]
+        self._has_iterated = False
 
     def report(self, report: Report) -> None:
+        """Send a report to the launcher, if it is still there."""
         with suppress(OSError):
             self._output.write(msgspec.json.encode(report) + b"\n")
 
     def run(self) -> Report:
+        """Start the children and relay their reports, and return the report that ends the run.
+
+        The coordinator starts first, and the LCs once it has reported its port.
+        """
         while True:
-            self._carry_out_kills()
-            for slot in self._slots:
-                if slot.start_at <= time.monotonic():
-                    self._start(slot)
-            running = {slot.pipe: slot for slot in self._slots if slot.process}
+            self._apply_due_kills()
+            for child in self._children:
+                if child.start_at <= time.monotonic():
+                    self._start(child)
+            running = {child.pipe: child for child in self._children if child.process}
             kill_at = self._timeline.next_kill_at if self._is_listening else inf
-            due = min(kill_at, *(slot.start_at for slot in self._slots))
+            due = min(kill_at, *(child.start_at for child in self._children))
             for pipe in wait([self._launcher_gone, *running], min(max(due - time.monotonic(), 0), 60)):
                 if pipe not in running:
                     # A launcher that was killed cannot clear its scratch folder, which may hold private files.
                     self.stop_all()
                     shutil.rmtree(self._job.out, ignore_errors=True)
-                    return Done()
-                if running[pipe].process and (ending := self._hear(running[pipe])):
-                    return ending
+                    return reports.Done()
+                final_report = self._handle_report(running[pipe]) if running[pipe].process else None
+                if final_report:
+                    return final_report
 
     @property
     def _is_listening(self) -> bool:
         return not self._endpoint.endswith("*")
 
-    def _start(self, slot: _Slot) -> None:
-        if slot is self._coordinator:
+    def _start(self, child: _Child) -> None:
+        if child is self._coordinator:
             role = partial(run_coordinator, self._job, self._endpoint, self._timeline)
         else:
-            role = partial(run_agent, self._job, slot.references, self._endpoint)
-        slot.start_at = inf
+            role = partial(run_agent, self._job, child.references, self._endpoint)
+        child.start_at = inf
         try:
-            slot.pipe, theirs = _CONTEXT.Pipe()
-            with theirs:
-                process = _CONTEXT.Process(target=run_child, args=(role, theirs))
+            child.pipe, child_end = _CONTEXT.Pipe()
+            with child_end:
+                process = _CONTEXT.Process(target=run_child, args=(role, child_end))
                 process.start()
         except OSError as error:
-            raise CaseError(f"cannot start {len(self._slots):,} processes ({error.strerror}); try --workers") from None
-        slot.process = process
+            raise CaseError(
+                f"cannot start {len(self._children):,} processes ({error.strerror}); try --workers"
+            ) from None
+        child.process = process
 
-    def _hear(self, slot: _Slot) -> Report | None:
-        """Returns the report that ends the run, if this is one."""
+    def _handle_report(self, child: _Child) -> Report | None:
+        """Read and handle one report of `child`. Return it if it ends the run."""
         try:
-            report = _decode_report(slot.pipe.recv_bytes())
+            report = _decode_report(child.pipe.recv_bytes())
         except (EOFError, OSError):
-            return self._died(slot)
-        if isinstance(report, Done):
-            self._hear_last_words()
-        if isinstance(report, Failure) and isinstance(self._job.span, LiveService) and self._under_way:
-            report = NoticeReport(Notice(report.text))
-        if isinstance(report, Done | Failure):
+            return self._handle_exit(child)
+        if isinstance(report, reports.Done):
+            self._collect_schedules()
+        if isinstance(report, reports.Failure) and isinstance(self._job.span, LiveService) and self._has_iterated:
+            report = reports.NoticeReport(Notice(report.text))
+        if isinstance(report, reports.Done | reports.Failure):
             return report
-        if isinstance(report, Listening):
+        if isinstance(report, reports.Listening):
             if not self._is_listening:
-                for agent in self._slots[1:]:
+                for agent in self._children[1:]:
                     agent.start_at = -inf
             self._endpoint = report.endpoint
             return None
         self.report(report)
-        if isinstance(report, IterationReport):
-            self._under_way = True
+        if isinstance(report, reports.IterationReport):
+            self._has_iterated = True
             if report.news.iteration in self._timeline.trigger_iterations:
                 self._timeline.iteration_ended(report.news.iteration, time.monotonic())
-                self._carry_out_kills()
-                if slot.process:
-                    slot.pipe.send_bytes(b"")
+                self._apply_due_kills()
+                if child.process:
+                    # The coordinator waits after such an iteration, until the kills have been done.
+                    child.pipe.send_bytes(b"")
         return None
 
-    def _hear_last_words(self) -> None:
-        """An LC reports its schedule before it acknowledges, so by the end that is in its pipe."""
-        for slot in self._slots[1:]:
+    def _collect_schedules(self) -> None:
+        """Relay the schedules still in the LCs' pipes. An LC reports its schedule before it acknowledges the Final."""
+        for child in self._children[1:]:
             with suppress(EOFError, OSError):
-                while slot.process and slot.pipe.poll():
-                    if isinstance(report := _decode_report(slot.pipe.recv_bytes()), ScheduleReport):
+                while child.process and child.pipe.poll():
+                    if isinstance(report := _decode_report(child.pipe.recv_bytes()), reports.ScheduleReport):
                         self.report(report)
 
-    def _died(self, slot: _Slot) -> Report | None:
-        code = self._stop(slot, grace=1.0)
-        if isinstance(self._job.span, LiveService) and self._under_way:
-            self.report(NoticeReport(Notice(f"the process of {listing(slot.names)} has ended; starting it again")))
-            slot.start_at = time.monotonic() + _RESTART_PAUSE
+    def _handle_exit(self, child: _Child) -> Report | None:
+        """Handle a child that ended by itself. Return a Failure if the run cannot go on without it."""
+        code = self._stop(child, grace=1.0)
+        if isinstance(self._job.span, LiveService) and self._has_iterated:
+            self.report(
+                reports.NoticeReport(Notice(f"the process of {listing(child.names)} has ended; starting it again"))
+            )
+            child.start_at = time.monotonic() + _RESTART_PAUSE
             return None
-        if code == 0 and slot is not self._coordinator:
+        if code == 0 and child is not self._coordinator:
             return None
-        text = f"the process of {listing(slot.names)} ended unexpectedly, with code {code}"
-        if slot is self._coordinator or not self._under_way:
-            return Failure(text, is_bad_input=False)
+        text = f"the process of {listing(child.names)} ended unexpectedly, with code {code}"
+        if child is self._coordinator or not self._has_iterated:
+            return reports.Failure(text, is_bad_input=False)
         # In mid-run this is an outage like any other.
-        self.report(NoticeReport(Notice(text)))
+        self.report(reports.NoticeReport(Notice(text)))
         return None
 
-    def _carry_out_kills(self) -> None:
-        for kill in self._timeline.take_due_kills(time.monotonic()) if self._is_listening else []:
-            self._kill(kill)
+    def _apply_due_kills(self) -> None:
+        if not self._is_listening:
+            return
+        for kill in self._timeline.take_due_kills(time.monotonic()):
+            child = next(child for child in self._children if kill.process in child.names)
+            self._stop(child)
+            self.report(reports.NoticeReport(Notice(f"killed {listing(child.names)}")))
+            child.start_at = inf if kill.restart_after is None else time.monotonic() + kill.restart_after
 
-    def _kill(self, kill: Kill) -> None:
-        slot = next(slot for slot in self._slots if kill.process in slot.names)
-        self._stop(slot)
-        self.report(NoticeReport(Notice(f"killed {listing(slot.names)}")))
-        slot.start_at = inf if kill.restart_after is None else time.monotonic() + kill.restart_after
-
-    def _stop(self, slot: _Slot, grace: float = 0.0) -> int | None:
-        process, slot.process = slot.process, None
+    def _stop(self, child: _Child, grace: float = 0.0) -> int | None:
+        """Kill a child after up to `grace` seconds, and return its exit code."""
+        process, child.process = child.process, None
         if process is None:
             return None
         process.join(grace)
         process.kill()
         process.join()
-        slot.pipe.close()
+        child.pipe.close()
         return process.exitcode
 
     def stop_all(self) -> None:
-        for slot in self._slots:
-            if slot.process:
-                slot.process.kill()
-        for slot in self._slots:
-            self._stop(slot)
+        """Kill every child, and wait for them all."""
+        for child in self._children:
+            if child.process:
+                child.process.kill()
+        for child in self._children:
+            self._stop(child)
 
 
-def _closing_of_input() -> Any:
-    """Something to wait on that becomes ready when the launcher closes our input, or dies."""
+def _input_closed_handle() -> Any:
+    """Return an object to wait on, which becomes ready when the launcher closes our input or dies."""
     if sys.platform != "win32":
         return sys.stdin.fileno()
-    ours, theirs = multiprocessing.Pipe()
-    threading.Thread(target=lambda: (sys.stdin.read(), theirs.close()), daemon=True).start()
-    return ours
+    reader, writer = multiprocessing.Pipe()
+    threading.Thread(target=lambda: (sys.stdin.read(), writer.close()), daemon=True).start()
+    return reader
 
 
 def main() -> None:
+    """Run the job that arrives on the standard input."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     line = sys.stdin.buffer.readline()
     if not line:
         return
     job = msgspec.json.decode(line, type=Job)
+    # What the children will need is imported before the fork, so that they share it.
     if job.solver != "direct":
         importlib.import_module("..agents.prox.cvxpy_prox", __package__)
     if isinstance(job.span, LiveService):
@@ -217,14 +223,14 @@ def main() -> None:
     with open(os.dup(1), "wb", buffering=0) as output:
         # A device that prints must not write into the reports.
         os.dup2(2, 1)
-        supervisor = _Supervisor(job, output, _closing_of_input())
+        supervisor = _Supervisor(job, output, _input_closed_handle())
         try:
-            ending = supervisor.run()
+            final_report = supervisor.run()
         except CaseError as error:
-            ending = Failure(str(error), is_bad_input=True)
+            final_report = reports.Failure(str(error), is_bad_input=True)
         finally:
             supervisor.stop_all()
-        supervisor.report(ending)
+        supervisor.report(final_report)
     os._exit(0)
 
 

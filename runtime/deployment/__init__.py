@@ -1,1 +1,1 @@
-"""A case as a compose project, with a container for each party."""
+"""Deployment of a case as a Docker Compose project, with a container for each party."""

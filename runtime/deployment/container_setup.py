@@ -1,4 +1,4 @@
-"""What the setup container does before the parties start. It alone is root, since Docker makes folders as root."""
+"""The work of the setup container, before the parties start. It alone is root, since Docker makes folders as root."""
 
 import os
 import stat
@@ -15,7 +15,7 @@ from . import layout
 
 
 def prepare(user: int, *, operate: bool = False) -> list[str]:
-    """Give each party its key and a folder to write in. Returns the names that got a new key."""
+    """Give each party its key and a folder that `user` can write in. Return the names that got a new key."""
     grid_file, keys, out = Path(layout.CASE, GRID_FILE), Path(layout.KEYS), Path(layout.OUT)
     roster = read_roster(grid_file)
     if unknown := [repr(name) for name in roster if not (keys / name).is_dir()]:
@@ -23,7 +23,8 @@ def prepare(user: int, *, operate: bool = False) -> list[str]:
         raise CaseError.at(GRID_FILE, "agents", cause)
     made = make_keys(roster, keys)
     for name in (COORDINATOR, *roster):
-        for folder in [keys / name] + [Path(layout.STATE, name)] * operate:
+        folders = [keys / name, Path(layout.STATE, name)] if operate else [keys / name]
+        for folder in folders:
             for path in (folder, *folder.iterdir()):
                 # A party that is running may remove a file meanwhile.
                 with suppress(FileNotFoundError):
@@ -33,15 +34,15 @@ def prepare(user: int, *, operate: bool = False) -> list[str]:
     schedules = out / layout.SCHEDULES
     host_user = grid_file.stat().st_uid
     for folder in (out, schedules, *(schedules / layout.plain_name(name) for name in roster)):
-        _share(folder, host_user, user)
+        _share_folder(folder, host_user, user)
     # Only its owner can read a checkpoint, and the containers' user may have been changed since it was written.
     with suppress(FileNotFoundError, PermissionError):
         os.chown(out / CHECKPOINT_FILE, user, user, follow_symlinks=False)
     return made
 
 
-def _share(folder: Path, host_user: int, group: int) -> None:
-    """The host's user owns the folder, and so may delete or replace what the containers' group writes in it."""
+def _share_folder(folder: Path, host_user: int, group: int) -> None:
+    """Make a folder that the containers' group can write in, owned by the host's user so that it can be cleared."""
     make_folder(folder)
     if folder.is_symlink():
         raise CaseError.at(folder, "", "is a link, not a folder")

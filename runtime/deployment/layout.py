@@ -1,4 +1,4 @@
-"""The names and places on which the compose file and the containers agree."""
+"""The names and paths on which the compose file and the containers agree."""
 
 import hashlib
 import re
@@ -6,11 +6,11 @@ from pathlib import PurePosixPath
 
 CASE, KEYS, OUT = PurePosixPath("/case"), PurePosixPath("/keys"), PurePosixPath("/out")
 SCHEDULES = "agents"
-"""The folder in out/ under which each LC has one of its own."""
+"""The folder in out/ that has a subfolder for each LC's schedule."""
 
 STATE, TOKEN = PurePosixPath("/state"), PurePosixPath("/token")
 TOKENS = "tokens"
-"""The project's folder that has a file for each party."""
+"""The project's folder that has a token file for each party."""
 
 SETUP_SERVICE = "setup"
 DEFAULT_USER = 10001
@@ -20,11 +20,12 @@ _PLAIN_NAME = re.compile(r"(?!x-)[a-z][a-z0-9_-]{0,39}")
 
 
 def digest(text: str) -> str:
+    """Return a short hash of `text`, for use in a name."""
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:10]
 
 
 def plain_name(name: str) -> str:
-    """A name fit for a service, a volume and a folder.
+    """Return a form of an LC's name that is valid for a service, a volume and a folder.
 
     It depends on `name` alone, so an LC keeps its key volume when the roster changes. Only a changed name holds a dot,
     so it never collides with a name that was kept.

@@ -1,4 +1,4 @@
-"""Reading a request's body as a measurement or a series."""
+"""Parsing of a request's body as a measurement or a series."""
 
 import asyncio
 import json
@@ -17,22 +17,23 @@ from .access import HttpError
 
 
 async def read_object(request: web.BaseRequest) -> dict[str, Any]:
-    """Whatever its content type, since curl calls everything a form."""
+    """Return the body as a JSON object. The content type is ignored, since curl labels everything as a form."""
     try:
-        # As floats, since an integer of many digits is slow to read and may fit no float.
-        found = json.loads(await _read(request), parse_int=float)
+        # Integers are read as floats, since an integer of many digits is slow to read and may fit no float.
+        document = json.loads(await _read_body(request), parse_int=float)
     except json.JSONDecodeError as error:
         raise HttpError(400, "body", f"is not JSON: {error}") from None
     except UnicodeError:
         raise HttpError(400, "body", "is not UTF-8") from None
     except RecursionError:
         raise HttpError(400, "body", "is nested too deeply") from None
-    if not isinstance(found, dict):
+    if not isinstance(document, dict):
         raise HttpError(422, "body", "must be a JSON object")
-    return found
+    return document
 
 
-async def _read(request: web.BaseRequest) -> bytearray:
+async def _read_body(request: web.BaseRequest) -> bytearray:
+    """Return the body's bytes, within the limits on size and time."""
     too_large = HttpError(413, "body", f"is larger than {limits.MAX_BODY_BYTES:,} bytes")
     if (request.content_length or 0) > limits.MAX_BODY_BYTES:
         raise too_large
@@ -55,10 +56,11 @@ async def _read(request: web.BaseRequest) -> bytearray:
     return body
 
 
-def measurement_of(body: dict[str, Any], zone: ZoneInfo) -> Measurement:
-    time = _moment(body.pop("time"), "time", zone).timestamp() if "time" in body else None
+def parse_measurement(body: dict[str, Any], zone: ZoneInfo) -> Measurement:
+    """Return the measurement in a body. A nested key becomes "device/key", and a time with no offset is in `zone`."""
+    time = _parse_time(body.pop("time"), "time", zone).timestamp() if "time" in body else None
     values: dict[str, float] = {}
-    for key, value in _leaves(body, ""):
+    for key, value in _flatten(body, ""):
         if key in values:
             raise HttpError(422, key, "is given twice")
         if not isinstance(value, float | bool) or not math.isfinite(value):
@@ -69,26 +71,27 @@ def measurement_of(body: dict[str, Any], zone: ZoneInfo) -> Measurement:
     return Measurement(values, time)
 
 
-def _leaves(body: dict[str, Any], prefix: str) -> Iterator[tuple[str, object]]:
+def _flatten(body: dict[str, Any], prefix: str) -> Iterator[tuple[str, object]]:
     for name, value in body.items():
-        key = _short(prefix + name)
+        key = _check_key_length(prefix + name)
         if isinstance(value, dict) and value:
-            yield from _leaves(value, key + "/")
+            yield from _flatten(value, key + "/")
         else:
             yield key, value
 
 
-def _short(key: str) -> str:
-    """The party looks for the nearest key to one that it does not know, which must not take it long."""
+def _check_key_length(key: str) -> str:
+    """Return `key`, or refuse a long one: the party's search for the nearest known key would be slow."""
     if len(key) > limits.MAX_KEY_LENGTH:
         raise HttpError(422, key[:40] + "...", f"is longer than {limits.MAX_KEY_LENGTH} characters")
     return key
 
 
-def push_of(key: str, body: dict[str, Any], zone: ZoneInfo) -> SeriesPush:
+def parse_series_push(key: str, body: dict[str, Any], zone: ZoneInfo) -> SeriesPush:
+    """Return the new values of the series `key`, from a body with increasing `times` and a value for each."""
     for field in body:
         if field not in ("times", "values"):
-            raise HttpError(422, _short(field), "is not known; a series has `times` and `values`")
+            raise HttpError(422, _check_key_length(field), "is not known; a series has `times` and `values`")
     for field in ("times", "values"):
         if not isinstance(body.get(field), list) or not body[field]:
             raise HttpError(422, field, "must be a list of at least one entry")
@@ -96,20 +99,20 @@ def push_of(key: str, body: dict[str, Any], zone: ZoneInfo) -> SeriesPush:
     if len(values) != len(texts):
         raise HttpError(422, "values", f"has {len(values)} entries, but `times` has {len(texts)}")
     times: list[float] = []
-    for place, (text, value) in enumerate(zip(texts, values, strict=True)):
+    for index, (text, value) in enumerate(zip(texts, values, strict=True)):
         if not isinstance(value, float) or not abs(value) <= limits.MAX_VALUE:
-            raise HttpError(422, f"values[{place}]", f"must be a number of at most {limits.MAX_VALUE:g} in size")
-        moment = _moment(text, f"times[{place}]", zone)
+            raise HttpError(422, f"values[{index}]", f"must be a number of at most {limits.MAX_VALUE:g} in size")
+        moment = _parse_time(text, f"times[{index}]", zone)
         if times and moment.timestamp() <= times[-1]:
             # When the clocks go back, an hour comes twice.
             moment = moment.replace(fold=1)
             if moment.timestamp() <= times[-1]:
-                raise HttpError(422, f"times[{place}]", "must be later than the time before it")
+                raise HttpError(422, f"times[{index}]", "must be later than the time before it")
         times.append(moment.timestamp())
-    return SeriesPush(_short(key), times, values)
+    return SeriesPush(_check_key_length(key), times, values)
 
 
-def _moment(text: Any, field: str, zone: ZoneInfo) -> datetime:
+def _parse_time(text: Any, field: str, zone: ZoneInfo) -> datetime:
     try:
         moment = datetime.fromisoformat(text)
     except (TypeError, ValueError):
