@@ -1,4 +1,4 @@
-"""Runs under faults."""
+"""Benchmarks of runs with lost, duplicated and delayed messages."""
 
 import statistics
 import sys
@@ -18,6 +18,7 @@ SCHEDULES = 1000
 
 
 def lossy_sockets(scratch: Path) -> Iterator[Row]:
+    """Time the paper's case on lossy sockets, against the same delay with no loss."""
     case, times, right = load_case("paper"), {0.3: [], 0.0: []}, True
     optimum = solve(case).net_cost
     for seed in range(3):
@@ -32,6 +33,7 @@ def lossy_sockets(scratch: Path) -> Iterator[Row]:
 
 
 def fault_schedules(scratch: Path) -> Iterator[Row]:
+    """Run many random fault schedules in the simulator, and count how they end."""
     trials, endings = FaultTrials(case_count=20), Counter()
     for seed in range(SCHEDULES):
         try:
@@ -48,5 +50,6 @@ def fault_schedules(scratch: Path) -> Iterator[Row]:
 
 
 def loss_experiment(scratch: Path) -> Iterator[Row]:
+    """Time the shipped experiment on message loss."""
     runs, seconds = loss_study.measure()
     yield Row(f"the loss study, {runs} runs", duration(seconds), target="≤ 60 s", met=runs >= 200 and seconds <= 60)

@@ -1,4 +1,4 @@
-"""On/off decisions, against HiGHS."""
+"""Benchmarks of unit commitment, against HiGHS."""
 
 import statistics
 import sys
@@ -21,6 +21,7 @@ HIGHS_SECONDS = 600
 
 
 def islands(scratch: Path) -> Iterator[Row]:
+    """Compare the cost, the reported gap and the CPU time with those of HiGHS on 50 random islands."""
     excesses, times, highs, unsound = [], [], Counter(), 0
     for seed in range(50):
         tables = island_cases.island(seed)
@@ -39,6 +40,7 @@ def islands(scratch: Path) -> Iterator[Row]:
 
 @needs_shared
 def kazarlis(scratch: Path) -> Iterator[Row]:
+    """Solve Kazarlis' ten-unit case against HiGHS and the published cost, and time ten copies of it."""
     seconds, case = Counter(), build_case(**kazarlis_case.tables(DATA))
     result, central = timed(seconds, "ours", solve, case, inline=True), timed(seconds, "highs", solve_central, case)
     ours, theirs = (
@@ -54,6 +56,7 @@ def kazarlis(scratch: Path) -> Iterator[Row]:
 
 @needs_shared
 def rts_commitment(scratch: Path) -> Iterator[Row]:
+    """Solve pglib-uc's RTS case with commitment, against HiGHS."""
     import_case(DATA / "pglib-uc" / "rts_gmlc_2020-07-06.json", scratch / "case", commitment=True)
     seconds, case = Counter(), load_case(scratch / "case")
     result = timed(seconds, "ours", solve, case, inline=True, workers=1)

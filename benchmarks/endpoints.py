@@ -1,4 +1,4 @@
-"""Whether HTTP clients slow a party's turn. Run as a script, this is the flood, against the given loopback port."""
+"""The benchmark of whether HTTP clients slow a party's turn. Run as a script, it floods the given loopback port."""
 
 import selectors
 import socket
@@ -19,10 +19,10 @@ CLIENTS, IDLERS, SECONDS, ROUNDS = 32, 200, 2.0, 3
 
 
 def _turn(matrix: np.ndarray) -> None:
-    """Python, between short calls that give up the GIL, as a local step has."""
+    """Imitate a proximal step: Python code, between short calls that release the GIL."""
     for _ in range(20):
         np.linalg.solve(matrix, matrix[0])
-        sum(place * place for place in range(2000))
+        sum(index * index for index in range(2000))
 
 
 def _turns(seconds: float) -> list[float]:
@@ -34,12 +34,13 @@ def _turns(seconds: float) -> list[float]:
 
 
 def flooded_turns(scratch: Path) -> Iterator[Row]:
+    """Time a turn while clients flood the party's endpoint, against a turn with no clients."""
     plan = SlotSeries(
         [time.time() + 900 * slot for slot in range(96)], {key: [1 / 3] * 96 for key in ("power", "price", "energy")}
     )
     view = PartyView(name="battery", kind="storage", slot_seconds=900, plan=plan, statuses=["optimal"] * 96)
     quiet, flooded, answers = [], [], 0
-    with serving(Mailbox(Clock(), view), None, None, place="", preferred_port=0) as url:
+    with serving(Mailbox(Clock(), view), None, None, index="", preferred_port=0) as url:
         for _ in range(ROUNDS):
             quiet += _turns(SECONDS)
             with subprocess.Popen([sys.executable, __file__, url.rpartition(":")[2]], stdout=subprocess.PIPE) as flood:

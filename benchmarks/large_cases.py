@@ -16,19 +16,20 @@ TIMED = "ca_2014-09-01_reserves_3"
 
 
 def pglib(scratch: Path) -> Iterator[Row]:
+    """Solve three pglib-uc cases in both update orders, and time one against a central cvxpy script."""
     if not DATA.is_dir():
         yield Row("pglib-uc cases", "skipped: ../shared/data/pglib-uc is absent")
         return
     for name, cost in COSTS.items():
         output_of(*MICRODISPATCH, "import", DATA / f"{name}.json", "--out", scratch / name)
         case = load_case(scratch / name)
-        for schedule, unit, most in ("gauss-seidel", "iterations", 300), ("parallel", "rounds", 600):
+        for schedule, unit, max_iterations in ("gauss-seidel", "iterations", 300), ("parallel", "rounds", 600):
             result = solve(case, workers=2, schedule=schedule)
             gap = abs(result.net_cost / cost - 1)
-            met = result.status == "optimal" and gap <= 1e-4 and result.iterations <= most
+            met = result.status == "optimal" and gap <= 1e-4 and result.iterations <= max_iterations
             work = f"pglib-uc {name.split('_')[0]}, {len(case.names)} LCs, {schedule}"
             ours = f"{result.status}, {result.iterations} {unit}, {duration(result.seconds)}"
-            yield Row(work, ours, f"cost {cost:,}", f"gap {gap:.0e}", f"≤ {most}, gap ≤ 1e-4", met)
+            yield Row(work, ours, f"cost {cost:,}", f"gap {gap:.0e}", f"≤ {max_iterations}, gap ≤ 1e-4", met)
     run = partial(output_of, *MICRODISPATCH, "run", scratch / TIMED, "--workers", 2)
     script = [sys.executable, BASELINES / "pglib_cvxpy.py", DATA / f"{TIMED}.json"]
     yield against_fastest_solver("610 units, `--workers 2`", run, script, COSTS[TIMED], rounds=5)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def measure() -> tuple[int, float]:
-    """The number of runs, and the wall seconds of the whole command."""
+    """Return the number of runs, and the wall seconds of the whole command."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-P", "-m", "microdispatch.cli", "experiment", "loss", "--out", out]
         started = time.perf_counter()

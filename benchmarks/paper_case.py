@@ -40,6 +40,7 @@ REPORT_PEAK = (
 
 
 def whole_command(scratch: Path) -> Iterator[Row]:
+    """Time `run paper` against central scripts in cvxpy and PyPSA."""
     case = load_case("paper")
     wind, result = case.load_agents()[-1].device, solve(case)
     np.savez(scratch / "wind.npz", samples=wind.scenarios.samples, mean=wind.mean)
@@ -60,6 +61,7 @@ def whole_command(scratch: Path) -> Iterator[Row]:
 
 
 def _bare_round_trip(size: int, peers: int) -> float:
+    """Return the median seconds of a round trip of `size` bytes with bare pyzmq, to `peers` echo processes."""
     with zmq.Context() as context, context.socket(zmq.ROUTER) as socket, ExitStack() as stack:
         address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
         for _ in range(peers):
@@ -77,7 +79,7 @@ def _bare_round_trip(size: int, peers: int) -> float:
 
 
 def _run_apart(folder: Path, names: list[str]) -> list[int]:
-    """The coordinator and each agent as a command of its own. Returns the agents' peak memory."""
+    """Run the coordinator and each agent as a command of its own, and return the agents' peak memory."""
     command = [*MICRODISPATCH, "coordinator", folder, "--bind", "tcp://127.0.0.1:*", "--out", folder / "out"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as coordinator:
         assert coordinator.stderr is not None
@@ -107,6 +109,7 @@ def _storage_peak(scratch: Path) -> int:
 
 
 def turn_and_memory(scratch: Path) -> Iterator[Row]:
+    """Measure a turn over TCP against bare pyzmq, and an LC's peak memory against its bare imports."""
     folder, names = scratch / "paper", load_case("paper").names
     output_of(*MICRODISPATCH, "init", folder, "--from", "paper")
     turns, alone, in_rotation, peaks = [], [], [], []

@@ -21,9 +21,11 @@ MEANS = {"mean_of_days": 30}
 
 @needs_shared
 def home_replay(scratch: Path) -> Iterator[Row]:
-    def row(forecast: str, bill: float, reference: str, most: float) -> Row:
+    """Replay the solar home for 30 days, against a loop over HiGHS and the published optimum."""
+
+    def row(forecast: str, bill: float, reference: str, limit: float) -> Row:
         return Row(
-            f"the solar home, {forecast}", f"{bill / 30:.4f} €/day", reference, "", f"≤ {most}", bill / 30 <= most
+            f"the solar home, {forecast}", f"{bill / 30:.4f} €/day", reference, "", f"≤ {limit}", bill / 30 <= limit
         )
 
     seconds = Counter()
@@ -42,6 +44,7 @@ def home_replay(scratch: Path) -> Iterator[Row]:
 
 @needs_shared
 def rye_replay(scratch: Path) -> Iterator[Row]:
+    """Replay Rye's January, against the cost that HiGHS reaches."""
     case = real_sites.rye(DATA, "2021-01-01T00:00", 48, ahead=MEANS)
     found = replay(case, until="2021-02-01T00:00", inline=True)
     ours = f"{found.net_cost:,.0f} NOK, {duration(found.seconds)}"
@@ -49,6 +52,7 @@ def rye_replay(scratch: Path) -> Iterator[Row]:
 
 
 def long_replay(scratch: Path) -> Iterator[Row]:
+    """Check that a replay's time grows linearly with its span, and that its memory hardly grows."""
     agents = {
         "pv": solar({"daily": {"00:00": 0, "09:00": 3, "16:00": 0}}),
         "battery": battery(final_energy=0),

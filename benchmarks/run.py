@@ -52,7 +52,8 @@ BENCHMARKS = {
 
 
 def main() -> None:
-    # The baselines' answers are checked against ours, so ECOS's own doubts need not break up the table.
+    """Run the benchmarks that the arguments name, or all of them, and print the table."""
+    # The baselines' answers are checked against ours, so ECOS's warnings need not break up the table.
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     chosen = sys.argv[1:] or list(BENCHMARKS)
     if unknown := set(chosen) - set(BENCHMARKS):

@@ -1,4 +1,4 @@
-"""Many LCs and many slots, on made-up grids."""
+"""Benchmarks of many LCs and many slots, on made-up grids."""
 
 import statistics
 import time
@@ -12,7 +12,7 @@ from microdispatch.study import Case, Result, build_case, solve, solve_central
 
 
 def made_up_grid(count: int, slots: int = 24, **admm: object) -> Case:
-    """Two ramp-limited generators to each elastic load, with reserve, over whole days of hourly slots."""
+    """Return a case of two ramp-limited generators to each elastic load, with reserve, over days of hourly slots."""
     uniform, agents = np.random.default_rng(0).uniform, {}
     for number in range(count):
         size = uniform(20, 100)
@@ -33,6 +33,7 @@ def _timed(case: Case, **options: object) -> tuple[Result, float]:
 
 
 def hundred_processes(scratch: Path) -> Iterator[Row]:
+    """Measure a run of 100 LCs as processes."""
     case = made_up_grid(100)
     optimum = solve_central(case).net_cost
 
@@ -45,7 +46,7 @@ def hundred_processes(scratch: Path) -> Iterator[Row]:
         solve(case, keys=scratch / "keys", delay_ms=1)
     ours = f"{result.status}, {duration(seconds)}, {megabytes(max(memory))} in all"
     yield Row("100 LCs as 100 processes, keys on", ours, target="optimal", met=is_right(result))
-    (rounds, ours), (sweeps, baseline) = (
+    (parallel, ours), (sequential, baseline) = (
         _timed(case, delay_ms=20, schedule=name) for name in ("parallel", "gauss-seidel")
     )
     yield faster(
@@ -53,11 +54,12 @@ def hundred_processes(scratch: Path) -> Iterator[Row]:
         ours,
         baseline,
         10,
-        is_right(rounds) and is_right(sweeps),
+        is_right(parallel) and is_right(sequential),
     )
 
 
 def tenfold(scratch: Path) -> Iterator[Row]:
+    """Measure how a run scales when the case grows tenfold."""
     for work, sizes in (
         ("10,000 LCs against 1,000", [(10_000, 24), (1000, 24)]),
         ("960 slots against 96", [(300, 960), (300, 96)]),

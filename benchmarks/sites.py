@@ -38,6 +38,8 @@ Benchmark = Callable[[Path], Iterator[Row]]
 
 
 def needs_shared(benchmark: Benchmark) -> Benchmark:
+    """Make a benchmark report itself as skipped where the data of the real sites is absent."""
+
     @functools.wraps(benchmark)
     def run(scratch: Path) -> Iterator[Row]:
         if DATA.is_dir() and (SHARED / "cases" / "families.py").is_file():
@@ -54,7 +56,7 @@ def _generators() -> ModuleType:
 
 
 def _is_right(result: Result, cost: float | None) -> bool:
-    """`cost` is None for a case that is infeasible."""
+    """Return whether a result matches the optimal `cost`, which is None for an infeasible case."""
     if cost is None:
         return result.status == "infeasible"
     if result.status != "optimal" or result.net_cost is None:
@@ -65,14 +67,15 @@ def _is_right(result: Result, cost: float | None) -> bool:
 
 
 def timed(seconds: Counter[str], name: str, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call `action`, add its CPU time to `seconds[name]`, and return its result."""
     started = time.process_time()
     answer = action(*arguments, **options)
     seconds[name] += time.process_time() - started
     return answer
 
 
-def _race(family: str, seeds: Iterable[int]) -> tuple[Counter[str], list[int]]:
-    """The CPU seconds of each solver, and the seeds on which they disagree."""
+def _compare_solvers(family: str, seeds: Iterable[int]) -> tuple[Counter[str], list[int]]:
+    """Return the CPU seconds of each solver, and the seeds on which they disagree."""
     seconds, wrong = Counter(), []
     for seed in seeds:
         grid, agents = _generators().FAMILIES[family](seed)
@@ -87,10 +90,11 @@ def _race(family: str, seeds: Iterable[int]) -> tuple[Counter[str], list[int]]:
 
 @needs_shared
 def families(scratch: Path) -> Iterator[Row]:
+    """Compare ADMM with the central solve on each family of generated sites."""
     # The first solves pay for imports.
-    _race("home", [0])
+    _compare_solvers("home", [0])
     for family, (seeds, limit) in TIMED_FAMILIES.items():
-        seconds, wrong = _race(family, seeds)
+        seconds, wrong = _compare_solvers(family, seeds)
         work = f"`{family}`, {len(seeds)} seeds, CPU time against"
         note = f"; wrong on seeds {wrong}" if wrong else ""
         ours, highs = seconds["ours"], seconds["highs"]
@@ -98,7 +102,7 @@ def families(scratch: Path) -> Iterator[Row]:
         yield Row(f"{work} HiGHS", duration(ours), duration(highs), f"{ours / highs:.1f}×")
 
 
-def _fault(case: Case, cost: float | None, schedule: Any = None) -> str | None:
+def _find_error(case: Case, cost: float | None, schedule: Any = None) -> str | None:
     with TemporaryDirectory() as scratch:
         try:
             result = solve(case, inline=True, schedule=schedule, out=scratch)
@@ -109,23 +113,23 @@ def _fault(case: Case, cost: float | None, schedule: Any = None) -> str | None:
         return "; ".join(breaches(case, result, Path(scratch))) or None
 
 
-def _window_fault(first_slot: int) -> str | None:
+def _window_error(first_slot: int) -> str | None:
     case, cost = real_sites.home_window(DATA, first_slot)
-    return "HiGHS finds no plan" if cost is None else _fault(case, cost)
+    return "HiGHS finds no plan" if cost is None else _find_error(case, cost)
 
 
-def _seed_fault(trial: tuple[str, int]) -> str | None:
+def _seed_error(trial: tuple[str, int]) -> str | None:
     family, seed = trial
     grid, agents = _generators().FAMILIES[family](seed)
     # 5 shares no factor with the periods in which the families vary.
     schedule = "parallel" if seed % 5 == 4 else None
-    return _fault(build_case(agents, **grid), _generators().highs(grid, agents)[0], schedule)
+    return _find_error(build_case(agents, **grid), _generators().highs(grid, agents)[0], schedule)
 
 
-def _none_may_fail(work: str, find_fault: Callable[[Any], str | None], trials: list[Any]) -> Row:
+def _count_failures(work: str, find_error: Callable[[Any], str | None], trials: list[Any]) -> Row:
     # A fork would copy the locks of the solvers' threads.
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        faults = {trial: fault for trial, fault in zip(trials, pool.map(find_fault, trials), strict=True) if fault}
+        faults = {trial: fault for trial, fault in zip(trials, pool.map(find_error, trials), strict=True) if fault}
     for trial, fault in faults.items():
         print(f"{trial}: {fault}", file=sys.stderr)
     ours = f"{len(trials) - len(faults):,} right" + (f"; wrong: {listing([*map(str, faults)])}" if faults else "")
@@ -134,18 +138,21 @@ def _none_may_fail(work: str, find_fault: Callable[[Any], str | None], trials: l
 
 @needs_shared
 def solar_home_windows(scratch: Path) -> Iterator[Row]:
+    """Check the result of every window of the solar home."""
     windows = list(range(real_sites.HOME_SLOTS))
-    yield _none_may_fail(f"the solar home's {len(windows):,} day-long windows, replayed", _window_fault, windows)
+    yield _count_failures(f"the solar home's {len(windows):,} day-long windows, replayed", _window_error, windows)
 
 
 @needs_shared
 def family_seeds(scratch: Path) -> Iterator[Row]:
+    """Check the results of many seeds of every family."""
     trials = [(family, seed) for seed in range(SEEDS_PER_FAMILY) for family in _generators().FAMILIES]
-    yield _none_may_fail(f"{len(trials)} seeds across the families, replayed", _seed_fault, trials)
+    yield _count_failures(f"{len(trials)} seeds across the families, replayed", _seed_error, trials)
 
 
 @needs_shared
 def rye(scratch: Path) -> Iterator[Row]:
+    """Solve spans of the Rye microgrid, against their known costs."""
     for start, hours, cost, _ in real_sites.RYE_SPANS.values():
         seconds = Counter()
         result = timed(seconds, "ours", solve, real_sites.rye(DATA, start, hours), inline=True)

@@ -15,7 +15,7 @@ _OUTCLASSED = 2
 
 
 def against_fastest_solver(work: str, run: Callable[[], object], script: list, cost: float, rounds: int) -> Row:
-    """`script` takes the solver's name as its last word, and must print `cost`."""
+    """Time `run` against `script`, which takes a solver's name as its last argument and must print `cost`."""
     tries, costs = {}, {}
     for solver in SOLVERS:
         started, limit = time.perf_counter(), _OUTCLASSED * min(tries.values()) if tries else None

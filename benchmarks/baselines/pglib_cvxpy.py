@@ -12,11 +12,12 @@ units, slots = list(case["thermal_generators"].values()), case["time_periods"]
 
 
 def column(key: str) -> np.ndarray:
+    """Return one key of every unit, as a column vector."""
     return np.array([[unit[key]] for unit in units])
 
 
 def hull_lines(unit: dict) -> list[tuple[float, float]]:
-    """Slope and intercept of each piece of the lower convex hull."""
+    """Return the slope and intercept of each piece of the lower convex hull of a unit's cost."""
     points = {0.0: 0.0} if not unit["must_run"] else {}
     points = sorted((points | {point["mw"]: point["cost"] for point in unit["piecewise_production"]}).items())
     lines = [] if len(points) > 1 else [(0.0, points[0][1])]

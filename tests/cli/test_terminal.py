@@ -49,7 +49,7 @@ def test_wide_letters_count_twice(tmp_path, columns, slots):
     assert shown.count("-370.37") == slots
 
 
-def test_a_billed_peak_and_a_store_within_a_site(tmp_path):
+def test_a_billed_peak_and_storage_within_a_site(tmp_path):
     tie = TIE | {"name": "meter", "peak_charges": [{"price": 1, "interval_minutes": 120}]}
     store = {"kind": "storage", "name": "cell", "capacity": 4, "initial_energy": 3, "max_charge": 0, "max_discharge": 0}
     case = write_case(tmp_path, {"home": {"kind": "site", "devices": [tie, store]}}, [2, 8, 1, 1])

@@ -44,7 +44,7 @@ VIEW = PartyView(
 )
 
 
-class Face:
+class Endpoint:
     def __init__(self, mailbox, url):
         self.mailbox, self.url, self.port = mailbox, url, int(url.rpartition(":")[2])
 
@@ -84,14 +84,14 @@ def serve(tmp_path, caplog):
             mailbox, file = Mailbox(HandClock(), view), tmp_path / "token"
             file.write_text(f"{token}\n")
             server = serving(mailbox, http, token and file, place="site.toml: ", preferred_port=port)
-            return Face(mailbox, stack.enter_context(server))
+            return Endpoint(mailbox, stack.enter_context(server))
 
         yield start
     assert caplog.get_records("call") + caplog.records == []
 
 
 @pytest.fixture
-def face(serve):
+def endpoint(serve):
     return serve()
 
 
@@ -101,59 +101,59 @@ def rest_of(connection):
     return b""
 
 
-def test_the_setpoint_follows_the_clock(face):
+def test_the_setpoint_follows_the_clock(endpoint):
     times = {"valid_until": "2026-06-01T03:00:00+02:00", "time": "2026-06-01T02:00:00+02:00"}
-    assert face.ask("/setpoint") == (200, {"power": 2, "status": "optimal", "warnings": ["careful"], **times})
+    assert endpoint.ask("/setpoint") == (200, {"power": 2, "status": "optimal", "warnings": ["careful"], **times})
     for seconds, power, status in [(3599.9999, 2, "optimal"), (3600, -1, "last_plan"), (7200.5, 0, "fallback")]:
-        face.mailbox.clock.seconds = seconds
-        body = face.ask("/setpoint")[1]
+        endpoint.mailbox.clock.seconds = seconds
+        body = endpoint.ask("/setpoint")[1]
         assert (body["power"], body["status"]) == (power, status)
         assert datetime.fromisoformat(body["valid_until"]).timestamp() > START + seconds
 
 
-def test_the_plan_begins_at_the_present_slot_of_the_latest_view(face):
-    assert face.ask("/plan")[1]["power"] == [2, -1]
-    face.mailbox.clock.seconds = 3601
+def test_the_plan_begins_at_the_present_slot_of_the_latest_view(endpoint):
+    assert endpoint.ask("/plan")[1]["power"] == [2, -1]
+    endpoint.mailbox.clock.seconds = 3601
     rest = {"times": ["2026-06-01T03:00:00+02:00"], "power": [-1], "price": [None], "energy": [4]}
-    assert face.ask("/plan") == (200, rest | {"statuses": ["last_plan"]})
-    face.mailbox.view = replace(VIEW, statuses=["fallback"] * 2)
-    assert face.ask("/plan")[1]["statuses"] == ["fallback"]
+    assert endpoint.ask("/plan") == (200, rest | {"statuses": ["last_plan"]})
+    endpoint.mailbox.view = replace(VIEW, statuses=["fallback"] * 2)
+    assert endpoint.ask("/plan")[1]["statuses"] == ["fallback"]
 
 
-def test_health_fails_once_the_plan_is_stale(face):
+def test_health_fails_once_the_plan_is_stale(endpoint):
     details = {"planned_at": "2026-06-01T02:00:00+02:00", "warnings": ["careful"]}
-    assert face.ask("/health") == (200, {"status": "ok", **details})
-    face.mailbox.clock.seconds = 1801
-    assert face.ask("/health") == (503, {"status": "stale", **details})
+    assert endpoint.ask("/health") == (200, {"status": "ok", **details})
+    endpoint.mailbox.clock.seconds = 1801
+    assert endpoint.ask("/health") == (503, {"status": "stale", **details})
 
 
 def test_other_routes_and_methods_are_refused(serve):
-    face = serve(PartyView(name="coordinator", kind="coordinator"))
-    assert face.refusal("/setpoint") == (404, "path")
-    assert face.refusal("/measurement", {"power": 1}, method="POST") == (405, "method")
-    assert face.headers["Allow"] == "PUT"
+    endpoint = serve(PartyView(name="coordinator", kind="coordinator"))
+    assert endpoint.refusal("/setpoint") == (404, "path")
+    assert endpoint.refusal("/measurement", {"power": 1}, method="POST") == (405, "method")
+    assert endpoint.headers["Allow"] == "PUT"
 
 
-def test_a_measurement_is_answered_only_when_the_party_has_it(face):
+def test_a_measurement_is_answered_only_when_the_party_has_it(endpoint):
     body = {"power": 1, "a/on": True, "b": {"energy": 2.5}, "time": "2026-06-01T02:00"}
     expected = Measurement({"power": 1, "a/on": 1, "b/energy": 2.5}, START)
     form = {"Content-Type": "application/x-www-form-urlencoded"}
-    assert face.put("/measurement", body, ["late"], form) == (expected, 200, {"warnings": ["late"]})
-    refused = face.put("/measurement", {"x": 1}, RequestRejected("x", "is unknown"))
+    assert endpoint.put("/measurement", body, ["late"], form) == (expected, 200, {"warnings": ["late"]})
+    refused = endpoint.put("/measurement", {"x": 1}, RequestRejected("x", "is unknown"))
     assert refused == (Measurement({"x": 1}), 422, {"error": "x: is unknown", "field": "x"})
 
 
 @pytest.mark.parametrize("path", ["a/devices[0].price", "a%2Fdevices%5B0%5D.price"])
-def test_a_series_may_have_any_key(face, path):
+def test_a_series_may_have_any_key(endpoint, path):
     body = {"times": ["2026-06-01T02:00", "2026-06-01T01:00Z"], "values": [1, -2.5]}
     expected = SeriesPush("a/devices[0].price", [START, START + 3600], [1, -2.5])
-    assert face.put(f"/series/{path}", body, []) == (expected, 200, {"warnings": []})
-    assert face.put("/series/other", body, RequestRejected("key", "is unknown"))[1] == 404
+    assert endpoint.put(f"/series/{path}", body, []) == (expected, 200, {"warnings": []})
+    assert endpoint.put("/series/other", body, RequestRejected("key", "is unknown"))[1] == 404
 
 
-def test_local_times_may_pass_through_the_hour_that_comes_twice(face):
+def test_local_times_may_pass_through_the_hour_that_comes_twice(endpoint):
     times = [f"2026-10-25T{time}" for time in ("01:30", "02:00", "02:30", "02:00", "02:30", "03:00")]
-    push = face.put("/series/price", {"times": times, "values": [1] * 6}, [])[0]
+    push = endpoint.put("/series/price", {"times": times, "values": [1] * 6}, [])[0]
     assert np.diff(push.times).tolist() == [1800] * 5
 
 
@@ -175,54 +175,56 @@ BAD_SERIES = [
 ]
 
 
-def test_a_bad_body_is_refused_by_its_field(face):
+def test_a_bad_body_is_refused_by_its_field(endpoint):
     for body, status, field in BAD_MEASUREMENTS:
-        assert face.refusal("/measurement", body) == (status, field), body
+        assert endpoint.refusal("/measurement", body) == (status, field), body
     for change, field in BAD_SERIES:
-        assert face.refusal("/series/price", {"times": [NOON, ONE], "values": [1, 2]} | change) == (422, field), change
-    assert face.refusal("/measurement", b"x", {"Content-Encoding": "gzip"}) == (415, "Content-Encoding")
-    assert face.mailbox.take() == []
+        assert endpoint.refusal("/series/price", {"times": [NOON, ONE], "values": [1, 2]} | change) == (422, field), (
+            change
+        )
+    assert endpoint.refusal("/measurement", b"x", {"Content-Encoding": "gzip"}) == (415, "Content-Encoding")
+    assert endpoint.mailbox.take() == []
 
 
-def test_a_body_may_be_as_large_as_the_limit_and_no_larger(face):
+def test_a_body_may_be_as_large_as_the_limit_and_no_larger(endpoint):
     body = b'{"power": 1}'.ljust(limits.MAX_BODY_BYTES)
-    assert face.put("/measurement", body, [])[1] == 200
-    assert face.refusal("/measurement", body + b" ") == (413, "body")
-    assert face.refusal("/measurement", iter([body, b" "])) == (413, "body")
+    assert endpoint.put("/measurement", body, [])[1] == 200
+    assert endpoint.refusal("/measurement", body + b" ") == (413, "body")
+    assert endpoint.refusal("/measurement", iter([body, b" "])) == (413, "body")
 
 
-def test_a_client_that_waits_for_leave_to_send_gets_it(face):
-    with face.connect(b"PUT /measurement HTTP/1.1\r\nHost: localhost\r\n") as connection:
+def test_a_client_that_expects_100_continue_gets_it(endpoint):
+    with endpoint.connect(b"PUT /measurement HTTP/1.1\r\nHost: localhost\r\n") as connection:
         connection.sendall(b"Expect: 100-continue\r\nContent-Length: 2\r\n\r\n")
         assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
-def test_slow_and_broken_clients_are_dropped_in_silence(face, monkeypatch):
+def test_slow_and_broken_clients_are_dropped_in_silence(endpoint, monkeypatch):
     monkeypatch.setattr(limits, "CLIENT_SECONDS", 0.3)
     put = b"PUT /measurement HTTP/1.1\r\nHost: localhost\r\n"
-    face.connect(put + b"Content-Length: 9\r\n\r\n{").close()
+    endpoint.connect(put + b"Content-Length: 9\r\n\r\n{").close()
     sent = [b"", put, put + b"Content-Length: 9\r\n\r\n{", b"\x16\x03\x01 no\r\n\r\n"]
     sent.append(put + b"Transfer-Encoding: chunked\r\n\r\nzz\r\n")
-    answers = [rest_of(connection) for connection in [face.connect(data) for data in sent]]
+    answers = [rest_of(connection) for connection in [endpoint.connect(data) for data in sent]]
     assert [answer[9:12] for answer in answers] == [b"", b"", b"408", b"400", b"400"]
 
 
-def test_idle_clients_make_room_for_a_new_one(face, monkeypatch):
+def test_idle_clients_make_room_for_a_new_one(endpoint, monkeypatch):
     monkeypatch.setattr(limits, "CLIENT_SECONDS", 1000)
     with ExitStack() as stack:
-        idle = [stack.enter_context(face.connect()) for _ in range(limits.MAX_CONNECTIONS + 10)]
-        assert face.ask("/setpoint")[0] == 200
+        idle = [stack.enter_context(endpoint.connect()) for _ in range(limits.MAX_CONNECTIONS + 10)]
+        assert endpoint.ask("/setpoint")[0] == 200
         assert [rest_of(connection) for connection in idle[:11]] == [b""] * 11
 
 
-def test_a_busy_party_asks_for_another_try(face, monkeypatch):
+def test_a_busy_party_asks_for_another_try(endpoint, monkeypatch):
     monkeypatch.setattr(limits, "PARTY_SECONDS", 0.05)
-    assert face.refusal("/measurement", {"power": 1}) == (503, "party")
-    assert face.mailbox.take() == []
+    assert endpoint.refusal("/measurement", {"power": 1}) == (503, "party")
+    assert endpoint.mailbox.take() == []
     for _ in range(MOST_WAITING):
-        face.mailbox.submit(Measurement({}))
-    assert face.refusal("/measurement", {"power": 1}) == (503, "party")
-    assert len(face.mailbox.take()) == MOST_WAITING
+        endpoint.mailbox.submit(Measurement({}))
+    assert endpoint.refusal("/measurement", {"power": 1}) == (503, "party")
+    assert len(endpoint.mailbox.take()) == MOST_WAITING
 
 
 def test_endless_work_is_held_to_its_share(monkeypatch):
@@ -249,31 +251,31 @@ def test_endless_work_is_held_to_its_share(monkeypatch):
         ("Sec-Fetch-Site", "same-site"),
     ],
 )
-def test_another_site_can_neither_read_nor_write(face, header, value):
+def test_another_site_can_neither_read_nor_write(endpoint, header, value):
     for path, body, method in [("/plan", None, "GET"), ("/measurement", {"power": 1}, "PUT"), ("/", None, "OPTIONS")]:
-        assert face.refusal(path, body, {header: value}, method) == (403, header)
-        assert not [name for name in face.headers if name.lower().startswith("access-control")]
+        assert endpoint.refusal(path, body, {header: value}, method) == (403, header)
+        assert not [name for name in endpoint.headers if name.lower().startswith("access-control")]
 
 
-def test_its_own_page_and_links_to_it_are_let_in(face):
+def test_its_own_page_and_links_to_it_are_let_in(endpoint):
     own = {"Host": "localhost:9", "Origin": "http://localhost:9", "Sec-Fetch-Site": "same-origin"}
-    assert face.ask("/plan", headers=own)[0] == 200
-    assert face.ask("/", headers={"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"})[0] == 200
-    assert "frame-ancestors 'none'" in face.headers["Content-Security-Policy"]
+    assert endpoint.ask("/plan", headers=own)[0] == 200
+    assert endpoint.ask("/", headers={"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"})[0] == 200
+    assert "frame-ancestors 'none'" in endpoint.headers["Content-Security-Policy"]
 
 
 def test_a_token_guards_all_that_a_party_knows(serve):
-    face = serve(token=TOKEN)
+    endpoint = serve(token=TOKEN)
     for given in ("", TOKEN, f"Basic {TOKEN}", f"Bearer {TOKEN}x", "Bearer \xff"):
         headers = {"Authorization": given}
         for path in ("/setpoint", "/plan", "/view", "/openapi.json"):
-            assert face.refusal(path, headers=headers) == (401, "Authorization")
+            assert endpoint.refusal(path, headers=headers) == (401, "Authorization")
         for path in ("/measurement", "/series/price"):
-            assert face.refusal(path, {"power": 1}, headers) == (401, "Authorization")
-        assert face.ask("/health", headers=headers) == (200, {"status": "ok"})
-    assert b"battery" not in face.ask("/")[1]
-    assert face.ask("/health", headers=BEARER)[1]["warnings"] == ["careful"]
-    assert face.put("/measurement", {"power": 1}, [], BEARER)[1] == 200
+            assert endpoint.refusal(path, {"power": 1}, headers) == (401, "Authorization")
+        assert endpoint.ask("/health", headers=headers) == (200, {"status": "ok"})
+    assert b"battery" not in endpoint.ask("/")[1]
+    assert endpoint.ask("/health", headers=BEARER)[1]["warnings"] == ["careful"]
+    assert endpoint.put("/measurement", {"power": 1}, [], BEARER)[1] == 200
 
 
 @pytest.mark.parametrize(
@@ -297,10 +299,10 @@ def test_an_unreadable_token_is_refused(tmp_path, name, cause):
         stack.enter_context(serving(Mailbox(HandClock(), VIEW), None, tmp_path / name, place="", preferred_port=0))
 
 
-def test_a_port_in_use_is_an_error_only_if_it_was_asked_for(serve, face):
-    assert serve(port=face.port).port != face.port
+def test_a_port_in_use_is_an_error_only_if_it_was_asked_for(serve, endpoint):
+    assert serve(port=endpoint.port).port != endpoint.port
     with pytest.raises(CaseError, match=r"http: cannot listen on .*: Address already in use"):
-        serve(http=f"127.0.0.1:{face.port}")
+        serve(http=f"127.0.0.1:{endpoint.port}")
 
 
 def test_ipv6_goes_in_brackets(serve):
@@ -308,8 +310,8 @@ def test_ipv6_goes_in_brackets(serve):
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("needs IPv6 on loopback")
-    face = serve(http="[::1]:0")
-    assert (face.url, face.ask("/plan")[0]) == (f"http://[::1]:{face.port}", 200)
+    endpoint = serve(http="[::1]:0")
+    assert (endpoint.url, endpoint.ask("/plan")[0]) == (f"http://[::1]:{endpoint.port}", 200)
 
 
 PARTY = """
@@ -323,7 +325,7 @@ with serving(Desk(Clock(), View(name="a", kind="load")), None, None, place="", p
 
 def test_the_port_of_a_killed_party_can_be_taken_at_once(serve):
     with subprocess.Popen([sys.executable, "-Pc", PARTY], stdin=-1, stdout=-1, text=True) as party:
-        killed = Face(None, party.stdout.readline().strip())
+        killed = Endpoint(None, party.stdout.readline().strip())
         with killed.connect(b"HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n") as connection:
             assert connection.recv(10_000).startswith(b"HTTP/1.1 200")
             party.kill()

@@ -50,7 +50,7 @@ def schemas(tmp_path_factory):
 
 
 def test_each_document_is_valid_and_of_its_own_party(schemas):
-    for name, routes, gauge in [
+    for name, routes, point in [
         ("home", SHARED | {"/setpoint"}, "battery/energy"),
         ("coordinator", SHARED, "fixed_load"),
     ]:
@@ -58,7 +58,7 @@ def test_each_document_is_valid_and_of_its_own_party(schemas):
         paths = schemas[name].raw_schema["paths"]
         assert set(paths) == routes
         assert (
-            gauge in paths["/measurement"]["put"]["requestBody"]["content"]["application/json"]["schema"]["properties"]
+            point in paths["/measurement"]["put"]["requestBody"]["content"]["application/json"]["schema"]["properties"]
         )
 
 

@@ -250,13 +250,13 @@ def test_the_commands_for_separate_machines(tmp_path):
 
 
 def ask(port, path, token=None):
-    face = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
     try:
-        face.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
-        answer = face.getresponse()
+        connection.request("GET", path, headers={"Authorization": f"Bearer {token}"} if token else {})
+        answer = connection.getresponse()
         return answer.status, json.load(answer)
     finally:
-        face.close()
+        connection.close()
 
 
 def test_a_service_keeps_safe_setpoints_through_a_partition(tmp_path, project):
