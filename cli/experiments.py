@@ -31,10 +31,11 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     # A clean exit leaves every run so far in the tables.
     options.exit_on_sigterm()
     findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=partial(counting, "runs"))
-    from ..report.experiment_plots import plot_study
+    from ..report.experiment_plots import draw_study
     from ..report.experiment_report import write_experiment_report
+    from ..report.figures import save_figure
 
-    if warning := plot_study(findings.study, findings.groups, out / PLOT_FILE):
+    if warning := save_figure(draw_study(findings.study, findings.groups), out / PLOT_FILE):
         tell(f"warning: {warning}")
     write_experiment_report(findings.study, findings.groups, out)
     show_lines(describe(findings.study, findings.groups), titles=0, repeated=max(len(findings.study.varied), 1))

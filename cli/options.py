@@ -3,6 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,17 @@ import click
 from ..casefile.defaults import DEFAULT_SOLVER, SCHEDULES, SOLVERS
 from ..casefile.errors import CaseError
 
+Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
 _PROBABILITY = click.FloatRange(0, 1)
 
 
-def out(purpose: str, *, required: bool = False) -> Callable[[Any], Any]:
+def out(purpose: str, *, required: bool = False) -> Decorator:
     """Return the --out option, with `purpose` as its help."""
     return click.option("--out", type=PATH, metavar="DIR", required=required, help=purpose)
 
 
-def state(purpose: str) -> Callable[[Any], Any]:
+def state(purpose: str) -> Decorator:
     """Return the --state option, with `purpose` as its help."""
     return click.option("--state", type=PATH, metavar="DIR", help=purpose)
 
@@ -49,34 +51,40 @@ solver = click.option(
 )
 
 
-def output(document: str) -> Callable[[Any], Any]:
+def _group(*options: Decorator) -> Decorator:
+    """Return one decorator that adds all of `options` to a command, in this order."""
+    return lambda command: reduce(lambda decorated, option: option(decorated), reversed(options), command)
+
+
+def output(document: str) -> Decorator:
     """Return the --quiet and --json options. `document` says what --json prints."""
     quiet = click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings.")
     as_json = click.option("--json", "as_json", is_flag=True, help=f"Print {document} as JSON, and all else to stderr.")
-    return lambda command: quiet(as_json(command))
+    return _group(quiet, as_json)
 
 
-def operating(command: Any) -> Any:
-    """Add the options of live operation to a party's command."""
-    flag = click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped.")
-    http = click.option(
+local_run = _group(inline, workers, solver, schedule, masked)
+"""The options of how a whole case is run on this machine."""
+
+operating = _group(
+    click.option("--operate", is_flag=True, help="Plan at every slot and serve HTTP, until stopped."),
+    state("With --operate, where it keeps its state and history."),
+    click.option(
         "--http", metavar="HOST:PORT", help="With --operate, serve HTTP here. It and --token-file override the file."
-    )
-    return flag(state("With --operate, where it keeps its state and history.")(http(token(command))))
+    ),
+    token,
+)
+"""The options of a party's command in live operation."""
 
 
-def faults(command: Any) -> Any:
-    """Add the options of fault injection to a command."""
-    options = [
-        click.option("--loss", type=_PROBABILITY, metavar="P", help="Lose this share of the messages, each way."),
-        click.option("--duplicate", type=_PROBABILITY, metavar="P", help="Deliver this share of the messages twice."),
-        click.option("--delay-ms", type=click.FloatRange(min=0), metavar="MS", help="Delay every message, each way."),
-        click.option("--faults", metavar="FILE", help="A faults file, or the name of a shipped one."),
-        click.option("--seed", type=int, metavar="N", help="Seed the random faults."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+faults = _group(
+    click.option("--loss", type=_PROBABILITY, metavar="P", help="Lose this share of the messages, each way."),
+    click.option("--duplicate", type=_PROBABILITY, metavar="P", help="Deliver this share of the messages twice."),
+    click.option("--delay-ms", type=click.FloatRange(min=0), metavar="MS", help="Delay every message, each way."),
+    click.option("--faults", metavar="FILE", help="A faults file, or the name of a shipped one."),
+    click.option("--seed", type=int, metavar="N", help="Seed the random faults."),
+)
+"""The options of fault injection."""
 
 
 def check_report(report: bool, out: Path | None) -> None:

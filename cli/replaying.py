@@ -19,11 +19,7 @@ if TYPE_CHECKING:
 @options.out("Save replay.json and replay.csv. An unfinished replay there is resumed.")
 @click.option("--cold", is_flag=True, help="Start each window afresh, not from the last plan.")
 @click.option("--baselines/--no-baselines", default=True, help="Compare with no control, a rule and foresight.")
-@options.inline
-@options.workers
-@options.solver
-@options.schedule
-@options.masked
+@options.local_run
 @click.option("--verify", is_flag=True, help="Replay each window's plan against its LC's own limits.")
 @options.report
 @options.keys

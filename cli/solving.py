@@ -20,11 +20,7 @@ if TYPE_CHECKING:
 @click.argument("case")
 @options.out("Save result.json, schedule.csv, trace.csv and each LC's own schedule.")
 @options.start
-@options.inline
-@options.workers
-@options.solver
-@options.schedule
-@options.masked
+@options.local_run
 @click.option("--verify", is_flag=True, help="Compare with the central optimum, and replay each LC's plan.")
 @options.report
 @options.keys

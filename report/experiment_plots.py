@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from ..study.experiments.study_file import Study, as_text
 from ..study.experiments.summary import Group, sheds_load, spread, time_measure
 from ..study.experiments.tasks import RunMetrics
-from .figures import INK, PALETTE, label, new_figure, panel_title, save_figure
+from .figures import INK, PALETTE, label, new_figure, panel_title
 
 Measure = Callable[[RunMetrics], float | None]
 Cells = dict[str, dict[str, list[RunMetrics]]]
@@ -22,11 +21,6 @@ _MARKERS = "osD^v<>PXh"
 # A logarithmic axis has no zero, and the central solve is no more exact than this.
 _MIN_GAP = 1e-10
 _MAX_TICKS = 12
-
-
-def plot_study(study: Study, groups: Sequence[Group], path: Path) -> str | None:
-    """Save the experiment's figure to `path`, and return a warning if some text could not be drawn."""
-    return save_figure(draw_study(study, groups), path)
 
 
 def _line_setting(study: Study) -> str | None:

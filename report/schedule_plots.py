@@ -30,10 +30,15 @@ def draw_schedule(result: Result, bands: list[Band]) -> Figure:
     draw_stack(panels[0], slots, bands, result.fixed_load, result.unserved, result.units.power)
     for axes, draw in zip(panels[1:], lower, strict=True):
         draw(axes, slots, result)
+    _share_time_axis(figure, panels, slots)
+    return figure
+
+
+def _share_time_axis(figure: Figure, panels: list[Axes], slots: SlotAxis) -> None:
+    """Give a column of panels the same time axis, which is labelled only under the last."""
     for axes in panels:
         slots.apply(axes, labelled=axes is panels[-1])
     figure.align_ylabels()
-    return figure
 
 
 def draw_stack(
@@ -106,9 +111,7 @@ def draw_reserve(result: Result) -> Figure:
         _hide_noise(panels[1], result.reserve_price, 0.01 * max(map(abs, result.price)))
         panels[1].set_ylim(bottom=-0.05 * panels[1].get_ylim()[1])
         side_legend(panels[1])
-    for axes in panels:
-        slots.apply(axes, labelled=axes is panels[-1])
-    figure.align_ylabels()
+    _share_time_axis(figure, panels, slots)
     return figure
 
 

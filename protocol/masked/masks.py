@@ -54,9 +54,8 @@ class Masks:
         graph = neighbour_graph_of(tuple(group.members))
         members = set(group.members)
         if len(members) < self._min_group_size:
-            raise ExposureRisk(
-                f"it was asked for a sum over {len(members)} LCs, and takes no fewer than {self._min_group_size}"
-            )
+            request = f"it was asked for a sum over {len(members)} LCs"
+            raise ExposureRisk(f"{request}, and takes no fewer than {self._min_group_size}")
         if unknown := members.difference(self._trusted, [self._name]):
             raise ExposureRisk(f"its keys hold no public key of {min(unknown)!r}; add it with `keys --trust`")
         has_duplicates = len(members) < len(group.members)

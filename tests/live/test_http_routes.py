@@ -315,9 +315,10 @@ def test_ipv6_goes_in_brackets(serve):
 
 
 PARTY = """
-from microdispatch.protocol.desk import Clock, Desk, View
-from microdispatch.protocol.http.server import serving
-with serving(Desk(Clock(), View(name="a", kind="load")), None, None, place="", preferred_port=0) as url:
+from microdispatch.live.clock import Clock
+from microdispatch.live.mailbox import Mailbox, PartyView
+from microdispatch.live.connectors.http.server import serving
+with serving(Mailbox(Clock(), PartyView(name="a", kind="load")), None, None, place="", preferred_port=0) as url:
     print(url, flush=True)
     input()
 """
