@@ -1,4 +1,4 @@
-"""One LC's turn at 96 slots: the direct step against a compiled cvxpy problem solved again with ECOS."""
+"""Time one proximal step at 96 slots: the direct algorithm against a compiled cvxpy problem solved with ECOS."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -34,12 +34,13 @@ def _targets(middle: float, count: int) -> np.ndarray:
     return middle + 20 * np.sin(np.arange(SLOTS) / 8) + np.random.default_rng(0).normal(0, 5, (count, SLOTS))
 
 
-def _direct(table: dict) -> Callable[[np.ndarray], np.ndarray]:
+def _direct_step(table: dict) -> Callable[[np.ndarray], np.ndarray]:
     operator = _agent(table).prox_operator("direct")
     return lambda target: operator.prox(PlanRow(target), ProxParameters(RHO, RHO)).power
 
 
-def _written_by_hand(table: dict, power: cp.Variable) -> tuple[cp.Expression, list]:
+def _reference_model(table: dict, power: cp.Variable) -> tuple[cp.Expression, list]:
+    """Return the device's cost and constraints as a cvxpy user would write them, as the reference."""
     if table["kind"] == "storage":
         charge, discharge = cp.Variable(SLOTS, nonneg=True), cp.Variable(SLOTS, nonneg=True)
         energy = table["initial_energy"] + HOURS * cp.cumsum(table["charge_efficiency"] * charge - discharge)
@@ -58,13 +59,13 @@ def _written_by_hand(table: dict, power: cp.Variable) -> tuple[cp.Expression, li
     return sign * (curve["quadratic"] * cp.sum_squares(amount) + curve["linear"] * cp.sum(amount)), limits
 
 
-def _through_cvxpy(table: dict) -> Callable[[np.ndarray], np.ndarray]:
-    power, wanted = cp.Variable(SLOTS), cp.Parameter(SLOTS)
-    cost, limits = _written_by_hand(table, power)
-    problem = cp.Problem(cp.Minimize(cost + RHO / 2 * cp.sum_squares(power - wanted)), limits)
+def _cvxpy_step(table: dict) -> Callable[[np.ndarray], np.ndarray]:
+    power, target_parameter = cp.Variable(SLOTS), cp.Parameter(SLOTS)
+    cost, limits = _reference_model(table, power)
+    problem = cp.Problem(cp.Minimize(cost + RHO / 2 * cp.sum_squares(power - target_parameter)), limits)
 
     def step(target: np.ndarray) -> np.ndarray:
-        wanted.value = target
+        target_parameter.value = target
         problem.solve(solver=cp.ECOS)
         return power.value
 
@@ -77,11 +78,12 @@ def _seconds_per_step(steps: list[Callable], targets: np.ndarray, rounds: int) -
 
 
 def direct_steps(scratch: Path) -> Iterator[Row]:
+    """Yield the speed-up for each kind of device, and the growth of the wind step's time with its samples."""
     for name, (table, middle, factor) in DEVICES.items():
-        steps, targets = [_direct(table), _through_cvxpy(table)], _targets(middle, 1 if name == "wind" else 20)
+        steps, targets = [_direct_step(table), _cvxpy_step(table)], _targets(middle, 1 if name == "wind" else 20)
         agrees = np.allclose(*(step(targets[0]) for step in steps), atol=0.1)
         ours, baseline = _seconds_per_step(steps, targets, rounds=1 if name == "wind" else 7)
         yield faster(f"direct step against cvxpy + ECOS: {name}", ours, baseline, factor, agrees)
-    steps = [_direct(WIND | {"sample_count": count}) for count in (100_000, 1000)]
+    steps = [_direct_step(WIND | {"sample_count": count}) for count in (100_000, 1000)]
     many, few = _seconds_per_step(steps, _targets(55, 200), rounds=15)
     yield at_most("wind step with 100,000 samples against 1,000", many, few, 2, duration)

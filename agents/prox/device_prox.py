@@ -1,4 +1,10 @@
-"""Taking a turn by whichever way works."""
+"""The proximal operator that an LC uses: it picks a method for the device, and falls back on another.
+
+A convex device has up to two methods: the direct algorithm of its own kind, and `CvxpyProx`, which solves its model. A
+committable device goes through `CommitmentProx`, which uses a `DeviceProx` for each commitment that it fixes.
+"""
+
+from functools import cached_property
 
 from ...casefile.arrays import Array
 from ...casefile.defaults import Solver
@@ -10,7 +16,7 @@ from .commitment_prox import CommitmentProx
 
 
 class DeviceProx(ProximalOperator):
-    """Tries the way that `solver` names, and then the other. Each is set up only once it is needed."""
+    """A proximal operator that tries the method that `solver` names, and then the other one."""
 
     def __init__(self, device: Device, name: str, solver: Solver) -> None:
         self._device, self._name, self._solver = device, name, solver
@@ -19,27 +25,29 @@ class DeviceProx(ProximalOperator):
             self.prox = self._first.prox
             return
         self._direct = device.direct_prox()
-        self._model: ProximalOperator | None = None
-        self._first = self._latest = (self._direct if solver == "direct" else None) or self._through_model()
+        self._first = self._latest = self._direct if self._direct and solver == "direct" else self._cvxpy
 
-    def _through_model(self) -> ProximalOperator:
+    @cached_property
+    def _cvxpy(self) -> ProximalOperator:
+        """The operator that solves the model. It is made only when needed, since cvxpy is slow to import."""
         from .cvxpy_prox import CvxpyProx
 
-        self._model = self._model or CvxpyProx(self._device, prefer_ecos=self._solver == "ecos")
-        return self._model
+        return CvxpyProx(self._device, prefer_ecos=self._solver == "ecos")
 
     def try_each(self, target: Row, parameters: ProxParameters) -> Row:
+        """Return the plan from the first method that succeeds, or raise the last one's error."""
         self._latest = self._first
         try:
             return self._first.prox(target, parameters)
         except (ProxFailed, ArithmeticError):
-            other = self._through_model() if self._first is self._direct else self._direct
+            other = self._cvxpy if self._first is self._direct else self._direct
             if other is None:
                 raise
         self._latest = other
         return other.prox(target, parameters)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        """Return the plan that minimises cost + ρ/2·‖plan − target‖². Raise RunError if no method can."""
         try:
             plan = self.try_each(target, parameters)
             self.settling_weight = self._latest.settling_weight
@@ -48,21 +56,22 @@ class DeviceProx(ProximalOperator):
             raise RunError(f"{self._name}: no solver could solve its turn accurately") from None
 
     def final_prox(self, target: Row, rho: float, choices: bytes = b"") -> Row:
-        """The last turn again, with no waste hidden among the flows that lie behind it."""
-        plan = self.prox(target, parameters := ProxParameters(rho, rho, mode="hold", choices=choices))
-        weight = self._latest.settling_weight
-        return (
-            self.prox(target, parameters._replace(tie_break=weight * rho, choices=self.latest_choices))
-            if weight
-            else plan
-        )
+        """Repeat the last step, with a tie-break if storage could otherwise charge and discharge at once for free."""
+        parameters = ProxParameters(rho, rho, mode="hold", choices=choices)
+        plan = self.prox(target, parameters)
+        if weight := self._latest.settling_weight:
+            return self.prox(target, parameters._replace(tie_break=weight * rho, choices=self.latest_choices))
+        return plan
 
     @property
     def latest_choices(self) -> bytes:
+        """The commitment behind the latest plan. It is empty for a convex device."""
         return self._latest.choices
 
     def cost(self, power: Array) -> float:
+        """Return the cost of the latest plan, from the method that found it."""
         return self._latest.cost(power)
 
     def details(self, power: Array) -> dict[str, Array]:
+        """Return the series behind the latest plan, from the method that found it."""
         return self._latest.details(power)

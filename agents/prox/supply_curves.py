@@ -1,4 +1,4 @@
-"""Power against price, slot by slot, and the arithmetic of such lines."""
+"""Supply curves (power against price in each slot), their evaluation, and their sum in merit order."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,78 +9,90 @@ from numpy.typing import NDArray
 
 from ...casefile.arrays import Array
 
-# A piece this steep counts as a jump, since sums of steeper slopes would drown the others in rounding.
-SHEER = 1e-9
+# A piece whose width over height is at most this counts as a jump: its slope would drown the others in rounding.
+JUMP_WIDTH = 1e-9
 
 
 class SupplyCurve(NamedTuple):
-    """A row per slot, holding the corners of a line along which neither price nor power ever falls.
+    """The power that a device gives at each price, as a piecewise-linear curve for each slot.
 
-    Power is injection. It stays at the first corner's below the first price, and at the last one's above the last.
-    Corners of one price mean that any power between them will do. There are two corners or more.
+    Each array has a row per slot and a column per corner, of which there are two or more. Neither price nor power ever
+    falls along a row. Power is injection. It stays at the first corner's below the first price, and at the last
+    corner's above the last. Where corners share a price, any power between them is optimal at that price.
     """
 
     prices: Array
     powers: Array
 
     def consumed(self) -> "SupplyCurve":
-        """For a curve that was drawn in consumption, against the cost of consuming."""
+        """Convert a curve of consumption against its marginal cost to one of injection against price."""
         return SupplyCurve(-self.prices[:, ::-1], -self.powers[:, ::-1])
 
 
 class PiecewiseLines:
-    """A rising line for each slot, given by its corners: a row per corner and a column per slot."""
+    """A nondecreasing piecewise-linear function y(x) for each slot, which may have jumps.
 
-    def __init__(self, xs: Array, ys: Array, sheer: Array | float = SHEER) -> None:
+    `xs` and `ys` hold the corners, with a row per corner and a column per slot. The function is constant beyond its
+    first and last corner. Evaluating K corners in T slots takes O(K·T) time.
+    """
+
+    def __init__(self, xs: Array, ys: Array, jump_width: Array | float = JUMP_WIDTH) -> None:
         self.xs, self.ys = xs, ys
         self._widths, rises = xs[1:] - xs[:-1], ys[1:] - ys[:-1]
-        is_jump = self._widths <= sheer * rises
+        is_jump = self._widths <= jump_width * rises
         self.jumps = rises * is_jump
         self._has_jumps = np.count_nonzero(self.jumps) > 0
         self.slopes = (rises - self.jumps) / (self._widths + is_jump)
 
     @cached_property
     def knots(self) -> tuple[NDArray[np.intp], Array, Array, Array]:
-        """Slot, position, jump and change of slope of every corner at which something happens, by slot."""
+        """The slot, x, jump and change of slope of each corner that has a jump or a bend, ordered by slot."""
         jumps, bends = np.zeros(self.xs.shape), np.zeros(self.xs.shape)
         jumps[:-1], bends[:-1] = self.jumps, self.slopes
         bends[1:] -= self.slopes
         slots, corners = np.logical_or(jumps, bends).T.nonzero()
-        places: NDArray[np.intp] = corners * len(jumps[0]) + slots
-        return slots, self.xs.take(places), jumps.take(places), bends.take(places)
+        indices: NDArray[np.intp] = corners * len(jumps[0]) + slots
+        return slots, self.xs.take(indices), jumps.take(indices), bends.take(indices)
 
     def least_at(self, x: Array) -> Array:
-        """`x` has a column per slot, and may have several rows."""
-        return self._least(x[..., None, :] - self.xs[:-1])
+        """Return y at `x`, taking the foot of any jump. `x` has a column per slot, and may have many rows."""
+        return self._lowest(x[..., None, :] - self.xs[:-1])
 
     def at(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest y at each x."""
-        past = x[..., None, :] - self.xs[:-1]
-        least = self._least(past)
-        return least, least + np.add.reduce(self.jumps * (past == 0), -2) if self._has_jumps else least
+        """Return the lowest and the highest y at `x`. They differ only at a jump."""
+        offsets = x[..., None, :] - self.xs[:-1]
+        lowest = self._lowest(offsets)
+        if not self._has_jumps:
+            return lowest, lowest
+        return lowest, lowest + np.add.reduce(self.jumps * (offsets == 0), -2)
 
-    def _least(self, past: Array) -> Array:
-        rises = np.minimum(np.maximum(past, 0), self._widths) * self.slopes
+    def _lowest(self, offsets: Array) -> Array:
+        rises = np.minimum(np.maximum(offsets, 0), self._widths) * self.slopes
         if self._has_jumps:
-            rises += self.jumps * (past > 0)
+            rises += self.jumps * (offsets > 0)
         return np.add.reduce(rises, -2) + self.ys[0]
 
 
 class MeritOrder:
-    """Several devices' supply curves as one. A row per corner and a column per slot."""
+    """The sum of several devices' supply curves, which dispatches the cheapest power first.
+
+    `prices` and `powers` have a row per corner and a column per slot. With K corners in all, it takes O(K²·T) time to
+    build.
+    """
 
     def __init__(self, curves: Sequence[SupplyCurve]) -> None:
-        lines = [PiecewiseLines(curve.prices.T, curve.powers.T, sheer=0) for curve in curves]
+        lines = [PiecewiseLines(curve.prices.T, curve.powers.T, jump_width=0) for curve in curves]
         self.prices = np.sort(np.vstack([line.xs for line in lines]), axis=0)
-        # All coordinates rise together, so each can be sorted alone. At one price, earlier devices go first.
-        by_device = [
-            np.vstack([line.ys if other is line else line.at(other.xs)[rank > own] for rank, other in enumerate(lines)])
-            for own, line in enumerate(lines)
-        ]
+        # All coordinates rise together, so each can be sorted alone. At one price, earlier devices go first:
+        # a device is at the foot of its jump at an earlier device's corners, and at the top at a later one's.
+        by_device = []
+        for own, line in enumerate(lines):
+            at_corners = [line.at(other.xs)[0] for other in lines[:own]] + [line.ys]
+            by_device.append(np.vstack(at_corners + [line.at(other.xs)[1] for other in lines[own + 1 :]]))
         shares = np.sort(by_device, axis=1)
         self.powers = shares.sum(axis=0)
-        self._shares = [PiecewiseLines(self.powers, share, sheer=0) for share in shares]
+        self._shares = [PiecewiseLines(self.powers, share, jump_width=0) for share in shares]
 
     def split(self, total: Array) -> list[Array]:
-        """The cheapest way for the devices to give this power."""
+        """Return each device's power in the cheapest dispatch that gives `total`."""
         return [total] if len(self._shares) == 1 else [share.least_at(total) for share in self._shares]

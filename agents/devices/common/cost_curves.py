@@ -1,4 +1,9 @@
-"""Convex cost curves, one value per slot. A load's curve is its utility with the sign turned."""
+"""Convex cost curves, quadratic or piecewise linear, that give a cost per hour in each slot.
+
+A load's curve is its utility with the sign reversed. Both kinds of curve have the same methods, each of which takes
+O(T) time. Both describe their marginal cost as linear + curvature·p, plus a rise at each of `kinks`, and are defined
+for powers between their `ends`.
+"""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -14,23 +19,25 @@ from ....casefile.settings import Points
 from ....casefile.validation import Record
 from ...prox.supply_curves import SupplyCurve
 
-# ρ seldom changes, and a turn with reserve uses two values of it.
+# ρ seldom changes, and a step with reserve uses two values of it.
 _per_rho = lru_cache(maxsize=2)
 
 
 class CurveSpec(Record, frozen=True):
+    """The keys of a `cost` or `utility` table: either the terms of a quadratic, or points."""
+
     quadratic: Series | None = None
-    """[money per hour and power²] the factor of power squared. Default: 0"""
+    """[money per hour and power²] the coefficient of power squared. Default: 0"""
     linear: Series | None = None
-    """[price] the factor of power. Default: 0"""
+    """[price] the coefficient of power. Default: 0"""
     constant: Series | None = None
-    """[money per hour] paid whatever the power. Default: 0"""
+    """[money per hour] the term that does not depend on power. Default: 0"""
     points: Points | None = None
-    """instead: `[[power, money per hour], …]`, joined by straight lines"""
+    """a piecewise-linear curve through `[[power, money per hour], …]`, in place of the three terms above"""
 
 
 class QuadraticCurve:
-    """quadratic·p² + linear·p + constant"""
+    """The cost quadratic·p² + linear·p + constant, with coefficients for each slot."""
 
     def __init__(self, quadratic: Array, linear: Array, constant: Array) -> None:
         self.quadratic, self.linear = quadratic, linear
@@ -38,27 +45,32 @@ class QuadraticCurve:
         self.curvature = 2 * quadratic
         self.kinks: list[tuple[float, float]] = []
         self.ends = -inf, inf
-        self._line = _per_rho(lambda rho: (rho / (self.curvature + rho), linear / (self.curvature + rho)))
+        self._prox_coefficients = _per_rho(lambda rho: (rho / (self.curvature + rho), linear / (self.curvature + rho)))
 
     def total(self, power: Array) -> float:
+        """Return the cost per hour, summed over the slots."""
         return sum(((self.quadratic * power + self.linear) * power).tolist()) + self.constant
 
     def in_first_slot(self, power: float) -> float:
+        """Return the cost per hour of `power` in the first slot."""
         return float((self.quadratic[0] * power + self.linear[0]) * power) + float(self._constants[0])
 
     def by_slot(self, power: Array) -> Array:
+        """Return the cost per hour in each slot."""
         return (self.quadratic * power + self.linear) * power + self._constants
 
     def nearest(self, target: Array, rho: float) -> Array:
-        """argmin curve + ρ/2·(p − target)², with no limits but the curve's `ends`."""
-        gain, offset = self._line(rho)
+        """Return the power p that minimises cost(p) + ρ/2·(p − target)² in each slot, with no limits."""
+        gain, offset = self._prox_coefficients(rho)
         return target * gain - offset
 
     def supply(self, low: Array, high: Array) -> SupplyCurve:
+        """Return the supply curve between the limits `low` and `high`."""
         powers = np.column_stack((low, high))
         return SupplyCurve(self.linear[:, None] + self.curvature[:, None] * powers, powers)
 
     def expression(self, power: Any, base: float) -> Any:
+        """Return the total cost as a cvxpy expression of `power`, which is in per-unit of `base`."""
         import cvxpy as cp
 
         cost = (self.linear * base) @ power + self.constant
@@ -66,7 +78,7 @@ class QuadraticCurve:
 
 
 class PiecewiseCurve:
-    """Straight lines between points: the slope starts at `linear` and rises at each of `kinks`."""
+    """A cost that is linear between points. Its slope starts at `linear`, and rises at each of `kinks`."""
 
     def __init__(self, points: list[Point], slots: int) -> None:
         self.powers, self.costs = np.array(points).T.copy()
@@ -81,22 +93,28 @@ class PiecewiseCurve:
         self._corner_targets = _per_rho(lambda rho: self._corner_powers + self._corner_slopes / rho)
 
     def total(self, power: Array) -> float:
+        """Return the cost per hour, summed over the slots."""
         return sum(np.interp(power, self.powers, self.costs).tolist())
 
     def in_first_slot(self, power: float) -> float:
+        """Return the cost per hour of `power` in the first slot."""
         return float(np.interp(power, self.powers, self.costs))
 
     def by_slot(self, power: Array) -> Array:
+        """Return the cost per hour in each slot."""
         return np.interp(power, self.powers, self.costs)
 
     def nearest(self, target: Array, rho: float) -> Array:
+        """Return the power p between the `ends` that minimises cost(p) + ρ/2·(p − target)² in each slot."""
         return np.interp(target, self._corner_targets(rho), self._corner_powers)
 
     def supply(self, low: Array, high: Array) -> SupplyCurve:
+        """Return the supply curve, a staircase, between the limits `low` and `high`."""
         powers = np.clip(self._corner_powers, low[:, None], high[:, None])
         return SupplyCurve(np.broadcast_to(self._corner_slopes, powers.shape), powers)
 
     def expression(self, power: Any, base: float) -> Any:
+        """Return the total cost as a cvxpy expression of `power`, which is in per-unit of `base`."""
         import cvxpy as cp
 
         at_zero = self.costs[0] - self.linear[0] * self.powers[0]
@@ -108,16 +126,17 @@ Curve = QuadraticCurve | PiecewiseCurve
 
 
 def read_curve(spec: CurveSpec, source: InputSource, key: str, low: Array, high: Array) -> Curve:
+    """Build the curve under `key`, "cost" or "utility". It must be convex, and cover the limits `low` to `high`."""
     sign, fault = (1, "the cost is not convex") if key == "cost" else (-1, "the utility is not concave")
-    parameters = {"quadratic": spec.quadratic, "linear": spec.linear, "constant": spec.constant}
+    terms = {"quadratic": spec.quadratic, "linear": spec.linear, "constant": spec.constant}
     if spec.points is None:
         quadratic, linear, constant = (
-            source.series(f"{key}.{term}", 0.0 if value is None else value) for term, value in parameters.items()
+            source.series(f"{key}.{term}", 0.0 if value is None else value) for term, value in terms.items()
         )
         wrong_sign = "negative" if sign > 0 else "positive"
         source.require(sign * quadratic >= 0, f"{key}.quadratic", f"{{}} is {wrong_sign}, so {fault}", quadratic)
         return QuadraticCurve(sign * quadratic, sign * linear, sign * constant)
-    if any(value is not None for value in parameters.values()):
+    if any(value is not None for value in terms.values()):
         raise source.error(key, "give either points or quadratic, linear and constant, not both")
     try:
         points = convex_points([(power, sign * value) for power, value in spec.points], fault)

@@ -1,4 +1,8 @@
-"""When a unit that can stop may start and stop, and what that costs."""
+"""The commitment rules of one unit: minimum up and down times, and start costs that depend on the time off.
+
+`MinUpDownTimes` converts the rules to slots, finds the cheapest on/off pattern under them (single-unit commitment), and
+prices and checks a given pattern. A *run* is a stretch of slots in which the unit is on.
+"""
 
 import math
 from itertools import pairwise
@@ -17,27 +21,31 @@ from ...kinds import DeviceSpec
 
 On = NDArray[np.bool_]
 Tiers = Annotated[list[tuple[NonNegative, NonNegative]], Meta(min_length=1)]
-_LONG_ENOUGH, _ROUNDING = 1e9, 1e-6
+_LONG_AGO_HOURS = 1e9
+_ROUNDING = 1e-6
 
 
 class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
+    """The keys of a generator or load that can be switched off."""
+
     can_stop: bool = False
-    """in each slot it is off, or between its limits. Only while on does its curve count, or can it offer reserve.
-    Where `max_power` is below `min_power`, it is off"""
+    """whether it can be switched off. In each slot it is then off, or between its limits. Its cost or utility counts,
+    and it can offer reserve, only while it is on. It is off wherever `max_power` is below `min_power`"""
     start_cost: NonNegative | Tiers = 0.0
-    """[money] a number, or `[[hours off, cost], …]`, of which the last that has been reached applies, or else the
-    first"""
+    """[money] the cost of a start: a number, or `[[hours off, cost], …]`. The last entry whose hours have been reached
+    applies, or the first if none has"""
     min_up_hours: NonNegative = 0.0
     """[hours] once started, it stays on this long, or to the end of the horizon"""
     min_down_hours: NonNegative = 0.0
-    """[hours] likewise, once stopped"""
+    """[hours] once stopped, it stays off this long, or to the end of the horizon"""
     initially_on: bool | None = None
-    """its state before the first slot. Default: false, unless `initial_power` is above 0"""
+    """whether it is on before the first slot. Default: false, unless `initial_power` is above 0"""
     initial_hours: NonNegative | None = None
-    """[hours] for how long it has been in that state. Default: long enough for anything"""
+    """[hours] how long it has been on, or off, before the first slot. Default: longer than any time that matters"""
 
 
 def require_no_commitment_keys(spec: CommitmentSpec, source: InputSource, *others: str) -> None:
+    """Refuse the commitment keys, and those named in `others`, on a device that cannot stop."""
     defaults = CommitmentSpec()
     for key in ("start_cost", "min_up_hours", "min_down_hours", "initially_on", "initial_hours", *others):
         if getattr(spec, key) != getattr(defaults, key, None):
@@ -45,94 +53,115 @@ def require_no_commitment_keys(spec: CommitmentSpec, source: InputSource, *other
 
 
 class MinUpDownTimes:
-    """Lengths are in slots, and costs per hour of a slot, as all of a turn's are."""
+    """A unit's commitment rules over one horizon.
+
+    Durations are in slots. Start costs are divided by a slot's hours, since all costs in a proximal step are per hour.
+    """
 
     def __init__(self, spec: CommitmentSpec, source: InputSource, available: On, *, was_on: bool) -> None:
         self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
         self.available = available
-        timed = source.state.get("timed", was_on if spec.initially_on is None else spec.initially_on)
-        self.was_on = source.state.get("on", timed) > 0.5
-        self.was_switched = self.was_on != timed
-        """It was measured in another state than the one whose hours were being counted."""
-        hours = _LONG_ENOUGH if spec.initial_hours is None else spec.initial_hours
-        # Counted from the beginning of the first slot, part of which may have passed.
-        self._state_hours = 0.0 if self.was_switched else source.state.get("hours", hours)
-        self._before = self._state_hours / self._hours - (1 - source.left)
-        self.up, self.down = (max(self._slots(hours), 1) for hours in (spec.min_up_hours, spec.min_down_hours))
-        passed = (1 - source.left) * self._hours
-        self._first_lasts = max(self._slots((spec.min_down_hours if self.was_on else spec.min_up_hours) + passed), 1)
-        least = spec.min_up_hours if self.was_on else spec.min_down_hours
-        owed = math.ceil(least / self._hours - self._before - _ROUNDING) if least > self._state_hours else 0
-        self.owed = min(owed, self.slots)
-        """For how many slots it must stay as it was."""
-        self.tiers = [(0.0, spec.start_cost)] if not isinstance(spec.start_cost, list) else spec.start_cost
+        counted_as_on = source.state.get("timed", was_on if spec.initially_on is None else spec.initially_on)
+        self.was_on = source.state.get("on", counted_as_on) > 0.5
+        self.was_switched = self.was_on != counted_as_on
+        """Whether the unit was measured in another state than the one whose hours were being counted."""
+        initial_hours = _LONG_AGO_HOURS if spec.initial_hours is None else spec.initial_hours
+        self._state_hours = 0.0 if self.was_switched else source.state.get("hours", initial_hours)
+        # Slots count from the beginning of the first one, part of which may have passed.
+        elapsed = 1 - source.left
+        state_slots = self._state_hours / self._hours - elapsed
+        self.up, self.down = self._slots(spec.min_up_hours), self._slots(spec.min_down_hours)
+        min_hours_after_change = spec.min_down_hours if self.was_on else spec.min_up_hours
+        self._first_duration = self._slots(min_hours_after_change + elapsed * self._hours)
+        min_hours = spec.min_up_hours if self.was_on else spec.min_down_hours
+        locked = math.ceil(min_hours / self._hours - state_slots - _ROUNDING) if min_hours > self._state_hours else 0
+        self.owed = min(locked, self.slots)
+        """The number of slots for which the unit must stay in its initial state."""
+        self.tiers = spec.start_cost if isinstance(spec.start_cost, list) else [(0.0, spec.start_cost)]
         if any(later[0] <= earlier[0] for earlier, later in pairwise(self.tiers)):
             raise source.error("start_cost", "the hours must rise from one entry to the next")
         if self.was_on and not available[: self.owed].all():
-            slot = int(available.argmin())
-            source.concede("min_up_hours", f"keeps it on in slot {slot + 1}, where max_power is below min_power")
-            self.owed = slot
-        reached = [self.down, *(max(self._slots(hours), self.down) for hours, _ in self.tiers[1:])]
-        spans = zip(reached, [*reached[1:], self.slots + 1], self.tiers, strict=True)
-        self.spans = [(least, beyond, cost / self._hours) for least, beyond, (_, cost) in spans if least < beyond]
-        """For a stop within the horizon: the least slots off, the first number beyond them, and a start's cost."""
-        self.first_starts = [
-            self._after((slot + self._before) * self._hours) / self._hours for slot in range(self.slots)
-        ]
-        """What a start in each slot costs if it has been off since before the first."""
-        self._blocked_at = np.flatnonzero(~available).tolist()
+            self.owed = int(available.argmin())
+            source.concede("min_up_hours", f"keeps it on in slot {self.owed + 1}, where max_power is below min_power")
+        tier_starts = [self.down, *(max(self._slots(hours), self.down) for hours, _ in self.tiers[1:])]
+        spans = zip(pairwise([*tier_starts, self.slots + 1]), self.tiers, strict=True)
+        self.spans = [(first, beyond, cost / self._hours) for (first, beyond), (_, cost) in spans if first < beyond]
+        """Each (first, beyond, cost) gives the cost of a start after first ≤ slots off < beyond within the horizon."""
+        self.first_starts = [self.start_cost(slot + state_slots) for slot in range(self.slots)]
+        """The cost of a start in each slot, if the unit has been off since before the horizon."""
+        self._unavailable = set(np.flatnonzero(~available).tolist())
 
     def _slots(self, hours: float) -> int:
-        return math.ceil(hours / self._hours - _ROUNDING)
+        """Return the number of slots that cover `hours`, and at least 1."""
+        return max(math.ceil(hours / self._hours - _ROUNDING), 1)
 
-    def _after(self, hours_off: float) -> float:
+    def _start_cost_after(self, hours_off: float) -> float:
+        """Return the cost in money of a start after `hours_off`."""
         reached = [cost for hours, cost in self.tiers if hours <= hours_off + _ROUNDING]
         return reached[-1] if reached else self.tiers[0][1]
 
     def lasts(self, slot: int, is_on: bool) -> int:
-        """For how many slots a change in this one must stand. The part of the first that has passed does not count."""
-        return self._first_lasts if slot == 0 else self.up if is_on else self.down
+        """Return the minimum number of slots in the state `is_on`, after a change to it in `slot`."""
+        if slot == 0:
+            # The part of the first slot that has passed does not count towards the minimum time.
+            return self._first_duration
+        return self.up if is_on else self.down
 
-    def start_cost(self, slots_off: int) -> float:
-        return self._after(slots_off * self._hours) / self._hours
+    def start_cost(self, slots_off: float) -> float:
+        """Return the cost of a start after `slots_off`, divided by a slot's hours."""
+        return self._start_cost_after(slots_off * self._hours) / self._hours
 
-    def best(self, gains: Array, at_start: list[float] | None = None, at_stop: list[float] | None = None) -> On:
-        """The cheapest pattern, by a dynamic program over its starts and stops.
+    def best(self, on_costs: Array, at_start: list[float] | None = None, at_stop: list[float] | None = None) -> On:
+        """Return the cheapest on/off pattern that keeps to the rules.
 
-        `gains` is what being on costs in each slot, beyond being off. The others are paid in a run's first and last.
+        `on_costs` is the cost of being on in each slot, less that of being off. `at_start` and `at_stop` are further
+        costs for a slot that is the first or the last of a run.
+
+        The method is a forward dynamic program over the slots in which runs start and stop, followed by backtracking.
+        It takes O(T²) time, since each start looks for the cheapest earlier stop.
         """
-        slots, up, was_on, owed = self.slots, self.up, self.was_on, self.owed
-        before = [0.0, *gains.cumsum().tolist()]
-        at_start, at_stop, blocked = at_start or [0.0] * slots, at_stop or [0.0] * slots, set(self._blocked_at)
-        # The least cost of all earlier slots, with a start or a stop in this one. A start's is less `before`.
-        starts, stops, start_of, stop_of = [inf] * slots, [inf] * slots, [-1] * slots, [-1] * slots
-        # Of the runs that could end here: the one from before the horizon, and the best that is long enough.
-        first_run, ripe, ripe_at, opened = 0.0 if was_on else inf, inf, -1, 0
+        slots, up, was_on, locked = self.slots, self.up, self.was_on, self.owed
+        cumulative = [0.0, *on_costs.cumsum().tolist()]
+        at_start, at_stop = at_start or [0.0] * slots, at_stop or [0.0] * slots
+        # The least cost of all earlier slots, given a start or a stop in this one. A start's is less `cumulative`.
+        starts, stops = [inf] * slots, [inf] * slots
+        # The start before each stop, and the stop before each start. −1 stands for the time before the horizon.
+        start_of, stop_of = [-1] * slots, [-1] * slots
+        # Two runs could end in a slot: the one from before the horizon, and the cheapest that has lasted long enough.
+        first_run = 0.0 if was_on else inf
+        best_run, best_start = inf, -1
+        earliest_start = 0
         for slot in range(slots):
-            if slot == self._first_lasts and not opened and starts[0] < ripe:
-                ripe, ripe_at = starts[0], 0
-            if slot - up >= (opened or 1) and starts[slot - up] < ripe:
-                ripe, ripe_at = starts[slot - up], slot - up
-            least, start_of[slot] = (first_run, -1) if slot >= owed and first_run <= ripe else (ripe, ripe_at)
-            stops[slot] = least + before[slot] + (at_stop[slot - 1] if slot else 0.0)
-            if slot in blocked:
-                first_run, ripe, opened = inf, inf, slot + 1
+            if slot == self._first_duration and not earliest_start and starts[0] < best_run:
+                best_run, best_start = starts[0], 0
+            if slot - up >= (earliest_start or 1) and starts[slot - up] < best_run:
+                best_run, best_start = starts[slot - up], slot - up
+            best_cost, start_of[slot] = (
+                (first_run, -1) if slot >= locked and first_run <= best_run else (best_run, best_start)
+            )
+            stops[slot] = best_cost + cumulative[slot] + (at_stop[slot - 1] if slot else 0.0)
+            if slot in self._unavailable:
+                # No run can pass through this slot.
+                first_run = best_run = inf
+                earliest_start = slot + 1
                 continue
-            least = inf if was_on or slot < owed else self.first_starts[slot]
+            best_cost = inf if was_on or slot < locked else self.first_starts[slot]
             for shortest, beyond, cost in self.spans:
                 if slot >= shortest:
-                    earliest = slot - beyond + 1 if slot >= beyond else int(slot < self._first_lasts)
+                    # A stop in slot 0 has a minimum down time of its own.
+                    earliest = slot - beyond + 1 if slot >= beyond else int(slot < self._first_duration)
                     window = stops[earliest : slot - shortest + 1]
-                    if (cheapest := min(window, default=inf)) + cost < least:
-                        least, stop_of[slot] = cheapest + cost, earliest + window.index(cheapest)
-            starts[slot] = least - before[slot] + at_start[slot]
-        last_start = min(range(opened, slots), key=starts.__getitem__, default=-1)
+                    if (cheapest := min(window, default=inf)) + cost < best_cost:
+                        best_cost, stop_of[slot] = cheapest + cost, earliest + window.index(cheapest)
+            starts[slot] = best_cost - cumulative[slot] + at_start[slot]
+        last_start = min(range(earliest_start, slots), key=starts.__getitem__, default=-1)
         last_stop = min(range(slots), key=stops.__getitem__)
+        # The cost, stop and start of the last run: there is none, it never stops, it has stopped, or it is still on.
         endings = [
             (inf if was_on else 0.0, -1, -1),
-            (first_run + before[slots], slots, -1),
+            (first_run + cumulative[slots], slots, -1),
             (stops[last_stop], last_stop, start_of[last_stop]),
-            (starts[last_start] + before[slots] if last_start >= 0 else inf, slots, last_start),
+            (starts[last_start] + cumulative[slots] if last_start >= 0 else inf, slots, last_start),
         ]
         _, stop, start = min(endings, key=lambda ending: ending[0])
         on = np.zeros(slots, bool)
@@ -143,12 +172,14 @@ class MinUpDownTimes:
         return on
 
     def runs(self, on: On) -> list[tuple[int, int]]:
-        """The first slot of each, and the one after its last."""
+        """Return the first slot of each run, and the slot after its last."""
         edges = np.flatnonzero(np.diff(on, prepend=False, append=False)).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
     def start_costs(self, on: On) -> float:
-        total, stopped = 0.0, 0 if self.was_on else None
+        """Return the cost of all starts in the pattern, divided by a slot's hours."""
+        total = 0.0
+        stopped = 0 if self.was_on else None
         for first, stop in self.runs(on):
             if stopped is None:
                 total += self.first_starts[first]
@@ -158,21 +189,20 @@ class MinUpDownTimes:
         return total
 
     def violations(self, on: On) -> list[str]:
-        """It walks through the slots, and so shares no arithmetic with `best`."""
-        found = [
-            f"it is on in slot {slot + 1}, where it is not available" for slot in np.flatnonzero(on & ~self.available)
-        ]
-        state, owed = self.was_on, self.owed
+        """Describe each rule that the pattern breaks. This check shares no arithmetic with the optimiser."""
+        unavailable = np.flatnonzero(on & ~self.available)
+        found = [f"it is on in slot {slot + 1}, where it is not available" for slot in unavailable]
+        state, locked = self.was_on, self.owed
         for slot, is_on in enumerate(on.tolist()):
             if is_on != state:
-                if owed > 0:
-                    found.append(f"it {'stops' if state else 'starts'} in slot {slot + 1}, {owed} slots too soon")
-                state, owed = is_on, self.lasts(slot, is_on)
-            owed -= 1
+                if locked > 0:
+                    found.append(f"it {'stops' if state else 'starts'} in slot {slot + 1}, {locked} slots too soon")
+                state, locked = is_on, self.lasts(slot, is_on)
+            locked -= 1
         return found
 
     def advance(self, is_on: bool, part: SlotPart) -> tuple[float, dict[str, Any]]:
-        """What a start costs, in money, and the state that follows."""
+        """Execute a part of the first slot. Return the money spent on a start, and the unit's next state."""
         hours = part.share * self._hours + (self._state_hours if is_on == self.was_on else 0.0)
-        state = {"on": is_on, "timed": is_on, "hours": hours}
-        return self._after(self._state_hours) * (is_on and not self.was_on), state
+        cost = self._start_cost_after(self._state_hours) if is_on and not self.was_on else 0.0
+        return cost, {"on": is_on, "timed": is_on, "hours": hours}

@@ -1,4 +1,10 @@
-"""The cheapest on/off pattern under which a load can meet its energy limits: a dynamic program that counts energy."""
+"""The cheapest on/off pattern under which a load can meet its energy limits.
+
+The method is a forward dynamic program over the slots. Its state holds the unit's up and down times, and the range of
+energy that the pattern so far can consume in the current period. Each state keeps only its best label. With S states it
+takes O(T·S) time. Beyond `_MAX_STATES`, only the best states are kept (beam search), and the result is no longer proven
+optimal.
+"""
 
 from typing import NamedTuple
 
@@ -9,28 +15,34 @@ from ..common.min_up_down import MinUpDownTimes, On
 from .energy_periods import EnergyPeriod
 
 # Limits that differ from slot to slot can give a new sum for every pattern.
-_MOST_STATES = 1500
+_MAX_STATES = 1500
 _NEVER_ON = -1
 ROUNDING = 1e-9
 
 _State = tuple[bool, int, int, float, float]
-"""Whether it is on, the slots that it must stay so, the slots since it stopped, and its least and most energy."""
+"""Whether the load is on, the slots that it must stay so, the slots since it stopped, and its range of energy."""
 
 
 class EnergyCommitment(NamedTuple):
+    """A pattern, or None if none was found, and whether the search was exhaustive."""
+
     on: On | None
     is_exact: bool
 
 
 def cheapest_commitment(
     times: MinUpDownTimes,
-    gains: Array,
+    on_costs: Array,
     limits: tuple[Array, Array],
     periods: list[EnergyPeriod],
     *,
     may_miss: bool = False,
 ) -> EnergyCommitment:
-    """`limits` are the energy of each slot while on. With `may_miss`, coming near the periods' limits goes first."""
+    """Return the cheapest pattern that keeps to `times` and can meet each period's energy limits.
+
+    `on_costs` is the cost of being on in each slot, and `limits` are each slot's lowest and highest energy while on.
+    With `may_miss`, the pattern first comes as near to the periods' limits as it can, and only then minimises cost.
+    """
     unit = float(limits[1].max()) or 1.0
     lows, highs = (limits[0] / unit).tolist(), (limits[1] * times.available / unit).tolist()
     longest_off = times.spans[-1][0] if len(times.tiers) > 1 and times.spans else 0
@@ -39,36 +51,45 @@ def cheapest_commitment(
     states: dict[_State, tuple[float, float, int]] = {(times.was_on, times.owed, _NEVER_ON, 0.0, 0.0): (0.0, 0.0, 0)}
     is_exact = True
     for period in periods:
-        least, most = period.least / unit, period.most / unit
-        can_exceed, ahead = sum(lows[period.slots]) > most, sum(highs[period.slots])
+        min_energy, max_energy = period.least / unit, period.most / unit
+        # The lowest energy is tracked only if it can pass the period's maximum. That saves many states.
+        can_exceed = sum(lows[period.slots]) > max_energy
+        high_ahead = sum(highs[period.slots])
         for slot in range(period.slots.start, period.slots.stop):
-            gain, low, high, bit = float(gains[slot]), lows[slot] * can_exceed, highs[slot], 1 << slot
+            on_cost = float(on_costs[slot])
+            low, high = lows[slot] if can_exceed else 0.0, highs[slot]
             options = (False, True) if times.available[slot] else (False,)
-            ahead, closes, earlier, states = ahead - high, slot + 1 == period.slots.stop, states, {}
-            for (was_on, owed, off_for, taken, reach), (missed, cost, bits) in earlier.items():
+            high_ahead -= high
+            ends_period = slot + 1 == period.slots.stop
+            earlier, states = states, {}
+            for (was_on, locked, off_for, low_sum, high_sum), (missed, cost, bits) in earlier.items():
                 for is_on in options:
-                    if is_on != was_on and owed:
+                    if is_on != was_on and locked:
                         continue
-                    stays = max(owed - 1, 0) if is_on == was_on else times.lasts(slot, is_on) - 1
+                    next_locked = max(locked - 1, 0) if is_on == was_on else times.lasts(slot, is_on) - 1
+                    lowest, highest, total, pattern = low_sum, high_sum, cost, bits
                     if is_on:
-                        paid = 0.0 if was_on else times.first_starts[slot] if off_for < 0 else start_costs[off_for]
-                        since, lowest, highest, total = 0, taken + low, reach + high, cost + gain + paid
+                        lowest, highest = low_sum + low, high_sum + high
+                        total, pattern = cost + on_cost, bits | 1 << slot
+                        if not was_on:
+                            total += times.first_starts[slot] if off_for == _NEVER_ON else start_costs[off_for]
+                        next_off_for = 0
                     else:
-                        since = off_for if off_for < 0 and not was_on else min(max(off_for, 0) + 1, longest_off)
-                        lowest, highest, total = taken, reach, cost
+                        next_off_for = off_for if off_for < 0 and not was_on else min(max(off_for, 0) + 1, longest_off)
                     miss = missed
-                    if lowest > most + ROUNDING:
-                        miss, lowest = round(miss + lowest - most, 9), most
-                    if highest + ahead < least - ROUNDING:
-                        miss, highest = round(miss + least - ahead - highest, 9), least - ahead
+                    if lowest > max_energy + ROUNDING:
+                        miss, lowest = round(miss + lowest - max_energy, 9), max_energy
+                    if highest + high_ahead < min_energy - ROUNDING:
+                        miss, highest = round(miss + min_energy - high_ahead - highest, 9), min_energy - high_ahead
                     if miss and not may_miss:
                         continue
-                    sums = (0.0, 0.0) if closes else (round(lowest, 12), round(min(highest, least), 12))
-                    state, label = (is_on, stays, since, *sums), (miss, total, bits | bit if is_on else bits)
+                    sums = (0.0, 0.0) if ends_period else (round(lowest, 12), round(min(highest, min_energy), 12))
+                    state, label = (is_on, next_locked, next_off_for, *sums), (miss, total, pattern)
                     if state not in states or label < states[state]:
                         states[state] = label
-            if len(states) > _MOST_STATES:
-                states, is_exact = dict(sorted(states.items(), key=lambda item: item[1])[: _MOST_STATES // 4]), False
+            if len(states) > _MAX_STATES:
+                states = dict(sorted(states.items(), key=lambda item: item[1])[: _MAX_STATES // 4])
+                is_exact = False
     if not states:
         return EnergyCommitment(None, is_exact)
     bits = min(states.values())[2]

@@ -1,4 +1,9 @@
-"""Sharing a total among pieces that one rising level fills. Piece i holds clip(gain·(level − start), 0, length)."""
+"""Water-filling: the proximal step of a load whose total energy over several slots is limited.
+
+The load's cost is split into pieces that are each quadratic. At a level, which is the multiplier of the energy limit,
+piece i holds clip(gain_i·(level − start_i), 0, length_i). The sum of the pieces is piecewise linear and nondecreasing
+in the level, so a sort of its 2n corners finds the level that meets the limit, in O(n log n) time.
+"""
 
 from bisect import bisect_right
 
@@ -8,6 +13,8 @@ from ....casefile.arrays import Array
 
 
 class WaterFilling:
+    """A set of pieces with fixed gains and lengths, whose starts change from step to step."""
+
     def __init__(self, gains: Array, lengths: Array) -> None:
         self._gains, self._lengths = gains, lengths
         self._widths = lengths / gains
@@ -15,13 +22,13 @@ class WaterFilling:
         # On short arrays these are quicker than a scalar 0 and than sum().
         self._zeros, self._ones = np.zeros(len(gains)), np.ones(len(gains))
 
-    def fill(self, starts: Array, least: float, most: float) -> Array:
-        """What each holds at the level nearest to 0 that puts their sum within the limits."""
+    def fill(self, starts: Array, min_total: float, max_total: float) -> Array:
+        """Return what each piece holds at the level nearest to 0 that puts their sum within the limits."""
         held = self._held_at(0.0, starts)
         unlimited = float(held.dot(self._ones))
-        if least <= unlimited <= most:
+        if min_total <= unlimited <= max_total:
             return held
-        total = least if unlimited < least else most
+        total = min_total if unlimited < min_total else max_total
         corners = np.concatenate((starts, starts + self._widths))
         order = corners.argsort()
         corners = corners[order]
@@ -37,7 +44,10 @@ class WaterFilling:
         return np.minimum(np.maximum(self._gains * (level - starts), self._zeros), self._lengths)
 
     def _fill_without_cancelling(self, starts: Array, total: float) -> Array:
-        """For starts so large that a piece's width is lost in their rounding: count from the last one reached."""
+        """Return what each piece holds, for starts so large that rounding hides a piece's width.
+
+        The level is counted from the last start that it reaches, which avoids the cancellation.
+        """
         ordered = np.sort(starts)
         level = ordered[bisect_right(ordered, total, key=lambda level: self._held_at(level, starts).sum()) - 1]
         held = self._held_at(level, starts)

@@ -1,21 +1,30 @@
-"""The exact turn of a site that has at most one store, beside devices whose slots do not bear on each other."""
+"""The exact proximal step of a site with at most one storage unit, beside devices that have supply curves.
 
-from typing import TYPE_CHECKING
+The problem is to minimise the members' costs plus ρ/2·‖total power − target‖², within the site's limits. It is solved
+through the price y inside the site, in units of ρ. At that price the bus takes target − y, within the limits, and the
+devices give the power on their merit order. The difference is a surplus at each price, against which the storage solves
+its own problem. The rest of the power is then split in merit order.
+
+A step costs one step of the storage, plus O(K²·T) time for supply curves with K corners in all.
+"""
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
-from ...device import Device, ProxFailed, ProximalOperator, ProxParameters
+from ...device import ProxFailed, ProximalOperator, ProxParameters
 from ...prox.supply_curves import MeritOrder, PiecewiseLines, SupplyCurve
 from ..storage import Storage
-from ..storage.prox import StorageFlows, StorageSolver
+from ..storage.prox import StorageSolver
 
 if TYPE_CHECKING:
     from . import Site
 
 
 def site_prox(site: "Site") -> ProximalOperator | None:
+    """Return the site's direct proximal operator, or None if its members need a general solver."""
     members = site.members()
     if len(members) == 1 and not site.is_limited:
         ((name, device),) = members.items()
@@ -23,15 +32,18 @@ def site_prox(site: "Site") -> ProximalOperator | None:
         return operator and _SingleDeviceProx(name, operator)
     curves = {name: curve for name, device in members.items() if (curve := device.supply_curve())}
     coupled = {name: device for name, device in members.items() if name not in curves}
-    stores = {name: store for name, store in coupled.items() if isinstance(store, Storage) and store.has_direct_prox}
-    return _SiteProx(site, curves, stores) if len(coupled) == len(stores) <= 1 else None
+    storage = {name: unit for name, unit in coupled.items() if isinstance(unit, Storage) and unit.has_direct_prox}
+    return _SiteProx(site, curves, storage) if len(coupled) == len(storage) <= 1 else None
 
 
 def _labelled(name: str, power: Array, details: dict[str, Array]) -> dict[str, Array]:
+    """Return a member's power and details under the keys NAME/KEY."""
     return {f"{name}/{key}": values for key, values in {"power": power, **details}.items()}
 
 
 class _SingleDeviceProx(ProximalOperator):
+    """The operator of a site with one member and no limits: the member's own, with labelled details."""
+
     def __init__(self, name: str, operator: ProximalOperator) -> None:
         self._name, self._operator = name, operator
 
@@ -46,60 +58,60 @@ class _SingleDeviceProx(ProximalOperator):
 
 
 class _SiteProx(ProximalOperator):
-    """At an inner price y, in units of ρ, the bus takes target − y and the plain devices give their supply."""
+    """The operator of a site whose members have `curves`, but for at most one in `storage`."""
 
-    def __init__(self, site: "Site", curves: dict[str, SupplyCurve], stores: dict[str, Storage]) -> None:
-        members, nothing = site.members(), np.zeros((site.slots, 2))
-        self._stores = stores
-        self._plain: dict[str, ProximalOperator] = {name: _own_stepper(members[name]) for name in curves}
-        self._merit = merit = MeritOrder(list(curves.values()) or [SupplyCurve(nothing, nothing)])
+    def __init__(self, site: "Site", curves: dict[str, SupplyCurve], storage: dict[str, Storage]) -> None:
+        self._storage = storage
+        # A device that has a supply curve is its own proximal operator.
+        self._separable = {name: cast(ProximalOperator, site.members()[name]) for name in curves}
+        zeros = np.zeros((site.slots, 2))
+        self._merit_order = merit_order = MeritOrder(list(curves.values()) or [SupplyCurve(zeros, zeros)])
         self._offers_reserve = site.provides_reserve
         self._solver: StorageSolver | None = None
-        self._flows: StorageFlows
-        least, most = merit.powers[0], merit.powers[-1]
-        for store in stores.values():
-            self._solver = StorageSolver(store)
-            self.settling_weight = 1e-10 * store.size
-            least, most = least - store.max_charge, most + store.max_discharge
-        self._low, self._high = np.maximum(site.low, least), np.minimum(site.high, most)
+        lowest, highest = merit_order.powers[0], merit_order.powers[-1]
+        for unit in storage.values():
+            self._solver = StorageSolver(unit)
+            self.settling_weight = 1e-10 * unit.size
+            lowest, highest = lowest - unit.max_charge, highest + unit.max_discharge
+        self._low, self._high = np.maximum(site.low, lowest), np.minimum(site.high, highest)
         self._rho = 0.0
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         if (target.reserve is not None and self._offers_reserve) or (self._low > self._high).any():
             raise ProxFailed
-        if (rho := parameters.rho) != self._rho:
-            self._rho, self._supply = rho, PiecewiseLines(self._merit.prices / rho, self._merit.powers)
-            # Plus the store's power, the target is y + supply(y).
-            self._given = PiecewiseLines(self._supply.xs + self._supply.ys, self._supply.ys)
-        wanted, stored = target.power, 0.0
+        if parameters.rho != self._rho:
+            self._rho = parameters.rho
+            self._supply = PiecewiseLines(self._merit_order.prices / self._rho, self._merit_order.powers)
+            # The target less the storage's power equals y + supply(y), so this gives the supply from that difference.
+            self._supply_at_target = PiecewiseLines(self._supply.xs + self._supply.ys, self._supply.ys)
+        storage_power = 0.0
         if self._solver:
-            self._flows = self._solver.offered(self._surplus(wanted), rho, parameters.tie_break)
-            stored = self._flows.discharge - self._flows.charge
-        power = np.minimum(np.maximum(self._given.least_at(wanted - stored) + stored, self._low), self._high)
-        self._powers = dict(zip(self._plain, self._merit.split(power - stored), strict=False))
+            self._flows = self._solver.solve_in_site(self._surplus(target.power), self._rho, parameters.tie_break)
+            storage_power = self._flows.discharge - self._flows.charge
+        power = np.minimum(
+            np.maximum(self._supply_at_target.least_at(target.power - storage_power) + storage_power, self._low),
+            self._high,
+        )
+        self._powers = dict(zip(self._separable, self._merit_order.split(power - storage_power), strict=False))
         return Row(power)
 
-    def _surplus(self, wanted: Array) -> PiecewiseLines:
+    def _surplus(self, target: Array) -> PiecewiseLines:
+        """Return the power left for the storage at each price: the supply, less what the bus takes."""
         supply = self._supply
-        ends = np.array([wanted - self._high, wanted - self._low])
+        ends = np.array([target - self._high, target - self._low])
         prices = np.concatenate((supply.xs, ends))
-        taken = np.minimum(np.maximum(wanted - prices, self._low), self._high)
+        taken = np.minimum(np.maximum(target - prices, self._low), self._high)
         surplus = np.concatenate((supply.ys, supply.least_at(ends))) - taken
         return PiecewiseLines(np.sort(prices, axis=0), np.sort(surplus, axis=0))
 
     def cost(self, power: Array) -> float:
-        plain = sum(operator.cost(self._powers[name]) for name, operator in self._plain.items())
-        return plain + sum(store.cost_of(self._flows) for store in self._stores.values())
+        separable = sum(operator.cost(self._powers[name]) for name, operator in self._separable.items())
+        return separable + sum(unit.cost_of(self._flows) for unit in self._storage.values())
 
     def details(self, power: Array) -> dict[str, Array]:
         details = {}
-        for name, operator in self._plain.items():
+        for name, operator in self._separable.items():
             details |= _labelled(name, self._powers[name], operator.details(self._powers[name]))
-        for name in self._stores:
+        for name in self._storage:
             details |= _labelled(name, self._flows.discharge - self._flows.charge, self._flows._asdict())
         return details
-
-
-def _own_stepper(device: Device) -> ProximalOperator:
-    assert isinstance(device, ProximalOperator)
-    return device

@@ -1,8 +1,12 @@
-"""The best path of a stored quantity between limits, given each slot's intake at each worth λ of a unit in store.
+"""The optimal stored energy in each slot, given each slot's intake as a function of the marginal value λ of energy.
 
-Between two slots that end at a limit, λ is one number: that at which the intakes add up. Those slots seldom change from
-turn to turn, so the last ones are tried first, and mended a few times. Failing that, a dynamic program finds them.
-Either way a path is taken only if it meets the conditions for an optimum.
+The optimality (KKT) conditions are that the energy stays within its limits, and that λ changes only after a slot that
+ends at a limit: it may rise when the storage is full, and fall when it is empty. So in each *segment* between two such
+slots, λ is one number: that at which the intakes add up to the change in energy.
+
+The limits that bind seldom change from step to step. An active-set method therefore starts from the last step's, and
+corrects them a few times, each in O(T log T) time on whole arrays. If that fails, the dynamic program of
+`marginal_value_dp` finds them. Either way, a trajectory is accepted only if it meets the conditions.
 """
 
 from math import inf
@@ -15,77 +19,93 @@ from ...device import ProxFailed
 from ...prox.supply_curves import PiecewiseLines
 from .marginal_value_dp import marginal_values
 
-_MOST_GUESSES = 6
-# As shares of a slot's greatest intake.
+_MAX_ACTIVE_SET_PASSES = 6
+# These tolerances are shares of a slot's greatest intake.
 _ROUNDING, _ACCURACY = 1e-10, 1e-7
-_FAR = 1e200
+# This stands for an infinite λ, and keeps the arithmetic finite.
+_HUGE = 1e200
 _EITHER_SIDE = np.array([[-1.0], [0.0], [1.0]])
+# The entries of an active set: the limit at which a slot ends. _FIXED means that its two limits are equal.
 _LOW, _FREE, _HIGH, _FIXED = -1, 0, 1, 2
 
 
 class EnergyTrajectory:
+    """A solver for the energy levels between `lows` and `highs`, which remembers its last active set.
+
+    Levels count from 0 at the start. `scale` is about the most that each slot can take in.
+    """
+
     def __init__(self, lows: Array, highs: Array, scale: Array) -> None:
-        """Levels count from 0 at the start. `scale` is about the most that each slot can take in."""
         self._lows, self._highs = lows, highs
         self._rounding, self._accuracy = _ROUNDING * scale, _ACCURACY * scale
         self._near_lows, self._near_highs = lows + self._rounding, highs - self._rounding
         self._fixed = self._near_lows >= self._near_highs
-        self._limits_met: NDArray[np.int8] | None = None
+        self._active: NDArray[np.int8] | None = None
 
-    def best_levels(self, intake: PiecewiseLines, final_worth: float) -> Array:
-        levels = None if self._limits_met is None else self._by_guessing(intake, final_worth, self._limits_met)
+    def best_levels(self, intake: PiecewiseLines, final_value: float) -> Array:
+        """Return the optimal level at the end of each slot. Raise ProxFailed if rounding spoils it.
+
+        `final_value` is the value of each unit of energy that is left after the last slot.
+        """
+        levels = None if self._active is None else self._solve_by_active_set(intake, final_value, self._active)
         if levels is None:
-            levels, errors = _highest_path(intake, *marginal_values(intake, self._lows, self._highs, final_worth))
+            levels, errors = _highest_path(intake, *marginal_values(intake, self._lows, self._highs, final_value))
             if not (np.maximum(errors, self._lows - levels) <= self._accuracy).all():
                 raise ProxFailed
-        self._limits_met = (levels >= self._near_highs).view(np.int8) - (levels <= self._near_lows).view(np.int8)
-        self._limits_met[self._fixed] = _FIXED
+        self._active = (levels >= self._near_highs).view(np.int8) - (levels <= self._near_lows).view(np.int8)
+        self._active[self._fixed] = _FIXED
         return np.maximum(levels, self._lows)
 
-    def _by_guessing(self, intake: PiecewiseLines, final_worth: float, met: NDArray[np.int8]) -> Array | None:
-        for _ in range(_MOST_GUESSES):
-            is_end = met != _FREE
+    def _solve_by_active_set(
+        self, intake: PiecewiseLines, final_value: float, active: NDArray[np.int8]
+    ) -> Array | None:
+        """Return the optimal levels by correcting `active` in place, or None if a few passes fail."""
+        for _ in range(_MAX_ACTIVE_SET_PASSES):
+            is_end = active != _FREE
             is_end[-1] = True
             ends = is_end.nonzero()[0]
-            stretch_of = is_end.cumsum() - is_end
-            tops = np.where(met == _LOW, self._lows, self._highs)
+            segment_of = is_end.cumsum() - is_end
+            tops = np.where(active == _LOW, self._lows, self._highs)
             targets, rounding = tops[ends], self._rounding[ends]
-            least, worths, most = _worths_that_add_up(intake, stretch_of, ends, targets, rounding)
-            if met[-1] == _FREE:
-                least[-1] = worths[-1] = most[-1] = final_worth
+            lowest, values, highest = _segment_values(intake, segment_of, ends, targets, rounding)
+            if active[-1] == _FREE:
+                lowest[-1] = values[-1] = highest[-1] = final_value
                 targets[-1] = -inf
-            if needless := _needless_limits(least.tolist(), most.tolist(), met[ends].tolist(), final_worth):
-                met[ends[needless]] = _FREE
+            if released := _limits_to_release(lowest.tolist(), highest.tolist(), active[ends].tolist(), final_value):
+                active[ends[released]] = _FREE
                 continue
-            worths = worths[stretch_of]
-            levels, errors = _highest_path(intake, worths, tops)
+            values = values[segment_of]
+            levels, errors = _highest_path(intake, values, tops)
             floors = self._lows.copy()
             floors[ends] = np.maximum(floors[ends], targets)
             if (np.maximum(errors, floors - levels) <= self._accuracy).all():
                 return np.maximum(levels, floors)
-            if not self._add_limits(intake, worths, met):
+            if not self._add_limits(intake, values, active):
                 break
         return None
 
-    def _add_limits(self, intake: PiecewiseLines, worths: Array, met: NDArray[np.int8]) -> bool:
-        """Where the path overshoots most. Whether there is such a place."""
-        tops = np.where(met == _FREE, inf, np.where(met == _LOW, self._lows, self._highs))
-        levels = _highest_path(intake, worths, tops)[0]
+    def _add_limits(self, intake: PiecewiseLines, values: Array, active: NDArray[np.int8]) -> bool:
+        """Activate the limits at each local peak of their violation. Return whether there was any."""
+        tops = np.where(active == _FREE, inf, np.where(active == _LOW, self._lows, self._highs))
+        levels = _highest_path(intake, values, tops)[0]
         excess = np.maximum(levels - self._highs, self._lows - levels)
         padded = np.concatenate(([0.0], excess, [0.0]))
-        peaks = (excess > self._rounding) & (excess >= padded[:-2]) & (excess >= padded[2:]) & (met == _FREE)
-        met[peaks] = np.where(levels > self._highs, _HIGH, _LOW)[peaks]
+        peaks = (excess > self._rounding) & (excess >= padded[:-2]) & (excess >= padded[2:]) & (active == _FREE)
+        active[peaks] = np.where(levels > self._highs, _HIGH, _LOW)[peaks]
         return bool(peaks.any())
 
 
-def _worths_that_add_up(
-    intake: PiecewiseLines, stretch_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
+def _segment_values(
+    intake: PiecewiseLines, segment_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
 ) -> Array:
-    """For each stretch, the least λ that ends it at its level, a sure one, and the greatest. Crossed if none does."""
+    """Return three rows: the lowest λ that ends each segment at its level, a safe λ, and the highest.
+
+    If no λ does, the lowest is above the highest.
+    """
     slots, positions, jumps, bends = intake.knots
-    order = np.lexsort((positions, stretch_of[slots]))
+    order = np.lexsort((positions, segment_of[slots]))
     positions = positions[order].repeat(2)
-    # One rising line through all the stretches, from below each knot's jump to above it.
+    # One rising line through all the segments, from below each knot's jump to above it.
     rises = np.zeros(len(positions))
     rises[1::2] = jumps[order]
     rises[2::2] = np.maximum(bends[order].cumsum()[:-1] * (positions[2::2] - positions[1:-1:2]), 0)
@@ -93,50 +113,54 @@ def _worths_that_add_up(
     bottoms, tops = intake.ys[0].cumsum()[ends], intake.ys[-1].cumsum()[ends]
     stops = tops - bottoms
     starts = np.concatenate(([0.0], stops[:-1]))
-    wanted = levels - bottoms
-    wanted[1:] += (tops - levels)[:-1]
-    wanted = wanted + _EITHER_SIDE * rounding
-    worths = np.interp(wanted, line, positions) if len(line) else 0 * wanted
-    # At the edge of its range, a stretch's λ can be as far out as any.
-    worths[:2, wanted[0] <= starts] = -_FAR
-    worths[2, wanted[2] >= stops] = worths[1, wanted[2] >= stops] = _FAR
-    worths[:, (wanted[2] < starts) | (wanted[0] > stops)] = -_EITHER_SIDE * _FAR
-    return worths
+    required = levels - bottoms
+    required[1:] += (tops - levels)[:-1]
+    required = required + _EITHER_SIDE * rounding
+    values = np.interp(required, line, positions) if len(line) else 0 * required
+    # At the edge of its range, a segment's λ is unbounded.
+    values[:2, required[0] <= starts] = -_HUGE
+    values[2, required[2] >= stops] = values[1, required[2] >= stops] = _HUGE
+    values[:, (required[2] < starts) | (required[0] > stops)] = -_EITHER_SIDE * _HUGE
+    return values
 
 
-def _needless_limits(least: list[float], most: list[float], met: list[int], final_worth: float) -> list[int]:
-    """The ends of stretches at which λ would move the wrong way: it may rise only when full, and fall when empty."""
-    needless: list[int] = []
-    floor, ceiling, floor_from, ceiling_from = -inf, inf, 0, 0
-    for stretch, (low, high, limit) in enumerate(
-        zip([*least, final_worth], [*most, final_worth], [*met, _FREE], strict=True)
-    ):
-        if high < floor or low > ceiling or low > high:
-            first = max(stretch - 1, 0) if low > high else floor_from if high < floor else ceiling_from
-            needless += range(first, stretch + (low > high))
+def _limits_to_release(lowest: list[float], highest: list[float], active: list[int], final_value: float) -> list[int]:
+    """Return the segments whose closing limits must be released, since λ would move the wrong way there.
+
+    It carries forward the range of λ that the limits so far allow: λ may rise only when full, and fall only when empty.
+    """
+    released: list[int] = []
+    floor, ceiling = -inf, inf
+    floor_from = ceiling_from = 0
+    ranges = zip([*lowest, final_value], [*highest, final_value], [*active, _FREE], strict=True)
+    for segment, (low, high, limit) in enumerate(ranges):
+        if low > high:
+            released += range(max(segment - 1, 0), segment + 1)
             floor, ceiling = -inf, inf
-            if low > high:
-                continue
+            continue
+        if high < floor or low > ceiling:
+            released += range(floor_from if high < floor else ceiling_from, segment)
+            floor, ceiling = -inf, inf
         if limit == _HIGH:
             ceiling = inf
             if low >= floor:
-                floor, floor_from = low, stretch
+                floor, floor_from = low, segment
         elif limit == _LOW:
             floor = -inf
             if high <= ceiling:
-                ceiling, ceiling_from = high, stretch
+                ceiling, ceiling_from = high, segment
         else:
             floor, ceiling = -inf, inf
-    return needless
+    return released
 
 
-def _highest_path(intake: PiecewiseLines, worths: Array, tops: Array) -> tuple[Array, Array]:
-    """Its levels, and by how much each slot takes in less than it should."""
-    least_intake, most_intake = intake.at(worths)
-    least, most = least_intake.cumsum(), most_intake.cumsum()
+def _highest_path(intake: PiecewiseLines, values: Array, tops: Array) -> tuple[Array, Array]:
+    """Return the highest levels under `tops` that these λ allow, and each slot's shortfall in intake."""
+    min_intake, max_intake = intake.at(values)
+    lowest, highest = min_intake.cumsum(), max_intake.cumsum()
     # Where an intake may be any of a range, take the most that leaves room for all that must follow.
-    room = np.minimum.accumulate((tops - least)[::-1])[::-1] + least
-    levels = most + np.minimum(np.minimum.accumulate(room - most), 0)
-    errors = least_intake - levels
+    room = np.minimum.accumulate((tops - lowest)[::-1])[::-1] + lowest
+    levels = highest + np.minimum(np.minimum.accumulate(room - highest), 0)
+    errors = min_intake - levels
     errors[1:] += levels[:-1]
     return levels, errors

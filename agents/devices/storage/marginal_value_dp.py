@@ -1,8 +1,12 @@
-"""The worth of a stored quantity in each slot of its best path: a dynamic program over the slots.
+"""The marginal value λ of stored energy in each slot of the optimal trajectory, by dynamic programming.
 
-Let λ be the worth of one more unit in store. Each slot's intake is a rising, piecewise-linear function of λ. So is the
-best level at the end of a slot: the one before it plus that intake, cut off at the limits. A sorted list holds its
-knots, and each cut uses up knots from one end. λ then holds from slot to slot, except where a cut moves it.
+Each slot's intake is a nondecreasing, piecewise-linear function of λ. So is the best level at the end of a slot: the
+level before it plus that intake, clipped to the limits. The forward pass keeps this function's knots in a sorted list,
+and each clip removes knots from one end. The backward pass starts from the value of the final energy, and keeps λ from
+slot to slot except where a clip moves it.
+
+Each of the n knots is inserted and removed once, which takes O(n log n) comparisons, and O(n²) moves in the list at
+worst.
 """
 
 from bisect import insort
@@ -14,73 +18,75 @@ from ....casefile.arrays import Array
 from ...prox.supply_curves import PiecewiseLines
 
 
-def marginal_values(intake: PiecewiseLines, lows: Array, highs: Array, final_worth: float) -> tuple[Array, Array]:
-    """λ by slot, and the upper limits, brought down to the lower ones where a slot must end there."""
-    floors, ceilings = _cuts(intake, lows.tolist(), highs.tolist())
-    worths, worth, emptied = [], final_worth, []
+def marginal_values(intake: PiecewiseLines, lows: Array, highs: Array, final_value: float) -> tuple[Array, Array]:
+    """Return λ in each slot, and the upper limits, lowered to `lows` in the slots that must end there."""
+    floors, ceilings = _clipping_values(intake, lows.tolist(), highs.tolist())
+    values, emptied = [], []
+    value = final_value
     for slot in range(len(floors) - 1, -1, -1):
-        if worth < floors[slot]:
-            worth = floors[slot]
+        if value < floors[slot]:
+            value = floors[slot]
             emptied.append(slot)
-        elif worth > ceilings[slot]:
-            worth = ceilings[slot]
-        worths.append(worth)
+        elif value > ceilings[slot]:
+            value = ceilings[slot]
+        values.append(value)
     tops = highs.copy()
     tops[emptied] = lows[emptied]
-    return np.array(worths[::-1]), tops
+    return np.array(values[::-1]), tops
 
 
-def _cuts(intake: PiecewiseLines, lows: list[float], highs: list[float]) -> tuple[list[float], list[float]]:
-    """For each slot, the λ below which it ends at its lower limit, and the λ above which it ends at its upper."""
+def _clipping_values(intake: PiecewiseLines, lows: list[float], highs: list[float]) -> tuple[list[float], list[float]]:
+    """Return for each slot the λ below which it ends at its lower limit, and the λ above which it ends at its upper."""
     slots, *columns = intake.knots
     new_knots = list(zip(*(column.tolist() for column in columns), strict=True))
-    ends = np.bincount(slots, minlength=len(lows)).cumsum().tolist()
+    starts = [0, *np.bincount(slots, minlength=len(lows)).cumsum().tolist()]
+    min_intakes, max_intakes = intake.ys[0].tolist(), intake.ys[-1].tolist()
     knots: list[tuple[float, float, float]] = []
     floors, ceilings = [], []
+    # The level as λ goes to −∞ and to +∞.
     bottom = top = 0.0
-    start = 0
-    for end, least, most, low, high in zip(
-        ends, intake.ys[0].tolist(), intake.ys[-1].tolist(), lows, highs, strict=True
-    ):
-        for knot in new_knots[start:end]:
+    for slot, (low, high) in enumerate(zip(lows, highs, strict=True)):
+        for knot in new_knots[starts[slot] : starts[slot + 1]]:
             insort(knots, knot)
-        start, bottom, top = end, bottom + least, top + most
+        bottom, top = bottom + min_intakes[slot], top + max_intakes[slot]
 
-        at = -inf
+        # Clip from below: walk up the knots until the level reaches `low`.
+        value = -inf
         if bottom < low and knots:
-            at, slope = knots[0][0], 0.0
+            value, slope = knots[0][0], 0.0
             while knots:
                 position, jump, bend = knots[0]
-                reached = bottom + slope * (position - at)
+                reached = bottom + slope * (position - value)
                 if reached >= low:
-                    at += (low - bottom) / slope
-                    at = at if at < position else position
-                    knots.insert(0, (at, 0.0, slope))
+                    value += (low - bottom) / slope
+                    value = value if value < position else position
+                    knots.insert(0, (value, 0.0, slope))
                     break
-                at, bottom, slope = position, reached + jump, slope + bend
+                value, bottom, slope = position, reached + jump, slope + bend
                 if bottom >= low:
-                    knots[0] = (at, bottom - low, slope)
+                    knots[0] = (value, bottom - low, slope)
                     break
                 del knots[0]
             bottom = low
-        floors.append(at)
+        floors.append(value)
 
-        at = inf
+        # Clip from above, in the same way.
+        value = inf
         if top > high and knots:
-            at, slope = knots[-1][0], 0.0
+            value, slope = knots[-1][0], 0.0
             while knots:
                 position, jump, bend = knots[-1]
-                reached = top - slope * (at - position)
+                reached = top - slope * (value - position)
                 if reached <= high:
-                    at -= (top - high) / slope
-                    at = at if at > position else position
-                    knots.append((at, 0.0, -slope))
+                    value -= (top - high) / slope
+                    value = value if value > position else position
+                    knots.append((value, 0.0, -slope))
                     break
-                at, top, slope = position, reached - jump, slope - bend
+                value, top, slope = position, reached - jump, slope - bend
                 if top <= high:
-                    knots[-1] = (at, high - top, -slope)
+                    knots[-1] = (value, high - top, -slope)
                     break
                 knots.pop()
             top = high
-        ceilings.append(at)
+        ceilings.append(value)
     return floors, ceilings
