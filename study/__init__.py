@@ -30,7 +30,7 @@ __all__ = [
 
 
 def solve_central(case: Case | str | Path, *, out: str | Path | None = None) -> Result:
-    """Solve the whole problem at once with cvxpy. The result has the same fields as that of `solve`."""
+    """Solve the whole problem at once with cvxpy, and return a Result with the same fields as that of `solve`."""
     # Imported late, because cvxpy takes longer to load than a small run takes.
     from .central import solve as central
 

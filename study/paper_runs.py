@@ -26,6 +26,8 @@ _WIND_DEVICE = f"{WIND}.devices.1"
 
 @dataclass(frozen=True)
 class Message:
+    """One request or answer of a turn, as seen on the wire. `size` is in bytes."""
+
     iteration: int
     block: str
     is_answer: bool
@@ -34,7 +36,10 @@ class Message:
 
 @dataclass(frozen=True)
 class Recording:
-    """`plans[block]` and `prices` have a row per iteration. `devices` is each block's final power, by member."""
+    """A run with all its messages and iterates.
+
+    `plans[block]` and `prices` have a row per iteration. `devices` holds each block's final power, by member.
+    """
 
     result: Result
     messages: list[Message]
@@ -45,7 +50,11 @@ class Recording:
 
 @dataclass(frozen=True)
 class PaperRuns:
-    """`by_ratio` is keyed by β/α. `stiff` has a large ρ, and `default` this project's own settings."""
+    """All the runs that the paper's figures and claims need.
+
+    `main` uses the paper's settings. `by_ratio` is keyed by β/α, the selling price over the buying price. `stiff` has a
+    large ρ, and `default` has this project's own settings.
+    """
 
     case: Case
     main: Recording
@@ -56,11 +65,12 @@ class PaperRuns:
 
 
 def wind_setting(case: Case, key: str) -> Any:
+    """Return the value of `key` in the table of the case's wind device."""
     return case.agent_files[case.names.index(WIND)].read()["devices"][0][key]
 
 
 def record(case: Case) -> Recording:
-    """Run the case, and keep every turn and answer on the wire and every iterate."""
+    """Run the case in this process, and record every turn's messages and every iterate."""
     messages: list[Message] = []
     plans: list[Array] = []
     prices: list[Array] = []
@@ -71,22 +81,23 @@ def record(case: Case) -> Recording:
         if isinstance(message, Turn | Plan):
             messages.append(Message(len(prices) + 1, names[0], to_coordinator, len(data)))
 
-    def observe(news: Iteration | Notice) -> None:
-        if isinstance(news, Iteration):
+    def observe(event: Iteration | Notice) -> None:
+        if isinstance(event, Iteration):
             state = simulation.coordinator.admm.state
             plans.append(state.layout.power(state.plans[:-1]).copy())
             prices.append(state.layout.power(state.price).copy())
 
-    def keep(schedule: AgentSchedule) -> None:
+    def record_schedule(schedule: AgentSchedule) -> None:
         devices[schedule.name] = {device.name.rpartition("/")[2]: device.power for device in devices_of(schedule)}
 
-    simulation = Simulation(case, observer=observe, on_schedule=keep, tap=tap)
+    simulation = Simulation(case, observer=observe, on_schedule=record_schedule, tap=tap)
     result = simulation.run()
     by_block = dict(zip(case.names, np.stack(plans, axis=1), strict=True))
     return Recording(result, messages, by_block, np.array(prices), devices)
 
 
 def run_all(case: Case, tell: Callable[[str], None]) -> PaperRuns:
+    """Do all the runs, and pass a line about each stage to `tell`."""
     tell("running Algorithm 1, and the central solve")
     main, central = record(case), solve_central(case)
     tell(f"running it for {len(PRICE_RATIOS)} values of β/α")

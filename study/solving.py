@@ -1,4 +1,4 @@
-"""The distributed solve."""
+"""The public `solve`: one distributed run by ADMM, in this process or with a process for each LC."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -37,7 +37,7 @@ def solve(
     check_options(solver, workers, inline, keys)
     case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
-    observer = observer or (lambda news: None)
+    observer = observer or (lambda event: None)
     folder = None if out is None else Path(out)
     if folder:
         make_folder(folder)
@@ -45,7 +45,7 @@ def solve(
 
     schedules: dict[str, AgentSchedule] = {}
 
-    def keep(schedule: AgentSchedule) -> None:
+    def save(schedule: AgentSchedule) -> None:
         schedules[schedule.name] = schedule
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
@@ -54,7 +54,7 @@ def solve(
         if inline:
             from ..runtime.simulation import Simulation
 
-            result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=keep).run()
+            result = Simulation(case, plan, workers=workers, solver=solver, observer=observer, on_schedule=save).run()
             result.take_schedules(schedules, observer)
         else:
             key_folder = None if keys is None else Path(keys)

@@ -1,4 +1,4 @@
-"""A convex problem with boolean variables, as matrices.
+"""The conversion of a convex cvxpy problem with boolean variables to standard conic form, as matrices.
 
 cvxpy documents the matrices that it gives to a solver (`get_problem_data`), but not the objective's constant, nor the
 column of each variable. Both are read from extra constraints, which are then taken out again.
@@ -17,11 +17,17 @@ from ...casefile.arrays import Array
 
 # The two extra variables are told apart by their weights in the objective.
 _COST_WEIGHT, _MARKER_WEIGHT = 1.0, 2.0
+# Clarabel is a compiled module with no type annotations.
+CLARABEL: Any = clarabel
 
 
 @dataclass(frozen=True)
 class ConicForm:
-    """min costs·x + offset, with limits − matrix·x in a product of cones: zero, nonnegative, and then curved ones."""
+    """The problem of minimising costs·x + offset, with limits − matrix·x in a product of cones.
+
+    The rows are, in order: `equations` in the zero cone, `inequalities` in the nonnegative cone, and those of the
+    nonlinear cones, whose numbers of rows are `nonlinear_sizes`.
+    """
 
     matrix: Any
     limits: Array
@@ -29,17 +35,13 @@ class ConicForm:
     offset: float
     equations: int
     inequalities: int
-    curved_cones: list[Any]
-    """As Clarabel takes them. The second-order cones come first."""
-    curved_sizes: list[int]
+    cones: list[Any]
+    """All the cones, as Clarabel takes them. Second-order cones are the first of the nonlinear ones."""
+    nonlinear_sizes: list[int]
     second_order_sizes: list[int]
     booleans: list[cp.Variable]
     boolean_columns: NDArray[np.intp]
-    """The place in x of each element of `booleans`, in their order."""
-
-    def clarabel_cones(self) -> list[Any]:
-        solver: Any = clarabel
-        return [solver.ZeroConeT(self.equations), solver.NonnegativeConeT(self.inequalities), *self.curved_cones]
+    """The index in x of each element of `booleans`, in their order."""
 
 
 def conic_form(objective: Any, constraints: list[Any]) -> ConicForm:
@@ -67,29 +69,33 @@ def conic_form(objective: Any, constraints: list[Any]) -> ConicForm:
     matrix.eliminate_zeros()
     scale = -cost_coefficients[cost_row]
     own_rows = np.setdiff1d(np.arange(len(limits)), [cost_row, *choice_rows])
-    curved = _curved_cones(cones)
+    inequalities = cones.nonneg - 1 - choices.size
+    nonlinear = _nonlinear_cones(cones)
     return ConicForm(
         matrix=matrix[own_rows],
         limits=limits[own_rows],
         costs=matrix[[cost_row]].toarray().ravel() / scale,
         offset=float(-limits[cost_row] / scale),
         equations=cones.zero,
-        inequalities=cones.nonneg - 1 - choices.size,
-        curved_cones=[cone for cone, _ in curved],
-        curved_sizes=[size for _, size in curved],
+        inequalities=inequalities,
+        cones=[
+            CLARABEL.ZeroConeT(cones.zero),
+            CLARABEL.NonnegativeConeT(inequalities),
+            *(cone for cone, _ in nonlinear),
+        ],
+        nonlinear_sizes=[size for _, size in nonlinear],
         second_order_sizes=list(cones.soc),
         booleans=booleans,
         boolean_columns=matrix[choice_rows].indices.astype(np.intp),
     )
 
 
-def _curved_cones(cones: Any) -> list[tuple[Any, int]]:
-    """Each cone with its number of rows, in the order of the rows."""
-    solver: Any = clarabel
+def _nonlinear_cones(cones: Any) -> list[tuple[Any, int]]:
+    """Return each nonlinear cone with its number of rows, in the order of the rows."""
     return [
-        *((solver.SecondOrderConeT(size), size) for size in cones.soc),
-        *((solver.PSDTriangleConeT(side), side * (side + 1) // 2) for side in cones.psd),
-        *((solver.ExponentialConeT(), 3) for _ in range(cones.exp)),
-        *((solver.PowerConeT(power), 3) for power in cones.p3d),
-        *((solver.GenPowerConeT(powers, 1), len(powers) + 1) for powers in cones.pnd),
+        *((CLARABEL.SecondOrderConeT(size), size) for size in cones.soc),
+        *((CLARABEL.PSDTriangleConeT(side), side * (side + 1) // 2) for side in cones.psd),
+        *((CLARABEL.ExponentialConeT(), 3) for _ in range(cones.exp)),
+        *((CLARABEL.PowerConeT(power), 3) for power in cones.p3d),
+        *((CLARABEL.GenPowerConeT(powers, 1), len(powers) + 1) for powers in cones.pnd),
     ]

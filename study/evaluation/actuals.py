@@ -17,15 +17,17 @@ from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
 from ...casefile.tables.time_columns import find_time_columns, words
 from ...casefile.validation import convert
 
-_COUNTERS = (["slot"], ["step"], ["interval"], ["t"])
+_INDEX_COLUMN_TITLES = (["slot"], ["step"], ["interval"], ["t"])
 
 
 class ActualsFile(TimedFile, frozen=True, kw_only=True):
+    """A table of measurements: a series if `column` is given or found, and otherwise a row per scenario."""
+
     column: str | None = None
 
 
 class Measurables(NamedTuple):
-    """What `--actuals` may name. `kinds` is the word for the devices in messages."""
+    """The devices and prices that `--actuals` may name. `kinds` is the word for the devices in messages."""
 
     devices: list[str]
     prices: list[str]
@@ -33,11 +35,15 @@ class Measurables(NamedTuple):
 
     @property
     def names(self) -> list[str]:
+        """The names of the devices, and then those of the prices."""
         return self.devices + self.prices
 
 
 def read_actuals(arguments: Sequence[str], known: Measurables, grid: Grid, each_day: bool) -> dict[str, TableValues]:
-    """For each name that `arguments` cover, a row per scenario and a column per slot."""
+    """Read the measurements for each name that `arguments` cover, as a row per scenario and a column per slot.
+
+    With `each_day`, every day of a series that covers the plan's slots is a scenario.
+    """
     readings: dict[str, TableValues] = {}
     for argument in arguments:
         for name, (spec, folder) in _parse(argument, known).items():
@@ -50,8 +56,12 @@ def read_actuals(arguments: Sequence[str], known: Measurables, grid: Grid, each_
 
 
 def _parse(argument: str, known: Measurables) -> dict[str, tuple[ActualsFile, Path]]:
-    """`[LC=]FILE[#COLUMN]`, or a TOML file with a table for each LC. Names of LCs and files may hold = and # too."""
-    names, devices = known.names, known.devices
+    """Return the file, and its folder, for each name in one argument of `--actuals`.
+
+    The argument is `[LC=]FILE[#COLUMN]`, or a TOML file with a table for each LC. Names of LCs and files may hold = and
+    # too.
+    """
+    names = known.names
     name = max((name for name in names if argument.startswith(f"{name}=")), key=len, default=None)
     file = argument if name is None else argument.removeprefix(f"{name}=")
     if name is None and file.lower().endswith(".toml"):
@@ -60,27 +70,28 @@ def _parse(argument: str, known: Measurables) -> dict[str, tuple[ActualsFile, Pa
     if "#" in file and not Path(file).exists():
         file, _, column = file.rpartition("#")
     if name is None and "=" in file and not Path(file).exists():
-        stranger = file.rpartition("=")[0]
-        raise CaseError(f"--actuals: there is no {known.kinds} {stranger!r}; {did_you_mean(stranger, names)}")
-    if name is None and len(devices) > 1:
+        unknown = file.rpartition("=")[0]
+        raise CaseError(f"--actuals: there is no {known.kinds} {unknown!r}; {did_you_mean(unknown, names)}")
+    if name is None and len(known.devices) > 1:
         raise CaseError(f"--actuals: say whose these are, as in {names[0]}={argument}; the case has {listing(names)}")
     return {name or names[0]: (ActualsFile(file=file, column=column), Path())}
 
 
 def _parse_toml(path: Path, known: Measurables) -> dict[str, tuple[ActualsFile, Path]]:
-    specs, names = {}, known.names
+    specs = {}
     for name, table in read_toml(path).items():
-        if name not in names:
-            raise CaseError.at(path, name, f"there is no such {known.kinds}; {did_you_mean(name, names)}")
+        if name not in known.names:
+            raise CaseError.at(path, name, f"there is no such {known.kinds}; {did_you_mean(name, known.names)}")
         if not isinstance(table, dict):
             raise CaseError.at(path, name, 'must be a table, such as { file = "meter.csv", column = "kW" }')
         specs[name] = convert(table, ActualsFile, path, f"{name}."), path.parent
     if not specs:
-        raise CaseError.at(path, "", f'is empty; add a line such as "{names[0]}" = {{ file = "meter.csv" }}')
+        raise CaseError.at(path, "", f'is empty; add a line such as "{known.names[0]}" = {{ file = "meter.csv" }}')
     return specs
 
 
 def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool) -> TableValues:
+    """Read one table as a matrix of scenarios, as one series, or as a series that is cut into days."""
     horizon = grid.horizon
     column = spec.column or _find_series(spec, folder, name, horizon.slots)
     if column is None:
@@ -102,21 +113,21 @@ def _read(spec: ActualsFile, folder: Path, name: str, grid: Grid, each_day: bool
 
 
 def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str | None:
-    """The column to read, if the file's rows are times. None if they are scenarios."""
+    """Return the column to read if the file's rows are times, or None if they are scenarios."""
     try:
         frame = load_frame(spec, folder, [])
     except CaseError:
-        # The reader of scenarios has its own word on what is wrong.
+        # `read_matrix` will report what is wrong with the file.
         return None
     times = find_time_columns(frame, spec, [])
     others = [
         title
         for column, title in enumerate(frame.names)
-        if title and column not in times.used and words(title) not in _COUNTERS
+        if title and column not in times.used and words(title) not in _INDEX_COLUMN_TITLES
     ]
-    own = [title for title in others if folded(title) in (folded(name), folded(name.rpartition("/")[2]))]
-    if own or (len(others) == 1 and len(frame.names) < slots):
-        return (own or others)[0]
+    matching = [title for title in others if folded(title) in (folded(name), folded(name.rpartition("/")[2]))]
+    if matching or (len(others) == 1 and len(frame.names) < slots):
+        return (matching or others)[0]
     # A date may label a scenario, but then a column for each slot follows it.
     if not (times.used and others) or (len(times.used) == 1 and len(frame.names) == slots + 1 > 2):
         return None

@@ -1,4 +1,4 @@
-"""What a figure comes to over many scenarios."""
+"""Statistics of a cost or an energy over many scenarios."""
 
 import math
 
@@ -17,6 +17,7 @@ class Estimate(Struct, frozen=True):
 
 
 def estimate(values: Array) -> Estimate:
+    """Return the mean of `values`, with its confidence interval from Student's t distribution."""
     mean, count = float(values.mean()), len(values)
     if count < 2:
         return Estimate(mean, None)
@@ -25,6 +26,6 @@ def estimate(values: Array) -> Estimate:
 
 
 def worst_5_percent(values: Array) -> tuple[float, float]:
-    """The mean and the least of the highest twentieth, rounded up."""
+    """Return the mean and the lowest of the highest 5% of `values`, whose number is rounded up."""
     worst = np.sort(values)[-math.ceil(len(values) / 20) :]
     return float(worst.mean()), float(worst[0])

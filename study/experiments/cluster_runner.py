@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster. Each takes its case's files along, so the workers need no shared file system."""
+"""The runner of tasks on a Dask cluster. Each task takes its case's files, so workers need no shared file system."""
 
 import itertools
 import logging
@@ -17,11 +17,13 @@ from .inputs import named_files
 from .tasks import Answer, Task, perform_on_copies
 
 _CONNECT_SECONDS = 5
-_QUIET_SECONDS = 2
-_LEAST_IN_FLIGHT = 32
+_POLL_SECONDS = 2
+_MIN_IN_FLIGHT = 32
 
 
 class ClusterRunner:
+    """A connection to the Dask scheduler at `address`, which runs tasks on its workers."""
+
     def __init__(self, address: str, tell: Callable[[str], None]) -> None:
         try:
             import distributed
@@ -40,28 +42,32 @@ class ClusterRunner:
             raise CaseError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None
 
     def answers(self, tasks: Iterable[Task]) -> Iterator[Answer]:
-        waiting, in_flight = iter(tasks), set()
+        """Yield each task's key and answer as it finishes. A few tasks for each thread are kept in flight."""
+        waiting = iter(tasks)
+        in_flight = set()
         with self._reporting_failure():
             threads = self._await_workers()
             self._require_same_release()
             while True:
-                room = max(_LEAST_IN_FLIGHT, 4 * threads) - len(in_flight)
+                room = max(_MIN_IN_FLIGHT, 4 * threads) - len(in_flight)
                 in_flight.update(map(self._submit, itertools.islice(waiting, max(room, 0))))
                 if not in_flight:
                     return
                 try:
                     with self._client.as_current():
-                        done, in_flight = self._distributed.wait(in_flight, _QUIET_SECONDS, "FIRST_COMPLETED")
+                        done, in_flight = self._distributed.wait(in_flight, _POLL_SECONDS, "FIRST_COMPLETED")
                 except TimeoutError:
                     threads = self._await_workers()
                 else:
                     yield from self._client.gather(list(done))
 
     def close(self) -> None:
+        """Disconnect from the scheduler."""
         with suppress(OSError):
             self._client.close(timeout=_CONNECT_SECONDS)
 
     def _submit(self, task: Task) -> Any:
+        """Submit a task, and any of its files that the cluster does not have yet. Return its future."""
         paths = named_files(task.case)
         with warnings.catch_warnings():
             # A scattered table would be lost with its worker; the scheduler can send a submitted one again.
@@ -72,7 +78,7 @@ class ClusterRunner:
             return self._client.submit(perform_on_copies, task, copies, pure=False)
 
     def _await_workers(self) -> int:
-        """The number of their threads. A cluster that scales on demand may have none for a while."""
+        """Wait for a worker, and return the number of threads. A cluster that scales may have none."""
         if not self._client.nthreads():
             self._tell(f"waiting for a worker to join {self._address}")
             self._client.wait_for_workers(1)

@@ -1,4 +1,7 @@
-"""The runs that are done. SQLite makes each entry whole or absent, and its lock keeps a second study out."""
+"""The journal of a study's finished runs, from which an interrupted study resumes.
+
+It is an SQLite file, so each entry is whole or absent, and the file's lock keeps a second study out.
+"""
 
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping
@@ -20,6 +23,8 @@ Kind = Literal["input", "central", "run"]
 
 
 class Journal:
+    """The open, locked journal of a folder. It holds `runs` by run key, and `centrals` by the hash of their problem."""
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / JOURNAL_FILE
         with self._reporting_failure():
@@ -36,9 +41,10 @@ class Journal:
         self.centrals = self._read("central", Result)
 
     def adopt(self, former_keys: Mapping[str, str], inputs: Mapping[str, str], tell: Callable[[str], None]) -> None:
-        """Go on only if every run so far is also a run of this study, as when it has gained seeds or values.
+        """Take the journal over for a study, or raise CaseError if it holds runs that are not that study's.
 
-        `former_keys` maps the key of each of the study's runs to the key that the first release gave that run.
+        A study that has gained seeds or values can go on. `former_keys` maps the key of each of the study's runs to the
+        key that the first release gave that run. `inputs` holds the fingerprint of each file.
         """
         for key, former in former_keys.items():
             if former != key and former in self.runs:
@@ -46,7 +52,7 @@ class Journal:
                 self.runs.setdefault(key, self.runs.pop(former))
         before = self._read("input", str)
         if foreign := sum(key not in former_keys for key in self.runs):
-            changed = [name for name, mark in inputs.items() if before.get(name, mark) != mark]
+            changed = [name for name, fingerprint in inputs.items() if before.get(name, fingerprint) != fingerprint]
             why = f"{listing(changed)} changed since" if changed else "they have other settings, seeds or case files"
             cause = f"holds {foreign:,} runs that are not this study's: {why}; name a new folder, or undo the change"
             raise CaseError.at(self._path.parent, "", cause)
@@ -58,14 +64,17 @@ class Journal:
         self._write("input", {**inputs, _RELEASE: begun_by})
 
     def add_run(self, key: str, outcome: RunMetrics) -> None:
+        """Store the outcome of a run."""
         self._write("run", {key: outcome})
         self.runs[key] = outcome
 
     def add_central(self, key: str, result: Result) -> None:
+        """Store the central solve of a problem."""
         self._write("central", {key: result})
         self.centrals[key] = result
 
     def close(self) -> None:
+        """Close the file, which releases its lock."""
         self._database.close()
 
     def _read(self, kind: Kind, shape: type[T]) -> dict[str, T]:

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-import msgspec
+from msgspec import NODEFAULT, Struct, structs
 
 from .inputs import fingerprint
 
@@ -43,12 +43,7 @@ CURRENT = HashedKeys(
 
 
 def run_identity(
-    keys: HashedKeys,
-    problem: str,
-    admm: msgspec.Struct,
-    faults: msgspec.Struct,
-    options: list[Any],
-    replay: msgspec.Struct | None,
+    keys: HashedKeys, problem: str, admm: Struct, faults: Struct, options: list[Any], replay: Struct | None
 ) -> str:
     """Return a hash of all that decides a run's outcome, except its seed. `problem` is the hash of the case's files."""
     case = fingerprint([problem, _hashed_form(admm, keys.admm)])
@@ -62,12 +57,12 @@ def _hashed_form(value: Any, always: Collection[str]) -> Any:
     """Return `value` with each record as a table, less the keys that are at their defaults and not in `always`."""
     if isinstance(value, list):
         return [_hashed_form(item, always) for item in value]
-    if not isinstance(value, msgspec.Struct):
+    if not isinstance(value, Struct):
         return value
     table = {}
-    for field in msgspec.structs.fields(value):
+    for field in structs.fields(value):
         item = getattr(value, field.name)
-        default = field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
+        default = field.default if field.default_factory is NODEFAULT else field.default_factory()
         if field.encode_name in always or item != default:
             table[field.encode_name] = _hashed_form(item, always)
     return table

@@ -1,4 +1,4 @@
-"""A study file: which settings are held, which vary, and with which seeds."""
+"""The reader of a study file, which says which settings are fixed, which vary, and with which seeds they run."""
 
 import json
 import math
@@ -19,12 +19,16 @@ MAX_RUNS = 100_000
 
 
 class PlotChoice(Record, frozen=True):
+    """The `[plot]` table: the varied settings for the x axis and for the lines, and labels for settings."""
+
     x: str | None = None
     lines: str | None = None
     labels: dict[str, Any] = {}
 
 
 class ReplayChoice(Record, frozen=True):
+    """The `[replay]` table, which makes each run a replay over this span."""
+
     until: str
     start: str | None = None
     cold: bool = False
@@ -47,7 +51,11 @@ class _StudyFile(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Study:
-    """Settings are named by dotted keys. `x` and `lines` are the varied settings that the plot tells apart."""
+    """A checked study file. Settings are named by dotted keys.
+
+    `held` has the one value of each fixed setting, and `varied` the values of the others. `x` and `lines` are the
+    varied settings that the plot tells apart.
+    """
 
     path: Path
     title: str
@@ -60,32 +68,35 @@ class Study:
 
     @property
     def replays(self) -> bool:
+        """Whether the runs are replays, and not single solves."""
         return any(key in self.held or key in self.varied for key in REPLAY_KEYS)
 
 
 def as_text(value: Any) -> str:
+    """Return a setting's value as it is shown in tables and messages."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def read_study(name: str | Path) -> Study:
-    """`name` is a file, or the name of a shipped study."""
+    """Read and check the study in the file `name`, or the shipped study of that name."""
     path = shipped_or_own(name, "studies")
     table = read_toml(path)
     require_format(table.get("format", STUDY_FORMAT), STUDY_FORMAT, path)
     file = convert(table, _StudyFile, path)
-    settings: dict[str, dict[str, Any]] = {"": {}, "set.": {}, "vary.": {}}
     top = [(key, value) for key, value in (("case", file.case), ("faults", file.faults)) if value is not None]
     for key, value in _flattened(file.replay or {}, "replay."):
         if key not in REPLAY_KEYS:
             raise CaseError.at(path, key, f"there is no such key; {did_you_mean(key, REPLAY_KEYS)}")
         top.append((key, value))
-    for prefix, pairs in (("", top), ("set.", _flattened(file.set)), ("vary.", _flattened(file.vary))):
+    held: dict[str, Any] = {}
+    varied: dict[str, Any] = {}
+    sections = ("", top, held), ("set.", _flattened(file.set), held), ("vary.", _flattened(file.vary), varied)
+    for prefix, pairs, settings in sections:
         for key, value in pairs:
-            if any(key in earlier for earlier in settings.values()):
+            if key in held or key in varied:
                 raise CaseError.at(path, prefix + key, "this setting is given twice")
-            # TOML has dates of its own.
-            settings[prefix][key] = plain_data(value, path, prefix + key) if key in REPLAY_KEYS else value
-    held, varied = settings[""] | settings["set."], settings["vary."]
+            # A replay's times may be TOML dates, which become text.
+            settings[key] = plain_data(value, path, prefix + key) if key in REPLAY_KEYS else value
     if "case" not in held | varied:
         raise CaseError.at(path, "case", "this key is required, unless [vary] lists several cases")
     if file.replay is not None and "replay.until" not in held | varied:
@@ -105,7 +116,10 @@ def read_study(name: str | Path) -> Study:
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `a.b = 1` as a table in a table. A table under a quoted key, `"a.b" = {…}`, is one value."""
+    """Yield each dotted key of a nested table, with its value.
+
+    TOML reads `a.b = 1` as a table in a table. A table under a quoted key, `"a.b" = {…}`, is one value.
+    """
     for key, value in table.items():
         if isinstance(value, dict) and value and "." not in key:
             yield from _flattened(value, f"{prefix}{key}.")
@@ -116,18 +130,19 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 def _refuse_repeats(values: list[Any], path: Path, key: str) -> None:
     seen = set()
     for value in values:
-        mark = value if type(value) in (int, float) else as_text(value)
-        if mark in seen:
+        comparable = value if type(value) in (int, float) else as_text(value)
+        if comparable in seen:
             raise CaseError.at(path, key, f"lists {as_text(value)} twice")
-        seen.add(mark)
+        seen.add(comparable)
 
 
 def _plotted(plot: PlotChoice, varied: list[str], labels: dict[str, str], path: Path) -> tuple[str | None, str | None]:
-    for place, key in [("x", plot.x), ("lines", plot.lines), *(("labels", key) for key in labels)]:
+    """Return the settings for the plot's x axis and its lines. The first varied ones fill in for any not given."""
+    for field, key in [("x", plot.x), ("lines", plot.lines), *(("labels", key) for key in labels)]:
         if key is not None and key not in varied:
             hint = f"; {did_you_mean(key, varied)}" if varied else ""
-            raise CaseError.at(path, f"plot.{place}", f"{key!r} is not under [vary]{hint}")
+            raise CaseError.at(path, f"plot.{field}", f"{key!r} is not under [vary]{hint}")
     if plot.x is not None and plot.x == plot.lines:
         raise CaseError.at(path, "plot.lines", "must differ from plot.x")
-    spare = (key for key in varied if key not in (plot.x, plot.lines))
-    return plot.x or next(spare, None), plot.lines or next(spare, None)
+    unused = (key for key in varied if key not in (plot.x, plot.lines))
+    return plot.x or next(unused, None), plot.lines or next(unused, None)

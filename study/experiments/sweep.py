@@ -1,7 +1,7 @@
-"""Running a study, or what is left of it."""
+"""The main loop of a study: it does the runs that the journal does not hold yet, and writes the tables."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,20 +14,25 @@ from .local_runner import LocalRunner, usable_cores
 from .planning import Combination, plan_study
 from .study_file import Study, read_study
 from .summary import RUNS_FILE, SUMMARY_FILE, Group, write_tables
-from .tasks import ERROR, Answer, CentralTask, RunMetrics, Runner, RunTask, Task
+from .tasks import ERROR, CentralTask, RunMetrics, Runner, RunTask
 
 PLOT_FILE, PAGE_FILE = "plot.png", "experiment.html"
+_Runs = dict[str, tuple[Combination, int]]
+"""The combination and the seed of each run, by its key."""
 Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
-"""Given the runs that are done and their total, a context whose value is called after each further run."""
+"""A progress display. Given the runs done and their total, it yields a function to call after each further run."""
 
 
 @dataclass(frozen=True)
 class Findings:
+    """A study, with the outcomes of its runs grouped by combination."""
+
     study: Study
     groups: list[Group]
 
     @property
     def errors(self) -> list[str]:
+        """The message of each run that ended in an error."""
         return [run.message for group in self.groups for run in group.outcomes.values() if run.status == ERROR]
 
 
@@ -40,44 +45,50 @@ def run_study(
     tell: Callable[[str], None] = lambda text: None,
     progress: Progress = lambda done, total: nullcontext(lambda: None),
 ) -> Findings:
-    """Run what `out` does not hold yet, and write the tables there."""
+    """Do the runs that the folder `out` does not hold yet, or that ended in an error, and write the tables there.
+
+    The runs go to `jobs` local processes, or to the Dask cluster at `scheduler`. `tell` takes messages for the user.
+    """
     if jobs is not None and scheduler is not None:
         raise CaseError("--jobs: counts local processes, so it does not go with --scheduler")
     study = read_study(name)
     combinations, inputs = plan_study(study)
     # Two combinations may come to the same thing, and then share their runs.
     runs = {combination.run_key(seed): (combination, seed) for combination in combinations for seed in study.seeds}
-    _make_room(out)
-    with closing(Journal(out)) as journal, ExitStack() as stack:
-        former_keys = {key: combination.former_run_key(seed) for key, (combination, seed) in runs.items()}
+    _prepare_folder(out)
+    with closing(Journal(out)) as journal:
+        former_keys = {key: f"{combination.former_identity}/{seed}" for key, (combination, seed) in runs.items()}
         journal.adopt(former_keys, inputs.fingerprints, tell)
-        left = {key: run for key, run in runs.items() if key not in journal.runs or journal.runs[key].status == ERROR}
-        if done := len(runs) - len(left):
+        pending = {
+            key: run for key, run in runs.items() if key not in journal.runs or journal.runs[key].status == ERROR
+        }
+        if done := len(runs) - len(pending):
             tell(f"resuming: {out} holds {done:,} of the {len(runs):,} runs")
         try:
-            if left:
+            if pending:
                 for stale in (PLOT_FILE, PAGE_FILE):
                     (out / stale).unlink(missing_ok=True)
-                runner = stack.enter_context(closing(_start_runner(jobs, scheduler, tell)))
-                if not study.replays:
-                    _solve_centrally([combination for combination, _ in left.values()], runner, journal, inputs, tell)
-                with progress(done, len(runs)) as advance:
-                    for key, outcome in _checked_answers(runner, _run_tasks(left, journal), inputs):
-                        assert isinstance(outcome, RunMetrics)
-                        journal.add_run(key, outcome)
-                        advance()
+                with closing(_start_runner(jobs, scheduler, tell)) as runner:
+                    if not study.replays:
+                        _solve_centrally(pending, runner, journal, inputs, tell)
+                    with progress(done, len(runs)) as advance:
+                        for key, outcome in runner.answers(_run_tasks(pending, journal)):
+                            inputs.require_unchanged()
+                            assert isinstance(outcome, RunMetrics)
+                            journal.add_run(key, outcome)
+                            advance()
         except BaseException:
             if journal.runs:
                 write_tables(study, _groups(study, combinations, journal), out)
                 tell(f"{len(journal.runs):,} of {len(runs):,} runs are saved in {out}; the same command resumes")
             raise
-        stack.close()
         groups = _groups(study, combinations, journal)
         write_tables(study, groups, out)
     return Findings(study, groups)
 
 
-def _make_room(out: Path) -> None:
+def _prepare_folder(out: Path) -> None:
+    """Make the output folder, and refuse one whose files would be overwritten though no study wrote them."""
     make_folder(out)
     for name in (RUNS_FILE, SUMMARY_FILE, PLOT_FILE, PAGE_FILE):
         if (out / name).exists() and not (out / JOURNAL_FILE).exists():
@@ -92,28 +103,24 @@ def _start_runner(jobs: int | None, scheduler: str | None, tell: Callable[[str],
     return ClusterRunner(scheduler, tell)
 
 
-def _checked_answers(runner: Runner, tasks: Iterable[Task], inputs: Inputs) -> Iterator[Answer]:
-    for answer in runner.answers(tasks):
-        inputs.require_unchanged()
-        yield answer
-
-
 def _solve_centrally(
-    combinations: list[Combination], runner: Runner, journal: Journal, inputs: Inputs, tell: Callable[[str], None]
+    runs: _Runs, runner: Runner, journal: Journal, inputs: Inputs, tell: Callable[[str], None]
 ) -> None:
-    cases = {combination.variant.problem: combination.variant.case for combination in combinations}
+    """Add to the journal the central solve of each problem in `runs` that it lacks."""
+    cases = {combination.variant.problem: combination.variant.case for combination, _ in runs.values()}
     tasks = [CentralTask(problem, case) for problem, case in cases.items() if problem not in journal.centrals]
     if not tasks:
         return
-    tell(f"solving {len(tasks):,} case{'s' * (len(tasks) > 1)} centrally, for reference")
-    for problem, answer in _checked_answers(runner, tasks, inputs):
+    tell(f"solving {len(tasks):,} {'cases' if len(tasks) > 1 else 'case'} centrally, for reference")
+    for problem, answer in runner.answers(tasks):
+        inputs.require_unchanged()
         if isinstance(answer, Result):
             journal.add_central(problem, answer)
         else:
             tell(f"warning: the runs of one case will have no gap: {answer.message}")
 
 
-def _run_tasks(runs: dict[str, tuple[Combination, int]], journal: Journal) -> Iterator[RunTask]:
+def _run_tasks(runs: _Runs, journal: Journal) -> Iterator[RunTask]:
     # Seed by seed, so that a study that is cut short has something to say on every combination.
     for key, (combination, seed) in sorted(runs.items(), key=lambda item: item[1][1]):
         variant = combination.variant
@@ -122,10 +129,9 @@ def _run_tasks(runs: dict[str, tuple[Combination, int]], journal: Journal) -> It
 
 
 def _groups(study: Study, combinations: list[Combination], journal: Journal) -> list[Group]:
-    return [
-        Group(
-            combination,
-            {seed: outcome for seed in study.seeds if (outcome := journal.runs.get(combination.run_key(seed)))},
-        )
-        for combination in combinations
-    ]
+    """Return the journal's runs of each combination."""
+    groups = []
+    for combination in combinations:
+        outcomes = {seed: journal.runs.get(combination.run_key(seed)) for seed in study.seeds}
+        groups.append(Group(combination, {seed: outcome for seed, outcome in outcomes.items() if outcome}))
+    return groups

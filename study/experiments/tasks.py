@@ -1,4 +1,4 @@
-"""The work that is sent to a worker, and what comes back."""
+"""The tasks that a study sends to its workers, and the answers that come back."""
 
 import tempfile
 import time
@@ -21,7 +21,7 @@ from .planning import RunOptions
 from .study_file import ReplayChoice
 
 ERROR = "error"
-_MOST_WARNINGS = 3
+_MAX_WARNINGS = 3
 
 
 class RunMetrics(Struct, frozen=True, kw_only=True):
@@ -48,16 +48,21 @@ class RunMetrics(Struct, frozen=True, kw_only=True):
 
 @dataclass(frozen=True)
 class CentralTask:
+    """The central solve of one case, as the reference for its runs."""
+
     key: str
     case: Case
 
     def perform(self) -> Result:
+        """Return the central result, without its schedule."""
         # Only the costs are compared, and this result travels with every run.
         return msgspec.structs.replace(solve_central(self.case), power={}, reserve={}, on={})
 
 
 @dataclass(frozen=True)
 class RunTask:
+    """One run of one combination with one seed. It is a replay if `span` is given, and otherwise a solve."""
+
     key: str
     case: Case
     options: RunOptions
@@ -67,13 +72,14 @@ class RunTask:
     span: ReplayChoice | None = None
 
     def perform(self) -> RunMetrics:
-        options, started = self.options, time.perf_counter()
-        virtual = options.clock == "virtual"
-        how = {key: getattr(options, key) for key in ("workers", "solver", "loss", "duplicate", "delay_ms")}
-        how |= {"inline": virtual, "faults": self.faults, "seed": self.seed}
+        """Do the run, and return its measurements."""
+        started = time.perf_counter()
+        virtual = self.options.clock == "virtual"
+        arguments = {key: getattr(self.options, key) for key in ("workers", "solver", "loss", "duplicate", "delay_ms")}
+        arguments |= {"inline": virtual, "faults": self.faults, "seed": self.seed}
         if span := self.span:
-            return _outcome_of(replay(self.case, start=span.start, until=span.until, cold=span.cold, **how))
-        result = solve(self.case, **how)
+            return _outcome_of(replay(self.case, start=span.start, until=span.until, cold=span.cold, **arguments))
+        result = solve(self.case, **arguments)
         return RunMetrics(
             status=result.status,
             iterations=result.iterations,
@@ -93,18 +99,19 @@ class RunTask:
         )
 
 
-def _outcome_of(found: Replay) -> RunMetrics:
-    troubles = {status: count for status, count in found.statuses.items() if status != "optimal"}
+def _outcome_of(replayed: Replay) -> RunMetrics:
+    """Return a replay's measurements. Its status is that of its commonest kind of slot that was not optimal."""
+    not_optimal = {status: count for status, count in replayed.statuses.items() if status != "optimal"}
     return RunMetrics(
         # A feasible slot is no failure, and must not hide one.
-        status=max(troubles, key=lambda status: (status != "feasible", troubles[status]), default="optimal"),
-        iterations=found.iterations,
-        wall_seconds=round(found.seconds, 6),
-        net_cost=found.net_cost,
-        message="; ".join(found.warnings[:_MOST_WARNINGS]),
-        unserved_energy=sum(found.unserved) * found.horizon.slot_hours,
-        slots=found.horizon.slots,
-        slots_not_optimal=sum(troubles.values()),
+        status=max(not_optimal, key=lambda status: (status != "feasible", not_optimal[status]), default="optimal"),
+        iterations=replayed.iterations,
+        wall_seconds=round(replayed.seconds, 6),
+        net_cost=replayed.net_cost,
+        message="; ".join(replayed.warnings[:_MAX_WARNINGS]),
+        unserved_energy=sum(replayed.unserved) * replayed.horizon.slot_hours,
+        slots=replayed.horizon.slots,
+        slots_not_optimal=sum(not_optimal.values()),
     )
 
 
@@ -113,15 +120,18 @@ Answer = tuple[str, Result | RunMetrics]
 
 
 class Runner(Protocol):
+    """A place to run tasks: this machine or a cluster."""
+
     def answers(self, tasks: Iterable[Task]) -> Iterator[Answer]:
-        """Each task's key and answer, as they come."""
+        """Yield each task's key and answer as it finishes."""
         ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the workers."""
 
 
 def perform(task: Task) -> Answer:
-    """A task that breaks off is an outcome too: it must not cost the study its other runs."""
+    """Return the task's key and answer. An exception becomes an answer too, so that the study's other runs go on."""
     try:
         return task.key, task.perform()
     except Exception as error:
@@ -130,7 +140,7 @@ def perform(task: Task) -> Answer:
 
 
 def perform_on_copies(task: Task, copies: Mapping[str, bytes]) -> Answer:
-    """For a worker that has none of the case's files."""
+    """Perform a task on a worker that has none of the case's files, given their contents by path."""
     with tempfile.TemporaryDirectory(prefix="microdispatch-") as folder:
         case = with_copied_files(task.case, {Path(path): data for path, data in copies.items()}, Path(folder))
         return perform(replace(task, case=case))

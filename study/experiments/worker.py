@@ -1,4 +1,4 @@
-"""A worker on this machine: tasks on its input, answers on its output. It ends when its input closes."""
+"""A local worker process. It reads tasks from its input and writes answers to its output, until its input closes."""
 
 import os
 import pickle
@@ -15,7 +15,10 @@ _SECONDS_TO_UNWIND = 3.0
 
 
 def _listen(tasks: "SimpleQueue[Task]") -> None:
-    """The input closes however the study ends, even by SIGKILL, and this thread sees that in mid-run too."""
+    """Queue each task from the input, and end the process once the input closes.
+
+    The input closes however the study ends, even by SIGKILL, and this thread sees that in mid-run too.
+    """
     with suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:
             tasks.put(pickle.load(sys.stdin.buffer))
@@ -26,6 +29,7 @@ def _listen(tasks: "SimpleQueue[Task]") -> None:
 
 
 def main() -> None:
+    """Perform tasks, one at a time, until the process is told to end."""
     tasks: SimpleQueue[Task] = SimpleQueue()
     try:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))

@@ -60,7 +60,7 @@ class ExpectedImbalanceCost:
     def __init__(self, trades: BalancingTrades, low: Array, high: Array) -> None:
         self._low, self._high = low, high
         self._count, self._slots = count, slots = trades.outputs.shape
-        self._sell, self._buy = trades.sell.mean(axis=0), trades.buy.mean(axis=0)
+        self._sell = trades.sell.mean(axis=0)
         # A row per slot, ascending, and closed by infinity so that searches need no bounds check.
         self._sorted = np.full((slots, count + 1), np.inf)
         self._sorted[:, :-1] = trades.outputs.T
@@ -84,7 +84,7 @@ class ExpectedImbalanceCost:
         # With a single scenario, a step needs no search. If its output covers every bid, the cost is linear too.
         self._only_output = self._sorted[:, 0].copy()
         self._never_short = bool((self._only_output >= high).all())
-        sell, buy = self._sell, self._buy
+        sell, buy = self._sell, trades.buy.mean(axis=0)
         self._prices_over_rho = lru_cache(maxsize=1)(lambda rho: (sell / rho, buy / rho))
 
     def _total_rise(self, ranks: Ranks) -> Array:

@@ -86,10 +86,11 @@ def follow_ramps(
             while True:
                 knot = upper[0][0] + upper_shift if upper else inf
                 if knot >= high or (knot >= low and value + gradient * (knot - point) >= 0):
-                    end = knot if knot < high else high
-                    if value < 0 and value + gradient * (end - point) > 0:
-                        end = point - value / gradient
-                    zero = point if value >= 0 else end
+                    zero = knot if knot < high else high
+                    if value >= 0:
+                        zero = point
+                    elif value + gradient * (zero - point) > 0:
+                        zero = point - value / gradient
                     zero = low if zero < low else zero
                     value += gradient * (zero - point)
                     point, rise, bend = zero, 0.0, 0.0
@@ -106,10 +107,11 @@ def follow_ramps(
             while True:
                 knot = lower_shift - lower[0][0] if lower else -inf
                 if knot <= low or (knot <= high and value + gradient * (knot - point) <= 0):
-                    end = knot if knot > low else low
-                    if value > 0 and value + gradient * (end - point) < 0:
-                        end = point - value / gradient
-                    zero = point if value <= 0 else end
+                    zero = knot if knot > low else low
+                    if value <= 0:
+                        zero = point
+                    elif value + gradient * (zero - point) < 0:
+                        zero = point - value / gradient
                     zero = high if zero > high else zero
                     value += gradient * (zero - point)
                     point, rise, bend = zero, 0.0, 0.0
