@@ -49,7 +49,7 @@ def _record_optimum(result: Result, grid: Grid, agents: Sequence[Agent], optimum
         result.cost = dict(zip(grid.agents, costs, strict=True))
         result.net_cost = sum(costs) + grid.lost_load_cost(problem.unserved)
     result.status, result.message = _status_and_message(grid, optimum, result.net_cost)
-    result.on = {grid.agents[index]: choices.any(axis=0).tolist() for index, choices in optimum.choices.items()}
+    result.on = {grid.agents[index]: np.any(on, axis=0).tolist() for index, on in optimum.choices.items()}
     result.gap = optimum.gap
     result.price, result.reserve_price = problem.price.tolist(), problem.reserve_price.tolist()
     result.imbalance = (problem.power.sum(axis=0) + problem.unserved - grid.fixed_load).tolist()

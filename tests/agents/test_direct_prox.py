@@ -1,4 +1,4 @@
-"""Each direct step against the same turn solved from the device's cvxpy model."""
+"""Each direct proximal step against the same step solved from the device's cvxpy model."""
 
 from pathlib import Path
 

@@ -112,7 +112,7 @@ def test_the_papers_rule_stops_far_from_the_optimum_at_a_large_rho_and_says_so()
     assert result.net_cost > 2 * solve_central(case).net_cost
 
 
-def test_plain_sweeps_stall_and_the_fallback_solves_it():
+def test_plain_iterations_stall_and_the_fallback_solves_it():
     case = load_case("stall")
     plain = solve(case.changed({"grid.admm.fallback": False, "grid.admm.max_iterations": 650}), inline=True)
     sweeps = [row.imbalance for row in plain.trace if row.method == "gauss-seidel"]

@@ -1,4 +1,4 @@
-"""The central solve of cases with either-or decisions, and `--verify` on them."""
+"""The central solve of cases with on/off decisions, and `--verify` on them."""
 
 import itertools
 import json
@@ -32,7 +32,7 @@ def market(prices):
     return TIE | {"buy_price": prices, "sell_price": prices}
 
 
-def least_of_every_combination(case):
+def cheapest_of_every_combination(case):
     grid, devices = case.grid, [agent.device for agent in case.load_agents()]
     options = []
     for device in devices:
@@ -45,9 +45,9 @@ def least_of_every_combination(case):
     return min(each.cost.value * each.money for each in problems if each.missing is None) * grid.horizon.slot_hours
 
 
-def assert_is_the_least(case, folder):
+def assert_is_the_cheapest(case, folder):
     result = solve_central(case, out=folder)
-    assert (result.status, result.net_cost) == ("optimal", pytest.approx(least_of_every_combination(case), abs=1e-5))
+    assert (result.status, result.net_cost) == ("optimal", pytest.approx(cheapest_of_every_combination(case), abs=1e-5))
     assert breaches(case, result, folder) == []
     return result
 
@@ -69,7 +69,7 @@ def test_a_generator_agrees_with_every_combination(seed, tmp_path):
     spinning = {"kind": "generator", "max_power": 3, "cost": {"linear": 0.2}}
     agents = {"unit": unit, "spinning": spinning, "tie": market(rng.choice([-3.0, 1.5, 6.0], slots).tolist())}
     case = build_case(agents, slots=slots, slot_minutes=30, fixed_load=5, spinning_reserve=2)
-    result = assert_is_the_least(case, tmp_path)
+    result = assert_is_the_cheapest(case, tmp_path)
     assert check(agents, result, 0.5) == pytest.approx(result.net_cost)
 
 
@@ -115,7 +115,7 @@ OTHERS = {
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_devices_agree_with_every_combination(name, tmp_path):
-    assert_is_the_least(build_case(OTHERS[name], slots=3, fixed_load=2), tmp_path)
+    assert_is_the_cheapest(build_case(OTHERS[name], slots=3, fixed_load=2), tmp_path)
 
 
 @pytest.mark.parametrize("cost", ["cp.exp(power / 3)", "cp.norm(power - 1) + cp.power(power, 2.5) / 9"])
@@ -125,7 +125,9 @@ def test_a_curved_custom_device_agrees_with_every_combination(cost, tmp_path):
         f"        return {cost}, [power >= 0, power <= 9]\n"
     )
     agents = {"unit": DIESEL, "cell": {"kind": "custom", "class": "cell.py:Cell"}}
-    result = assert_is_the_least(build_case(agents, folder=tmp_path, slots=3, fixed_load=[2, 5, 14]), tmp_path / "out")
+    result = assert_is_the_cheapest(
+        build_case(agents, folder=tmp_path, slots=3, fixed_load=[2, 5, 14]), tmp_path / "out"
+    )
     assert result.on["unit"][::2] == [False, True]
 
 
@@ -148,7 +150,7 @@ def test_the_conic_form_keeps_the_constant_and_finds_each_choice():
     form = conic_form(np.array([3, 5]) @ first + 11 * second[0] + cp.square(free) + 7, [free <= -1])
     weights = {first.id: [3, 5], second.id: [11]}
     assert form.costs[form.boolean_columns].tolist() == [cost for each in form.booleans for cost in weights[each.id]]
-    assert (form.offset, form.inequalities, form.curved_sizes) == (7, 1, [3])
+    assert (form.offset, form.inequalities, form.nonlinear_sizes) == (7, 1, [3])
 
 
 def test_only_cvxpys_top_level_names_are_imported():
@@ -164,7 +166,7 @@ def test_kazarlis_ten_units_have_their_known_cost(shared_data):
     assert check(tables["agents"], result, 1) == pytest.approx(kazarlis.OPTIMUM, abs=0.01)
 
 
-def test_prices_are_those_with_the_choices_held(tmp_path):
+def test_prices_are_those_with_the_commitment_fixed(tmp_path):
     agents = {"unit": DIESEL, "tie": TIE | {"max_export": 0, "buy_price": 2}}
     result = solve_central(build_case(agents, slots=2, fixed_load=[1, 8]), out=tmp_path)
     assert (result.on, result.gap, result.price) == ({"unit": [False, True]}, 0, pytest.approx([2, 1]))

@@ -57,9 +57,9 @@ def cheapest_commitment(
         high_ahead = sum(highs[period.slots])
         for slot in range(period.slots.start, period.slots.stop):
             on_cost = float(on_costs[slot])
-            low, high = lows[slot] if can_exceed else 0.0, highs[slot]
+            low = lows[slot] if can_exceed else 0.0
             options = (False, True) if times.available[slot] else (False,)
-            high_ahead -= high
+            high_ahead -= highs[slot]
             ends_period = slot + 1 == period.slots.stop
             earlier, states = states, {}
             for (was_on, locked, off_for, low_sum, high_sum), (missed, cost, bits) in earlier.items():
@@ -69,13 +69,15 @@ def cheapest_commitment(
                     next_locked = max(locked - 1, 0) if is_on == was_on else times.lasts(slot, is_on) - 1
                     lowest, highest, total, pattern = low_sum, high_sum, cost, bits
                     if is_on:
-                        lowest, highest = low_sum + low, high_sum + high
+                        lowest, highest = low_sum + low, high_sum + highs[slot]
                         total, pattern = cost + on_cost, bits | 1 << slot
                         if not was_on:
                             total += times.first_starts[slot] if off_for == _NEVER_ON else start_costs[off_for]
                         next_off_for = 0
+                    elif off_for == _NEVER_ON and not was_on:
+                        next_off_for = _NEVER_ON
                     else:
-                        next_off_for = off_for if off_for < 0 and not was_on else min(max(off_for, 0) + 1, longest_off)
+                        next_off_for = min(max(off_for, 0) + 1, longest_off)
                     miss = missed
                     if lowest > max_energy + ROUNDING:
                         miss, lowest = round(miss + lowest - max_energy, 9), max_energy

@@ -85,7 +85,7 @@ class EnergyTrajectory:
         return None
 
     def _add_limits(self, intake: PiecewiseLines, values: Array, active: NDArray[np.int8]) -> bool:
-        """Activate the limits at each local peak of their violation. Return whether there was any."""
+        """Activate the limit at each local peak of the violation. Return whether there was any."""
         tops = np.where(active == _FREE, inf, np.where(active == _LOW, self._lows, self._highs))
         levels = _highest_path(intake, values, tops)[0]
         excess = np.maximum(levels - self._highs, self._lows - levels)

@@ -86,12 +86,14 @@ class StorageSolver:
         """
         storage, retained = self._storage, self._storage.retained
         waste_charge = np.minimum(np.maximum(waste_charge, charges[0]), charges[3])
+        # Convert each corner from (price, net charge) to (λ, intake).
         discharging = charges < 0
         discharging[1] = charges[1] <= 0
         values = np.where(discharging, (prices - wear) / storage.drain, prices / storage.gain)
         intakes = self._intake(charges)
         may_waste = bool(self._loss and (waste_charge > self._corners[0]).any())
         if may_waste:
+            # At `waste_value` the intake jumps, from wasting all that the slot allows to wasting nothing.
             wastes = prices < waste_price
             waste_value = waste_price / storage.gain
             below = np.minimum((prices - wear * self._discharge_share) / self._waste_drain, waste_value)
@@ -100,11 +102,13 @@ class StorageSolver:
             jump = [plain_intake - self._max_waste(waste_charge), plain_intake]
             values = np.concatenate((values, np.full((2, len(retained)), waste_value)))
             intakes = np.concatenate((intakes - wastes * self._max_waste(charges), jump))
+        # λ and intake rise together, so each can be sorted alone.
         values.sort(axis=0)
         intakes.sort(axis=0)
         final_value = storage.final_value / rho * retained[-1]
         lines = PiecewiseLines(values * retained, intakes * self._per_power, self._jump_width)
         levels = self._trajectory.best_levels(lines, final_value)
+        # Undo the discounting, and recover each slot's intake from the energies.
         energy = (levels + storage.initial_energy) * retained
         intake = energy.copy()
         intake[0] = (intake[0] - retained[0] * storage.initial_energy) / storage.shares[0]
@@ -143,7 +147,7 @@ class StorageProx(ProximalOperator):
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the optimal plan. Raise ProxFailed if the unit is to offer reserve, which needs a solver."""
         if target.reserve is not None and self._storage.provides_reserve:
-            # An offer of reserve couples a slot's power to its energy, which the dynamic program keeps apart.
+            # An offer of reserve couples a slot's power to its energy, which `EnergyTrajectory` cannot express.
             raise ProxFailed
         self._flows = flows = self._solver.solve_alone(target.power, parameters.rho, parameters.tie_break)
         return Row(flows.discharge - flows.charge)
