@@ -178,7 +178,8 @@ def _generator(unit: _DataRow, cost: _DataRow) -> dict[str, Any]:
 
 def _cost(cost: _DataRow, low: float, high: float) -> dict[str, Any]:
     """Return the key `cost` of a generator whose output runs from `low` to `high`. Refuse a cost that is not convex."""
-    model, count = cost[COST_MODEL], int(cost[COST_COUNT])
+    model = cost[COST_MODEL]
+    count = int(cost[COST_COUNT])
     if model not in (PIECEWISE, POLYNOMIAL):
         raise cost.error(f"the model is {model:g}, but must be 1 (piecewise linear) or 2 (polynomial)")
     if count != cost[COST_COUNT] or count < 1:

@@ -254,7 +254,8 @@ def _slot_edges(horizon: Horizon, start: datetime | None = None) -> np.ndarray:
 
 def _row_edges(signal: Signal, horizon: Horizon) -> np.ndarray:
     """Return the slots' edges for a plan with no start to select rows by, so that each row is a slot."""
-    timeline, body = signal.timeline, signal.frame.body
+    timeline = signal.timeline
+    body = signal.frame.body
     if timeline.unreadable:
         raise body.error(timeline.unreadable[0], unreadable_cause(signal.clock.texts[timeline.unreadable[0]]))
     count = len(timeline.rows) - (signal.spec.values == "meter")

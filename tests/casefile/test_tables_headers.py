@@ -10,7 +10,7 @@ from microdispatch import build_case, load_case, replay, solve, solve_central
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
-from microdispatch.casefile.series.providers import ReplayProvider
+from microdispatch.casefile.series.providers import ReplayProvider, StaticProvider
 from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.settings import Units
@@ -46,12 +46,12 @@ def read(request, tmp_path):
         horizon = Horizon(
             slots, minutes, datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).isoformat(), zone
         )
-        records = None
+        provider = StaticProvider()
         if request.param == "replay":
-            records = ReplayProvider(horizon, range(1))
+            provider = ReplayProvider(horizon, range(1))
         elif request.param == "operate":
-            records = LiveProvider(horizon, 0, {}, simulated=False)
-        source = InputSource(tmp_path / "grid.toml", horizon, provider=records, units=units)
+            provider = LiveProvider(horizon, 0, {}, simulated=False)
+        source = InputSource(tmp_path / "grid.toml", horizon, provider=provider, units=units)
         table = msgspec.convert({"file": path.name, "column": 2, **keys}, SeriesTable)
         return source.series(key, table).round(9).tolist(), "\n".join(source.warnings)
 
@@ -213,9 +213,9 @@ def test_a_power_curve_in_other_units_than_the_case():
     assert "is in kW, but the case's `units` are MW; set scale = 0.001" in case.load_agents()[0].warnings[0]
     file = AgentFile(case.agent_files[0])
     origin = Horizon(2, 60, "2026-06-15T00:00+00:00")
-    records = ReplayProvider(origin, range(2))
+    provider = ReplayProvider(origin, range(2))
     for step in range(2):
-        source = InputSource(file.path, origin.shifted(step), provider=records, step=step, units=case.units)
+        source = InputSource(file.path, origin.shifted(step), provider=provider, step=step, units=case.units)
         assert sum("set scale" in text for text in file.build(source).warnings) == 1
 
 

@@ -104,7 +104,10 @@ def _integer_text(cell: str) -> str:
 def _read_channel(table: Table, index: int, channels: _Channels) -> tuple[MeterChannel, float, int]:
     """Read a record 200: its channel, the factor to that channel's unit, and the interval length in minutes."""
     row = table.rows[index] + [""] * 9
-    nmi, suffix, unit, length = row[1], row[4].upper(), row[7], _integer_text(row[8])
+    nmi = row[1]
+    suffix = row[4].upper()
+    unit = row[7]
+    length = _integer_text(row[8])
     if not re.fullmatch(r"[1-9]\d{0,3}", length) or 1440 % int(length):
         cause = f"the interval length, {quoted(length)}, is not a number of minutes that divides a day"
         raise table.error(index, cause)
