@@ -1,1 +1,1 @@
-"""The devices, and the local controller that serves them."""
+"""The private side of a microgrid: the devices, the local controller (LC) that plans for them, and its executor."""

@@ -1,4 +1,4 @@
-"""Numbers that an LC can repeat and no one else can predict."""
+"""Pseudo-random numbers from a keyed hash, which an LC can repeat and no one else can predict."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""Local controllers on real sockets."""
+"""The event loop that runs local controllers on real sockets."""
 
 import math
 import threading
@@ -25,12 +25,14 @@ from .controller import LocalController
 from .watchdog import Activity, Watchdog
 
 _BUSY_INTERVAL = 0.15
-# Shared among the links, since they wait for their connections one after another.
+# The links share this time, since they wait for their connections one after another.
 _SEND_TIMEOUT_MS = 100
+# Waits are rounded up to a multiple of this, so that a socket's timeout seldom changes.
+_WAIT_STEP_MS = 50
 
 
 class _BusySignal(threading.Thread):
-    """Tells the coordinator that a long load or solve is not a death.
+    """A thread that sends Busy during a long load or solve, so that the coordinator does not take the LC for dead.
 
     The main thread holds the lock except while it works, so the sockets have one user at a time. With no work in hand
     this thread sleeps: hundreds of LCs that wake for nothing can swamp a machine.
@@ -46,6 +48,7 @@ class _BusySignal(threading.Thread):
         self._stopped = False
 
     def during(self, work: Callable[[bytes, float], bytes | None], data: bytes) -> bytes | None:
+        """Call `work` with a message and the time, and let this thread use the sockets meanwhile."""
         self._working_since = now = time.monotonic()
         if not self._work_began.is_set():
             self._work_began.set()
@@ -84,27 +87,29 @@ def serve_agents(
     mask_keys: Path | None = None,
     make_controller: Callable[..., LocalController] = LocalController,
 ) -> list[LocalController]:
-    """Serve until the run ends. A key is tied to one name, so with keys each LC has a link of its own."""
+    """Serve LCs until the run ends, and return their controllers.
+
+    The LCs share one link. With `keys` each has a link of its own, since a key belongs to one name.
+    """
     if address.host == "*" or address.port in ("*", "0"):
         raise CaseError(f"--connect: {address} names no one host and port")
     groups = [[file] for file in files] if keys else [list(files)]
     credentials = [load_keys(keys, group[0].name, [COORDINATOR]) if keys else None for group in groups]
     users = f"the connections of {len(files):,} LCs{' with keys' if keys else ''}"
     require_open_files(FILES_PER_LINK * len(groups), users, "give each agent fewer LCs" if keys else "")
-    route, links = AddressResolver(address), list[AgentSocket]()
-    keyring_of = partial(load_keyring, folder) if (folder := keys or mask_keys) else None
+    resolver = AddressResolver(address)
+    links: list[AgentSocket] = []
+    key_folder = keys or mask_keys
+    keyring_of = partial(load_keyring, key_folder) if key_folder else None
     context = zmq.Context()
     context.max_sockets = 3 * len(groups) + 8
     try:
         for credential in credentials:
-            links.append(AgentSocket(context, route, credential, _SEND_TIMEOUT_MS // len(groups)))
-        now, activity = time.monotonic(), Activity()
-        controllers = [
-            make_controller(
-                group, now, solver=solver, wait=wait, on_schedule=on_schedule, activity=activity, keyring_of=keyring_of
-            )
-            for group in groups
-        ]
+            links.append(AgentSocket(context, resolver, credential, _SEND_TIMEOUT_MS // len(groups)))
+        activity = Activity()
+        make = partial(make_controller, solver=solver, wait=wait, on_schedule=on_schedule, keyring_of=keyring_of)
+        now = time.monotonic()
+        controllers = [make(group, now, activity=activity) for group in groups]
         busy = _BusySignal(links)
         busy.start()
         try:
@@ -122,12 +127,14 @@ def serve_agents(
 
 
 def _serve(serving: dict[AgentSocket, LocalController], busy: _BusySignal) -> None:
+    """Give each controller its messages and its timer, until all have finished."""
     poller = zmq.Poller()
     by_socket = {link.socket: link for link in serving}
     for socket in by_socket:
         poller.register(socket, zmq.POLLIN)
     while serving:
-        now, wake_at = time.monotonic(), math.inf
+        now = time.monotonic()
+        wake_at = math.inf
         for link, controller in list(serving.items()):
             # Messages that came during a long solve are read before any silence is judged.
             if controller.wake_at <= now and not link.socket.poll(0):
@@ -140,13 +147,13 @@ def _serve(serving: dict[AgentSocket, LocalController], busy: _BusySignal) -> No
                 poller.unregister(link.socket)
                 del serving[link]
             wake_at = min(wake_at, now if controller.finished else controller.wake_at)
-        # Rounded up, so that the socket's timeout seldom changes.
-        wait_ms = 50 * max(math.ceil(20 * (wake_at - now)), 0)
+        wait_ms = _WAIT_STEP_MS * max(math.ceil(1000 / _WAIT_STEP_MS * (wake_at - now)), 0)
         if len(serving) == 1:
             # A lone link waits in `receive`, which saves a poll a turn.
             ready = serving
         else:
-            ready, wait_ms = [by_socket[socket] for socket, _ in poller.poll(wait_ms)], 0
+            ready = [by_socket[socket] for socket, _ in poller.poll(wait_ms)]
+            wait_ms = 0
         for link in ready:
             data = link.receive(wait_ms)
             if data is not None and (reply := busy.during(serving[link].receive, data)):

@@ -1,5 +1,6 @@
-"""The service: how soon setpoints follow the start of a slot, and whether it stays the same size."""
+"""Live operation: how soon setpoints follow a slot's start, whether it stays the same size, and a simulated year."""
 
+import random
 import statistics
 import subprocess
 import sys
@@ -11,14 +12,20 @@ from pathlib import Path
 
 import psutil
 from harness import MICRODISPATCH, ROOT, Row, at_most, duration, megabytes
-from microdispatch.live.state_store import GridEntry, StateStore
+from microdispatch.live.clock import VirtualClock
+from microdispatch.live.mailbox import Measurement
+from microdispatch.live.state_store import AgentEntry, GridEntry, StateStore
+from microdispatch.runtime.options import plan_faults
+from microdispatch.runtime.simulation import LiveSimulation
+from microdispatch.study import load_case
 
 sys.path.append(str(ROOT / "tests" / "helpers"))
 from commands import wait_until
-from dispatching import battery, tie, write_case
-from plant_program import call
+from dispatching import battery, solar, tie, write_case
+from plant_program import START, call
 
 SOAK_STEPS, STEP_SECONDS = 10_000, 0.04
+HOURS_IN_A_YEAR = 8760
 
 
 @contextmanager
@@ -68,3 +75,38 @@ def soak(scratch: Path) -> Iterator[Row]:
     yield at_most(f"{work} memory", last[1], second[1], 1.05, megabytes)
     yield at_most("its open files", last[2], second[2], 1, str)
     yield at_most("its CPU time for a tenth of the slots", last[0] - before[0], second[0] - first[0], 1.2, duration)
+
+
+def simulated_year(scratch: Path) -> Iterator[Row]:
+    """Operate a home for a year on the simulator, with hourly plans, noisy measurements and a kill each week."""
+    agents = {
+        "battery": battery(max_charge=3, max_discharge=3, wear_cost=0.01),
+        "pv": solar({"daily": {"00:00": 0, "09:00": 3, "16:00": 0}}),
+        "tie": tie({"daily": {"00:00": 0.1, "06:00": 0.3}}),
+    }
+    case = load_case(write_case(scratch / "case", agents, [2] * 24, start=START.isoformat()))
+    chance = random.Random(0)
+    parties = ["coordinator", *agents]
+    kills = [
+        {"process": chance.choice(parties), "at": 7 * 86_400 * (week + chance.random()), "restart_after": 600}
+        for week in range(52)
+    ]
+    started = time.perf_counter()
+    site = LiveSimulation(case, VirtualClock(start=START.timestamp()), plan_faults(case.names, {"kill": kills}))
+    memory = []
+    for hour in range(HOURS_IN_A_YEAR):
+        site.run_until(3600 * hour + 3540)
+        if "coordinator" in site.mailboxes:
+            site.mailboxes["coordinator"].submit(Measurement({"fixed_load": chance.gauss(2, 0.2)}))
+        memory.append(psutil.Process().memory_info().rss)
+    site.run_until(3600 * HOURS_IN_A_YEAR + 60)
+    site.close()
+    seconds = time.perf_counter() - started
+    recorded = sum(1 for _ in site.open_store("battery").entries(range(2**62), AgentEntry))
+    yield Row(
+        "a simulated year of live operation: 3 LCs, hourly plans of 24 slots, 52 kills",
+        f"{duration(seconds)}; {megabytes(memory[24])} after a day, {megabytes(max(memory))} at most",
+        figure=f"{recorded:,} slots recorded",
+        target=f"all {HOURS_IN_A_YEAR:,}",
+        met=recorded == HOURS_IN_A_YEAR,
+    )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ..runtime.case import Case
 
 # The processes take about this long to start, and a simulation should not miss its first slots.
-_START_UP = 3.0
+_START_UP_SECONDS = 3.0
 
 
 @click.command()
@@ -71,12 +71,12 @@ def operate(
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")))
         stack.enter_context(lock_folder(folder))
         token = str(token_file.absolute()) if token_file else None
-        service = LiveService(str(folder.absolute()), _clock(opened, folder, simulate, start), token)
+        service = LiveService(str(folder.absolute()), _make_clock(opened, folder, simulate, start), token)
         click.echo("operating; stop with Ctrl-C. Each party's live page:", err=True)
         launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=tell_notices, span=service)
 
 
-def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":
+def _make_clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":
     """Return the wall clock, or that of a simulation, which goes on from its last slot."""
     from contextlib import closing
 
@@ -89,8 +89,9 @@ def _clock(case: "Case", folder: Path, speed: float | None, start: str | None) -
         if not speed:
             return Clock()
         horizon = GridFile(case.grid_file.read(), case.grid_file.path).horizon
-        begins = start or horizon.start
-        shown = local_time(begins, horizon.timezone, "--start").timestamp() if begins else time.time()
+        first_time = start or horizon.start
+        clock_start = local_time(first_time, horizon.timezone, "--start").timestamp() if first_time else time.time()
+        # The key of an entry is the start of its slot, in milliseconds.
         for key, _ in state_store.entries(range(2**62), GridEntry):
-            shown = key / 1000 + 60 * horizon.slot_minutes
-    return Clock(speed, time.time() + _START_UP, shown)
+            clock_start = key / 1000 + 60 * horizon.slot_minutes
+    return Clock(speed, time.time() + _START_UP_SECONDS, clock_start)

@@ -1,4 +1,4 @@
-"""Commands for a microgrid whose parties run on their own."""
+"""The commands `coordinator` and `agent`, which each run one party of a microgrid."""
 
 import time
 from functools import partial
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
 
 
-def _service(settings: dict[str, Any], out: Path | None) -> "LiveService | None":
-    """Takes the options of operating out of `settings`."""
+def _live_service(settings: dict[str, Any], out: Path | None) -> "LiveService | None":
+    """Remove the options of live operation from `settings`, and return them checked, or None without --operate."""
     from ..runtime.job import LiveService
 
     operate, state, token_file, http = (settings.pop(key) for key in ("operate", "state", "token_file", "http"))
@@ -62,10 +62,12 @@ def coordinator(
     from ..runtime.options import plan_faults
     from .output import Output
 
-    service, roster = _service(faults, out), read_roster(grid_file)
+    service = _live_service(faults, out)
+    roster = read_roster(grid_file)
     file = PartyFile(find_grid_file(grid_file))
     if masked:
-        set_dotted(content := file.read(), "admm.masked", True, file.path)
+        content = file.read()
+        set_dotted(content, "admm.masked", True, file.path)
         file = PartyFile(file.path, content)
     plan = plan_faults(roster, **faults)
     if plan.kill:
@@ -139,7 +141,7 @@ def agent(
     if out:
         make_folder(out)
 
-    def keep(schedule: "AgentSchedule") -> None:
+    def publish(schedule: "AgentSchedule") -> None:
         if out:
             schedule.save(out, durable=True)
             click.echo(f"{schedule.name}: {schedule.status}; its schedule is in {out}")
@@ -148,15 +150,16 @@ def agent(
         for text in schedule.warnings:
             click.secho(printable(f"warning: {schedule.name}: {text}"), fg="yellow")
 
-    if service := _service(settings, out):
+    if service := _live_service(settings, out):
         from ..runtime.operating import live_controller
         from .progress import tell_notices
 
         if service.http and len(files) > 1:
             raise CaseError("--http: is for one LC; with several, set `http` in each one's file")
         settings["make_controller"] = live_controller(service, tell_notices)
-    click.echo(f"{listing(names)}: connecting to {address}" + f"; will wait up to {wait:g} s" * (not service), err=True)
-    controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=keep, **settings)
+    time_limit = "" if service else f"; will wait up to {wait:g} s"
+    click.echo(f"{listing(names)}: connecting to {address}{time_limit}", err=True)
+    controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=publish, **settings)
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)
     return max(EXIT_CODES[controller.status] for controller in controllers if controller.status)

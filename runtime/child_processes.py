@@ -1,4 +1,4 @@
-"""What each child of the supervisor does."""
+"""The main functions of the supervisor's child processes: the coordinator, and each agent process."""
 
 import multiprocessing
 import os
@@ -23,19 +23,8 @@ from ..casefile.results.result import RESULT_FILE, AgentSchedule, Iteration, Not
 from ..coordinator.service import Listener, serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline
-from .job import (
-    Done,
-    Failure,
-    FileReference,
-    IterationReport,
-    Job,
-    Listening,
-    LiveService,
-    NoticeReport,
-    Report,
-    ScheduleReport,
-    StepReport,
-)
+from . import job as reports
+from .job import FileReference, Job, LiveService
 from .parties import controller_factory, replay_coordinator
 
 
@@ -44,20 +33,25 @@ def _open(reference: FileReference) -> PartyFile:
     return PartyFile(Path(reference.path), content)
 
 
-def _tell(pipe: Connection, report: Report) -> None:
+def _send(pipe: Connection, report: reports.Report) -> None:
     pipe.send_bytes(msgspec.json.encode(report))
 
 
-def _report_of(news: Iteration | Notice) -> Report:
-    return IterationReport(news) if isinstance(news, Iteration) else NoticeReport(news)
+def _send_news(pipe: Connection, news: Iteration | Notice) -> None:
+    _send(pipe, reports.IterationReport(news) if isinstance(news, Iteration) else reports.NoticeReport(news))
 
 
 def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Connection) -> None:
+    """Run a job's coordinator, report its progress through `pipe`, and write its result."""
+
     def observe(news: Iteration | Notice) -> None:
-        _tell(pipe, _report_of(news))
+        _send_news(pipe, news)
         if isinstance(news, Iteration) and news.iteration in timeline.trigger_iterations:
             # Hold still until the kills that are due have been carried out.
             pipe.recv_bytes()
+
+    def on_step(step: int) -> None:
+        _send(pipe, reports.StepReport(step))
 
     file = _open(job.grid)
     listener = Listener(
@@ -65,7 +59,7 @@ def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
         keys=Path(job.keys) if job.keys else None,
         faults=timeline,
         observer=observe,
-        on_listening=lambda endpoint: _tell(pipe, Listening(endpoint)),
+        on_listening=lambda endpoint: _send(pipe, reports.Listening(endpoint)),
     )
     roster = [Path(reference.path).stem for group in job.processes for reference in group]
     if isinstance(job.span, LiveService):
@@ -73,45 +67,44 @@ def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
 
         result = listener.serve(roster, partial(live_coordinator, file, job.span))
     elif job.span:
-        result = listener.serve(
-            roster, partial(replay_coordinator, file, job.span, lambda step: _tell(pipe, StepReport(step)))
-        )
+        result = listener.serve(roster, partial(replay_coordinator, file, job.span, on_step))
     else:
         # Only a kill leads to a restart, so other runs are spared the checkpoints.
-        result = serve_coordinator(
-            parse_grid(file.read(), file.path), listener, Path(job.out) if job.faults.kill else None
-        )
+        checkpoint_folder = Path(job.out) if job.faults.kill else None
+        result = serve_coordinator(parse_grid(file.read(), file.path), listener, checkpoint_folder)
     write_atomically(Path(job.out) / RESULT_FILE, msgspec.json.encode(result))
-    _tell(pipe, Done())
+    _send(pipe, reports.Done())
 
 
 def run_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Connection) -> None:
-    def keep(schedule: AgentSchedule) -> None:
+    """Serve some of a job's LCs, and report their schedules through `pipe`."""
+
+    def save_schedule(schedule: AgentSchedule) -> None:
         if job.schedules:
             schedule.save(Path(job.schedules), durable=True)
-        _tell(pipe, ScheduleReport(schedule))
+        _send(pipe, reports.ScheduleReport(schedule))
 
     files = [AgentFile(_open(reference), share_cost=True, units=job.units) for reference in references]
-    keys = Path(job.keys) if job.keys else None
     if isinstance(job.span, LiveService):
         from .operating import live_controller
 
-        make_controller = live_controller(job.span, lambda news: _tell(pipe, _report_of(news)))
+        make_controller = live_controller(job.span, partial(_send_news, pipe))
     else:
         make_controller = controller_factory(job.span)
     serve_agents(
         files,
         Address.parse(endpoint, "address"),
-        keys=keys,
+        keys=Path(job.keys) if job.keys else None,
         solver=job.solver,
         turn_timeout=job.turn_timeout,
-        on_schedule=keep,
+        on_schedule=save_schedule,
         make_controller=make_controller,
         mask_keys=Path(job.mask_keys) if job.mask_keys else None,
     )
 
 
 def run_child(role: Callable[[Connection], None], pipe: Connection) -> None:
+    """Run `role` as a child process that ends with its parent, and report any error through `pipe`."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     parent = multiprocessing.parent_process()
@@ -122,6 +115,6 @@ def run_child(role: Callable[[Connection], None], pipe: Connection) -> None:
         role(pipe)
     except (AgentRefused, CoordinatorUnreachable, TurnTimeout) as error:
         # These are outages, and the coordinator will account for the LC.
-        _tell(pipe, NoticeReport(Notice(str(error))))
+        _send_news(pipe, Notice(str(error)))
     except (CaseError, RunError) as error:
-        _tell(pipe, Failure(str(error), isinstance(error, CaseError)))
+        _send(pipe, reports.Failure(str(error), isinstance(error, CaseError)))

@@ -1,6 +1,7 @@
-"""Running a replay, or what is left of it."""
+"""Running a replay, or resuming one that was interrupted."""
 
 import hashlib
+import math
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
@@ -18,14 +19,15 @@ from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
 from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import REPLAY_FILE, Replay
 from ...casefile.results.result import Notice, Observer
-from ...live.state_store import GridEntry, StateStore, state_path
+from ...live.state_store import GridEntry
 from ...runtime.case import Case, as_case
 from ...runtime.job import ReplaySpan
 from ...runtime.launcher import launch
 from ...runtime.named_files import rename_files
 from ...runtime.options import Faults, check_options, plan_faults, with_schedule
 
-STATE_FOLDER, _IDENTITY_FILE = "state", "identity"
+STATE_FOLDER = "state"
+_IDENTITY_FILE = "identity"
 Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
 
 
@@ -52,8 +54,9 @@ def replay(
     observer: Observer | None = None,
     progress: Progress | None = None,
 ) -> Replay:
-    """For each slot from `start` until `until`: plan the grid's `slots` ahead, carry out the first, and move on.
+    """Replay rolling dispatch over recorded data, and return what happened and what it cost.
 
+    For each slot from `start` until `until`, it plans the grid's `slots` ahead, executes the first, and moves on.
     It takes the options of `solve`. Unlike the command, it works out `Replay.baselines` only with `baselines=True`.
     An unfinished replay of the same case in `out` is resumed. `progress` is given the slots that are done and their
     total, and returns a context whose value is called after each further one.
@@ -61,19 +64,20 @@ def replay(
     # Imported late, as numpy is, so that `run` starts its processes first.
     from .accounts import settle
 
-    started, observer = time.monotonic(), observer or (lambda news: None)
+    started = time.monotonic()
+    observer = observer or (lambda news: None)
     check_options(solver, workers, inline, keys)
     case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
     with case.own_words(), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
-        span = span_of(case, start, until, folder / STATE_FOLDER, cold)
-        span = replace(span, verify=verify)
+        span = replace(span_of(case, start, until, folder / STATE_FOLDER, cold), verify=verify)
         stack.enter_context(lock_folder(folder))
-        shaping = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
-        done = _resume(span, _identity(case, [*shaping, str(faults)]), observer)
+        settings = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
+        done = _resume(span, _identity(case, [*settings, str(faults)]), observer)
         if done < span.stop:
-            with (progress or (lambda *_: nullcontext(lambda: None)))(done - span.first, len(span.steps)) as advance:
+            progress_bar = progress(done - span.first, len(span.steps)) if progress else nullcontext(lambda: None)
+            with progress_bar as advance:
 
                 def on_step(step: int) -> None:
                     nonlocal done
@@ -88,30 +92,33 @@ def replay(
                     Simulation(case, plan, **options).run()
                 else:
                     launch(case, plan, keys=None if keys is None else Path(keys), out=None, **options)
-        found = settle(case, span, solver)
-        found.seconds = time.monotonic() - started
+        result = settle(case, span, solver)
+        result.seconds = time.monotonic() - started
         if baselines:
             from .baselines import compare
 
-            compare(case, span, found)
+            compare(case, span, result)
         if out is not None:
-            found.save(folder)
-    return found
+            result.save(folder)
+    return result
 
 
 def span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> ReplaySpan:
-    """Windows count from the grid's own start, so that a list of values keeps its place in the day."""
+    """Return the span of a replay from `start` until `until`, with its state in `folder`.
+
+    Windows count from the grid's own start, so that a list of values keeps its position in the day.
+    """
     from ...casefile.grid import GridFile, local_time
 
-    file = GridFile(case.grid_file.read(), case.grid_file.path)
-    origin = file.horizon
+    origin = GridFile(case.grid_file.read(), case.grid_file.path).horizon
     if start is None and origin.start is None:
         raise CaseError("--start: is required, since the grid has no `start`")
     begins = local_time(str(start or origin.start), origin.timezone, "--start")
     ends = local_time(str(until), origin.timezone, "--until")
     if origin.start is None or origin.slots_until(begins) % 1:
         origin = replace(origin, start=begins.isoformat())
-    first, stop = int(origin.slots_until(begins)), -int(-origin.slots_until(ends) // 1)
+    first = int(origin.slots_until(begins))
+    stop = math.ceil(origin.slots_until(ends))
     if stop <= first:
         raise CaseError(f"--until: {ends.isoformat()} is not after the start, {begins.isoformat()}")
     if (stop - first) * len(case.names) > MAX_REPLAY_VALUES:
@@ -120,34 +127,37 @@ def span_of(case: Case, start: str | datetime | None, until: str | datetime, fol
 
 
 def _identity(case: Case, options: list[object]) -> bytes:
-    """Of all that shapes what is carried out. The end of the span does not, so a replay can be made longer."""
+    """Return a digest of all that decides a replay's results. It omits the span's end, so a replay can be extended."""
     digest = hashlib.sha256(msgspec.json.encode(options))
     for party in (case.grid_file, *case.agent_files):
 
-        def take_in(name: str, folder: Path = party.path.parent) -> str:
+        def hash_file(name: str, folder: Path = party.path.parent) -> str:
             # A file that is missing is reported by its own LC, with its key.
             if (folder / name).is_file():
                 digest.update(read_bytes(folder / name, MAX_DATA_BYTES))
             return name
 
-        digest.update(repr(rename_files(party.read(), take_in)).encode())
+        digest.update(repr(rename_files(party.read(), hash_file)).encode())
     return digest.hexdigest().encode()
 
 
 def _resume(span: ReplaySpan, identity: bytes, observer: Observer) -> int:
-    """The step that is next, but for the last that was decided, which may still have to be handed out."""
+    """Return the step to resume from, after clearing the state of any other replay from the folder.
+
+    That step is the last one that was planned, since its plan may not have been delivered.
+    """
     folder = Path(span.folder)
     make_folder(folder)
-    mark = folder / _IDENTITY_FILE
-    if not (mark.exists() and read_bytes(mark, 1000) == identity):
-        if not mark.exists() and any(folder.glob("*.sqlite")):
+    identity_file = folder / _IDENTITY_FILE
+    if not (identity_file.exists() and read_bytes(identity_file, 1000) == identity):
+        if not identity_file.exists() and any(folder.glob("*.sqlite")):
             raise CaseError.at(folder, "", "holds state that no replay made; name another --out")
-        if mark.exists() and not (folder.parent / REPLAY_FILE).exists():
+        if identity_file.exists() and not (folder.parent / REPLAY_FILE).exists():
             observer(Notice(f"{folder} is of a replay with other files or options; starting afresh"))
         for path in folder.glob("*.sqlite*"):
             path.unlink()
-        write_atomically(mark, identity, durable=True)
-    with closing(StateStore(state_path(folder, COORDINATOR))) as state_store:
+        write_atomically(identity_file, identity, durable=True)
+    with closing(span.open_store(COORDINATOR)) as state_store:
         decided = sum(1 for _ in state_store.entries(range(span.first, span.stop + 1), GridEntry))
     if decided:
         observer(Notice(f"resuming: {min(decided, len(span.steps)):,} of {len(span.steps):,} slots are done"))

@@ -3,10 +3,14 @@
 import json
 import time
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from http.client import HTTPException
 from urllib.request import ProxyHandler, Request, build_opener
 
+from dispatching import battery, tie, write_case
+
+START = datetime(2026, 6, 1, tzinfo=UTC)
+LOAD = 2.0
 _open = build_opener(ProxyHandler({})).open
 
 
@@ -20,38 +24,60 @@ def call(url, body=None):
         return None
 
 
-def hours_of(text, start):
-    return (datetime.fromisoformat(text) - start).total_seconds() / 3600
+def write_battery_case(folder):
+    """A steady load, a battery, and a grid connection that is cheap until 08:00."""
+    limits = {"min_energy": 1, "max_energy": 9, "max_charge": 3, "max_discharge": 1.5}
+    agents = {
+        "battery": battery(initial_energy=1, charge_efficiency=0.95, discharge_efficiency=0.95, **limits),
+        "tie": tie({"daily": {"00:00": 0.1, "08:00": 0.3}}),
+    }
+    grid = {"slot_minutes": 120, "start": START.isoformat(), "operation": {"replan_seconds": 1800}}
+    return write_case(folder, agents, [LOAD] * 12, **grid)
+
+
+def hours_of(text):
+    return (datetime.fromisoformat(text) - START).total_seconds() / 3600
 
 
 @dataclass
 class Battery:
-    """It follows its setpoint blindly, and idles once that has expired. The tie takes whatever is left."""
+    """It follows its setpoint blindly, and idles once that has expired. The grid connection takes whatever is left."""
 
-    url: str
-    start: datetime
     efficiency: float
-    energy: float
+    energy: float = 1.0
     hour: float = 0.0
+    power: float = 0.0
+    valid_until: float = 0.0
     spans: list = field(default_factory=list)
     setpoints: list = field(default_factory=list)
     energies: list = field(default_factory=list)
 
-    def run(self, hours, on_hour=lambda hour: None):
-        power, until, deadline = 0.0, 0.0, time.monotonic() + 200
+    def run(self, url, hours):
+        """Poll an LC over HTTP."""
+        deadline = time.monotonic() + 200
         while self.hour < hours:
             assert time.monotonic() < deadline
-            if (setpoint := call(f"{self.url}/setpoint")) is None:
+            if (setpoint := call(f"{url}/setpoint")) is None:
                 time.sleep(0.02)
                 continue
-            now = min(hours_of(setpoint["time"], self.start), hours)
-            self.setpoints.append(setpoint)
-            self._follow(power, min(now, until))
-            # Between two polls, it takes the next setpoint as soon as the last runs out.
-            self._follow(setpoint["power"] if now - until < 0.5 else 0.0, now)
-            power, until = setpoint["power"], hours_of(setpoint["valid_until"], self.start)
-            call(f"{self.url}/measurement", {"energy": self.energy})
-            on_hour(now)
+            self.take(setpoint, hours)
+            call(f"{url}/measurement", {"energy": self.energy})
+
+    def take(self, setpoint, last_hour):
+        """Run until the time of an answer to GET /setpoint, and go by that answer from then on."""
+        now = min(hours_of(setpoint["time"]), last_hour)
+        self.setpoints.append(setpoint)
+        self._follow(self.power, min(now, self.valid_until))
+        # Between two polls, it takes the next setpoint as soon as the last runs out.
+        self._follow(setpoint["power"] if now - self.valid_until < 0.5 else 0.0, now)
+        self.power = setpoint["power"]
+        self.valid_until = hours_of(setpoint["valid_until"])
+
+    def assert_every_setpoint_was_safe(self):
+        for setpoint in self.setpoints:
+            assert hours_of(setpoint["valid_until"]) > hours_of(setpoint["time"])
+            assert -3 - 1e-6 <= setpoint["power"] <= 1.5 + 1e-6
+        assert min(self.energies) >= 0 and max(self.energies) <= 10
 
     def _follow(self, power, until):
         if until > self.hour:

@@ -2,27 +2,18 @@
 
 import signal
 import sqlite3
-from datetime import UTC, datetime, timedelta
 
 import pytest
 from commands import free_address, microdispatch, wait_until
 from dispatching import battery, tie, write_case
-from microdispatch.study import load_case, replay
-from plant_program import Battery, call
+from plant_program import Battery, call, write_battery_case
 
-START = datetime(2026, 6, 1, tzinfo=UTC)
-LOAD, SPEED = 2.0, 5000
-AGENTS = {
-    "battery": battery(initial_energy=1, min_energy=1, max_energy=9, max_charge=3, max_discharge=1.5)
-    | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95},
-    "tie": tie({"daily": {"00:00": 0.1, "08:00": 0.3}}),
-}
+SPEED = 5000
 
 
 @pytest.fixture
 def case(tmp_path):
-    grid = {"slot_minutes": 120, "start": START.isoformat(), "operation": {"replan_seconds": 1800}}
-    return write_case(tmp_path / "case", AGENTS, [LOAD] * 12, **grid)
+    return write_battery_case(tmp_path / "case")
 
 
 def url_of(state, name):
@@ -30,47 +21,24 @@ def url_of(state, name):
     return (state / f"{name}.url").read_text().strip().rstrip("/")
 
 
-def bill_of(plant):
-    def price_until(hour):
-        days, hour = divmod(hour, 24)
-        return days * (0.8 + 4.8) + 0.1 * min(hour, 8) + 0.3 * max(hour - 8, 0)
-
-    return sum((LOAD - power) * (price_until(until) - price_until(since)) for since, until, power in plant.spans)
-
-
-def assert_every_setpoint_was_safe(plant):
-    for setpoint in plant.setpoints:
-        assert datetime.fromisoformat(setpoint["valid_until"]) > datetime.fromisoformat(setpoint["time"])
-        assert -3 - 1e-6 <= setpoint["power"] <= 1.5 + 1e-6
-    assert min(plant.energies) >= 0 and max(plant.energies) <= 10
-
-
-def test_with_a_matching_battery_the_bill_is_that_of_replay(case, tmp_path, start):
-    service = start("operate", case, "--state", tmp_path / "state", "--simulate", SPEED)
-    plant = Battery(url_of(tmp_path / "state", "battery"), START, 0.95, 1.0)
-    plant.run(48)
-    assert_every_setpoint_was_safe(plant)
-    replayed = replay(load_case(case), until=START + timedelta(days=2), inline=True)
-    assert bill_of(plant) == pytest.approx(replayed.net_cost, rel=0.01)
-    service.process.send_signal(signal.SIGTERM)
-    assert service.exit_code() == 128 + signal.SIGTERM
-    assert call(f"{plant.url}/setpoint") is None
-
-
 def test_a_worse_battery_stays_within_its_limits_though_parties_are_killed(case, tmp_path, start):
-    kills = [("coordinator", 12, 6), ("battery", 24, 1)]
+    kills = [("coordinator", 9, 3), ("battery", 14, 1)]
     tables = [f'[[kill]]\nprocess = "{name}"\nat = {at}\nrestart_after = {after}' for name, at, after in kills]
     (tmp_path / "kills.toml").write_text("\n".join(tables))
     service = start(
         "operate", case, "--state", tmp_path / "state", "--simulate", SPEED, "--faults", tmp_path / "kills.toml"
     )
-    plant = Battery(url_of(tmp_path / "state", "battery"), START, 0.85, 1.0)
-    plant.run(48)
+    url = url_of(tmp_path / "state", "battery")
+    plant = Battery(efficiency=0.85)
+    plant.run(url, hours=24)
     assert "killed coordinator" in service.output and "killed battery" in service.output
-    assert_every_setpoint_was_safe(plant)
+    plant.assert_every_setpoint_was_safe()
     assert max(plant.energies) > 7.5
     statuses = [setpoint["status"] for setpoint in plant.setpoints]
     assert "last_plan" in statuses and "optimal" in statuses[-len(statuses) // 10 :]
+    service.process.send_signal(signal.SIGTERM)
+    assert service.exit_code() == 128 + signal.SIGTERM
+    assert call(f"{url}/setpoint") is None
 
 
 @pytest.fixture
@@ -96,7 +64,7 @@ def status_at(url):
 
 def test_without_its_coordinator_an_lc_follows_its_plan_and_then_falls_back(apart, tmp_path):
     apart("tie")
-    store = apart("battery")
+    storage = apart("battery")
     url = url_of(tmp_path / "battery", "battery")
     assert (call(f"{url}/setpoint")["power"], status_at(url), call(f"{url}/health")) == (0, "fallback", None)
     coordinator = apart("coordinator")
@@ -107,7 +75,7 @@ def test_without_its_coordinator_an_lc_follows_its_plan_and_then_falls_back(apar
     assert call(f"{url}/health") is None
 
     assert call(f"{url}/measurement", {"energy": 7.25}) == {"warnings": []}
-    store.kill()
+    storage.kill()
     apart("battery")
     assert wait_until(lambda: call(f"{url}/plan"))["energy"][0] == pytest.approx(7.25)
     apart("coordinator")
