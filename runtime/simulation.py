@@ -92,6 +92,7 @@ class Simulation:
         self._span = span
         self._on_step = on_step
         self._timeline = FaultTimeline(faults, self.now)
+        self._kill_at = self._timeline.next_kill_at
         self._events: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
         self._nonces = itertools.count()
@@ -132,19 +133,18 @@ class Simulation:
     def run_until(self, end: float) -> None:
         """Handle all events up to the virtual time `end`, or until the coordinator has finished."""
         events = self._events
-        has_kills = bool(self._timeline.plan.kill)
         while not (self._hub and self._hub.finished):
             hub_at = self._hub.wake_at if self._hub else inf
             event_at = events[0][0] if events else inf
-            kill_at = self._timeline.next_kill_at if has_kills else inf
-            due_at = min(hub_at, event_at, kill_at)
+            due_at = min(hub_at, event_at, self._kill_at)
             if due_at > self.now:
                 if self.now >= end:
                     return
-                self._move_clock(min(due_at, end), min(kill_at, end))
-            if kill_at <= self.now:
+                self._move_clock(min(due_at, end), min(self._kill_at, end))
+            if self._kill_at <= self.now:
                 for kill in self._timeline.take_due_kills(self.now):
                     self._kill(kill)
+                self._kill_at = self._timeline.next_kill_at
             elif event_at <= self.now:
                 _, _, action, arguments = heapq.heappop(events)
                 action(*arguments)
@@ -202,8 +202,9 @@ class Simulation:
         self._checkpoint = msgspec.msgpack.encode(checkpoint)
 
     def _observe(self, news: Iteration | Notice) -> None:
-        if isinstance(news, Iteration):
+        if isinstance(news, Iteration) and news.iteration in self._timeline.trigger_iterations:
             self._timeline.iteration_ended(news.iteration, self.now)
+            self._kill_at = self._timeline.next_kill_at
         self._observer(news)
 
     def _start_agent(self, process: _AgentProcess) -> None:

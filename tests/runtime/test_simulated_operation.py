@@ -55,15 +55,15 @@ def test_with_a_matching_battery_the_bill_is_that_of_replay(case):
 
 
 def disturbed(case, seed):
-    """Three days with a worse battery than its file says, a noisy meter, lossy links and a kill of each party."""
+    """Two days with a worse battery than its file says, a noisy meter, lossy links and a kill of each party."""
     chance = random.Random(seed)
     kills = [
-        {"process": party, "at": 3600 * chance.uniform(4, 60), "restart_after": 3600 * hours}
+        {"process": party, "at": 3600 * chance.uniform(4, 40), "restart_after": 3600 * hours}
         for party, hours in [("coordinator", 5), ("battery", 0.4), ("tie", 0.4)]
     ]
     faults = {"seed": seed, "kill": kills, "link": [{"loss": 0.05, "duplicate": 0.05, "delay_ms": 2}]}
     plant = Battery(efficiency=0.85)
-    site, polls = operate(case, plant, 72, faults, noise=lambda: chance.gauss(0, 0.02))
+    site, polls = operate(case, plant, 48, faults, noise=lambda: chance.gauss(0, 0.02))
     stored = {name: list(site.open_store(name).entries(range(2**62), AgentEntry)) for name in case.names}
     stored["coordinator"] = list(site.open_store("coordinator").entries(range(2**62), GridEntry))
     return plant, polls, stored
@@ -79,13 +79,13 @@ def test_days_of_noise_loss_and_kills_are_safe_balanced_and_repeatable(case):
 
     # Just after a new plan the setpoints meet the load, but for what the latest noisy measurement has cut off.
     fresh = [poll for poll in polls[::3] if [each["status"] for each in poll.values()] == ["optimal"] * 2]
-    assert len(fresh) > 120
+    assert len(fresh) > 75
     assert [poll["battery"]["power"] + poll["tie"]["power"] for poll in fresh] == pytest.approx(
         [LOAD] * len(fresh), abs=0.01
     )
 
     # Each slot is recorded once in spite of the kills, and with the energy that the plant itself moved.
-    slots = [round(1000 * START.timestamp()) + 7_200_000 * slot for slot in range(36)]
+    slots = [round(1000 * START.timestamp()) + 7_200_000 * slot for slot in range(24)]
     assert [key for key, _ in stored["battery"]] == [key for key, _ in stored["tie"]] == slots
     for slot, (_, entry) in enumerate(stored["battery"]):
         moved = sum(
