@@ -30,7 +30,8 @@ def test_a_worse_battery_stays_within_its_limits_though_parties_are_killed(case,
     )
     url = url_of(tmp_path / "state", "battery")
     plant = Battery(efficiency=0.85)
-    plant.run(url, hours=24)
+    # The second night, after both kills, fills the battery however slowly the processes started.
+    plant.run(url, hours=33)
     assert "killed coordinator" in service.output and "killed battery" in service.output
     plant.assert_every_setpoint_was_safe()
     assert max(plant.energies) > 7.5
