@@ -12,9 +12,9 @@ from ..casefile.grid import Grid
 from ..casefile.results.result import Notice, Observer, Result, load_result
 from ..casefile.validation import Versioned, require_format
 from ..protocol.codec import MalformedMessage, pack, unpack
-from .admm.driver import LEAST_SEARCH, AdmmDriver
+from .admm.driver import MIN_SEARCH_SWEEPS, AdmmDriver
 from .admm.state import DualSnapshot
-from .masked import summed
+from .masked import aggregated
 from .run_log import RunHistory
 
 CHECKPOINT_FORMAT = 1
@@ -70,13 +70,13 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     def restore(self, admm: AdmmDriver) -> None:
         """No marginal cost counts as known: an LC may have been given another file in the meantime."""
         state = admm.state
-        state.return_to(DualSnapshot(unpack(self.price, state.layout.width).copy(), self.rho))
+        state.restore_dual(DualSnapshot(unpack(self.price, state.layout.width).copy(), self.rho))
         state.plans.flat[:] = unpack(self.plans, state.plans.size)
         state.marginals.flat[:] = unpack(self.marginals, state.plans.size)
         admm.schedule, admm.lost[:] = self.schedule, self.lost
         if self.choices and len(self.choices) == state.count:
-            admm.held, admm.search_sweeps = self.choices, max(self.search_sweeps or 0, LEAST_SEARCH)
-        admm.start_afresh()
+            admm.held, admm.search_sweeps = self.choices, max(self.search_sweeps or 0, MIN_SEARCH_SWEEPS)
+        admm.restart()
 
 
 def grid_digest(grid: Grid) -> str:
@@ -112,7 +112,7 @@ def load_checkpoint(folder: Path, grid: Grid, observer: Observer) -> Checkpoint 
         elif (
             len(checkpoint.lost)
             == len(checkpoint.costs)
-            == len((shown := summed(grid) if grid.admm.masked else grid).agents)
+            == len((shown := aggregated(grid) if grid.admm.masked else grid).agents)
         ):
             checkpoint.restore(AdmmDriver(shown))
             return checkpoint

@@ -85,7 +85,9 @@ class Delivery:
             number = self._retransmitter.new_number()
             choices = final_schedule.choices[batch.start : batch.stop] if final_schedule.choices else []
             # An LC of the first release knows no `feasible`. This is its word for a plan that may not be optimal.
-            is_unknown = result.status == "feasible" and not (batch.peer.takes_choosing or any(choices) or self._window)
+            is_unknown = result.status == "feasible" and not (
+                batch.peer.supports_commitment or any(choices) or self._window
+            )
             status = "balanced" if is_unknown else result.status
             rows = plans, self._prices, targets
             final = Final(
@@ -136,7 +138,7 @@ class Delivery:
         self.confirmed = (self.confirmed | set(request.batch.names)) - set(unable)
         if unable:
             self._count_as_lost(unable)
-        if not self._window and self.awaited.isdisjoint(peer.places):
+        if not self._window and self.awaited.isdisjoint(peer.indices):
             self._retransmitter.send(peer, Goodbye())
         return unable
 

@@ -15,7 +15,7 @@ from ..protocol.codec import pack, unpack
 from ..protocol.messages import CommitmentRequest, Plan, Refusal, Turn, Window
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.method import ProxRequest
-from .admm.state import Mask, norm
+from .admm.state import BoolArray, norm
 from .admm.warm_start import WarmStart
 from .delivery import FinalSchedule
 from .membership import Membership
@@ -50,35 +50,35 @@ class Iterations:
         self.admm = self.make_admm(grid)
         self.sealed: list[bytes] | None = None
         self.costs: list[float | None] = [None] * len(grid.agents)
-        self.why_lost: dict[int, str] = {}
+        self.loss_causes: dict[int, str] = {}
         self._never_joined: set[int] = set()
         self.ending: Ending | None = None
         self._grid, self._retransmitter, self._members, self._run_log = grid, retransmitter, members, run_log
         self._on_iteration = on_iteration
-        self._away: dict[bytes, Peer] = {}
+        self._absent: dict[bytes, Peer] = {}
         self._batches: list[Batch] | None = None
         """None when someone has come or gone since they were made."""
-        self._pace = IterationPhase.IDLE
+        self._phase = IterationPhase.IDLE
 
     def make_admm(self, grid: Grid) -> AdmmDriver:
         return AdmmDriver(grid)
 
     @property
-    def lost(self) -> Mask:
+    def lost(self) -> BoolArray:
         return self.admm.lost
 
-    def resume(self, seed: WarmStart, lost: Mask, *, warm: bool) -> None:
+    def resume(self, seed: WarmStart, lost: BoolArray, *, warm: bool) -> None:
         self.admm.start_from(seed, lost, warm=warm)
 
     def result(self, ending: Ending) -> Result:
-        return decide(self._grid, self.admm, ending, self.costs, self.why_lost)
+        return decide(self._grid, self.admm, ending, self.costs, self.loss_causes)
 
     def final_schedule(self) -> FinalSchedule:
         return FinalSchedule.of(self.admm.state, self.admm.best_choices)
 
     def start(self, absent: set[int], now: float) -> None:
         self._never_joined = absent
-        self._away |= {address: peer for address, peer in self._members.peers.items() if not peer.present}
+        self._absent |= {address: peer for address, peer in self._members.peers.items() if not peer.present}
         self._count_as_lost(sorted(absent), now)
         self._begin(now)
         self._advance(now)
@@ -89,34 +89,34 @@ class Iterations:
 
     def accept(self, batch: Batch, question: ProxRequest, rows: Any, plan: Plan, now: float) -> None:
         self._turns.accept(batch.start, batch.stop, question, rows)
-        places, answers = slice(batch.start, batch.stop), self.admm.answers
+        indices, answers = slice(batch.start, batch.stop), self.admm.answers
         if not self.admm.subproblem:
-            self.costs[places] = plan.shared_costs
+            self.costs[indices] = plan.shared_costs
         if plan.choices:
-            answers.choices[places] = plan.choices
+            answers.choices[indices] = plan.choices
         if self.admm.search:
-            answers.costs[places] = plan.shared_costs
-            answers.scores[places] = plan.scores or [nan if cost is None else cost for cost in plan.shared_costs]
+            answers.costs[indices] = plan.shared_costs
+            answers.scores[indices] = plan.scores or [nan if cost is None else cost for cost in plan.shared_costs]
         self._unanswered -= 1
         self._advance(now)
 
-    def expect(self, peer: Peer) -> None:
+    def on_new_process(self, peer: Peer) -> None:
         """A new process holds these names. It is still loading, and may have been given other files."""
-        self._away[peer.address] = peer
-        self.admm.note_restart(peer.places)
-        if self._pace is IterationPhase.ASKING:
-            self._answered[peer.places] = False
+        self._absent[peer.address] = peer
+        self.admm.note_restart(peer.indices)
+        if self._phase is IterationPhase.ASKING:
+            self._answered[peer.indices] = False
 
-    def take_in(self, peer: Peer, now: float) -> None:
+    def on_ready(self, peer: Peer, now: float) -> None:
         self._batches = None
-        self._away.pop(peer.address, None)
-        if self._pace is IterationPhase.WAITING:
+        self._absent.pop(peer.address, None)
+        if self._phase is IterationPhase.WAITING:
             self._begin(now)
             self._advance(now)
 
-    def go_on_without(self, peer: Peer, now: float) -> None:
+    def on_silent(self, peer: Peer, now: float) -> None:
         """Its open requests are still repeated, to learn when it is back."""
-        self._batches, self._away[peer.address] = None, peer
+        self._batches, self._absent[peer.address] = None, peer
         for request in self._retransmitter.requests_to(peer):
             if request.question is not None:
                 request.question = None
@@ -124,8 +124,8 @@ class Iterations:
                 self._skip(request.batch)
         self._advance(now)
 
-    def watch(self, now: float) -> None:
-        if self._pace is IterationPhase.WAITING and self._newly_lost(now):
+    def check_outages(self, now: float) -> None:
+        if self._phase is IterationPhase.WAITING and self._newly_lost(now):
             self._begin(now)
             self._advance(now)
 
@@ -135,7 +135,7 @@ class Iterations:
             ending = IterationStatus.OPTIMAL
             if self.admm.search and self.admm.search.best:
                 self.costs = self.admm.search.best.costs
-        self.ending, self._pace = ending, IterationPhase.IDLE
+        self.ending, self._phase = ending, IterationPhase.IDLE
 
     def _begin(self, now: float) -> None:
         if self._batches is None:
@@ -147,7 +147,7 @@ class Iterations:
             self.admm.set_lost(found, False)
             self._run_log.event("back", self._grid.names(sorted(self._never_joined.intersection(found))), now)
             self._never_joined.difference_update(found)
-        self._pace = IterationPhase.ASKING
+        self._phase = IterationPhase.ASKING
         self._answered, self._unanswered = self._present.copy(), 0
         self._unasked = self._batches[::-1]
         self._turns = self.admm.begin(self._present)
@@ -156,27 +156,27 @@ class Iterations:
         return self._grid.admm.outage_timeout
 
     def _newly_lost(self, now: float) -> list[int]:
-        overdue = [peer for peer in self._away.values() if now - peer.owing_since >= self._outage_timeout(peer)]
-        return [place for peer in overdue for place in self._members.places_held_by(peer) if not self.lost[place]]
+        overdue = [peer for peer in self._absent.values() if now - peer.awaited_since >= self._outage_timeout(peer)]
+        return [index for peer in overdue for index in self._members.indices_held_by(peer) if not self.lost[index]]
 
-    def _count_as_lost(self, places: list[int], now: float) -> None:
-        if not places:
+    def _count_as_lost(self, indices: list[int], now: float) -> None:
+        if not indices:
             return
-        for place in places:
-            if self._grid.admm.on_outage == "drop" or not self.admm.state.plans[place].any():
-                self.costs[place] = 0.0
-            self.why_lost[place] = self._cause_of_loss(place)
-        for peer in {self._members.holders[place] for place in places}:
+        for index in indices:
+            if self._grid.admm.on_outage == "drop" or not self.admm.state.plans[index].any():
+                self.costs[index] = 0.0
+            self.loss_causes[index] = self._cause_of_loss(index)
+        for peer in {self._members.holders[index] for index in indices}:
             if peer and peer.fault:
                 self._retransmitter.send(peer, Refusal(f"it {peer.fault}"))
-        self.admm.set_lost(places, True)
-        self._run_log.event("lost", self._grid.names(places), now)
-        self._run_log.tell(f"lost: {listing(self._grid.names(places))}")
+        self.admm.set_lost(indices, True)
+        self._run_log.event("lost", self._grid.names(indices), now)
+        self._run_log.notify(f"lost: {listing(self._grid.names(indices))}")
 
-    def _cause_of_loss(self, place: int) -> str:
-        settings, peer = self._grid.admm, self._members.holders[place]
+    def _cause_of_loss(self, index: int) -> str:
+        settings, peer = self._grid.admm, self._members.holders[index]
         fault = peer.fault if peer else ""
-        if place in self._never_joined:
+        if index in self._never_joined:
             return fault or f"did not join within {settings.join_timeout:g} s"
         fate = "held at the last plan" if settings.on_outage == "hold" and not settings.masked else "switched off"
         return f"{fault or f'fell silent for {settings.outage_timeout:g} s'} ({fate})"
@@ -187,7 +187,7 @@ class Iterations:
 
     def _advance(self, now: float) -> None:
         """Give the turns that are due, and end each iteration that is complete."""
-        while self._pace is IterationPhase.ASKING:
+        while self._phase is IterationPhase.ASKING:
             turns = self._turns
             while self._unasked and not (self._unanswered and turns.sequential):
                 batch = self._unasked.pop()
@@ -217,7 +217,7 @@ class Iterations:
             self._end(now)
 
     def _choosing(self, batch: Batch) -> CommitmentRequest | None:
-        if (orders := self.admm.orders) is None or not batch.peer.takes_choosing:
+        if (orders := self.admm.orders) is None or not batch.peer.supports_commitment:
             return None
         return CommitmentRequest(
             orders.mode, orders.choices[batch.start : batch.stop], orders.nudges[batch.start : batch.stop]
@@ -232,20 +232,20 @@ class Iterations:
             admm.subproblem,
         )
         cost = None if subproblem else total_cost(self._grid, admm, self.costs)
-        verdict = admm.end(self._answered, cost)
+        status = admm.end(self._answered, cost)
         imbalance = norm(subproblem.imbalance() if subproblem else admm.state.imbalance)
-        gap = admm.errors.price_gap if not subproblem and admm.all_known else None
+        gap = admm.residuals.price_gap if not subproblem and admm.all_known else None
         run_log.iteration(Iteration(number, run_log.seconds(now), method, rho, imbalance, gap, cost))
-        if verdict is IterationStatus.FELL_BACK:
+        if status is IterationStatus.FELL_BACK:
             run_log.event("fallback", [COORDINATOR], now)
-            run_log.tell("the iterations have stalled; falling back to the parallel schedule")
-        if verdict not in (IterationStatus.GO_ON, IterationStatus.FELL_BACK, IterationStatus.WAIT):
-            self.stop(verdict)
+            run_log.notify("the iterations have stalled; falling back to the parallel schedule")
+        if status not in (IterationStatus.CONTINUE, IterationStatus.FELL_BACK, IterationStatus.WAIT):
+            self.stop(status)
         elif number - self._counted_from >= most:
             self.stop(Limit("max_iterations", str(most)))
         else:
             self._on_iteration(now)
-            if verdict is IterationStatus.WAIT and self._batches is not None:
-                self._pace = IterationPhase.WAITING
+            if status is IterationStatus.WAIT and self._batches is not None:
+                self._phase = IterationPhase.WAITING
             else:
                 self._begin(now)

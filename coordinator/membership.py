@@ -14,7 +14,7 @@ from .retransmission import Batch, Retransmitter
 from .run_log import RunLog
 
 _PROOF_OF_LIFE_WAIT = 1.5
-_MOST_REMEMBERED = 50_000
+_MAX_REMEMBERED = 50_000
 _BYTES_BESIDE_ROW = 130
 
 
@@ -26,7 +26,7 @@ class JoinConditions(NamedTuple):
 
 
 @dataclass
-class _Claim:
+class _NameClaim:
     """A newcomer wants names that others hold: either it is their restart, or they are alive and it is a mistake."""
 
     number: int
@@ -39,24 +39,24 @@ class Membership:
     def __init__(
         self,
         grid: Grid,
-        greeting: JoinConditions,
+        conditions: JoinConditions,
         retransmitter: Retransmitter,
         run_log: RunLog,
         on_replaced: Callable[[Peer, float], None],
     ) -> None:
         self._grid, self._retransmitter, self._run_log, self._on_replaced = grid, retransmitter, run_log, on_replaced
-        self._greeting = greeting
+        self._conditions = conditions
         self.has_changed = True
         """Whether a process has joined since this was last cleared."""
-        self._places = {name: place for place, name in enumerate(grid.agents)}
+        self._indices = {name: index for index, name in enumerate(grid.agents)}
         self.peers: dict[bytes, Peer] = {}
         self.holders: list[Peer | None] = [None] * len(grid.agents)
-        self.claims: dict[bytes, _Claim] = {}
+        self.claims: dict[bytes, _NameClaim] = {}
         self._refused: dict[bytes, str] = {}
 
-    def greet(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
+    def answer_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         """Answer a Hello. Returns the sender, if it has a place."""
-        horizon, rolling = self._greeting
+        horizon, rolling = self._conditions
         if hello.rolling != rolling:
             reason = f"the coordinator {'operates' if rolling else 'makes one plan'}; give --operate to both or neither"
             self.refuse(address, hello.names, reason, now)
@@ -71,33 +71,33 @@ class Membership:
         return peer
 
     def is_loaded(self, hello: Hello) -> bool:
-        return hello.horizon == self._greeting.horizon and bool(hello.nonce) == self._grid.admm.masked
+        return hello.horizon == self._conditions.horizon and bool(hello.nonce) == self._grid.admm.masked
 
     def nonce_of(self, name: str) -> bytes:
-        peer = self.holders[self._places[name]]
+        peer = self.holders[self._indices[name]]
         return peer.nonce if peer else b""
 
     def _admit(self, address: bytes, names: list[str], key_name: str | None, now: float) -> Peer | None:
-        reason = self._refused.get(address) or self._objection(names, key_name)
+        reason = self._refused.get(address) or self._refusal_reason(names, key_name)
         if reason:
             self.refuse(address, names, reason, now)
             return None
-        places = [self._places[name] for name in names]
+        indices = [self._indices[name] for name in names]
         holders = list(
-            {id(peer): peer for place in places if (peer := self.holders[place]) and not peer.replaced}.values()
+            {id(peer): peer for index in indices if (peer := self.holders[index]) and not peer.replaced}.values()
         )
         if any(not holder.silent for holder in holders) and not self._holders_are_gone(address, names, holders, now):
             return None
         self.claims.pop(address, None)
         self.has_changed = True
-        peer = self.peers[address] = Peer(address, names, places, now)
-        restarted = [name for name, place in zip(names, places, strict=True) if self.holders[place]]
-        for place in places:
-            self.holders[place] = peer
+        peer = self.peers[address] = Peer(address, names, indices, now)
+        restarted = [name for name, index in zip(names, indices, strict=True) if self.holders[index]]
+        for index in indices:
+            self.holders[index] = peer
         if restarted:
             peer.counts.restarts += 1
             self._run_log.event("restart", restarted, now)
-            self._run_log.tell(f"restarted: {listing(restarted)}")
+            self._run_log.notify(f"restarted: {listing(restarted)}")
         for holder in holders:
             holder.replaced = True
             del self.peers[holder.address]
@@ -105,19 +105,19 @@ class Membership:
             self._on_replaced(holder, now)
         return peer
 
-    def _objection(self, names: list[str], key_name: str | None) -> str | None:
+    def _refusal_reason(self, names: list[str], key_name: str | None) -> str | None:
         if key_name is not None and names != [key_name]:
             return f"wrong key: it belongs to {key_name!r}"
-        if unknown := [repr(name) for name in names if name not in self._places]:
+        if unknown := [repr(name) for name in names if name not in self._indices]:
             return f"unknown name: {listing(unknown)} is not among the agents in grid.toml"
         return "it gives one name twice" if len(set(names)) < len(names) else None
 
     def _holders_are_gone(self, address: bytes, names: list[str], holders: list[Peer], now: float) -> bool:
-        if len(self.claims) > _MOST_REMEMBERED:
+        if len(self.claims) > _MAX_REMEMBERED:
             self.claims.clear()
         claim = self.claims.get(address)
         if claim is None or claim.holders != holders:
-            claim = self.claims[address] = _Claim(self._retransmitter.new_number(), now, holders)
+            claim = self.claims[address] = _NameClaim(self._retransmitter.new_number(), now, holders)
         # A holder that is solving cannot answer a Ping. Its Busy counts, unless it may have been on its way already.
         if claim.contested or any(holder.busy_at > claim.since + 0.3 + 2 * holder.timeout for holder in holders):
             del self.claims[address]
@@ -135,27 +135,27 @@ class Membership:
 
     def refuse(self, address: bytes, names: list[str], reason: str, now: float) -> None:
         if address not in self._refused:
-            if len(self._refused) > _MOST_REMEMBERED:
+            if len(self._refused) > _MAX_REMEMBERED:
                 self._refused.clear()
             self._refused[address] = reason
-            self._run_log.event("refused", [name for name in names if name in self._places], now)
-            self._run_log.tell(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
+            self._run_log.event("refused", [name for name in names if name in self._indices], now)
+            self._run_log.notify(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
         self._retransmitter.outbox.append((address, encode(Refusal(reason))))
 
     def batches(self) -> list[Batch]:
         """The LCs that are present, in roster order."""
         batches: list[Batch] = []
-        most_rows = MAX_MATRIX_BYTES // (16 * self._grid.horizon.slots + _BYTES_BESIDE_ROW)
-        for place, (name, peer) in enumerate(zip(self._grid.agents, self.holders, strict=True)):
+        max_rows = MAX_MATRIX_BYTES // (16 * self._grid.horizon.slots + _BYTES_BESIDE_ROW)
+        for index, (name, peer) in enumerate(zip(self._grid.agents, self.holders, strict=True)):
             if peer is None or not peer.present:
                 continue
             last = batches[-1] if batches else None
-            if last and last.peer is peer and last.stop == place and len(last.names) < most_rows:
+            if last and last.peer is peer and last.stop == index and len(last.names) < max_rows:
                 last.stop += 1
                 last.names.append(name)
             else:
-                batches.append(Batch(peer, place, place + 1, [name]))
+                batches.append(Batch(peer, index, index + 1, [name]))
         return batches
 
-    def places_held_by(self, peer: Peer) -> list[int]:
-        return [place for place in peer.places if self.holders[place] is peer]
+    def indices_held_by(self, peer: Peer) -> list[int]:
+        return [index for index in peer.indices if self.holders[index] is peer]

@@ -10,11 +10,11 @@ from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ..casefile.results.result import Result, Status
-from ..protocol.masked.terms import GREATEST
+from ..protocol.masked.terms import MAX_MAGNITUDE
 from .admm.commitment_search import proves_optimal
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.feasibility import FeasibilityCheck
-from .admm.state import Mask
+from .admm.state import BoolArray
 
 
 class Limit(NamedTuple):
@@ -33,15 +33,15 @@ def total_cost(grid: Grid, admm: AdmmDriver, costs: list[float | None]) -> float
 
 
 def decide(
-    grid: Grid, admm: AdmmDriver, ending: Ending, costs: list[float | None], why_lost: Mapping[int, str]
+    grid: Grid, admm: AdmmDriver, ending: Ending, costs: list[float | None], loss_causes: Mapping[int, str]
 ) -> Result:
     state, layout = admm.state, admm.state.layout
     if ending is IterationStatus.INFEASIBLE and isinstance(check := admm.subproblem, FeasibilityCheck):
         # The closest schedule there is. It has no price.
-        state.plans, state.rho, state.hidden = check.plans, check.rho, check.hidden
+        state.plans, state.rho, state.summary = check.plans, check.rho, check.summary
         state.marginals, state.price = check.marginals, np.zeros(layout.width)
         costs = [None] * len(costs)
-    state.measure_plans()
+    state.update_imbalance()
     lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
     status, message = _explain(grid, admm, ending)
     net_cost, gap = total_cost(grid, admm, costs), admm.search.gap if admm.search else None
@@ -53,7 +53,7 @@ def decide(
     if lost:
         if status in ("optimal", "feasible", "balanced"):
             status, message = "degraded", "the best schedule that the remaining LCs can reach"
-        message += "; " + explain_losses(grid, admm.lost, why_lost)
+        message += "; " + explain_losses(grid, admm.lost, loss_causes)
     offers = layout.reserve(state.plans[:-1])
     return Result(
         status=status,
@@ -90,7 +90,7 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     if ending is IterationStatus.OPTIMAL:
         return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
     if ending is IterationStatus.BALANCED:
-        gap = f"{admm.errors.price_gap:.3g} {grid.units.price}".strip()
+        gap = f"{admm.residuals.price_gap:.3g} {grid.units.price}".strip()
         return (
             "balanced",
             f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
@@ -102,9 +102,8 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     if ending is IterationStatus.UNMATCHED:
         return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
     if ending is IterationStatus.OUT_OF_RANGE:
-        cause = (
-            f"a cost, or a power in relation to the fixed load, is beyond the {GREATEST:.2g} that a masked sum holds"
-        )
+        limit = f"the {MAX_MAGNITUDE:.2g} that a masked sum holds"
+        cause = f"a cost, or a power in relation to the fixed load, is beyond {limit}"
         return "not_converged", f"{cause}; state money in a larger unit, or check the LCs' limits"
     if ending is IterationStatus.NONE_FOUND:
         cause = "no choices of on and off were found that balance the microgrid, though there may be some"
@@ -120,8 +119,8 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"
 
 
-def explain_losses(grid: Grid, lost: Mask, why_lost: Mapping[int, str]) -> str:
+def explain_losses(grid: Grid, lost: BoolArray, loss_causes: Mapping[int, str]) -> str:
     by_cause: dict[str, list[str]] = {}
-    for place in np.flatnonzero(lost).tolist():
-        by_cause.setdefault(why_lost.get(place, "had been lost before the restart"), []).append(grid.agents[place])
+    for index in np.flatnonzero(lost).tolist():
+        by_cause.setdefault(loss_causes.get(index, "had been lost before the restart"), []).append(grid.agents[index])
     return "; ".join(f"{listing(names)} {cause}" for cause, names in by_cause.items())

@@ -41,7 +41,7 @@ class ReplayCoordinator(RollingCoordinator):
     def _gathered(self, now: float) -> None:
         if self._last:
             # Some may not have it yet. Those who do only acknowledge it.
-            self._hand_out(self._last, now)
+            self._start_delivery(self._last, now)
         else:
             self._plan(self._window, now)
 

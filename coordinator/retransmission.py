@@ -69,8 +69,8 @@ class Retransmitter:
         peer = batch.peer
         self.open[message.number] = Request(batch, message, question, [now])
         peer.unanswered += 1
-        if now < peer.owing_since:
-            peer.owing_since = now
+        if now < peer.awaited_since:
+            peer.awaited_since = now
         heapq.heappush(self._deadlines, (now + peer.timeout / peer.attempts, message.number))
         peer.request_bytes = self.send(peer, message)
 
@@ -84,7 +84,7 @@ class Retransmitter:
             heapq.heappop(self._deadlines)
         peer.measure(now - sent, request.sent.index(sent) + 1)
         peer.unanswered -= 1
-        peer.owing_since = now if peer.unanswered else inf
+        peer.awaited_since = now if peer.unanswered else inf
 
     def close(self, request: Request) -> None:
         del self.open[request.message.number]
@@ -107,7 +107,7 @@ class Retransmitter:
             self.close(request)
         peer.unanswered = 0
         if peer.present:
-            peer.owing_since = peer.busy_since = inf
+            peer.awaited_since = peer.busy_since = inf
 
     @property
     def wake_at(self) -> float:
@@ -123,7 +123,7 @@ class Retransmitter:
             peer = request.batch.peer
             if now - peer.busy_at > _BUSY_PAUSE:
                 # An LC that answers no probes still gets a copy, once the original must have drained.
-                if peer.takes_copies or now - max(request.sent[-1], peer.busy_at) >= peer.drain_time:
+                if peer.accepts_copies or now - max(request.sent[-1], peer.busy_at) >= peer.drain_time:
                     self._send_again(request, now)
                 else:
                     self._probe(request, now)

@@ -45,7 +45,7 @@ class Decision(Struct, frozen=True):
     sealed: list[bytes] | None = None
 
 
-def _moved_on(choices: bytes, slots: int, steps: int) -> bytes:
+def _shift_choices(choices: bytes, slots: int, steps: int) -> bytes:
     rows = (choices[first : first + slots] for first in range(0, len(choices), slots))
     return b"".join(row[steps:].ljust(slots, row[-1:]) for row in rows)
 
@@ -84,7 +84,7 @@ class RollingCoordinator(CoordinatorProtocol):
         self._counted, self.result = run_log.history.iteration, last.result if last else None
         if last:
             lost = last.result.lost_agents
-            self._missing = {place for place, name in enumerate(self.grid.agents) if name not in lost}
+            self._missing = {index for index, name in enumerate(self.grid.agents) if name not in lost}
 
     @abstractmethod
     def _store(self, decision: Decision, entry: GridEntry) -> None: ...
@@ -104,33 +104,33 @@ class RollingCoordinator(CoordinatorProtocol):
     def _plan(self, window: Window, now: float) -> None:
         self._enter(Phase.ITERATING, now)
         self._window, self.grid = window, self._grid_at(window.step)
-        grid, why_lost, last = self.grid, self._iterations.why_lost, self._last
+        grid, loss_causes, last = self.grid, self._iterations.loss_causes, self._last
         self._time_limit_at = now + grid.admm.time_limit
         self._iterations = iterations_for(grid)(
             grid, self._retransmitter, self._members, self._run_log, self._iteration_ended, self._run_id, window
         )
-        self._iterations.why_lost = why_lost
+        self._iterations.loss_causes = loss_causes
         if last and last.choices and not self._cold:
             self.admm.held = [
-                _moved_on(own, self._origin.slots, window.step - last.window.step) for own in last.choices
+                _shift_choices(own, self._origin.slots, window.step - last.window.step) for own in last.choices
             ]
             self.admm.search_sweeps = round(_WARM_EFFORT * self.admm.search_sweeps)
         lost = np.array([last is not None and name in last.result.lost_agents for name in grid.agents])
         if last:
-            self._iterations.resume(self._seed(last), lost, warm=not self._cold and last.price_scale > 0)
-        self._iterations.start({place for place in self._missing if not (lost[place] or self._is_here(place))}, now)
+            self._iterations.resume(self._warm_start(last), lost, warm=not self._cold and last.price_scale > 0)
+        self._iterations.start({index for index in self._missing if not (lost[index] or self._is_present(index))}, now)
         self._missing = set()
 
-    def _is_here(self, place: int) -> bool:
-        return (peer := self._members.holders[place]) is not None and peer.present
+    def _is_present(self, index: int) -> bool:
+        return (peer := self._members.holders[index]) is not None and peer.present
 
     def _rows(self, decision: Decision, data: bytes) -> Array:
         return unpack(data, len(data) // 8).reshape(-1, RowLayout(self._origin.slots, decision.has_reserve).width)
 
-    def _seed(self, last: Decision) -> WarmStart:
+    def _warm_start(self, last: Decision) -> WarmStart:
         seed = WarmStart(self._rows(last, last.plans), self._rows(last, last.price)[0], last.price_scale)
         slots_a_day, old = max(round(24 / self._origin.slot_hours), 1), RowLayout(self._origin.slots, last.has_reserve)
-        return seed.moved_on(self._window.step - last.window.step, slots_a_day, old, self.admm.state.layout)
+        return seed.shifted(self._window.step - last.window.step, slots_a_day, old, self.admm.state.layout)
 
     def _iteration_ended(self, now: float) -> None:
         """A window is short, so one that is cut off is simply planned again."""
@@ -142,7 +142,7 @@ class RollingCoordinator(CoordinatorProtocol):
         state, last, iterations = self.admm.state, self._last, self._run_log.history.iteration
         price, scale = state.price, last.price_scale if last else 0.0
         if result.status in FAILURES:
-            price = self._seed(last).price if last else 0 * price
+            price = self._warm_start(last).price if last else 0 * price
         else:
             typical = state.typical_price
             scale = _SCALE_KEPT * scale if typical < scale / 2 else typical
@@ -172,9 +172,9 @@ class RollingCoordinator(CoordinatorProtocol):
         # Stored before anyone is told, so that a restart can only ever hand out this same plan.
         self._store(decision, entry)
         self._last, self._counted = decision, iterations
-        self._hand_out(decision, now)
+        self._start_delivery(decision, now)
 
-    def _hand_out(self, decision: Decision, now: float) -> None:
+    def _start_delivery(self, decision: Decision, now: float) -> None:
         self._forget_requests()
         final_schedule = FinalSchedule(
             self._rows(decision, decision.plans),
@@ -183,7 +183,7 @@ class RollingCoordinator(CoordinatorProtocol):
             decision.choices,
             decision.sealed,
         )
-        awaited = {place for place, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
+        awaited = {index for index, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
         layout = RowLayout(self._origin.slots, decision.has_reserve)
         self._deliver(
             Delivery(decision.result, final_schedule, layout, self._retransmitter, awaited, decision.window), now

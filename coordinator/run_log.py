@@ -39,7 +39,7 @@ class RunLog:
     def seconds(self, now: float) -> float:
         return now - self._origin
 
-    def tell(self, text: str) -> None:
+    def notify(self, text: str) -> None:
         self._observer(Notice(text))
 
     def event(self, kind: EventKind, names: Iterable[str], now: float) -> None:

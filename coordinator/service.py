@@ -19,7 +19,7 @@ from ..protocol.fault_injection import with_faults
 from ..protocol.faults import FaultTimeline
 from ..protocol.keys import load_keys
 from .checkpoint import CHECKPOINT_FILE, finished_result, load_checkpoint, save_checkpoint
-from .single_run import SingleRunCoordinator, is_of
+from .single_run import SingleRunCoordinator, is_result_of
 from .state_machine import CoordinatorProtocol
 
 
@@ -41,22 +41,22 @@ class Listener:
             )
             raise CaseError(f"--bind: {address} is beyond loopback, where {cause}")
         credentials = load_keys(self.keys, COORDINATOR, roster) if self.keys else None
-        strangers: set[str] = set()
+        unknown: set[str] = set()
 
         def observe(news: Iteration | Notice) -> None:
             if faults and isinstance(news, Iteration):
                 faults.iteration_ended(news.iteration, time.monotonic())
             self.observer(news)
 
-        def report_stranger(origin: str) -> None:
-            if origin not in strangers:
-                strangers.add(origin)
+        def report_wrong_key(origin: str) -> None:
+            if origin not in unknown:
+                unknown.add(origin)
                 self.observer(Notice(f"refused a connection from {origin}: wrong key"))
 
         with closing(CoordinatorSocket(address, credentials)) as socket:
             self.on_listening(socket.endpoint)
             with closing(start(time.monotonic(), int.from_bytes(os.urandom(6)), observe)) as coordinator:
-                socket.serve(with_faults(coordinator, faults, coordinator.note_loss), report_stranger)
+                socket.serve(with_faults(coordinator, faults, coordinator.note_loss), report_wrong_key)
         assert coordinator.result is not None
         return coordinator.result
 
@@ -75,7 +75,7 @@ def serve_coordinator(grid: Grid, listener: Listener, out: Path | None) -> Resul
             )
 
         result = listener.serve(grid.agents, start)
-        if result is earlier and not is_of(result, grid):
+        if result is earlier and not is_result_of(result, grid):
             raise RunError(f"no LC joined within {grid.admm.join_timeout:g} s; {out} still holds another grid's result")
         if out:
             result.save(out)

@@ -44,13 +44,13 @@ class SingleRunCoordinator(CoordinatorProtocol):
 
     def _serve_latecomers(self, earlier: Result, now: float) -> None:
         self.result, layout = earlier, self.admm.state.layout
-        present = {place for batch in self._members.batches() for place in range(batch.start, batch.stop)}
+        present = {index for batch in self._members.batches() for index in range(batch.start, batch.stop)}
         if not present:
-            self._run_log.tell("no LC has joined, so the finished result stands")
+            self._run_log.notify("no LC has joined, so the finished result stands")
             self._enter(Phase.FINISHED, now)
             return
-        self._run_log.tell(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
-        self._hand_out(
+        self._run_log.notify(f"the run had finished; {listing(self.grid.names(sorted(present)))} came late")
+        self._start_delivery(
             earlier,
             FinalSchedule.rebuilt(earlier, layout) if earlier.power else self._iterations.final_schedule(),
             present,
@@ -61,7 +61,7 @@ class SingleRunCoordinator(CoordinatorProtocol):
         result.run_id = self._run_id
         # Saved before anyone is told, so that a restart can only ever hand out this same schedule.
         self._checkpoint(now)
-        self._hand_out(result, self._iterations.final_schedule(), set(range(len(self.grid.agents))), now)
+        self._start_delivery(result, self._iterations.final_schedule(), set(range(len(self.grid.agents))), now)
 
     def _declined(self, now: float) -> None:
         self._checkpoint(now)
@@ -83,22 +83,22 @@ class SingleRunCoordinator(CoordinatorProtocol):
         checkpoint.restore(self.admm)
         self._iterations.costs = checkpoint.costs
         if not self.grid.admm.masked:
-            self._missing = {place for place, lost in enumerate(checkpoint.lost) if not lost}
+            self._missing = {index for index, lost in enumerate(checkpoint.lost) if not lost}
         self._run_log.event("resumed", [COORDINATOR], now)
-        self._run_log.tell(f"resuming after iteration {checkpoint.history.iteration}")
+        self._run_log.notify(f"resuming after iteration {checkpoint.history.iteration}")
         if checkpoint.result:
             self.result = checkpoint.result
             final_schedule, self._iterations.sealed = self._iterations.final_schedule(), checkpoint.sealed
             if checkpoint.sealed:
                 final_schedule = final_schedule._replace(sealed=checkpoint.sealed, rho=checkpoint.sealed_rho)
-            self._hand_out(checkpoint.result, final_schedule, set(range(len(self.grid.agents))), now)
+            self._start_delivery(checkpoint.result, final_schedule, set(range(len(self.grid.agents))), now)
 
-    def _hand_out(self, result: Result, final_schedule: FinalSchedule, places: set[int], now: float) -> None:
+    def _start_delivery(self, result: Result, final_schedule: FinalSchedule, indices: set[int], now: float) -> None:
         for peer in self._members.peers.values():
             self._retransmitter.forget(peer)
             peer.silent = False
         lost = set(result.lost_agents)
-        awaited = {place for place in places if self.grid.agents[place] not in lost}
+        awaited = {index for index in indices if self.grid.agents[index] not in lost}
         self._deliver(Delivery(result, final_schedule, self.admm.state.layout, self._retransmitter, awaited), now)
 
     def _delivered(self, now: float) -> None:
@@ -113,7 +113,7 @@ class SingleRunCoordinator(CoordinatorProtocol):
         result.unconfirmed_agents = [name for name in self.grid.agents if name not in confirmed]
 
 
-def is_of(result: Result, grid: Grid) -> bool:
+def is_result_of(result: Result, grid: Grid) -> bool:
     stored = result.horizon, list(result.power or result.links), result.fixed_load, result.spinning_reserve
     return stored == (grid.horizon, list(grid.agents), grid.fixed_load.tolist(), grid.spinning_reserve.tolist())
 
@@ -123,6 +123,6 @@ def is_a_new_run(earlier: Result, grid: Grid, joined: set[str], under_way: bool)
     if not joined:
         return False
     served = set(earlier.power or earlier.links).difference(earlier.unconfirmed_agents)
-    if under_way or not is_of(earlier, grid) or len(joined) == len(grid.agents):
+    if under_way or not is_result_of(earlier, grid) or len(joined) == len(grid.agents):
         return True
     return 2 * len(joined & served) > len(served) or len(earlier.lost_agents) == len(grid.agents)

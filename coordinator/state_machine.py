@@ -37,17 +37,17 @@ class CoordinatorProtocol(ABC):
     """What one run and rolling dispatch have in common."""
 
     def __init__(
-        self, grid: Grid, now: float, nonce: int, run_log: RunLog, greeting: JoinConditions, run_id: str | None = None
+        self, grid: Grid, now: float, nonce: int, run_log: RunLog, conditions: JoinConditions, run_id: str | None = None
     ) -> None:
         """`nonce`, below 2**48, differs between starts, so that answers to an earlier start are never mistaken.
 
         `run_id` is that of a run which this start resumes.
         """
         self._run_id = run_id or f"{nonce:012x}"
-        self.grid, self._run_log, self._greeting = grid, run_log, greeting
+        self.grid, self._run_log, self._conditions = grid, run_log, conditions
         self.result: Result | None = None
         self._retransmitter = Retransmitter(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, run_log)
-        self._members = Membership(grid, greeting, self._retransmitter, run_log, self._replaced)
+        self._members = Membership(grid, conditions, self._retransmitter, run_log, self._replaced)
         self._iterations = iterations_for(grid)(
             grid, self._retransmitter, self._members, run_log, self._iteration_ended, self._run_id
         )
@@ -133,14 +133,14 @@ class CoordinatorProtocol(ABC):
     def tick(self, now: float) -> None:
         settings, self._retransmitter.latest_time = self.grid.admm, now
         for peer in self._retransmitter.retry_overdue(now):
-            patience = min(peer.patience, settings.outage_timeout)
-            if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.owing_since >= patience:
+            silence_timeout = min(peer.silence_timeout, settings.outage_timeout)
+            if self.phase is not Phase.DELIVERING and not peer.silent and now - peer.awaited_since >= silence_timeout:
                 peer.counts.outages += 1
                 peer.silent = True
                 self._run_log.event("silent", peer.names, now)
                 others = "wait" if settings.masked else "go on around the last plan"
-                self._run_log.tell(f"silent: {listing(peer.names)}; the others {others}")
-                self._iterations.go_on_without(peer, now)
+                self._run_log.notify(f"silent: {listing(peer.names)}; the others {others}")
+                self._iterations.on_silent(peer, now)
         if now >= self._watch_at:
             self._watch_at = now + _WATCH_INTERVAL
             if now >= self._time_limit_at and self.phase in (Phase.GATHERING, Phase.ITERATING):
@@ -148,7 +148,7 @@ class CoordinatorProtocol(ABC):
                     # Sealing the schedules may take a while longer.
                     self._time_limit_at = now + settings.outage_timeout
                 self._iterations.stop(Limit("time_limit", f"{settings.time_limit:g} s", self._awaited()))
-            self._iterations.watch(now)
+            self._iterations.check_outages(now)
             if now >= self._remind_at:
                 self._remind(now)
         self._move_on(now)
@@ -157,10 +157,10 @@ class CoordinatorProtocol(ABC):
         self._remind_at = now + _REMINDER_INTERVAL
         if self.phase is Phase.GATHERING:
             missing = listing(self.grid.names(sorted(self._missing)))
-            self._run_log.tell(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
+            self._run_log.notify(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
         for peer in self._members.peers.values():
             if now - peer.busy_since >= _FIRST_REMINDER and not peer.fault:
-                self._run_log.tell(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
+                self._run_log.notify(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
 
     def _awaited(self) -> list[str]:
         if self.phase is Phase.GATHERING:
@@ -169,7 +169,7 @@ class CoordinatorProtocol(ABC):
 
     def _blame(self, peer: Peer, fault: str) -> None:
         if not peer.fault:
-            self._run_log.tell(f"{listing(peer.names)} {fault}")
+            self._run_log.notify(f"{listing(peer.names)} {fault}")
         peer.fault = fault
 
     def _move_on(self, now: float) -> None:
@@ -189,9 +189,9 @@ class CoordinatorProtocol(ABC):
 
     def _on_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         is_new = address not in self._members.peers
-        peer = self._members.greet(address, hello, key_name, now)
+        peer = self._members.answer_hello(address, hello, key_name, now)
         if peer and is_new:
-            self._iterations.expect(peer)
+            self._iterations.on_new_process(peer)
         if peer and not peer.ready and self._members.is_loaded(hello):
             peer.ready = True
             self._arrived(peer, now)
@@ -208,7 +208,7 @@ class CoordinatorProtocol(ABC):
             raise MalformedMessage("`sent` must be copied from the turn")
         if any(len(each) not in (0, len(request.batch.names)) for each in (plan.choices or [], plan.scores or [])):
             raise MalformedMessage("`choices` and `scores` must have an entry for each name")
-        peer.fault, peer.busy_since, peer.takes_choosing = "", inf, plan.choices is not None
+        peer.fault, peer.busy_since, peer.supports_commitment = "", inf, plan.choices is not None
         self._retransmitter.answered(request, plan.sent, now)
         # A window with a surcharge has no ties left.
         if plan.ties and not (request.message.window and request.message.window.surcharge):
@@ -217,11 +217,11 @@ class CoordinatorProtocol(ABC):
             # In a masked run its answer is still wanted.
             if request.question is None:
                 self._retransmitter.forget(peer)
-            peer.silent, owing_since = False, peer.owing_since
+            peer.silent, awaited_since = False, peer.awaited_since
             self._run_log.event("back", peer.names, now)
-            self._run_log.tell(f"back: {listing(peer.names)}")
+            self._run_log.notify(f"back: {listing(peer.names)}")
             self._arrived(peer, now)
-            peer.owing_since = min(peer.owing_since, owing_since if request.question else inf)
+            peer.awaited_since = min(peer.awaited_since, awaited_since if request.question else inf)
         if request.question is not None:
             self._iterations.accept(request.batch, request.question, answers, plan, now)
 
@@ -231,7 +231,7 @@ class CoordinatorProtocol(ABC):
             self._declined(now)
 
     def _on_busy(self, peer: Peer, now: float) -> None:
-        if peer.owing_since == inf:
+        if peer.awaited_since == inf:
             # Its process is at work for another link.
             peer.busy_at = now
             return
@@ -240,24 +240,24 @@ class CoordinatorProtocol(ABC):
             self._blame(peer, f"worked for longer than admm.turn_timeout, {limit:g} s")
             return
         peer.busy_at = now
-        peer.owing_since = now
+        peer.awaited_since = now
         is_loading = self.phase is Phase.GATHERING and not peer.ready
         if is_loading or (self.phase is Phase.DELIVERING and now < self._time_limit_at):
             self._enter(self.phase, now)
 
     def _arrived(self, peer: Peer, now: float) -> None:
-        peer.owing_since = peer.busy_since = inf
-        self._iterations.take_in(peer, now)
+        peer.awaited_since = peer.busy_since = inf
+        self._iterations.on_ready(peer, now)
         if self.phase is Phase.DELIVERING:
             self._delivery.send([batch for batch in self._members.batches() if batch.peer is peer], now)
         elif self.phase is Phase.GATHERING:
-            self._missing.difference_update(peer.places)
+            self._missing.difference_update(peer.indices)
             self._enter(Phase.GATHERING, now)
 
     def _replaced(self, peer: Peer, now: float) -> None:
-        peer.silent, peer.owing_since = True, min(peer.owing_since, now)
+        peer.silent, peer.awaited_since = True, min(peer.awaited_since, now)
         self._run_log.collect([peer], now)
-        self._iterations.go_on_without(peer, now)
+        self._iterations.on_silent(peer, now)
         self._retransmitter.forget(peer)
 
     def _deliver(self, delivery: Delivery, now: float) -> None:

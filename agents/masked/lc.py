@@ -11,7 +11,7 @@ from ...protocol.codec import MalformedMessage, pack, unpack
 from ...protocol.masked.local_state import LocalAdmmState
 from ...protocol.masked.masks import Masks
 from ...protocol.masked.neighbour_graph import neighbour_graph_of
-from ...protocol.masked.terms import GREATEST, MEMORY, ScalarTerms, TermEncoding
+from ...protocol.masked.terms import HISTORY, MAX_MAGNITUDE, ScalarTerms, TermEncoding
 from ...protocol.messages import Final, MaskedCommand, Turn
 from ...protocol.rows import Row, RowLayout
 from ..agent_file import Agent
@@ -26,7 +26,7 @@ _DIGESTS = 2**29
 _OFFSET_PRICE = 1e3
 
 
-class _Kept(NamedTuple):
+class _SavedRound(NamedTuple):
     plan: Array
     marginal: Array
     weight: Array
@@ -34,21 +34,21 @@ class _Kept(NamedTuple):
     choices: bytes
 
 
-class Round:
+class MaskedTurn:
     """A turn, as all the LCs of one link read it."""
 
     def __init__(self, turn: Turn, command: MaskedCommand, horizon: Horizon) -> None:
         count = 2 if command.action == "advance" else 1
         self.layout = layout = RowLayout.on_the_wire(horizon.slots, turn.targets, count)
         self.horizon = horizon
-        self.turn, self.command, self.hours, self.format = turn, command, horizon.slot_hours, TermEncoding(layout)
+        self.turn, self.command, self.hours, self.encoding = turn, command, horizon.slot_hours, TermEncoding(layout)
         rows = unpack(turn.targets, count * layout.width).reshape(count, -1)
-        self.pull, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
+        self.correction, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
         if command.action == "advance":
-            self.mix = unpack(command.mix, MEMORY)
+            self.mix = unpack(command.mix, HISTORY)
             self.weights = unpack(command.weights, 4 * layout.commodities).reshape(4, -1) if command.weights else None
             self.tolerance = _PRICE_TOLERANCE * np.abs(self.price).clip(*command.price_scales)
-        if command.place >= MEMORY:
+        if command.place >= HISTORY:
             raise MalformedMessage
 
 
@@ -60,8 +60,8 @@ class MaskedLc:
         self._cost_offset = 0.0
         self._random = np.random.default_rng(int.from_bytes(masks.private_seed))
         self._epoch, self._round, self._members = -1, -1, b""
-        self._kept: dict[int, _Kept] = {}
-        self._share: LocalAdmmState | None = None
+        self._saved: dict[int, _SavedRound] = {}
+        self._local: LocalAdmmState | None = None
         self._start_choices = b""
         self._last_final: tuple[int, Row] | None = None
 
@@ -71,98 +71,100 @@ class MaskedLc:
             return command.circle is not None and command.action == "census"
         return command.round == self._round + 1 or (command.action == "seal" and command.round > self._round)
 
-    def answer(self, asked: Round, agent: Agent, operator: DeviceProx) -> int:
-        command, layout, choosing = asked.command, asked.layout, asked.turn.choosing
+    def answer(self, request: MaskedTurn, agent: Agent, operator: DeviceProx) -> int:
+        command, layout, choosing = request.command, request.layout, request.turn.choosing
         if command.action == "census":
-            target, rhos = self._begin_epoch(asked, agent), np.full(layout.commodities, asked.rho)
+            target, rhos = self._begin_epoch(request, agent), np.full(layout.commodities, request.rho)
         elif command.action == "respond":
-            target, rhos = asked.pull, np.full(layout.commodities, asked.rho)
+            target, rhos = request.correction, np.full(layout.commodities, request.rho)
         else:
-            share = self._advanced(asked)
-            target, rhos = share.target, asked.rho / share.weight
+            local = self._advance(request)
+            target, rhos = local.target, request.rho / local.weight
         self._round = command.round
         mode, nudge = (choosing.mode, choosing.nudges[0]) if choosing else ("choose", 0)
         if nudge and np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random() >= command.nudge_chance:
             nudge = 0
-        terms = ProxParameters(
-            float(rhos[0]), float(rhos[-1]), asked.turn.tie_break or 0.0, mode, self._start_choices, nudge
+        parameters = ProxParameters(
+            float(rhos[0]), float(rhos[-1]), request.turn.tie_break or 0.0, mode, self._start_choices, nudge
         )
-        row = operator.prox(layout.split(target), terms)
+        row = operator.prox(layout.split(target), parameters)
         plan, gap, scale = layout.join(row), inf, command.scale
-        products, size, activity = np.zeros(MEMORY + 2), np.zeros(len(rhos)), np.zeros(len(rhos))
+        products, size, activity = np.zeros(HISTORY + 2), np.zeros(len(rhos)), np.zeros(len(rhos))
         if command.action == "census":
             size = layout.by_commodity(np.abs(plan)).max(axis=1)
-            self._kept[command.round] = _Kept(
-                plan, asked.rho * (target - plan), 0 * size, size, operator.latest_choices
+            self._saved[command.round] = _SavedRound(
+                plan, request.rho * (target - plan), 0 * size, size, operator.latest_choices
             )
         elif command.action == "advance":
-            share = self._share
-            assert share is not None
-            products, size, activity = share.answer(plan), share.size, share.activity
-            marginal = (target - plan) * share.metric * asked.rho
-            gap = float((np.abs(marginal - asked.price) / asked.tolerance).max())
-            self._kept = {number: self._kept[number] for number in command.keep if number in self._kept}
-            self._kept[command.round] = _Kept(plan, marginal, share.weight, size, operator.latest_choices)
-        figures = self._figures(asked, agent, operator, row, terms)
-        values = np.concatenate((plan / scale, products / scale**2, size / scale, activity / scale, figures))
-        return self._masks.hide(asked.format.encode(values, gap), asked.format.size)
+            local = self._local
+            assert local is not None
+            products, size, activity = local.answer(plan), local.size, local.activity
+            marginal = (target - plan) * local.metric * request.rho
+            gap = float((np.abs(marginal - request.price) / request.tolerance).max())
+            self._saved = {number: self._saved[number] for number in command.keep if number in self._saved}
+            self._saved[command.round] = _SavedRound(plan, marginal, local.weight, size, operator.latest_choices)
+        scalars = self._scalar_terms(request, agent, operator, row, parameters)
+        values = np.concatenate((plan / scale, products / scale**2, size / scale, activity / scale, scalars))
+        return self._masks.hide(request.encoding.encode(values, gap), request.encoding.size)
 
-    def _begin_epoch(self, asked: Round, agent: Agent) -> Array:
+    def _begin_epoch(self, request: MaskedTurn, agent: Agent) -> Array:
         """Nothing is left to be asked again. After any change of who takes part, it also starts from somewhere new.
 
         So the sums before and after the change differ by much more than one LC's plan.
         """
-        command, layout, circle = asked.command, asked.layout, asked.command.circle
-        if circle is None or command.epoch == self._epoch:
+        command, layout, group = request.command, request.layout, request.command.circle
+        if group is None or command.epoch == self._epoch:
             raise MalformedMessage
-        self._masks.begin_epoch(command.epoch, circle)
-        members, self._members = self._members, neighbour_graph_of(tuple(circle.members)).digest
-        self._epoch, self._kept, self._share, self._start_choices = command.epoch, {}, None, b""
+        self._masks.begin_epoch(command.epoch, group)
+        members, self._members = self._members, neighbour_graph_of(tuple(group.members)).digest
+        self._epoch, self._saved, self._local, self._start_choices = command.epoch, {}, None, b""
         # Its range comes from what the coordinator has sent, since one that followed the LC's size would show that.
-        reach = min(_OFFSET_PRICE * command.scale * asked.hours * layout.slots, GREATEST / 1e3)
+        reach = min(_OFFSET_PRICE * command.scale * request.hours * layout.slots, MAX_MAGNITUDE / 1e3)
         self._cost_offset = reach * (2 * private_draw(self._masks.private_seed, "cost", command.epoch) - 1)
-        start, window = np.zeros(layout.width), asked.turn.window
+        start, window = np.zeros(layout.width), request.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
             later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
             power, reserve = self._last_final[1]
             start = layout.join(Row(power[later], None if reserve is None else reserve[later]))
-        if circle.is_fresh or members != self._members:
-            return start + asked.pull + self._random.normal(0, min(agent.device.size, command.scale), layout.width)
-        return start + asked.pull
+        if group.is_fresh or members != self._members:
+            return (
+                start + request.correction + self._random.normal(0, min(agent.device.size, command.scale), layout.width)
+            )
+        return start + request.correction
 
-    def _advanced(self, asked: Round) -> LocalAdmmState:
-        command, share = asked.command, self._share
+    def _advance(self, request: MaskedTurn) -> LocalAdmmState:
+        command, local = request.command, self._local
         if command.source is not None:
-            kept = self._recall(command)
-            self._share = share = LocalAdmmState(asked.layout, kept.plan, kept.weight, kept.size)
-            self._start_choices = kept.choices
-        if share is None or len(share.plan) != asked.layout.width:
+            saved = self._saved_round(command)
+            self._local = local = LocalAdmmState(request.layout, saved.plan, saved.weight, saved.size)
+            self._start_choices = saved.choices
+        if local is None or len(local.plan) != request.layout.width:
             raise MalformedMessage
-        if asked.weights is not None:
-            share.reweigh(*asked.weights)
-        if not share.weight.min() > 0:
+        if request.weights is not None:
+            local.update_weight(*request.weights)
+        if not local.weight.min() > 0:
             raise MalformedMessage
-        share.advance(asked.pull, command.place, asked.mix)
-        return share
+        local.advance(request.correction, command.place, request.mix)
+        return local
 
-    def _recall(self, command: MaskedCommand) -> _Kept:
-        if command.source not in self._kept:
+    def _saved_round(self, command: MaskedCommand) -> _SavedRound:
+        if command.source not in self._saved:
             raise MalformedMessage
-        return self._kept[command.source or 0]
+        return self._saved[command.source or 0]
 
-    def _figures(
-        self, asked: Round, agent: Agent, operator: DeviceProx, row: Row, terms: ProxParameters
+    def _scalar_terms(
+        self, request: MaskedTurn, agent: Agent, operator: DeviceProx, row: Row, parameters: ProxParameters
     ) -> ScalarTerms:
-        cost = operator.cost(row.power) * asked.hours
+        cost = operator.cost(row.power) * request.hours
         if agent.withholds_cost:
             cost -= self._cost_offset
-        ties = agent.device.ties(terms.rho)
+        ties = agent.device.ties(parameters.rho)
         choices = operator.latest_choices
         digest = 0
         if choices:
             digest = int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
         return ScalarTerms(
-            flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / asked.command.scale,
+            flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / request.command.scale,
             cost=cost,
             withheld=agent.withholds_cost,
             score=cost,
@@ -181,11 +183,11 @@ class MaskedLc:
             return flow
         return 2 ** (floor(log2(flow) - self._rounding_shift) + self._rounding_shift)
 
-    def seal(self, asked: Round) -> bytes:
+    def seal(self, request: MaskedTurn) -> bytes:
         """Its schedule outlasts this process, with the coordinator, which cannot read it."""
-        kept, self._round = self._recall(asked.command), asked.command.round
-        schedule = SealedSchedule(pack(kept.plan), pack(kept.plan + kept.marginal / asked.rho), kept.choices)
-        return self._sealer.seal(schedule, asked.horizon, asked.turn.window, asked.command.mix)
+        saved, self._round = self._saved_round(request.command), request.command.round
+        schedule = SealedSchedule(pack(saved.plan), pack(saved.plan + saved.marginal / request.rho), saved.choices)
+        return self._sealer.seal(schedule, request.horizon, request.turn.window, request.command.mix)
 
     def unseal(self, data: bytes, horizon: Horizon, final: Final) -> SealedSchedule:
         schedule = self._sealer.unseal(data, horizon, final.window, final.run_id.encode())

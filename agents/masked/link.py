@@ -14,7 +14,7 @@ from ...protocol.messages import Final, Plan, Turn
 from ..agent_file import Agent, AgentFile
 from ..prox.device_prox import DeviceProx
 from ..watchdog import Activity
-from .lc import MaskedLc, Round
+from .lc import MaskedLc, MaskedTurn
 
 # Epochs of one start of the coordinator rise, and lie this close. Those of two starts are in no order.
 _NEARBY_EPOCHS = 2**24
@@ -30,7 +30,7 @@ class MaskedLink:
         }
         self._latest_census = 0, -inf
 
-    def _is_overtaken(self, epoch: int, sent: float) -> bool:
+    def _is_superseded(self, epoch: int, sent: float) -> bool:
         """A census that was held up on its way must not take the LCs out of the epoch that replaced it."""
         latest_epoch, latest_sent = self._latest_census
         return 0 < latest_epoch - epoch < _NEARBY_EPOCHS and sent <= latest_sent
@@ -45,18 +45,21 @@ class MaskedLink:
         if not (command and is_whole and all(name in served and self._lcs[name].is_next(command) for name in names)):
             raise MalformedMessage
         if command.action == "census":
-            if self._is_overtaken(command.epoch, turn.sent):
+            if self._is_superseded(command.epoch, turn.sent):
                 raise MalformedMessage
             self._latest_census = command.epoch, turn.sent
-        asked, nothing = Round(turn, command, horizon), [None] * len(names)
+        request, nothing = MaskedTurn(turn, command, horizon), [None] * len(names)
         if command.action == "seal":
-            return Plan(turn.number, turn.sent, encode([self._lcs[name].seal(asked) for name in names]), [*nothing])
+            return Plan(turn.number, turn.sent, encode([self._lcs[name].seal(request) for name in names]), [*nothing])
         total = 0
         for name in names:
             activity.begin(name)
-            total += self._lcs[name].answer(asked, *served[name])
+            total += self._lcs[name].answer(request, *served[name])
         return Plan(
-            turn.number, turn.sent, (total % asked.format.modulus).to_bytes(asked.format.size, "little"), [*nothing]
+            turn.number,
+            turn.sent,
+            (total % request.encoding.modulus).to_bytes(request.encoding.size, "little"),
+            [*nothing],
         )
 
     def opened(self, final: Final, horizon: Horizon) -> Final:

@@ -7,47 +7,47 @@ import numpy as np
 from ...casefile.arrays import Array
 from .state import norm
 
-_REGULARISATION = 1e-8
-_ALLOWED_GROWTH = 2.0
-_MOST_NUMBERS_KEPT = 50_000_000
+REGULARISATION = 1e-8
+ALLOWED_GROWTH = 2.0
+_MAX_NUMBERS_KEPT = 50_000_000
 
 
 class Anderson:
     def __init__(self, memory: int, size: int) -> None:
-        memory = max(1, min(memory, _MOST_NUMBERS_KEPT // size))
+        memory = max(1, min(memory, _MAX_NUMBERS_KEPT // size))
         self._image_changes = np.empty((memory, size))
         self._residual_changes = np.empty((memory, size))
         self._gram = np.zeros((memory, memory))
         self._image_sizes = np.zeros(memory)
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """For when the iteration itself has changed."""
         self._latest: tuple[Array, Array] | None = None
         self._changes_seen = 0
-        self._least_residual = inf
+        self._min_residual = inf
 
     def next_point(self, point: Array, image: Array) -> Array:
         """`image` is where the plain iteration goes from `point`."""
         residual = image - point
         size = norm(residual)
         latest, self._latest = self._latest, (image, residual)
-        if latest is not None and self._changes_seen and size > _ALLOWED_GROWTH * self._least_residual:
+        if latest is not None and self._changes_seen and size > ALLOWED_GROWTH * self._min_residual:
             # The last guess made things worse: take the plain step that it replaced.
-            self.forget()
+            self.reset()
             return latest[0]
-        self._least_residual = min(self._least_residual, size)
+        self._min_residual = min(self._min_residual, size)
         if latest is None:
             return image
-        place = self._changes_seen % len(self._gram)
+        index = self._changes_seen % len(self._gram)
         self._changes_seen += 1
         kept = min(self._changes_seen, len(self._gram))
         images, residuals = self._image_changes[:kept], self._residual_changes[:kept]
-        images[place], residuals[place] = image - latest[0], residual - latest[1]
-        self._gram[place, :kept] = self._gram[:kept, place] = residuals @ residuals[place]
-        self._image_sizes[place] = images[place] @ images[place]
+        images[index], residuals[index] = image - latest[0], residual - latest[1]
+        self._gram[index, :kept] = self._gram[:kept, index] = residuals @ residuals[index]
+        self._image_sizes[index] = images[index] @ images[index]
         gram = self._gram[:kept, :kept]
-        damping = _REGULARISATION * (gram.trace() + self._image_sizes[:kept].sum())
+        damping = REGULARISATION * (gram.trace() + self._image_sizes[:kept].sum())
         if not 0 < damping < inf:
             return image
         return image - np.linalg.solve(gram + damping * np.eye(kept), residuals @ residual) @ images

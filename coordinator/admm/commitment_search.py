@@ -14,27 +14,27 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...protocol.messages import CommitmentMode
 from . import rho
-from .lagrangian_bound import Ascent, Asking, Priced, Responses
-from .method import MethodMaker, Turns
-from .state import AdmmState, Mask
+from .lagrangian_bound import BestResponseRound, BestResponses, DualAscent, ScoredPlans
+from .method import MethodFactory, Turns
+from .state import AdmmState, BoolArray
 
 SWEEPS_AT_FULL_EFFORT = 2000
 # A dive ends after so many sweeps, or once the choices have stood still for some.
 _LONGEST_DIVE, _LONGEST_NUDGED_DIVE, _STILL = 120, 10, 3
 _FRESH_CHANCE, _SECOND_NUDGE_CHANCE = 0.01, 0.25
 # The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
-_WANDERING = 0.04
+_ACCEPTANCE_SHARE = 0.04
 # In tolerances: near enough to compare with another.
 _ROUGH = 300
 _LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
 _FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
-_MOST_REPEATS = 100
+_MAX_REPEATS = 100
 # A share of the turnover.
-_WORTH_REPAIRING = 0.5
+_REPAIR_SAVING_SHARE = 0.5
 _GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
 
 
-class Answers:
+class CommitmentAnswers:
     """What came with the latest plans. The last score is the coordinator's own."""
 
     def __init__(self, count: int) -> None:
@@ -45,7 +45,7 @@ class Answers:
         self.costs: list[float | None] = [None] * count
 
 
-class Orders(NamedTuple):
+class CommitmentOrders(NamedTuple):
     mode: CommitmentMode
     choices: list[bytes]
     nudges: list[int]
@@ -61,7 +61,7 @@ class Candidate(NamedTuple):
     costs: list[float | None]
 
 
-class _Step(Enum):
+class _SearchStep(Enum):
     DIVING = auto()
     PRICING = auto()
     BOUNDING = auto()
@@ -73,9 +73,9 @@ def proves_optimal(gap: float, net_cost: float | None) -> bool:
 
 
 def _copied(state: AdmmState) -> AdmmState:
-    twin = copy.copy(state)
-    twin.plans, twin.marginals = state.plans.copy(), state.marginals.copy()
-    return twin
+    duplicate = copy.copy(state)
+    duplicate.plans, duplicate.marginals = state.plans.copy(), state.marginals.copy()
+    return duplicate
 
 
 class CommitmentSearch:
@@ -84,22 +84,22 @@ class CommitmentSearch:
     def __init__(
         self,
         relaxed: AdmmState,
-        answers: Answers,
-        lost: Mask,
+        answers: CommitmentAnswers,
+        lost: BoolArray,
         sweeps: int,
         seed: int,
         slot_hours: float,
         held: list[bytes] | None,
-        make_method: MethodMaker,
+        make_method: MethodFactory,
     ) -> None:
         """`held` are choices to try first."""
         self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
         self._make_method = make_method
         self._random = random.Random(seed)
-        self._switching = [place for place, choices in enumerate(answers.choices) if choices and not lost[place]]
+        self._switching = [index for index, choices in enumerate(answers.choices) if choices and not lost[index]]
         answers.switching = max(answers.switching, len(self._switching))
-        self._money = relaxed.turnover
+        self._turnover = relaxed.turnover
         self.best: Candidate | None = None
         self._base: Candidate | None = None
         self._seen: set[int] = set()
@@ -107,7 +107,7 @@ class CommitmentSearch:
         self._excesses = np.zeros_like(relaxed.price)
         """How much more often held choices have left each place with too much than with too little."""
         self._unforced_price: Array | None = None
-        self._ascent, self._rounds_left = Ascent(None), 0
+        self._ascent, self._rounds_left = DualAscent(None), 0
         if held:
             self._state = _copied(relaxed)
             self._price(held)
@@ -121,41 +121,43 @@ class CommitmentSearch:
         if best is None or tightest is None:
             return None
         return (
-            max(tightest.regret(Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand), 0)
+            max(tightest.regret(ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand), 0)
             * self._slot_hours
         )
 
     def imbalance(self) -> Array:
         return self._state.imbalance
 
-    def begin(self, present: Mask) -> Turns:
-        return self._asking if self._step is _Step.BOUNDING else self._method.begin(present)
+    def begin(self, present: BoolArray) -> Turns:
+        return self._bound_round if self._step is _SearchStep.BOUNDING else self._method.begin(present)
 
-    def end(self, answered: Mask) -> bool:
+    def end(self, answered: BoolArray) -> bool:
         """Whether it is over."""
-        self.sweeps_left -= self._step is not _Step.BOUNDING
+        self.sweeps_left -= self._step is not _SearchStep.BOUNDING
         self._sweeps += 1
-        if self._step is _Step.BOUNDING:
+        if self._step is _SearchStep.BOUNDING:
             return self._end_bounding()
         self._method.end(answered)
-        return self._end_dive(answered) if self._step is _Step.DIVING else self._end_pricing(answered)
+        return self._end_dive(answered) if self._step is _SearchStep.DIVING else self._end_pricing(answered)
 
-    def _enter(self, step: _Step, mode: CommitmentMode, choices: list[bytes], nudges: list[int] | None = None) -> None:
+    def _enter(
+        self, step: _SearchStep, mode: CommitmentMode, choices: list[bytes], nudges: list[int] | None = None
+    ) -> None:
         self._step, self._sweeps = step, 0
-        self.orders = Orders(mode, choices, nudges or [0] * len(choices))
+        self.orders = CommitmentOrders(mode, choices, nudges or [0] * len(choices))
 
     def _dive(self) -> None:
         base, draw, count = self._base, self._random.random, len(self._answers.choices)
         nudges, natural = [0] * count, self._relaxed.natural_rho
         if base is None or draw() < _FRESH_CHANCE * (1 + self._repeats / 2):
             self._state, choices = _copied(self._relaxed), [b""] * count
-            self._state.rho, self._rise = rho.for_fresh_dive(natural, draw() if self._seen else None)
+            self._state.rho, self._rho_growth = rho.for_fresh_dive(natural, draw() if self._seen else None)
             self._dive_length, self._must_balance = _LONGEST_DIVE, True
             if self._seen:
                 self._state.set_price(self._state.price * [self._random.gauss(1, 0.1) for _ in self._state.price])
         else:
             self._state, choices = _copied(base.state), base.choices
-            self._state.rho, self._rise = rho.for_nudged_dive(natural, draw(), self._answers.switching)
+            self._state.rho, self._rho_growth = rho.for_nudged_dive(natural, draw(), self._answers.switching)
             self._dive_length, self._must_balance = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2), False
             # Where trials keep coming to what has been seen, they must go further.
             for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(self._repeats / 5 * draw())):
@@ -165,13 +167,13 @@ class CommitmentSearch:
     def _start_dive(self, choices: list[bytes], nudges: list[int]) -> None:
         self._method = self._make_method(self._state, tunes_rho=False, step=None)
         self._still, self._chosen, self._unforced_price = 0, choices, None
-        self._enter(_Step.DIVING, "choose", choices, nudges)
+        self._enter(_SearchStep.DIVING, "choose", choices, nudges)
 
-    def _end_dive(self, answered: Mask) -> bool:
+    def _end_dive(self, answered: BoolArray) -> bool:
         state, chosen = self._state, list(self._answers.choices)
         self._still, self._chosen = self._still + 1 if chosen == self._chosen else 0, chosen
-        errors = state.errors(self._lost)
-        is_settled = self._still >= _STILL and (errors.imbalance <= _ROUGH or not self._must_balance)
+        residuals = state.residuals(self._lost)
+        is_settled = self._still >= _STILL and (residuals.primal <= _ROUGH or not self._must_balance)
         if is_settled or self._sweeps >= self._dive_length:
             if hash(tuple(chosen)) in self._seen:
                 self._repeats += 1
@@ -179,9 +181,9 @@ class CommitmentSearch:
             self._repeats = 0
             self._price(chosen)
         else:
-            self._method.prepare(errors, answered)
+            self._method.prepare(residuals, answered)
             # While the choices stand still, the price must be left to build up against them.
-            state.rho *= 1.0 if self._still >= _STILL else self._rise
+            state.rho *= 1.0 if self._still >= _STILL else self._rho_growth
         return False
 
     def _price(self, choices: list[bytes]) -> None:
@@ -193,7 +195,7 @@ class CommitmentSearch:
         self._method = self._make_method(state, tunes_rho=True, step=None)
         self._method.warm_up.is_over = True
         self._imbalances: list[float] = []
-        self._enter(_Step.PRICING, "hold", choices)
+        self._enter(_SearchStep.PRICING, "hold", choices)
 
     def _scores(self, plans: Array) -> Array:
         """An LC that is lost counts as it stands."""
@@ -215,11 +217,11 @@ class CommitmentSearch:
             list(self._answers.costs),
         )
 
-    def _end_pricing(self, answered: Mask) -> bool:
+    def _end_pricing(self, answered: BoolArray) -> bool:
         state, best, base = self._state, self.best, self._base
-        errors, candidate = state.errors(self._lost), self._candidate()
-        self._imbalances.append(errors.imbalance)
-        if errors.worst <= 1 and (best is None or candidate.value < best.value):
+        residuals, candidate = state.residuals(self._lost), self._candidate()
+        self._imbalances.append(residuals.primal)
+        if residuals.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
         if (
@@ -231,12 +233,12 @@ class CommitmentSearch:
             self._repair()
             return False
         # What the LCs could still gain by moving to where their marginal costs agree.
-        doubt = state.disagreement / 2
-        if best and base and self._sweeps >= 2 and candidate.value - doubt > best.value - 1e-6 * self._money:
-            threshold = best.value + _WANDERING * self._money / (1 + self._answers.switching)
-            if candidate.value - doubt > threshold:
+        possible_gain = state.disagreement / 2
+        if best and base and self._sweeps >= 2 and candidate.value - possible_gain > best.value - 1e-6 * self._turnover:
+            threshold = best.value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._answers.switching)
+            if candidate.value - possible_gain > threshold:
                 return self._next_trial()
-            if errors.worst <= _ROUGH:
+            if residuals.worst <= _ROUGH:
                 self._base = candidate if candidate.value < threshold else base
                 return self._next_trial()
         is_promising = best is None or candidate.value < best.value
@@ -247,9 +249,9 @@ class CommitmentSearch:
         if is_stuck and best is None and self.sweeps_left > 0:
             self._repair()
             return False
-        if is_stuck or errors.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
+        if is_stuck or residuals.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
             return self._next_trial()
-        self._method.prepare(errors, answered)
+        self._method.prepare(residuals, answered)
         return False
 
     def _is_stuck(self, sweeps: int) -> bool:
@@ -259,7 +261,7 @@ class CommitmentSearch:
     def _is_far_cheaper_despite_surplus(self, candidate: Candidate, best: Candidate) -> bool:
         imbalance = self._state.imbalance
         saving = best.value - candidate.value - self._state.price @ imbalance
-        return bool(imbalance.max() > -10 * imbalance.min() and saving > _WORTH_REPAIRING * self._money)
+        return bool(imbalance.max() > -10 * imbalance.min() and saving > _REPAIR_SAVING_SHARE * self._turnover)
 
     def _price_the_shortfall(self) -> bool:
         """A small one would take long to lift the price to that of lost load. Returns whether there was one."""
@@ -282,7 +284,7 @@ class CommitmentSearch:
         self._excesses = excesses if self.best else self._excesses + excesses
         self._repairs += 1
         if self.best is None and self._repairs % 4 == 1:
-            state.rho, self._rise = rho.for_repair(relaxed.natural_rho, self._random.random())
+            state.rho, self._rho_growth = rho.for_repair(relaxed.natural_rho, self._random.random())
             state.set_price(relaxed.price)
             self._dive_length, self._must_balance = _LONGEST_DIVE, True
         else:
@@ -295,16 +297,16 @@ class CommitmentSearch:
 
     def _next_trial(self) -> bool:
         """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
-        is_spent = self.sweeps_left <= 0 or (self._repeats >= _MOST_REPEATS and self.best is not None)
+        is_spent = self.sweeps_left <= 0 or (self._repeats >= _MAX_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
             self._is_last, self._rounds_left = (
                 is_spent,
                 min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20),
             )
-            self._asking = Asking(
+            self._bound_round = BestResponseRound(
                 self.best.state, self._relaxed.price if self._ascent.tightest is None else self.best.state.price
             )
-            self._enter(_Step.BOUNDING, "bound", self.best.choices)
+            self._enter(_SearchStep.BOUNDING, "bound", self.best.choices)
             return False
         if self._is_proven or (self.best is None and self.sweeps_left <= -self._all_sweeps):
             return True
@@ -321,16 +323,18 @@ class CommitmentSearch:
         )
 
     def _end_bounding(self) -> bool:
-        best, asking = self.best, self._asking
+        best, bound_round = self.best, self._bound_round
         assert best is not None
-        responses = Responses(asking.price, Priced(asking.plans, self._scores(asking.plans)))
+        responses = BestResponses(bound_round.price, ScoredPlans(bound_round.plans, self._scores(bound_round.plans)))
         price = self._ascent.next_price(
-            responses, Priced(best.state.plans, best.scores), best.state.marginals, best.state.demand
+            responses, ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand
         )
         if self._is_proven or self._sweeps >= self._rounds_left:
             if self._is_last or self._is_proven:
                 return True
             self._dive()
         else:
-            self._asking = Asking(best.state, best.state.price if self._sweeps == 1 and not self._is_last else price)
+            self._bound_round = BestResponseRound(
+                best.state, best.state.price if self._sweeps == 1 and not self._is_last else price
+            )
         return False

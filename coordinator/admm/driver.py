@@ -12,13 +12,13 @@ from ...casefile.defaults import Schedule
 from ...casefile.grid import Grid
 from ...protocol.messages import Ties
 from . import rho
-from .commitment_search import SWEEPS_AT_FULL_EFFORT, Answers, CommitmentSearch, Orders
-from .feasibility import FeasibilityCheck, Finding
+from .commitment_search import SWEEPS_AT_FULL_EFFORT, CommitmentAnswers, CommitmentOrders, CommitmentSearch
+from .feasibility import Feasibility, FeasibilityCheck
 from .gauss_seidel import GaussSeidel
-from .method import Method, MethodMaker, Turns
+from .method import AdmmMethod, MethodFactory, Turns
 from .parallel import Parallel
 from .stall_detection import STALL_ITERATIONS, StallDetector
-from .state import AdmmState, DualSnapshot, Mask, Residuals, norm, peak
+from .state import AdmmState, BoolArray, DualSnapshot, Residuals, max_norm, norm
 from .tie_breaking import TieBreaking, needs_tie_breaking
 from .warm_start import WarmStart
 
@@ -26,10 +26,10 @@ PAPER_TOLERANCE = 0.01
 # A feasibility check takes turns one by one, which costs the parallel schedule more.
 _STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
-_COST_SHARE, _MOST_POLISHING = 2e-5, 20
-_MOST_ITERATIONS_AROUND_SILENCE = 30
+_COST_SHARE, _MAX_POLISHING = 2e-5, 20
+_MAX_ITERATIONS_AROUND_SILENCE = 30
 # The relaxed dispatch is only a start, so it need be no nearer than this many tolerances.
-_ROUGH, LEAST_SEARCH = 100, 200
+_ROUGH, MIN_SEARCH_SWEEPS = 100, 200
 
 
 class Stage(Enum):
@@ -38,17 +38,17 @@ class Stage(Enum):
     Either-or decisions are first relaxed. SEEKING then leads to SEARCHING, and that back to SEEKING with them held.
     """
 
-    SEEKING = auto()
-    CHECKING = auto()
+    DISPATCH = auto()
+    FEASIBILITY_CHECK = auto()
     """Whether the grid can balance at all. Like tidying it works on plans of its own, while the dispatch waits."""
-    SEARCHING = auto()
-    TIDYING = auto()
-    CONFIRMING = auto()
+    COMMITMENT_SEARCH = auto()
+    TIE_BREAKING = auto()
+    CONFIRMATION = auto()
     """The tidied plans must pass the stopping test at the true costs."""
 
 
 class IterationStatus(Enum):
-    GO_ON = auto()
+    CONTINUE = auto()
     FELL_BACK = auto()
     WAIT = auto()
     """Nothing more can be done until a silent LC is back, or lost."""
@@ -75,7 +75,7 @@ class _Silence:
 
 
 class AdmmDriver:
-    def __init__(self, grid: Grid, masked: MethodMaker | None = None) -> None:
+    def __init__(self, grid: Grid, masked: MethodFactory | None = None) -> None:
         """A `masked` method takes the place of both schedules. The grid then has one LC, which is the sum of all."""
         self._masked = masked
         self.settings = grid.admm
@@ -85,108 +85,108 @@ class AdmmDriver:
         self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = "parallel" if masked else grid.admm.schedule
         self.ties: Ties | None = None
-        self.errors = Residuals(inf, inf, inf)
+        self.residuals = Residuals(inf, inf, inf)
         self._silence: _Silence | None = None
         self._last_plans: Array | None = None
         self._is_warm = self._is_restarted = False
-        self.answers = Answers(self.state.count)
+        self.answers = CommitmentAnswers(self.state.count)
         self.search: CommitmentSearch | None = None
         self.held: list[bytes] | None = None
         """The best choices so far, to be tried first if the search must start again."""
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
-        self._orders: Orders | None = None
-        self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MOST_POLISHING
-        self.start_afresh()
+        self._orders: CommitmentOrders | None = None
+        self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MAX_POLISHING
+        self.restart()
 
-    def start_afresh(self) -> None:
+    def restart(self) -> None:
         """From the plans and the price as they stand, for when the problem itself has changed."""
-        self._finding, self._check_in = Finding.UNASKED, 0
+        self._feasibility, self._check_in = Feasibility.UNCHECKED, 0
         if self.search:
-            self.held, self.search_sweeps = self.best_choices, max(self.search.sweeps_left, LEAST_SEARCH)
+            self.held, self.search_sweeps = self.best_choices, max(self.search.sweeps_left, MIN_SEARCH_SWEEPS)
         self.search, nothing = None, [b""] * self.state.count
-        self._orders = Orders("relax", nothing, [0] * len(nothing)) if any(self.answers.choices) else None
-        self._start_dispatch(Stage.SEEKING)
+        self._orders = CommitmentOrders("relax", nothing, [0] * len(nothing)) if any(self.answers.choices) else None
+        self._start_dispatch(Stage.DISPATCH)
 
-    def start_from(self, seed: WarmStart, lost: Mask, *, warm: bool) -> None:
+    def start_from(self, seed: WarmStart, lost: BoolArray, *, warm: bool) -> None:
         """For a window of rolling dispatch. An LC that is lost goes by its last plan, even if the rest start cold."""
         state = self.state
         self.lost[:], self._last_plans = lost, seed.plans * seed.planned if self.settings.on_outage == "hold" else None
         state.earlier_price_scale = seed.price_scale
         if warm:
             state.plans[:] = seed.plans
-            state.measure_plans()
+            state.update_imbalance()
             state.set_price(seed.price)
             state.rho = self.settings.rho or rho.for_warm_start(seed.price_scale, state.power_scale)
         self._hold(np.flatnonzero(lost).tolist())
         self._is_warm = warm
-        self.start_afresh()
+        self.restart()
 
     def _start_dispatch(self, stage: Stage) -> None:
         self.stage = stage
-        self.state.measure_plans()
+        self.state.update_imbalance()
         self._start_method()
-        self._progress = StallDetector(self.state)
+        self._stall_detector = StallDetector(self.state)
 
     @property
-    def _make_method(self) -> MethodMaker:
+    def _make_method(self) -> MethodFactory:
         return self._masked or _METHODS[self.schedule]
 
     def _start_method(self) -> None:
         # The fallback's proof needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
-        self._method: Method = self._make_method(self.state, tunes_rho=self.settings.rho is None, step=step)
+        self._method: AdmmMethod = self._make_method(self.state, tunes_rho=self.settings.rho is None, step=step)
         self._method.warm_up.is_over = self._is_warm
 
-    def set_lost(self, places: list[int], lost: bool) -> None:
-        self.lost[places] = lost
+    def set_lost(self, indices: list[int], lost: bool) -> None:
+        self.lost[indices] = lost
         if lost:
-            self._hold(places)
+            self._hold(indices)
         self._end_silence()
-        self.start_afresh()
+        self.restart()
 
-    def _hold(self, places: list[int]) -> None:
+    def _hold(self, indices: list[int]) -> None:
         if self.settings.on_outage == "drop" or self._last_plans is not None:
-            self.state.plans[places] = 0 if self._last_plans is None else self._last_plans[places]
-            self.known[places] = False
+            self.state.plans[indices] = 0 if self._last_plans is None else self._last_plans[indices]
+            self.known[indices] = False
 
     def _end_silence(self) -> None:
         """If the others could not balance without the silent LC, the price has climbed for nothing."""
         silence, self._silence = self._silence, None
-        if silence and self.errors.imbalance > 1 and self._progress.still_for >= 2:
-            self.state.return_to(silence.before)
+        if silence and self.residuals.primal > 1 and self._stall_detector.unchanged_for >= 2:
+            self.state.restore_dual(silence.before)
             self._start_method()
 
     @property
     def subproblem(self) -> FeasibilityCheck | TieBreaking | CommitmentSearch | None:
         """What runs in place of the dispatch, in the stages in which that waits."""
         match self.stage:
-            case Stage.SEEKING | Stage.CONFIRMING:
+            case Stage.DISPATCH | Stage.CONFIRMATION:
                 return None
-            case Stage.CHECKING:
+            case Stage.FEASIBILITY_CHECK:
                 return self._check
-            case Stage.TIDYING:
-                return self._tidying
-            case Stage.SEARCHING:
+            case Stage.TIE_BREAKING:
+                return self._tie_breaking
+            case Stage.COMMITMENT_SEARCH:
                 return self.search
 
     @property
-    def orders(self) -> Orders | None:
+    def orders(self) -> CommitmentOrders | None:
         """How turns treat either-or decisions, once an LC has shown that it has some."""
-        return self.search.orders if self.search and self.stage is Stage.SEARCHING else self._orders
+        return self.search.orders if self.search and self.stage is Stage.COMMITMENT_SEARCH else self._orders
 
     @property
     def best_choices(self) -> list[bytes] | None:
         return self.search.best.choices if self.search and self.search.best else self.held
 
-    def note_restart(self, places: list[int]) -> None:
+    def note_restart(self, indices: list[int]) -> None:
         """A new process may have been given other files."""
-        self.known[places] = False
+        self.known[indices] = False
         self._is_restarted = self.search is not None
 
     def fall_back_on_best(self) -> bool:
         """At a limit. Whether there is a schedule that has passed the stopping test."""
         if self.search is None or self.search.best is None:
-            return self.stage is Stage.TIDYING
+            return self.stage is Stage.TIE_BREAKING
         vars(self.state).update(vars(self.search.best.state))
         return True
 
@@ -196,54 +196,54 @@ class AdmmDriver:
 
     @property
     def tie_break(self) -> float | None:
-        return self._tidying.tie_break if self.stage is Stage.TIDYING else None
+        return self._tie_breaking.tie_break if self.stage is Stage.TIE_BREAKING else None
 
     @property
     def all_known(self) -> bool:
         return bool((self.known | self.lost).all())
 
-    def begin(self, present: Mask) -> Turns:
+    def begin(self, present: BoolArray) -> Turns:
         if self._is_restarted or (self._orders is None and any(self.answers.choices)):
             self._is_restarted = False
-            self.start_afresh()
+            self.restart()
         if self._silence and (present | self.lost).all():
             self._end_silence()
-        self._before_iteration = self.state.mark
+        self._before_iteration = self.state.dual_snapshot
         return (self.subproblem or self._method).begin(present)
 
-    def end(self, answered: Mask, net_cost: float | None) -> IterationStatus:
+    def end(self, answered: BoolArray, net_cost: float | None) -> IterationStatus:
         everyone = bool((answered | self.lost).all())
         match self.stage:
-            case Stage.SEEKING | Stage.CONFIRMING:
+            case Stage.DISPATCH | Stage.CONFIRMATION:
                 return self._end_dispatch(answered, everyone, net_cost)
-            case Stage.CHECKING:
+            case Stage.FEASIBILITY_CHECK:
                 return self._end_check(answered) if everyone else IterationStatus.WAIT
-            case Stage.SEARCHING:
+            case Stage.COMMITMENT_SEARCH:
                 return self._end_search(answered) if everyone else IterationStatus.WAIT
-            case Stage.TIDYING:
+            case Stage.TIE_BREAKING:
                 return self._end_tidying(answered) if everyone else IterationStatus.WAIT
 
-    def _end_dispatch(self, answered: Mask, everyone: bool, net_cost: float | None) -> IterationStatus:
+    def _end_dispatch(self, answered: BoolArray, everyone: bool, net_cost: float | None) -> IterationStatus:
         state = self.state
         self._method.end(answered)
         self.known |= answered
-        self.errors = errors = state.errors(self.lost)
-        if self._orders and self.search is None and errors.worst <= _ROUGH and everyone:
+        self.residuals = residuals = state.residuals(self.lost)
+        if self._orders and self.search is None and residuals.worst <= _ROUGH and everyone:
             return self._start_search()
         if (
-            errors.worst <= 1
+            residuals.worst <= 1
             and self.all_known
             and self._is_convex
             and not (everyone and self._worth_polishing(net_cost))
         ):
             return self._accept_or_tidy()
-        error = errors.worst
+        error = residuals.worst
         if self.settings.stop == "paper" and not any(self.answers.choices):
             error = norm(state.imbalance) / PAPER_TOLERANCE
             if error <= 1 and everyone:
                 return IterationStatus.BALANCED
-        if errors.imbalance <= 1:
-            self._finding = Finding.FEASIBLE
+        if residuals.primal <= 1:
+            self._feasibility = Feasibility.FEASIBLE
         return self._steer(error, answered) if everyone else self._go_on_around_silence(answered)
 
     @property
@@ -252,7 +252,7 @@ class AdmmDriver:
         return self.search is not None or not any(self.answers.choices)
 
     def _start_search(self) -> IterationStatus:
-        self.stage, hours = Stage.SEARCHING, self._slot_hours
+        self.stage, hours = Stage.COMMITMENT_SEARCH, self._slot_hours
         self.search = CommitmentSearch(
             self.state,
             self.answers,
@@ -263,20 +263,23 @@ class AdmmDriver:
             self.held,
             self._masked or GaussSeidel,
         )
-        return IterationStatus.GO_ON
+        return IterationStatus.CONTINUE
 
-    def _end_search(self, answered: Mask) -> IterationStatus:
+    def _end_search(self, answered: BoolArray) -> IterationStatus:
         search = self.search
         assert search is not None
         if not search.end(answered):
-            return IterationStatus.GO_ON
+            return IterationStatus.CONTINUE
         if not (search.best and self.fall_back_on_best()):
             return IterationStatus.NONE_FOUND
         self.state.plans, self.state.marginals = self.state.plans.copy(), self.state.marginals.copy()
-        self._orders, self._finding = Orders("hold", search.best.choices, [0] * self.state.count), Finding.FEASIBLE
+        self._orders, self._feasibility = (
+            CommitmentOrders("hold", search.best.choices, [0] * self.state.count),
+            Feasibility.FEASIBLE,
+        )
         self._is_warm = True
-        self._start_dispatch(Stage.SEEKING)
-        return IterationStatus.GO_ON
+        self._start_dispatch(Stage.DISPATCH)
+        return IterationStatus.CONTINUE
 
     def _worth_polishing(self, net_cost: float | None) -> bool:
         """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
@@ -286,52 +289,61 @@ class AdmmDriver:
         return abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours > _COST_SHARE * abs(net_cost)
 
     def _accept_or_tidy(self) -> IterationStatus:
-        if self.stage is Stage.CONFIRMING or not needs_tie_breaking(self.state, self.ties):
+        if self.stage is Stage.CONFIRMATION or not needs_tie_breaking(self.state, self.ties):
             return IterationStatus.OPTIMAL
-        self.stage = Stage.TIDYING
-        self._tidying = TieBreaking(self.state, partial(self._make_method, tunes_rho=True, step=None))
-        return IterationStatus.GO_ON
+        self.stage = Stage.TIE_BREAKING
+        self._tie_breaking = TieBreaking(self.state, partial(self._make_method, tunes_rho=True, step=None))
+        return IterationStatus.CONTINUE
 
-    def _end_tidying(self, answered: Mask) -> IterationStatus:
-        if self._tidying.end(answered):
-            self.state.plans[:], self.known[:], self._finding = self._tidying.plans, False, Finding.FEASIBLE
-            self.state.hidden = self._tidying.hidden
-            self._start_dispatch(Stage.CONFIRMING)
-        return IterationStatus.GO_ON
+    def _end_tidying(self, answered: BoolArray) -> IterationStatus:
+        if self._tie_breaking.end(answered):
+            self.state.plans[:], self.known[:], self._feasibility = (
+                self._tie_breaking.plans,
+                False,
+                Feasibility.FEASIBLE,
+            )
+            self.state.summary = self._tie_breaking.summary
+            self._start_dispatch(Stage.CONFIRMATION)
+        return IterationStatus.CONTINUE
 
-    def _go_on_around_silence(self, answered: Mask) -> IterationStatus:
+    def _go_on_around_silence(self, answered: BoolArray) -> IterationStatus:
         self._silence = silence = self._silence or _Silence(self._before_iteration)
         silence.iterations += 1
-        self._progress.record_imbalance(self.state)
-        errors = self.state.errors(~answered)
-        self._method.prepare(errors, answered)
-        stuck = self._progress.still_for >= 3 or silence.iterations >= _MOST_ITERATIONS_AROUND_SILENCE
-        return IterationStatus.WAIT if errors.worst <= 1 or stuck else IterationStatus.GO_ON
+        self._stall_detector.record_imbalance(self.state)
+        residuals = self.state.residuals(~answered)
+        self._method.prepare(residuals, answered)
+        stuck = self._stall_detector.unchanged_for >= 3 or silence.iterations >= _MAX_ITERATIONS_AROUND_SILENCE
+        return IterationStatus.WAIT if residuals.worst <= 1 or stuck else IterationStatus.CONTINUE
 
-    def _steer(self, error: float, answered: Mask) -> IterationStatus:
-        progress = self._progress
-        progress.record(self.state, error)
-        stalled = progress.has_stalled(error)
-        if stalled and self._finding is not Finding.UNASKED and self.settings.fallback and self.schedule != "parallel":
+    def _steer(self, error: float, answered: BoolArray) -> IterationStatus:
+        detector = self._stall_detector
+        detector.record(self.state, error)
+        stalled = detector.has_stalled(error)
+        if (
+            stalled
+            and self._feasibility is not Feasibility.UNCHECKED
+            and self.settings.fallback
+            and self.schedule != "parallel"
+        ):
             self.schedule = "parallel"
-            self.state.return_to(progress.best)
+            self.state.restore_dual(detector.best)
             self._start_method()
             return IterationStatus.FELL_BACK
-        if peak(self.state.price) > 1e60 * self.state.rho:
+        if max_norm(self.state.price) > 1e60 * self.state.rho:
             return IterationStatus.DIVERGED
-        self._method.prepare(self.errors, answered)
+        self._method.prepare(self.residuals, answered)
         self._check_in -= 1
-        doubtful = stalled or progress.still_for >= _STILL_ITERATIONS[self.schedule]
-        if doubtful and self._finding is not Finding.FEASIBLE and self._check_in <= 0:
-            self.stage = Stage.CHECKING
-            if self._finding is Finding.UNASKED:
+        doubtful = stalled or detector.unchanged_for >= _STILL_ITERATIONS[self.schedule]
+        if doubtful and self._feasibility is not Feasibility.FEASIBLE and self._check_in <= 0:
+            self.stage = Stage.FEASIBILITY_CHECK
+            if self._feasibility is Feasibility.UNCHECKED:
                 self._check = FeasibilityCheck(self.state, self._masked or GaussSeidel)
-        return IterationStatus.GO_ON
+        return IterationStatus.CONTINUE
 
-    def _end_check(self, answered: Mask) -> IterationStatus:
+    def _end_check(self, answered: BoolArray) -> IterationStatus:
         finding = self._check.end(answered)
-        if finding is Finding.INFEASIBLE:
+        if finding is Feasibility.INFEASIBLE:
             return IterationStatus.INFEASIBLE
         if finding:
-            self.stage, self._finding, self._check_in = Stage.SEEKING, finding, STALL_ITERATIONS
-        return IterationStatus.GO_ON
+            self.stage, self._feasibility, self._check_in = Stage.DISPATCH, finding, STALL_ITERATIONS
+        return IterationStatus.CONTINUE

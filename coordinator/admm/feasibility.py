@@ -9,25 +9,25 @@ from enum import Enum, auto
 import numpy as np
 
 from ...casefile.arrays import Array
-from .gauss_seidel import Sweep
-from .method import MethodMaker, Turns
-from .rho import cost_blind
-from .state import IMBALANCE_TOLERANCE, AdmmState, Mask, peak
+from .gauss_seidel import GaussSeidelSweep
+from .method import MethodFactory, Turns
+from .rho import for_feasibility_check
+from .state import IMBALANCE_TOLERANCE, AdmmState, BoolArray, max_norm
 
-_MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 15, 300
+_MAX_PLAIN_SWEEPS, _MAX_SWEEPS = 15, 300
 # As shares of the imbalance: how alike the LCs must find it, and how well the priced sweeps must know it.
 _SETTLED, _KNOWN = 1e-4, 1e-2
 _RESERVE_WEIGHT = 1e-6
 
 
-class Finding(Enum):
-    UNASKED = auto()
+class Feasibility(Enum):
+    UNCHECKED = auto()
     UNCLEAR = auto()
     FEASIBLE = auto()
     INFEASIBLE = auto()
 
 
-class _Pass(Enum):
+class _CheckPass(Enum):
     PLAIN = auto()
     """No price: no LC is asked for more than is missing."""
     PRICED = auto()
@@ -45,7 +45,7 @@ class _SlackState(AdmmState):
         self.plans, self.marginals = plans.copy(), np.zeros_like(plans)
         missing = state.demand - plans.sum(axis=0)
         self.plans[-1] += missing
-        self.measure_plans()
+        self.update_imbalance()
         self.set_price(steepness * missing)
         self.rho = self.natural_rho
 
@@ -53,8 +53,8 @@ class _SlackState(AdmmState):
     def own_block_gives_power(self) -> bool:
         return True
 
-    def own_turn(self, target: Array, rho: float | Array) -> Array:
-        self.without_slack = plan = super().own_turn(target, np.inf)
+    def own_prox(self, target: Array, rho: float | Array) -> Array:
+        self.without_slack = plan = super().own_prox(target, np.inf)
         return plan + (target - plan) * (rho / (rho + self._steepness))
 
 
@@ -63,70 +63,76 @@ class FeasibilityCheck:
 
     name = "feasibility"
 
-    def __init__(self, state: AdmmState, make_method: MethodMaker) -> None:
+    def __init__(self, state: AdmmState, make_method: MethodFactory) -> None:
         """A masked run has no sweeps, and so only the priced pass."""
-        self._state, self._make_method, self.hidden = state, make_method, state.hidden
+        self._state, self._make_method, self.summary = state, make_method, state.summary
         self.plans = state.plans.copy()
-        self.rho = cost_blind(state.rho, state.natural_rho)
-        self._enter(_Pass.PRICED if state.hidden else _Pass.PLAIN)
+        self.rho = for_feasibility_check(state.rho, state.natural_rho)
+        self._enter(_CheckPass.PRICED if state.summary else _CheckPass.PLAIN)
 
-    def _enter(self, next_pass: _Pass) -> None:
+    def _enter(self, next_pass: _CheckPass) -> None:
         self._pass, self._sweeps = next_pass, 0
-        self._reserve_rho = self.rho * _RESERVE_WEIGHT if next_pass is _Pass.DEMAND_FIRST else self.rho
-        if next_pass is _Pass.PRICED:
+        self._reserve_rho = self.rho * _RESERVE_WEIGHT if next_pass is _CheckPass.DEMAND_FIRST else self.rho
+        if next_pass is _CheckPass.PRICED:
             self._slack = _SlackState(self._state, self.plans, self.rho)
-            self._slack.hidden = self.hidden
+            self._slack.summary = self.summary
             self._method = self._make_method(self._slack, tunes_rho=True, step=None)
 
-    def begin(self, present: Mask) -> Turns:
-        if self._pass is _Pass.PRICED:
+    def begin(self, present: BoolArray) -> Turns:
+        if self._pass is _CheckPass.PRICED:
             return self._method.begin(present)
         no_price = np.zeros(self._state.layout.width)
-        self._sweep = Sweep(self._state, self.plans, self.plans.copy(), no_price, self.rho, self._reserve_rho)
+        self._sweep = GaussSeidelSweep(
+            self._state, self.plans, self.plans.copy(), no_price, self.rho, self._reserve_rho
+        )
         return self._sweep
 
     def imbalance(self) -> Array:
         return self.plans.sum(axis=0) - self._state.demand
 
-    def end(self, answered: Mask) -> Finding | None:
+    def end(self, answered: BoolArray) -> Feasibility | None:
         self._sweeps += 1
-        is_least = self._end_priced(answered) if self._pass is _Pass.PRICED else self._end_plain(answered)
+        is_least = self._end_priced(answered) if self._pass is _CheckPass.PRICED else self._end_plain(answered)
         energy, reserve = self._state.layout.split(self.imbalance())
         tolerance = IMBALANCE_TOLERANCE * self._state.power_scale
-        if self._pass is _Pass.DEMAND_FIRST:
-            return Finding.INFEASIBLE if is_least or peak(energy) <= tolerance or self._sweeps >= _MOST_SWEEPS else None
-        if peak(self.imbalance()) <= tolerance:
-            return Finding.FEASIBLE
-        if is_least and (self.hidden or reserve is None or peak(reserve) <= tolerance):
-            return Finding.INFEASIBLE
+        if self._pass is _CheckPass.DEMAND_FIRST:
+            return (
+                Feasibility.INFEASIBLE
+                if is_least or max_norm(energy) <= tolerance or self._sweeps >= _MAX_SWEEPS
+                else None
+            )
+        if max_norm(self.imbalance()) <= tolerance:
+            return Feasibility.FEASIBLE
+        if is_least and (self.summary or reserve is None or max_norm(reserve) <= tolerance):
+            return Feasibility.INFEASIBLE
         if is_least:
-            self._enter(_Pass.DEMAND_FIRST)
+            self._enter(_CheckPass.DEMAND_FIRST)
         elif self._sweeps >= (
-            _MOST_PLAIN_SWEEPS if self._pass is _Pass.PLAIN else _MOST_SWEEPS * (1 + 3 * bool(self.hidden))
+            _MAX_PLAIN_SWEEPS if self._pass is _CheckPass.PLAIN else _MAX_SWEEPS * (1 + 3 * bool(self.summary))
         ):
-            finding = None if self._pass is _Pass.PLAIN else Finding.UNCLEAR
-            self._enter(_Pass.PRICED)
+            finding = None if self._pass is _CheckPass.PLAIN else Feasibility.UNCLEAR
+            self._enter(_CheckPass.PRICED)
             return finding
         return None
 
-    def _end_plain(self, answered: Mask) -> bool:
+    def _end_plain(self, answered: BoolArray) -> bool:
         """If every LC faced this same imbalance and could not lessen it, it is the least there is."""
         layout = self._state.layout
         self._sweep.end()
-        self.marginals = self._sweep.left_overs * layout.filled(self.rho, self._reserve_rho)
-        imbalance, left_overs = self.imbalance(), self._sweep.left_overs[np.append(answered, True)]
-        if self._pass is _Pass.DEMAND_FIRST:
-            imbalance, left_overs = layout.power(imbalance), layout.power(left_overs)
-        spread = np.abs(left_overs + imbalance).max()
-        return spread <= _SETTLED * peak(imbalance)
+        self.marginals = self._sweep.remainders * layout.filled(self.rho, self._reserve_rho)
+        imbalance, remainders = self.imbalance(), self._sweep.remainders[np.append(answered, True)]
+        if self._pass is _CheckPass.DEMAND_FIRST:
+            imbalance, remainders = layout.power(imbalance), layout.power(remainders)
+        spread = np.abs(remainders + imbalance).max()
+        return spread <= _SETTLED * max_norm(imbalance)
 
-    def _end_priced(self, answered: Mask) -> bool:
+    def _end_priced(self, answered: BoolArray) -> bool:
         slack = self._slack
         self._method.end(answered)
         self.plans = np.vstack((slack.plans[:-1], slack.without_slack))
-        self.marginals, self.hidden = slack.marginals, slack.hidden
-        errors, worst = slack.errors(~answered), peak(self.imbalance())
-        unknown = peak(slack.imbalance) / (_KNOWN * worst) if worst else 0.0
-        disagreement = errors.price_gap / (_SETTLED * self.rho * worst) if worst else 0.0
-        self._method.prepare(errors._replace(imbalance=unknown, price=disagreement), answered)
+        self.marginals, self.summary = slack.marginals, slack.summary
+        residuals, worst = slack.residuals(~answered), max_norm(self.imbalance())
+        unknown = max_norm(slack.imbalance) / (_KNOWN * worst) if worst else 0.0
+        disagreement = residuals.price_gap / (_SETTLED * self.rho * worst) if worst else 0.0
+        self._method.prepare(residuals._replace(primal=unknown, dual=disagreement), answered)
         return max(unknown, disagreement) <= 1

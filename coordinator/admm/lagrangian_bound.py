@@ -13,21 +13,21 @@ from .method import ProxRequest
 from .state import AdmmState
 
 # As a share of its natural size. A turn at such a ρ is the best answer to a price.
-_SLIGHT = 1e-7
+_NEGLIGIBLE_RHO = 1e-7
 
 
-class Priced(NamedTuple):
+class ScoredPlans(NamedTuple):
     """Plans with their scores, in money an hour. A score is NaN where an LC gives none."""
 
     plans: Array
     scores: Array
 
 
-class Responses(NamedTuple):
+class BestResponses(NamedTuple):
     price: Array
-    best: Priced
+    best: ScoredPlans
 
-    def regret(self, schedule: Priced, marginals: Array, demand: Array) -> float:
+    def regret(self, schedule: ScoredPlans, marginals: Array, demand: Array) -> float:
         moves = schedule.plans - self.best.plans
         # A convex cost rises by no more than its marginal cost at the far end says.
         rises = schedule.scores - self.best.scores
@@ -35,7 +35,7 @@ class Responses(NamedTuple):
         return float(rises.sum() + self.price @ (self.best.plans.sum(axis=0) - demand))
 
 
-class Asking:
+class BestResponseRound:
     """One round in which every LC gives its best answer to a price."""
 
     sequential: ClassVar[bool] = False
@@ -43,9 +43,9 @@ class Asking:
     def __init__(self, state: AdmmState, price: Array) -> None:
         self._state, self.price = state, price.copy()
         state.layout.reserve(self.price)[:] = state.layout.reserve(price).clip(0)
-        self._rho = _SLIGHT * state.natural_rho
+        self._rho = _NEGLIGIBLE_RHO * state.natural_rho
         self.plans = state.plans.copy()
-        self.plans[-1] = state.own_turn(self.price / self._rho, self._rho)
+        self.plans[-1] = state.own_prox(self.price / self._rho, self._rho)
 
     def ask(self, start: int, stop: int) -> ProxRequest:
         rhos = [self._rho] * (stop - start)
@@ -58,23 +58,23 @@ class Asking:
         """The round is then asked again."""
 
 
-class Ascent:
+class DualAscent:
     """The search for the price with the least regret, by Polyak's steps along a smoothed imbalance."""
 
-    def __init__(self, responses: Responses | None) -> None:
+    def __init__(self, responses: BestResponses | None) -> None:
         self.tightest = responses
         self._share, self._direction = 0.5, None
 
-    def next_price(self, latest: Responses, schedule: Priced, marginals: Array, demand: Array) -> Array:
+    def next_price(self, latest: BestResponses, schedule: ScoredPlans, marginals: Array, demand: Array) -> Array:
         regret = latest.regret(schedule, marginals, demand)
-        least = self.tightest.regret(schedule, marginals, demand) if self.tightest else np.inf
-        if regret < least:
-            self.tightest, least, self._share = latest, regret, min(1.2 * self._share, 1.0)
+        min_regret = self.tightest.regret(schedule, marginals, demand) if self.tightest else np.inf
+        if regret < min_regret:
+            self.tightest, min_regret, self._share = latest, regret, min(1.2 * self._share, 1.0)
         else:
             self._share *= 0.93
-        lacking = demand - latest.best.plans.sum(axis=0)
-        self._direction = direction = lacking if self._direction is None else 0.8 * self._direction + 0.2 * lacking
+        shortfall = demand - latest.best.plans.sum(axis=0)
+        self._direction = direction = shortfall if self._direction is None else 0.8 * self._direction + 0.2 * shortfall
         assert self.tightest is not None
-        return self.tightest.price + self._share * 0.2 * max(least, 0) * direction / (
+        return self.tightest.price + self._share * 0.2 * max(min_regret, 0) * direction / (
             float(direction @ direction) or 1.0
         )

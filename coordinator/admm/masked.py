@@ -7,13 +7,21 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...protocol.masked.local_state import LocalAdmmState
-from ...protocol.masked.terms import MEMORY, Sums
-from .method import Method, ProxRequest
-from .parallel import LAST_TUNED_ROUND, RHO_MULTIPLE, SHARE_BY_SIZE, SHARE_KEPT, SURPLUS_SHARE, TUNING_PERIOD, WARM_UP
+from ...protocol.masked.terms import HISTORY, Sums
+from .method import AdmmMethod, ProxRequest
+from .parallel import (
+    LAST_TUNED_ROUND,
+    MIN_WARM_UP,
+    RHO_MULTIPLE,
+    SHARE_BY_SIZE,
+    SHARE_KEPT,
+    SURPLUS_SHARE,
+    TUNING_PERIOD,
+)
 from .rho import WarmUp, rebalanced
-from .state import AdmmState, Hidden, Mask, Residuals
+from .state import AdmmState, BoolArray, Residuals, RoundSummary
 
-_REGULARISATION, _ALLOWED_GROWTH = 1e-8, 2.0
+REGULARISATION, ALLOWED_GROWTH = 1e-8, 2.0
 
 
 class AggregateBlock:
@@ -21,18 +29,18 @@ class AggregateBlock:
 
     def __init__(self) -> None:
         self.count = 1
-        self.kept: WeakSet[Hidden] = WeakSet()
-        self.speaking_to: object = None
+        self.kept: WeakSet[RoundSummary] = WeakSet()
+        self.active_method: object = None
         """The method whose rows their Shares hold."""
 
 
-class Advance(NamedTuple):
+class RoundParameters(NamedTuple):
     """What every LC is told in a round."""
 
     source: int | None
-    pull: Array
+    correction: Array
     price: Array
-    place: int
+    entry: int
     mix: Array
     weights: Array | None
     rho: float
@@ -40,101 +48,103 @@ class Advance(NamedTuple):
     price_scales: tuple[float, float]
 
 
-class _Mixing:
+class _AndersonFromProducts:
     """Anderson acceleration from inner products alone. The rows are in a ring of places, oldest first in `order`."""
 
     def __init__(self) -> None:
         self.order: list[int] = []
-        self._products, self._moves = np.zeros((MEMORY, MEMORY)), np.zeros(MEMORY)
-        self._least = np.inf
+        self._products, self._moves = np.zeros((HISTORY, HISTORY)), np.zeros(HISTORY)
+        self._min_square = np.inf
 
-    def free_place(self) -> int:
-        return self.order.pop(0) if len(self.order) == MEMORY else min(set(range(MEMORY)).difference(self.order))
+    def free_entry(self) -> int:
+        return self.order.pop(0) if len(self.order) == HISTORY else min(set(range(HISTORY)).difference(self.order))
 
-    def next_mix(self, place: int, products: Array, square: float, move: float) -> Array:
+    def next_mix(self, entry: int, products: Array, square: float, move: float) -> Array:
         """`products` are those of the new residual with the others, and `square` that with itself."""
-        order, mix = self.order, np.zeros(MEMORY)
-        if len(order) > 1 and square > _ALLOWED_GROWTH**2 * self._least:
+        order, mix = self.order, np.zeros(HISTORY)
+        if len(order) > 1 and square > ALLOWED_GROWTH**2 * self._min_square:
             # The last guess made things worse: take the plain step that it replaced.
             mix[order[-1]] = 1
-            self.order, self._least = [], np.inf
+            self.order, self._min_square = [], np.inf
             return mix
-        self._least = min(self._least, square)
-        self._products[place], self._products[:, place], self._products[place, place] = products, products, square
-        self._moves[place] = move
-        order.append(place)
-        mix[place] = 1
+        self._min_square = min(self._min_square, square)
+        self._products[entry], self._products[:, entry], self._products[entry, entry] = products, products, square
+        self._moves[entry] = move
+        order.append(entry)
+        mix[entry] = 1
         known = self._products[np.ix_(order, order)]
         changes = np.diff(known, axis=0)
         gram = np.diff(changes, axis=1)
-        damping = _REGULARISATION * (gram.trace() + self._moves[order[1:]].sum())
+        damping = REGULARISATION * (gram.trace() + self._moves[order[1:]].sum())
         if 0 < damping < np.inf:
             steps = np.linalg.solve(gram + damping * np.eye(len(gram)), changes[:, -1])
             mix[order] += np.diff(steps, prepend=0, append=0)
         return mix
 
 
-class MaskedParallel(Method):
+class MaskedParallel(AdmmMethod):
     """`state.price` is the price that the LCs were told, since each must test its own marginal costs against it."""
 
     name = "masked"
     sequential: ClassVar[bool] = False
 
-    def __init__(self, crowd: AggregateBlock, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
+    def __init__(self, aggregate: AggregateBlock, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
-        self._crowd, self._step = crowd, step
-        self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, WARM_UP), 0
+        self._aggregate, self._step = aggregate, step
+        self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, MIN_WARM_UP), 0
         self._tuned_at: Residuals | None = None
         self._price: Array | None = None
-        self._weights: Array | None = None
+        self._weight_factors: Array | None = None
         # Sums over all blocks, by place.
-        self._images, self._residuals = np.zeros((2, MEMORY, state.layout.width))
-        self._mixing: _Mixing | None = None
+        self._images, self._residuals = np.zeros((2, HISTORY, state.layout.width))
+        self._anderson: _AndersonFromProducts | None = None
         self._rho = 0.0
 
-    def begin(self, present: Mask) -> "MaskedParallel":
-        state, hidden, source = self.state, self.state.hidden, None
-        assert hidden is not None
-        if self._crowd.speaking_to is not self:
-            self._crowd.speaking_to, source, self._mixing = self, hidden.round, None
-            self._own = LocalAdmmState(state.layout, state.plans[-1].copy(), 1 - hidden.weight, 0 * hidden.sizes)
-            if not hidden.weight.all() or self._own.weight[0] < 1e-9 < self._takes_power[0]:
-                self._reweigh(hidden.sizes, None)
-            self._weight = hidden.weight
+    def begin(self, present: BoolArray) -> "MaskedParallel":
+        state, summary, source = self.state, self.state.summary, None
+        assert summary is not None
+        if self._aggregate.active_method is not self:
+            self._aggregate.active_method, source, self._anderson = self, summary.round, None
+            self._own = LocalAdmmState(state.layout, state.plans[-1].copy(), 1 - summary.weight, 0 * summary.sizes)
+            if not summary.weight.all() or self._own.weight[0] < 1e-9 < self._own_participation[0]:
+                self._update_weights(summary.sizes, None)
+            self._weight = summary.weight
         rho, total = state.rho, state.plans.sum(axis=0)
-        pull = (state.price if self._price is None else self._price) / rho - state.imbalance
-        if self._mixing is None or self._weights is not None or rho != self._rho:
-            self._mixing, place, mix = _Mixing(), 0, np.eye(MEMORY)[0]
+        correction = (state.price if self._price is None else self._price) / rho - state.imbalance
+        if self._anderson is None or self._weight_factors is not None or rho != self._rho:
+            self._anderson, entry, mix = _AndersonFromProducts(), 0, np.eye(HISTORY)[0]
         else:
-            place, change = self._mixing.free_place(), pull - self._pull
+            entry, change = self._anderson.free_entry(), correction - self._correction
             # The LCs' terms took the pull as unchanged. The sums of their residuals make up for that.
-            products = self._products[:MEMORY] + self._residuals @ change
-            square = self._products[MEMORY] + change @ (2 * (total + self._pull - self._targets) + change)
-            self._residuals[place] = total + pull - self._targets
-            mix = self._mixing.next_mix(place, products, float(square), float(self._products[-1]))
-        self._images[place] = total + pull
-        self._targets, self._pull, self._rho = mix @ self._images, pull, rho
-        weights, self._weights = self._weights, None
+            products = self._products[:HISTORY] + self._residuals @ change
+            square = self._products[HISTORY] + change @ (2 * (total + self._correction - self._targets) + change)
+            self._residuals[entry] = total + correction - self._targets
+            mix = self._anderson.next_mix(entry, products, float(square), float(self._products[-1]))
+        self._images[entry] = total + correction
+        self._targets, self._correction, self._rho = mix @ self._images, correction, rho
+        weights, self._weight_factors = self._weight_factors, None
         if weights is not None:
             self._weight = 1 - self._own_weight
             self._own.set_weight(self._own_weight)
             self._own.activity[:] = 0
-        self._own.advance(pull, place, mix)
+        self._own.advance(correction, entry, mix)
         state.set_price(rho * (self._targets - state.demand))
         scales = min(state.typical_price, state.price_scale), state.price_scale
-        self.advance = Advance(source, pull, state.price, place, mix, weights, rho, state.power_scale, scales)
+        self.advance = RoundParameters(
+            source, correction, state.price, entry, mix, weights, rho, state.power_scale, scales
+        )
         return self
 
     @property
-    def _takes_power(self) -> Array:
+    def _own_participation(self) -> Array:
         """For each commodity, whether the coordinator's own block takes a share."""
         return np.array([self.state.own_block_gives_power, True][: self.state.layout.commodities], float)
 
-    def _reweigh(self, sizes: Array, activity: Array | None) -> None:
+    def _update_weights(self, sizes: Array, activity: Array | None) -> None:
         """Each LC works out its new weight from its own size and activity, and these factors of the sums."""
-        count, own = self._crowd.count, self._own
+        count, own = self._aggregate.count, self._own
         padding = 0.1 * sizes / count + 1e-12 * self.state.power_scale
-        padded, own_share = sizes + count * padding, SURPLUS_SHARE * self._takes_power
+        padded, own_share = sizes + count * padding, SURPLUS_SHARE * self._own_participation
         by_size = 1 / (padded * (1 + own_share))
         own_weight, kept, by_activity, of_size = own_share / (1 + own_share), 0 * sizes, 0 * sizes, 1.0
         if activity is not None:
@@ -146,11 +156,11 @@ class MaskedParallel(Method):
                 1 - SHARE_KEPT - of_activity,
             )
             own_weight = SHARE_KEPT * own.weight + by_activity * own.activity + of_size * own_weight
-        self._weights = np.array([kept, by_activity, of_size * by_size, of_size * by_size * padding])
-        self._own_weight = own_weight * self._takes_power
+        self._weight_factors = np.array([kept, by_activity, of_size * by_size, of_size * by_size * padding])
+        self._own_weight = own_weight * self._own_participation
 
     def ask(self, start: int, stop: int) -> ProxRequest:
-        return ProxRequest(np.concatenate((self.advance.pull, self.advance.price)), [self._rho], [self._rho])
+        return ProxRequest(np.concatenate((self.advance.correction, self.advance.price)), [self._rho], [self._rho])
 
     def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         self.state.plans[0] = answers
@@ -160,26 +170,26 @@ class MaskedParallel(Method):
 
     def take(self, number: int, sums: Sums) -> None:
         self._sums = sums
-        self.state.hidden = hidden = Hidden(number, sums.sizes, self._weight, sums.figures.flow, sums.gap)
-        self._crowd.kept.add(hidden)
+        self.state.summary = summary = RoundSummary(number, sums.sizes, self._weight, sums.scalars.flow, sums.gap)
+        self._aggregate.kept.add(summary)
 
-    def end(self, answered: Mask) -> None:
+    def end(self, answered: BoolArray) -> None:
         state, own, rho = self.state, self._own, self._rho
-        state.plans[-1] = state.own_turn(own.target, rho * own.metric if own.weight[0] else rho)
+        state.plans[-1] = state.own_prox(own.target, rho * own.metric if own.weight[0] else rho)
         self._products = self._sums.products + own.answer(state.plans[-1].copy())
         state.marginals[0] = state.price
         state.marginals[-1] = np.where(own.weights > 0, rho * own.metric * (own.target - own.plan), state.price)
-        state.measure_plans()
+        state.update_imbalance()
         self._price = state.price - (self._step or rho) * state.imbalance
 
-    def prepare(self, errors: Residuals, answered: Mask) -> None:
+    def prepare(self, residuals: Residuals, answered: BoolArray) -> None:
         state = self.state
         self._rounds += 1
         if not self.warm_up.is_over:
             state.rho = self.warm_up.next(state.rho, self._natural_rho)
-            self._reweigh(self._sums.sizes, None)
+            self._update_weights(self._sums.sizes, None)
         elif self._rounds % TUNING_PERIOD == 0 and self._rounds <= LAST_TUNED_ROUND:
-            self._reweigh(self._sums.sizes, self._sums.activity)
+            self._update_weights(self._sums.sizes, self._sums.activity)
             if self.tunes_rho:
-                state.rho = rebalanced(state.rho, errors, self._tuned_at)
-            self._tuned_at = errors
+                state.rho = rebalanced(state.rho, residuals, self._tuned_at)
+            self._tuned_at = residuals

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from ...casefile.arrays import Array
 from .rho import WarmUp
-from .state import AdmmState, Mask, Residuals
+from .state import AdmmState, BoolArray, Residuals
 
 
 class ProxRequest(NamedTuple):
@@ -30,7 +30,7 @@ class Turns(Protocol):
         """These LCs were present at the beginning, but give no answer."""
 
 
-class Method(ABC):
+class AdmmMethod(ABC):
     name: ClassVar[str]
     warm_up: WarmUp
 
@@ -42,16 +42,16 @@ class Method(ABC):
         return self.state.natural_rho if self.tunes_rho else None
 
     @abstractmethod
-    def begin(self, present: Mask) -> Turns: ...
+    def begin(self, present: BoolArray) -> Turns: ...
 
     @abstractmethod
-    def end(self, answered: Mask) -> None:
+    def end(self, answered: BoolArray) -> None:
         """Bring marginals and price up to date."""
 
     @abstractmethod
-    def prepare(self, errors: Residuals, answered: Mask) -> None:
+    def prepare(self, residuals: Residuals, answered: BoolArray) -> None:
         """Tune and accelerate, since another iteration follows."""
 
 
-class MethodMaker(Protocol):
-    def __call__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> Method: ...
+class MethodFactory(Protocol):
+    def __call__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> AdmmMethod: ...

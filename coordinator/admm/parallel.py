@@ -11,33 +11,33 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from .anderson import Anderson
-from .method import Method, ProxRequest
+from .method import AdmmMethod, ProxRequest
 from .rho import WarmUp, rebalanced
-from .state import AdmmState, Mask, Residuals
+from .state import AdmmState, BoolArray, Residuals
 
 RHO_MULTIPLE = 0.5
 _MEMORY = 10
-WARM_UP = 15
+MIN_WARM_UP = 15
 TUNING_PERIOD = 25
 LAST_TUNED_ROUND = 1500
 SHARE_KEPT, SHARE_BY_SIZE = 0.3, 0.05
 SURPLUS_SHARE = 0.3
 
 
-class Parallel(Method):
+class Parallel(AdmmMethod):
     name = "parallel"
     sequential: ClassVar[bool] = False
 
     def __init__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
         super().__init__(state, tunes_rho=tunes_rho)
         self._step = step
-        self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, WARM_UP), 0
+        self.warm_up, self._rounds = WarmUp(RHO_MULTIPLE, MIN_WARM_UP), 0
         self._anderson = Anderson(_MEMORY, state.plans.size)
         # These have a row per block and a column per commodity.
         self._sizes = np.abs(state.layout.by_commodity(state.plans)).max(axis=2)
         self._activity = np.zeros_like(self._sizes)
         self._shares = self._shares_by_size()
-        self._present: Mask | None = None
+        self._present: BoolArray | None = None
         self._tuned_at: Residuals | None = None
 
     def _shares_by_size(self) -> Array:
@@ -47,7 +47,7 @@ class Parallel(Method):
             shares[-1, 0] = 0
         return shares / shares.sum(axis=0)
 
-    def begin(self, present: Mask) -> "Parallel":
+    def begin(self, present: BoolArray) -> "Parallel":
         self._earlier_plans = self.state.plans.copy()
         if self._present is not None and (present == self._present).all():
             return self
@@ -58,7 +58,7 @@ class Parallel(Method):
         self._rhos = self.state.rho / np.where(shares > 0, shares, 1)
         self._metric = np.sqrt(np.repeat(self._rhos, self.state.layout.slots, axis=1) / self.state.rho)
         self._targets = self._plain_targets()
-        self._anderson.forget()
+        self._anderson.reset()
         return self
 
     def _plain_targets(self) -> Array:
@@ -75,21 +75,21 @@ class Parallel(Method):
     def skip(self, start: int, stop: int) -> None:
         self._present = None
 
-    def end(self, answered: Mask) -> None:
+    def end(self, answered: BoolArray) -> None:
         state = self.state
-        state.plans[-1] = state.own_turn(self._targets[-1], self._rhos[-1, 0])
+        state.plans[-1] = state.own_prox(self._targets[-1], self._rhos[-1, 0])
         rows = np.append(answered, True)
         marginals = (self._targets - state.plans) * (state.rho * self._metric**2)
         state.marginals[rows] = marginals[rows]
         # The targets add up to demand + π/ρ, whether or not acceleration has moved them.
         asked_price = state.rho * (self._targets.sum(axis=0) - state.demand)
-        state.measure_plans()
+        state.update_imbalance()
         state.set_price(asked_price - (self._step or state.rho) * state.imbalance)
         if state.lost_load_price is None:
             # The coordinator's block then holds no power, so it agrees with any energy price.
             state.layout.power(state.marginals[-1])[:] = state.layout.power(state.price)
 
-    def prepare(self, errors: Residuals, answered: Mask) -> None:
+    def prepare(self, residuals: Residuals, answered: BoolArray) -> None:
         state = self.state
         self._rounds += 1
         if not self.warm_up.is_over:
@@ -99,17 +99,17 @@ class Parallel(Method):
             return
         self._activity += np.linalg.norm(state.layout.by_commodity(state.plans - self._earlier_plans), axis=2)
         if self._rounds % TUNING_PERIOD == 0 and self._rounds <= LAST_TUNED_ROUND:
-            self._retune(errors)
+            self._retune(residuals)
         elif self._present is not None:
             point, image = (self._targets * self._metric).ravel(), (self._plain_targets() * self._metric).ravel()
             self._targets = self._anderson.next_point(point, image).reshape(state.plans.shape) / self._metric
 
-    def _retune(self, errors: Residuals) -> None:
+    def _retune(self, residuals: Residuals) -> None:
         by_activity = self._activity / np.maximum(self._activity.sum(axis=0), 1e-300)
         wanted = (1 - SHARE_BY_SIZE) * by_activity + SHARE_BY_SIZE * self._shares_by_size()
         self._shares = SHARE_KEPT * self._shares + (1 - SHARE_KEPT) * wanted / wanted.sum(axis=0)
         self._activity[:] = 0
         if self.tunes_rho:
-            self.state.rho = rebalanced(self.state.rho, errors, self._tuned_at)
-        self._tuned_at = errors
+            self.state.rho = rebalanced(self.state.rho, residuals, self._tuned_at)
+        self._tuned_at = residuals
         self._present = None

@@ -1,12 +1,12 @@
 """Every rule that sets ρ. A larger ρ favours balance, and a smaller one agreement on price.
 
 | rule           | when                                                              |
-| `first`        | at the start                                                      |
+| `initial`        | at the start                                                      |
 | `for_warm_start` | at the start of a later window, in place of the warm-up          |
 | `WarmUp`       | in a method's first iterations                                    |
 | `Plateaus`     | later, in Gauss–Seidel                                            |
 | `rebalanced`   | later, in the parallel schedule                                   |
-| `cost_blind`   | while feasibility is checked                                      |
+| `for_feasibility_check`   | while feasibility is checked                                      |
 | the other `for_…` | in the search over either-or decisions                         |
 | `for_ties`     | while ties are broken                                             |
 
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 
 _RANGE = (1e-60, 1e60)
 _LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.3
-_WINDOW, _PROGRESS, _PLATEAU_STEP, _MOST_PLATEAUS = 3, 0.7, 4.0, 200
-_COST_BLIND, _GREATEST_COST_BLIND = 1e20, 1e58
+_WINDOW, _PROGRESS, _PLATEAU_STEP, _MAX_PLATEAUS = 3, 0.7, 4.0, 200
+_FEASIBILITY_FACTOR, _MAX_FEASIBILITY_RHO = 1e20, 1e58
 
 
-def _scaled(rho: float, factor: float, most: float) -> float:
-    return min(max(rho * min(max(factor, 1 / most), most), _RANGE[0]), _RANGE[1])
+def _scaled(rho: float, factor: float, max_factor: float) -> float:
+    return min(max(rho * min(max(factor, 1 / max_factor), max_factor), _RANGE[0]), _RANGE[1])
 
 
-def first(power_scale: float) -> float:
+def initial(power_scale: float) -> float:
     return 1 / power_scale
 
 
@@ -37,17 +37,17 @@ def for_warm_start(price_scale: float, power_scale: float) -> float:
 
 
 class WarmUp:
-    """Moves ρ toward `multiple` times its natural size, until it has been near that for `least` iterations in all."""
+    """Moves ρ toward `multiple` times its natural size, until it is near that after `min_iterations`."""
 
-    def __init__(self, multiple: float, least: int) -> None:
-        self._multiple, self._least, self._iterations = multiple, least, 0
+    def __init__(self, multiple: float, min_iterations: int) -> None:
+        self._multiple, self._min_iterations, self._iterations = multiple, min_iterations, 0
         self.is_over = False
 
     def next(self, rho: float, natural: float | None) -> float:
         """With no `natural` size, ρ is fixed, and this only counts the iterations."""
         self._iterations += 1
         factor = 1.0 if natural is None else self._multiple * natural / rho
-        self.is_over = self._iterations >= (self._least if 1 / 2 < factor < 2 else _LONGEST_WARM_UP)
+        self.is_over = self._iterations >= (self._min_iterations if 1 / 2 < factor < 2 else _LONGEST_WARM_UP)
         return rho if natural is None else _scaled(rho, factor, 4)
 
 
@@ -60,12 +60,12 @@ class Plateaus:
 
     def __init__(self) -> None:
         self._recent: list[tuple[float, float, float, float]] = []
-        self._left = 0
+        self._changes = 0
 
-    def next(self, rho: float, errors: "Residuals", largest_imbalance: float) -> float:
+    def next(self, rho: float, residuals: "Residuals", largest_imbalance: float) -> float:
         recent = self._recent
-        recent.append((errors.imbalance, errors.price, errors.price_gap, rho * largest_imbalance))
-        if len(recent) < 2 * _WINDOW or self._left >= _MOST_PLATEAUS:
+        recent.append((residuals.primal, residuals.dual, residuals.price_gap, rho * largest_imbalance))
+        if len(recent) < 2 * _WINDOW or self._changes >= _MAX_PLATEAUS:
             return rho
         # The least of each over a few sweeps, since acceleration makes them jump about.
         imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
@@ -74,24 +74,24 @@ class Plateaus:
         now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
         if now <= max(1, _PROGRESS * before):
             return rho
-        self._left += 1
+        self._changes += 1
         recent.clear()
         return _scaled(rho, 1 / _PLATEAU_STEP if costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
 
 
-def rebalanced(rho: float, errors: "Residuals", before: "Residuals | None") -> float:
+def rebalanced(rho: float, residuals: "Residuals", before: "Residuals | None") -> float:
     """Toward whichever stopping condition is further off. Where both stand still, balance goes first."""
     if (
         before
-        and errors.imbalance > 1
-        and all(0.9 < now / (then or 1) < 1.1 for now, then in zip(errors, before, strict=True))
+        and residuals.primal > 1
+        and all(0.9 < now / (then or 1) < 1.1 for now, then in zip(residuals, before, strict=True))
     ):
         return _scaled(rho, 4, 4)
-    return _scaled(rho, (max(errors.imbalance, 0.3) / max(errors.price, 0.3)) ** 0.5, 2)
+    return _scaled(rho, (max(residuals.primal, 0.3) / max(residuals.dual, 0.3)) ** 0.5, 2)
 
 
-def cost_blind(rho: float, natural: float) -> float:
-    return min(_COST_BLIND * max(rho, natural), _GREATEST_COST_BLIND)
+def for_feasibility_check(rho: float, natural: float) -> float:
+    return min(_FEASIBILITY_FACTOR * max(rho, natural), _MAX_FEASIBILITY_RHO)
 
 
 def for_ties(tie_break: float, power_scale: float) -> float:

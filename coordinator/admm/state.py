@@ -12,7 +12,7 @@ from ...casefile.grid import Grid
 from ...protocol.rows import Row, RowLayout
 from . import rho
 
-Mask = NDArray[np.bool_]
+BoolArray = NDArray[np.bool_]
 
 IMBALANCE_TOLERANCE = 1e-5
 PRICE_TOLERANCE = 1e-4
@@ -25,13 +25,13 @@ _EPSILON = 2.0**-52
 class Residuals(NamedTuple):
     """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
 
-    imbalance: float
-    price: float
+    primal: float
+    dual: float
     price_gap: float
 
     @property
     def worst(self) -> float:
-        return max(self.imbalance, self.price)
+        return max(self.primal, self.dual)
 
 
 class DualSnapshot(NamedTuple):
@@ -42,7 +42,7 @@ class DualSnapshot(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Hidden:
+class RoundSummary:
     """What stands for the LCs' own rows in a masked run. They keep those of `round` for as long as this is alive."""
 
     round: int
@@ -52,7 +52,7 @@ class Hidden:
     gap: float
     """Their largest, in tolerances."""
 
-    def __deepcopy__(self, memo: object) -> "Hidden":
+    def __deepcopy__(self, memo: object) -> "RoundSummary":
         return self
 
 
@@ -71,20 +71,20 @@ class AdmmState:
         self._sheddable = grid.fixed_load.clip(0)
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
-        self._greatest_flow = 0.0
-        self.hidden: Hidden | None = None
+        self._max_flow = 0.0
+        self.summary: RoundSummary | None = None
         """In a masked run, the one LC is the sum of them all."""
         self.earlier_price_scale = 0.0
         """In rolling dispatch, that of earlier windows, which still counts in one where energy is free."""
-        self.measure_plans()
+        self.update_imbalance()
         self.set_price(np.zeros(self.layout.width))
-        self.rho = grid.admm.rho or rho.first(self.power_scale)
+        self.rho = grid.admm.rho or rho.initial(self.power_scale)
 
     @property
     def own_block_gives_power(self) -> bool:
         return self.lost_load_price is not None
 
-    def own_turn(self, target: Array, rho: float | Array) -> Array:
+    def own_prox(self, target: Array, rho: float | Array) -> Array:
         """The turn of the coordinator's own block."""
         plan, power, price = np.minimum(target, 0), self.layout.power, self.lost_load_price
         power(plan)[:] = 0 if price is None else np.minimum(np.maximum(power(target - price / rho), 0), self._sheddable)
@@ -97,28 +97,28 @@ class AdmmState:
     def set_price(self, price: Array) -> None:
         self.price = price
         mean = float(self.layout.by_commodity(np.abs(price)).sum(axis=1).max()) / self.layout.slots
-        self.least_price_scale = max(_NEGLIGIBLE_MONEY / max(self.power_scale, 1), self.earlier_price_scale / 3)
-        self.price_scale = max(mean, self.least_price_scale)
+        self.min_price_scale = max(_NEGLIGIBLE_MONEY / max(self.power_scale, 1), self.earlier_price_scale / 3)
+        self.price_scale = max(mean, self.min_price_scale)
 
     @property
-    def mark(self) -> DualSnapshot:
+    def dual_snapshot(self) -> DualSnapshot:
         return DualSnapshot(self.price, self.rho)
 
-    def return_to(self, mark: DualSnapshot) -> None:
-        self.set_price(mark.price)
-        self.rho = mark.rho
+    def restore_dual(self, dual_snapshot: DualSnapshot) -> None:
+        self.set_price(dual_snapshot.price)
+        self.rho = dual_snapshot.rho
 
-    def measure_plans(self) -> None:
+    def update_imbalance(self) -> None:
         """Call after the plans have changed."""
         self.imbalance: Array = self.plans.sum(axis=0) - self.demand
-        traded = float(np.abs(self.layout.power(self.plans)).sum()) if self.hidden is None else self.hidden.flow
+        traded = float(np.abs(self.layout.power(self.plans)).sum()) if self.summary is None else self.summary.flow
         self._flow = traded / (2 * self.layout.slots)
-        self._greatest_flow = max(self._greatest_flow, self._flow)
+        self._max_flow = max(self._max_flow, self._flow)
         # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
         if self._mean_demand:
             self.power_scale = max(self._mean_demand, 1e-3 * self._flow)
         else:
-            self.power_scale = max(self._flow, 1e-4 * self._greatest_flow) or self._mean_reserve or 1.0
+            self.power_scale = max(self._flow, 1e-4 * self._max_flow) or self._mean_reserve or 1.0
 
     @property
     def natural_rho(self) -> float:
@@ -129,23 +129,23 @@ class AdmmState:
     def typical_price(self) -> float:
         """The mean price, unless spikes have raised that far above the median."""
         median = sorted(np.abs(self.layout.power(self.price)).tolist())[self.layout.slots // 2]
-        return min(max(10 * median, self.price_scale / 100, self.least_price_scale), self.price_scale)
+        return min(max(10 * median, self.price_scale / 100, self.min_price_scale), self.price_scale)
 
     @property
     def turnover(self) -> float:
         """What the LCs' trade is worth, in money an hour summed over the slots."""
-        if self.hidden:
-            return self.price_scale * self.hidden.flow / 2
+        if self.summary:
+            return self.price_scale * self.summary.flow / 2
         return float(np.abs(self.price) @ np.abs(self.plans).sum(axis=0)) / 2
 
     @property
     def disagreement(self) -> float:
         """Likewise, about what they could still gain by moving to where their marginal costs agree."""
-        if self.hidden:
-            return self.hidden.gap * PRICE_TOLERANCE * self.turnover / 5
+        if self.summary:
+            return self.summary.gap * PRICE_TOLERANCE * self.turnover / 5
         return float(np.abs(self.marginals - self.price).mean(axis=0) @ np.abs(self.plans).sum(axis=0))
 
-    def errors(self, ignored: Mask) -> Residuals:
+    def residuals(self, ignored: BoolArray) -> Residuals:
         """Against the optimality conditions, for all LCs but the `ignored`."""
         gaps = np.abs(self.marginals - self.price)
         gaps[:-1][ignored] = 0
@@ -153,16 +153,16 @@ class AdmmState:
         gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
         # One spike must not loosen the test in all the other slots.
         size, scale, floor = np.abs(self.price), self.price_scale, self.typical_price
-        gap = peak(gaps)
-        relative_gap = gap / scale if floor >= scale else peak(gaps / size.clip(floor, scale))
-        if self.hidden:
-            theirs = self.hidden.gap * PRICE_TOLERANCE
+        gap = max_norm(gaps)
+        relative_gap = gap / scale if floor >= scale else max_norm(gaps / size.clip(floor, scale))
+        if self.summary:
+            theirs = self.summary.gap * PRICE_TOLERANCE
             gap, relative_gap = max(gap, theirs * scale), max(relative_gap, theirs)
-        imbalance = peak(self.imbalance) / self.power_scale
+        imbalance = max_norm(self.imbalance) / self.power_scale
         return Residuals(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
 
 
-def peak(values: Array) -> float:
+def max_norm(values: Array) -> float:
     sizes = np.abs(values)
     return float(sizes[sizes.argmax()])
 

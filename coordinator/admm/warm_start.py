@@ -15,7 +15,7 @@ class WarmStart(NamedTuple):
     planned: Array | float = 1.0
     """1 where a row holds the last plan, and 0 where it is a guess."""
 
-    def moved_on(self, steps: int, slots_a_day: int, old: RowLayout, new: RowLayout) -> "WarmStart":
+    def shifted(self, steps: int, slots_a_day: int, old: RowLayout, new: RowLayout) -> "WarmStart":
         """Each new slot is guessed from the one a day before it, or else from the last."""
         origins = np.arange(old.slots) + steps
         planned = np.tile(origins < old.slots, new.commodities).astype(float)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ..rows import RowLayout
-from .terms import MEMORY
+from .terms import HISTORY
 
 
 class LocalAdmmState:
@@ -12,13 +12,13 @@ class LocalAdmmState:
 
     `weight`, `size` and `activity` have an entry for each commodity (power, and reserve if there is any). The block's
     penalty parameter is ρ/weight. `size` is its largest absolute plan so far, and `activity` is how far its plan has
-    moved since it was last reweighed.
+    moved since the weight was last updated.
     """
 
     def __init__(self, layout: RowLayout, plan: Array, weight: Array, size: Array) -> None:
         self._layout, self.plan, self.target, self.size = layout, plan, plan, size
         self.activity = np.zeros(layout.commodities)
-        self._images, self._residuals = np.zeros((2, MEMORY, layout.width))
+        self._images, self._residuals = np.zeros((2, HISTORY, layout.width))
         self.set_weight(weight)
 
     def set_weight(self, weight: Array) -> None:
@@ -26,7 +26,7 @@ class LocalAdmmState:
         self.weight, self.weights = weight, np.repeat(weight, self._layout.slots)
         self.metric = 1 / np.where(self.weights > 0, self.weights, np.inf)
 
-    def reweigh(self, kept: Array, by_activity: Array, by_size: Array, flat: Array) -> None:
+    def update_weight(self, kept: Array, by_activity: Array, by_size: Array, flat: Array) -> None:
         """Set the weight to a linear combination of the old weight, activity and size, and reset the activity."""
         self.set_weight(kept * self.weight + by_activity * self.activity + by_size * self.size + flat)
         self.activity = np.zeros_like(self.activity)

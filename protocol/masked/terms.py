@@ -8,11 +8,11 @@ import numpy as np
 from ...casefile.arrays import Array
 from ..rows import RowLayout
 
-MEMORY = 11
+HISTORY = 11
 """The number of past iterates that Anderson acceleration keeps."""
 # A value takes 128 bits, of which 64 follow the point. The bias keeps it positive, so no sum carries into the next.
 _BIAS, _VALUE_BYTES = 2**47, 16
-GREATEST = 0.99 * _BIAS
+MAX_MAGNITUDE = 0.99 * _BIAS
 """The largest term or sum. It is a little under the bias, at which LCs of earlier releases clip silently."""
 # Gaps between marginal cost and price are sent only as a histogram. _BIN_OF_TOLERANCE holds the largest that pass.
 _GAP_BINS, _BIN_OF_TOLERANCE, _BINS_PER_DOUBLING = 64, 20, 2
@@ -20,7 +20,7 @@ _COUNT_BYTES = 2
 
 
 class OutOfRange(Exception):
-    """A term or a sum is beyond GREATEST, so the sums of this round are not known."""
+    """A term or a sum is beyond MAX_MAGNITUDE, so the sums of this round are not known."""
 
 
 class ScalarTerms(NamedTuple):
@@ -50,7 +50,7 @@ class Sums(NamedTuple):
     products: Array
     sizes: Array
     activity: Array
-    figures: ScalarTerms
+    scalars: ScalarTerms
     gap: float
 
 
@@ -61,7 +61,7 @@ class TermEncoding:
     """
 
     def __init__(self, layout: RowLayout) -> None:
-        self._ends = np.cumsum([layout.width, MEMORY + 2, layout.commodities, layout.commodities]).tolist()
+        self._ends = np.cumsum([layout.width, HISTORY + 2, layout.commodities, layout.commodities]).tolist()
         self._value_count = self._ends[-1] + len(ScalarTerms._fields)
         self.size = _VALUE_BYTES * self._value_count + _COUNT_BYTES * _GAP_BINS
         self.modulus = 1 << 8 * self.size
@@ -71,7 +71,7 @@ class TermEncoding:
 
         A term that is out of range counts twice among the gaps. That spoils the sum, and does not show whose it is.
         """
-        fits = bool((np.abs(values) <= GREATEST).all())
+        fits = bool((np.abs(values) <= MAX_MAGNITUDE).all())
         if not fits:
             values = np.zeros_like(values)
         whole = np.floor(values)
@@ -95,8 +95,8 @@ class TermEncoding:
         # The fraction is taken as signed, so that a small negative sum keeps its digits.
         fractions = lanes[:, 0].view("<i8") * 2.0**-64
         values = (lanes[:, 1].view("<i8") - count * _BIAS + (fractions < 0)) + fractions
-        if np.abs(values).max() > GREATEST:
+        if np.abs(values).max() > MAX_MAGNITUDE:
             raise OutOfRange
-        plan, products, sizes, activity, figures = np.split(values, self._ends)
+        plan, products, sizes, activity, scalars = np.split(values, self._ends)
         gap = 2 ** ((int(np.flatnonzero(counts)[-1]) - _BIN_OF_TOLERANCE) / _BINS_PER_DOUBLING)
-        return Sums(plan, products, sizes, activity, ScalarTerms(*figures.tolist()), gap)
+        return Sums(plan, products, sizes, activity, ScalarTerms(*scalars.tolist()), gap)

@@ -43,13 +43,13 @@ def sums_seen(run):
 def test_the_cost_and_the_score_differ_by_nothing_whoever_withholds(shy):
     run = recorded(small_paper().changed(MASKED | {f"{name}.share_cost": False for name in shy}))
     assert (run.result.status, run.result.net_cost) == ("optimal", None)
-    assert {sums.figures.score - sums.figures.cost for _, sums in sums_seen(run)} == {0}
+    assert {sums.scalars.score - sums.scalars.cost for _, sums in sums_seen(run)} == {0}
 
 
 def test_the_offset_of_a_withheld_cost_follows_from_the_key_and_not_from_the_file():
     def offset(seed):
         run = recorded(case, {"seed": seed})
-        return sums_seen(run)[-1][1].figures.score - sum(own.cost for own in run.own.values())
+        return sums_seen(run)[-1][1].scalars.score - sum(own.cost for own in run.own.values())
 
     case = case_of({"shy": generator(1, share_cost=False), "b": generator(2), "c": generator(3)}, [15]).changed(MASKED)
     first, again, other = offset(1), offset(1), offset(2)
@@ -75,15 +75,15 @@ def test_the_flow_less_the_plans_is_not_the_energy_of_the_only_lc_that_consumes(
     run = recorded(case_of(agents, [4, 12, 8]).changed(MASKED))
     turn, sums = sums_seen(run)[-1]
     assert sum(run.own["pump"].power) == pytest.approx(-7, abs=1e-3)
-    assert (sums.figures.flow - sums.plan.sum()) * turn.command.scale / 2 != pytest.approx(7, rel=0.1)
-    assert (24 + 2 * 7) / 2 < sums.figures.flow * turn.command.scale <= 24 + 2 * 7
+    assert (sums.scalars.flow - sums.plan.sum()) * turn.command.scale / 2 != pytest.approx(7, rel=0.1)
+    assert (24 + 2 * 7) / 2 < sums.scalars.flow * turn.command.scale <= 24 + 2 * 7
 
 
 def test_the_choices_of_the_only_switching_lc_cannot_be_recognised_in_another_epoch():
     faults = {"kill": [{"process": "dear", "after_iteration": 10, "restart_after": 1}]}
     digests = defaultdict(set)
     for turn, sums in sums_seen(recorded(case_of(ONE_SWITCHING, [8], admm={"effort": 0.05}).changed(MASKED), faults)):
-        digests[turn.command.epoch].add(sums.figures.digest)
+        digests[turn.command.epoch].add(sums.scalars.digest)
     assert len(digests) > 1
     assert all(before.isdisjoint(after) for before, after in pairwise(digests.values()))
 
