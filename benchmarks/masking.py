@@ -1,4 +1,4 @@
-"""The masked schedule: what it survives, and what it costs."""
+"""Benchmarks of masked runs: which faults they survive, and what they cost."""
 
 import math
 import statistics
@@ -28,6 +28,7 @@ _SLOTS, _TIMED_ROUNDS = 24, 2000
 
 
 def masked_fault_schedules(scratch: Path) -> Iterator[Row]:
+    """Measure how masked runs end under seeded random faults."""
     trials, endings = MaskedFaultTrials(case_count=20), Counter()
     for seed in range(SCHEDULES):
         try:
@@ -43,6 +44,7 @@ def masked_fault_schedules(scratch: Path) -> Iterator[Row]:
 
 
 def _against_clear(work: str, case: Case) -> Iterator[Row]:
+    """Compare a masked run's rounds and time with those of the parallel order without masks."""
     cases = case.changed(MASKED), case.changed({"grid.admm.schedule": "parallel"})
     results: list[Result] = []
     times: list[list[float]] = [[], []]
@@ -70,6 +72,7 @@ def _seconds_for_masks(count: int) -> float:
 
 
 def masked_against_clear(scratch: Path) -> Iterator[Row]:
+    """Measure what masking costs, and how an LC's work grows with the number of LCs."""
     yield from _against_clear("`paper`", load_case("paper"))
     yield from _against_clear("100 LCs", made_up_grid(100))
     seconds = {count: _seconds_for_masks(count) for count in (10, 100, 1000, 10_000)}
@@ -82,6 +85,7 @@ def masked_against_clear(scratch: Path) -> Iterator[Row]:
 
 
 def masked_pglib(scratch: Path) -> Iterator[Row]:
+    """Measure a masked run of a large pglib-uc case against its known optimum."""
     if not DATA.is_dir():
         yield Row("pglib-uc, masked", "skipped: ../shared/data/pglib-uc is absent")
         return

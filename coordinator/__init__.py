@@ -1,1 +1,1 @@
-"""Turns, the dual update, stopping, membership and checkpoints."""
+"""The coordinator: its state machine, membership, retransmission, delivery and checkpoints. admm/ holds the method."""

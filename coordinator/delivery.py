@@ -1,8 +1,9 @@
-"""Handing the final schedule to each LC, until it is acknowledged."""
+"""Delivery of the final schedule, which is sent to each LC until it is acknowledged."""
 
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..casefile.arrays import Array
 from ..casefile.errors import listing
@@ -10,125 +11,90 @@ from ..casefile.results.result import Result
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal, Window
 from ..protocol.rows import Row, RowLayout
-from .admm.state import AdmmState
 from .peer import Peer
 from .retransmission import Batch, Retransmitter
 
 
 class FinalSchedule(NamedTuple):
-    """A row for each LC. A turn at its target and `rho` gives its plan."""
+    """The schedule to deliver, with a row for each LC. A proximal step at its target and `rho` gives its plan."""
 
     plans: Array
     targets: Array
     rho: float
     choices: list[bytes] | None = None
     sealed: list[bytes] | None = None
-    """In a masked run, this is all that the LCs are sent of it."""
+    """In a masked run, the LCs' sealed schedules, which are sent in place of the rows."""
 
     @classmethod
-    def of(cls, state: AdmmState, choices: list[bytes] | None) -> "FinalSchedule":
-        return cls(state.plans, state.plans + state.marginals / state.rho, state.rho, choices)
-
-    @classmethod
-    def rebuilt(cls, result: Result, layout: RowLayout) -> "FinalSchedule":
-        """From a stored result, in which every LC's marginal cost is the price."""
-        nothing = [0.0] * layout.slots
-        rows = [
-            Row(np.array(power), np.array(result.reserve.get(name, nothing))) for name, power in result.power.items()
-        ]
-        plans = np.array([layout.join(row) for row in rows])
+    def from_result(cls, result: Result, layout: RowLayout) -> "FinalSchedule":
+        """Return the schedule of a stored result, taking every LC's marginal cost to be the price."""
+        no_offer = [0.0] * layout.slots
+        plans = np.array(
+            [_row(layout, power, result.reserve.get(name, no_offer)) for name, power in result.power.items()]
+        )
         if result.status == "infeasible":
-            return cls(plans, plans - layout.join(Row(np.array(result.imbalance))), 1e40)
-        prices = _prices(result, layout)
-        # Stiff, so that what marginal costs differed from the price moves no plan.
+            return cls(plans, plans - _row(layout, result.imbalance, no_offer), 1e40)
+        prices = _row(layout, result.price, result.reserve_price)
+        # ρ is large, so that no plan moves by what its marginal costs differed from the price.
         rho = 1e3 * (float(np.abs(prices).max()) or 1.0) / (float(np.abs(plans).max()) or 1.0)
         return cls(plans, plans + prices / rho, rho)
 
 
-def _prices(result: Result, layout: RowLayout) -> Array:
-    return layout.join(Row(np.array(result.price), np.array(result.reserve_price)))
+def _row(layout: RowLayout, power: list[float], reserve: list[float]) -> Array:
+    return layout.join(Row(np.array(power), np.array(reserve)))
 
 
 class Delivery:
+    """The delivery of one schedule. It is complete when no LC is left in `awaited`.
+
+    With a `window`, rolling dispatch goes on afterwards, so no LC is sent away.
+    """
+
     def __init__(
         self,
         result: Result,
-        final_schedule: FinalSchedule,
+        schedule: FinalSchedule,
         layout: RowLayout,
         retransmitter: Retransmitter,
         awaited: set[int],
         window: Window | None = None,
     ) -> None:
-        """With a `window` the dispatch goes on, so no one is sent away."""
-        self._window = window
-        self.result, self.awaited = result, awaited
+        self.result, self._schedule, self._window = result, schedule, window
+        self._retransmitter = retransmitter
+        self.awaited = awaited
         self.confirmed: set[str] = set()
-        self._final_schedule, self._retransmitter, self._prices = (
-            final_schedule,
-            retransmitter,
-            pack(_prices(result, layout)),
-        )
+        self._prices = pack(_row(layout, result.price, result.reserve_price))
         self._lost = set(result.lost_agents)
 
     def send(self, batches: list[Batch], now: float) -> None:
-        final_schedule, result = self._final_schedule, self.result
+        """Send these LCs their schedules, or the reason why they get none."""
+        sealed = self._schedule.sealed
         for batch in batches:
             if not self._window and not self._lost.isdisjoint(batch.names):
                 self._retransmitter.send(batch.peer, Refusal("the run has ended, and it was counted as lost"))
-                continue
-            if final_schedule.sealed is not None:
-                self._send_sealed(batch, final_schedule.sealed[batch.start : batch.stop], now)
-                continue
-            plans, targets = (
-                pack(rows[batch.start : batch.stop]) for rows in (final_schedule.plans, final_schedule.targets)
-            )
-            number = self._retransmitter.new_number()
-            choices = final_schedule.choices[batch.start : batch.stop] if final_schedule.choices else []
-            # An LC of the first release knows no `feasible`. This is its word for a plan that may not be optimal.
-            is_unknown = result.status == "feasible" and not (
-                batch.peer.supports_commitment or any(choices) or self._window
-            )
-            status = "balanced" if is_unknown else result.status
-            rows = plans, self._prices, targets
-            final = Final(
-                number,
-                result.run_id,
-                status,
-                batch.names,
-                *rows,
-                final_schedule.rho,
-                self._window,
-                choices if any(choices) else None,
-            )
-            self._retransmitter.request(batch, final, None, now)
+            elif sealed is None or all(sealed[batch.start : batch.stop]):
+                self._retransmitter.request(batch, self._final_for(batch), None, now)
+            else:
+                self.awaited.difference_update(range(batch.start, batch.stop))
+                if not self._window:
+                    reason = f"the masked run has ended with no schedule for it: {self.result.message}"
+                    self._retransmitter.send(batch.peer, Refusal(reason))
 
-    def _send_sealed(self, batch: Batch, sealed: list[bytes], now: float) -> None:
-        result, rho = self.result, self._final_schedule.rho
-        if all(sealed):
-            number = self._retransmitter.new_number()
-            final = Final(
-                number,
-                result.run_id,
-                result.status,
-                batch.names,
-                b"",
-                self._prices,
-                b"",
-                rho,
-                self._window,
-                None,
-                sealed,
-            )
-            self._retransmitter.request(batch, final, None, now)
-            return
-        self.awaited.difference_update(range(batch.start, batch.stop))
-        if not self._window:
-            self._retransmitter.send(
-                batch.peer, Refusal(f"the masked run has ended with no schedule for it: {result.message}")
-            )
+    def _final_for(self, batch: Batch) -> Final:
+        schedule, indices = self._schedule, slice(batch.start, batch.stop)
+        number, run_id, status = self._retransmitter.new_number(), self.result.run_id, self.result.status
+        final = Final(number, run_id, status, batch.names, b"", self._prices, b"", schedule.rho, self._window)
+        if schedule.sealed is not None:
+            return replace(final, sealed=schedule.sealed[indices])
+        if schedule.choices and any(schedule.choices[indices]):
+            final = replace(final, choices=schedule.choices[indices])
+        elif status == "feasible" and not (batch.peer.supports_commitment or self._window):
+            # An LC of the first release knows no `feasible`. This is its word for a plan that may not be optimal.
+            final = replace(final, status="balanced")
+        return replace(final, plans=pack(schedule.plans[indices]), targets=pack(schedule.targets[indices]))
 
     def answered(self, peer: Peer, number: int, declining: list[str]) -> list[str]:
-        """Returns those of its LCs that now turn out unable to follow their plans."""
+        """Take a peer's answer to a Final, and return those of its LCs that cannot follow their plans."""
         request = self._retransmitter.open.get(number)
         if request is None or request.batch.peer is not peer or type(request.message) is not Final:
             return []
@@ -143,7 +109,7 @@ class Delivery:
         return unable
 
     def _count_as_lost(self, names: list[str]) -> None:
-        """Others may have their schedules and be gone, so it is too late to plan again."""
+        """Mark the result as degraded. Others may have their schedules and be gone, so it is too late to plan again."""
         result = self.result
         result.lost_agents += [name for name in names if name not in result.lost_agents]
         cause = f"{listing(names)} cannot follow the schedule, having been restarted with other limits"

@@ -1,4 +1,9 @@
-"""The coordinator under `operate`: it plans at every slot and every `replan_seconds`, until it is stopped."""
+"""The coordinator under `operate`: it plans at every slot and every `replan_seconds`, until it is stopped.
+
+There are two times here. `now` is the protocol's monotonic time, in real seconds, and `time` is the time of day from
+the `Clock`, which may run faster. Between plans the coordinator takes measurements from its mailbox, and publishes
+there the view that its HTTP endpoint serves.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,30 +27,31 @@ from ..live.measurements import MeasurementPoint, MeasurementRole
 from ..live.state_store import GridEntry, StateStore
 from ..live.telemetry import Telemetry, entry_key
 from ..protocol.messages import Window
-from .rolling import Decision, RollingCoordinator
+from .rolling import Decision, RollingCoordinator, status_warnings
 from .state_machine import Phase
 
 # A plan made later in a slot than this would be out of date before it arrived.
 _MIN_SLOT_LEFT = 0.05
 _MIN_TIME_LIMIT, _MIN_OUTAGE_TIMEOUT, _MIN_JOIN_TIMEOUT = 5.0, 2.0, 10.0
+# A measurement beyond this many times the largest forecast is not believed.
 _PLAUSIBLE_MULTIPLE = 50
+# The mailbox is served at the first interval, and during iterations at the second.
 _MAILBOX_INTERVAL, _LONGEST_DEFERRAL = 0.02, 0.3
 
 
 class _StoredSetup(Struct, frozen=True):
-    """What the stored decision is of."""
+    """The origin and the roster that the stored decision belongs to. If they change, it is dropped."""
 
     origin: Horizon
     agents: list[str]
 
 
 def _setup(file: GridFile, stored: _StoredSetup | None, now: float) -> _StoredSetup:
-    """Without a `start`, lists of values count from the midnight before the service first ran."""
+    """Return the setup. Without a `start`, series count from the midnight before the service first ran."""
     origin = file.horizon
     if origin.start is None:
-        midnight = datetime.fromtimestamp(now, ZoneInfo(origin.timezone)).replace(
-            hour=0, minute=0, second=0, microsecond=0
-        )
+        local_time = datetime.fromtimestamp(now, ZoneInfo(origin.timezone))
+        midnight = local_time.replace(hour=0, minute=0, second=0, microsecond=0)
         origin = replace(origin, start=stored.origin.start if stored else midnight.isoformat())
     return _StoredSetup(origin, file.agents)
 
@@ -55,6 +61,8 @@ def _entry_values(entry: GridEntry) -> dict[str, float]:
 
 
 class LiveCoordinator(RollingCoordinator):
+    """The coordinator of live operation. It takes over `state_store`, and closes it when it is closed."""
+
     def __init__(
         self,
         file: GridFile,
@@ -65,7 +73,8 @@ class LiveCoordinator(RollingCoordinator):
         nonce: int,
         observer: Observer,
     ) -> None:
-        self._clock, self._slot_seconds = clock, 60 * file.horizon.slot_minutes
+        self._clock = clock
+        self._slot_seconds = 60 * file.horizon.slot_minutes
         self._interval = min(file.operation.replan_seconds or self._slot_seconds, self._slot_seconds)
         self._due_at = self._served_at = 0.0
         self._planned_at: float | None = None
@@ -75,18 +84,15 @@ class LiveCoordinator(RollingCoordinator):
         with ExitStack() as stack:
             stack.enter_context(closing(state_store))
             stored, time = state_store.state("setup", _StoredSetup), clock.now()
-            if (setup := _setup(file, stored, time)) != stored:
+            setup = _setup(file, stored, time)
+            if setup != stored:
                 state_store.write({"setup": setup, "decision": None})
-            self._telemetry = telemetry = Telemetry(
-                state_store, file.operation.max_data_age, simulated=clock.is_simulated
-            )
-            telemetry.begin(
-                setup.origin, setup.origin.edge(first := setup.origin.place(time)[0]), GridEntry, _entry_values
-            )
-            assert telemetry.provider is not None
-            super().__init__(
-                file, telemetry.provider, state_store, now, nonce=nonce, cold=False, observer=observer, first=first
-            )
+            first = setup.origin.place(time)[0]
+            self._telemetry = Telemetry(state_store, file.operation.max_data_age, simulated=clock.is_simulated)
+            self._telemetry.begin(setup.origin, setup.origin.edge(first), GridEntry, _entry_values)
+            provider = self._telemetry.provider
+            assert provider is not None
+            super().__init__(file, provider, state_store, now, nonce=nonce, cold=False, observer=observer, first=first)
             self.mailbox = Mailbox(clock, self._plan_view)
             self._publish_view()
             stack.enter_context(open_endpoint(self.mailbox))
@@ -98,38 +104,36 @@ class LiveCoordinator(RollingCoordinator):
         return self._due_at if self.phase is Phase.RESTING else None
 
     def close(self) -> None:
+        """Close the HTTP endpoint and the state store."""
         self._opened.close()
 
     def _grid_at(self, step: int) -> Grid:
-        telemetry, horizon = self._telemetry, self._origin.shifted(step)
-        measured = telemetry.present(self._clock.now())
-        grid = self._file.load(
-            InputSource(self._file.path, horizon, provider=self._provider, step=step, state=measured)
-        )
-        most = _PLAUSIBLE_MULTIPLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
-        telemetry.gauges = {
-            "fixed_load": MeasurementPoint(
-                MeasurementRole.PRESENT, -most, most, "the demand that must be met", "fixed_load"
-            )
-        }
+        """Return a window's grid, with the measured fixed load and with timeouts that fit the time between plans."""
+        horizon = self._origin.shifted(step)
+        measured = self._telemetry.present(self._clock.now())
+        source = InputSource(self._file.path, horizon, provider=self._provider, step=step, state=measured)
+        grid = self._file.load(source)
+        limit = _PLAUSIBLE_MULTIPLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
+        point = MeasurementPoint(MeasurementRole.PRESENT, -limit, limit, "the demand that must be met", "fixed_load")
+        self._telemetry.gauges = {"fixed_load": point}
         # No wait may outlast the plan that it is for.
-        real, admm = self._interval / self._clock.speed, grid.admm
+        real_interval = self._interval / self._clock.speed
         admm = replace(
-            admm,
-            time_limit=min(admm.time_limit, max(0.8 * real, _MIN_TIME_LIMIT)),
-            outage_timeout=min(admm.outage_timeout, max(real / 3, _MIN_OUTAGE_TIMEOUT)),
-            join_timeout=min(admm.join_timeout, max(real, _MIN_JOIN_TIMEOUT)),
+            grid.admm,
+            time_limit=min(grid.admm.time_limit, max(0.8 * real_interval, _MIN_TIME_LIMIT)),
+            outage_timeout=min(grid.admm.outage_timeout, max(real_interval / 3, _MIN_OUTAGE_TIMEOUT)),
+            join_timeout=min(grid.admm.join_timeout, max(real_interval, _MIN_JOIN_TIMEOUT)),
         )
         return dataclasses.replace(grid, admm=admm)
 
     @property
     def wake_at(self) -> float:
-        return min(
-            super().wake_at,
-            self._served_at + (_LONGEST_DEFERRAL if self.phase is Phase.ITERATING else _MAILBOX_INTERVAL),
-        )
+        """The time at which `tick` is next due, for the protocol or for the mailbox."""
+        interval = _LONGEST_DEFERRAL if self.phase is Phase.ITERATING else _MAILBOX_INTERVAL
+        return min(super().wake_at, self._served_at + interval)
 
     def tick(self, now: float) -> None:
+        """Serve the mailbox, and start a plan if one is due or the clock has been set far back."""
         if self.phase is not Phase.ITERATING or now >= self._served_at + _LONGEST_DEFERRAL:
             self._served_at = now
             self._serve_mailbox()
@@ -139,10 +143,12 @@ class LiveCoordinator(RollingCoordinator):
         super().tick(now)
 
     def _serve_mailbox(self) -> None:
+        """Record a slot that has ended, take the measurements and series that have come, and publish the view."""
         time, requests = self._clock.now(), self.mailbox.take()
         step = self._origin.place(time)[0]
         if self._entry and self._entry[0] != step:
-            (ended, entry), self._entry = self._entry, None
+            ended, entry = self._entry
+            self._entry = None
             measured = self._telemetry.close_slot(self._origin.edge(ended), _entry_values(entry))
             self._state_store.write({}, {entry_key(self._origin.edge(ended)): replace(entry, details=measured)})
         with self._telemetry.taking(requests, time, lambda: self._grid_at(step)):
@@ -151,9 +157,10 @@ class LiveCoordinator(RollingCoordinator):
             self._publish_view()
 
     def _gathered(self, now: float) -> None:
-        self._enter(Phase.RESTING, now)
+        self._transition("rest", now)
 
     def _plan_from(self, time: float, now: float) -> None:
+        """Set when the next plan is due, and plan the window that starts in the slot of `time`."""
         step, left = self._origin.place(time)
         start, end = self._origin.edge(step), self._origin.edge(step + 1)
         self._due_at = min(start + ((time - start) // self._interval + 1) * self._interval, end)
@@ -184,34 +191,30 @@ class LiveCoordinator(RollingCoordinator):
     def _delivered(self, now: float) -> None:
         self._forget_requests()
         missed = listing(self.grid.names(sorted(self._delivery.awaited)))
-        self._rest([f"{missed} did not confirm the new plan, and may be following the one before"] * bool(missed), now)
+        warning = f"{missed} did not confirm the new plan, and may be following the one before"
+        self._rest([warning] if missed else [], now)
 
     def _rest(self, warnings: list[str], now: float) -> None:
+        """Wait for the next plan, showing these warnings until then."""
         for text in set(warnings).difference(self._warnings):
             self._run_log.notify(text)
         self._warnings = warnings
-        self._enter(Phase.RESTING, now)
+        self._transition("rest", now)
         self._publish_view()
 
     def _view_of(self, result: Result) -> PartyView:
-        power = np.array(list(result.power.values()))
-        values = {
-            "price": result.price,
-            "reserve_price": result.reserve_price,
-            "fixed_load": result.fixed_load,
-            **({"supply": power.clip(min=0).sum(axis=0).tolist()} if result.power else {}),
-            **({"consumption": (-power).clip(min=0).sum(axis=0).tolist()} if result.power else {}),
-            "unserved": result.unserved,
-            "imbalance": result.imbalance,
-        }
-        slots = range(self._window.step, self._window.step + self._origin.slots)
+        values = {"price": result.price, "reserve_price": result.reserve_price, "fixed_load": result.fixed_load}
+        if result.power:
+            power = np.array(list(result.power.values()))
+            values["supply"] = power.clip(min=0).sum(axis=0).tolist()
+            values["consumption"] = (-power).clip(min=0).sum(axis=0).tolist()
+        values |= {"unserved": result.unserved, "imbalance": result.imbalance}
+        starts = [self._origin.edge(self._window.step + slot) for slot in range(self._origin.slots)]
         return replace(
             self._plan_view,
-            plan=SlotSeries(
-                [self._origin.edge(slot) for slot in slots], {key: [*each] for key, each in values.items()}
-            ),
-            statuses=[result.status] + ["last_plan"] * (len(slots) - 1),
-            warnings=result.warnings + [f"{result.status}: {result.message}"] * (result.exit_code != 0),
+            plan=SlotSeries(starts, {key: list(series) for key, series in values.items()}),
+            statuses=[result.status] + ["last_plan"] * (len(starts) - 1),
+            warnings=result.warnings + status_warnings(result),
         )
 
     def _publish_view(self) -> None:
@@ -226,10 +229,10 @@ class LiveCoordinator(RollingCoordinator):
             fresh_until=0.0 if planned_at is None else planned_at + 2 * self._interval,
             past=telemetry.past,
             warnings=self._warnings + self._plan_view.warnings + telemetry.warnings(self._clock.now()),
-            present={name: self._is_present(index) for index, name in enumerate(self.grid.agents)},
+            present=dict(zip(self.grid.agents, self._members.present().tolist(), strict=True)),
             gauges={key: point.meaning for key, point in telemetry.gauges.items()},
             series_keys=sorted(telemetry.provider.series_keys),
         )
-        # The face keeps what it has rendered of a view for as long as that stays the same object.
+        # The endpoint keeps what it has rendered of a view for as long as that stays the same object.
         if view != self.mailbox.view:
             self.mailbox.view = view

@@ -1,4 +1,4 @@
-"""From the last verdict to a result."""
+"""The result of a run, made from the state in which its iterations ended."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .admm.state import BoolArray
 
 
 class Limit(NamedTuple):
-    """A limit that came before any verdict."""
+    """A limit that ended the iterations: its key under `admm`, its value, and the LCs that were then awaited."""
 
     key: str
     value: str
@@ -29,33 +29,34 @@ Ending = IterationStatus | Limit
 
 
 def total_cost(grid: Grid, admm: AdmmDriver, costs: list[float | None]) -> float | None:
+    """Return the net cost, with that of lost load, or None unless every LC has shared its cost."""
     return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
-def decide(
+def make_result(
     grid: Grid, admm: AdmmDriver, ending: Ending, costs: list[float | None], loss_causes: Mapping[int, str]
 ) -> Result:
+    """Return the result of iterations that have ended. The caller fills in the counts and the trace.
+
+    If the grid is infeasible, the driver's state first takes the plans of the feasibility check.
+    """
     state, layout = admm.state, admm.state.layout
     if ending is IterationStatus.INFEASIBLE and isinstance(check := admm.subproblem, FeasibilityCheck):
-        # The closest schedule there is. It has no price.
+        # These plans come closest to balance. They have no price.
         state.plans, state.rho, state.summary = check.plans, check.rho, check.summary
         state.marginals, state.price = check.marginals, np.zeros(layout.width)
         costs = [None] * len(costs)
     state.update_imbalance()
-    lost = [name for name, is_lost in zip(grid.agents, admm.lost, strict=True) if is_lost]
     status, message = _explain(grid, admm, ending)
-    net_cost, gap = total_cost(grid, admm, costs), admm.search.gap if admm.search else None
+    net_cost = total_cost(grid, admm, costs)
+    gap = admm.search.gap if admm.search else None
     choices = admm.best_choices if status == "optimal" else None
     if choices and not (gap is not None and proves_optimal(gap, net_cost)):
         status, message = "feasible", describe_gap(gap, net_cost, grid.units)
     elif choices:
         message = "supply meets demand, and no other choices of on and off are cheaper"
-    if lost:
-        if status in ("optimal", "feasible", "balanced"):
-            status, message = "degraded", "the best schedule that the remaining LCs can reach"
-        message += "; " + explain_losses(grid, admm.lost, loss_causes)
     offers = layout.reserve(state.plans[:-1])
-    return Result(
+    result = Result(
         status=status,
         message=message,
         iterations=0,
@@ -70,7 +71,7 @@ def decide(
         cost=dict(zip(grid.agents, costs, strict=True)),
         unserved=state.unserved.tolist(),
         warnings=[*grid.warnings, *describe_unserved(state.unserved, grid)],
-        lost_agents=lost,
+        lost_agents=[],
         horizon=grid.horizon,
         units=grid.units,
         fixed_load=grid.fixed_load.tolist(),
@@ -78,23 +79,24 @@ def decide(
         method=admm.schedule,
         seconds=0.0,
     )
+    report_losses(result, grid, admm.lost, loss_causes)
+    return result
 
 
 def _on(choices: bytes, slots: int) -> list[bool]:
-    """A site is on where any of its switches is."""
+    """Return whether an LC is on in each slot. A site is on where any of its switches is."""
     return [any(choices[slot::slots]) for slot in range(slots)]
 
 
 def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]:
+    """Return the status of a run that ended in this way, and the message for the user."""
     layout, imbalance = admm.state.layout, admm.state.imbalance
     if ending is IterationStatus.OPTIMAL:
         return "optimal", "supply meets demand, and every LC's marginal cost agrees with the price"
     if ending is IterationStatus.BALANCED:
         gap = f"{admm.residuals.price_gap:.3g} {grid.units.price}".strip()
-        return (
-            "balanced",
-            f"stopped by the paper's rule with marginal costs up to {gap} off the price, so it may not be optimal",
-        )
+        cause = f"stopped by the paper's rule with marginal costs up to {gap} off the price"
+        return "balanced", f"{cause}, so it may not be optimal"
     if ending is IterationStatus.INFEASIBLE:
         return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
     if ending is IterationStatus.TOO_FEW:
@@ -119,8 +121,14 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     return "not_converged", f"{cause}; the largest imbalance is {worst}, in slot {slot + 1}"
 
 
-def explain_losses(grid: Grid, lost: BoolArray, loss_causes: Mapping[int, str]) -> str:
+def report_losses(result: Result, grid: Grid, lost: BoolArray, loss_causes: Mapping[int, str]) -> None:
+    """Name the lost LCs and the causes in `result`. A schedule that was found without them is only degraded."""
+    indices = np.flatnonzero(lost).tolist()
+    result.lost_agents = grid.names(indices)
+    if indices and result.status in ("optimal", "feasible", "balanced"):
+        result.status, result.message = "degraded", "the best schedule that the remaining LCs can reach"
     by_cause: dict[str, list[str]] = {}
-    for index in np.flatnonzero(lost).tolist():
+    for index in indices:
         by_cause.setdefault(loss_causes.get(index, "had been lost before the restart"), []).append(grid.agents[index])
-    return "; ".join(f"{listing(names)} {cause}" for cause, names in by_cause.items())
+    for cause, names in by_cause.items():
+        result.message += f"; {listing(names)} {cause}"

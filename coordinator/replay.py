@@ -11,10 +11,11 @@ from ..casefile.series.providers import ReplayProvider
 from ..live.state_store import GridEntry, StateStore, state_path
 from ..protocol.messages import Goodbye, Window
 from .rolling import Decision, RollingCoordinator
-from .state_machine import Phase
 
 
 class ReplayCoordinator(RollingCoordinator):
+    """The coordinator that plans each window in `steps`, and calls `on_step` once it is delivered."""
+
     def __init__(
         self,
         file: GridFile,
@@ -40,7 +41,7 @@ class ReplayCoordinator(RollingCoordinator):
 
     def _gathered(self, now: float) -> None:
         if self._last:
-            # Some may not have it yet. Those who do only acknowledge it.
+            # Some LCs may not have the stored plan yet. Those that do only acknowledge it.
             self._start_delivery(self._last, now)
         else:
             self._plan(self._window, now)
@@ -58,4 +59,4 @@ class ReplayCoordinator(RollingCoordinator):
             return
         for peer in self._members.peers.values():
             self._retransmitter.send(peer, Goodbye())
-        self._enter(Phase.FINISHED, now)
+        self._transition("finish", now)

@@ -1,4 +1,4 @@
-"""Sending, and sending again until an answer comes.
+"""Retransmission: each request is sent again until its answer comes.
 
 A late request may only be on a slow link, where a copy would queue behind it. So a small probe follows it instead.
 Links keep their order: if the probe's answer comes first, the request or its answer was lost.
@@ -33,32 +33,39 @@ class Batch:
 
 @dataclass(slots=True)
 class Request:
-    """With no `question`, the answer is wanted only as a sign of life or a receipt."""
+    """A message that awaits its answer, with the times at which it was `sent`.
+
+    With no `question`, the answer is wanted only as a sign of life or a receipt.
+    """
 
     batch: Batch
     message: Turn | Final
     question: ProxRequest | None
     sent: list[float]
     probes: tuple[int, ...] = ()
-    """Those since it was last sent."""
+    """The numbers of the probes that have followed it since it was last sent."""
 
 
 class Retransmitter:
+    """The sender of all messages. `open` holds the unanswered requests, by number."""
+
     def __init__(self, first_number: int, outage_timeout: float, run_log: RunLog) -> None:
         self.outbox: list[tuple[bytes, bytes]] = []
         self.open: dict[int, Request] = {}
-        self._number, self.latest_time = first_number, 0.0
+        self.latest_time = 0.0
+        self._number = first_number
         self._probes: dict[int, tuple[Request, float]] = {}
         self._deadlines: list[tuple[float, int]] = []
         self._longest_interval = outage_timeout / _TRIES_BEFORE_OUTAGE
         self._run_log = run_log
 
     def new_number(self) -> int:
+        """Return a message number that has not been used."""
         self._number += 1
         return self._number
 
     def send(self, peer: Peer, message: ToAgent) -> int:
-        """Returns its size."""
+        """Send a message once, and return its size in bytes."""
         data = encode(message)
         peer.counts.messages += 1
         peer.counts.bytes += len(data)
@@ -66,6 +73,7 @@ class Retransmitter:
         return len(data)
 
     def request(self, batch: Batch, message: Turn | Final, question: ProxRequest | None, now: float) -> None:
+        """Send a message, and keep it open until it is answered or forgotten."""
         peer = batch.peer
         self.open[message.number] = Request(batch, message, question, [now])
         peer.unanswered += 1
@@ -75,9 +83,11 @@ class Retransmitter:
         peer.request_bytes = self.send(peer, message)
 
     def requests_to(self, peer: Peer) -> list[Request]:
+        """Return the open requests to a peer."""
         return [request for request in self.open.values() if request.batch.peer is peer]
 
     def answered(self, request: Request, sent: float, now: float) -> None:
+        """Close a request, and measure the round trip of its copy that went out at `sent`."""
         peer = request.batch.peer
         self.close(request)
         while self._deadlines and self._deadlines[0][1] not in self.open:
@@ -87,6 +97,7 @@ class Retransmitter:
         peer.awaited_since = now if peer.unanswered else inf
 
     def close(self, request: Request) -> None:
+        """Stop repeating a request."""
         del self.open[request.message.number]
         if request.probes:
             self._drop_probes(request)
@@ -97,12 +108,14 @@ class Retransmitter:
         request.probes = ()
 
     def note_ack(self, peer: Peer, number: int, now: float) -> None:
+        """Send a request again if this Ack answers one of its probes, which shows that it was lost."""
         request, sent = self._probes.get(number, (None, now))
         if request and request.batch.peer is peer:
             peer.note_loss(now - sent)
             self._send_again(request, now)
 
     def forget(self, peer: Peer) -> None:
+        """Close every request to a peer."""
         for request in self.requests_to(peer):
             self.close(request)
         peer.unanswered = 0
@@ -111,10 +124,11 @@ class Retransmitter:
 
     @property
     def wake_at(self) -> float:
+        """The earliest time at which a request may be overdue."""
         return self._deadlines[0][0] if self._deadlines else inf
 
     def retry_overdue(self, now: float) -> Iterator[Peer]:
-        """Yields each peer that is overdue."""
+        """Repeat or probe each overdue request, unless its LC has just said it is busy, and yield its peer."""
         while self._deadlines and self._deadlines[0][0] <= now:
             _, number = heapq.heappop(self._deadlines)
             request = self.open.get(number)
@@ -133,7 +147,8 @@ class Retransmitter:
 
     def _probe(self, request: Request, now: float) -> None:
         number = self.new_number()
-        self._probes[number], request.probes = (request, now), (*request.probes, number)
+        self._probes[number] = request, now
+        request.probes += (number,)
         self.send(request.batch.peer, Ping(number))
 
     def _send_again(self, request: Request, now: float) -> None:

@@ -25,6 +25,8 @@ from .state_machine import CoordinatorProtocol
 
 @dataclass(frozen=True, kw_only=True)
 class Listener:
+    """Where and how a coordinator listens. `on_listening` is called with the endpoint once it is bound."""
+
     address: Address
     keys: Path | None = None
     insecure: bool = False
@@ -33,15 +35,13 @@ class Listener:
     on_listening: Callable[[str], None]
 
     def serve(self, roster: Sequence[str], start: Callable[[float, int, Observer], CoordinatorProtocol]) -> Result:
-        """`start` takes the time, a nonce and an observer."""
+        """Run a coordinator on the socket to its end. `start` makes it from the time, a nonce and an observer."""
         address, faults = self.address.resolved(), self.faults
         if not (self.keys or self.insecure or address.is_loopback):
-            cause = (
-                "anyone who can reach it could read and answer for any LC; give --keys DIR, or --insecure to allow it"
-            )
-            raise CaseError(f"--bind: {address} is beyond loopback, where {cause}")
+            risk = f"{address} is beyond loopback, where anyone who can reach it could read and answer for any LC"
+            raise CaseError(f"--bind: {risk}; give --keys DIR, or --insecure to allow it")
         credentials = load_keys(self.keys, COORDINATOR, roster) if self.keys else None
-        unknown: set[str] = set()
+        reported: set[str] = set()
 
         def observe(news: Iteration | Notice) -> None:
             if faults and isinstance(news, Iteration):
@@ -49,8 +49,8 @@ class Listener:
             self.observer(news)
 
         def report_wrong_key(origin: str) -> None:
-            if origin not in unknown:
-                unknown.add(origin)
+            if origin not in reported:
+                reported.add(origin)
                 self.observer(Notice(f"refused a connection from {origin}: wrong key"))
 
         with closing(CoordinatorSocket(address, credentials)) as socket:
@@ -62,14 +62,13 @@ class Listener:
 
 
 def serve_coordinator(grid: Grid, listener: Listener, out: Path | None) -> Result:
-    """Run to the end. With `out`, an unfinished run there is resumed and the result is saved."""
+    """Coordinate one run. With `out`, an unfinished run there is resumed and the result is saved."""
     with lock_folder(out) if out else nullcontext():
         earlier = finished_result(out) if out else None
 
         def start(now: float, nonce: int, observer: Observer) -> SingleRunCoordinator:
-            resume, save = (
-                (load_checkpoint(out, grid, observer), partial(save_checkpoint, out)) if out else (None, None)
-            )
+            resume = load_checkpoint(out, grid, observer) if out else None
+            save = partial(save_checkpoint, out) if out else None
             return SingleRunCoordinator(
                 grid, now, nonce=nonce, observer=observer, resume=resume, save=save, earlier=earlier
             )

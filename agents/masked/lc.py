@@ -1,4 +1,8 @@
-"""An LC under the masked schedule. It keeps its own row of the method, and sends only masked terms of sums."""
+"""An LC in a masked run. It keeps its own row of the method, and sends only masked terms of sums.
+
+coordinator/masked.py lists the rounds. The coordinator cannot store an LC's plans, so the LC saves those of the rounds
+that each command lists in `keep`, and goes back to one when a command names it as its `source`.
+"""
 
 from math import floor, inf, log2
 from typing import NamedTuple
@@ -27,6 +31,8 @@ _OFFSET_PRICE = 1e3
 
 
 class _SavedRound(NamedTuple):
+    """What an LC needs to go on from an earlier round, or to seal that round's plan."""
+
     plan: Array
     marginal: Array
     weight: Array
@@ -35,13 +41,13 @@ class _SavedRound(NamedTuple):
 
 
 class MaskedTurn:
-    """A turn, as all the LCs of one link read it."""
+    """A masked turn, decoded once for all the LCs of a link."""
 
     def __init__(self, turn: Turn, command: MaskedCommand, horizon: Horizon) -> None:
         count = 2 if command.action == "advance" else 1
         self.layout = layout = RowLayout.on_the_wire(horizon.slots, turn.targets, count)
-        self.horizon = horizon
-        self.turn, self.command, self.hours, self.encoding = turn, command, horizon.slot_hours, TermEncoding(layout)
+        self.turn, self.command, self.horizon = turn, command, horizon
+        self.encoding = TermEncoding(layout)
         rows = unpack(turn.targets, count * layout.width).reshape(count, -1)
         self.correction, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
         if command.action == "advance":
@@ -53,6 +59,8 @@ class MaskedTurn:
 
 
 class MaskedLc:
+    """One LC's state in a masked run: its masks, its row of the method and its saved rounds."""
+
     def __init__(self, masks: Masks) -> None:
         self._masks = masks
         self._sealer = Sealer(masks)
@@ -66,73 +74,78 @@ class MaskedLc:
         self._last_final: tuple[int, Row] | None = None
 
     def is_next(self, command: MaskedCommand) -> bool:
-        """Each round of an epoch is answered once, and in order, so its mask covers one value."""
+        """Return whether a round may be answered. Each is answered once and in order, so a mask covers one value."""
         if command.epoch != self._epoch:
             return command.circle is not None and command.action == "census"
         return command.round == self._round + 1 or (command.action == "seal" and command.round > self._round)
 
     def answer(self, request: MaskedTurn, agent: Agent, operator: DeviceProx) -> int:
-        command, layout, choosing = request.command, request.layout, request.turn.choosing
-        if command.action == "census":
-            target, rhos = self._begin_epoch(request, agent), np.full(layout.commodities, request.rho)
-        elif command.action == "respond":
-            target, rhos = request.correction, np.full(layout.commodities, request.rho)
-        else:
-            local = self._advance(request)
+        """Take the round's proximal step, and return this LC's masked term."""
+        command, layout = request.command, request.layout
+        local = self._advance(request) if command.action == "advance" else None
+        if local:
             target, rhos = local.target, request.rho / local.weight
+        else:
+            target = self._begin_epoch(request, agent) if command.action == "census" else request.correction
+            rhos = np.full(layout.commodities, request.rho)
         self._round = command.round
-        mode, nudge = (choosing.mode, choosing.nudges[0]) if choosing else ("choose", 0)
-        if nudge and np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random() >= command.nudge_chance:
-            nudge = 0
-        parameters = ProxParameters(
-            float(rhos[0]), float(rhos[-1]), request.turn.tie_break or 0.0, mode, self._start_choices, nudge
-        )
+        parameters = self._prox_parameters(request, rhos)
         row = operator.prox(layout.split(target), parameters)
-        plan, gap, scale = layout.join(row), inf, command.scale
+        plan, choices = layout.join(row), operator.latest_choices
         products, size, activity = np.zeros(HISTORY + 2), np.zeros(len(rhos)), np.zeros(len(rhos))
-        if command.action == "census":
-            size = layout.by_commodity(np.abs(plan)).max(axis=1)
-            self._saved[command.round] = _SavedRound(
-                plan, request.rho * (target - plan), 0 * size, size, operator.latest_choices
-            )
-        elif command.action == "advance":
-            local = self._local
-            assert local is not None
-            products, size, activity = local.answer(plan), local.size, local.activity
+        gap = inf
+        if local:
+            products = local.answer(plan)
+            size, activity = local.size, local.activity
             marginal = (target - plan) * local.metric * request.rho
             gap = float((np.abs(marginal - request.price) / request.tolerance).max())
             self._saved = {number: self._saved[number] for number in command.keep if number in self._saved}
-            self._saved[command.round] = _SavedRound(plan, marginal, local.weight, size, operator.latest_choices)
-        scalars = self._scalar_terms(request, agent, operator, row, parameters)
+            self._saved[command.round] = _SavedRound(plan, marginal, local.weight, size, choices)
+        elif command.action == "census":
+            size = layout.by_commodity(np.abs(plan)).max(axis=1)
+            self._saved[command.round] = _SavedRound(plan, request.rho * (target - plan), 0 * size, size, choices)
+        scale, scalars = command.scale, self._scalar_terms(request, agent, operator, row, parameters.rho)
         values = np.concatenate((plan / scale, products / scale**2, size / scale, activity / scale, scalars))
         return self._masks.hide(request.encoding.encode(values, gap), request.encoding.size)
 
-    def _begin_epoch(self, request: MaskedTurn, agent: Agent) -> Array:
-        """Nothing is left to be asked again. After any change of who takes part, it also starts from somewhere new.
+    def _prox_parameters(self, request: MaskedTurn, rhos: Array) -> ProxParameters:
+        """Return the step's parameters. All LCs are sent one nudge, and each draws in private whether to take it."""
+        turn, chance = request.turn, request.command.nudge_chance
+        mode, nudge = (turn.choosing.mode, turn.choosing.nudges[0]) if turn.choosing else ("choose", 0)
+        if nudge and np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random() >= chance:
+            nudge = 0
+        return ProxParameters(float(rhos[0]), float(rhos[-1]), turn.tie_break or 0.0, mode, self._start_choices, nudge)
 
-        So the sums before and after the change differ by much more than one LC's plan.
+    def _begin_epoch(self, request: MaskedTurn, agent: Agent) -> Array:
+        """Make the epoch's masks, forget all earlier rounds, and return the target of the census.
+
+        After any change of who takes part, the target is also moved at random. So the sums before and after the change
+        differ by much more than one LC's plan.
         """
         command, layout, group = request.command, request.layout, request.command.circle
         if group is None or command.epoch == self._epoch:
             raise MalformedMessage
         self._masks.begin_epoch(command.epoch, group)
-        members, self._members = self._members, neighbour_graph_of(tuple(group.members)).digest
-        self._epoch, self._saved, self._local, self._start_choices = command.epoch, {}, None, b""
-        # Its range comes from what the coordinator has sent, since one that followed the LC's size would show that.
-        reach = min(_OFFSET_PRICE * command.scale * request.hours * layout.slots, MAX_MAGNITUDE / 1e3)
+        members = neighbour_graph_of(tuple(group.members)).digest
+        has_changed = group.is_fresh or members != self._members
+        self._epoch, self._members = command.epoch, members
+        self._saved, self._local, self._start_choices = {}, None, b""
+        # The offset's range comes from what the coordinator has sent. One that followed the LC's size would reveal it.
+        reach = min(_OFFSET_PRICE * command.scale * request.horizon.slot_hours * layout.slots, MAX_MAGNITUDE / 1e3)
         self._cost_offset = reach * (2 * private_draw(self._masks.private_seed, "cost", command.epoch) - 1)
         start, window = np.zeros(layout.width), request.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
             later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
             power, reserve = self._last_final[1]
             start = layout.join(Row(power[later], None if reserve is None else reserve[later]))
-        if group.is_fresh or members != self._members:
+        if has_changed:
             return (
                 start + request.correction + self._random.normal(0, min(agent.device.size, command.scale), layout.width)
             )
         return start + request.correction
 
     def _advance(self, request: MaskedTurn) -> LocalAdmmState:
+        """Move the LC's target as the command says, from a saved round if it names one, and return its state."""
         command, local = request.command, self._local
         if command.source is not None:
             saved = self._saved_round(command)
@@ -152,19 +165,17 @@ class MaskedLc:
             raise MalformedMessage
         return self._saved[command.source or 0]
 
-    def _scalar_terms(
-        self, request: MaskedTurn, agent: Agent, operator: DeviceProx, row: Row, parameters: ProxParameters
-    ) -> ScalarTerms:
-        cost = operator.cost(row.power) * request.hours
+    def _scalar_terms(self, turn: MaskedTurn, agent: Agent, operator: DeviceProx, row: Row, rho: float) -> ScalarTerms:
+        cost = operator.cost(row.power) * turn.horizon.slot_hours
         if agent.withholds_cost:
             cost -= self._cost_offset
-        ties = agent.device.ties(parameters.rho)
+        ties = agent.device.ties(rho)
         choices = operator.latest_choices
         digest = 0
         if choices:
             digest = int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
         return ScalarTerms(
-            flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / request.command.scale,
+            flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / turn.command.scale,
             cost=cost,
             withheld=agent.withholds_cost,
             score=cost,
@@ -184,12 +195,14 @@ class MaskedLc:
         return 2 ** (floor(log2(flow) - self._rounding_shift) + self._rounding_shift)
 
     def seal(self, request: MaskedTurn) -> bytes:
-        """Its schedule outlasts this process, with the coordinator, which cannot read it."""
-        saved, self._round = self._saved_round(request.command), request.command.round
+        """Return the schedule of the source round, encrypted, so that it outlasts this process at the coordinator."""
+        saved = self._saved_round(request.command)
+        self._round = request.command.round
         schedule = SealedSchedule(pack(saved.plan), pack(saved.plan + saved.marginal / request.rho), saved.choices)
         return self._sealer.seal(schedule, request.horizon, request.turn.window, request.command.mix)
 
     def unseal(self, data: bytes, horizon: Horizon, final: Final) -> SealedSchedule:
+        """Return the schedule in `data`, and remember its plan as the start of the next window."""
         schedule = self._sealer.unseal(data, horizon, final.window, final.run_id.encode())
         layout = RowLayout.on_the_wire(horizon.slots, schedule.plan, 1)
         step = final.window.step if final.window else 0

@@ -1,4 +1,4 @@
-"""The masked LCs of one link."""
+"""The masked LCs of one link, which send the sum of their terms as one answer."""
 
 from collections.abc import Callable, Mapping, Sequence
 from math import inf
@@ -21,54 +21,50 @@ _NEARBY_EPOCHS = 2**24
 
 
 class MaskedLink:
+    """The masked LCs that one process serves over one link."""
+
     def __init__(self, files: Sequence[AgentFile], keyring_of: Callable[[str], Keyring], nonce: bytes) -> None:
-        self._lcs = {
-            file.name: MaskedLc(
-                Masks(file.name, *keyring_of(file.name), nonce, file.spec.min_masked_set or LEAST_MASKED_SET)
-            )
-            for file in files
-        }
+        self._lcs: dict[str, MaskedLc] = {}
+        for file in files:
+            min_group_size = file.spec.min_masked_set or LEAST_MASKED_SET
+            self._lcs[file.name] = MaskedLc(Masks(file.name, *keyring_of(file.name), nonce, min_group_size))
         self._latest_census = 0, -inf
 
     def _is_superseded(self, epoch: int, sent: float) -> bool:
-        """A census that was held up on its way must not take the LCs out of the epoch that replaced it."""
+        """Return whether a census was delayed past a later one, whose epoch it must not take the LCs out of."""
         latest_epoch, latest_sent = self._latest_census
         return 0 < latest_epoch - epoch < _NEARBY_EPOCHS and sent <= latest_sent
 
     def answer(
         self, turn: Turn, horizon: Horizon, served: Mapping[str, tuple[Agent, DeviceProx]], activity: Activity
     ) -> Plan:
+        """Return the answer to a round, or raise MalformedMessage if the turn is incomplete or out of order."""
         command, names = turn.command, turn.names
-        is_whole = (
-            command and turn.rho and (turn.choosing is None or turn.choosing.nudges) and len(set(names)) == len(names)
-        )
-        if not (command and is_whole and all(name in served and self._lcs[name].is_next(command) for name in names)):
+        lacks_nudges = turn.choosing is not None and not turn.choosing.nudges
+        if command is None or not turn.rho or lacks_nudges or len(set(names)) < len(names):
+            raise MalformedMessage
+        if not all(name in served and self._lcs[name].is_next(command) for name in names):
             raise MalformedMessage
         if command.action == "census":
             if self._is_superseded(command.epoch, turn.sent):
                 raise MalformedMessage
             self._latest_census = command.epoch, turn.sent
-        request, nothing = MaskedTurn(turn, command, horizon), [None] * len(names)
+        request = MaskedTurn(turn, command, horizon)
         if command.action == "seal":
-            return Plan(turn.number, turn.sent, encode([self._lcs[name].seal(request) for name in names]), [*nothing])
-        total = 0
-        for name in names:
-            activity.begin(name)
-            total += self._lcs[name].answer(request, *served[name])
-        return Plan(
-            turn.number,
-            turn.sent,
-            (total % request.encoding.modulus).to_bytes(request.encoding.size, "little"),
-            [*nothing],
-        )
+            data = encode([self._lcs[name].seal(request) for name in names])
+        else:
+            total = 0
+            for name in names:
+                activity.begin(name)
+                total += self._lcs[name].answer(request, *served[name])
+            data = (total % request.encoding.modulus).to_bytes(request.encoding.size, "little")
+        return Plan(turn.number, turn.sent, data, [None] * len(names))
 
     def opened(self, final: Final, horizon: Horizon) -> Final:
-        """As it would be in the clear."""
-        if len(final.sealed or ()) != len(final.names) or not self._lcs.keys() >= set(final.names):
+        """Return a Final with its sealed schedules opened, as it would be in a run without masks."""
+        names, sealed = final.names, final.sealed or []
+        if len(sealed) != len(names) or not self._lcs.keys() >= set(names):
             raise MalformedMessage
-        own = [
-            self._lcs[name].unseal(data, horizon, final)
-            for name, data in zip(final.names, final.sealed or (), strict=True)
-        ]
+        own = [self._lcs[name].unseal(data, horizon, final) for name, data in zip(names, sealed, strict=True)]
         plans, targets = b"".join(each.plan for each in own), b"".join(each.target for each in own)
         return replace(final, plans=plans, targets=targets, choices=[each.choices for each in own], sealed=None)

@@ -32,14 +32,17 @@ class Sealer:
         self._latest: tuple[Horizon, Window | None, bytes] | None = None
 
     def seal(self, schedule: SealedSchedule, horizon: Horizon, window: Window | None, run_id: bytes) -> bytes:
-        """`run_id` is empty if the coordinator is of a release that does not name its run until the Final."""
+        """Return the schedule, encrypted and bound to this run, horizon and window.
+
+        `run_id` is empty if the coordinator is of a release that does not name its run until the Final.
+        """
         padded = replace(schedule, choices=_pad_choices(schedule.choices, horizon.slots))
         data = self._masks.seal(encode(padded), encode([horizon, window, run_id]))
         self._latest = horizon, window, data
         return data
 
     def unseal(self, data: bytes, horizon: Horizon, window: Window | None, run_id: bytes) -> SealedSchedule:
-        """Raises Malformed for a schedule of any other run or window."""
+        """Return the schedule in `data`, or raise MalformedMessage if it is of any other run or window."""
         # This holds whatever id the coordinator gives its runs.
         if self._latest and self._latest[:2] == (horizon, window) and self._latest[2] != data:
             raise MalformedMessage

@@ -1,1 +1,1 @@
-"""The mathematics, with no time and no messages."""
+"""The mathematics of ADMM, which knows no clock and no messages. driver.py maps the paper's equations to it."""

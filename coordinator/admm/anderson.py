@@ -13,6 +13,12 @@ _MAX_NUMBERS_KEPT = 50_000_000
 
 
 class Anderson:
+    """An accelerator that extrapolates from the last `memory` steps of an iteration on `size` numbers.
+
+    It finds the combination of recent changes in the residual, image − point, that best cancels the latest residual, by
+    regularised least squares. A step takes O(memory × size) time.
+    """
+
     def __init__(self, memory: int, size: int) -> None:
         memory = max(1, min(memory, _MAX_NUMBERS_KEPT // size))
         self._image_changes = np.empty((memory, size))
@@ -22,13 +28,13 @@ class Anderson:
         self.reset()
 
     def reset(self) -> None:
-        """For when the iteration itself has changed."""
+        """Forget the history, because the iteration itself has changed."""
         self._latest: tuple[Array, Array] | None = None
         self._changes_seen = 0
         self._min_residual = inf
 
     def next_point(self, point: Array, image: Array) -> Array:
-        """`image` is where the plain iteration goes from `point`."""
+        """Return the next point to try. `image` is where the plain iteration goes from `point`."""
         residual = image - point
         size = norm(residual)
         latest, self._latest = self._latest, (image, residual)

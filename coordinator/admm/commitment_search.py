@@ -1,7 +1,9 @@
-"""The search over either-or decisions. They make the problem non-convex, so the sweeps alone find only a fair schedule.
+"""The search over on/off decisions (unit commitment), with which ADMM alone finds only a fair schedule.
 
-A trial dives: the LCs choose, until their choices stand still. They then hold those choices, and the convex method
-prices them. Most trials start from a good schedule, with one LC forced to change a few slots.
+The search is a heuristic made of trials. A trial *dives*: the LCs choose, until their choices stand still. They then
+hold those choices, and the convex method *prices* them, by solving their dispatch. Most trials start from a good
+schedule, with one LC forced (*nudged*) to change a few slots. The search ends when its budget of sweeps is spent, or
+when the Lagrangian bound proves the best schedule optimal.
 """
 
 import copy
@@ -35,7 +37,10 @@ _GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
 
 
 class CommitmentAnswers:
-    """What came with the latest plans. The last score is the coordinator's own."""
+    """The choices, scores and costs that came with the latest plans.
+
+    A score is a cost less a constant that only its LC knows. The last score is that of the coordinator's own block.
+    """
 
     def __init__(self, count: int) -> None:
         self.choices = [b""] * count
@@ -46,13 +51,15 @@ class CommitmentAnswers:
 
 
 class CommitmentOrders(NamedTuple):
+    """How a turn treats on/off decisions, with each LC's choices to start from and its nudge."""
+
     mode: CommitmentMode
     choices: list[bytes]
     nudges: list[int]
 
 
 class Candidate(NamedTuple):
-    """`value` is its cost, less a constant, in money an hour."""
+    """A commitment with its dispatch. `value` is its cost, less a constant, in money an hour."""
 
     state: AdmmState
     choices: list[bytes]
@@ -68,7 +75,7 @@ class _SearchStep(Enum):
 
 
 def proves_optimal(gap: float, net_cost: float | None) -> bool:
-    """A cost that is not known may be next to nothing."""
+    """Return whether a duality gap is negligible. An unknown cost counts as zero, which it may nearly be."""
     return gap <= _GAP_SHARE * abs(net_cost or 0.0) + _NEGLIGIBLE_MONEY
 
 
@@ -79,6 +86,8 @@ def _copied(state: AdmmState) -> AdmmState:
 
 
 class CommitmentSearch:
+    """The subproblem that searches for the cheapest commitment, starting from the relaxed dispatch."""
+
     name = "search"
 
     def __init__(
@@ -92,7 +101,7 @@ class CommitmentSearch:
         held: list[bytes] | None,
         make_method: MethodFactory,
     ) -> None:
-        """`held` are choices to try first."""
+        """Begin the first trial, which prices the `held` choices if there are any."""
         self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
         self._make_method = make_method
@@ -105,7 +114,7 @@ class CommitmentSearch:
         self._seen: set[int] = set()
         self._repeats = self._repairs = 0
         self._excesses = np.zeros_like(relaxed.price)
-        """How much more often held choices have left each place with too much than with too little."""
+        """How much more often held choices have left each slot with too much than with too little."""
         self._unforced_price: Array | None = None
         self._ascent, self._rounds_left = DualAscent(None), 0
         if held:
@@ -116,7 +125,7 @@ class CommitmentSearch:
 
     @property
     def gap(self) -> float | None:
-        """In money."""
+        """The most by which any schedule could be cheaper than the best, in money, if that is known."""
         best, tightest = self.best, self._ascent.tightest
         if best is None or tightest is None:
             return None
@@ -125,14 +134,21 @@ class CommitmentSearch:
             * self._slot_hours
         )
 
+    @property
+    def states(self) -> list[AdmmState]:
+        """The states that the search may go on from: the relaxed one, the trial's, the best and the next start."""
+        return [self._relaxed, self._state, *(candidate.state for candidate in (self.best, self._base) if candidate)]
+
     def imbalance(self) -> Array:
+        """Return the imbalance of the present trial."""
         return self._state.imbalance
 
     def begin(self, present: BoolArray) -> Turns:
+        """Begin an iteration, and return its turns."""
         return self._bound_round if self._step is _SearchStep.BOUNDING else self._method.begin(present)
 
     def end(self, answered: BoolArray) -> bool:
-        """Whether it is over."""
+        """End an iteration, and return whether the search is over, as each `_end_…` method does."""
         self.sweeps_left -= self._step is not _SearchStep.BOUNDING
         self._sweeps += 1
         if self._step is _SearchStep.BOUNDING:
@@ -147,6 +163,7 @@ class CommitmentSearch:
         self.orders = CommitmentOrders(mode, choices, nudges or [0] * len(choices))
 
     def _dive(self) -> None:
+        """Begin a trial, either from the relaxed dispatch or from a good schedule with some LCs nudged."""
         base, draw, count = self._base, self._random.random, len(self._answers.choices)
         nudges, natural = [0] * count, self._relaxed.natural_rho
         if base is None or draw() < _FRESH_CHANCE * (1 + self._repeats / 2):
@@ -187,6 +204,7 @@ class CommitmentSearch:
         return False
 
     def _price(self, choices: list[bytes]) -> None:
+        """Begin the dispatch of `choices`, which the LCs hold."""
         self._seen.add(hash(tuple(choices)))
         state = self._state
         state.rho = rho.for_pricing(self._relaxed.natural_rho)
@@ -198,7 +216,7 @@ class CommitmentSearch:
         self._enter(_SearchStep.PRICING, "hold", choices)
 
     def _scores(self, plans: Array) -> Array:
-        """An LC that is lost counts as it stands."""
+        """Return each block's score in money an hour. A lost LC's plan is fixed, so it scores 0."""
         scores, state = self._answers.scores / self._slot_hours, self._state
         scores[:-1][self._lost] = 0
         scores[-1] = (state.lost_load_price or 0.0) * float(state.layout.power(plans[-1]).sum())
@@ -255,6 +273,7 @@ class CommitmentSearch:
         return False
 
     def _is_stuck(self, sweeps: int) -> bool:
+        """Return whether the imbalance is large and has fallen by less than a tenth in so many sweeps."""
         past = self._imbalances
         return len(past) > sweeps and past[-1] > max(100, 0.9 * past[-sweeps])
 
@@ -264,7 +283,10 @@ class CommitmentSearch:
         return bool(imbalance.max() > -10 * imbalance.min() and saving > _REPAIR_SAVING_SHARE * self._turnover)
 
     def _price_the_shortfall(self) -> bool:
-        """A small one would take long to lift the price to that of lost load. Returns whether there was one."""
+        """Lift the price to that of lost load where power is short, and return whether it was anywhere.
+
+        A small shortfall would take long to lift the price so far.
+        """
         state = self._state
         price, power = state.price.copy(), state.layout.power
         is_short = power(state.imbalance) < -0.1 * np.abs(state.imbalance).max()
@@ -275,9 +297,10 @@ class CommitmentSearch:
         return True
 
     def _repair(self) -> None:
-        """The held choices cannot balance. Under a rising ρ, only changes that lessen the imbalance are made.
+        """Begin a dive from held choices that cannot balance.
 
-        That is slow, and fails where every change first makes it worse. So most repairs force one by extreme prices.
+        Under a rising ρ, only changes that lessen the imbalance are made. That is slow, and fails where every change
+        first makes it worse. So most repairs force a change by extreme prices.
         """
         state, relaxed = self._state, self._relaxed
         excesses = np.sign(state.imbalance) * (np.abs(state.imbalance) > 0.1 * np.abs(state.imbalance).max())
@@ -296,7 +319,10 @@ class CommitmentSearch:
             self._unforced_price = np.where(self._excesses, relaxed.price, state.price)
 
     def _next_trial(self) -> bool:
-        """Bounds are sought once there is a schedule, in case that settles the matter, and again at the end."""
+        """Begin the next trial or a search for a bound, or return True if the search is over.
+
+        Bounds are sought once there is a schedule, in case that settles the matter, and again at the end.
+        """
         is_spent = self.sweeps_left <= 0 or (self._repeats >= _MAX_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
             self._is_last, self._rounds_left = (

@@ -1,8 +1,20 @@
-"""The course of a dispatch: which stage it is in, and when to stop."""
+"""The ADMM driver, which runs the paper's Algorithm 1 one iteration at a time and decides when to stop.
+
+The caller asks `AdmmDriver.begin` for the turns of an iteration, collects the LCs' answers into them, and calls
+`AdmmDriver.end`. In the paper's terms:
+
+| the paper                                | the code                                                        |
+| primal updates (8) to (10), Gauss–Seidel | `gauss_seidel.GaussSeidelSweep`                                 |
+| dual update (11)                         | `method.AdmmMethod.dual_update`                                 |
+| primal residual (7)                      | `state.AdmmState.primal_residual`                               |
+| stopping test, step 5 of Algorithm 1     | `AdmmDriver._end_dispatch`, on `state.AdmmState.residuals`      |
+
+Most iterations work on the dispatch itself. In three stages the dispatch waits while a *subproblem* takes the turns,
+on plans of its own. `STAGE_TRANSITIONS` lists every change of stage.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import partial
 from math import inf
 
 import numpy as np
@@ -15,45 +27,66 @@ from . import rho
 from .commitment_search import SWEEPS_AT_FULL_EFFORT, CommitmentAnswers, CommitmentOrders, CommitmentSearch
 from .feasibility import Feasibility, FeasibilityCheck
 from .gauss_seidel import GaussSeidel
-from .method import AdmmMethod, MethodFactory, Turns
+from .method import MethodFactory, Turns
 from .parallel import Parallel
 from .stall_detection import STALL_ITERATIONS, StallDetector
-from .state import AdmmState, BoolArray, DualSnapshot, Residuals, max_norm, norm
+from .state import AdmmState, BoolArray, DualSnapshot, Residuals, max_norm
 from .tie_breaking import TieBreaking, needs_tie_breaking
 from .warm_start import WarmStart
 
 PAPER_TOLERANCE = 0.01
-# A feasibility check takes turns one by one, which costs the parallel schedule more.
-_STILL_ITERATIONS: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
+"""The paper's ε_res, which the primal residual (7) must reach under `admm.stop = "paper"`."""
+MIN_SEARCH_SWEEPS = 200
 _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
-_COST_SHARE, _MAX_POLISHING = 2e-5, 20
-_MAX_ITERATIONS_AROUND_SILENCE = 30
-# The relaxed dispatch is only a start, so it need be no nearer than this many tolerances.
-_ROUGH, MIN_SEARCH_SWEEPS = 100, 200
+# Feasibility is checked once the imbalance is unchanged for this many iterations. The check gives turns one by one,
+# which costs the parallel order more.
+_UNCHANGED_BEFORE_CHECK: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
+_COST_TOLERANCE, _MAX_EXTRA_ITERATIONS = 2e-5, 20
+_MAX_ITERATIONS_IN_OUTAGE = 30
+# The relaxed dispatch is only a start for the search, so it need be no nearer than this many tolerances.
+_RELAXATION_TOLERANCES = 100
+
+Subproblem = FeasibilityCheck | TieBreaking | CommitmentSearch
 
 
 class Stage(Enum):
-    """SEEKING ⇄ CHECKING, and SEEKING → TIDYING → CONFIRMING. A change of the problem leads back to SEEKING.
-
-    Either-or decisions are first relaxed. SEEKING then leads to SEARCHING, and that back to SEEKING with them held.
-    """
+    """What the iterations are working on."""
 
     DISPATCH = auto()
+    """The dispatch itself. On/off decisions are relaxed before the commitment search, and held after it."""
     FEASIBILITY_CHECK = auto()
-    """Whether the grid can balance at all. Like tidying it works on plans of its own, while the dispatch waits."""
     COMMITMENT_SEARCH = auto()
     TIE_BREAKING = auto()
     CONFIRMATION = auto()
-    """The tidied plans must pass the stopping test at the true costs."""
+    """The dispatch again: the plans from tie-breaking must pass the stopping test at the true costs."""
+
+
+# For each stage, the events that can end it, and the stage that follows. Any other event is a bug, and raises KeyError.
+STAGE_TRANSITIONS: dict[Stage, dict[str, Stage]] = {
+    Stage.DISPATCH: {
+        "stalled": Stage.FEASIBILITY_CHECK,
+        "relaxation solved": Stage.COMMITMENT_SEARCH,
+        "optimal with ties": Stage.TIE_BREAKING,
+        "restart": Stage.DISPATCH,
+    },
+    Stage.FEASIBILITY_CHECK: {"not infeasible": Stage.DISPATCH, "restart": Stage.DISPATCH},
+    Stage.COMMITMENT_SEARCH: {"commitment found": Stage.DISPATCH, "restart": Stage.DISPATCH},
+    Stage.TIE_BREAKING: {"ties broken": Stage.CONFIRMATION, "restart": Stage.DISPATCH},
+    Stage.CONFIRMATION: {"relaxation solved": Stage.COMMITMENT_SEARCH, "restart": Stage.DISPATCH},
+}
 
 
 class IterationStatus(Enum):
+    """What follows an iteration. The first three let the run go on, and the others end it."""
+
     CONTINUE = auto()
     FELL_BACK = auto()
+    """Gauss–Seidel has stalled, and the parallel order takes over."""
     WAIT = auto()
     """Nothing more can be done until a silent LC is back, or lost."""
     OPTIMAL = auto()
     BALANCED = auto()
+    """The paper's stopping test has passed, which does not prove optimality."""
     INFEASIBLE = auto()
     DIVERGED = auto()
     TOO_FEW = auto()
@@ -63,66 +96,84 @@ class IterationStatus(Enum):
     OUT_OF_RANGE = auto()
     """A number was too large for a masked sum."""
     NONE_FOUND = auto()
-    """The search has found no choices that balance, though there may be some."""
+    """The search has found no commitment that balances, though there may be one."""
 
 
 @dataclass
-class _Silence:
-    """The others are going on around an LC that does not answer."""
+class _Outage:
+    """A run of iterations without an LC that does not answer, and the price and ρ from before them."""
 
     before: DualSnapshot
     iterations: int = 0
 
 
 class AdmmDriver:
+    """The ADMM iterations of one dispatch: their state, their stage and their stopping test.
+
+    A `masked` method takes the place of both update orders. The grid then has one LC, which is the sum of all.
+    """
+
     def __init__(self, grid: Grid, masked: MethodFactory | None = None) -> None:
-        """A `masked` method takes the place of both schedules. The grid then has one LC, which is the sum of all."""
         self._masked = masked
+        self._slot_hours = grid.horizon.slot_hours
         self.settings = grid.admm
-        self.state = AdmmState(grid)
-        self.known = np.zeros(self.state.count, dtype=bool)
-        """Whose marginal costs are at hand."""
-        self.lost = np.zeros(self.state.count, dtype=bool)
         self.schedule: Schedule = "parallel" if masked else grid.admm.schedule
-        self.ties: Ties | None = None
+        self.state = AdmmState(grid)
+        self.stage = Stage.DISPATCH
         self.residuals = Residuals(inf, inf, inf)
-        self._silence: _Silence | None = None
-        self._last_plans: Array | None = None
-        self._is_warm = self._is_restarted = False
+        self.known = np.zeros(self.state.count, dtype=bool)
+        """For each LC, whether its marginal costs are known."""
+        self.lost = np.zeros(self.state.count, dtype=bool)
+        self.ties: Ties | None = None
         self.answers = CommitmentAnswers(self.state.count)
         self.search: CommitmentSearch | None = None
         self.held: list[bytes] | None = None
-        """The best choices so far, to be tried first if the search must start again."""
+        """The best commitment so far, to be tried first if the search must start again."""
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
-        self._orders: CommitmentOrders | None = None
-        self._slot_hours, self._polishing_left = grid.horizon.slot_hours, _MAX_POLISHING
+        self._outage: _Outage | None = None
+        self._last_plans: Array | None = None
+        self._is_warm = self._needs_restart = False
+        self._extra_iterations_left = _MAX_EXTRA_ITERATIONS
         self.restart()
 
-    def restart(self) -> None:
-        """From the plans and the price as they stand, for when the problem itself has changed."""
-        self._feasibility, self._check_in = Feasibility.UNCHECKED, 0
-        if self.search:
-            self.held, self.search_sweeps = self.best_choices, max(self.search.sweeps_left, MIN_SEARCH_SWEEPS)
-        self.search, nothing = None, [b""] * self.state.count
-        self._orders = CommitmentOrders("relax", nothing, [0] * len(nothing)) if any(self.answers.choices) else None
-        self._start_dispatch(Stage.DISPATCH)
+    def _transition(self, event: str, subproblem: Subproblem | None = None) -> None:
+        """Enter the stage that follows `event`. A `subproblem` takes the turns in it, in place of the dispatch."""
+        self.stage = STAGE_TRANSITIONS[self.stage][event]
+        self.subproblem = subproblem
 
-    def start_from(self, seed: WarmStart, lost: BoolArray, *, warm: bool) -> None:
-        """For a window of rolling dispatch. An LC that is lost goes by its last plan, even if the rest start cold."""
+    def restart(self) -> None:
+        """Start the dispatch again from the present plans and price, because the problem has changed."""
+        self._feasibility = Feasibility.UNCHECKED
+        self._check: FeasibilityCheck | None = None
+        self._iterations_to_check = 0
+        if self.search:
+            self.held = self.best_choices
+            self.search_sweeps = max(self.search.sweeps_left, MIN_SEARCH_SWEEPS)
+        self.search = None
+        count = self.state.count
+        self._orders = CommitmentOrders("relax", [b""] * count, [0] * count) if any(self.answers.choices) else None
+        self._start_dispatch("restart")
+
+    def start_from(self, start: WarmStart, lost: BoolArray, *, warm: bool) -> None:
+        """Start a window of rolling dispatch from the one before.
+
+        Under `on_outage = "hold"` a lost LC goes by its last plan, even if the others start cold.
+        """
         state = self.state
-        self.lost[:], self._last_plans = lost, seed.plans * seed.planned if self.settings.on_outage == "hold" else None
-        state.earlier_price_scale = seed.price_scale
+        self.lost[:] = lost
+        self._last_plans = start.plans * start.planned if self.settings.on_outage == "hold" else None
+        state.earlier_price_scale = start.price_scale
         if warm:
-            state.plans[:] = seed.plans
+            state.plans[:] = start.plans
             state.update_imbalance()
-            state.set_price(seed.price)
-            state.rho = self.settings.rho or rho.for_warm_start(seed.price_scale, state.power_scale)
-        self._hold(np.flatnonzero(lost).tolist())
+            state.set_price(start.price)
+            state.rho = self.settings.rho or rho.for_warm_start(start.price_scale, state.power_scale)
+        self._fix_lost_plans(np.flatnonzero(lost).tolist())
         self._is_warm = warm
         self.restart()
 
-    def _start_dispatch(self, stage: Stage) -> None:
-        self.stage = stage
+    def _start_dispatch(self, event: str) -> None:
+        self._transition(event)
         self.state.update_imbalance()
         self._start_method()
         self._stall_detector = StallDetector(self.state)
@@ -132,199 +183,151 @@ class AdmmDriver:
         return self._masked or _METHODS[self.schedule]
 
     def _start_method(self) -> None:
-        # The fallback's proof needs ν = ρ.
+        # The fallback's proof of convergence needs ν = ρ.
         step = self.settings.step if self.schedule == self.settings.schedule else None
-        self._method: AdmmMethod = self._make_method(self.state, tunes_rho=self.settings.rho is None, step=step)
+        self._method = self._make_method(self.state, tunes_rho=self.settings.rho is None, step=step)
         self._method.warm_up.is_over = self._is_warm
 
     def set_lost(self, indices: list[int], lost: bool) -> None:
+        """Count these LCs as lost, or as back, and restart the dispatch."""
         self.lost[indices] = lost
         if lost:
-            self._hold(indices)
-        self._end_silence()
+            self._fix_lost_plans(indices)
+        self._end_outage()
         self.restart()
 
-    def _hold(self, indices: list[int]) -> None:
+    def _fix_lost_plans(self, indices: list[int]) -> None:
+        """Set lost LCs' plans to zero or to those of the last window. In one run, "hold" leaves them as they are."""
         if self.settings.on_outage == "drop" or self._last_plans is not None:
             self.state.plans[indices] = 0 if self._last_plans is None else self._last_plans[indices]
             self.known[indices] = False
 
-    def _end_silence(self) -> None:
-        """If the others could not balance without the silent LC, the price has climbed for nothing."""
-        silence, self._silence = self._silence, None
-        if silence and self.residuals.primal > 1 and self._stall_detector.unchanged_for >= 2:
-            self.state.restore_dual(silence.before)
+    def _end_outage(self) -> None:
+        """Take back the price's climb if the others could not balance without the silent LC."""
+        if self._outage and self.residuals.primal > 1 and self._stall_detector.unchanged_for >= 2:
+            self.state.restore_dual(self._outage.before)
             self._start_method()
-
-    @property
-    def subproblem(self) -> FeasibilityCheck | TieBreaking | CommitmentSearch | None:
-        """What runs in place of the dispatch, in the stages in which that waits."""
-        match self.stage:
-            case Stage.DISPATCH | Stage.CONFIRMATION:
-                return None
-            case Stage.FEASIBILITY_CHECK:
-                return self._check
-            case Stage.TIE_BREAKING:
-                return self._tie_breaking
-            case Stage.COMMITMENT_SEARCH:
-                return self.search
-
-    @property
-    def orders(self) -> CommitmentOrders | None:
-        """How turns treat either-or decisions, once an LC has shown that it has some."""
-        return self.search.orders if self.search and self.stage is Stage.COMMITMENT_SEARCH else self._orders
-
-    @property
-    def best_choices(self) -> list[bytes] | None:
-        return self.search.best.choices if self.search and self.search.best else self.held
+        self._outage = None
 
     def note_restart(self, indices: list[int]) -> None:
-        """A new process may have been given other files."""
+        """Forget what is known of these LCs, since their new process may have been given other files."""
         self.known[indices] = False
-        self._is_restarted = self.search is not None
+        self._needs_restart = self.search is not None
 
     def fall_back_on_best(self) -> bool:
-        """At a limit. Whether there is a schedule that has passed the stopping test."""
+        """Go back to the best schedule that has passed the stopping test, and return whether there is one."""
         if self.search is None or self.search.best is None:
             return self.stage is Stage.TIE_BREAKING
         vars(self.state).update(vars(self.search.best.state))
         return True
 
+    def rounds_to_keep(self) -> list[int]:
+        """Return the masked rounds whose plans the LCs must keep, because the iterations may go on from them.
+
+        These are the latest round of the dispatch, of a feasibility check (which may be resumed) and of tie-breaking,
+        and those of the search's four states. So there are never more than seven.
+        """
+        states = [self.state, *(self.search.states if self.search else [])]
+        if isinstance(self.subproblem, TieBreaking):
+            states.append(self.subproblem.state)
+        summaries = [state.summary for state in states]
+        if self._check:
+            summaries.append(self._check.summary)
+        return sorted({summary.round for summary in summaries if summary})
+
+    @property
+    def orders(self) -> CommitmentOrders | None:
+        """How the next turns treat on/off decisions, or None until an LC has shown that it has some."""
+        return self.search.orders if self.search and self.subproblem is self.search else self._orders
+
+    @property
+    def best_choices(self) -> list[bytes] | None:
+        """Each LC's on/off decisions in the cheapest schedule so far."""
+        return self.search.best.choices if self.search and self.search.best else self.held
+
     @property
     def method_name(self) -> str:
+        """The name that the trace gives the present iteration."""
         return (self.subproblem or self._method).name
 
     @property
     def tie_break(self) -> float | None:
-        return self._tie_breaking.tie_break if self.stage is Stage.TIE_BREAKING else None
+        """The extra cost of discharging storage while ties are broken, and otherwise None."""
+        return self.subproblem.tie_break if isinstance(self.subproblem, TieBreaking) else None
 
     @property
     def all_known(self) -> bool:
+        """Whether the marginal costs of every LC that is not lost are known."""
         return bool((self.known | self.lost).all())
 
     def begin(self, present: BoolArray) -> Turns:
-        if self._is_restarted or (self._orders is None and any(self.answers.choices)):
-            self._is_restarted = False
+        """Begin an iteration among the LCs that are `present`, and return its turns."""
+        if self._needs_restart or (self._orders is None and any(self.answers.choices)):
+            self._needs_restart = False
             self.restart()
-        if self._silence and (present | self.lost).all():
-            self._end_silence()
+        if self._outage and (present | self.lost).all():
+            self._end_outage()
         self._before_iteration = self.state.dual_snapshot
         return (self.subproblem or self._method).begin(present)
 
     def end(self, answered: BoolArray, net_cost: float | None) -> IterationStatus:
-        everyone = bool((answered | self.lost).all())
-        match self.stage:
-            case Stage.DISPATCH | Stage.CONFIRMATION:
-                return self._end_dispatch(answered, everyone, net_cost)
-            case Stage.FEASIBILITY_CHECK:
-                return self._end_check(answered) if everyone else IterationStatus.WAIT
-            case Stage.COMMITMENT_SEARCH:
-                return self._end_search(answered) if everyone else IterationStatus.WAIT
-            case Stage.TIE_BREAKING:
-                return self._end_tidying(answered) if everyone else IterationStatus.WAIT
+        """End the iteration, and return what follows. A subproblem needs every answer, or repeats the iteration."""
+        all_answered = bool((answered | self.lost).all())
+        match self.subproblem:
+            case None:
+                return self._end_dispatch(answered, all_answered, net_cost)
+            case _ if not all_answered:
+                return IterationStatus.WAIT
+            case FeasibilityCheck() as check:
+                return self._end_check(check, answered)
+            case CommitmentSearch() as search:
+                return self._end_search(search, answered)
+            case TieBreaking() as tie_breaking:
+                return self._end_tie_breaking(tie_breaking, answered)
 
-    def _end_dispatch(self, answered: BoolArray, everyone: bool, net_cost: float | None) -> IterationStatus:
-        state = self.state
+    def _end_dispatch(self, answered: BoolArray, all_answered: bool, net_cost: float | None) -> IterationStatus:
+        """Make the dual update (11), and apply the stopping test.
+
+        The default test needs both the primal and the dual residual within tolerance. The paper's test, step 5 of
+        Algorithm 1, needs only the primal residual (7) to be within `PAPER_TOLERANCE`.
+        """
         self._method.end(answered)
         self.known |= answered
-        self.residuals = residuals = state.residuals(self.lost)
-        if self._orders and self.search is None and residuals.worst <= _ROUGH and everyone:
+        self.residuals = self.state.residuals(self.lost)
+        error = self.residuals.worst
+        if self._orders and self.search is None and error <= _RELAXATION_TOLERANCES and all_answered:
             return self._start_search()
-        if (
-            residuals.worst <= 1
-            and self.all_known
-            and self._is_convex
-            and not (everyone and self._worth_polishing(net_cost))
-        ):
-            return self._accept_or_tidy()
-        error = residuals.worst
-        if self.settings.stop == "paper" and not any(self.answers.choices):
-            error = norm(state.imbalance) / PAPER_TOLERANCE
-            if error <= 1 and everyone:
+        has_commitment = any(self.answers.choices)
+        is_convex = self.search is not None or not has_commitment
+        is_optimal = error <= 1 and self.all_known and is_convex
+        if is_optimal and not (all_answered and self._takes_extra_iteration(net_cost)):
+            return self._accept_or_break_ties()
+        if self.settings.stop == "paper" and not has_commitment:
+            error = self.state.primal_residual / PAPER_TOLERANCE
+            if error <= 1 and all_answered:
                 return IterationStatus.BALANCED
-        if residuals.primal <= 1:
+        if self.residuals.primal <= 1:
             self._feasibility = Feasibility.FEASIBLE
-        return self._steer(error, answered) if everyone else self._go_on_around_silence(answered)
+        return self._prepare_next(error, answered) if all_answered else self._continue_in_outage(answered)
 
-    @property
-    def _is_convex(self) -> bool:
-        """It has no choices, or they are held."""
-        return self.search is not None or not any(self.answers.choices)
+    def _takes_extra_iteration(self, net_cost: float | None) -> bool:
+        """Return whether to iterate once more, to make the net cost exact, although the stopping test has passed.
 
-    def _start_search(self) -> IterationStatus:
-        self.stage, hours = Stage.COMMITMENT_SEARCH, self._slot_hours
-        self.search = CommitmentSearch(
-            self.state,
-            self.answers,
-            self.lost,
-            self.search_sweeps,
-            self.settings.seed,
-            hours,
-            self.held,
-            self._masked or GaussSeidel,
-        )
-        return IterationStatus.CONTINUE
-
-    def _end_search(self, answered: BoolArray) -> IterationStatus:
-        search = self.search
-        assert search is not None
-        if not search.end(answered):
-            return IterationStatus.CONTINUE
-        if not (search.best and self.fall_back_on_best()):
-            return IterationStatus.NONE_FOUND
-        self.state.plans, self.state.marginals = self.state.plans.copy(), self.state.marginals.copy()
-        self._orders, self._feasibility = (
-            CommitmentOrders("hold", search.best.choices, [0] * self.state.count),
-            Feasibility.FEASIBLE,
-        )
-        self._is_warm = True
-        self._start_dispatch(Stage.DISPATCH)
-        return IterationStatus.CONTINUE
-
-    def _worth_polishing(self, net_cost: float | None) -> bool:
-        """Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost."""
-        if net_cost is None or self.settings.stop == "paper" or self._polishing_left == 0:
+        Where costs and utilities nearly cancel, even a tolerable imbalance is worth a large part of the net cost.
+        """
+        if net_cost is None or self.settings.stop == "paper" or self._extra_iterations_left == 0:
             return False
-        self._polishing_left -= 1
-        return abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours > _COST_SHARE * abs(net_cost)
+        self._extra_iterations_left -= 1
+        imbalance_value = abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours
+        return imbalance_value > _COST_TOLERANCE * abs(net_cost)
 
-    def _accept_or_tidy(self) -> IterationStatus:
-        if self.stage is Stage.CONFIRMATION or not needs_tie_breaking(self.state, self.ties):
-            return IterationStatus.OPTIMAL
-        self.stage = Stage.TIE_BREAKING
-        self._tie_breaking = TieBreaking(self.state, partial(self._make_method, tunes_rho=True, step=None))
-        return IterationStatus.CONTINUE
-
-    def _end_tidying(self, answered: BoolArray) -> IterationStatus:
-        if self._tie_breaking.end(answered):
-            self.state.plans[:], self.known[:], self._feasibility = (
-                self._tie_breaking.plans,
-                False,
-                Feasibility.FEASIBLE,
-            )
-            self.state.summary = self._tie_breaking.summary
-            self._start_dispatch(Stage.CONFIRMATION)
-        return IterationStatus.CONTINUE
-
-    def _go_on_around_silence(self, answered: BoolArray) -> IterationStatus:
-        self._silence = silence = self._silence or _Silence(self._before_iteration)
-        silence.iterations += 1
-        self._stall_detector.record_imbalance(self.state)
-        residuals = self.state.residuals(~answered)
-        self._method.prepare(residuals, answered)
-        stuck = self._stall_detector.unchanged_for >= 3 or silence.iterations >= _MAX_ITERATIONS_AROUND_SILENCE
-        return IterationStatus.WAIT if residuals.worst <= 1 or stuck else IterationStatus.CONTINUE
-
-    def _steer(self, error: float, answered: BoolArray) -> IterationStatus:
+    def _prepare_next(self, error: float, answered: BoolArray) -> IterationStatus:
+        """Prepare the next iteration. If progress has stalled, check feasibility first and then fall back."""
         detector = self._stall_detector
         detector.record(self.state, error)
         stalled = detector.has_stalled(error)
-        if (
-            stalled
-            and self._feasibility is not Feasibility.UNCHECKED
-            and self.settings.fallback
-            and self.schedule != "parallel"
-        ):
+        is_checked = self._feasibility is not Feasibility.UNCHECKED
+        if stalled and is_checked and self.settings.fallback and self.schedule != "parallel":
             self.schedule = "parallel"
             self.state.restore_dual(detector.best)
             self._start_method()
@@ -332,18 +335,66 @@ class AdmmDriver:
         if max_norm(self.state.price) > 1e60 * self.state.rho:
             return IterationStatus.DIVERGED
         self._method.prepare(self.residuals, answered)
-        self._check_in -= 1
-        doubtful = stalled or detector.unchanged_for >= _STILL_ITERATIONS[self.schedule]
-        if doubtful and self._feasibility is not Feasibility.FEASIBLE and self._check_in <= 0:
-            self.stage = Stage.FEASIBILITY_CHECK
-            if self._feasibility is Feasibility.UNCHECKED:
-                self._check = FeasibilityCheck(self.state, self._masked or GaussSeidel)
+        self._iterations_to_check -= 1
+        may_be_infeasible = stalled or detector.unchanged_for >= _UNCHANGED_BEFORE_CHECK[self.schedule]
+        if may_be_infeasible and self._feasibility is not Feasibility.FEASIBLE and self._iterations_to_check <= 0:
+            self._check = self._check or FeasibilityCheck(self.state, self._masked or GaussSeidel)
+            self._transition("stalled", self._check)
         return IterationStatus.CONTINUE
 
-    def _end_check(self, answered: BoolArray) -> IterationStatus:
-        finding = self._check.end(answered)
+    def _continue_in_outage(self, answered: BoolArray) -> IterationStatus:
+        """Iterate around the silent LCs' last plans, until the others have converged or make no more progress."""
+        self._outage = self._outage or _Outage(self._before_iteration)
+        self._outage.iterations += 1
+        self._stall_detector.record_imbalance(self.state)
+        residuals = self.state.residuals(~answered)
+        self._method.prepare(residuals, answered)
+        stuck = self._stall_detector.unchanged_for >= 3 or self._outage.iterations >= _MAX_ITERATIONS_IN_OUTAGE
+        return IterationStatus.WAIT if residuals.worst <= 1 or stuck else IterationStatus.CONTINUE
+
+    def _end_check(self, check: FeasibilityCheck, answered: BoolArray) -> IterationStatus:
+        finding = check.end(answered)
         if finding is Feasibility.INFEASIBLE:
             return IterationStatus.INFEASIBLE
         if finding:
-            self.stage, self._feasibility, self._check_in = Stage.DISPATCH, finding, STALL_ITERATIONS
+            self._feasibility = finding
+            self._iterations_to_check = STALL_ITERATIONS
+            self._transition("not infeasible")
+        return IterationStatus.CONTINUE
+
+    def _start_search(self) -> IterationStatus:
+        sweeps, seed, make_method = self.search_sweeps, self.settings.seed, self._masked or GaussSeidel
+        self.search = CommitmentSearch(
+            self.state, self.answers, self.lost, sweeps, seed, self._slot_hours, self.held, make_method
+        )
+        self._transition("relaxation solved", self.search)
+        return IterationStatus.CONTINUE
+
+    def _end_search(self, search: CommitmentSearch, answered: BoolArray) -> IterationStatus:
+        """End an iteration of the search. After its last, the dispatch goes on with the best commitment held."""
+        if not search.end(answered):
+            return IterationStatus.CONTINUE
+        if search.best is None:
+            return IterationStatus.NONE_FOUND
+        self.fall_back_on_best()
+        self.state.plans, self.state.marginals = self.state.plans.copy(), self.state.marginals.copy()
+        self._orders = CommitmentOrders("hold", search.best.choices, [0] * self.state.count)
+        self._feasibility = Feasibility.FEASIBLE
+        self._is_warm = True
+        self._start_dispatch("commitment found")
+        return IterationStatus.CONTINUE
+
+    def _accept_or_break_ties(self) -> IterationStatus:
+        if self.stage is Stage.CONFIRMATION or not needs_tie_breaking(self.state, self.ties):
+            return IterationStatus.OPTIMAL
+        self._transition("optimal with ties", TieBreaking(self.state, self._make_method))
+        return IterationStatus.CONTINUE
+
+    def _end_tie_breaking(self, tie_breaking: TieBreaking, answered: BoolArray) -> IterationStatus:
+        if tie_breaking.end(answered):
+            self.state.plans[:] = tie_breaking.state.plans
+            self.state.summary = tie_breaking.state.summary
+            self.known[:] = False
+            self._feasibility = Feasibility.FEASIBLE
+            self._start_dispatch("ties broken")
         return IterationStatus.CONTINUE

@@ -1,4 +1,4 @@
-"""Can the grid balance at any price?
+"""The feasibility check, which finds whether the microgrid can balance at any price.
 
 An imbalance that stands still may mean that it cannot, or only that the price has far to go. Sweeps with a ρ that
 dwarfs every cost settle the matter, since they minimise the imbalance.
@@ -14,13 +14,15 @@ from .method import MethodFactory, Turns
 from .rho import for_feasibility_check
 from .state import IMBALANCE_TOLERANCE, AdmmState, BoolArray, max_norm
 
-_MAX_PLAIN_SWEEPS, _MAX_SWEEPS = 15, 300
+_MAX_PLAIN_SWEEPS, _MAX_SWEEPS, _MAX_MASKED_ROUNDS = 15, 300, 1200
 # As shares of the imbalance: how alike the LCs must find it, and how well the priced sweeps must know it.
 _SETTLED, _KNOWN = 1e-4, 1e-2
 _RESERVE_WEIGHT = 1e-6
 
 
 class Feasibility(Enum):
+    """What is known of whether the microgrid can balance."""
+
     UNCHECKED = auto()
     UNCLEAR = auto()
     FEASIBLE = auto()
@@ -28,12 +30,14 @@ class Feasibility(Enum):
 
 
 class _CheckPass(Enum):
+    """The kinds of sweep that the check makes, in the order in which it tries them."""
+
     PLAIN = auto()
-    """No price: no LC is asked for more than is missing."""
+    """Sweeps with no price, so that no LC is asked for more than is missing."""
     PRICED = auto()
-    """Plain sweeps move no more than the imbalance at a time, which is slow where that is slight."""
+    """Full ADMM with a slack. Plain sweeps move no more than the imbalance at a time, which is slow if it is slight."""
     DEMAND_FIRST = auto()
-    """The grid is known to fail. This tells whether demand or only reserve is short."""
+    """Sweeps that all but ignore reserve, once infeasibility is proven, to tell if demand or only reserve is short."""
 
 
 class _SlackState(AdmmState):
@@ -59,12 +63,12 @@ class _SlackState(AdmmState):
 
 
 class FeasibilityCheck:
-    """After an unclear finding it can go on from where it was."""
+    """The subproblem that minimises the imbalance. After an unclear finding it can be resumed."""
 
     name = "feasibility"
 
     def __init__(self, state: AdmmState, make_method: MethodFactory) -> None:
-        """A masked run has no sweeps, and so only the priced pass."""
+        """Start from the plans of `state`. A masked run has no sweeps, and so only the priced pass."""
         self._state, self._make_method, self.summary = state, make_method, state.summary
         self.plans = state.plans.copy()
         self.rho = for_feasibility_check(state.rho, state.natural_rho)
@@ -79,6 +83,7 @@ class FeasibilityCheck:
             self._method = self._make_method(self._slack, tunes_rho=True, step=None)
 
     def begin(self, present: BoolArray) -> Turns:
+        """Begin an iteration, and return its turns."""
         if self._pass is _CheckPass.PRICED:
             return self._method.begin(present)
         no_price = np.zeros(self._state.layout.width)
@@ -88,35 +93,33 @@ class FeasibilityCheck:
         return self._sweep
 
     def imbalance(self) -> Array:
+        """Return the imbalance of the check's own plans."""
         return self.plans.sum(axis=0) - self._state.demand
 
     def end(self, answered: BoolArray) -> Feasibility | None:
+        """End an iteration, and return the finding, or None if the check goes on."""
         self._sweeps += 1
         is_least = self._end_priced(answered) if self._pass is _CheckPass.PRICED else self._end_plain(answered)
         energy, reserve = self._state.layout.split(self.imbalance())
         tolerance = IMBALANCE_TOLERANCE * self._state.power_scale
         if self._pass is _CheckPass.DEMAND_FIRST:
-            return (
-                Feasibility.INFEASIBLE
-                if is_least or max_norm(energy) <= tolerance or self._sweeps >= _MAX_SWEEPS
-                else None
-            )
+            is_over = is_least or max_norm(energy) <= tolerance or self._sweeps >= _MAX_SWEEPS
+            return Feasibility.INFEASIBLE if is_over else None
         if max_norm(self.imbalance()) <= tolerance:
             return Feasibility.FEASIBLE
         if is_least and (self.summary or reserve is None or max_norm(reserve) <= tolerance):
             return Feasibility.INFEASIBLE
         if is_least:
             self._enter(_CheckPass.DEMAND_FIRST)
-        elif self._sweeps >= (
-            _MAX_PLAIN_SWEEPS if self._pass is _CheckPass.PLAIN else _MAX_SWEEPS * (1 + 3 * bool(self.summary))
-        ):
-            finding = None if self._pass is _CheckPass.PLAIN else Feasibility.UNCLEAR
+        elif self._pass is _CheckPass.PLAIN and self._sweeps >= _MAX_PLAIN_SWEEPS:
             self._enter(_CheckPass.PRICED)
-            return finding
+        elif self._sweeps >= (_MAX_MASKED_ROUNDS if self.summary else _MAX_SWEEPS):
+            self._enter(_CheckPass.PRICED)
+            return Feasibility.UNCLEAR
         return None
 
     def _end_plain(self, answered: BoolArray) -> bool:
-        """If every LC faced this same imbalance and could not lessen it, it is the least there is."""
+        """End a sweep, and return whether the imbalance is minimal: every LC faced it and could not lessen it."""
         layout = self._state.layout
         self._sweep.end()
         self.marginals = self._sweep.remainders * layout.filled(self.rho, self._reserve_rho)
@@ -127,6 +130,7 @@ class FeasibilityCheck:
         return spread <= _SETTLED * max_norm(imbalance)
 
     def _end_priced(self, answered: BoolArray) -> bool:
+        """End an iteration with the slack, and return whether it has converged to the least imbalance."""
         slack = self._slack
         self._method.end(answered)
         self.plans = np.vstack((slack.plans[:-1], slack.without_slack))

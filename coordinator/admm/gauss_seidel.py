@@ -1,4 +1,4 @@
-"""The LCs take turns, each seeing the imbalance that those before it left."""
+"""The paper's update order: the LCs take turns, and each sees the imbalance that those before it left."""
 
 from typing import ClassVar
 
@@ -16,20 +16,26 @@ _MEMORY = 5
 
 
 class GaussSeidelSweep:
-    """One pass over the roster. An LC's target is its last plan plus what is left over: π/ρ − imbalance."""
+    """One Gauss–Seidel sweep over the roster: the paper's primal updates (8) to (10).
+
+    With the square completed, minimising the augmented Lagrangian (6) over one LC's plan is a proximal step. Its target
+    is the LC's last plan plus the *remainder*, π/ρ − imbalance. What the LC leaves of its target, target − plan, is the
+    remainder for the next LC. A sweep takes O(LCs × slots) time in the coordinator.
+    """
 
     sequential: ClassVar[bool] = True
 
     def __init__(
         self, state: AdmmState, plans: Array, basis: Array, scaled_price: Array, rho: float, reserve_rho: float
     ) -> None:
-        """Answers go into `plans`. `basis` is the plans that targets are built on, and `scaled_price` is π/ρ."""
+        """Answers go into `plans`. Targets are built on the plans in `basis`, and `scaled_price` is π/ρ."""
         self._state, self._plans, self._basis = state, plans, basis
         self._rho, self._reserve_rho = rho, reserve_rho
         self._remainder = scaled_price - (basis.sum(axis=0) - state.demand)
         self.remainders = np.zeros(plans.shape)
 
     def ask(self, start: int, stop: int) -> ProxRequest:
+        """Return the first LC's target and the others' last plans, to which their link adds each remainder."""
         count = stop - start
         targets = self._basis[start] + self._remainder
         if count > 1:
@@ -37,6 +43,7 @@ class GaussSeidelSweep:
         return ProxRequest(targets, [self._rho] * count, [self._reserve_rho] * count)
 
     def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
+        """Store these LCs' plans, and the remainder that each has left."""
         if stop - start == 1:
             self._plans[start] = answers
             self.remainders[start] = self._remainder = question.targets - answers
@@ -46,27 +53,33 @@ class GaussSeidelSweep:
             self._remainder = self.remainders[stop - 1]
 
     def skip(self, start: int, stop: int) -> None:
+        """Leave these LCs at their last plans, from which acceleration may have moved the basis."""
         self._remainder = self._remainder + (self._basis[start:stop] - self._plans[start:stop]).sum(axis=0)
 
     def end(self) -> None:
+        """Take the last turn, which is that of the coordinator's own block."""
         last = self._state.count
         question = self.ask(last, last + 1)
         self.accept(last, last + 1, question, self._state.own_prox(question.targets, self._rho))
 
 
 class GaussSeidel(AdmmMethod):
-    """With ρ given, this is the textbook method. Otherwise ρ tunes itself, and unless ν is given it is accelerated."""
+    """ADMM in Gauss–Seidel order. With ρ given, this is the paper's Algorithm 1.
+
+    Otherwise ρ is tuned and, unless ν is given, Anderson acceleration extrapolates the plans and the price.
+    """
 
     name = "gauss-seidel"
 
     def __init__(self, state: AdmmState, *, tunes_rho: bool, step: float | None) -> None:
-        super().__init__(state, tunes_rho=tunes_rho)
-        self._step = step
+        super().__init__(state, tunes_rho=tunes_rho, step=step)
         self._basis, self._price = state.plans.copy(), state.price
         self._anderson = Anderson(_MEMORY, state.plans.size) if tunes_rho and step is None else None
-        self.warm_up, self._plateaus = WarmUp(_RHO_MULTIPLE, _MIN_WARM_UP), Plateaus()
+        self.warm_up = WarmUp(_RHO_MULTIPLE, _MIN_WARM_UP)
+        self._plateaus = Plateaus()
 
     def begin(self, present: BoolArray) -> GaussSeidelSweep:
+        """Return the next sweep, in which absent LCs stay at their last plans."""
         state = self.state
         np.copyto(self._basis[:-1], state.plans[:-1], where=~present[:, None])
         self._present = present
@@ -74,15 +87,17 @@ class GaussSeidel(AdmmMethod):
         return self._sweep
 
     def end(self, answered: BoolArray) -> None:
+        """Finish the sweep, take the marginal costs from its remainders, and make the dual update (11)."""
         state = self.state
         self._sweep.end()
         marginals = self._sweep.remainders * state.rho
         np.copyto(marginals[:-1], state.marginals[:-1], where=~answered[:, None])
         state.marginals = marginals
         state.update_imbalance()
-        state.set_price(self._price - (self._step or state.rho) * state.imbalance)
+        state.set_price(self.dual_update(self._price))
 
     def prepare(self, residuals: Residuals, answered: BoolArray) -> None:
+        """Tune ρ, and choose the plans and the price that the next sweep starts from."""
         state, rho = self.state, self.state.rho
         if not self.warm_up.is_over:
             state.rho = self.warm_up.next(rho, self._natural_rho)

@@ -1,4 +1,4 @@
-"""A proven limit on how much cheaper any other schedule could be.
+"""The Lagrangian bound: a proven limit on how much cheaper any other schedule could be.
 
 At any price, an LC's regret is (cost − price·plan) at its plan, less the least that this can be. No balanced schedule
 is cheaper than ours by more than the regrets add up to. Scores serve for costs, since each LC's constant cancels.
@@ -24,10 +24,13 @@ class ScoredPlans(NamedTuple):
 
 
 class BestResponses(NamedTuple):
+    """A price, and the plan with which each LC minimises cost − price·plan."""
+
     price: Array
     best: ScoredPlans
 
     def regret(self, schedule: ScoredPlans, marginals: Array, demand: Array) -> float:
+        """Return the duality gap of `schedule` at this price, in money an hour."""
         moves = schedule.plans - self.best.plans
         # A convex cost rises by no more than its marginal cost at the far end says.
         rises = schedule.scores - self.best.scores
@@ -48,14 +51,16 @@ class BestResponseRound:
         self.plans[-1] = state.own_prox(self.price / self._rho, self._rho)
 
     def ask(self, start: int, stop: int) -> ProxRequest:
+        """Return the targets π/ρ, with a ρ so small that the proximal step is a best response."""
         rhos = [self._rho] * (stop - start)
         return ProxRequest(np.tile(self.price / self._rho, stop - start), rhos, rhos)
 
     def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
+        """Store these LCs' best responses."""
         self.plans[start:stop] = answers.reshape(stop - start, -1)
 
     def skip(self, start: int, stop: int) -> None:
-        """The round is then asked again."""
+        """Do nothing, since a round that lacks an answer is asked again."""
 
 
 class DualAscent:
@@ -66,6 +71,7 @@ class DualAscent:
         self._share, self._direction = 0.5, None
 
     def next_price(self, latest: BestResponses, schedule: ScoredPlans, marginals: Array, demand: Array) -> Array:
+        """Keep `latest` if its bound is the tightest so far, and return the next price to try."""
         regret = latest.regret(schedule, marginals, demand)
         min_regret = self.tightest.regret(schedule, marginals, demand) if self.tightest else np.inf
         if regret < min_regret:

@@ -1,16 +1,17 @@
-"""Every rule that sets ρ. A larger ρ favours balance, and a smaller one agreement on price.
+"""Every rule that sets the penalty parameter ρ. A larger ρ favours balance, and a smaller one agreement on price.
 
-| rule           | when                                                              |
-| `initial`        | at the start                                                      |
-| `for_warm_start` | at the start of a later window, in place of the warm-up          |
-| `WarmUp`       | in a method's first iterations                                    |
-| `Plateaus`     | later, in Gauss–Seidel                                            |
-| `rebalanced`   | later, in the parallel schedule                                   |
-| `for_feasibility_check`   | while feasibility is checked                                      |
-| the other `for_…` | in the search over either-or decisions                         |
-| `for_ties`     | while ties are broken                                             |
+| rule                    | when                                                    |
+| `initial`               | at the start                                            |
+| `for_warm_start`        | at the start of a later window, in place of the warm-up |
+| `WarmUp`                | in a method's first iterations                          |
+| `Plateaus`              | later, in Gauss–Seidel order                            |
+| `rebalanced`            | later, in parallel order                                |
+| `for_feasibility_check` | while feasibility is checked                            |
+| `for_ties`              | while ties are broken                                   |
+| the other `for_…`       | in the commitment search                                |
 
-A given `admm.rho` turns the first five off. Beyond these, ρ only returns with the price to an earlier `Mark`.
+A given `admm.rho` turns the first five off. Beyond these, ρ only returns with the price to a `DualSnapshot`. The
+*natural* ρ is a typical price over a typical power.
 """
 
 from typing import TYPE_CHECKING
@@ -25,26 +26,29 @@ _FEASIBILITY_FACTOR, _MAX_FEASIBILITY_RHO = 1e20, 1e58
 
 
 def _scaled(rho: float, factor: float, max_factor: float) -> float:
+    """Return ρ times `factor`, changed by no more than `max_factor` either way and kept within range."""
     return min(max(rho * min(max(factor, 1 / max_factor), max_factor), _RANGE[0]), _RANGE[1])
 
 
 def initial(power_scale: float) -> float:
+    """Return the first ρ, which takes the unknown price to be about 1."""
     return 1 / power_scale
 
 
 def for_warm_start(price_scale: float, power_scale: float) -> float:
+    """Return the first ρ of a window, from the prices of the windows before."""
     return _WARM_MULTIPLE * price_scale / power_scale
 
 
 class WarmUp:
-    """Moves ρ toward `multiple` times its natural size, until it is near that after `min_iterations`."""
+    """The rule that moves ρ toward `multiple` times its natural size, for at least `min_iterations`."""
 
     def __init__(self, multiple: float, min_iterations: int) -> None:
         self._multiple, self._min_iterations, self._iterations = multiple, min_iterations, 0
         self.is_over = False
 
     def next(self, rho: float, natural: float | None) -> float:
-        """With no `natural` size, ρ is fixed, and this only counts the iterations."""
+        """Return the next ρ. With no `natural` size, ρ is fixed, and only the iterations are counted."""
         self._iterations += 1
         factor = 1.0 if natural is None else self._multiple * natural / rho
         self.is_over = self._iterations >= (self._min_iterations if 1 / 2 < factor < 2 else _LONGEST_WARM_UP)
@@ -52,7 +56,7 @@ class WarmUp:
 
 
 class Plateaus:
-    """With linear costs, sweeps can repeat one small move for a long time.
+    """The rule that changes ρ when sweeps repeat one small move for a long time, as they can with linear costs.
 
     If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
     marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
@@ -63,6 +67,7 @@ class Plateaus:
         self._changes = 0
 
     def next(self, rho: float, residuals: "Residuals", largest_imbalance: float) -> float:
+        """Return the next ρ, which changes fourfold if the residual that lags has stopped falling."""
         recent = self._recent
         recent.append((residuals.primal, residuals.dual, residuals.price_gap, rho * largest_imbalance))
         if len(recent) < 2 * _WINDOW or self._changes >= _MAX_PLATEAUS:
@@ -80,43 +85,46 @@ class Plateaus:
 
 
 def rebalanced(rho: float, residuals: "Residuals", before: "Residuals | None") -> float:
-    """Toward whichever stopping condition is further off. Where both stand still, balance goes first."""
-    if (
-        before
-        and residuals.primal > 1
-        and all(0.9 < now / (then or 1) < 1.1 for now, then in zip(residuals, before, strict=True))
-    ):
+    """Return ρ moved to help whichever residual is further from passing. If both stand still, balance goes first."""
+    is_unchanged = before and all(0.9 < now / (then or 1) < 1.1 for now, then in zip(residuals, before, strict=True))
+    if is_unchanged and residuals.primal > 1:
         return _scaled(rho, 4, 4)
     return _scaled(rho, (max(residuals.primal, 0.3) / max(residuals.dual, 0.3)) ** 0.5, 2)
 
 
 def for_feasibility_check(rho: float, natural: float) -> float:
+    """Return a ρ that dwarfs every cost, so that the LCs minimise only the imbalance."""
     return min(_FEASIBILITY_FACTOR * max(rho, natural), _MAX_FEASIBILITY_RHO)
 
 
 def for_ties(tie_break: float, power_scale: float) -> float:
-    """As slight as the tie-break, so that plans move only where costs tie."""
+    """Return a ρ as slight as the tie-break, so that plans move only where costs tie."""
     return tie_break / power_scale
 
 
 def for_fresh_dive(natural: float, draw: float | None) -> tuple[float, float]:
-    """It starts low, where choices follow the price, and rises each sweep by the second number, until they freeze."""
+    """Return a low ρ, at which choices follow the price, and its growth each sweep until they freeze."""
     return natural * (0.1 if draw is None else 10 ** (2 * draw - 1.5)), 1.1
 
 
 def for_nudged_dive(natural: float, draw: float, switching: int) -> tuple[float, float]:
-    """High, so that the others change only what they must. The smaller each is beside the demand, the higher."""
+    """Return a high ρ, so that the other LCs change only what they must, and its growth each sweep.
+
+    The more LCs have on/off decisions, the smaller each is beside the demand, and the higher ρ may be.
+    """
     return natural * max(10, 3 * switching) ** draw, 1.0
 
 
 def for_repair(natural: float, draw: float) -> tuple[float, float]:
+    """Return ρ and its growth each sweep, for a dive that repairs a commitment which cannot balance."""
     return natural * 10**draw, 1.2
 
 
 def for_forced_repair(natural: float) -> float:
-    """So high that only what is forced changes."""
+    """Return a ρ so high that only what is forced changes."""
     return 100 * natural
 
 
 def for_pricing(natural: float) -> float:
+    """Return the first ρ for the dispatch of a commitment that is held."""
     return 0.6 * natural

@@ -1,7 +1,6 @@
-"""What the coordinator knows of the dispatch, and how far that is from optimal."""
+"""The ADMM iterates, and the primal and dual residuals that measure how far they are from optimal."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,11 @@ _EPSILON = 2.0**-52
 
 
 class Residuals(NamedTuple):
-    """`imbalance` and `price` are multiples of their tolerances, so 1 or less passes."""
+    """The residuals of the stopping test. `primal` and `dual` are in tolerances, so 1 or less passes.
+
+    `primal` is the largest imbalance. `dual` is the largest gap between a marginal cost and the price, relative to the
+    price, and `price_gap` is the largest such gap in units of price.
+    """
 
     primal: float
     dual: float
@@ -31,6 +34,7 @@ class Residuals(NamedTuple):
 
     @property
     def worst(self) -> float:
+        """The larger of the two residuals, in tolerances."""
         return max(self.primal, self.dual)
 
 
@@ -41,25 +45,25 @@ class DualSnapshot(NamedTuple):
     rho: float
 
 
-@dataclass(frozen=True, eq=False)
-class RoundSummary:
-    """What stands for the LCs' own rows in a masked run. They keep those of `round` for as long as this is alive."""
+class RoundSummary(NamedTuple):
+    """What the coordinator of a masked run knows of the plans of one round, whose rows only the LCs hold.
+
+    `sizes`, `weight` and `flow` are sums over the LCs. `gap` bounds their largest dual residual, in tolerances.
+    """
 
     round: int
     sizes: Array
     weight: Array
     flow: float
     gap: float
-    """Their largest, in tolerances."""
-
-    def __deepcopy__(self, memo: object) -> "RoundSummary":
-        return self
 
 
 class AdmmState:
-    """A row per LC and a last one for the coordinator's own block, which sheds load and absorbs surplus reserve.
+    """The plans, marginal costs, price and ρ of a dispatch.
 
-    `marginals` are μ = ρ·(target − plan), the marginal costs at `plans`; they stay true however old the answers are.
+    The matrices have a row for each LC and a last one for the coordinator's own block, which sheds load and absorbs
+    surplus reserve. `marginals` are μ = ρ·(target − plan), the marginal costs at `plans`; they stay true however old
+    the answers are. `price` is π, the paper's −λ.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -73,28 +77,35 @@ class AdmmState:
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._max_flow = 0.0
         self.summary: RoundSummary | None = None
-        """In a masked run, the one LC is the sum of them all."""
+        """Set only in a masked run, where the one LC's row is the sum of them all."""
         self.earlier_price_scale = 0.0
-        """In rolling dispatch, that of earlier windows, which still counts in one where energy is free."""
+        """In rolling dispatch, the price scale of earlier windows, which still counts in one where energy is free."""
         self.update_imbalance()
         self.set_price(np.zeros(self.layout.width))
         self.rho = grid.admm.rho or rho.initial(self.power_scale)
 
     @property
     def own_block_gives_power(self) -> bool:
+        """Whether the coordinator's own block can supply power, by shedding load."""
         return self.lost_load_price is not None
 
     def own_prox(self, target: Array, rho: float | Array) -> Array:
-        """The turn of the coordinator's own block."""
-        plan, power, price = np.minimum(target, 0), self.layout.power, self.lost_load_price
-        power(plan)[:] = 0 if price is None else np.minimum(np.maximum(power(target - price / rho), 0), self._sheddable)
+        """Return the proximal step of the coordinator's own block: the load shed, and the surplus reserve."""
+        power = self.layout.power
+        plan = np.minimum(target, 0)
+        if self.lost_load_price is None:
+            power(plan)[:] = 0
+        else:
+            power(plan)[:] = np.minimum(np.maximum(power(target - self.lost_load_price / rho), 0), self._sheddable)
         return plan
 
     @property
     def unserved(self) -> Array:
+        """The fixed load that is shed in each slot."""
         return self.layout.power(self.plans[-1])
 
     def set_price(self, price: Array) -> None:
+        """Set the price, and the scale against which gaps from the price are measured."""
         self.price = price
         mean = float(self.layout.by_commodity(np.abs(price)).sum(axis=1).max()) / self.layout.slots
         self.min_price_scale = max(_NEGLIGIBLE_MONEY / max(self.power_scale, 1), self.earlier_price_scale / 3)
@@ -102,14 +113,16 @@ class AdmmState:
 
     @property
     def dual_snapshot(self) -> DualSnapshot:
+        """The present price and ρ."""
         return DualSnapshot(self.price, self.rho)
 
     def restore_dual(self, dual_snapshot: DualSnapshot) -> None:
+        """Go back to an earlier price and ρ."""
         self.set_price(dual_snapshot.price)
         self.rho = dual_snapshot.rho
 
     def update_imbalance(self) -> None:
-        """Call after the plans have changed."""
+        """Recompute the imbalance, supply − demand in (2h) and (2e), and the power scale from the plans."""
         self.imbalance: Array = self.plans.sum(axis=0) - self.demand
         traded = float(np.abs(self.layout.power(self.plans)).sum()) if self.summary is None else self.summary.flow
         self._flow = traded / (2 * self.layout.slots)
@@ -119,6 +132,11 @@ class AdmmState:
             self.power_scale = max(self._mean_demand, 1e-3 * self._flow)
         else:
             self.power_scale = max(self._flow, 1e-4 * self._max_flow) or self._mean_reserve or 1.0
+
+    @property
+    def primal_residual(self) -> float:
+        """The paper's primal residual ξ (7): the Euclidean norm of the imbalance, here with that of reserve."""
+        return norm(self.imbalance)
 
     @property
     def natural_rho(self) -> float:
@@ -133,39 +151,41 @@ class AdmmState:
 
     @property
     def turnover(self) -> float:
-        """What the LCs' trade is worth, in money an hour summed over the slots."""
+        """The value of the LCs' trade, in money an hour summed over the slots."""
         if self.summary:
             return self.price_scale * self.summary.flow / 2
         return float(np.abs(self.price) @ np.abs(self.plans).sum(axis=0)) / 2
 
     @property
     def disagreement(self) -> float:
-        """Likewise, about what they could still gain by moving to where their marginal costs agree."""
+        """About what the LCs could still gain by equalising marginal costs, in the units of `turnover`."""
         if self.summary:
             return self.summary.gap * PRICE_TOLERANCE * self.turnover / 5
         return float(np.abs(self.marginals - self.price).mean(axis=0) @ np.abs(self.plans).sum(axis=0))
 
     def residuals(self, ignored: BoolArray) -> Residuals:
-        """Against the optimality conditions, for all LCs but the `ignored`."""
+        """Return the primal and dual residuals, leaving out the marginal costs of the `ignored` LCs."""
         gaps = np.abs(self.marginals - self.price)
         gaps[:-1][ignored] = 0
         # A large ρ multiplies rounding in the plans, which could hide a real gap.
         gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
         # One spike must not loosen the test in all the other slots.
-        size, scale, floor = np.abs(self.price), self.price_scale, self.typical_price
+        scale, floor = self.price_scale, self.typical_price
         gap = max_norm(gaps)
-        relative_gap = gap / scale if floor >= scale else max_norm(gaps / size.clip(floor, scale))
+        relative_gap = gap / scale if floor >= scale else max_norm(gaps / np.abs(self.price).clip(floor, scale))
         if self.summary:
-            theirs = self.summary.gap * PRICE_TOLERANCE
-            gap, relative_gap = max(gap, theirs * scale), max(relative_gap, theirs)
+            reported_gap = self.summary.gap * PRICE_TOLERANCE
+            gap, relative_gap = max(gap, reported_gap * scale), max(relative_gap, reported_gap)
         imbalance = max_norm(self.imbalance) / self.power_scale
         return Residuals(imbalance / IMBALANCE_TOLERANCE, relative_gap / PRICE_TOLERANCE, gap)
 
 
 def max_norm(values: Array) -> float:
+    """Return the largest absolute value in a vector."""
     sizes = np.abs(values)
     return float(sizes[sizes.argmax()])
 
 
 def norm(values: Array) -> float:
+    """Return the Euclidean norm of a vector."""
     return math.sqrt(values.dot(values))

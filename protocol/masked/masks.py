@@ -59,7 +59,7 @@ class Masks:
         if unknown := members.difference(self._trusted, [self._name]):
             raise ExposureRisk(f"its keys hold no public key of {min(unknown)!r}; add it with `keys --trust`")
         has_duplicates = len(members) < len(group.members)
-        if has_duplicates or self._name not in graph or graph.neighbours(self._name) - group.nonces.keys():
+        if has_duplicates or self._name not in members or graph.neighbours(self._name) - group.nonces.keys():
             raise MalformedMessage
         adding, subtracting = [], []
         for other in graph.neighbours(self._name):

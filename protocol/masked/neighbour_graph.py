@@ -14,9 +14,6 @@ class NeighbourGraph:
         self._positions = {name: position for position, name in enumerate(self._order)}
         self.digest = hashlib.sha256("\0".join(self._order).encode()).digest()
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._positions
-
     def neighbours(self, name: str) -> set[str]:
         """Return the LCs that `name` shares masks with."""
         count, position = len(self._order), self._positions[name]

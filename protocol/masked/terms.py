@@ -53,6 +53,11 @@ class Sums(NamedTuple):
     scalars: ScalarTerms
     gap: float
 
+    def scaled(self, scale: float) -> "Sums":
+        """Return the sums in the grid's unit of power, given that they were sent in units of `scale`."""
+        powers = self.plan * scale, self.products * scale**2, self.sizes * scale, self.activity * scale
+        return Sums(*powers, self.scalars._replace(flow=self.scalars.flow * scale), self.gap)
+
 
 class TermEncoding:
     """The layout of a term: the values of Sums in fixed point, and then the histogram of gaps.
