@@ -105,7 +105,7 @@ class Hangs:
         pass
 
     def model(self, power):
-        if any(frame.function == "step" for frame in inspect.stack(0)):
+        if any(frame.function == "prox" for frame in inspect.stack(0)):
             time.sleep(600)
         return 0, [power == 0]
 """
