@@ -181,7 +181,8 @@ class LiveCoordinator(RollingCoordinator):
             return
         super()._decided(result, now)
         if self._last is not last:
-            self._planned_at, self._plan_view = self._clock.now(), self._view_of(result)
+            self._planned_at = self._clock.now()
+            self._plan_view = self._view_of(result)
 
     def _store(self, decision: Decision, entry: GridEntry) -> None:
         step = decision.window.step

@@ -41,7 +41,8 @@ def make_result(
     If the grid is infeasible, the driver's state first takes the plans of the feasibility check.
     """
     state, layout = admm.state, admm.state.layout
-    if ending is IterationStatus.INFEASIBLE and isinstance(check := admm.subproblem, FeasibilityCheck):
+    check = admm.subproblem
+    if ending is IterationStatus.INFEASIBLE and isinstance(check, FeasibilityCheck):
         # These plans come closest to balance. They have no price.
         state.plans, state.rho, state.summary = check.plans, check.rho, check.summary
         state.marginals, state.price = check.marginals, np.zeros(layout.width)

@@ -30,13 +30,12 @@ class ReplayCoordinator(RollingCoordinator):
         on_step: Callable[[int], None],
     ) -> None:
         self._steps, self._on_step = steps, on_step
-        provider, state_store = ReplayProvider(origin, steps), StateStore(state_path(folder, COORDINATOR))
+        provider = ReplayProvider(origin, steps)
+        store = StateStore(state_path(folder, COORDINATOR))
         try:
-            super().__init__(
-                file, provider, state_store, now, nonce=nonce, cold=cold, observer=observer, first=steps.start
-            )
+            super().__init__(file, provider, store, now, nonce=nonce, cold=cold, observer=observer, first=steps.start)
         except BaseException:
-            state_store.close()
+            store.close()
             raise
 
     def _gathered(self, now: float) -> None:

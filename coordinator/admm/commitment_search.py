@@ -129,10 +129,8 @@ class CommitmentSearch:
         best, tightest = self.best, self._ascent.tightest
         if best is None or tightest is None:
             return None
-        return (
-            max(tightest.regret(ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand), 0)
-            * self._slot_hours
-        )
+        regret = tightest.regret(ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand)
+        return max(regret, 0) * self._slot_hours
 
     @property
     def states(self) -> list[AdmmState]:
@@ -227,13 +225,8 @@ class CommitmentSearch:
         # For an LC that gives no score, the mean of its marginal costs along the way stands in.
         slopes = (state.marginals + self._relaxed.marginals) / 2
         estimates = np.where(np.isnan(scores), (slopes * (state.plans - self._relaxed.plans)).sum(axis=1), scores)
-        return Candidate(
-            state,
-            list(self._answers.choices),
-            scores,
-            float(estimates.sum() - state.price @ state.imbalance),
-            list(self._answers.costs),
-        )
+        value = float(estimates.sum() - state.price @ state.imbalance)
+        return Candidate(state, list(self._answers.choices), scores, value, list(self._answers.costs))
 
     def _end_pricing(self, answered: BoolArray) -> bool:
         state, best, base = self._state, self.best, self._base
@@ -242,12 +235,8 @@ class CommitmentSearch:
         if residuals.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
-        if (
-            best
-            and self.sweeps_left > 0
-            and self._is_stuck(_STALL)
-            and self._is_far_cheaper_despite_surplus(candidate, best)
-        ):
+        may_repair = self.sweeps_left > 0 and self._is_stuck(_STALL)
+        if best and may_repair and self._is_far_cheaper_despite_surplus(candidate, best):
             self._repair()
             return False
         # What the LCs could still gain by moving to where their marginal costs agree.
@@ -325,13 +314,10 @@ class CommitmentSearch:
         """
         is_spent = self.sweeps_left <= 0 or (self._repeats >= _MAX_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
-            self._is_last, self._rounds_left = (
-                is_spent,
-                min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20),
-            )
-            self._bound_round = BestResponseRound(
-                self.best.state, self._relaxed.price if self._ascent.tightest is None else self.best.state.price
-            )
+            self._is_last = is_spent
+            self._rounds_left = min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20)
+            price = self._relaxed.price if self._ascent.tightest is None else self.best.state.price
+            self._bound_round = BestResponseRound(self.best.state, price)
             self._enter(_SearchStep.BOUNDING, "bound", self.best.choices)
             return False
         if self._is_proven or (self.best is None and self.sweeps_left <= -self._all_sweeps):
@@ -344,17 +330,15 @@ class CommitmentSearch:
         if self.best is None or (gap := self.gap) is None:
             return False
         costs = [cost or 0.0 for cost, is_lost in zip(self.best.costs, self._lost, strict=True) if not is_lost]
-        return proves_optimal(
-            gap, None if None in self.best.costs else sum(costs) + self.best.scores[-1] * self._slot_hours
-        )
+        net_cost = None if None in self.best.costs else sum(costs) + self.best.scores[-1] * self._slot_hours
+        return proves_optimal(gap, net_cost)
 
     def _end_bounding(self) -> bool:
         best, bound_round = self.best, self._bound_round
         assert best is not None
         responses = BestResponses(bound_round.price, ScoredPlans(bound_round.plans, self._scores(bound_round.plans)))
-        price = self._ascent.next_price(
-            responses, ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand
-        )
+        schedule = ScoredPlans(best.state.plans, best.scores)
+        price = self._ascent.next_price(responses, schedule, best.state.marginals, best.state.demand)
         if self._is_proven or self._sweeps >= self._rounds_left:
             if self._is_last or self._is_proven:
                 return True

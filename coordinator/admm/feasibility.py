@@ -99,17 +99,17 @@ class FeasibilityCheck:
     def end(self, answered: BoolArray) -> Feasibility | None:
         """End an iteration, and return the finding, or None if the check goes on."""
         self._sweeps += 1
-        is_least = self._end_priced(answered) if self._pass is _CheckPass.PRICED else self._end_plain(answered)
+        is_minimal = self._end_priced(answered) if self._pass is _CheckPass.PRICED else self._end_plain(answered)
         energy, reserve = self._state.layout.split(self.imbalance())
         tolerance = IMBALANCE_TOLERANCE * self._state.power_scale
         if self._pass is _CheckPass.DEMAND_FIRST:
-            is_over = is_least or max_norm(energy) <= tolerance or self._sweeps >= _MAX_SWEEPS
+            is_over = is_minimal or max_norm(energy) <= tolerance or self._sweeps >= _MAX_SWEEPS
             return Feasibility.INFEASIBLE if is_over else None
         if max_norm(self.imbalance()) <= tolerance:
             return Feasibility.FEASIBLE
-        if is_least and (self.summary or reserve is None or max_norm(reserve) <= tolerance):
+        if is_minimal and (self.summary or reserve is None or max_norm(reserve) <= tolerance):
             return Feasibility.INFEASIBLE
-        if is_least:
+        if is_minimal:
             self._enter(_CheckPass.DEMAND_FIRST)
         elif self._pass is _CheckPass.PLAIN and self._sweeps >= _MAX_PLAIN_SWEEPS:
             self._enter(_CheckPass.PRICED)

@@ -81,6 +81,5 @@ class DualAscent:
         shortfall = demand - latest.best.plans.sum(axis=0)
         self._direction = direction = shortfall if self._direction is None else 0.8 * self._direction + 0.2 * shortfall
         assert self.tightest is not None
-        return self.tightest.price + self._share * 0.2 * max(min_regret, 0) * direction / (
-            float(direction @ direction) or 1.0
-        )
+        squared_norm = float(direction @ direction) or 1.0
+        return self.tightest.price + self._share * 0.2 * max(min_regret, 0) * direction / squared_norm

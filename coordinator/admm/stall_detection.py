@@ -24,7 +24,8 @@ class StallDetector:
         """Record an iteration's error, in tolerances, and its imbalance."""
         self._since_halved += 1
         if error < self._best_error / 2:
-            self._best_error, self.best, self._since_halved = error, state.dual_snapshot, 0
+            self._best_error, self._since_halved = error, 0
+            self.best = state.dual_snapshot
         self.record_imbalance(state)
 
     def record_imbalance(self, state: AdmmState) -> None:

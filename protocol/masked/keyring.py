@@ -29,7 +29,6 @@ def make_keyrings(roster: list[str], seed: int) -> dict[str, Keyring]:
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
     secrets = {name: hashlib.sha256(f"{seed} {name}".encode()).digest() for name in roster}
-    trusted = {
-        name: X25519PrivateKey.from_private_bytes(key).public_key().public_bytes_raw() for name, key in secrets.items()
-    }
+    keys = {name: X25519PrivateKey.from_private_bytes(secret) for name, secret in secrets.items()}
+    trusted = {name: key.public_key().public_bytes_raw() for name, key in keys.items()}
     return {name: Keyring(secret, trusted) for name, secret in secrets.items()}

@@ -1,4 +1,4 @@
-"""The masked schedule reaches what the others do: with reserve, stores, shortfalls, choices, and through time."""
+"""A masked run reaches what the others do: with reserve, storage, shortfalls, commitment, and through time."""
 
 from datetime import datetime, timedelta
 
