@@ -1,4 +1,4 @@
-"""From an LC's file to its device."""
+"""Reading an LC's file, and building its device for a horizon."""
 
 from dataclasses import dataclass, replace
 
@@ -17,7 +17,7 @@ from .prox.device_prox import DeviceProx
 
 @dataclass(frozen=True)
 class Agent:
-    """An LC's private side, ready for one horizon."""
+    """An LC's device, built for one horizon, with what was read and warned of while building it."""
 
     name: str
     device: Device
@@ -25,9 +25,10 @@ class Agent:
     readings: list[str]
     warnings: list[str]
     withholds_cost: bool = False
-    """Its file says so, so even in a masked sum its cost has a private offset."""
+    """The file sets `share_cost = false`, so even in a masked sum the cost has a private offset."""
 
     def prox_operator(self, solver: Solver) -> DeviceProx:
+        """Return the operator that solves the device's proximal steps with this solver."""
         return DeviceProx(self.device, self.name, solver)
 
 
@@ -35,35 +36,35 @@ class AgentFile:
     """An LC's file, checked as far as it can be before the horizon is known."""
 
     def __init__(self, file: PartyFile, *, share_cost: bool = False, units: Units | None = None) -> None:
-        """`share_cost` applies where the file does not say. `units` are the case's, where they are known."""
+        """Check the file's keys. `share_cost` applies where the file does not say, and `units` are the case's."""
         self._units = units
-        self.name, self.path = file.name, file.path
+        self.name = file.name
+        self.path = file.path
         table = file.read()
         source = InputSource(file.path, Horizon(slots=1))
         require_format(table.get("format", CASE_FORMAT), CASE_FORMAT, file.path)
-        self._blueprint = DeviceDefinition.read(table, source, ignoring="format")
-        own_choice = self._blueprint.spec.share_cost
+        self._definition = DeviceDefinition.read(table, source, ignoring="format")
+        own_choice = self._definition.spec.share_cost
         self._shares_cost = share_cost if own_choice is None else own_choice
 
     def load(self, horizon: Horizon) -> Agent:
+        """Build the LC for a single plan over this horizon."""
         return self.build(InputSource(self.path, horizon))
 
     @property
     def spec(self) -> DeviceSpec:
-        return self._blueprint.spec
+        """The device's checked keys."""
+        return self._definition.spec
 
     @property
     def kind(self) -> str:
-        return self._blueprint.kind
+        """The device's kind, as the file names it."""
+        return self._definition.kind
 
     def build(self, source: InputSource) -> Agent:
+        """Build the LC from the series and the state that `source` provides."""
         if self._units is not None:
             source = replace(source, units=self._units)
-        return Agent(
-            self.name,
-            self._blueprint.build(source),
-            self._shares_cost,
-            source.readings,
-            source.warnings,
-            self.spec.share_cost is False,
-        )
+        device = self._definition.build(source)
+        withholds_cost = self.spec.share_cost is False
+        return Agent(self.name, device, self._shares_cost, source.readings, source.warnings, withholds_cost)

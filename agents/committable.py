@@ -1,4 +1,4 @@
-"""What a device with either-or decisions offers: on or off, charge or discharge, import or export."""
+"""The interface of devices with on/off decisions: running or stopped, charging or discharging, importing or exporting."""
 
 from abc import abstractmethod
 
@@ -9,41 +9,47 @@ from ..protocol.rows import Row
 from .device import Device, ProxParameters
 
 Commitment = NDArray[np.bool_]
-"""A row for each switch and a column for each slot. True is on, or else the way into the bus."""
+"""A row for each switch and a column for each slot. True means on, or flowing into the bus."""
 ForcedCommitment = NDArray[np.int8]
-"""Of that shape: 1 where a switch is to be on if it can, −1 where it is to be off, and 0 where it is free."""
+"""Shaped like a `Commitment`: 1 where a switch is to be on if it can, −1 where it is to be off, and 0 where it is free."""
 
 
 class Committable(Device):
-    """It takes no turn itself: `with_commitment` and `relaxed` give convex devices that do.
+    """A device with a commitment, which makes its problem non-convex.
 
-    Its `model` is the mixed-integer one. Its outcomes have the details `on`, or NAME/on in a site.
+    Such a device solves no proximal step itself: `with_commitment` and `relaxed` return convex devices that do. Its
+    `model` is mixed-integer. Its dispatches have the detail `on`, or NAME/on in a site.
     """
 
     switches = 1
+    """The number of on/off decisions in each slot."""
 
     @abstractmethod
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """Choices that it can keep, and that suit this turn as well as it can find. It may begin from `start`."""
+        """Return a feasible commitment that suits this proximal step as well as can be found, perhaps from `start`."""
 
     @abstractmethod
     def with_commitment(self, choices: Commitment) -> Device:
-        """With these choices made, and their start costs in its cost. Raises StepFailed if they cannot be kept."""
+        """Return the convex device with this commitment fixed and its start costs added.
+
+        Raises ProxFailed if the commitment is infeasible.
+        """
 
     @abstractmethod
     def relaxed(self) -> Device:
-        """It can follow every plan that this one can, at about the least cost."""
+        """Return a convex device that can follow every plan which this one can, at about the least cost."""
 
     @abstractmethod
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """A plan and its cost, such that no plan that it can follow has a lower cost − price·plan.
+        """Return a plan and its cost, such that no feasible plan has a lower cost − price·plan.
 
-        The plan itself may break some of its limits. The cost is per hour, summed over the slots.
+        This gives a Lagrangian bound. The plan itself may break limits. The cost is per hour, summed over the slots.
         """
 
     def commitment_details(self, choices: Commitment) -> dict[str, NDArray[np.float64]]:
+        """Return a commitment as the detail series of a dispatch, one for each switch."""
         return {"on": choices[0].astype(float)}
 
     def capped_at(self, power: float) -> "Committable":

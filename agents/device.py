@@ -1,4 +1,18 @@
-"""What every device offers. Power is injection into the bus, so a load's is negative."""
+"""The interface of every device. Power is injection into the bus, so a load's is negative.
+
+A device is built afresh for each horizon, from its keys and an `InputSource`. Only `size` and `model` are required.
+Everything else has a default, and a kind overrides what it needs:
+
+    speed               direct_prox, supply_curve, ties
+    a finished plan     review, violations
+    rolling dispatch    advance, measurement_points, fallback_power, without_energy_needs
+    a group of devices  members, member_limits
+    `evaluate`          uncertainty
+    baseline rules      baseline_role, offer, unit_status, details_at, unmet_energy
+    perfect foresight   observation, foresight_keys, set_foresight_needs
+
+A kind's keys, and how it is labelled and drawn, are registered with `kinds.kind`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -23,7 +37,10 @@ UNCHECKED = "its limits were not checked"
 
 @dataclass(frozen=True)
 class Model:
-    """A device in cvxpy, in the case's units. `cost` is per hour, summed over the slots."""
+    """A device's optimisation model in cvxpy, in the case's units.
+
+    `cost` is per hour, summed over the slots. `headroom` is the reserve that the device can offer.
+    """
 
     power: "cp.Expression"
     cost: Any
@@ -31,7 +48,7 @@ class Model:
     headroom: Any = None
     details: dict[str, Any] = field(default_factory=dict)
     cycling: Any = None
-    """The power that its stores discharge, summed over the slots."""
+    """The power that the device's storage discharges, summed over the slots. Tie-breaking penalises it."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +69,7 @@ class DispatchReview:
 
 
 class SlotPart(NamedTuple):
-    """Of a slot."""
+    """The share of a slot that is executed, and whether that share reaches the slot's end."""
 
     share: float = 1.0
     ends_slot: bool = True
@@ -63,82 +80,91 @@ WHOLE_SLOT = SlotPart()
 
 @dataclass(frozen=True)
 class StateUpdate:
-    """What comes of carrying out the first slot of a plan, or a part of it."""
+    """The result of executing the first slot of a plan, or a part of that slot."""
 
     cost: float | None
-    """What that really costs, in money. None if the device cannot tell it from the others."""
+    """The money really spent. None if the device cannot separate one slot's cost from that of its plan."""
     state: dict[str, Any] = field(default_factory=dict)
-    """It comes back as `InputSource.state` in the next window."""
+    """The state that the next window receives as `InputSource.state`."""
     facts: dict[str, float] = field(default_factory=dict)
+    """Values to record for the slot, which override the planned details of the same names."""
 
 
 class ProxFailed(Exception):
-    """This way cannot solve this turn. Another may."""
+    """One method could not solve a proximal step, or the step is infeasible. Another method may be tried."""
 
 
 class ProxParameters(NamedTuple):
-    """What a turn weighs beside the device's own cost."""
+    """The parameters of a proximal step: the penalties for power and reserve, and how commitment is treated."""
 
     rho: float
     reserve_rho: float
     tie_break: float = 0.0
-    """Each unit that a store discharges is dearer by this."""
+    """A price added to each unit that storage discharges."""
     mode: CommitmentMode = "choose"
     choices: bytes = b""
     nudge: int = 0
 
 
 class ProximalOperator(ABC):
-    """Solves a device's turn. `cost` and `details` take the power that the latest `step` returned."""
+    """A solver of one device's proximal step. `cost` and `details` take the power of the latest `prox`."""
 
     choices = b""
-    """The either-or decisions behind its latest plan, if it has any."""
+    """The commitment behind the latest plan, if the device has one."""
     settling_weight = 0.0
     """The least tie-break, over ρ, that keeps waste out of the flows behind a plan. 0 if none is needed."""
 
     @abstractmethod
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
-        """argmin cost + ρ/2·‖plan − target‖², with each commodity's own ρ."""
+        """Return the plan that minimises cost + ρ/2·‖plan − target‖², where power and reserve each have their own ρ."""
 
     @abstractmethod
     def cost(self, power: Array) -> float:
-        """Cost per hour, summed over the slots."""
+        """Return the latest plan's cost per hour, summed over the slots."""
 
     def details(self, power: Array) -> dict[str, Array]:
+        """Return the latest plan's further series, such as stored energy."""
         return {}
 
 
 class Device(ABC):
+    """One device over one horizon."""
+
     kind: str
-    """As its file gives it."""
+    """The kind's name, as the LC's file gives it."""
     provides_reserve = False
     is_real = True
-    """False for what stands in for a device."""
+    """False for the stand-in of a device that could not be built."""
     size: float
-    """About the largest power that it can give or take, for scaling."""
+    """About the largest power that the device can give or take, for scaling."""
     baseline_role = BaselineRole.DISPATCHABLE
     """How the rule-based baselines treat the device."""
 
     @abstractmethod
     def model(self, base: float) -> Model:
-        """Variables and constraints are per-unit of `base`, which keeps solvers accurate in W as in MW."""
+        """Return the cvxpy model. Its variables are per-unit of `base`, which keeps solvers accurate in W as in MW."""
 
     def direct_prox(self) -> ProximalOperator | None:
-        """A way to take a turn without cvxpy, if there is one."""
+        """Return an operator that solves the proximal step without cvxpy, or None if there is none."""
         return self if isinstance(self, ProximalOperator) else None
 
     def supply_curve(self) -> SupplyCurve | None:
-        """If no slot's power bears on another's, what it gives at each price. Such a device is its own Stepper."""
+        """Return the power given at each price, or None if the slots are coupled.
+
+        A device that has a supply curve must be its own `ProximalOperator`.
+        """
         return None
 
     def ties(self, rho: float) -> Ties | None:
-        """When its stores could cycle at no cost. None if it has none."""
+        """Return at which prices the device's storage could cycle at no cost, or None if it has no storage."""
         return None
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        """Return the series and warnings that the device adds to a finished plan."""
         return DispatchReview()
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Return the cost and the next state that come of executing a plan's first slot, or a part of that slot."""
         return StateUpdate(None)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
@@ -150,14 +176,15 @@ class Device(ABC):
         }
 
     def fallback_power(self) -> Array | float:
-        """What it comes as near to as it can when it has no plan."""
+        """Return the power that the device comes as near to as it can when it has no plan."""
         return 0.0
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
-        """The limits that following this plan would break by more than `tolerance`, a power.
+        """Return a sentence for each limit that following a plan would break by more than `tolerance`, a power.
 
         By default, the plan is tested against the constraints of `model`. A kind's own check is quicker, and is
-        independent of its model and its steps. One that cannot tell returns `unchecked`, never an empty list.
+        independent of its model and its proximal step. A check that cannot tell returns `unchecked`, never an empty
+        list.
         """
         # Imported late, since it needs cvxpy.
         from .devices.common.model_check import model_violations
@@ -165,10 +192,11 @@ class Device(ABC):
         return model_violations(self, dispatch, tolerance)
 
     def without_energy_needs(self) -> dict[str, "Device"]:
-        """For each key by which it asks for energy, this device as it would be without that key."""
+        """Return, for each key by which the device asks for energy, the device as it would be without that key."""
         return {}
 
     def members(self) -> dict[str, "Device"]:
+        """Return the devices within this one by name. Only a group, such as a site, has any."""
         return {}
 
     def member_limits(self) -> tuple[Array, Array] | None:
@@ -213,18 +241,19 @@ class Device(ABC):
 
 
 def largest(*limits: Array | float) -> float:
+    """Return the largest magnitude among the values, or 1 if all are zero."""
     return max(float(np.abs(limit).max()) for limit in limits) or 1.0
 
 
 def unchecked(cause: str) -> list[str]:
-    """What `Device.breaches` returns if it cannot tell whether a plan keeps within the limits."""
+    """Return what `Device.violations` gives when it cannot tell whether a plan keeps within the limits."""
     return [f"{UNCHECKED}, since {cause}"]
 
 
 def out_of_bounds(
     what: str, values: Array, low: Array | float, high: Array | float, tolerance: Array | float
 ) -> list[str]:
-    """A sentence on the slot in which `values` lie furthest beyond their limits, if there is one."""
+    """Return a sentence on the slot in which `values` lie furthest beyond their limits, if there is such a slot."""
     nearest = np.minimum(np.maximum(values, low), high)
     excess = np.abs(values - nearest) - tolerance
     if not len(values) or excess.max() <= 0:

@@ -1,4 +1,4 @@
-"""The kinds of device, by the name that an LC's file gives."""
+"""The registry of the kinds of device, by the name that an LC's file gives."""
 
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -21,21 +21,22 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """
 
     share_cost: bool | None = None
-    """tell the coordinator what each plan costs. The net cost is known only if all LCs do. Default: false, but true
-    under `run` and in a masked total"""
+    """whether the LC tells the coordinator what each plan costs. The net cost is known only if all LCs do. Default:
+    false, but true under `run` and in a masked total"""
     require_masking: bool | None = None
-    """refuse any run that is not [masked](../security.md#masked-sums). Default: false, but true under
+    """whether the LC refuses any run that is not [masked](../security.md#masked-sums). Default: false, but true under
     [`operate`](operate.md#turning-masking-on-or-off) once it has run masked"""
     min_masked_set: Annotated[int, Meta(ge=2)] | None = None
-    """the fewest LCs, itself among them, whose sum it adds to. Default: 3"""
+    """in a masked run, the fewest LCs, including this one, that a sum must cover. Default: 3"""
     http: str | None = None
-    """under [`operate`](operate.md), where its routes listen, as `"HOST:PORT"`. Default: a free port on loopback"""
+    """under [`operate`](operate.md), the address of the LC's HTTP interface, as `"HOST:PORT"`. Default: a
+    free port on loopback"""
     token_file: str | None = None
-    """the file that holds the token for those routes. It is required beyond loopback"""
+    """the file that holds the token for the HTTP interface. It is required beyond loopback"""
     max_data_age: Positive | None = None
-    """[seconds] after which a measurement is stale. Default: 1.5 slots, and at least 60"""
+    """[seconds] the age at which a measurement is stale. Default: 1.5 slots, and at least 60"""
     fallback_power: float | None = None
-    """[power] what it comes as near to as it can when it has no plan. Default: [by kind](operate.md)"""
+    """[power] the setpoint when there is no plan, as far as the limits allow. Default: [by kind](operate.md)"""
 
 
 class KindDisplay(NamedTuple):
@@ -105,6 +106,7 @@ class DeviceDefinition(NamedTuple):
 
     @classmethod
     def read(cls, table: Mapping[str, Any], source: InputSource, *, ignoring: str) -> "DeviceDefinition":
+        """Check a device's table against its kind's keys. `ignoring` is a key that belongs to the table's owner."""
         name = table.get("kind")
         if not isinstance(name, str) or name not in KINDS:
             cause = "this key is required" if name is None else f"there is no kind {name!r}"
@@ -113,6 +115,7 @@ class DeviceDefinition(NamedTuple):
         return cls(name, source.convert(keys, KINDS[name].spec))
 
     def build(self, source: InputSource) -> Device:
+        """Build the device for the horizon of `source`."""
         device = KINDS[self.kind].build(self.spec, source)
         device.kind = self.kind
         return device

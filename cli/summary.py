@@ -1,4 +1,4 @@
-"""What an operator wants to know first about a plan: status, cost, energy, peak, charge and warnings."""
+"""The summary of a plan that the commands print: status, cost, energy, peaks, stored energy and warnings."""
 
 import math
 from collections.abc import Mapping
@@ -14,11 +14,14 @@ from ..casefile.settings import Units, labelled
 from .figures import Series, amount, amounts, largest_lines
 from .fitting import say, show_table
 
-_MOST_LCS, _MOST_STORES, _MOST_PEAKS = 15, 10, 6
+_MAX_LCS = 15
+_MAX_STORAGE_ROWS = 10
+_MAX_PEAKS = 6
 _COLOURS = {"optimal": "green", "feasible": "green", "balanced": "yellow", "degraded": "yellow"}
 
 
 def show_summary(result: Result) -> None:
+    """Print the summary of a result."""
     say(status_line(result), fg=_COLOURS.get(result.status, "red"), bold=True)
     if facts := _facts(result):
         say("; ".join(facts))
@@ -37,15 +40,20 @@ def show_summary(result: Result) -> None:
 
 
 def status_line(result: Result) -> str:
-    return f"{'warning: ' * (result.status == 'balanced')}{result.status}: {result.message}"
+    """Return a result's status and message, marked as a warning if it is balanced but not optimal."""
+    line = f"{result.status}: {result.message}"
+    return f"warning: {line}" if result.status == "balanced" else line
 
 
 def warnings_of(result: Result) -> list[str]:
-    unconfirmed = f"the schedule was not confirmed by {listing(result.unconfirmed_agents)}"
-    return [unconfirmed] * bool(result.unconfirmed_agents) + result.warnings
+    """Return a result's warnings, led by one on any LCs that did not confirm the schedule."""
+    if not result.unconfirmed_agents:
+        return list(result.warnings)
+    return [f"the schedule was not confirmed by {listing(result.unconfirmed_agents)}", *result.warnings]
 
 
 def show_warnings(warnings: list[str], *, err: bool = False) -> None:
+    """Print the first few warnings, and how many more there are."""
     for text in warnings[:MOST_SHOWN_WARNINGS]:
         say(f"warning: {text}", fg="yellow", err=err)
     if len(warnings) > MOST_SHOWN_WARNINGS:
@@ -53,7 +61,7 @@ def show_warnings(warnings: list[str], *, err: bool = False) -> None:
 
 
 def show_limit_check(found: Verification, all_kept: str) -> None:
-    """Say `all_kept` only if every plan was checked and none breaks a limit. Raises RunError if one does."""
+    """Print `all_kept` only if every plan was checked and none breaks a limit. Raises RunError if one does."""
     if found.breaches:
         raise RunError(printable(f"following this plan breaks a limit: {listing(found.breaches)}"))
     if not found.unchecked:
@@ -64,12 +72,15 @@ def show_limit_check(found: Verification, all_kept: str) -> None:
 
 
 def energy_rows(power: Series, cost: Mapping[str, float | None], horizon: Horizon, units: Units) -> list[list[str]]:
-    """A row for each of the largest LCs, under its headings. Each of the rest counts in one more, without netting."""
-    totals = {
-        name: [*_gave_and_took(values, horizon), math.nan if (own := cost.get(name)) is None else own]
-        for name, values in power.items()
-    }
-    lines = largest_lines(totals, _MOST_LCS, by=power)
+    """Return a table of energy and cost, with headings, a row for each of the largest LCs, and one for the rest.
+
+    The last row sums what the rest gave and what they took separately, so that the two do not cancel.
+    """
+    totals = {}
+    for name, values in power.items():
+        own_cost = cost.get(name)
+        totals[name] = [*_gave_and_took(values, horizon), math.nan if own_cost is None else own_cost]
+    lines = largest_lines(totals, _MAX_LCS, by=power)
     gave, took, costs = zip(*(figures for _, figures in lines), strict=True)
     energies = amounts(gave + took)
     columns = [
@@ -107,10 +118,12 @@ def _show_energy(result: Result) -> None:
 
 
 def _show_peaks(result: Result) -> None:
+    """Print the fixed load's peak, and the peak import and billed peaks of each grid connection."""
     horizon, units = result.horizon, result.units
 
     def peak(power: list[float]) -> str:
-        slot, starts = power.index(max(power)), horizon.slot_starts()
+        slot = power.index(max(power))
+        starts = horizon.slot_starts()
         time = f" ({starts[slot]:%H:%M})" if starts else ""
         return f"{amount(power[slot], units.power)} in slot {slot + 1}{time}"
 
@@ -126,23 +139,25 @@ def _show_peaks(result: Result) -> None:
         for device, peaks in billed.items():
             power = schedule.details.get(f"{device}/power".removeprefix(f"{name}/"), schedule.power)
             imports = f"peak import {peak(power)}" if max(power) > 1e-6 * max(map(abs, power)) else "no import"
-            lines.append(f"{device}: {imports}" + f"; billed peak {' and '.join(peaks)}" * bool(peaks))
-    for line in lines[:_MOST_PEAKS]:
+            billing = f"; billed peak {' and '.join(peaks)}" if peaks else ""
+            lines.append(f"{device}: {imports}{billing}")
+    for line in lines[:_MAX_PEAKS]:
         say(line)
-    if len(lines) > _MOST_PEAKS:
-        say(f"and {len(lines) - _MOST_PEAKS:,} more ties to the mains, which --out saves")
+    if len(lines) > _MAX_PEAKS:
+        say(f"and {len(lines) - _MAX_PEAKS:,} more ties to the mains, which --out saves")
 
 
 def _show_charge(charge: Series, result: Result) -> None:
-    starts = {f"{name}/{key}": own for name, each in result.schedules.items() for key, own in each.details.items()}
-    largest = set(sorted(charge, key=lambda name: -max(charge[name]))[:_MOST_STORES])
-    heading = "charge" if all(f"{name}/charge" in starts for name in charge) else "energy"
+    """Print the first, lowest, highest and last energy of the largest devices that hold any."""
+    details = {f"{name}/{key}": own for name, each in result.schedules.items() for key, own in each.details.items()}
+    largest = set(sorted(charge, key=lambda name: -max(charge[name]))[:_MAX_STORAGE_ROWS])
+    heading = "charge" if all(f"{name}/charge" in details for name in charge) else "energy"
     rows = [[labelled(heading, result.units.energy), "start", "low", "high", "end"]]
-    for name in (name for name in charge if name in largest):
-        start = starts.get(f"{name}/initial_energy", [None])[0]
+    for name in [name for name in charge if name in largest]:
+        start = details.get(f"{name}/initial_energy", [None])[0]
         levels = charge[name] if start is None else [start, *charge[name]]
         first, *others = amounts([levels[0], min(levels), max(levels), levels[-1]])
         rows.append([name, "-" if start is None else first, *others])
     show_table(rows)
-    if len(charge) > _MOST_STORES:
-        say(f"and {len(charge) - _MOST_STORES:,} smaller stores, which --out saves")
+    if len(charge) > _MAX_STORAGE_ROWS:
+        say(f"and {len(charge) - _MAX_STORAGE_ROWS:,} smaller storage devices, which --out saves")

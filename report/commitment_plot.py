@@ -1,4 +1,4 @@
-"""Who runs when."""
+"""The plot of unit commitment: which unit runs in which slot."""
 
 from dataclasses import dataclass
 
@@ -13,27 +13,29 @@ from .figures import PALETTE, RULE, label, new_figure
 from .run_folder import RunFolder
 from .slot_axis import SlotAxis
 
-MOST_NAMED_UNITS = 40
+MAX_NAMED_UNITS = 40
 
 
 @dataclass(frozen=True)
-class Unit:
-    """What went before the first slot is not known, so that slot has no start."""
+class UnitCommitment:
+    """The slots in which one unit is on."""
 
     name: str
     on: NDArray[np.bool_]
 
     @property
     def starts(self) -> int:
+        """The number of starts. The state before the first slot is not known, so that slot has none."""
         return int((self.on[1:] & ~self.on[:-1]).sum())
 
     @property
     def slots_on(self) -> int:
+        """The number of slots in which the unit is on."""
         return int(self.on.sum())
 
 
-def stopping_units(run: RunFolder) -> list[Unit]:
-    """Longest running first. A tie's or a store's `on` is its direction, so those are left out."""
+def stopping_units(run: RunFolder) -> list[UnitCommitment]:
+    """Return the units that can stop, longest running first. A device whose `on` is a direction is left out."""
     result, kinds = run.result, run.kinds
     switches = [
         (name, result.power[name], on)
@@ -45,12 +47,14 @@ def stopping_units(run: RunFolder) -> list[Unit]:
         for device in run.devices()
         if device.name not in result.power and "on" in device.details and "charge" not in device.details
     ]
-    units = [Unit(name, np.array(on)) for name, power, on in switches if rests_while_off(power, on)]
+    units = [UnitCommitment(name, np.array(on)) for name, power, on in switches if rests_while_off(power, on)]
     return sorted(units, key=lambda unit: -unit.slots_on)
 
 
-def draw_running(result: Result, units: list[Unit]) -> Figure:
-    slots, named = SlotAxis(result.horizon), len(units) <= MOST_NAMED_UNITS
+def draw_running(result: Result, units: list[UnitCommitment]) -> Figure:
+    """Draw a row for each unit, shaded where it is on."""
+    slots = SlotAxis(result.horizon)
+    named = len(units) <= MAX_NAMED_UNITS
     figure, (axes,) = new_figure(height=0.9 + max(0.17 * len(units), 0.3 * min(len(units), 8)) if named else 4.2)
     axes.imshow(
         np.array([unit.on for unit in units]),

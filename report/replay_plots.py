@@ -1,4 +1,4 @@
-"""Pictures of what a replay carried out."""
+"""Plots of what a replay executed."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,31 +13,34 @@ from .figures import PALETTE, axis_title, label, legend_above, new_figure, panel
 from .schedule_plots import draw_stack
 from .span_axis import SpanAxis
 
-_CLOSE_UP_DAYS, _MOST_CLOSE_UP_SLOTS = 3, 300
+_CLOSE_UP_DAYS = 3
+_MAX_CLOSE_UP_SLOTS = 300
 
 
 def draw_power(replay: Replay, bands: list[Band], slots: slice | None = None) -> Figure:
+    """Draw the LCs' power stacked against demand, over the whole span or the given slots."""
     slots = slots or slice(0, replay.horizon.slots)
     axis = SpanAxis(replace(replay.horizon.shifted(slots.start), slots=slots.stop - slots.start))
     figure, (axes,) = new_figure(height=3.9)
-    shown = [Band(band.name, band.colour, band.given[slots], band.taken[slots]) for band in bands]
-    draw_stack(axes, axis, shown, replay.fixed_load[slots], replay.unserved[slots], replay.units.power)
+    cut = [Band(band.name, band.colour, band.given[slots], band.taken[slots]) for band in bands]
+    draw_stack(axes, axis, cut, replay.fixed_load[slots], replay.unserved[slots], replay.units.power)
     axis.apply(axes)
     return figure
 
 
 def close_up(replay: Replay) -> slice:
-    """A few days around the most unserved load, or else around the highest fixed load."""
-    length = int(np.clip(24 * _CLOSE_UP_DAYS / replay.horizon.slot_hours, 24, _MOST_CLOSE_UP_SLOTS))
+    """Return a few days of slots around the most unserved load, or else around the highest fixed load."""
+    length = int(np.clip(24 * _CLOSE_UP_DAYS / replay.horizon.slot_hours, 24, _MAX_CLOSE_UP_SLOTS))
     middle = int(np.argmax(replay.unserved if any(replay.unserved) else replay.fixed_load))
     first = max(min(middle - length // 2, replay.horizon.slots - length), 0)
     return slice(first, first + length)
 
 
-def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Figure:
-    figure, panels = new_figure(len(stores), height=0.8 + 1.7 * len(stores))
+def draw_charge(replay: Replay, axis: SpanAxis, energies: dict[str, Array]) -> Figure:
+    """Draw a panel of energy over the span for each device, with its ratings."""
+    figure, panels = new_figure(len(energies), height=0.8 + 1.7 * len(energies))
     kinds = replay.kinds | replay.member_kinds
-    for axes, (name, energy) in zip(panels, stores.items(), strict=True):
+    for axes, (name, energy) in zip(panels, energies.items(), strict=True):
         axis.extremes(axes, energy if axis.stride > 1 else 0 * energy, energy, color=PALETTE[2], alpha=0.25)
         axis.line(axes, energy, color=PALETTE[2])
         panel_title(axes, label(name, 60))
@@ -51,6 +54,7 @@ def draw_charge(replay: Replay, axis: SpanAxis, stores: dict[str, Array]) -> Fig
 
 
 def draw_unserved(replay: Replay, axis: SpanAxis) -> Figure:
+    """Draw the unserved load over the span."""
     figure, (axes,) = new_figure(height=2.2)
     axis.extremes(axes, np.zeros(replay.horizon.slots), replay.unserved, color=PALETTE[3])
     axes.set_ylim(bottom=0)

@@ -1,4 +1,4 @@
-"""One page about one replay."""
+"""The HTML report of one replay."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from ..casefile.results.result import RESULT_FILE
 from ..casefile.settings import labelled
 from . import replay_plots, replay_summary
 from .bands import make_bands
-from .device_plots import MOST_PANELS
+from .device_plots import MAX_PANELS
 from .page import decimals_for, embed, write_page
 from .report import MOST_OPEN_WARNINGS, REPORT_FILE, save_picture
 from .run_folder import require_drawable
@@ -18,11 +18,11 @@ from .span_axis import SpanAxis
 from .summary import describe_horizon
 from .titles import page_title
 
-_MOST_ROWS = 30
+_MAX_ROWS = 30
 
 
 def shows_a_replay(folder: Path) -> bool:
-    """Where a run's result is there too, the newer is shown."""
+    """Return whether a folder's report is of a replay. Where a run's result is there too, the newer is shown."""
 
     def written(name: str) -> int:
         try:
@@ -35,16 +35,19 @@ def shows_a_replay(folder: Path) -> bool:
 
 def write_replay_report(folder: str | Path) -> Path:
     """Write report.html beside the replay.json in `folder`."""
-    replay = _read(folder := Path(folder))
-    axis, bands = SpanAxis(replay.horizon), make_bands(replay.power, replay.kinds)
-    starts, bills = (axis.edge_times or [])[:-1], replay_summary.bills(replay)
-    stores = sorted(replay_summary.details_named(replay, "energy").items(), key=lambda store: -np.nanmax(store[1]))
+    folder = Path(folder)
+    replay = _read(folder)
+    axis = SpanAxis(replay.horizon)
+    bands = make_bands(replay.power, replay.kinds)
+    starts = (axis.edge_times or [])[:-1]
+    bills = replay_summary.bills(replay)
+    energies = sorted(replay_summary.details_named(replay, "energy").items(), key=lambda pair: -np.nanmax(pair[1]))
     pictures = [embed(replay_plots.draw_power(replay, bands), "power", "Each LC's power, stacked against demand")]
     if axis.stride > 1:
         figure = replay_plots.draw_power(replay, bands, replay_plots.close_up(replay))
         pictures.append(embed(figure, "close-up", "The same, slot by slot, over a short time"))
-    if stores:
-        figure = replay_plots.draw_charge(replay, axis, dict(stores[:MOST_PANELS]))
+    if energies:
+        figure = replay_plots.draw_charge(replay, axis, dict(energies[:MAX_PANELS]))
         pictures.append(embed(figure, "storage", "The energy that each device holds"))
     if any(replay.unserved):
         pictures.append(embed(replay_plots.draw_unserved(replay, axis), "unserved", "Unserved load over time"))
@@ -62,12 +65,12 @@ def write_replay_report(folder: str | Path) -> Path:
         pictures={picture.name: picture for picture in pictures},
         step=axis.step_name if axis.stride > 1 else None,
         grouped=len(bands) < len(replay.power),
-        stores=len(stores),
-        most_panels=MOST_PANELS,
+        energies=len(energies),
+        max_panels=MAX_PANELS,
         peaks=replay_summary.billed_peaks(replay, starts),
         generators=replay_summary.generators(replay),
-        stretches=replay_summary.troubled_stretches(replay, starts),
-        most_rows=_MOST_ROWS,
+        problems=replay_summary.problem_periods(replay, starts),
+        max_rows=_MAX_ROWS,
         labelled=labelled,
         decimals_for=decimals_for,
     )
@@ -75,13 +78,15 @@ def write_replay_report(folder: str | Path) -> Path:
 
 
 def write_replay_picture(folder: Path, path: Path) -> str | None:
-    """The report's first figure, as a file of its own. Returns any warning."""
+    """Save the report's first figure as a file of its own, and return any warning."""
     replay = _read(folder)
     return save_picture(replay_plots.draw_power(replay, make_bands(replay.power, replay.kinds)), path)
 
 
 def _read(folder: Path) -> Replay:
-    replay, path = load_replay(folder), folder / REPLAY_FILE
+    """Load a replay, and refuse one that is empty or holds values too large to draw."""
+    replay = load_replay(folder)
+    path = folder / REPLAY_FILE
     if not replay.power:
         raise CaseError.at(path, "power", "is empty, so this is not a whole replay")
     optional = [replay.baselines.values(), *(values for own in replay.details.values() for values in own.values())]

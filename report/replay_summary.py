@@ -1,4 +1,4 @@
-"""A replay in a few figures and tables."""
+"""The key figures and tables of a replay's report."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,8 +14,8 @@ from .page import number
 from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
 
 _MEANINGS = {
-    "no_control": "stores idle, and loads take their energy at once",
-    "simple_rule": "stores follow the net load",
+    "no_control": "storage idles, and loads take their energy at once",
+    "simple_rule": "storage follows the net load",
     "perfect_foresight": "the whole span known in advance",
 }
 # As a share of the largest flow. Below it, a generator's power is only the stopping test's tolerance.
@@ -24,7 +24,7 @@ _OFF = 1e-4
 
 @dataclass(frozen=True)
 class Bill:
-    """`left` and `width` place its bar, in percent."""
+    """A row in the table of bills. `left` and `width` place its bar, in percent."""
 
     name: str
     meaning: str
@@ -35,7 +35,9 @@ class Bill:
 
 
 @dataclass(frozen=True)
-class Running:
+class GeneratorUse:
+    """A generator's starts, running hours and energy over a replay."""
+
     name: str
     starts: int
     hours: float
@@ -43,8 +45,8 @@ class Running:
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Slots in a row that have one status."""
+class StatusPeriod:
+    """Consecutive slots that have one status, and the energy unserved in them."""
 
     start: datetime
     slots: int
@@ -53,26 +55,30 @@ class Stretch:
 
 
 def unserved_energy(replay: Replay) -> float:
+    """Return the energy of the fixed load that a replay left unserved."""
     return sum(replay.unserved) * replay.horizon.slot_hours
 
 
 def bills(replay: Replay) -> list[Bill]:
+    """Return the replay's bill, followed by that of each baseline."""
     rows = [("This replay", "planned again in every slot", replay.net_cost, unserved_energy(replay))]
-    others = [
+    rows += [
         (name.capitalize(), _MEANINGS[key], replay.baselines[key], replay.baseline_unserved.get(key))
         for key, name in BASELINE_NAMES.items()
         if key in replay.baselines
     ]
-    costs = [0.0, *(cost or 0.0 for _, _, cost, _ in [*rows, *others])]
+    costs = [0.0, *(cost or 0.0 for _, _, cost, _ in rows)]
     scale = 100 / (max(costs) - min(costs) or 1)
     return [
         Bill(name, meaning, cost, unserved, (min(cost or 0, 0) - min(costs)) * scale, abs(cost or 0) * scale)
-        for name, meaning, cost, unserved in [*rows, *others]
+        for name, meaning, cost, unserved in rows
     ]
 
 
 def key_figures(replay: Replay) -> list[KeyFigure]:
-    units, slots = replay.units, replay.horizon.slots
+    """Return the figures at the top of the report."""
+    units = replay.units
+    slots = replay.horizon.slots
     figures = [KeyFigure("Bill", number(replay.net_cost), units.money, "costs less utilities")]
     if (uncontrolled := replay.baselines.get("no_control")) is not None:
         saved = uncontrolled - replay.net_cost
@@ -81,24 +87,20 @@ def key_figures(replay: Replay) -> list[KeyFigure]:
         )
     share = sum(replay.unserved) / (np.clip(replay.fixed_load, 0, None).sum() or 1)
     unserved = number(unserved_energy(replay)) if any(replay.unserved) else "0"
+    share_text = "under 0.1%" if 0 < share < 1e-3 else f"{share:.1%}"
     feasible = replay.status.count("feasible")
-    sound = replay.status.count("optimal") + feasible
+    solved = replay.status.count("optimal") + feasible
     return [
         *figures,
         *billed_peak_figures(_highest_peaks(replay), units.power),
-        KeyFigure(
-            "Unserved energy",
-            unserved,
-            units.energy,
-            f"{'under 0.1%' if 0 < share < 1e-3 else f'{share:.1%}'} of the fixed load",
-        ),
-        KeyFigure("Optimal or feasible" if feasible else "Optimal", f"{sound:,}", "", f"of {counted(slots, 'slot')}"),
+        KeyFigure("Unserved energy", unserved, units.energy, f"{share_text} of the fixed load"),
+        KeyFigure("Optimal or feasible" if feasible else "Optimal", f"{solved:,}", "", f"of {counted(slots, 'slot')}"),
         KeyFigure("Iterations", f"{replay.iterations:,}", "", f"{replay.iterations / slots:,.1f} a slot"),
     ]
 
 
 def details_named(replay: Replay, quantity: str) -> dict[str, Array]:
-    """By device, as `site/device` within a site. A value that is not known is NaN."""
+    """Return one detail of every device that has it, by name or `site/device`. An unknown value is NaN."""
     return {
         f"{name}/{key}".rpartition("/")[0]: np.array(values, dtype=float)
         for name, own in replay.details.items()
@@ -107,21 +109,27 @@ def details_named(replay: Replay, quantity: str) -> dict[str, Array]:
     }
 
 
-def generators(replay: Replay) -> list[Running]:
-    """Most starts first. One that runs in the first slot has not started there, since what went before is not known."""
+def generators(replay: Replay) -> list[GeneratorUse]:
+    """Return the use of each device whose kind lists its starts, most starts first.
+
+    Running in the first slot is no start, since the state before it is not known.
+    """
     power = {name: np.array(values) for name, values in replay.power.items()} | details_named(replay, "power")
     power = {name: np.nan_to_num(values) for name, values in power.items()}
-    switches, kinds, hours = details_named(replay, "on"), replay.kinds | replay.member_kinds, replay.horizon.slot_hours
-    noise, found = _OFF * max(np.abs(values).max() for values in power.values()), []
+    switches = details_named(replay, "on")
+    kinds = replay.kinds | replay.member_kinds
+    hours = replay.horizon.slot_hours
+    noise = _OFF * max(np.abs(values).max() for values in power.values())
+    found = []
     for name, values in power.items():
         if display_of(kinds.get(name)).lists_starts:
             on = switches[name] > 0.5 if name in switches else values > noise
-            found.append(Running(name, int((on[1:] & ~on[:-1]).sum()), on.sum() * hours, values.sum() * hours))
+            found.append(GeneratorUse(name, int((on[1:] & ~on[:-1]).sum()), on.sum() * hours, values.sum() * hours))
     return sorted(found, key=lambda running: -running.starts)
 
 
 def billed_peaks(replay: Replay, starts: list[datetime]) -> dict[str, dict[str, float | None]]:
-    """For each peak charge, what it stood at when each month ended."""
+    """Return, for each peak charge, the billed peak at the end of each month."""
     last_slots = {f"{start:%b %Y}": slot for slot, start in enumerate(starts)}
     peaks = {}
     for name, own in replay.details.items():
@@ -134,7 +142,7 @@ def billed_peaks(replay: Replay, starts: list[datetime]) -> dict[str, dict[str, 
 
 
 def _highest_peaks(replay: Replay) -> list[tuple[float, str]]:
-    """Each charge's worst month."""
+    """Return each peak charge's highest billed peak, with a caption that names the month."""
     highest = []
     for title, months in billed_peaks(replay, replay.horizon.slot_starts() or []).items():
         if known := {month: peak for month, peak in months.items() if peak is not None}:
@@ -143,11 +151,12 @@ def _highest_peaks(replay: Replay) -> list[tuple[float, str]]:
     return highest
 
 
-def troubled_stretches(replay: Replay, starts: list[datetime]) -> list[Stretch]:
+def problem_periods(replay: Replay, starts: list[datetime]) -> list[StatusPeriod]:
+    """Return the periods whose status is neither optimal nor feasible."""
     found = []
     for status, group in groupby(range(len(starts)), key=replay.status.__getitem__):
         if status not in ("optimal", "feasible"):
             slots = list(group)
             unserved = sum(replay.unserved[slot] for slot in slots) * replay.horizon.slot_hours
-            found.append(Stretch(starts[slots[0]], len(slots), status, unserved))
+            found.append(StatusPeriod(starts[slots[0]], len(slots), status, unserved))
     return found

@@ -1,4 +1,4 @@
-"""One page about one run."""
+"""The HTML report of one run."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +12,7 @@ from ..casefile.settings import labelled
 from ..study.device_details import DeviceData
 from . import device_plots, schedule_plots, timeline
 from .bands import Band, make_bands, working
-from .commitment_plot import MOST_NAMED_UNITS, Unit, draw_running, stopping_units
+from .commitment_plot import MAX_NAMED_UNITS, UnitCommitment, draw_running, stopping_units
 from .convergence_plot import draw_convergence
 from .figures import save_figure
 from .page import Picture, decimals_for, embed, number, write_page
@@ -21,10 +21,13 @@ from .settlement import combined, settle
 from .summary import VERDICTS, describe_horizon, key_figures
 from .titles import page_title
 
-REPORT_FILE, PAYMENTS_FILE = "report.html", "payments.csv"
+REPORT_FILE = "report.html"
+PAYMENTS_FILE = "payments.csv"
 
-_MOST_ACCOUNTS, _MOST_FOLDED_ACCOUNTS = 20, 2000
-_MOST_LISTED_SLOTS = 300
+_MAX_ACCOUNTS = 20
+_NAMED_AMONG_MANY = 15
+_MAX_FOLDED_ACCOUNTS = 2000
+_MAX_LISTED_SLOTS = 300
 MOST_OPEN_WARNINGS = 10
 
 
@@ -32,16 +35,21 @@ def write_report(folder: Path) -> Path:
     """Write report.html and payments.csv beside the result.json in `folder`."""
     run = read_run_folder(folder)
     result = run.result
-    bands, settlement, tracks = make_bands(result.power, run.kinds), settle(result), timeline.make_tracks(result)
-    devices, switched = run.devices(), stopping_units(run)
-    batteries, renewables = device_plots.batteries(devices), device_plots.renewables(devices)
+    bands = make_bands(result.power, run.kinds)
+    settlement = settle(result)
+    tracks = timeline.make_tracks(result)
+    devices = run.devices()
+    switched = stopping_units(run)
+    with_energy = device_plots.with_energy(devices)
+    renewables = device_plots.renewables(devices)
 
-    accounts, folded = settlement.agents, []
-    if len(accounts) > _MOST_ACCOUNTS:
+    accounts = settlement.agents
+    folded = []
+    if len(accounts) > _MAX_ACCOUNTS:
         ranked = settlement.largest_first()
-        accounts, rest = ranked[: _MOST_ACCOUNTS - 5], ranked[_MOST_ACCOUNTS - 5 :]
+        accounts, rest = ranked[:_NAMED_AMONG_MANY], ranked[_NAMED_AMONG_MANY:]
         accounts.append(combined(f"{len(rest):,} others", rest))
-        folded = rest[:_MOST_FOLDED_ACCOUNTS]
+        folded = rest[:_MAX_FOLDED_ACCOUNTS]
     everyone = [*settlement.agents, settlement.fixed_load]
 
     settlement.save(folder / PAYMENTS_FILE)
@@ -57,17 +65,17 @@ def write_report(folder: Path) -> Path:
         most_open_warnings=MOST_OPEN_WARNINGS,
         horizon=describe_horizon(result.horizon),
         key_figures=key_figures(result, settlement, devices),
-        pictures={picture.name: picture for picture in _draw(result, bands, switched, batteries, renewables, tracks)},
+        pictures={picture.name: picture for picture in _draw(result, bands, switched, with_energy, renewables, tracks)},
         grouped=len(bands) < len(result.power),
         idle=len(result.power) - len(working(result.power)),
         reserve_has_price=schedule_plots.has_reserve_price(result),
         switched=switched,
-        most_switched=MOST_NAMED_UNITS,
-        batteries=len(batteries),
+        max_switched=MAX_NAMED_UNITS,
+        with_energy=len(with_energy),
         renewables=len(renewables),
         plants=sum("output" in device.details for device in renewables),
         unserved=any(result.unserved),
-        most_panels=device_plots.MOST_PANELS,
+        max_panels=device_plots.MAX_PANELS,
         settlement=settlement,
         accounts=accounts,
         folded_accounts=folded,
@@ -75,7 +83,7 @@ def write_report(folder: Path) -> Path:
         money_decimals=decimals_for(value for account in everyone for value in (account.earnings, account.own_cost)),
         tracks=[track for track in timeline.most_troubled(tracks) if track.name != COORDINATOR],
         events_capped=len(result.events) >= MAX_FREQUENT_EVENTS,
-        slot_table=_slot_table(result, bands) if result.horizon.slots <= _MOST_LISTED_SLOTS else None,
+        slot_table=_slot_table(result, bands) if result.horizon.slots <= _MAX_LISTED_SLOTS else None,
         labelled=labelled,
         listing=listing,
     )
@@ -83,12 +91,13 @@ def write_report(folder: Path) -> Path:
 
 
 def write_schedule_picture(folder: Path, path: Path) -> str | None:
-    """The report's first figure, as a file of its own. Returns any warning."""
+    """Save the report's first figure as a file of its own, and return any warning."""
     run = read_run_folder(folder)
     return save_picture(schedule_plots.draw_schedule(run.result, make_bands(run.result.power, run.kinds)), path)
 
 
 def save_picture(figure: Figure, path: Path) -> str | None:
+    """Save a figure as PNG, SVG or PDF, by the path's ending, and return any warning."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise CaseError.at(path, "", "a picture's name must end in .png, .svg or .pdf")
     return save_figure(figure, path)
@@ -97,12 +106,12 @@ def save_picture(figure: Figure, path: Path) -> str | None:
 def _draw(
     result: Result,
     bands: list[Band],
-    switched: list[Unit],
-    batteries: list[DeviceData],
+    switched: list[UnitCommitment],
+    with_energy: list[DeviceData],
     renewables: list[DeviceData],
     tracks: dict[str, timeline.AgentTimeline],
 ) -> Iterator[Picture]:
-    """Only the figures that this run has something to show in."""
+    """Yield the figures in which this run has something to show."""
     yield embed(schedule_plots.draw_schedule(result, bands), "schedule", "Each LC's power, stacked against demand")
     if len(bands) < len(result.power) and (names := working(result.power)):
         yield embed(schedule_plots.draw_loading(result, names), "loading", "Each LC's power as a share of its peak")
@@ -110,8 +119,8 @@ def _draw(
         yield embed(draw_running(result, switched), "running", "The slots in which each unit is on")
     if any(result.spinning_reserve):
         yield embed(schedule_plots.draw_reserve(result), "reserve", "Spinning reserve, offered and required")
-    if batteries:
-        yield embed(device_plots.draw_batteries(result, batteries), "storage", "The energy that each device holds")
+    if with_energy:
+        yield embed(device_plots.draw_energy(result, with_energy), "storage", "The energy that each device holds")
     if renewables:
         yield embed(device_plots.draw_renewables(result, renewables), "renewables", "Output against commitment")
     if result.trace:
@@ -121,7 +130,7 @@ def _draw(
 
 
 def _slot_table(result: Result, bands: list[Band]) -> list[list[str]]:
-    """The numbers behind the first figure, with a row of headings."""
+    """Return the numbers behind the first figure, with a row of headings."""
     power = [(band.name, (band.given - band.taken).tolist()) for band in bands]
     if any(result.unserved):
         power.append(("Unserved load", result.unserved))

@@ -1,4 +1,4 @@
-"""All that is wrong with a case, in one round. Loading it stops at the first error."""
+"""Finding all the errors in a case at once, where loading it would stop at the first."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -24,21 +24,24 @@ _PLAIN_GRID = {"slots": 1, "agents": ["first", "second", "third"], "fixed_load":
 
 
 def find_errors(grid_path: Path, start: str | None = None) -> list[str]:
-    """The messages, file by file. `start` overrides the grid's."""
-    checkup = _Checkup(grid_path)
-    if (table := checkup.read(grid_path)) is not None:
-        checkup.check_case(table if start is None else table | {"start": start})
-    return list(dict.fromkeys(map(str, checkup.errors)))
+    """Return a message for each error, file by file. `start` overrides the grid's."""
+    checker = _CaseChecker(grid_path)
+    if (table := checker.read(grid_path)) is not None:
+        checker.check_case(table if start is None else table | {"start": start})
+    return list(dict.fromkeys(map(str, checker.errors)))
 
 
-class _Checkup:
+class _CaseChecker:
+    """A collector of the errors in one case. It carries on past a faulty key by putting a stand-in in its place."""
+
     def __init__(self, grid_path: Path) -> None:
         self.errors: list[CaseError] = []
         self._grid_path = grid_path
         self._horizon: Horizon | None = None
-        """Without it no series can be judged, and only the keys are checked."""
+        """Without a horizon no series can be judged, and only the keys are checked."""
 
     def _attempt(self, step: Callable[..., T], *arguments: Any) -> T | None:
+        """Return the result of a step, or collect its error and return None."""
         try:
             return step(*arguments)
         except CaseError as error:
@@ -46,19 +49,21 @@ class _Checkup:
             return None
 
     def read(self, path: Path) -> dict[str, Any] | None:
+        """Return a file's table, or None if it cannot be read."""
         return self._attempt(_read_known_format, path)
 
     def check_case(self, table: Mapping[str, Any]) -> None:
+        """Collect the errors in the table of grid.toml, and in the file of each LC on its roster."""
         path = self._grid_path
         faulty = key_errors(table, GridKeys, path)
         self.errors += chain(*faulty.values())
-        names = [] if "agents" in faulty else self._sound_names(table["agents"])
-        sound = {key: value for key, value in table.items() if key not in faulty}
-        timing = self._attempt(GridFile, _PLAIN_GRID | {key: sound[key] for key in _HORIZON_KEYS if key in sound}, path)
+        names = [] if "agents" in faulty else self._valid_names(table["agents"])
+        valid = {key: value for key, value in table.items() if key not in faulty}
+        timing = self._attempt(GridFile, _PLAIN_GRID | {key: valid[key] for key in _HORIZON_KEYS if key in valid}, path)
         if timing and faulty.keys().isdisjoint(_HORIZON_KEYS):
             self._horizon = timing.horizon
             roster = {"agents": names if names and names == table["agents"] else _PLAIN_GRID["agents"]}
-            if grid := self._attempt(GridFile, _PLAIN_GRID | sound | roster, path):
+            if grid := self._attempt(GridFile, _PLAIN_GRID | valid | roster, path):
                 self.errors += loading_errors(grid.load, path, grid.horizon)
         for name in names:
             own = path.with_name(f"{name}.toml")
@@ -67,11 +72,15 @@ class _Checkup:
             elif (keys := self.read(own)) is not None:
                 self._check_device(keys, own, "", ignoring="format")
 
-    def _sound_names(self, roster: list[str]) -> list[str]:
+    def _valid_names(self, roster: list[str]) -> list[str]:
+        """Collect the roster's errors, and return its valid names, each once."""
         names = [name for name in roster if self._attempt(check_roster, [name], self._grid_path)]
         if names or not roster:
             self._attempt(check_roster, names, self._grid_path)
-        return list({name.casefold(): name for name in reversed(names)}.values())[::-1]
+        distinct: dict[str, str] = {}
+        for name in names:
+            distinct.setdefault(name.casefold(), name)
+        return list(distinct.values())
 
     def _check_device(self, table: Mapping[str, Any], path: Path, prefix: str, *, ignoring: str) -> None:
         """Collect the errors in one device's table, and in those of its members."""

@@ -1,4 +1,4 @@
-"""An LC's own schedule, device by device."""
+"""Reading an LC's own schedule device by device."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ..casefile.results.result import AgentSchedule
 
 @dataclass(frozen=True)
 class DeviceData:
-    """What one device, alone or in a site, knows beyond its power."""
+    """The power and the detail series of one device, which may be alone or in a site."""
 
     name: str
     power: Array
@@ -25,12 +25,16 @@ class DeviceData:
 
 
 def choices_in(details: Mapping[str, Any], device: Committable) -> Commitment:
-    """The reverse of `labelled`. Raises KeyError if a switch is not among the details."""
+    """Return the commitment in a dispatch's details: the reverse of `Committable.commitment_details`.
+
+    Raises KeyError if a switch is not among the details.
+    """
     rows = device.commitment_details(np.eye(device.switches, dtype=bool))
     return np.array([details[key] for key in sorted(rows, key=lambda key: int(rows[key].argmax()))]) > 0.5
 
 
 def devices_of(schedule: AgentSchedule) -> list[DeviceData]:
+    """Return the devices in an LC's schedule that have details, named `site/device` within a site."""
     by_member: dict[str, dict[str, Array]] = {}
     for key, values in schedule.distinct_details.items():
         member, _, quantity = key.rpartition("/")

@@ -35,7 +35,8 @@ def verify_result(case: Case, result: Result) -> Verification:
     found.relative_gap = cost_gap(result, central)
     found.contradicts_central = contradicts(result, central)
 
-    result.verification = kept = _without_private_figures(found, result) if result.is_masked else found
+    kept = _without_private_figures(found, result) if result.is_masked else found
+    result.verification = kept
     if kept.contradicts_central:
         result.warnings.append(DISAGREEMENT)
     result.warnings += [f"verify found a broken limit: {text}" for text in kept.breaches]
@@ -44,7 +45,7 @@ def verify_result(case: Case, result: Result) -> Verification:
 
 
 def breaches(case: Case, result: Result, folder: Path) -> list[str]:
-    """The limits that the plans of a saved run would break. `folder` is its `out`, where the LCs left their details."""
+    """Return the limits that a saved run's plans break. `folder` is the run's `out`, where the LCs left their details."""
     paths = {name: folder / SCHEDULES_FOLDER / f"{name}.schedule.json" for name in case.names}
     schedules = {
         name: msgspec.json.decode(read_bytes(path, 2**32), type=AgentSchedule)
@@ -55,7 +56,7 @@ def breaches(case: Case, result: Result, folder: Path) -> list[str]:
 
 
 def _why_no_schedule(name: str, result: Result) -> str | None:
-    """Why this LC's own schedule does not stand for its part of the result, or None if it does."""
+    """Return why this LC's own schedule does not stand for its part of the result, or None if it does."""
     if name in result.lost_agents and (result.is_masked or name in result.unconfirmed_agents):
         return "it was lost during the run"
     if result.is_masked and result.status == "not_converged":
@@ -66,17 +67,19 @@ def _why_no_schedule(name: str, result: Result) -> str | None:
 
 
 def _check_plans(case: Case, result: Result, schedules: Mapping[str, AgentSchedule]) -> Verification:
+    """Check each LC's plan against its limits, and in a masked run that the plans add up to the total."""
     schedules = {name: own for name, own in schedules.items() if _why_no_schedule(name, result) is None}
     power = {name: schedule.power for name, schedule in schedules.items()} if result.is_masked else result.power
     scale = max(float(np.abs(series).max()) for series in (result.fixed_load, *power.values()))
     found = Verification()
     for agent in case.load_agents():
-        name, device = agent.name, agent.device
+        name = agent.name
+        device = agent.device
         tolerance = _TOLERANCE * min(device.size, scale or device.size)
         if name in schedules:
             details = {key: np.array(values) for key, values in schedules[name].distinct_details.items()}
-            outcome = DeviceDispatch(np.array(power[name]), np.array(schedules[name].reserve), details)
-            texts = device.violations(outcome, tolerance)
+            dispatch = DeviceDispatch(np.array(power[name]), np.array(schedules[name].reserve), details)
+            texts = device.violations(dispatch, tolerance)
         elif name in power and name not in result.lost_agents:
             # A device's own check needs its details. That of its model needs only what the coordinator published.
             reserve = result.reserve.get(name, np.zeros(result.horizon.slots))
@@ -84,7 +87,8 @@ def _check_plans(case: Case, result: Result, schedules: Mapping[str, AgentSchedu
         else:
             texts = unchecked(_why_no_schedule(name, result) or "its own schedule is missing")
         for text in texts:
-            (found.unchecked if UNCHECKED in text else found.breaches).append(f"{name}: {text}")
+            findings = found.unchecked if UNCHECKED in text else found.breaches
+            findings.append(f"{name}: {text}")
     if result.is_masked and schedules and {*schedules, *result.lost_agents} >= set(case.names):
         errors = np.abs(sum(map(np.array, power.values())) - np.array(result.total_power))
         if errors.max() > _TOLERANCE * (scale or 1.0):

@@ -1,4 +1,4 @@
-"""A file for each kind of device. Importing it here registers it."""
+"""The kinds of device, each in one file or package. Importing a kind here registers it."""
 
 from . import custom as custom
 from . import demand as demand

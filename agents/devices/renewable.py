@@ -1,4 +1,4 @@
-"""Wind and solar: an ordinary plant, which gives no more than the weather does, or with prices a promise."""
+"""Wind and solar: an ordinary plant, or with imbalance prices a stochastic bid."""
 
 from typing import Annotated, Any
 
@@ -35,28 +35,32 @@ Confidence = Annotated[float, Meta(gt=0, le=1)]
 
 
 class RenewableSpec(OutputSpec, frozen=True):
+    """The keys of a `wind` or `solar` device."""
+
     max_power: Series | None = None
-    """[power] caps a plant's power, as an inverter does, or the promise. Default: none; required with prices"""
+    """[power] the cap on a plant's power, such as an inverter's, or with prices the largest bid. Default: none;
+    required with prices"""
     min_power: Series = 0.0
-    """[power] a plant gives at least this, or all its output if that is less. With prices, the least promise"""
+    """[power] a plant gives at least this, or all its output if that is less. With prices, the smallest bid"""
     buy_price: Price | None = None
-    """[price, series] of what it lacks to keep its promise.
+    """[price, series] paid for output that falls short of the bid.
     Or [`{ samples = … }`](../how-to/wind.md#uncertain-prices)"""
     sell_price: Price | None = None
-    """[price, series] of what it has over, likewise; not above `buy_price`"""
+    """[price, series] received for output above the bid, in the same forms; not above `buy_price`"""
     risk: RiskSpec | None = None
-    """with prices, [`{ level, weight }`](../how-to/wind.md#risk): how much its costliest scenarios weigh"""
+    """with prices, [`{ level, weight }`](../how-to/wind.md#risk): the extra weight on the costliest scenarios"""
     curtail: bool | None = None
-    """a plant may spill, rather than give all its output up to `max_power`. With prices, it spills a surplus rather
-    than sell at a loss, and all its output when it is paid to buy. Default: true; with prices, false"""
+    """whether a plant may give less than its output. With prices, it curtails a surplus rather than sell at a loss, and
+    all its output when it is paid to buy. Default: true; with prices, false"""
     confidence: Confidence | None = None
-    """[share] in each slot, a plant counts on the highest output that at least this share of the scenarios reach.
-    Default: none: it counts on their mean"""
+    """[share] in each slot, a plant plans on the highest output that at least this share of the scenarios reach.
+    Default: none: it plans on their mean"""
 
 
 @kind("wind", RenewableSpec, KindDisplay(colour="#56B4E9"))
 @kind("solar", RenewableSpec, KindDisplay(colour="#F0E442"))
 def build_renewable(spec: RenewableSpec, source: InputSource) -> Device:
+    """Build a stochastic bid if the device has prices, and otherwise an ordinary plant."""
     if spec.buy_price is None and spec.sell_price is None:
         return RenewablePlant(spec, source)
     if spec.buy_price is None or spec.sell_price is None:
@@ -66,12 +70,19 @@ def build_renewable(spec: RenewableSpec, source: InputSource) -> Device:
         raise source.error("confidence", "is for an ordinary plant; remove it, or both buy_price and sell_price")
     if spec.max_power is None:
         raise source.error("max_power", "this key is required with buy_price and sell_price")
-    limits, prices = (spec.min_power, spec.max_power), (spec.buy_price, spec.sell_price)
+    limits = (spec.min_power, spec.max_power)
+    prices = (spec.buy_price, spec.sell_price)
     return StochasticBid(spec, source, limits=limits, prices=prices, risk=spec.risk, curtail=bool(spec.curtail))
 
 
 class RenewablePlant(Device, ProximalOperator):
-    """Gives up to the output that it counts on, at no cost, and spills the rest. Negative output must be drawn."""
+    """A plant that gives up to its expected output at no cost, and curtails the rest:
+
+        high = min(output, max_power);  min(min_power, high) ≤ P ≤ high, or P = high without `curtail`.
+
+    A negative output, such as standby consumption, must be drawn. In rolling dispatch, a slight price on the first slot
+    puts curtailment off.
+    """
 
     baseline_role = BaselineRole.RENEWABLE
 
@@ -80,7 +91,8 @@ class RenewablePlant(Device, ProximalOperator):
             raise source.error("risk", "needs buy_price and sell_price; an ordinary plant takes `confidence` instead")
         self.slots = source.horizon.slots
         if spec.max_power is None:
-            self.min_power, self.max_power = source.series("min_power", spec.min_power, at_least=0), np.inf
+            self.min_power = source.series("min_power", spec.min_power, at_least=0)
+            self.max_power = np.inf
         else:
             self.min_power, self.max_power = source.limits(spec.min_power, spec.max_power, at_least=0)
         self.scenarios = read_scenarios(spec, source)
@@ -88,36 +100,43 @@ class RenewablePlant(Device, ProximalOperator):
             self.output = self.scenarios.mean
         else:
             self.output = self.scenarios.reached_by(spec.confidence)
-        self.may_spill = spec.curtail is not False
+        self.may_curtail = spec.curtail is not False
         self.high = np.minimum(self.output, self.max_power)
-        self.low = np.minimum(self.min_power, self.high) if self.may_spill else self.high
+        self.low = np.minimum(self.min_power, self.high) if self.may_curtail else self.high
         self.size = largest(self.high)
         rating = largest(self.output if spec.max_power is None else self.max_power, 1.0)
-        self._gauge = measurement_point_of(spec, source, rating, "the output that the weather allows")
+        self._measurement = measurement_point_of(spec, source, rating, "the output that the weather allows")
         self._prices = -source.surcharges()
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        """Return the target, clipped to the plant's range."""
         return Row(np.minimum(np.maximum(target.power - self._prices / parameters.rho, self.low), self.high))
 
     def cost(self, power: Array) -> float:
+        """Return the slight price that puts curtailment off, which is zero in a single plan."""
         return float(self._prices[0] * power[0])
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Return no cost and no state."""
         return StateUpdate(0.0)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """Return the measurements of the available output and of the power given."""
         return {
-            "output": self._gauge,
-            "power": self._gauge._replace(role=MeasurementRole.FLOW, series="", meaning="what it gives"),
+            "output": self._measurement,
+            "power": self._measurement._replace(role=MeasurementRole.FLOW, series="", meaning="what it gives"),
         }
 
     def fallback_power(self) -> Array:
+        """Return all the available output."""
         return self.high
 
     def supply_curve(self) -> SupplyCurve:
+        """Return one step over the plant's whole range."""
         return SupplyCurve(np.column_stack((self._prices, self._prices)), np.column_stack((self.low, self.high)))
 
     def model(self, base: float) -> Model:
+        """Return the model of the class's equations."""
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
@@ -125,13 +144,15 @@ class RenewablePlant(Device, ProximalOperator):
         return Model(base * power, cost, [power >= self.low / base, power <= self.high / base])
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
-        spilled = np.maximum(self.output - dispatch.power, 0)
-        return DispatchReview({"output": self.output, "spilled": spilled, **self.scenarios.fan()})
+        """Add the planned output, the curtailment (named `spilled`) and the scenarios' percentiles."""
+        curtailed = np.maximum(self.output - dispatch.power, 0)
+        return DispatchReview({"output": self.output, "spilled": curtailed, **self.scenarios.fan()})
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
-        most = np.minimum(self.output, self.max_power)
-        least = np.minimum(self.min_power if self.may_spill else np.inf, most)
-        found = out_of_bounds("power", dispatch.power, least, most, tolerance)
+        """Return where a plan is outside the plant's range, or offers reserve."""
+        highest = np.minimum(self.output, self.max_power)
+        lowest = np.minimum(self.min_power if self.may_curtail else np.inf, highest)
+        found = out_of_bounds("power", dispatch.power, lowest, highest, tolerance)
         return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)
 
     def uncertainty(self) -> Uncertainty:

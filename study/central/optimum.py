@@ -1,4 +1,4 @@
-"""The cheapest schedule: first any either-or decisions, and then the convex problem that they leave."""
+"""The cheapest schedule: first the commitment, by a mixed-integer search, and then the convex problem that it leaves."""
 
 import time
 from dataclasses import dataclass
@@ -17,18 +17,22 @@ from .mixed_integer import search
 from .problem import NOISE, CentralProblem, Formulation, central_failure, first_base, solve_at_a_fitting_base
 
 _DEMAND_OVER_RESERVE = 1e3
-_LEAST_SECONDS_FOR_SHORTFALL = 5.0
+_MIN_SECONDS_FOR_SHORTFALL = 5.0
 # A device's size is only about its largest power.
 _SIZE_MARGIN = 100
 
 
 class OutOfTime(Exception):
-    """The deadline came before any choices that balance the microgrid, and before a proof that there are none."""
+    """The deadline came before a commitment that balances the microgrid was found, or proven not to exist."""
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`details` has an entry for each device, and `choices` one by the place of each that switches. `gap` is money."""
+    """The result of a central solve.
+
+    `details` has an entry for each device, and `choices` the commitment of each committable one, by its index. `gap` is
+    the money by which the cost may exceed the optimum.
+    """
 
     problem: CentralProblem
     details: list[dict[str, Array]]
@@ -37,19 +41,21 @@ class Optimum:
 
 
 def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bool = True) -> Optimum:
-    """The deadline, on `time.monotonic()`, limits only the search among the choices."""
-    switching = {place: device for place, device in enumerate(devices) if isinstance(device, Committable)}
-    choices, bound, noise = _choose(grid, devices, switching, deadline) if switching else ({}, -inf, 0.0)
+    """Return the cheapest schedule. The deadline, on `time.monotonic()`, limits only the search for a commitment."""
+    committable = {index: device for index, device in enumerate(devices) if isinstance(device, Committable)}
+    choices, bound, noise = _find_commitment(grid, devices, committable, deadline) if committable else ({}, -inf, 0.0)
     try:
-        held = {place: device.with_commitment(choices[place]) for place, device in switching.items()}
+        convex = {index: device.with_commitment(choices[index]) for index, device in committable.items()}
     except ProxFailed:
         raise central_failure("a device cannot keep the choices") from None
-    problem = solve_at_a_fitting_base(grid, [held.get(*each) for each in enumerate(devices)], tidy=tidy)
-    if switching and problem.missing is not None and bound < inf:
+    problem = solve_at_a_fitting_base(
+        grid, [convex.get(index, device) for index, device in enumerate(devices)], tidy=tidy
+    )
+    if committable and problem.missing is not None and bound < inf:
         raise central_failure("its choices balance the microgrid only within the solver's tolerance")
     details = [values_of(model.details) for model in problem.models]
-    for place, device in switching.items():
-        details[place] |= device.commitment_details(choices[place])
+    for index, device in committable.items():
+        details[index] |= device.commitment_details(choices[index])
     gap = None
     if -inf < bound < inf:
         excess = float(problem.cost.value) * problem.money - bound
@@ -65,20 +71,23 @@ def _within_reach(device: Device, grid: Grid, devices: list[Device]) -> Device:
     return device.capped_at(_SIZE_MARGIN * others)
 
 
-def _choose(
-    grid: Grid, devices: list[Device], switching: dict[int, Committable], deadline: float
+def _find_commitment(
+    grid: Grid, devices: list[Device], committable: dict[int, Committable], deadline: float
 ) -> tuple[dict[int, Commitment], float, float]:
-    """The choices, a bound on their cost, and its precision. If the bound is infinite, they come closest to balance."""
+    """Return the commitment, a lower bound on the cost, and that bound's precision.
+
+    An infinite bound means that nothing balances the microgrid, and the commitment is then the closest to balance.
+    """
     whole = Formulation(grid, [_within_reach(device, grid, devices) for device in devices], first_base(grid, devices))
     outcome = search(whole.cost, whole.constraints, deadline)
     if outcome.bound == inf:
         missing = _DEMAND_OVER_RESERVE * cp.norm1(whole.imbalance) + cp.sum(cp.neg(whole.spare_reserve))
-        if not search(missing, whole.own_limits, max(deadline, time.monotonic() + _LEAST_SECONDS_FOR_SHORTFALL)).found:
+        if not search(missing, whole.own_limits, max(deadline, time.monotonic() + _MIN_SECONDS_FOR_SHORTFALL)).found:
             raise RunError("no schedule balances the microgrid, and the central solve did not find the closest one")
     elif not outcome.found:
         raise OutOfTime if time.monotonic() >= deadline else central_failure("no choices could be confirmed")
     choices = {
-        place: choices_in({key: getattr(on, "value", on) for key, on in whole.models[place].details.items()}, device)
-        for place, device in switching.items()
+        index: choices_in({key: getattr(on, "value", on) for key, on in whole.models[index].details.items()}, device)
+        for index, device in committable.items()
     }
     return choices, outcome.bound * whole.money, NOISE * whole.money

@@ -1,4 +1,4 @@
-"""What a result commits each renewable and demand to, once it is known to be a result of this case."""
+"""Finding a case's uncertain devices and their planned power, and confirming that a result belongs to the case."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -63,7 +63,8 @@ def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
             yield Renewable(name, key, origin, file.path, device.size, uncertainty, meter)
         members = device.members()
         for index, (member, inner) in enumerate(members.items()):
-            inner_name, inner_key = f"{name}/{member}", f"{key}.devices.{index + 1}"
+            inner_name = f"{name}/{member}"
+            inner_key = f"{key}.devices.{index + 1}"
             inner_meter = meter if len(members) == 1 else inner_name
             yield from within(inner, table["devices"][index], inner_name, inner_key, inner_meter)
 
@@ -74,6 +75,7 @@ def find_renewables(case: Case, agents: list[Agent]) -> list[Renewable]:
 
 
 def read_commitment(renewable: Renewable, result: Result, folder: Path) -> Array:
+    """Return the power that a result plans for a device. Within a site, that takes the LC's own schedule file."""
     owner, _, member = renewable.metered_as.partition("/")
     if not member:
         return np.array(result.power[owner])
@@ -89,7 +91,9 @@ def _read_choices(name: str, device: Committable, result: Result, folder: Path) 
 
 
 def _read_details(owner: str, keys: list[str], what: str, result: Result, folder: Path) -> list[Array]:
-    path, need = folder / SCHEDULES_FOLDER / f"{owner}.schedule.json", f"only this file tells {what}"
+    """Return series from an LC's schedule file. `what` says in a message what they are needed for."""
+    path = folder / SCHEDULES_FOLDER / f"{owner}.schedule.json"
+    need = f"only this file tells {what}"
     if not path.exists():
         raise CaseError.at(path, "", f"no such file, and {need}; copy it from that LC's --out")
     try:
@@ -107,7 +111,10 @@ def _read_details(owner: str, keys: list[str], what: str, result: Result, folder
 
 
 def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable], result: Result, path: Path) -> float:
-    """The result's net cost, which is known here even if an LC kept its own back. Refuses another case's result."""
+    """Return a result's net cost, which is known here even if an LC withheld its own. Refuse another case's result.
+
+    Each LC repeats one proximal step at the final prices, which must return its plan if its file is unchanged.
+    """
 
     def refusal(key: str, cause: str) -> CaseError:
         return CaseError.at(path, key, f"{cause}, so this is not a result of {case.grid_file.path.parent} as it is now")
@@ -118,10 +125,12 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
     if result.status not in ("optimal", "feasible", "balanced"):
         cause = f"is {result.status}; only an optimal, feasible or balanced schedule can be evaluated"
         raise CaseError.at(path, "status", cause)
-    if odd := sorted(result.power.keys() ^ set(case.names)):
-        raise refusal("power", f"the LCs differ ({listing(odd)})")
-    if odd := sorted(result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Committable)}):
-        raise refusal("on", f"the LCs that switch differ ({listing(odd)})")
+    if differing := sorted(result.power.keys() ^ set(case.names)):
+        raise refusal("power", f"the LCs differ ({listing(differing)})")
+    if differing := sorted(
+        result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Committable)}
+    ):
+        raise refusal("on", f"the LCs that switch differ ({listing(differing)})")
     if result.horizon != grid.horizon:
         raise refusal("horizon", "the slots differ")
     for key in ("fixed_load", "spinning_reserve"):
@@ -129,26 +138,29 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
             raise refusal(key, "the values differ")
 
     hours, slots = grid.horizon.slot_hours, grid.horizon.slots
-    layout, price = RowLayout.of(grid), np.array(result.price)
+    layout = RowLayout.of(grid)
+    price = np.array(result.price)
     prices = layout.join(Row(price, np.array(result.reserve_price)))
     power_scale = max(float(np.abs(list(result.power.values())).sum(axis=0).mean()), 1e-3 * renewables[0].size)
     buy_prices = [each.settlement.prices.buy for each in renewables if each.is_priced]
     price_scale = max(float(np.abs(values).mean()) for values in [result.price, *buy_prices])
-    # Where plants spill in every slot, the prices are only a solver's noise around zero.
+    # Where plants curtail in every slot, the prices are only a solver's noise around zero.
     price_scale = price_scale if price_scale > max(1e-9, 1e-4 / max(power_scale, 100)) else 1.0
     # At the final prices, an LC whose file is unchanged answers its own plan with that plan. A balanced schedule
     # does not agree with its prices, so there a far stiffer ρ leaves only the LC's limits and cost to be compared.
     rho = price_scale / power_scale * (1e5 if result.status == "balanced" else 1)
-    unserved, lost_load_price = np.array(result.unserved), grid.lost_load_price or 0.0
+    unserved = np.array(result.unserved)
+    lost_load_price = grid.lost_load_price or 0.0
     sheddable = grid.fixed_load.clip(min=0) if lost_load_price else 0.0
     moves = np.abs((unserved + (price - lost_load_price) / rho).clip(0, sheddable) - unserved)
     if moves.max() > _TOLERANCE * power_scale:
         raise refusal("unserved", f"does not agree with lost_load_price in slot {moves.argmax() + 1}")
     net_cost = lost_load_price * float(unserved.sum()) * hours
     for agent in agents:
-        power, device = np.array(result.power[agent.name]), agent.device
+        power = np.array(result.power[agent.name])
+        device = agent.device
         if isinstance(device, Committable):
-            # The prices are those with its choices held.
+            # The prices are those with the commitment fixed.
             try:
                 device = device.with_commitment(_read_choices(agent.name, device, result, path.parent))
             except ProxFailed:
@@ -159,7 +171,7 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
         moves = np.abs(answer - power)
         if moves.max() > _TOLERANCE * power_scale:
             raise refusal(f"power.{agent.name}", f"is not what that LC would plan in slot {moves.argmax() + 1}")
-        # Its marginal cost is the price, which takes the small move back out.
+        # The LC's marginal cost is the price, which takes the small move back out.
         cost = (operator.cost(answer) - float(price @ (answer - power))) * hours
         stated = result.cost.get(agent.name)
         if stated is not None and abs(stated - cost) > _TOLERANCE * 0.1 * price_scale * power_scale * slots * hours:

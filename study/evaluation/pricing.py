@@ -1,4 +1,8 @@
-"""A schedule's cost on weather, consumption and prices that it was not planned on."""
+"""Out-of-sample evaluation: a schedule's cost on weather, consumption and prices that it was not planned on.
+
+The bids stay as planned, and each scenario settles their imbalances. The same scenarios price a second plan, made on
+the mean forecast, so the difference is the value of planning with uncertainty.
+"""
 
 import tempfile
 from collections.abc import Sequence
@@ -24,20 +28,22 @@ from .actuals import read_actuals
 from .commitments import Renewable, confirm_result, find_renewables, read_commitment
 from .shortfall import Shortfall, measure_shortfall
 from .statistics import Estimate, estimate, worst_5_percent
-from .trials import doubts_of_actuals, measurables, own_actuals, price_doubts, sampled_prices, tested_prices
+from .trials import measurables, notes_on_actuals, own_actuals, price_notes, sampled_prices, tested_prices
 
 EVALUATION_FORMAT = 1
 EVALUATION_FILE = "evaluation.json"
 DEFAULT_SAMPLES = 10_000
 # Planning seeds its streams with no spawn key, so no choice of seed here can repeat its samples.
-_EVALUATION_STREAM, _PLANT_STREAM = 1, 2
+_EVALUATION_STREAM = 1
+_PLANT_STREAM = 2
 _MODELS = {"output": "output with farms or history", "consumption": "consumption with history"}
 
 
 class Costs(Struct, frozen=True):
-    """`planned` is the plan's net cost, of which `risk` added `risk_premium` to the mean.
+    """One plan's costs over the scenarios.
 
-    The worst 5% are the costliest twentieth of the scenarios, rounded up.
+    `planned` is the plan's net cost, of which `risk` added `risk_premium` to the mean. The worst 5% are the costliest
+    twentieth of the scenarios, rounded up.
     """
 
     planned: float
@@ -49,6 +55,8 @@ class Costs(Struct, frozen=True):
 
 
 class Evaluation(Struct, frozen=True, kw_only=True):
+    """What `evaluate` found, as evaluation.json holds it."""
+
     format: int = EVALUATION_FORMAT
     run_id: str
     units: Units
@@ -62,14 +70,15 @@ class Evaluation(Struct, frozen=True, kw_only=True):
     notes: list[str]
 
     def save(self, folder: str | Path) -> Path:
+        """Write evaluation.json in a folder, and return its path."""
         path = Path(folder) / EVALUATION_FILE
         write_atomically(path, msgspec.json.format(msgspec.json.encode(self)) + b"\n")
         return path
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """`firm_cost` is the part of the net cost that no weather changes."""
+class _EvaluatedPlan:
+    """What the evaluation needs of a plan. `firm_cost` is the part of the net cost that no weather changes."""
 
     planned: float
     firm_cost: float
@@ -95,7 +104,8 @@ def evaluate(
     result = load_result(folder)
     if result.horizon.start is not None:
         case = case.changed({"grid.start": result.horizon.start})
-    horizon, agents = case.grid.horizon, case.load_agents()
+    horizon = case.grid.horizon
+    agents = case.load_agents()
     renewables = find_renewables(case, agents)
     priced = [renewable for renewable in renewables if renewable.is_priced]
     plants = [renewable for renewable in renewables if not renewable.is_priced]
@@ -108,16 +118,18 @@ def evaluate(
     for renewable in renewables:
         measured |= own_actuals(renewable, measured, horizon)
     count, plant_draws = _count_scenarios(priced, plants, measured, samples, horizon.slots)
-    rival = _plan_on_mean(case, priced) if priced else plan
+    mean_plan = _plan_on_mean(case, priced) if priced else plan
 
-    costs, rival_costs, sources = np.full(count, plan.firm_cost), np.full(count, rival.firm_cost), {}
+    costs = np.full(count, plan.firm_cost)
+    mean_plan_costs = np.full(count, mean_plan.firm_cost)
+    sources = {}
     for index, renewable in enumerate(priced):
         outputs = measured.get(renewable.name) or _draw(renewable, count, seed, (_EVALUATION_STREAM, index))
         sources[renewable.name] = outputs.description
         for name in sampled_prices(renewable):
             sources[name] = measured[name].description if name in measured else "the mean of its samples"
         trades = renewable.settlement.trades(outputs.values, *tested_prices(renewable, measured))
-        for total, commitments in ((costs, plan.commitments), (rival_costs, rival.commitments)):
+        for total, commitments in ((costs, plan.commitments), (mean_plan_costs, mean_plan.commitments)):
             total += horizon.slot_hours * trades.costs(commitments[renewable.name]).sum(axis=1)
     shortfalls = {}
     for index, plant in enumerate(plants):
@@ -126,7 +138,7 @@ def evaluate(
         shortfalls[plant.name] = measure_shortfall(plan.commitments[plant.name], outputs.values, horizon.slot_hours)
     if not priced:
         count = max(shortfall.scenarios for shortfall in shortfalls.values())
-        costs = rival_costs = np.full(count, plan.firm_cost)
+        costs = mean_plan_costs = np.full(count, plan.firm_cost)
     return Evaluation(
         run_id=result.run_id,
         units=case.grid.units,
@@ -134,29 +146,30 @@ def evaluate(
         seed=seed,
         sources=sources,
         schedule=_summarise(plan, costs),
-        mean_forecast=_summarise(rival, rival_costs),
-        saving=estimate(rival_costs - costs),
+        mean_forecast=_summarise(mean_plan, mean_plan_costs),
+        saving=estimate(mean_plan_costs - costs),
         shortfall=shortfalls,
-        notes=_fixed_parts(plants, plan, rival, case.grid.units)
+        notes=_fixed_cost_notes(plants, plan, mean_plan, case.grid.units)
         + _caveats(priced, result, [count, *(shortfall.scenarios for shortfall in shortfalls.values())])
-        + [note for renewable in renewables for note in _doubts(renewable, measured.get(renewable.name))]
-        + [note for renewable in priced for note in price_doubts(renewable, measured)]
-        + _nothing_to_save(priced, plan, rival),
+        + [note for renewable in renewables for note in _scenario_notes(renewable, measured.get(renewable.name))]
+        + [note for renewable in priced for note in price_notes(renewable, measured)]
+        + _nothing_to_save(priced, plan, mean_plan),
     )
 
 
-def _read_plan(renewables: list[Renewable], result: Result, net_cost: float, folder: Path) -> _Plan:
+def _read_plan(renewables: list[Renewable], result: Result, net_cost: float, folder: Path) -> _EvaluatedPlan:
     commitments = {renewable.name: read_commitment(renewable, result, folder) for renewable in renewables}
     expected = sum(renewable.uncertainty.cost(commitments[renewable.name]) for renewable in renewables)
     hours = result.horizon.slot_hours
     priced = [renewable for renewable in renewables if renewable.is_priced]
     premium = sum(renewable.settlement.risk_premium(commitments[renewable.name]) for renewable in priced)
-    firm_cost, unserved = net_cost - expected * hours, sum(result.unserved) * hours
-    return _Plan(net_cost, firm_cost, commitments, unserved, premium * hours, result.status == "optimal")
+    firm_cost = net_cost - expected * hours
+    unserved = sum(result.unserved) * hours
+    return _EvaluatedPlan(net_cost, firm_cost, commitments, unserved, premium * hours, result.status == "optimal")
 
 
-def _plan_on_mean(case: Case, priced: list[Renewable]) -> _Plan:
-    """The whole case planned again, by someone who takes the means of each priced device for certain."""
+def _plan_on_mean(case: Case, priced: list[Renewable]) -> _EvaluatedPlan:
+    """Plan the whole case again, with each priced device's mean power and prices taken as certain."""
     changes = {}
     for renewable in priced:
         changes |= {f"{renewable.key}.{key}": None for key in (*ORIGINS, "risk")}
@@ -181,7 +194,7 @@ def _count_scenarios(
     samples: int | None,
     slots: int,
 ) -> tuple[int, int]:
-    """How many scenarios the costs have, and how many a plant draws. Each plant is judged alone, on its own.
+    """Return how many scenarios the costs have, and how many a plant draws. Each plant is judged on its own draws.
 
     For the costs, row k of every table is one scenario. A single row holds in all of them.
     """
@@ -207,43 +220,46 @@ def _count_scenarios(
     if samples is not None and is_settled and not plants_draw:
         settling = "actuals" if measured else "case's own samples"
         raise CaseError(f"--samples: the {settling} already settle the number of scenarios")
-    most = MAX_SAMPLE_VALUES // slots
-    if samples is not None and not 2 <= samples <= most:
-        raise CaseError(f"--samples: is {samples:,}; with {slots:,} slots it must lie between 2 and {most:,}")
-    fresh = samples or min(DEFAULT_SAMPLES, most)
+    limit = MAX_SAMPLE_VALUES // slots
+    if samples is not None and not 2 <= samples <= limit:
+        raise CaseError(f"--samples: is {samples:,}; with {slots:,} slots it must lie between 2 and {limit:,}")
+    fresh = samples or min(DEFAULT_SAMPLES, limit)
     return max(rows.values(), default=1) if is_settled else fresh, fresh
 
 
 def _draw(renewable: Renewable, count: int, seed: int, stream: tuple[int, int]) -> TableValues:
+    """Return fresh samples of a device's power, or its planned samples if it has no model to draw from."""
     scenarios = renewable.uncertainty.scenarios
     if scenarios.sampler is None:
-        listed = renewable.origin == "samples"
-        return TableValues(
-            scenarios.samples, "the samples that it was planned on" if listed else "its forecast, taken as certain"
-        )
+        if renewable.origin == "samples":
+            return TableValues(scenarios.samples, "the samples that it was planned on")
+        return TableValues(scenarios.samples, "its forecast, taken as certain")
     origin = "resampled from its history" if renewable.origin == "history" else "drawn afresh from its wind model"
-    return TableValues(
-        scenarios.sampler(count, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))), origin
-    )
+    generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+    return TableValues(scenarios.sampler(count, generator), origin)
 
 
-def _summarise(plan: _Plan, costs: Array) -> Costs:
+def _summarise(plan: _EvaluatedPlan, costs: Array) -> Costs:
     commitments = {name: power.tolist() for name, power in plan.commitments.items()}
     return Costs(plan.planned, estimate(costs), *worst_5_percent(costs), commitments, plan.risk_premium)
 
 
-def _fixed_parts(plants: list[Renewable], plan: _Plan, rival: _Plan, units: Units) -> list[str]:
-    """Notes on what is held as planned in every scenario."""
+def _fixed_cost_notes(
+    plants: list[Renewable], plan: _EvaluatedPlan, mean_plan: _EvaluatedPlan, units: Units
+) -> list[str]:
+    """Return notes on what is held as planned in every scenario."""
     notes = []
     if plants:
         notes.append(
             f"{listing([plant.name for plant in plants])}: an ordinary plant has no price for a shortfall, so its "
             "shortfall is in no cost; every cost takes it to deliver as planned"
         )
-    if rival is not plan and not rival.is_proven:
+    if mean_plan is not plan and not mean_plan.is_proven:
         notes.append("admm.time_limit came before the plan on the mean was proven optimal, which may add to the saving")
-    plans = [("this schedule", plan), *([] if rival is plan else [("the plan on the mean", rival)])]
-    for title, energy in ((title, each.unserved_energy) for title, each in plans):
+    unserved = {"this schedule": plan.unserved_energy}
+    if mean_plan is not plan:
+        unserved["the plan on the mean"] = mean_plan.unserved_energy
+    for title, energy in unserved.items():
         if energy > 0:
             amount = f"{energy:,.4g} {units.energy}".rstrip()
             notes.append(f"{title} leaves {amount} of fixed load unserved, which its costs count at lost_load_price")
@@ -251,6 +267,7 @@ def _fixed_parts(plants: list[Renewable], plan: _Plan, rival: _Plan, units: Unit
 
 
 def _caveats(priced: list[Renewable], result: Result, counts: list[int]) -> list[str]:
+    """Return notes on a schedule that may not be optimal, and on too few scenarios."""
     notes = []
     if result.status in ("balanced", "feasible") and priced:
         notes.append(f"the schedule is {result.status} but may not be optimal, which counts against its saving")
@@ -259,13 +276,14 @@ def _caveats(priced: list[Renewable], result: Result, counts: list[int]) -> list
     return notes
 
 
-def _doubts(renewable: Renewable, actuals: TableValues | None) -> list[str]:
-    """Why its scenarios may not be a fair test."""
-    name, uncertainty = renewable.name, renewable.uncertainty
+def _scenario_notes(renewable: Renewable, actuals: TableValues | None) -> list[str]:
+    """Return notes on why a device's scenarios may not be a fair test."""
+    name = renewable.name
+    uncertainty = renewable.uncertainty
     notes = []
     is_plant = not renewable.is_priced
     if actuals:
-        notes += doubts_of_actuals(name, actuals, uncertainty.scenarios)
+        notes += notes_on_actuals(name, actuals, uncertainty.scenarios)
         rows = actuals.values
         size = largest(uncertainty.scenarios.samples) if is_plant else renewable.size
         if rows.max() > 10 * size or rows.min() < -0.1 * size:
@@ -286,9 +304,10 @@ def _doubts(renewable: Renewable, actuals: TableValues | None) -> list[str]:
     return notes
 
 
-def _nothing_to_save(priced: list[Renewable], plan: _Plan, rival: _Plan) -> list[str]:
+def _nothing_to_save(priced: list[Renewable], plan: _EvaluatedPlan, mean_plan: _EvaluatedPlan) -> list[str]:
+    """Return a note if both plans make the same bids."""
     if priced and all(
-        np.abs(plan.commitments[renewable.name] - rival.commitments[renewable.name]).max() <= 1e-4 * renewable.size
+        np.abs(plan.commitments[renewable.name] - mean_plan.commitments[renewable.name]).max() <= 1e-4 * renewable.size
         for renewable in priced
     ):
         return ["both plans commit the same power, as when it is at a limit, so there is nothing to save"]

@@ -1,4 +1,4 @@
-"""What a device is tested on where `--actuals` do not say: its own series, or its mean prices."""
+"""What a device is tested on where `--actuals` gives nothing: its own series, or its mean prices."""
 
 from ...agents.scenarios.prices import PRICE_KEYS
 from ...agents.scenarios.sources import Scenarios
@@ -11,12 +11,13 @@ from .commitments import Renewable
 
 
 def sampled_prices(renewable: Renewable) -> dict[str, Scenarios]:
-    """By the names that `--actuals` gives them."""
+    """Return a device's uncertain prices, by the names that `--actuals` gives them."""
     sampled = renewable.settlement.prices.sampled if renewable.is_priced else {}
     return {f"{renewable.name}.{key}": scenarios for key, scenarios in sampled.items()}
 
 
 def measurables(renewables: list[Renewable]) -> Measurables:
+    """Return the devices and prices that `--actuals` may name."""
     has_demand = any(renewable.uncertainty.quantity == "consumption" for renewable in renewables)
     prices = [name for renewable in renewables for name in sampled_prices(renewable)]
     kinds = "wind, solar or demand" if has_demand else "wind or solar"
@@ -24,7 +25,7 @@ def measurables(renewables: list[Renewable]) -> Measurables:
 
 
 def own_actuals(renewable: Renewable, measured: dict[str, TableValues], horizon: Horizon) -> dict[str, TableValues]:
-    """For scenarios from past days, what their series hold in the plan's own span; failing that, those same days."""
+    """Return, for scenarios from past days, what their series hold in the plan's span, or failing that those days."""
     uncertain = sampled_prices(renewable)
     if renewable.name in measured or measured.keys() & uncertain.keys():
         return {}
@@ -46,19 +47,24 @@ def own_actuals(renewable: Renewable, measured: dict[str, TableValues], horizon:
 
 
 def tested_prices(renewable: Renewable, measured: dict[str, TableValues]) -> list[Array]:
-    """Buying and selling. Planned rows belong to planned outputs, so with other outputs only their mean holds."""
-    prices, names = renewable.settlement.prices, (f"{renewable.name}.{key}" for key in PRICE_KEYS)
+    """Return the buying and selling prices to test on.
+
+    Planned rows of prices belong to planned rows of output, so with other outputs only their mean holds.
+    """
+    prices = renewable.settlement.prices
+    names = [f"{renewable.name}.{key}" for key in PRICE_KEYS]
     return [
         measured[name].values if name in measured else planned.mean(axis=0, keepdims=True)
         for name, planned in zip(names, (prices.buy, prices.sell), strict=True)
     ]
 
 
-def price_doubts(renewable: Renewable, measured: dict[str, TableValues]) -> list[str]:
+def price_notes(renewable: Renewable, measured: dict[str, TableValues]) -> list[str]:
+    """Return notes on why a device's uncertain prices may not be a fair test."""
     notes = []
     for name, scenarios in sampled_prices(renewable).items():
         if name in measured:
-            notes += doubts_of_actuals(name, measured[name], scenarios)
+            notes += notes_on_actuals(name, measured[name], scenarios)
         else:
             quantity = renewable.uncertainty.quantity
             notes.append(
@@ -68,9 +74,11 @@ def price_doubts(renewable: Renewable, measured: dict[str, TableValues]) -> list
     return notes
 
 
-def doubts_of_actuals(name: str, actuals: TableValues, planned: Scenarios) -> list[str]:
+def notes_on_actuals(name: str, actuals: TableValues, planned: Scenarios) -> list[str]:
+    """Return the warnings from reading actuals, and a note if the plan was made on some of the same rows."""
     notes = [f"{name}: {text}" for text in actuals.warnings]
-    rows, seen = actuals.values, {row.tobytes() for row in planned.samples}
+    rows = actuals.values
+    seen = {row.tobytes() for row in planned.samples}
     if repeats := sum(row.tobytes() in seen for row in rows):
         notes.append(f"{name}: the plan was made on {repeats:,} of these {len(rows):,} scenarios")
     return notes

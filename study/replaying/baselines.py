@@ -1,4 +1,4 @@
-"""What the span of a replay would have cost under other kinds of control."""
+"""The baselines of a replay: what its span would have cost under no control, a simple rule and perfect foresight."""
 
 from ...casefile.errors import CaseError, RunError, listing
 from ...casefile.results.replay import BASELINE_NAMES, Replay
@@ -9,7 +9,7 @@ from .hindsight import BaselineRun, BaselineUnavailable, Hindsight
 from .rules import RuleBaseline
 
 _FAILURES = (BaselineUnavailable, CaseError, RunError)
-# Of the fixed load's energy.
+# Energy drawn from storage is worth a warning above this share of the fixed load's energy.
 _NOTABLE_SHARE = 0.02
 
 
@@ -37,21 +37,21 @@ def compare(case: Case, span: ReplaySpan, replay: Replay) -> None:
         if rule.failure:
             _leave_unknown(replay, key, rule.failure)
         else:
-            _enter(replay, key, rule)
-    _warn_of_drained_stores(replay)
+            _record(replay, key, rule)
+    _warn_of_drained_storage(replay)
     if needs_reserve:
         replay.warnings.append("the baselines of no control and the simple rule hold back no spinning reserve")
     if estimated := sorted({name for rule in rules.values() for name in rule.estimated}):
         names = listing(estimated)
         replay.warnings.append(f"under no control and the simple rule, each slot's cost is an estimate for {names}")
     try:
-        _enter(replay, "perfect_foresight", foresight.run())
+        _record(replay, "perfect_foresight", foresight.run())
     except _FAILURES as error:
         _leave_unknown(replay, "perfect_foresight", error)
 
 
-def _warn_of_drained_stores(replay: Replay) -> None:
-    """No bill values what is left in a store, and with no control all of it is."""
+def _warn_of_drained_storage(replay: Replay) -> None:
+    """Warn if the replay ends with much less stored energy, which no bill values and which no control keeps."""
     ends = {name: levels[-1] for name, levels in replay.charge.items() if levels[-1] is not None}
     drawn = sum(replay.store_ratings.get(name, {}).get("initial_energy", end) - end for name, end in ends.items())
     if drawn > _NOTABLE_SHARE * sum(map(abs, replay.fixed_load)) * replay.horizon.slot_hours > 0:
@@ -63,8 +63,10 @@ def _leave_unknown(replay: Replay, key: str, cause: object) -> None:
     replay.warnings.append(f"the baseline {BASELINE_NAMES[key]!r} cannot be worked out, since {cause}")
 
 
-def _enter(replay: Replay, key: str, run: BaselineRun) -> None:
-    replay.baselines[key], replay.baseline_unserved[key] = run.bill, run.unserved + run.unmet
+def _record(replay: Replay, key: str, run: BaselineRun) -> None:
+    """Record a baseline's bill, and warn of the energy that it leaves unserved, unmet or in surplus."""
+    replay.baselines[key] = run.bill
+    replay.baseline_unserved[key] = run.unserved + run.unmet
     counted = "billed at lost_load_price" if run.lost_load_cost else "which flatters its bill"
     for energy, words in (
         (run.unserved, f"of the fixed load unserved, {counted}"),

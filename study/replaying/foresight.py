@@ -1,4 +1,4 @@
-"""The whole span of a replay planned at once, with everything known in advance."""
+"""The perfect-foresight baseline: the whole span of a replay planned at once, with everything known in advance."""
 
 import time
 from collections import defaultdict
@@ -21,14 +21,14 @@ from ..central.optimum import OutOfTime, find_optimum
 from .hindsight import BaselineRun, BaselineUnavailable, DevicePath, Hindsight, WindowDevice, leaves
 from .model_offer import plan_cost
 
-# Slots times devices, where a promise counts once for each scenario.
+# The limit on slots times devices, where a stochastic bid counts once for each scenario.
 MAX_VALUES = 400_000
 _MAX_SEARCH_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
-class _Known(InputSource):
-    """Gives back, over the whole span, the values that were noted window by window."""
+class _RecordedSource(InputSource):
+    """An input source that gives, over the whole span, the values that were recorded window by window."""
 
     noted: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
 
@@ -91,7 +91,7 @@ class Foresight:
         for agent in self._agents:
             path = self._past.files[agent.name].path
             file = AgentFile(PartyFile(path, self._table_for_span(agent)))
-            source = _Known(path, self._replay.horizon, noted=self._past.noted[agent.name])
+            source = _RecordedSource(path, self._replay.horizon, noted=self._past.noted[agent.name])
             agents.append(WindowDevice(agent.path, file.build(source).device, agent.table))
         for whole, window in zip(leaves(agents), leaves(self._agents), strict=True):
             whole.device.set_foresight_needs(window.device, self._record(window))
@@ -101,7 +101,7 @@ class Foresight:
         """Return each device's power and details in the central solve of the span."""
         past = self._past
         horizon = self._replay.horizon
-        grid = past.grid_file.load(_Known(past.grid_file.path, horizon, noted=past.noted[""]))
+        grid = past.grid_file.load(_RecordedSource(past.grid_file.path, horizon, noted=past.noted[""]))
         seconds = min(grid.admm.time_limit, _MAX_SEARCH_SECONDS)
         unproven = f"the best choices of on and off for the whole span were not proven in {seconds:g} s"
         try:

@@ -1,4 +1,4 @@
-"""A span that has passed, window by window, on its series' real values."""
+"""What all baselines share: the windows of a past span, built on the series' real values, and the billing of a slot."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,16 +18,16 @@ from ...runtime.job import ReplaySpan
 _BALANCE_TOLERANCE = 1e-7
 
 DevicePath = tuple[str, ...]
-"""An LC's name, and within a site those of the members on the way to a device."""
+"""An LC's name, followed within a site by the names of the members that lead to a device."""
 
 
 class BaselineUnavailable(Exception):
-    """Why a baseline cannot be worked out."""
+    """A baseline cannot be worked out. The message says why, as a clause that follows "since"."""
 
 
 @dataclass(frozen=True)
 class WindowDevice:
-    """A device in one window, with its table of keys and the state that it was built from."""
+    """A device built for one window, with its path and its table of keys."""
 
     path: DevicePath
     device: Device
@@ -35,9 +35,11 @@ class WindowDevice:
 
     @property
     def name(self) -> str:
+        """The device's name, as `site/device` within a site."""
         return "/".join(self.path)
 
     def members(self) -> list["WindowDevice"]:
+        """Return the devices within this one."""
         tables = {table["name"]: table for table in self.table.get("devices", ())}
         return [
             WindowDevice((*self.path, name), device, tables[name]) for name, device in self.device.members().items()
@@ -54,8 +56,8 @@ def leaves(devices: list[WindowDevice]) -> Iterator[WindowDevice]:
 
 
 @dataclass(frozen=True)
-class _Noting(InputSource):
-    """Notes each series' first value, which is what really came to pass."""
+class _RecordingSource(InputSource):
+    """An input source that records each series' value in the first slot, which is the value that really occurred."""
 
     noted: dict[str, dict[int, float]] = field(default_factory=dict)
 
@@ -67,10 +69,14 @@ class _Noting(InputSource):
 
 
 class Hindsight:
-    """`noted` holds, by LC and key, the value at each step that has been built. The grid's are under ""."""
+    """A builder of the windows of a past span, in which every series has its real values and no forecast.
+
+    `noted` holds, by LC and key, the value at each step that has been built. The grid's values are under "".
+    """
 
     def __init__(self, case: Case, span: ReplaySpan) -> None:
-        self.span, self.grid_file = span, GridFile(case.grid_file.read(), case.grid_file.path)
+        self.span = span
+        self.grid_file = GridFile(case.grid_file.read(), case.grid_file.path)
         self.files = {party.name: AgentFile(party) for party in case.agent_files}
         self.tables = {party.name: party.read() for party in case.agent_files}
         self.noted: dict[str, dict[str, dict[int, float]]] = {name: {} for name in ("", *case.names)}
@@ -78,17 +84,21 @@ class Hindsight:
         self._latest: dict[str, tuple[int, Mapping[str, Any], WindowDevice]] = {}
 
     def _source(self, name: str, step: int, state: Mapping[str, Any]) -> InputSource:
-        path, horizon = self.files.get(name, self.grid_file).path, self.span.origin.shifted(step)
-        provider, noted = self._provider[name], self.noted[name]
-        return _Noting(path, horizon, provider=provider, step=step, state=state, hindsight=True, noted=noted)
+        path = self.files.get(name, self.grid_file).path
+        horizon = self.span.origin.shifted(step)
+        provider = self._provider[name]
+        noted = self.noted[name]
+        return _RecordingSource(path, horizon, provider=provider, step=step, state=state, hindsight=True, noted=noted)
 
     def grid(self, step: int) -> Grid:
+        """Return the grid in the window that begins at this step."""
         return self.grid_file.load(self._source("", step, {}))
 
     def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[WindowDevice]:
-        """An LC that is asked for again in the same state is built once."""
+        """Return each LC's device in the window at this step. One that is asked for again in the same state is reused."""
         for name, file in self.files.items():
-            state, latest = states.get(name, {}), self._latest.get(name)
+            state = states.get(name, {})
+            latest = self._latest.get(name)
             if latest is None or latest[:2] != (step, state):
                 device = file.build(self._source(name, step, state)).device
                 self._latest[name] = step, state, WindowDevice((name,), device, self.tables[name])
@@ -97,7 +107,7 @@ class Hindsight:
 
 @dataclass
 class BaselineRun:
-    """One way through the span. The devices count its cost and move their own states on, as in a replay."""
+    """One baseline's run through the span. The devices count its cost and advance their own states, as in a replay."""
 
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
     cost: float = 0.0
@@ -109,6 +119,7 @@ class BaselineRun:
 
     @property
     def bill(self) -> float:
+        """The devices' costs plus the cost of lost load."""
         return self.cost + self.lost_load_cost
 
     def advance(

@@ -85,7 +85,7 @@ def test_min_energy_is_taken_where_it_is_cheapest(dispatch):
     )
 
 
-def test_wind_promises_the_newsvendor_quantile(dispatch):
+def test_wind_bids_the_newsvendor_quantile(dispatch):
     samples = [[output] for output in range(1, 11)]
     wind = {"kind": "wind", "max_power": 60, "samples": samples, "buy_price": 12, "sell_price": 2}
     # (5.5 − 2)/(12 − 2) = 0.35 of the samples must lie below it.

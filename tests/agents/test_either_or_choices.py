@@ -167,7 +167,7 @@ def test_no_plan_beats_the_best_response(make, is_exact):
         assert not is_exact or bound == pytest.approx(least, abs=1e-4)
 
 
-def test_the_bound_holds_with_reserve_and_with_devices_that_have_no_direct_step():
+def test_the_bound_holds_with_reserve_and_with_devices_that_have_no_direct_prox():
     lossy = battery(max_charge=4, max_discharge=4, charge_efficiency=0.8, initial_energy=9, provides_reserve=True)
     device = device_for(site({"a": lossy | {"one_way": True}, "b": lossy, "pv": solar(1)}), 3)
     price = Row(np.array([-2.0, -1, 3]), np.array([0.5, 0, 1]))

@@ -35,7 +35,7 @@ def breaches(power, reserve=(0, 0, 0), **keys):
         {"ramp_up": 25, "initial_power": 0, "min_power": 15},
     ],
 )
-def test_supply_curve_gives_the_models_turn(cost, limits):
+def test_supply_curve_gives_the_models_prox(cost, limits):
     agent = agent_for(cost=cost, **limits)
     prices, powers = agent.device.supply_curve()
     assert (np.diff(prices) >= 0).all() and (np.diff(powers) >= 0).all()

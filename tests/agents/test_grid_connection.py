@@ -56,7 +56,7 @@ def random_tie(rng, slots, layout, whole_numbers=False):
     return tie(*charges, buy_price=buy, sell_price=buy - draw(0, 2, slots) + 3 * one_sided, **limits)
 
 
-def test_an_import_only_tie_may_have_a_negative_price():
+def test_an_import_only_connection_may_have_a_negative_price():
     battery = {"kind": "storage", "capacity": 10, "initial_energy": 5, "max_charge": 5, "max_discharge": 5}
     battery |= {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}
     table = tie(max_import=20, max_export=0, buy_price=[-0.02, 0.07, 0.28, 0.28], sell_price=0)
@@ -118,7 +118,7 @@ def test_an_interval_is_shaved_in_its_cheapest_slot():
         [{"price": 1}] * 7,
     ],
 )
-def test_the_model_serves_where_there_is_no_direct_step(charges):
+def test_the_model_serves_where_there_is_no_direct_prox(charges):
     assert agent_for(tie(*charges), Horizon(4)).device.direct_prox() is None
     for result in solved_both_ways({"tie": tie(*charges), "gas": generator(5)}, [10, 20, 30, 40]):
         assert result.power["tie"] == near([10, 20, 30, 30])
@@ -151,7 +151,7 @@ def test_the_billed_peak(horizon, keys, power, peak):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_direct_step_solves_the_models_turn(layout, seed):
+def test_direct_prox_solves_the_models_prox(layout, seed):
     rng = np.random.default_rng(seed)
     slots = [1, 2, 7, 13, 24, 24, 30, 30][seed]
     agent = agent_for(random_tie(rng, slots, layout, whole_numbers=seed % 2), Horizon(slots, 15))
@@ -162,7 +162,7 @@ def test_direct_step_solves_the_models_turn(layout, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_direct_step_at_extreme_rho(layout, seed):
+def test_direct_prox_at_extreme_rho(layout, seed):
     rng = np.random.default_rng(seed)
     device = agent_for(random_tie(rng, 24, layout, whole_numbers=seed % 2), Horizon(24, 15)).device
     assert_step_holds_at_extreme_rho(device, rng.normal(3, 3, 24), rng.normal(5, 8, 24))

@@ -106,7 +106,7 @@ def test_a_capped_first_period_is_warned_of():
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("utility", UTILITIES)
-def test_direct_step_solves_the_models_turn(utility, seed):
+def test_direct_prox_solves_the_models_prox(utility, seed):
     rng = np.random.default_rng(seed)
     agent = agent_for(random_load(rng, utility, whole_numbers=seed % 2), THREE_DAYS)
     turns = [(rng.normal(rng.uniform(-12, 8), 8, 24), 10 ** rng.uniform(-1, 1)) for _ in range(5)]
@@ -125,7 +125,7 @@ def test_direct_step_solves_the_models_turn(utility, seed):
         {"max_power": 0, "max_energy": 0},
     ],
 )
-def test_direct_step_with_no_room(keys):
+def test_direct_prox_with_no_room(keys):
     rng = np.random.default_rng(0)
     agent = agent_for(car(utility={"linear": 1}) | keys, Horizon(4))
     assert_step_solves_the_model(agent, [(rng.normal(0, 10, 4), 1.0) for _ in range(4)])
@@ -134,7 +134,7 @@ def test_direct_step_with_no_room(keys):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("utility", UTILITIES)
-def test_direct_step_at_extreme_rho(utility, seed):
+def test_direct_prox_at_extreme_rho(utility, seed):
     rng = np.random.default_rng(seed)
     device = agent_for(random_load(rng, utility, whole_numbers=seed % 2), THREE_DAYS).device
     assert_step_holds_at_extreme_rho(device, rng.normal(2, 3, 24).round(0 if seed % 2 else 6), rng.normal(-3, 8, 24))

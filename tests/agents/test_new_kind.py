@@ -31,7 +31,7 @@ for arguments in json.loads(sys.argv[1]):
 from pathlib import Path
 from microdispatch.report import device_plots, run_folder
 run = run_folder.read_run_folder(Path("run"))
-print(device_plots.draw_batteries(run.result, run.devices()).axes[0].get_ylabel())
+print(device_plots.draw_energy(run.result, run.devices()).axes[0].get_ylabel())
 """
 
 

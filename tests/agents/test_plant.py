@@ -171,7 +171,7 @@ def test_starter_gives_no_solar_at_night():
         assert solar[12] == pytest.approx(60, abs=1e-3)
 
 
-def test_a_promise_beyond_every_scenario_is_warned_of(dispatch):
+def test_a_bid_beyond_every_scenario_is_warned_of(dispatch):
     _, own = dispatch({"pv": TRADE | {"forecast": [0, 6, 1]}, "tie": TIE | {"max_import": 1}}, [4, 4, 4])
     assert own["details"]["expected_purchase"] == pytest.approx([3, 0, 2], abs=5e-3)
     assert own["details"]["expected_sale"] == pytest.approx([0, 2, 0], abs=5e-3)
@@ -180,12 +180,12 @@ def test_a_promise_beyond_every_scenario_is_warned_of(dispatch):
     assert "remove buy_price and sell_price" in warning
 
 
-def test_a_promise_that_some_scenario_keeps_is_not_warned_of(dispatch):
+def test_a_bid_that_some_scenario_keeps_is_not_warned_of(dispatch):
     result, own = dispatch({"pv": TRADE | {"forecast": [0, 2, 0]}, "tie": TIE}, [4, 4, 4])
     assert result.warnings == own["warnings"] == []
 
 
-def test_expected_trades_leave_out_what_is_spilled():
+def test_expected_trades_leave_out_what_is_curtailed():
     prices = {"buy_price": [5, 5, -1], "sell_price": [1, -1, -2], "curtail": True}
     review = agent_for(TRADE | prices | {"samples": [[2] * 3, [8] * 3]}, 3).device.review(outcome([4, 4, 4]))
     assert review.details["expected_purchase"].tolist() == [1, 1, 4]

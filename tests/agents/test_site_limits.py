@@ -42,7 +42,7 @@ def test_a_lone_device_is_limited_too(way):
 
 
 @every_way
-def test_two_stores_and_a_car_share_the_limit(way):
+def test_two_batteries_and_a_car_share_the_limit(way):
     # Of the 5 an hour that it may take, the car needs 4 in all. The rest goes first to the store that does not wear.
     car = {"kind": "load", "max_power": [11, 11, 0], "min_energy": 4}
     devices = {"new": battery(capacity=4), "old": battery(wear_cost=1), "car": car}

@@ -145,7 +145,7 @@ def turns(rng, slots):
 
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("make", [random_cases.degenerate_storage, random_cases.degenerate_site])
-def test_the_direct_step_solves_the_models_turn_on_degenerate_input(make, seed):
+def test_the_direct_prox_solves_the_models_prox_on_degenerate_input(make, seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.choice([1, 2, 6, 20]))
     agent = agent_for(make(rng, slots), Horizon(slots, float(rng.choice([60, 15]))))
@@ -165,7 +165,7 @@ def test_the_direct_step_solves_the_models_turn_on_degenerate_input(make, seed):
     ("initial", "direction", "expected"),
     [(0, 1, [0] * 4), (10, -1, [0] * 4), (10, 1, [2.5] * 4), (0, -1, [-2.5] * 4), (5, 0, [0] * 4)],
 )
-def test_tied_targets_share_a_lossless_store_equally(initial, direction, expected, rho):
+def test_tied_targets_share_a_lossless_battery_equally(initial, direction, expected, rho):
     table = battery(initial_energy=initial, final_energy=0, max_charge=1e9, max_discharge=1e9)
     operator = agent_for(table, Horizon(4)).device.direct_prox()
     for _ in range(2):
@@ -219,7 +219,7 @@ def test_only_when_both_ways_fail_does_the_run_end(break_down):
 
 
 @every_way
-def test_a_store_that_keeps_next_to_nothing_is_still_planned(way):
+def test_storage_that_keeps_next_to_nothing_is_still_planned(way):
     # Of 10 bought at 1, a tenth is left to save 20.
     result, _ = planned(way, {"battery": battery(self_discharge=0.9), "tie": tie([1, 20] * 4)}, [20] * 8)
     assert result.power["battery"] == near([-10, 1] * 4)

@@ -71,7 +71,7 @@ def test_risk_by_hand(way):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_the_direct_step_solves_the_model(seed):
+def test_the_direct_prox_solves_the_model(seed):
     rng = np.random.default_rng(seed)
     count = [1, 2, 7, 8, 9, 70][seed % 6]
     agent = agent_for(random_promise(rng, 4, count), Horizon(4))

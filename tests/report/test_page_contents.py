@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from microdispatch.casefile.errors import CaseError
-from microdispatch.report.device_plots import draw_batteries
+from microdispatch.report.device_plots import draw_energy
 from microdispatch.report.experiment_report import write_experiment_report
 from microdispatch.report.figures import new_figure
 from microdispatch.report.phone import narrow
@@ -73,13 +73,13 @@ def test_a_tile_gives_the_billed_peak(page):
 def test_a_stores_plot_shows_its_ratings(folder):
     run = read_run_folder(folder)
     (cells,) = [device for device in run.devices() if device.name == "yard/cells"]
-    (axes,) = draw_batteries(run.result, [cells]).axes
+    (axes,) = draw_energy(run.result, [cells]).axes
     first_points = {line.get_label(): line.get_ydata()[0] for line in axes.lines[1:]}
     assert first_points == {"Capacity": 20, "Upper limit": 18, "Lower limit": 2, "Starting charge": 10}
     assert axes.lines[0].get_ydata() == pytest.approx([10, 15, 10], abs=0.01) and axes.get_ylim()[1] > 20
 
     without_ratings = DeviceData("old", cells.power, {"energy": cells.details["energy"]})
-    figure = draw_batteries(run.result, [without_ratings])
+    figure = draw_energy(run.result, [without_ratings])
     assert len(figure.axes[0].lines) == 1 and not figure.legends
 
 

@@ -39,7 +39,7 @@ def test_the_merit_order_meets_at_one_price():
 
 
 @pytest.mark.parametrize("in_a_site", [False, True])
-def test_a_store_idles_follows_the_net_load_or_waits_for_the_dear_slot(in_a_site):
+def test_storage_idles_follows_the_net_load_or_waits_for_the_dear_slot(in_a_site):
     agents = {"sun": SUN, "store": STORE | {"charge_efficiency": 0.5, "wear_cost": 0.1}}
     if in_a_site:
         agents = {"home": {"kind": "site", "devices": [own | {"name": name} for name, own in agents.items()]}}
@@ -69,7 +69,7 @@ def test_a_need_is_taken_at_once_in_every_period(due, foreseen):
     assert bills(found) == [24, 24, foreseen]
 
 
-def test_a_sites_limit_delays_a_need_and_sends_sun_to_its_store():
+def test_a_sites_limit_delays_a_need_and_sends_sun_to_its_battery():
     car = {"name": "car", "kind": "load", "max_power": 4, "min_energy": 4}
     found = replayed({"depot": {"kind": "site", "max_import": 2, "devices": [car]}, "tie": TIE}, fixed_load=0)
     assert bills(found) == [2 + 4, 2 + 4, 2 + 2]
@@ -77,7 +77,7 @@ def test_a_sites_limit_delays_a_need_and_sends_sun_to_its_store():
     assert bills(replayed({"roof": roof, "tie": TIE}, fixed_load=2)) == [1 + 4 + 2 + 10, 9, 9]
 
 
-def test_an_idle_store_still_keeps_its_minimum():
+def test_an_idle_battery_still_keeps_its_minimum():
     store = STORE | {"min_energy": [0, 0, 0, 3], "max_charge": 2, "max_discharge": 0}
     assert bills(replayed({"car": store, "tie": TIE}, fixed_load=0)) == [1 + 10, 1 + 10, 3]
 
@@ -234,7 +234,7 @@ def test_the_solar_home(shared_data):
 
 
 @pytest.mark.parametrize(("initial_energy", "is_flattered"), [(4, True), (0, False)])
-def test_a_saving_that_comes_from_draining_a_store_is_called_so(initial_energy, is_flattered):
+def test_a_saving_that_comes_from_draining_storage_is_called_so(initial_energy, is_flattered):
     agents = {"battery": battery(initial_energy=initial_energy, final_energy=0), "tie": tie(1)}
     case = case_of(agents, [2, 2], start="2026-01-01T00:00")
     found = replay(case, until="2026-01-01T03:00", inline=True, baselines=True)

@@ -56,7 +56,7 @@ def test_a_battery_just_below_its_minimum_is_recharged(way):
 
 
 @every_way
-def test_solar_does_not_stand_in_for_a_small_tie_at_night(way):
+def test_solar_does_not_stand_in_for_a_small_connection_at_night(way):
     agents = {"pv": solar([0, 6, 0]), "battery": lossy_battery(initial_energy=5), "tie": tie(0.2, max_import=1)}
     result, _ = published(way, case_of(agents, [4] * 3))
     assert result.status == "infeasible"
@@ -97,7 +97,7 @@ def assert_rests_until_dark(layout, way, **options):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("layout", SUNNY)
-def test_a_full_battery_rests_while_solar_is_spilled(layout, variant):
+def test_a_full_battery_rests_while_solar_is_curtailed(layout, variant):
     way, options = VARIANTS[variant]
     assert_rests_until_dark(layout, way, **options)
 
@@ -214,7 +214,7 @@ def least_tie(seed):
 
 @every_way
 @pytest.mark.parametrize("seed", [1, 7])
-def test_five_homes_behind_a_tie_1_percent_too_small_are_infeasible(way, seed):
+def test_five_homes_behind_a_connection_1_percent_too_small_are_infeasible(way, seed):
     result, _ = published(way, build_case(**five_homes_tables(seed, 0.99 * least_tie(seed))))
     assert result.status == "infeasible"
     assert "shortfall" in result.message
@@ -311,7 +311,7 @@ def test_an_lc_that_sends_no_ties_is_sent_no_tie_break(tmp_path, start):
         (generator(1), 2**52, {}),
     ],
 )
-def test_ties_go_only_from_a_store_to_a_coordinator_that_takes_them(table, number, extra):
+def test_ties_go_only_from_storage_to_a_coordinator_that_takes_them(table, number, extra):
     controller = LocalController([AgentFile(*case_of({"unit": table}, [0, 0]).agent_files)], 0.0)
     horizon = {"slots": 2, "slot_minutes": 60.0, "start": None, "timezone": "UTC"}
     controller.receive(msgpack.packb({"type": "welcome", "version": 1, "horizon": horizon, "ready": False}), 0.0)

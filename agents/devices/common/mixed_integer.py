@@ -15,7 +15,7 @@ _TANGENTS = 5
 
 
 class CommitmentModel(NamedTuple):
-    """`stop` is 1 in the first slot that is off. `cost` is that of the starts."""
+    """A unit's on, start and stop variables, with its start costs. `stop` is 1 in the first slot that is off."""
 
     on: Any
     start: Any
@@ -25,8 +25,11 @@ class CommitmentModel(NamedTuple):
 
 
 def commitment_model(times: MinUpDownTimes) -> CommitmentModel:
+    """Return the three-variable unit commitment model of a unit's run times, availability and start costs."""
     slots = times.slots
-    on, start, stop = cp.Variable(slots, boolean=True), cp.Variable(slots, nonneg=True), cp.Variable(slots, nonneg=True)
+    on = cp.Variable(slots, boolean=True)
+    start = cp.Variable(slots, nonneg=True)
+    stop = cp.Variable(slots, nonneg=True)
 
     def within_the_last(count: int) -> Any:
         count = min(count, slots)
@@ -46,36 +49,38 @@ def commitment_model(times: MinUpDownTimes) -> CommitmentModel:
 
 
 def _start_costs(times: MinUpDownTimes, start: Any, stop: Any) -> tuple[Any, list[Any]]:
-    """Each start is paired with an earlier stop, which sets its cost. Each stop serves once.
+    """Return the start costs and their constraints, by matching each start with an earlier stop that sets its cost.
 
-    Where cost rises with the time off, the latest stop is the cheapest, and a start at full cost needs no pair.
+    Each stop is matched at most once. Where the cost rises with the time off, the latest stop is the cheapest, and a
+    start at the highest cost needs no match.
     """
-    slots, rises = times.slots, all(sooner[1] <= later[1] for sooner, later in pairwise(times.tiers))
-    dearest = max([*times.first_starts, *(cost for _, _, cost in times.spans)])
+    slots = times.slots
+    rises = all(sooner[1] <= later[1] for sooner, later in pairwise(times.tiers))
+    highest = max([*times.first_starts, *(cost for _, _, cost in times.spans)])
     # The stop before the horizon comes last in the list of stops.
     pairs = [] if times.was_on else [(slots, slot, cost) for slot, cost in enumerate(times.first_starts)]
-    for least, beyond, cost in times.spans:
-        if cost < dearest or not rises:
+    for shortest, beyond, cost in times.spans:
+        if cost < highest or not rises:
             pairs += [
-                (slot - off, slot, cost) for off in range(least, min(beyond, slots)) for slot in range(off, slots)
+                (slot - off, slot, cost) for off in range(shortest, min(beyond, slots)) for slot in range(off, slots)
             ]
-    pairs = [pair for pair in pairs if pair[2] < dearest or not rises]
+    pairs = [pair for pair in pairs if pair[2] < highest or not rises]
     if not pairs:
-        return dearest * cp.sum(start), []
+        return highest * cp.sum(start), []
     stops, starts, costs = map(np.array, zip(*pairs, strict=True))
-    paired, ones, places = cp.Variable(len(pairs), nonneg=True), np.ones(len(pairs)), np.arange(len(pairs))
-    by_stop, by_start = (
-        csr_array((ones, (rows, places)), shape=(count, len(pairs))) @ paired
-        for rows, count in ((stops, slots + 1), (starts, slots))
-    )
+    paired = cp.Variable(len(pairs), nonneg=True)
+    ones = np.ones(len(pairs))
+    columns = np.arange(len(pairs))
+    by_stop = csr_array((ones, (stops, columns)), shape=(slots + 1, len(pairs))) @ paired
+    by_start = csr_array((ones, (starts, columns)), shape=(slots, len(pairs))) @ paired
     constraints = [by_stop <= cp.hstack([stop, np.ones(1)]), by_start <= start if rises else by_start == start]
-    return dearest * cp.sum(start) + (costs - dearest) @ paired, constraints
+    return highest * cp.sum(start) + (costs - highest) @ paired, constraints
 
 
 def running_model(curve: Curve, on: Any, low: Array, high: Array, base: float) -> tuple[Any, Any, list[Any]]:
-    """A per-unit power that is 0 or between its limits, its cost while on, and its constraints.
+    """Return a per-unit power that is 0 or between its limits, its cost while on, and its constraints.
 
-    Whatever is fixed is scaled by `on`, which keeps the bound tight while `on` is a fraction.
+    Every constant is scaled by `on` (perspective cuts), which keeps the bound tight while `on` is a fraction.
     """
     power = cp.Variable(len(low))
     cost = (curve.linear * base) @ power

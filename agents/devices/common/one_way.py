@@ -1,4 +1,4 @@
-"""Ties and stores whose power flows only one way in a slot. A choice is True for the way into the bus."""
+"""What devices whose power flows only one way in a slot have in common."""
 
 from typing import Any
 
@@ -17,36 +17,45 @@ from ...device import (
 
 
 class OneWay(Committable):
-    """Once a plan is made, it is followed as by the device that may flow both ways."""
+    """A two-way device with a commitment to one direction in each slot, where True means into the bus.
 
-    def __init__(self, both_ways: Device, slots: int) -> None:
-        self._both_ways, self.slots = both_ways, slots
-        self.size, self.provides_reserve = both_ways.size, both_ways.provides_reserve
-        self.baseline_role = both_ways.baseline_role
+    The direction matters only in planning. A finished plan is executed and checked by the two-way device.
+    """
+
+    def __init__(self, two_way: Device, slots: int) -> None:
+        self._two_way = two_way
+        self.slots = slots
+        self.size = two_way.size
+        self.provides_reserve = two_way.provides_reserve
+        self.baseline_role = two_way.baseline_role
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
-        return self._both_ways.review(dispatch)
+        """Return the two-way device's review."""
+        return self._two_way.review(dispatch)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        return self._both_ways.advance(dispatch, part)
+        """Execute the first slot on the two-way device."""
+        return self._two_way.advance(dispatch, part)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return self._both_ways.measurement_points()
+        """Return what can be measured of the two-way device."""
+        return self._two_way.measurement_points()
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
-        return self._both_ways.violations(dispatch, tolerance)
+        """Return the limits of the two-way device that a plan breaks."""
+        return self._two_way.violations(dispatch, tolerance)
 
     def offer(self, need_price: float) -> Offer | None:
         """Return the two-way device's offer, since one power for a slot flows one way already."""
-        return self._both_ways.offer(need_price)
+        return self._two_way.offer(need_price)
 
     def details_at(self, power: float) -> dict[str, Array]:
         """Return the two-way device's details at this power."""
-        return self._both_ways.details_at(power)
+        return self._two_way.details_at(power)
 
     def foresight_keys(self, record: ReplayRecord) -> dict[str, Any]:
         """Return the two-way device's changes of keys."""
-        return self._both_ways.foresight_keys(record)
+        return self._two_way.foresight_keys(record)
 
 
 def one_way_constraints(inward: Any, max_inward: Array, outward: Any, max_outward: Array) -> tuple[Any, list[Any]]:

@@ -1,4 +1,4 @@
-"""A commitment that is made before the output, or the consumption, is known."""
+"""A stochastic bid: power that is committed before the output, or the consumption, is known."""
 
 from typing import Any, ClassVar
 
@@ -32,13 +32,17 @@ from .risk import MOST_VALUES_AT_RISK, RiskSpec
 
 
 class StochasticBid(Device, ProximalOperator):
-    """Promises to inject low ≤ R ≤ high. With injection W, it buys the shortfall at α and sells the surplus at β:
+    """A bid to inject low ≤ R ≤ high, whose difference from the real injection W is settled at imbalance prices.
 
-    G(R) = E[α·(R − W)⁺ − β·(W − R)⁺] = E[δ·|R − W| + γ·(R − W)],  δ = (α − β)/2,  γ = (α + β)/2.
+    A shortfall is bought at α and a surplus is sold at β, so the expected cost is
+
+        G(R) = E[α·(R − W)⁺ − β·(W − R)⁺] = E[δ·|R − W| + γ·(R − W)],  δ = (α − β)/2,  γ = (α + β)/2.
+
+    With `risk`, the cost is (1 − weight)·mean + weight·CVaR of the scenarios' costs.
     """
 
     sign: ClassVar[int] = 1
-    """Turns the limits and scenarios of its file into injections."""
+    """The factor that turns the limits and scenarios of the device's file into injections."""
     quantity: ClassVar[str] = "output"
     baseline_role = BaselineRole.RENEWABLE
 
@@ -52,108 +56,121 @@ class StochasticBid(Device, ProximalOperator):
         risk: RiskSpec | None,
         curtail: bool = False,
     ) -> None:
-        self.slots, self._hours, self._curtail = source.horizon.slots, source.horizon.slot_hours, curtail
-        self.low, self.high = (self.sign * limit for limit in source.limits(*limits, at_least=0)[:: self.sign])
+        self.slots = source.horizon.slots
+        self._hours = source.horizon.slot_hours
+        self._curtail = curtail
+        low, high = source.limits(*limits, at_least=0)
+        self.low, self.high = (low, high) if self.sign > 0 else (-high, -low)
         self.size = largest(self.low, self.high)
         self.scenarios, self.prices = read_paired(spec, prices, source)
         self._trades = trades = self.trades(self.scenarios.samples, self.prices.buy, self.prices.sell)
         is_uncertain = len(trades.outputs) > 1 and not source.hindsight
         self.risk = risk if risk and risk.weight and risk.level and is_uncertain else None
         if self.risk and trades.outputs.size > MOST_VALUES_AT_RISK:
-            most = MOST_VALUES_AT_RISK // self.slots
-            raise source.error(
-                "risk", f"takes at most {most:,} scenarios with these slots, not {len(trades.outputs):,}"
-            )
-        self._gauge = measurement_point_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
-        self._stairs = ExpectedImbalanceCost(trades, self.low, self.high)
-        self.mean, self._shift = trades.outputs.mean(axis=0), 0.0
+            cause = f"takes at most {MOST_VALUES_AT_RISK // self.slots:,} scenarios with these slots"
+            raise source.error("risk", f"{cause}, not {len(trades.outputs):,}")
+        self._measurement = measurement_point_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
+        self._expected_cost = ExpectedImbalanceCost(trades, self.low, self.high)
+        self.mean = trades.outputs.mean(axis=0)
+        self._mean_correction = 0.0
         # Further samples sharpen E W. That moves only the plan's cost, of which rolling dispatch takes no account.
         if self.scenarios.more_for_mean and not source.is_rolling:
             sharper = self.trades(self.scenarios.for_mean, self.prices.buy, self.prices.sell).outputs.mean(axis=0)
-            self._shift = float((trades.buy + trades.sell)[0] @ (self.mean - sharper)) / 2
+            self._mean_correction = float((trades.buy + trades.sell)[0] @ (self.mean - sharper)) / 2
             self.mean = sharper
 
     def trades(self, samples: Array, buy: Array, sell: Array) -> BalancingTrades:
-        """Its trades in any scenarios, given as its file would give them."""
+        """Return the balancing trades in the given scenarios, which have the sign that the device's file uses."""
         return BalancingTrades(self.sign * samples, buy, sell, self._curtail)
 
     def direct_prox(self) -> ProximalOperator | None:
+        """Return this device, unless `risk` couples the slots."""
         return None if self.risk else self
 
     def supply_curve(self) -> SupplyCurve | None:
-        return None if self.risk else self._stairs.supply_curve()
+        """Return the staircase of expected marginal cost, unless `risk` couples the slots."""
+        return None if self.risk else self._expected_cost.supply_curve()
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
-        return Row(self._stairs.best_power(target.power, parameters.rho))
+        """Return the bid that minimises expected cost plus the penalty, slot by slot."""
+        return Row(self._expected_cost.best_power(target.power, parameters.rho))
 
     def cost(self, power: Array) -> float:
-        expected = self._stairs.cost(power) + self._shift
+        """Return the expected imbalance cost, plus any risk premium."""
+        expected = self._expected_cost.cost(power) + self._mean_correction
         return expected + self.risk_premium(power) if self.risk else expected
 
     def risk_premium(self, power: Array) -> float:
-        """What `risk` adds to the mean cost, per hour and summed over the slots. Nobody pays it."""
+        """Return what `risk` adds to the mean cost, per hour and summed over the slots. Nobody pays this premium."""
         if self.risk is None:
             return 0.0
         costs = self._trades.costs(power).sum(axis=1)
-        return self.risk.weight * (self.risk.cvar(costs) - float(costs.mean()) - self._shift)
+        return self.risk.weight * (self.risk.cvar(costs) - float(costs.mean()) - self._mean_correction)
 
     def model(self, base: float) -> Model:
+        """Return the sample-average model of G(R), or its CVaR form with `risk`."""
         import cvxpy as cp
 
-        power, trades = cp.Variable(self.slots), self._trades
-        outputs, count = trades.outputs / base, len(trades.outputs)
+        power = cp.Variable(self.slots)
+        trades = self._trades
+        outputs = trades.outputs / base
         # Costs stand in the constraints of a CVaR, so they too must be near 1.
         price = largest(trades.buy, trades.sell)
-        middle, spread = (
-            np.broadcast_to(values / (2 * price), outputs.shape)
-            for values in (trades.buy + trades.sell, trades.buy - trades.sell)
-        )
+        middle = np.broadcast_to((trades.buy + trades.sell) / (2 * price), outputs.shape)
+        spread = np.broadcast_to((trades.buy - trades.sell) / (2 * price), outputs.shape)
         if self.risk:
             costs = middle @ power - (middle * outputs).sum(axis=1)
         else:
             costs = middle.sum(axis=0) @ power - (middle * outputs).sum()
-        if len(uncertain := np.flatnonzero(spread.any(axis=0))):
+        uncertain = np.flatnonzero(spread.any(axis=0))
+        if len(uncertain):
             distances = cp.abs(power[uncertain][:, None] - outputs.T[uncertain])
             costs += cp.sum(cp.multiply(spread.T[uncertain], distances), axis=0 if self.risk else None)
-        cost = self.risk.model(costs) if self.risk else costs / count
-        shift = self._shift * (1 - self.risk.weight if self.risk else 1)
+        cost = self.risk.model(costs) if self.risk else costs / len(outputs)
+        correction = self._mean_correction * (1 - self.risk.weight if self.risk else 1)
         constraints = [power >= self.low / base, power <= self.high / base]
-        return Model(base * power, price * base * cost + shift, constraints)
+        return Model(base * power, price * base * cost + correction, constraints)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        """Add the expected trades and the scenarios' percentiles, and warn of a bid beyond every scenario."""
         details = self._trades.expected_amounts(dispatch.power) | self.scenarios.fan(self.quantity)
-        return DispatchReview(details, self._empty_promises(dispatch.power))
+        return DispatchReview(details, self._overbid_warnings(dispatch.power))
 
-    def _empty_promises(self, power: Array) -> list[str]:
-        most = (self.sign * self.scenarios.samples).max(axis=0)
-        excess = np.minimum(power, self.high) - most
+    def _overbid_warnings(self, power: Array) -> list[str]:
+        """Return a warning if the bid exceeds the injection of every scenario in some slot."""
+        highest = (self.sign * self.scenarios.samples).max(axis=0)
+        excess = np.minimum(power, self.high) - highest
         # A solver's noise. The output sets its scale where it can, since max_power may be huge to mean none.
-        noise = 1e-4 * min(float(np.abs(most).max()), self.size) or 1e-6 * self.size
+        noise = 1e-4 * min(float(np.abs(highest).max()), self.size) or 1e-6 * self.size
         count = int((excess > noise).sum())
         if not count:
             return []
         slot = int(excess.argmax())
-        place = f"slot {slot + 1}" if count == 1 else f"{count:,} slots, most of all in slot {slot + 1}"
-        figures = f"{self.sign * power[slot]:z.4g} against {self.sign * most[slot]:z.4g}"
-        return [self._buying_warning(f"{place} ({figures})")]
+        where = f"slot {slot + 1}" if count == 1 else f"{count:,} slots, most of all in slot {slot + 1}"
+        figures = f"{self.sign * power[slot]:z.4g} against {self.sign * highest[slot]:z.4g}"
+        return [self._buying_warning(f"{where} ({figures})")]
 
-    def _buying_warning(self, place: str) -> str:
+    def _buying_warning(self, where: str) -> str:
         return (
-            f"it promises more than any scenario gives in {place}; that power is bought at buy_price, outside every "
+            f"it promises more than any scenario gives in {where}; that power is bought at buy_price, outside every "
             "tie's limit. For an ordinary plant, which gives only its output, remove buy_price and sell_price"
         )
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Settle the first slot's imbalance, as a mean over the scenarios of that slot."""
         cost = float(self._trades.costs(dispatch.power)[:, 0].mean()) * self._hours * part.share
         return StateUpdate(cost, facts={self.quantity: float(self.scenarios.samples[:, 0].mean())})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return {self.quantity: self._gauge} | super().measurement_points()
+        """Return the measurements of the uncertain quantity and of the power."""
+        return {self.quantity: self._measurement} | super().measurement_points()
 
     def fallback_power(self) -> Array:
+        """Return the expected injection."""
         return self.mean
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return where the bid is beyond its limits, or offers reserve."""
         found = out_of_bounds("power", dispatch.power, self.low, self.high, tolerance)
         return found + out_of_bounds("reserve", dispatch.reserve, 0.0, 0.0, tolerance)
 

@@ -16,29 +16,31 @@ ON_MEASUREMENT = {"on": MeasurementPoint(MeasurementRole.STATE, 0.0, 1.0, "wheth
 
 
 def committable_limits(min_power: Series, max_power: Series, source: InputSource) -> tuple[Array, Array, On]:
-    """Its limits while on, and where it can be."""
-    low, high = source.series("min_power", min_power, at_least=0), source.series("max_power", max_power, at_least=0)
+    """Return a unit's lower and upper power limit while on, and the slots in which it is available."""
+    low = source.series("min_power", min_power, at_least=0)
+    high = source.series("max_power", max_power, at_least=0)
     return low, np.maximum(high, low), high >= low
 
 
 def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
-    """What holds whatever it chooses."""
+    """Return the lower and upper power limit that hold under every commitment."""
     must_stay = np.arange(times.slots) < times.owed
     return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
 
 
 def average_cost(curve: Curve, low: Array, high: Array) -> QuadraticCurve:
-    """The line from zero that touches the curve: what power costs if the unit may run for part of a slot."""
+    """Return the line from zero that touches the cost curve: what power costs if a unit may run for part of a slot."""
     powers = np.maximum(np.linspace(low, high, 9), 1e-6 * largest(high))
-    nothing = np.zeros(len(low))
-    return QuadraticCurve(nothing, (curve.by_slot(powers) / powers).min(axis=0), nothing)
+    zeros = np.zeros(len(low))
+    return QuadraticCurve(zeros, (curve.by_slot(powers) / powers).min(axis=0), zeros)
 
 
-def with_forced(gains: Array, forced: ForcedCommitment | None, times: MinUpDownTimes) -> Array:
+def with_forced(on_costs: Array, forced: ForcedCommitment | None, times: MinUpDownTimes) -> Array:
+    """Return each slot's cost of being on, with a penalty that outweighs all else wherever a state is forced."""
     if forced is None:
-        return gains
-    dearest = max(cost for _, _, cost in times.spans) if times.spans else 0.0
-    return gains - forced[0] * (2 * np.abs(gains).sum() + 4 * max(dearest, *times.first_starts) + 1e-300)
+        return on_costs
+    highest = max((cost for _, _, cost in times.spans), default=0.0)
+    return on_costs - forced[0] * (2 * np.abs(on_costs).sum() + 4 * max(highest, *times.first_starts) + 1e-300)
 
 
 def shortest_run(times: MinUpDownTimes) -> slice:

@@ -1,4 +1,4 @@
-"""A device of the user's own."""
+"""A device that the user defines as a Python class."""
 
 from typing import Any
 
@@ -10,14 +10,17 @@ from ...kinds import DeviceSpec, kind
 
 
 class CustomSpec(DeviceSpec, frozen=True):
+    """The keys of a `custom` device."""
+
     class_path: str = field(name="class")
     """`FILE.py:Name` or `package.module:Name`: [a class of your own](../how-to/custom-devices.md)"""
     parameters: dict[str, Any] = {}
-    """its arguments"""
+    """the keyword arguments of that class"""
 
 
 @kind("custom", CustomSpec)
 def build_custom(spec: CustomSpec, source: InputSource) -> Device:
+    """Import the user's class and build the device from it."""
     # Imported late, since it needs cvxpy.
     from .user_class import CustomDevice
 

@@ -1,4 +1,4 @@
-"""A user's own device: a Python class with a cvxpy cost and constraints."""
+"""The adapter for a user's own device: a Python class that gives a cvxpy cost and constraints."""
 
 import importlib
 import importlib.util
@@ -23,15 +23,21 @@ from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
 from . import CustomSpec
 from .per_unit import in_per_unit
 
-_UNLIMITED, _NO_POWER = 1e9, 1e-9
+_UNLIMITED = 1e9
+_NO_POWER = 1e-9
 _NEGLIGIBLE_SHARE = 1e-4
 _SLOT_SO_FAR = "power in this slot so far"
 _FIRST_BASES = (1.0, 1e6, 1e12)
-_WIDEST, _MOST_REFITS = 1e3, 5
+_MAX_POWER_PER_UNIT = 1e3
+_MAX_RESCALINGS = 5
 
 
 class CustomDevice(Device):
-    """Wraps `Class(horizon, **parameters)`, whose `model(power)` returns its total cost and its constraints."""
+    """A device that wraps `Class(horizon, **parameters)`, whose `model(power)` returns its cost and constraints.
+
+    The class may also have `advance(power)`, which returns the next window's parameters, and `slot_cost(power)`. The
+    baseline rules treat it as storage if it has `advance` and can both give and take power.
+    """
 
     def __init__(self, spec: CustomSpec, source: InputSource) -> None:
         self._source = source
@@ -43,17 +49,19 @@ class CustomDevice(Device):
         classes = [name for name, value in vars(module).items() if isinstance(value, type)]
         if class_name not in classes:
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
-        parameters = {name: self._read(f"parameters.{name}", value) for name, value in spec.parameters.items()}
+        parameters = {
+            name: self._read_parameter(f"parameters.{name}", value) for name, value in spec.parameters.items()
+        }
         self._state = {key: value for key, value in source.state.items() if key != _SLOT_SO_FAR}
-        self._numbers = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
+        self._measurable = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
         with self._users_code("parameters"):
             self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
         self._gives = self._takes = False
-        self.size = self._measure()
+        self.size = self._find_size()
         if self._gives and self._takes and hasattr(self._device, "advance"):
             self.baseline_role = BaselineRole.STORAGE
 
-    def _read(self, key: str, parameter: Any) -> Any:
+    def _read_parameter(self, key: str, parameter: Any) -> Any:
         if not is_series_table(parameter):
             return parameter
         return self._source.series(key, self._source.within(key).convert(parameter, SeriesTable))
@@ -73,28 +81,28 @@ class CustomDevice(Device):
 
     @contextmanager
     def _users_code(self, key: str) -> Iterator[None]:
+        """Turn any error in the user's code into a CaseError that names this key and the line."""
         try:
             yield
         except CaseError:
             raise
         except (Exception, SystemExit) as error:
             ending = self._module_name.rpartition("/")[2]
-            lines = [
-                frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename.endswith(ending)
-            ]
-            place = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
-            raise self._source.error(key, f"{place}: {type(error).__name__}: {error}") from None
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename.endswith(ending)]
+            location = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
+            raise self._source.error(key, f"{location}: {type(error).__name__}: {error}") from None
 
-    def _measure(self) -> float:
-        """About how much power it can move, found from its constraints. This also proves that they can be met."""
+    def _find_size(self) -> float:
+        """Return about the largest power that the constraints allow. This also proves that they can be met."""
         _, whole = self._as_written()
         if not whole.is_dcp() or whole.is_mixed_integer():
             raise self._source.error("class", "its cost or constraints are not convex by cvxpy's rules")
         # Only an answer near the base that it was found at can be trusted.
-        base = self._base_with_a_schedule()
-        for _ in range(_MOST_REFITS):
+        base = self._feasible_base()
+        for _ in range(_MAX_RESCALINGS):
             reach = self._reach(base)
-            if reach is None or (base >= _UNLIMITED / 2 and reach > base * _WIDEST / 2):
+            if reach is None or (base >= _UNLIMITED / 2 and reach > base * _MAX_POWER_PER_UNIT / 2):
                 break
             if reach < _NO_POWER:
                 return 1.0
@@ -103,26 +111,30 @@ class CustomDevice(Device):
             base = reach
         return base
 
-    def _base_with_a_schedule(self) -> float:
+    def _feasible_base(self) -> float:
+        """Return a per-unit base at which a solver finds a feasible schedule. Raises CaseError if there is none."""
         statuses = []
         for base in _FIRST_BASES:
             model = self.model(base)
             peak = cp.norm_inf(model.power / base)
             statuses.append(self._minimise(peak, model))
             if "optimal" in statuses[-1]:
-                least = base * float(np.asarray(peak.value))
+                lowest_peak = base * float(np.asarray(peak.value))
                 # At too large a base, a conflict among small limits is lost in the solver's tolerance.
-                if base == _FIRST_BASES[0] or least > base / 1e4:
-                    return max(least, 1.0)
+                if base == _FIRST_BASES[0] or lowest_peak > base / 1e4:
+                    return max(lowest_peak, 1.0)
         if any("infeasible" in status for status in statuses):
             raise self._source.error("parameters", "no schedule meets this device's constraints")
         cause = "no solver could find a schedule within its constraints; look for limits of wildly different sizes"
         raise self._source.error("parameters", cause)
 
     def _reach(self, base: float) -> float | None:
-        """The largest power at two opposite corners of its constraints, up to `_WIDEST` times the base."""
+        """Return the largest power at two opposite corners of the constraints, and note which ways power flows there.
+
+        Power is capped at `_MAX_POWER_PER_UNIT` times the base. None means that the solver failed.
+        """
         model = self.model(base)
-        model.constraints.append(cp.abs(model.power / (base * _WIDEST)) <= 1)
+        model.constraints.append(cp.abs(model.power / (base * _MAX_POWER_PER_UNIT)) <= 1)
         # No constraint is likely to fix the power along a random direction, as one on its sum could.
         direction = np.random.default_rng(0).normal(size=model.power.size)
         corners = []
@@ -140,6 +152,7 @@ class CustomDevice(Device):
             return solve_accurately(cp.Problem(cp.Minimize(objective), model.constraints), CLARABEL_ATTEMPTS)
 
     def _as_written(self) -> tuple[cp.Variable, cp.Problem]:
+        """Return the power variable and the user's problem in the case's units, with the cost per hour."""
         horizon = self._source.horizon
         power = cp.Variable(horizon.slots)
         with self._users_code("class"):
@@ -147,17 +160,19 @@ class CustomDevice(Device):
             return power, cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
 
     def model(self, base: float) -> Model:
+        """Return the user's model, rescaled to per-unit."""
         power, written = self._as_written()
         with self._users_code("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        """Its class knows only whole slots."""
-        device, (total, share) = self._device, self._source.state.get(_SLOT_SO_FAR, (0.0, 0.0))
-        total, share = total + float(dispatch.power[0]) * part.share, share + part.share
+        """Add up the parts of a slot, and call the user's class once the slot ends, since it knows only whole slots."""
+        device = self._device
+        power, share = self._source.state.get(_SLOT_SO_FAR, (0.0, 0.0))
+        power += float(dispatch.power[0]) * part.share
+        share += part.share
         if not part.ends_slot:
-            return StateUpdate(0.0, self._state | {_SLOT_SO_FAR: (total, share)})
-        power = total
+            return StateUpdate(0.0, self._state | {_SLOT_SO_FAR: (power, share)})
         with self._users_code("class"):
             cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
             state = dict(device.advance(power)) if hasattr(device, "advance") else {}
@@ -166,5 +181,6 @@ class CustomDevice(Device):
         return StateUpdate(cost, state, facts)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """Return a measurement for each numeric parameter, and one for the power."""
         parameter = MeasurementPoint(MeasurementRole.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
-        return dict.fromkeys(self._numbers, parameter) | super().measurement_points()
+        return dict.fromkeys(self._measurable, parameter) | super().measurement_points()

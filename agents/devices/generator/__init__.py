@@ -1,4 +1,4 @@
-"""A dispatchable generator."""
+"""A dispatchable generator. Its equations are in convex.py, and those of a unit that can stop are in committable.py."""
 
 from math import inf
 
@@ -13,29 +13,33 @@ from .convex import Generator, Ramps
 
 
 class GeneratorSpec(CommitmentSpec, frozen=True):
+    """The keys of a `generator`."""
+
     max_power: Series
-    """[power] greatest output"""
+    """[power] the highest output"""
     min_power: Series = 0.0
-    """[power] least output"""
+    """[power] the lowest output"""
     ramp_up: NonNegative | None = None
-    """[power per hour] greatest rise"""
+    """[power per hour] the fastest rise in output"""
     ramp_down: NonNegative | None = None
-    """[power per hour] greatest fall"""
+    """[power per hour] the fastest fall in output"""
     initial_power: float | None = None
-    """[power] output before the first slot, from which the ramps count"""
+    """[power] the output before the first slot, from which the ramps count"""
     start_power: NonNegative | None = None
-    """[power] with `can_stop`, the most that it gives in the slot in which it starts; never less than `min_power`.
+    """[power] with `can_stop`, the highest output in the slot in which the unit starts; never less than `min_power`.
     Default: what `ramp_up` reaches from 0"""
     stop_power: NonNegative | None = None
-    """[power] likewise, in its last slot before it stops. Default: what `ramp_down` can shed"""
+    """[power] with `can_stop`, the highest output in the last slot before the unit stops. Default: what
+    `ramp_down` can shed"""
     provides_reserve: bool = True
-    """it may offer up to `max_power` minus its output"""
+    """whether the unit may offer spinning reserve, up to `max_power` minus its output"""
     cost: CurveSpec = CurveSpec()
     """[money per hour] a convex [curve](#curves). Default: 0"""
 
 
 @kind("generator", GeneratorSpec, KindDisplay(colour="#D55E00", lists_starts=True))
 def build_generator(spec: GeneratorSpec, source: InputSource) -> Device:
+    """Build a generator, which is committable if it has `can_stop`."""
     hours = source.horizon.slot_hours
     up, down = (inf if ramp is None else ramp * hours for ramp in (spec.ramp_up, spec.ramp_down))
     ramps = Ramps(up, down, source.state.get("power", spec.initial_power))

@@ -1,5 +1,6 @@
-"""A generator that can stop."""
+"""A generator that can stop: unit commitment for one unit."""
 
+from collections.abc import Callable
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -46,26 +47,34 @@ def _refuse(key: str, cause: str) -> None:
 
 
 class CommittableGenerator(Committable):
+    """A generator with a binary u in each slot:
+
+        min_power·u ≤ P ≤ max_power·u;  0 ≤ reserve ≤ max_power·u − P;  cost = Σ u·curve(P) + start costs.
+
+    The ramps hold between slots that are both on. P ≤ start_power in the first slot of a run, and P ≤ stop_power in the
+    last. u keeps the minimum up and down times.
+    """
+
     def __init__(self, spec: "GeneratorSpec", source: InputSource, ramps: Ramps) -> None:
-        self.slots, self._hours, self.provides_reserve = (
-            source.horizon.slots,
-            source.horizon.slot_hours,
-            spec.provides_reserve,
-        )
+        self.slots = source.horizon.slots
+        self._hours = source.horizon.slot_hours
+        self.provides_reserve = spec.provides_reserve
         self.min_power, self.max_power, available = committable_limits(spec.min_power, spec.max_power, source)
         self.curve = read_curve(spec.cost, source, "cost", self.min_power, self.max_power)
         self.size = largest(self.max_power)
         self.times = times = MinUpDownTimes(spec, source, available, was_on=(ramps.initial or 0) > 0)
         if (ramps.initial or 0) > 0 and not (times.was_on or source.state):
             raise source.error("initially_on", f"is false, but initial_power is {ramps.initial:g}")
-        self.ramps = ramps = ramps if times.was_on and not times.was_switched else ramps._replace(initial=None)
-        self.at_start, self.at_stop = (
+        if not times.was_on or times.was_switched:
+            ramps = ramps._replace(initial=None)
+        self.ramps = ramps
+        self.start_limit, self.stop_limit = (
             np.minimum(np.maximum(self.min_power, ramp if own is None else own), self.max_power)
             for own, ramp in ((spec.start_power, ramps.up), (spec.stop_power, ramps.down))
         )
-        """The most that it gives in the first slot of a run, and in the last."""
-        times.owed = max(times.owed, self._slots_to_come_down())
-        self._is_capped = bool((np.minimum(self.at_start, self.at_stop) < self.max_power).any())
+        """The highest output in the first slot of a run, and in the last."""
+        times.owed = max(times.owed, self._slots_to_ramp_down())
+        self._is_capped = bool((np.minimum(self.start_limit, self.stop_limit) < self.max_power).any())
         self._soonest_off = times.best(np.full(self.slots, 1e3 * (1 + sum(cost for _, cost in times.tiers))))
         try:
             self.with_commitment(self._soonest_off[None])
@@ -73,18 +82,20 @@ class CommittableGenerator(Committable):
             source.concede("initial_power", "is too far from its limits for its ramps")
             self.ramps = ramps._replace(initial=None)
 
-    def _slots_to_come_down(self) -> int:
-        """Before it can stop."""
-        initial, down, available = self.ramps.initial, self.ramps.down, self.times.available
-        if initial is None or initial <= self.at_stop[0] * (1 + _ROUNDING) or not available[0]:
+    def _slots_to_ramp_down(self) -> int:
+        """Return for how many slots the unit must stay on to ramp down to an output from which it can stop."""
+        _, down, initial = self.ramps
+        available = self.times.available
+        if initial is None or initial <= self.stop_limit[0] * (1 + _ROUNDING) or not available[0]:
             return 0
-        reached = initial - min(down, initial) * np.arange(1, self.slots + 1) <= self.at_stop * (1 + _ROUNDING)
+        reached = initial - min(down, initial) * np.arange(1, self.slots + 1) <= self.stop_limit * (1 + _ROUNDING)
         ends = np.flatnonzero(reached | ~np.append(available[1:], False))
         return int(ends[0]) + 1
 
-    def _gains(self, target: Row, parameters: ProxParameters, high: Array) -> Array:
-        """What being on adds to the turn's objective in each slot, with no regard to ramps."""
-        rho, wanted = parameters.rho, target.power
+    def _on_costs(self, target: Row, parameters: ProxParameters, high: Array) -> Array:
+        """Return what being on adds to the proximal objective in each slot, with output up to `high` and no ramps."""
+        rho = parameters.rho
+        wanted = target.power
         power = self.curve.nearest(wanted, rho)
         asked = None if target.reserve is None or not self.provides_reserve else np.maximum(target.reserve, 0)
         if asked is not None:
@@ -92,26 +103,32 @@ class CommittableGenerator(Committable):
             hinged = wanted + (self.max_power - asked - wanted) * (parameters.reserve_rho / both)
             power = np.minimum(power, self.curve.nearest(hinged, both))
         power = np.maximum(np.minimum(power, high), self.min_power)
-        gains = self.curve.by_slot(power) + rho * power * (power / 2 - wanted)
+        on_costs = self.curve.by_slot(power) + rho * power * (power / 2 - wanted)
         if asked is not None:
             offer = np.minimum(asked, self.max_power - power)
-            gains += parameters.reserve_rho * offer * (offer / 2 - asked)
-        return gains
+            on_costs += parameters.reserve_rho * offer * (offer / 2 - asked)
+        return on_costs
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        extras = []
-        if self._is_capped:
-            gains, *capped = self._gains(target, parameters, np.array((self.max_power, self.at_start, self.at_stop)))
-            extras = [(each - gains).tolist() for each in capped]
-        else:
-            gains = self._gains(target, parameters, self.max_power)
-        on = self.times.best(with_forced(gains, forced, self.times), *extras)
-        return (on if self._can_keep(on) else self._soonest_off)[None]
+        """Return the cheapest commitment, by dynamic programming on each slot's cost of being on, ignoring ramps.
 
-    def _can_keep(self, on: On) -> bool:
-        """Only limits that change faster than its ramps can stand in the way."""
+        If the ramps make that commitment infeasible, the one that stops as soon as possible is returned.
+        """
+        cap_costs = []
+        if self._is_capped:
+            on_costs, *capped = self._on_costs(
+                target, parameters, np.array((self.max_power, self.start_limit, self.stop_limit))
+            )
+            cap_costs = [(each - on_costs).tolist() for each in capped]
+        else:
+            on_costs = self._on_costs(target, parameters, self.max_power)
+        on = self.times.best(with_forced(on_costs, forced, self.times), *cap_costs)
+        return (on if self._is_feasible(on) else self._soonest_off)[None]
+
+    def _is_feasible(self, on: On) -> bool:
+        """Return whether the ramps allow a commitment. Only limits that change faster than the ramps can prevent it."""
         if self.ramps.up == self.ramps.down == inf or (np.ptp(self.min_power) == np.ptp(self.max_power) == 0):
             return True
         try:
@@ -120,51 +137,53 @@ class CommittableGenerator(Committable):
             return False
         return True
 
-    def _held(self, on: On) -> tuple[tuple[Array, Array], Ramps, FixedCommitment]:
-        times, high, parked = self.times, self.max_power * on, self.min_power * ~on
+    def _convex_unit(self, on: On, concede: Callable[[str, str], None]) -> Generator:
+        """Return the convex generator with this commitment. `concede` is called for a limit that the ramps cannot
+        reach.
+        """
+        times = self.times
+        high = self.max_power * on
+        off_power = self.min_power * ~on
         runs = times.runs(on)
         for first, stop in runs:
             if first or not times.was_on:
-                high[first] = self.at_start[first]
+                high[first] = self.start_limit[first]
             if stop < self.slots and times.available[stop]:
-                high[stop - 1] = min(high[stop - 1], self.at_stop[stop - 1])
-        fixed_cost = times.start_costs(on) - float(self.curve.by_slot(parked) @ ~on)
+                high[stop - 1] = min(high[stop - 1], self.stop_limit[stop - 1])
+        fixed_cost = times.start_costs(on) - float(self.curve.by_slot(off_power) @ ~on)
         ramps = self.ramps if on[0] else self.ramps._replace(initial=None)
-        return (self.min_power * on, high), ramps, FixedCommitment(runs, self.max_power * on, parked, fixed_cost)
+        commitment = FixedCommitment(runs, self.max_power * on, off_power, fixed_cost)
+        return Generator(
+            self.curve, (self.min_power * on, high), ramps, self._hours, self.provides_reserve, concede, commitment
+        )
 
     def with_commitment(self, choices: Commitment) -> Generator:
+        """Return the convex generator with this commitment. Raises ProxFailed if it breaks a run time or a ramp."""
         if self.times.violations(choices[0]):
             raise ProxFailed
-        limits, ramps, commitment = self._held(choices[0])
-        return Generator(
-            self.curve,
-            limits,
-            ramps,
-            self._hours,
-            provides_reserve=self.provides_reserve,
-            concede=_refuse,
-            commitment=commitment,
-        )
+        return self._convex_unit(choices[0], _refuse)
 
     def relaxed(self) -> Device:
+        """Return a generator that gives anything from zero at its least average cost, with no ramps."""
         limits = loosest_limits(self.times, self.min_power, self.max_power)
         line = average_cost(self.curve, self.min_power, self.max_power)
-        return Generator(line, limits, Ramps(), self._hours, provides_reserve=self.provides_reserve, concede=_refuse)
+        return Generator(line, limits, Ramps(), self._hours, self.provides_reserve, _refuse)
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Exact, but for its ramps."""
-        for_reserve = (
-            np.zeros(self.slots) if price.reserve is None or not self.provides_reserve else price.reserve.clip(0)
-        )
-        net = price.power - for_reserve
+        """Return the most profitable plan at these prices, ignoring the ramps and the start and stop limits."""
+        reserve_price = np.zeros(self.slots)
+        if price.reserve is not None and self.provides_reserve:
+            reserve_price = price.reserve.clip(0)
+        net = price.power - reserve_price
         rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
         power = self.curve.nearest(net / rho, rho).clip(self.min_power, self.max_power)
         costs = self.curve.by_slot(power)
-        on = self.times.best(costs - net * power - for_reserve * self.max_power)
-        offer = (self.max_power - power) * (on & (for_reserve > 0))
+        on = self.times.best(costs - net * power - reserve_price * self.max_power)
+        offer = (self.max_power - power) * (on & (reserve_price > 0))
         return Row(power * on, offer), float(costs @ on) + self.times.start_costs(on)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Bill the first slot's running and start costs, and carry over the output and the time on or off."""
         power = float(dispatch.power[0])
         is_on = bool(dispatch.details["on"][0])
         start_cost, state = self.times.advance(is_on, part)
@@ -172,32 +191,25 @@ class CommittableGenerator(Committable):
         return StateUpdate(running + start_cost, state | {"power": power})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """Return the measurements of whether the unit runs and of its power."""
         return ON_MEASUREMENT | super().measurement_points()
 
     def fallback_power(self) -> float:
+        """Return the last output, and at least `min_power`, if the unit is on. Otherwise return zero."""
         return max(self.ramps.initial or 0.0, float(self.min_power[0])) * self.times.was_on
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the run times that a plan breaks, or else the limits that it breaks under its commitment."""
         on = dispatch.details["on"] > 0.5
         if found := self.times.violations(on):
             return found
-        limits, ramps, commitment = self._held(on)
-        held = Generator(
-            self.curve,
-            limits,
-            ramps,
-            self._hours,
-            provides_reserve=self.provides_reserve,
-            concede=lambda *_: None,
-            commitment=commitment,
-        )
-        return held.violations(dispatch, tolerance)
+        return self._convex_unit(on, concede=lambda *_: None).violations(dispatch, tolerance)
 
     def offer(self, need_price: float) -> Offer:
         """Return the first slot's offer while the unit is on, within its start-up limit or its ramps."""
         offer = Offer.first_slot_of(self.curve.supply(self.min_power, self.max_power))
         if not self.times.was_on:
-            return offer.between(self.min_power[0], self.at_start[0])
+            return offer.between(self.min_power[0], self.start_limit[0])
         return self.ramps.narrow(offer)
 
     def unit_status(self, need_price: float) -> UnitStatus:
@@ -206,31 +218,37 @@ class CommittableGenerator(Committable):
         return UnitStatus(*allowed_states(self.times), self.curve.in_first_slot(lowest))
 
     def model(self, base: float) -> Model:
+        """Return the mixed-integer model. For a fixed commitment, it agrees with `with_commitment`."""
         import cvxpy as cp
 
         from ..common.mixed_integer import commitment_model, running_model
 
-        on, start, stop, start_costs, constraints = commitment_model(times := self.times)
+        times = self.times
+        on, start, stop, start_costs, constraints = commitment_model(times)
         power, cost, limits = running_model(self.curve, on, self.min_power, self.max_power, base)
-        low, high, at_start = self.min_power / base, self.max_power / base, self.at_start / base
+        low, high, start_limit = self.min_power / base, self.max_power / base, self.start_limit / base
         up, down, initial = self.ramps
-        spare = cp.multiply(high, on) - power
-        starting = cp.multiply(high - at_start, start)
-        limits.append(spare >= starting)
+        headroom_per_unit = cp.multiply(high, on) - power
+        starting = cp.multiply(high - start_limit, start)
+        limits.append(headroom_per_unit >= starting)
         if self.slots > 1:
             # A unit that becomes unavailable stops from any output.
-            at_stop = np.where(times.available[1:], self.at_stop[:-1] / base, high[:-1])
-            stopping = cp.multiply(high[:-1] - at_stop, stop[1:])
-            limits.append(spare[:-1] >= (stopping + starting[:-1] if times.up > 1 else stopping))
-            rise, stays, starts, stops = power[1:] - power[:-1], on[1:] - start[1:], start[1:], stop[1:]
+            stop_limit = np.where(times.available[1:], self.stop_limit[:-1] / base, high[:-1])
+            stopping = cp.multiply(high[:-1] - stop_limit, stop[1:])
+            limits.append(headroom_per_unit[:-1] >= (stopping + starting[:-1] if times.up > 1 else stopping))
+            rise = power[1:] - power[:-1]
+            starts, stops = start[1:], stop[1:]
+            stays = on[1:] - starts
             if (high[1:] - low[:-1] > up / base).any():
                 limits.append(
-                    rise <= up / base * stays + cp.multiply(at_start[1:], starts) - cp.multiply(low[:-1], stops)
+                    rise <= up / base * stays + cp.multiply(start_limit[1:], starts) - cp.multiply(low[:-1], stops)
                 )
             if (high[:-1] - low[1:] > down / base).any():
-                limits.append(-rise <= down / base * stays + cp.multiply(at_stop, stops) - cp.multiply(low[1:], starts))
+                limits.append(
+                    -rise <= down / base * stays + cp.multiply(stop_limit, stops) - cp.multiply(low[1:], starts)
+                )
         if initial is not None:
             limits.append(power[0] <= min((initial + up) / base, high[0]) * on[0])
             limits.append(power[0] >= max((initial - down) / base, low[0]) * on[0])
-        headroom = base * spare if self.provides_reserve else None
+        headroom = base * headroom_per_unit if self.provides_reserve else None
         return Model(base * power, cost + start_costs, constraints + limits, headroom, {"on": on})

@@ -1,4 +1,4 @@
-"""A generator in the slots in which it runs."""
+"""A generator whose commitment is given: it always runs, or runs in known slots."""
 
 from collections.abc import Callable
 from math import inf
@@ -27,7 +27,7 @@ from .ramp_dp import follow_ramps, tied_runs
 
 
 class Ramps(NamedTuple):
-    """The greatest changes from slot to slot, and the output before the first."""
+    """The largest rise and fall from slot to slot, and the output before the first slot."""
 
     up: float = inf
     down: float = inf
@@ -41,19 +41,23 @@ class Ramps(NamedTuple):
 
 
 class FixedCommitment(NamedTuple):
-    """Ramps hold only within `runs`. `parked` is a power on the curve for each slot that is off, and else 0.
+    """The slots in which a generator runs. Ramps hold only within each of `runs`.
 
-    `fixed_cost` is its start costs, less what the curve charges at `parked`. `capacity` limits power plus reserve.
+    The cost curve may be undefined at zero, so a slot that is off is priced at `off_power`, which is 0 in the other
+    slots. `fixed_cost` is the start costs less that price. `capacity` limits power plus reserve.
     """
 
     runs: list[tuple[int, int]]
     capacity: Array
-    parked: Array | float = 0.0
+    off_power: Array | float = 0.0
     fixed_cost: float = 0.0
 
 
 class Generator(Device, ProximalOperator):
-    """min ≤ P ≤ max;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve offer ≤ max − P."""
+    """A generator with a convex cost curve:
+
+    min_power ≤ P ≤ max_power;  −ramp_down ≤ P_t − P_{t−1} ≤ ramp_up;  0 ≤ reserve ≤ max_power − P.
+    """
 
     def __init__(
         self,
@@ -61,17 +65,19 @@ class Generator(Device, ProximalOperator):
         limits: tuple[Array, Array],
         ramps: Ramps,
         hours: float,
-        *,
         provides_reserve: bool,
         concede: Callable[[str, str], None],
         commitment: FixedCommitment | None = None,
     ) -> None:
-        self.curve, (self.min_power, self.max_power), self._hours = curve, limits, hours
-        self.slots, self.size, self.provides_reserve = len(self.min_power), largest(*limits), provides_reserve
+        self.curve = curve
+        self.min_power, self.max_power = limits
+        self._hours = hours
+        self.slots = len(self.min_power)
+        self.size = largest(*limits)
+        self.provides_reserve = provides_reserve
         self.up, self.down, self.initial_power = ramps
-        self._runs, self._capacity, self._parked, self._fixed_cost = commitment or FixedCommitment(
-            [(0, self.slots)], limits[1]
-        )
+        commitment = commitment or FixedCommitment([(0, self.slots)], self.max_power)
+        self._runs, self._capacity, self._off_power, self._fixed_cost = commitment
         self._linked = np.zeros(self.slots - 1, bool)
         for first, stop in self._runs:
             self._linked[first : stop - 1] = True
@@ -82,10 +88,11 @@ class Generator(Device, ProximalOperator):
         self._ramps_matter = bool((((rises > self.up) | (falls > self.down)) & self._linked).any())
         self._is_one_run = bool(self._linked.all())
         self._curve_keeps_limits = max(self._lows) <= self.curve.ends[0] and self.curve.ends[1] <= min(self._highs)
-        self._priced_plan, self._cost = b"", 0.0
+        self._priced_plan = b""
+        self._cost = 0.0
 
     def _reachable(self, concede: Callable[[str, str], None]) -> tuple[list[float], list[float]]:
-        """The limits, narrowed to what the ramps allow."""
+        """Return the power limits, narrowed to what the ramps allow. `concede` is called for a limit out of reach."""
         lows, highs = self.min_power.tolist(), self.max_power.tolist()
         if self.up == self.down == inf or (self.initial_power is None and len(set(lows)) == len(set(highs)) == 1):
             return lows, highs
@@ -107,6 +114,11 @@ class Generator(Device, ProximalOperator):
         return lows, highs
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
+        """Return the power and reserve that minimise cost plus the penalties, within the limits and ramps.
+
+        Each slot is first solved alone, in O(T) time. Only if that breaks a ramp does the dynamic program in ramp_dp.py
+        run, on the stretches that the ramps couple.
+        """
         asked = target.reserve
         if asked is None or not self.provides_reserve or _highest(asked) <= 0:
             return Row(self._best_power(target.power, parameters.rho, None, 0.0))
@@ -115,7 +127,9 @@ class Generator(Device, ProximalOperator):
         return Row(power, np.minimum(wanted, self._capacity - power))
 
     def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
-        """Output above `hinge` eats into the reserve that is asked for, and pays that penalty too."""
+        """Return the optimal power. Output above `hinge` displaces reserve that is asked for, and pays that penalty
+        too.
+        """
         power = self.curve.nearest(target, rho)
         if hinge is not None and _highest(power - hinge) > 0:
             both = rho + reserve_rho
@@ -134,12 +148,12 @@ class Generator(Device, ProximalOperator):
         kinks = [(kink, rise / rho) for kink, rise in self.curve.kinks]
         hinges = [inf] * self.slots if hinge is None else hinge.tolist()
         up, down = min(self.up, self._span), min(self.down, self._span)
-        tied = [
+        coupled = [
             slice(first + run.start, first + run.stop)
             for first, stop in self._runs
             for run in tied_runs(power[first:stop], up, down)
         ]
-        for run in tied:
+        for run in coupled:
             lows, highs = self._lows[run], self._highs[run]
             power[run] = follow_ramps(
                 offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down
@@ -147,19 +161,25 @@ class Generator(Device, ProximalOperator):
         return power
 
     def cost(self, power: Array) -> float:
+        """Return the cost along the curve, plus any start costs."""
         # In a large fleet, nine plans in ten repeat the one before.
-        if (plan := power.tobytes()) != self._priced_plan:
-            self._priced_plan, self._cost = plan, self.curve.total(power + self._parked) + self._fixed_cost
+        plan = power.tobytes()
+        if plan != self._priced_plan:
+            self._priced_plan = plan
+            self._cost = self.curve.total(power + self._off_power) + self._fixed_cost
         return self._cost
 
     def supply_curve(self) -> SupplyCurve | None:
+        """Return the marginal cost curve, or None if a ramp can bind."""
         return None if self._ramps_matter else self.curve.supply(self._low, self._high)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Bill the first slot, and carry over its output, from which the next ramp counts."""
         power = float(dispatch.power[0])
         return StateUpdate(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
 
     def fallback_power(self) -> float:
+        """Return the last output."""
         return self.initial_power or 0.0
 
     def offer(self, need_price: float) -> Offer:
@@ -168,6 +188,7 @@ class Generator(Device, ProximalOperator):
         return Ramps(self.up, self.down, self.initial_power).narrow(offer)
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the power limits, ramps and reserve limits that a plan breaks."""
         power = dispatch.power
         changes = np.diff(power, prepend=power[0] if self.initial_power is None else self.initial_power)
         changes[1:] *= self._linked
@@ -179,6 +200,7 @@ class Generator(Device, ProximalOperator):
         ]
 
     def model(self, base: float) -> Model:
+        """Return the model of the class's equations."""
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
@@ -189,14 +211,10 @@ class Generator(Device, ProximalOperator):
         constraints += [change <= self.up / base for change in changes if self.up < inf]
         constraints += [change >= -self.down / base for change in changes if self.down < inf]
         headroom = self._capacity - base * power if self.provides_reserve else None
-        return Model(
-            base * power,
-            self.curve.expression(power + self._parked / base, base) + self._fixed_cost,
-            constraints,
-            headroom,
-        )
+        cost = self.curve.expression(power + self._off_power / base, base) + self._fixed_cost
+        return Model(base * power, cost, constraints, headroom)
 
 
 def _highest(values: Array) -> float:
-    """On a short array this takes a third of the time of `max`."""
+    """Return the largest value. On a short array this takes a third of the time of `max`."""
     return values[values.argmax()]

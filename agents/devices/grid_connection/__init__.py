@@ -30,30 +30,38 @@ from .peak_shaving import shavers_for
 
 
 class GridConnectionSpec(DeviceSpec, frozen=True):
+    """The keys of a `grid` device."""
+
     max_import: Series
-    """[power] the most that it brings in"""
+    """[power] the highest import"""
     buy_price: Series
-    """[price] it may be negative"""
+    """[price] paid for imports; it may be negative"""
     max_export: Series = 0.0
-    """[power] the most that it sends out"""
+    """[power] the highest export"""
     sell_price: Series | None = None
-    """[price] not above `buy_price` in a slot that allows both import and export, unless it is `one_way`. Default:
-    required if it can export"""
+    """[price] received for exports. Without `one_way`, it must not exceed `buy_price` in a slot that allows both import
+    and export. Default: required if `max_export` is above 0"""
     one_way: bool = False
-    """it never imports and exports in one slot, so `sell_price` may exceed `buy_price`"""
+    """whether importing and exporting in one slot is ruled out, so that `sell_price` may exceed `buy_price`"""
     peak_charges: list[PeakChargeSpec] = []
     """tables with the keys below. Each costs `price` × (the highest import − `so_far`)⁺, once for the whole plan"""
 
 
 class GridConnection(Device, ProximalOperator):
-    """−max_export ≤ P ≤ max_import, at a cost of buy·P⁺ − sell·P⁻ and its peak charges."""
+    """A connection that imports P⁺ and exports P⁻:
+
+        −max_export ≤ P ≤ max_import;  cost = Σ (buy·P⁺ − sell·P⁻) + peak charges.
+
+    A single plan pays each peak charge once. Rolling dispatch pays it in each calendar month.
+    """
 
     def __init__(self, spec: GridConnectionSpec, source: InputSource) -> None:
         self.slots = source.horizon.slots
         self.max_import = source.series("max_import", spec.max_import, at_least=0)
         self.max_export = source.series("max_export", spec.max_export, at_least=0)
         buy, sell = self._read_prices(spec, source)
-        self._first_prices = float(buy[0]) * source.horizon.slot_hours, float(sell[0]) * source.horizon.slot_hours
+        self._first_buy = float(buy[0]) * source.horizon.slot_hours
+        self._first_sell = float(sell[0]) * source.horizon.slot_hours
         self.buy, self.sell = buy + source.surcharges(), sell - source.surcharges()
         self.size = largest(self.max_import, self.max_export)
         self.peak_charges = [
@@ -71,7 +79,10 @@ class GridConnection(Device, ProximalOperator):
         self._shavers = shavers_for(self.costly_charges)
 
     def _read_prices(self, spec: GridConnectionSpec, source: InputSource) -> tuple[Array, Array]:
-        """Where power can flow only one way, that way's price stands for both, which keeps the cost convex."""
+        """Return the buying and selling prices.
+
+        Where power can flow only one way, that way's price stands for both, which keeps the cost convex.
+        """
         imports, exports = self.max_import > 0, self.max_export > 0
         buy = source.series("buy_price", spec.buy_price)
         if spec.sell_price is None:
@@ -86,29 +97,33 @@ class GridConnection(Device, ProximalOperator):
         return buy, sell
 
     def altered(self, max_import: Array, max_export: Array, buy: Array, sell: Array) -> "GridConnection":
-        tie = copy.copy(self)
-        tie.max_import, tie.max_export, tie.buy, tie.sell = max_import, max_export, buy, sell
-        return tie
+        """Return a copy with other limits and prices."""
+        connection = copy.copy(self)
+        connection.max_import, connection.max_export = max_import, max_export
+        connection.buy, connection.sell = buy, sell
+        return connection
 
     def direct_prox(self) -> ProximalOperator | None:
+        """Return this device, unless its peak charges have no direct method."""
         return None if self._shavers is None else self
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
-        return Row(self._best_power(target.power, parameters.rho))
-
-    def _best_power(self, target: Array, rho: float) -> Array:
+        """Return the optimal power: import and export are solved slot by slot, and then the import peaks are shaved."""
         assert self._shavers is not None, "these peak charges have no direct step"
-        wanted = target - self.buy / rho
+        rho = parameters.rho
+        wanted = target.power - self.buy / rho
         bought = np.minimum(np.maximum(wanted, 0.0), self.max_import)
         for shaver in self._shavers:
             shaver.shave(wanted, bought, rho)
-        return bought - np.minimum(np.maximum(self.sell / rho - target, 0.0), self.max_export)
+        return Row(bought - np.minimum(np.maximum(self.sell / rho - target.power, 0.0), self.max_export))
 
     def cost(self, power: Array) -> float:
+        """Return the cost of the energy traded, plus the peak charges."""
         energy_cost = float(np.maximum(self.buy * power, self.sell * power).sum())
         return energy_cost + sum(charge.cost(power) for charge in self.costly_charges)
 
     def supply_curve(self) -> SupplyCurve | None:
+        """Return the steps at the selling and the buying price, or None if a peak charge couples the slots."""
         if self.costly_charges:
             return None
         idle = np.zeros(self.slots)
@@ -118,41 +133,45 @@ class GridConnection(Device, ProximalOperator):
         )
 
     def model(self, base: float) -> Model:
+        """Return the model of the class's equations."""
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
         cost = (self.sell * base) @ power
         # An epigraph variable at no cost would be free to grow without limit.
-        if len(two_prices := np.flatnonzero(self.buy > self.sell)):
+        two_prices = np.flatnonzero(self.buy > self.sell)
+        if len(two_prices):
             cost += ((self.buy - self.sell)[two_prices] * base) @ cp.pos(power[two_prices])
         cost = sum((charge.expression(power, base) for charge in self.costly_charges), cost)
         return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
-        if self._is_billed_monthly:
-            bills = enumerate(self._bills, start=1)
-            return DispatchReview(
-                {f"billed_peak_{number}": bill.planned_peaks(dispatch.power) for number, bill in bills}
-            )
+        """Add the peak that each peak charge would bill."""
         details = {}
-        for number, charge in enumerate(self.peak_charges, start=1):
-            details[f"billed_peak_{number}"] = peak = np.zeros(self.slots)
-            peak[charge.slots] = charge.billed_peak(dispatch.power)
+        for number, (charge, bill) in enumerate(zip(self.peak_charges, self._bills, strict=True), start=1):
+            if self._is_billed_monthly:
+                peak = bill.planned_peaks(dispatch.power)
+            else:
+                peak = np.zeros(self.slots)
+                peak[charge.slots] = charge.billed_peak(dispatch.power)
+            details[f"billed_peak_{number}"] = peak
         return DispatchReview(details)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Bill the first slot's energy at its real price, and any rise in the month's peaks."""
         power = float(dispatch.power[0])
         peaks = [bill.advance(power, part) for bill in self._bills]
+        price = self._first_sell if power < 0 else self._first_buy
         return StateUpdate(
-            self._first_prices[power < 0] * power * part.share + sum(peak.cost or 0.0 for peak in peaks),
+            price * power * part.share + sum(peak.cost or 0.0 for peak in peaks),
             {key: value for peak in peaks for key, value in peak.state.items()},
             {key: value for peak in peaks for key, value in peak.facts.items()},
         )
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
-        return out_of_bounds("import", dispatch.power, -np.inf, self.max_import, tolerance) + out_of_bounds(
-            "export", -dispatch.power, -np.inf, self.max_export, tolerance
-        )
+        """Return where the import or the export is beyond its limit."""
+        imports = out_of_bounds("import", dispatch.power, -np.inf, self.max_import, tolerance)
+        return imports + out_of_bounds("export", -dispatch.power, -np.inf, self.max_export, tolerance)
 
     def offer(self, need_price: float) -> Offer:
         """Return the first slot's export and import at their prices. Peak charges play no part."""
@@ -163,5 +182,6 @@ class GridConnection(Device, ProximalOperator):
 
 @kind("grid", GridConnectionSpec, KindDisplay(colour="#0072B2", on_means_running=False, shows_peak_import=True))
 def build_grid_connection(spec: GridConnectionSpec, source: InputSource) -> Device:
-    tie = GridConnection(spec, source)
-    return OneWayGridConnection(tie) if spec.one_way else tie
+    """Build a grid connection, which is committable if it has `one_way`."""
+    connection = GridConnection(spec, source)
+    return OneWayGridConnection(connection) if spec.one_way else connection

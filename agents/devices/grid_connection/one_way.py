@@ -1,4 +1,4 @@
-"""x"""
+"""A grid connection that never imports and exports in one slot."""
 
 from typing import TYPE_CHECKING
 
@@ -21,85 +21,110 @@ if TYPE_CHECKING:
 
 
 class OneWayGridConnection(OneWay):
-    def __init__(self, tie: "GridConnection") -> None:
-        super().__init__(tie, tie.slots)
-        self.tie = tie
+    """A grid connection with import ≤ max_import·u and export ≤ max_export·(1 − u), for a binary u in each slot.
+
+    Its selling price may exceed its buying price, which would otherwise make the cost non-convex.
+    """
+
+    def __init__(self, connection: "GridConnection") -> None:
+        super().__init__(connection, connection.slots)
+        self.connection = connection
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """Exact without peak charges. With them, it tries a few levels of peak."""
-        tie, rho = self.tie, parameters.rho
-        to_buy, to_sell = target.power - tie.buy / rho, target.power - tie.sell / rho
-        sold = to_sell.clip(-tie.max_export, 0.0)
-        # Where it would stand idle either way, it faces the way that it is nearer to using.
-        leaning = (tie.max_export == 0) | ((tie.max_import > 0) & (to_buy + to_sell > 0))
+        """Return the better direction in each slot. This is exact without peak charges; with them, a few peaks are
+        tried.
+        """
+        connection = self.connection
+        to_buy = target.power - connection.buy / parameters.rho
+        to_sell = target.power - connection.sell / parameters.rho
+        sold = to_sell.clip(-connection.max_export, 0.0)
+        # A slot that is idle in either direction takes the direction that is nearer to being used.
+        preferred = (connection.max_export == 0) | ((connection.max_import > 0) & (to_buy + to_sell > 0))
 
-        def ways(bought: Array) -> NDArray[np.bool_]:
+        def directions(bought: Array) -> NDArray[np.bool_]:
             saving = sold * (sold / 2 - to_sell) - bought * (bought / 2 - to_buy)
-            imports = np.where(saving == 0, leaning, saving > 0)
+            imports = np.where(saving == 0, preferred, saving > 0)
             return imports if forced is None else np.where(forced[0], forced[0] > 0, imports)
 
-        imports = ways(bought := to_buy.clip(0.0, tie.max_import))
-        if not tie.costly_charges or tie.direct_prox() is None:
+        bought = to_buy.clip(0.0, connection.max_import)
+        imports = directions(bought)
+        if not connection.costly_charges or connection.direct_prox() is None:
             return imports[None]
         paid_for = bought.copy()
-        for charge in tie.costly_charges:
+        for charge in connection.costly_charges:
             paid_for[charge.slots] = np.minimum(paid_for[charge.slots], charge.so_far)
-        candidates = [imports, ways(paid_for), *([] if start is None or forced is not None else [start[0]])]
+        candidates = [imports, directions(paid_for)]
+        if start is not None and forced is None:
+            candidates.append(start[0])
         trials: dict[bytes, tuple[float, NDArray[np.bool_]]] = {}
         while candidates:
-            if (imports := candidates.pop()).tobytes() not in trials:
-                trial = run_trial(self._held(imports), target, parameters)
+            imports = candidates.pop()
+            if imports.tobytes() not in trials:
+                trial = run_trial(self._with_directions(imports), target, parameters)
                 trials[imports.tobytes()] = trial.value, imports
                 shaved = np.minimum(bought, np.maximum(paid_for, trial.plan.power.max()))
-                candidates.append(ways(np.where(imports, trial.plan.power, shaved)))
-        return min(trials.values(), key=lambda each: each[0])[1][None]
+                candidates.append(directions(np.where(imports, trial.plan.power, shaved)))
+        _, best = min(trials.values(), key=lambda each: each[0])
+        return best[None]
 
-    def _held(self, imports: NDArray[np.bool_]) -> "GridConnection":
-        tie = self.tie
-        price = np.where(imports, tie.buy, tie.sell)
-        return tie.altered(tie.max_import * imports, tie.max_export * ~imports, price, price)
+    def _with_directions(self, imports: NDArray[np.bool_]) -> "GridConnection":
+        connection = self.connection
+        price = np.where(imports, connection.buy, connection.sell)
+        return connection.altered(connection.max_import * imports, connection.max_export * ~imports, price, price)
 
     def with_commitment(self, choices: Commitment) -> Device:
-        return self._held(choices[0])
+        """Return the convex connection that is open only in these directions."""
+        return self._with_directions(choices[0])
 
     def relaxed(self) -> Device:
-        """Where selling pays more than buying costs, one price lies on the line between its extremes."""
-        tie = self.tie
-        mean = (tie.buy * tie.max_import + tie.sell * tie.max_export) / (tie.max_import + tie.max_export + 1e-300)
-        buy, sell = (np.where(tie.sell > tie.buy, mean, price) for price in (tie.buy, tie.sell))
-        return tie.altered(tie.max_import, tie.max_export, buy, sell)
+        """Return the convex hull: where selling pays more than buying costs, one price joins the two limits."""
+        connection = self.connection
+        mean = (connection.buy * connection.max_import + connection.sell * connection.max_export) / (
+            connection.max_import + connection.max_export + 1e-300
+        )
+        buy, sell = (
+            np.where(connection.sell > connection.buy, mean, price) for price in (connection.buy, connection.sell)
+        )
+        return connection.altered(connection.max_import, connection.max_export, buy, sell)
 
     def capped_at(self, power: float) -> Committable:
         """Return the connection with its import and export limits cut to `power`."""
-        tie = self.tie
-        max_import = tie.max_import.clip(max=power)
-        max_export = tie.max_export.clip(max=power)
-        return OneWayGridConnection(tie.altered(max_import, max_export, tie.buy, tie.sell))
+        connection = self.connection
+        max_import = connection.max_import.clip(max=power)
+        max_export = connection.max_export.clip(max=power)
+        return OneWayGridConnection(connection.altered(max_import, max_export, connection.buy, connection.sell))
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Exact, unless peak charges overlap or average over several slots."""
-        tie = self.tie
-        margin, exporting = tie.buy - price.power, np.minimum((price.power - tie.sell) * tie.max_export, 0.0)
-        most, peaks, is_charged = tie.max_import.copy(), 0.0, np.zeros(self.slots, bool)
-        for charge in tie.costly_charges:
-            slots, longest = charge.slots[~is_charged[charge.slots]], charge.counts.max()
+        """Return the best plan at these prices. It is exact unless peak charges overlap or average over several slots."""
+        connection = self.connection
+        margin = connection.buy - price.power
+        exporting = np.minimum((price.power - connection.sell) * connection.max_export, 0.0)
+        import_limit = connection.max_import.copy()
+        peak_cost = 0.0
+        is_charged = np.zeros(self.slots, bool)
+        for charge in connection.costly_charges:
+            slots = charge.slots[~is_charged[charge.slots]]
+            longest = charge.counts.max()
             # Between these caps the cost is concave, so one of them is best.
-            caps = np.unique(np.append(most[slots], charge.so_far * longest))
+            caps = np.unique(np.append(import_limit[slots], charge.so_far * longest))
             bills = charge.weight * np.maximum(caps / longest - charge.so_far, 0.0)
-            trades = np.minimum(margin[slots] * np.minimum(most[slots], caps[:, None]), exporting[slots])
+            trades = np.minimum(margin[slots] * np.minimum(import_limit[slots], caps[:, None]), exporting[slots])
             best = (bills + trades.sum(axis=1)).argmin()
-            most[slots], is_charged[slots], peaks = np.minimum(most[slots], caps[best]), True, peaks + bills[best]
-        power = np.where(margin * most < exporting, most, -tie.max_export * (exporting < 0))
-        return as_response(Row(power), float(np.minimum(margin * most, exporting).sum() + peaks), price)
+            import_limit[slots] = np.minimum(import_limit[slots], caps[best])
+            is_charged[slots] = True
+            peak_cost += bills[best]
+        power = np.where(margin * import_limit < exporting, import_limit, -connection.max_export * (exporting < 0))
+        return as_response(Row(power), float(np.minimum(margin * import_limit, exporting).sum() + peak_cost), price)
 
     def model(self, base: float) -> Model:
+        """Return the mixed-integer model, with separate variables for import and export."""
         import cvxpy as cp
 
-        tie = self.tie
-        bought, sold = cp.Variable(tie.slots, nonneg=True), cp.Variable(tie.slots, nonneg=True)
-        on, constraints = one_way_constraints(bought, tie.max_import / base, sold, tie.max_export / base)
-        cost = (tie.buy * base) @ bought - (tie.sell * base) @ sold
-        cost = sum((charge.expression(bought, base) for charge in tie.costly_charges), cost)
+        connection = self.connection
+        bought, sold = cp.Variable(connection.slots, nonneg=True), cp.Variable(connection.slots, nonneg=True)
+        on, constraints = one_way_constraints(bought, connection.max_import / base, sold, connection.max_export / base)
+        cost = (connection.buy * base) @ bought - (connection.sell * base) @ sold
+        cost = sum((charge.expression(bought, base) for charge in connection.costly_charges), cost)
         return Model(base * (bought - sold), cost, constraints, details={"on": on})

@@ -1,4 +1,4 @@
-"""An elastic load."""
+"""A flexible load, with a utility and with limits on its energy."""
 
 import copy
 from itertools import pairwise
@@ -36,28 +36,35 @@ from .water_filling import WaterFilling
 
 
 class LoadSpec(CommitmentSpec, frozen=True):
+    """The keys of a `load`."""
+
     max_power: Series
-    """[power] greatest consumption, as a positive number"""
+    """[power] the highest consumption, as a positive number"""
     min_power: Series = 0.0
-    """[power] least consumption"""
+    """[power] the lowest consumption"""
     min_energy: NonNegative = 0.0
-    """[energy] least consumption over the horizon"""
+    """[energy] the least energy to consume over the horizon"""
     max_energy: NonNegative | None = None
-    """[energy] most consumption over the horizon"""
+    """[energy] the most energy to consume over the horizon"""
     due: str | None = None
     """[local time] such as `"07:00"`: both energy limits then count from each such time to the next. The grid needs a
     `start`"""
     utility: CurveSpec = CurveSpec()
-    """[money per hour] what consuming is worth: a concave [curve](#curves). Default: 0"""
+    """[money per hour] the benefit of consuming: a concave [curve](#curves). Default: 0"""
 
 
-class _EnergyStep:
-    """Each period moves all its targets by one amount, which fills the straight pieces of its slots' curves."""
+class _EnergyLimitedProx:
+    """The proximal step of a load whose energy limits can bind, solved by water-filling.
+
+    Each period shifts all its targets by one amount, the multiplier of its limit, which fills the straight pieces of
+    its slots' supply curves.
+    """
 
     def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod], shares: Array) -> None:
-        """`curve` is drawn in consumption. Each slot counts by its share, in the energy and in the penalty alike."""
+        """Cut `curve`, which is in consumption, into pieces. A slot counts by its share in both energy and penalty."""
         lengths = np.diff(curve.powers)
-        self._slots, corners = pieces = np.nonzero(lengths > 0)
+        pieces = np.nonzero(lengths > 0)
+        self._slots, corners = pieces
         self._low, self._high = curve.powers[:, 0].copy(), curve.powers[:, -1].copy()
         self._lengths, self._powers, self._prices = lengths[pieces], curve.powers[pieces], curve.prices[pieces]
         self._shares = shares[self._slots]
@@ -73,34 +80,38 @@ class _EnergyStep:
     def _prepare(self, rho: float) -> None:
         self._rho = rho
         self._starts = self._powers + self._prices / rho
-        gains, lengths = self._shares * rho / (self._curvatures + rho), self._shares * self._lengths
+        gains = self._shares * rho / (self._curvatures + rho)
+        lengths = self._shares * self._lengths
         self._pieces = [WaterFilling(gains[part], lengths[part]) for part, _, _ in self._periods]
 
     def consumption(self, target: Array, rho: float) -> Array:
+        """Return the optimal consumption for a target injection."""
         if rho != self._rho:
             self._prepare(rho)
         starts = self._starts + target[self._slots]
-        held = np.empty(len(starts))
-        for pieces, (part, least, most) in zip(self._pieces, self._periods, strict=True):
-            held[part] = pieces.fill(starts[part], least, most)
-        return np.minimum(self._low + np.bincount(self._slots, held / self._shares, len(target)), self._high)
+        filled = np.empty(len(starts))
+        for pieces, (part, lower, upper) in zip(self._pieces, self._periods, strict=True):
+            filled[part] = pieces.fill(starts[part], lower, upper)
+        return np.minimum(self._low + np.bincount(self._slots, filled / self._shares, len(target)), self._high)
 
 
 class Load(Device, ProximalOperator):
-    """min ≤ consumption ≤ max;  min_energy ≤ Σ consumption·hours ≤ max_energy in each period.
+    """A load that consumes D = −P, at a cost of minus its concave utility:
 
-    Its cost is minus its utility.
+    min_power ≤ D ≤ max_power;  min_energy ≤ Σ D·hours ≤ max_energy in each energy period.
     """
 
     baseline_role = BaselineRole.LOAD
 
     def __init__(self, spec: LoadSpec, source: InputSource, curve: Curve, limits: tuple[Array, Array]) -> None:
-        self.slots, self.hours = source.horizon.slots, source.horizon.slot_hours
-        self.curve, (self.low, self.high) = curve, limits
+        self.slots = source.horizon.slots
+        self.hours = source.horizon.slot_hours
+        self.curve = curve
+        self.low, self.high = limits
         self.size = largest(self.high)
-        self._parked: Array | float = 0.0
+        self._off_power: Array | float = 0.0
         self._fixed_cost = 0.0
-        self._line = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
+        self._linear_curve = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
         self._shares = source.lengths()
         self._spec = spec
         self._consumed = source.state.get("consumed", 0.0)
@@ -113,43 +124,48 @@ class Load(Device, ProximalOperator):
         curve: Curve,
         limits: tuple[Array, Array],
         periods: list[EnergyPeriod],
-        parked: Array | float = 0.0,
+        off_power: Array | float = 0.0,
         fixed_cost: float = 0.0,
     ) -> "Load":
-        """`parked` and `fixed_cost` are as in a generator's `Commitment`."""
+        """Return a copy with another curve and other limits. The last two arguments are as in `FixedCommitment`."""
         load = copy.copy(self)
-        load.curve, (load.low, load.high), load._line = curve, limits, None
-        load._parked, load._fixed_cost = parked, fixed_cost
+        load.curve = curve
+        load.low, load.high = limits
+        load._linear_curve = None
+        load._off_power = off_power
+        load._fixed_cost = fixed_cost
         load._limit_energy(periods)
         return load
 
     def _limit_energy(self, periods: list[EnergyPeriod]) -> None:
+        """Set the energy periods, and prepare the water-filling if any of their limits can bind."""
         self.periods = periods
         low, high = self.low * self._shares, self.high * self._shares
         can_bind = any(
             period.least > low[period.slots].sum() or period.most < high[period.slots].sum() for period in periods
         )
-        self._energy_step = (
-            _EnergyStep(self.curve.supply(self.low, self.high), periods, self._shares) if can_bind else None
-        )
+        self._energy_prox = None
+        if can_bind:
+            self._energy_prox = _EnergyLimitedProx(self.curve.supply(self.low, self.high), periods, self._shares)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
-        return Row(self._best_power(target.power, parameters.rho))
-
-    def _best_power(self, target: Array, rho: float) -> Array:
-        if self._energy_step:
-            return -self._energy_step.consumption(target, rho)
-        return -np.minimum(np.maximum(self.curve.nearest(-target, rho), self.low), self.high)
+        """Return the optimal power: slot by slot, or by water-filling if an energy limit can bind."""
+        if self._energy_prox:
+            return Row(-self._energy_prox.consumption(target.power, parameters.rho))
+        return Row(-np.minimum(np.maximum(self.curve.nearest(-target.power, parameters.rho), self.low), self.high))
 
     def cost(self, power: Array) -> float:
-        if self._line:
-            return self._line.constant - float(self._line.linear.dot(power))
-        return self.curve.total(self._parked - power) + self._fixed_cost
+        """Return minus the utility, plus any start costs."""
+        if self._linear_curve:
+            return self._linear_curve.constant - float(self._linear_curve.linear.dot(power))
+        return self.curve.total(self._off_power - power) + self._fixed_cost
 
     def supply_curve(self) -> SupplyCurve | None:
-        return None if self._energy_step else self.curve.supply(self.low, self.high).consumed()
+        """Return the marginal utility curve, or None if an energy limit couples the slots."""
+        return None if self._energy_prox else self.curve.supply(self.low, self.high).consumed()
 
     def model(self, base: float) -> Model:
+        """Return the model of the class's equations."""
         import cvxpy as cp
 
         consumption = cp.Variable(self.slots)
@@ -159,10 +175,11 @@ class Load(Device, ProximalOperator):
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.least / base)
             if period.most < self.high[period.slots].sum():
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.most / base)
-        cost = self.curve.expression(consumption + self._parked / base, base) + self._fixed_cost
+        cost = self.curve.expression(consumption + self._off_power / base, base) + self._fixed_cost
         return Model(-base * consumption, cost, constraints)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        """Warn of each period whose `min_energy` is out of reach."""
         return DispatchReview(warnings=[period.warning for period in self.periods if period.warning])
 
     @property
@@ -171,31 +188,33 @@ class Load(Device, ProximalOperator):
         return self.periods[0].slots.stop == 1 and self.periods[0].closes
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Bill the first slot, and carry over the energy consumed in the period that is under way."""
         consumption = -float(dispatch.power[0])
         hours = self.hours * part.share
         consumed = 0.0 if part.ends_slot and self._is_due else self._consumed + consumption * hours
         return StateUpdate(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return {
-            "power": MeasurementPoint(
-                MeasurementRole.FLOW, -2 * self.size, 0.0, "the power that it gives to the bus, so at most 0"
-            )
-        }
+        """Return the measurement of the power, which is never positive."""
+        meaning = "the power that it gives to the bus, so at most 0"
+        return {"power": MeasurementPoint(MeasurementRole.FLOW, -2 * self.size, 0.0, meaning)}
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the power limits and energy limits that a plan breaks."""
         consumption = -dispatch.power
-        energy, least, most, allowance = np.zeros((4, self.slots))
+        energy, lower, upper, allowance = np.zeros((4, self.slots))
         for period in self.periods:
             if count := period.slots.stop - period.slots.start:
                 last = period.slots.stop - 1
-                energy[last], allowance[last] = consumption[period.slots].sum(), tolerance * count
-                least[last], most[last] = period.least, period.most
-        return out_of_bounds("consumption", consumption, self.low, self.high, tolerance) + out_of_bounds(
-            "the energy consumed", *(self.hours * sums for sums in (energy, least, most, allowance))
-        )
+                energy[last] = consumption[period.slots].sum()
+                allowance[last] = tolerance * count
+                lower[last], upper[last] = period.least, period.most
+        found = out_of_bounds("consumption", consumption, self.low, self.high, tolerance)
+        energies = self.hours * np.array([energy, lower, upper, allowance])
+        return found + out_of_bounds("the energy consumed", *energies)
 
     def without_energy_needs(self) -> dict[str, Device]:
+        """Return the load without `min_energy`, if it has one."""
         if not any(period.least for period in self.periods):
             return {}
         relieved = copy.copy(self)
@@ -242,6 +261,7 @@ class Load(Device, ProximalOperator):
 
 @kind("load", LoadSpec)
 def build_load(spec: LoadSpec, source: InputSource) -> Device:
+    """Build a load, which is committable if it has `can_stop`."""
     if not spec.can_stop:
         require_no_commitment_keys(spec, source)
         limits = source.limits(spec.min_power, spec.max_power, at_least=0)

@@ -1,4 +1,9 @@
-"""A load that can stop."""
+"""A load that can stop.
+
+Its energy limits couple the slots, so the best commitment is a knapsack problem. `choose` and `best_response` relax
+each period's limits with a multiplier, found by bisection, which leaves a dynamic program over starts and stops. Where
+that gives no feasible commitment, the dynamic program in commitment_dp.py tracks the energy as well.
+"""
 
 import copy
 from collections.abc import Callable
@@ -40,208 +45,240 @@ from .commitment_dp import ROUNDING, cheapest_commitment
 if TYPE_CHECKING:
     from . import Load
 
-_HALVINGS_IN_A_TURN, _HALVINGS_FOR_A_BOUND = 14, 40
-# Of a slot at full power. A live load starts and stops a moment off the slots' edges, which is no conflict.
-_UNTIMELY_SHARE = 1e-2
+_HALVINGS_IN_A_TURN = 14
+_HALVINGS_FOR_A_BOUND = 40
+# A live load starts and stops a moment off the slots' edges, so it may miss by this share of a slot at full power.
+_TIMING_ALLOWANCE = 1e-2
 
 
-class _Priced(NamedTuple):
-    """Its best plan when energy has a price in each period, in place of limits."""
+class _PricedPlan(NamedTuple):
+    """The best plan when each period's energy has a price in place of limits, with each slot's cost of being on."""
 
     on: On
     consumption: Array
-    gains: Array
+    on_costs: Array
 
 
 class CommittableLoad(Committable):
-    """`min_power` and `max_power` hold while it is on. `load` is the same, but free to take anything down to 0."""
+    """A load that consumes D = −P, with a binary u in each slot that keeps the minimum up and down times:
+
+        min_power·u ≤ D ≤ max_power·u;  min_energy ≤ Σ D·hours ≤ max_energy;  cost = start costs − Σ u·utility(D).
+
+    `load` is the same load, but free to take anything down to zero.
+    """
 
     baseline_role = BaselineRole.LOAD
 
     def __init__(
         self, load: "Load", limits: tuple[Array, Array], available: On, spec: CommitmentSpec, source: InputSource
     ) -> None:
-        self.load, self.curve, self.shares = load, load.curve, source.lengths()
-        self.slots, self.hours, self.size = load.slots, load.hours, largest(limits[1])
+        self.load = load
+        self.curve = load.curve
+        self.shares = source.lengths()
+        self.slots = load.slots
+        self.hours = load.hours
+        self.size = largest(limits[1])
         self.min_power, self.max_power = limits
         self.times = MinUpDownTimes(spec, source, available, was_on=False)
         self._energies = self.min_power * self.shares, self.max_power * self.shares
-        self._is_rigid = bool((self.min_power == self.max_power)[available].all())
+        self._has_one_power = bool((self.min_power == self.max_power)[available].all())
         self._take_periods()
-        self._keepable = self._nearest_to_its_needs()
-        self._give_way(source)
+        self._feasible_commitment = self._find_feasible_commitment()
+        self._widen_energy_limits(source)
 
     def _take_periods(self) -> None:
         """Take the energy periods from `load`, with a matrix that has a row of ones over each period's slots."""
         self.periods = self.load.periods
-        self._members = np.zeros((len(self.periods), self.slots))
-        for row, period in zip(self._members, self.periods, strict=True):
+        self._period_matrix = np.zeros((len(self.periods), self.slots))
+        for row, period in zip(self._period_matrix, self.periods, strict=True):
             row[period.slots] = 1.0
-        self._least, self._most = np.array([(period.least, period.most) for period in self.periods]).T
+        self._min_energy, self._max_energy = np.array([(period.least, period.most) for period in self.periods]).T
 
-    def _nearest_to_its_needs(self) -> On:
-        for lean in (1.0, -1.0):
-            if self._can_keep(on := self.times.best(np.full(self.slots, lean))):
+    def _find_feasible_commitment(self) -> On:
+        """Return a commitment that can meet the energy limits, or else the one that comes nearest."""
+        for on_cost in (1.0, -1.0):
+            on = self.times.best(np.full(self.slots, on_cost))
+            if self._is_feasible(on):
                 return on
         on, is_exact = cheapest_commitment(
             self.times, np.zeros(self.slots), self._energies, self.periods, may_miss=True
         )
         assert on is not None
-        if not (is_exact or self._can_keep(on)):
+        if not (is_exact or self._is_feasible(on)):
             found = any_commitment(self, ["on"])
-            return on if found is None or not self._can_keep(found[0]) else found[0]
+            return on if found is None or not self._is_feasible(found[0]) else found[0]
         return on
 
-    def _give_way(self, source: InputSource) -> None:
-        """Widen the energy limits to what its nearest pattern takes."""
-        lowest, highest = self._reach(self._keepable)
-        allowance = (_UNTIMELY_SHARE if source.state else 2 * ROUNDING) * self.size
+    def _widen_energy_limits(self, source: InputSource) -> None:
+        """Widen the energy limits to what the nearest commitment can take, and concede any that had to move."""
+        lowest, highest = self._energy_range(self._feasible_commitment)
+        allowance = (_TIMING_ALLOWANCE if source.state else 2 * ROUNDING) * self.size
         for key, limits, reached, sign in (
-            ("min_energy", self._least, highest, 1),
-            ("max_energy", self._most, lowest, -1),
+            ("min_energy", self._min_energy, highest, 1),
+            ("max_energy", self._max_energy, lowest, -1),
         ):
-            if (misses := sign * (limits - reached)).max() > allowance:
+            misses = sign * (limits - reached)
+            if misses.max() > allowance:
                 limit, nearest = (self.hours * values[misses.argmax()] for values in (limits, reached))
                 cause = "no choice of slots to be on meets its energy limits, with its power limits and run times"
                 source.concede(key, f"is {limit:g}, but {cause}; the nearest takes {nearest:g}")
-        self._limit_energy(np.minimum(self._least, highest), np.maximum(self._most, lowest))
+        self._limit_energy(np.minimum(self._min_energy, highest), np.maximum(self._max_energy, lowest))
 
-    def _limit_energy(self, least: Array, most: Array) -> None:
-        self._least, self._most = least, most
+    def _limit_energy(self, lower: Array, upper: Array) -> None:
+        self._min_energy, self._max_energy = lower, upper
         self.periods = [
             period._replace(least=low, most=high)
-            for period, low, high in zip(self.periods, least.tolist(), most.tolist(), strict=True)
+            for period, low, high in zip(self.periods, lower.tolist(), upper.tolist(), strict=True)
         ]
 
-    def _reach(self, on: On) -> tuple[Array, Array]:
-        """The least and the most that it can take in each period."""
-        return self._members @ (self._energies[0] * on), self._members @ (self._energies[1] * on)
+    def _energy_range(self, on: On) -> tuple[Array, Array]:
+        """Return the least and the most energy that the load can take in each period under a commitment."""
+        return self._period_matrix @ (self._energies[0] * on), self._period_matrix @ (self._energies[1] * on)
 
-    def _meets(self, lowest: Array, highest: Array) -> bool:
+    def _overlaps_limits(self, lowest: Array, highest: Array) -> bool:
+        """Return whether, in every period, some energy in this range is within the limits."""
         rounding = 2 * ROUNDING * self.size
-        return bool((lowest <= self._most + rounding).all() and (highest >= self._least - rounding).all())
+        return bool((lowest <= self._max_energy + rounding).all() and (highest >= self._min_energy - rounding).all())
 
-    def _can_keep(self, on: On) -> bool:
-        return self._meets(*self._reach(on)) and not self.times.violations(on)
+    def _is_feasible(self, on: On) -> bool:
+        return self._overlaps_limits(*self._energy_range(on)) and not self.times.violations(on)
 
-    def _taken(self, plan: _Priced) -> Array:
-        return self._members @ (self.shares * plan.consumption * plan.on)
+    def _energy_of(self, plan: _PricedPlan) -> Array:
+        return self._period_matrix @ (self.shares * plan.consumption * plan.on)
+
+    def _keeps_limits(self, plan: _PricedPlan) -> bool:
+        energy = self._energy_of(plan)
+        return self._overlaps_limits(energy, energy)
 
     def _bracket(
-        self, priced: Callable[[Array], _Priced], free: _Priced, scale: float, halvings: int
-    ) -> list[tuple[Array, _Priced]]:
-        """Prices of energy, with their plans, on either side of those at which each period just meets its limits."""
-        taken = self._taken(free)
-        goal = taken.clip(self._least, self._most)
+        self, priced: Callable[[Array], _PricedPlan], free: _PricedPlan, scale: float, halvings: int
+    ) -> list[tuple[Array, _PricedPlan]]:
+        """Return multipliers, with their plans, on either side of those at which each period just meets its limits."""
+        taken = self._energy_of(free)
+        goal = taken.clip(self._min_energy, self._max_energy)
         # Angles reach prices of any size, and are finest at about `scale`.
         low, high = -np.pi / 2 * (taken < goal), np.pi / 2 * (taken > goal)
         for _ in range(halvings):
             middle = (low + high) / 2
-            is_over = self._taken(priced(scale * np.tan(middle))) > goal
+            is_over = self._energy_of(priced(scale * np.tan(middle))) > goal
             low, high = np.where(is_over, middle, low), np.where(is_over, high, middle)
         sides = (scale * np.tan(angles.clip(-1.5707, 1.5707)) for angles in (low, high))
-        return [(worths, priced(worths)) for worths in sides]
+        return [(multipliers, priced(multipliers)) for multipliers in sides]
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """Exact if its energy limits do not bind, or if it has only one power."""
-        rho, wanted = parameters.rho, -target.power
+        """Return the best commitment found. It is exact if the energy limits do not bind, or the load has one power."""
+        rho = parameters.rho
+        wanted = -target.power
 
-        def priced(worths: Array) -> _Priced:
-            shifted = wanted - worths @ self._members / rho
+        def priced(multipliers: Array) -> _PricedPlan:
+            shifted = wanted - multipliers @ self._period_matrix / rho
             power = self.curve.nearest(shifted, rho).clip(self.min_power, self.max_power)
-            gains = self.shares * (self.curve.by_slot(power) + rho * power * (power / 2 - shifted))
-            gains = with_forced(gains, forced, self.times)
-            return _Priced(self.times.best(gains), power, gains)
+            on_costs = self.shares * (self.curve.by_slot(power) + rho * power * (power / 2 - shifted))
+            on_costs = with_forced(on_costs, forced, self.times)
+            return _PricedPlan(self.times.best(on_costs), power, on_costs)
 
         free = priced(np.zeros(len(self.periods)))
-        if self._meets(taken := self._taken(free), taken):
+        if self._keeps_limits(free):
             return free.on[None]
         candidates = [] if start is None else [start[0]]
-        if self._is_rigid:
-            on, is_exact = cheapest_commitment(self.times, free.gains, self._energies, self.periods)
+        if self._has_one_power:
+            on, is_exact = cheapest_commitment(self.times, free.on_costs, self._energies, self.periods)
             if on is not None and is_exact:
                 return on[None]
         scale = rho * largest(wanted, self.size) + largest(self.curve.linear, 1e-300)
         sides = [plan for _, plan in self._bracket(priced, free, scale, _HALVINGS_IN_A_TURN)]
         candidates += [plan.on for plan in sides]
-        if not all(self._can_keep(plan.on) for plan in sides):
-            on = cheapest_commitment(self.times, sides[0].gains, self._energies, self.periods).on
-            candidates += [] if on is None else [on]
-        kept = list({on.tobytes(): on for on in candidates if self._can_keep(on)}.values()) or [self._keepable]
+        if not all(self._is_feasible(plan.on) for plan in sides):
+            on = cheapest_commitment(self.times, sides[0].on_costs, self._energies, self.periods).on
+            if on is not None:
+                candidates.append(on)
+        feasible = list({on.tobytes(): on for on in candidates if self._is_feasible(on)}.values()) or [
+            self._feasible_commitment
+        ]
 
         def merit(on: On) -> tuple[int, float]:
-            yielded = 0 if forced is None else int(forced[0].astype(int) @ on)
-            return -yielded, run_trial(self._held(on), target, parameters, self.shares).value
+            as_forced = 0 if forced is None else int(forced[0].astype(int) @ on)
+            return -as_forced, run_trial(self._convex_load(on), target, parameters, self.shares).value
 
-        return (kept[0] if len(kept) == 1 else min(kept, key=merit))[None]
+        return (feasible[0] if len(feasible) == 1 else min(feasible, key=merit))[None]
 
-    def _held(self, on: On) -> "Load":
-        parked = self.min_power * ~on
-        fixed_cost = self.times.start_costs(on) - float(self.curve.by_slot(parked) @ ~on)
+    def _convex_load(self, on: On) -> "Load":
+        off_power = self.min_power * ~on
+        fixed_cost = self.times.start_costs(on) - float(self.curve.by_slot(off_power) @ ~on)
         periods = [
             period._replace(least=min(period.least, highest), most=max(period.most, lowest))
-            for period, lowest, highest in zip(self.periods, *self._reach(on), strict=True)
+            for period, lowest, highest in zip(self.periods, *self._energy_range(on), strict=True)
         ]
-        return self.load.altered(self.curve, (self.min_power * on, self.max_power * on), periods, parked, fixed_cost)
+        return self.load.altered(self.curve, (self.min_power * on, self.max_power * on), periods, off_power, fixed_cost)
 
     def with_commitment(self, choices: Commitment) -> Device:
-        if not self._can_keep(choices[0]):
+        """Return the convex load with this commitment. Raises ProxFailed if it breaks a run time or an energy limit."""
+        if not self._is_feasible(choices[0]):
             raise ProxFailed
-        return self._held(choices[0])
+        return self._convex_load(choices[0])
 
     def relaxed(self) -> Device:
+        """Return a load that takes anything from zero at its best average utility."""
         line = average_cost(self.curve, self.min_power, self.max_power)
         return self.load.altered(line, loosest_limits(self.times, self.min_power, self.max_power), self.periods)
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Any prices of energy give a bound, and it takes the best that it finds."""
+        """Return a plan with the best Lagrangian bound found. Any multipliers on the energy limits give a bound."""
         scale = largest(price.power, self.curve.linear)
         rho = SLIGHT_RHO * scale / self.size
 
-        def priced(worths: Array) -> _Priced:
-            paid = price.power + worths @ self._members * self.shares
+        def priced(multipliers: Array) -> _PricedPlan:
+            paid = price.power + multipliers @ self._period_matrix * self.shares
             power = self.curve.nearest(-paid / rho, rho).clip(self.min_power, self.max_power)
-            gains = self.curve.by_slot(power) + paid * power
-            return _Priced(self.times.best(gains), power, gains)
+            on_costs = self.curve.by_slot(power) + paid * power
+            return _PricedPlan(self.times.best(on_costs), power, on_costs)
 
-        def bound(worths: Array, plan: _Priced) -> float:
-            limits = np.where(worths > 0, self._most, self._least)
-            return float(plan.gains @ plan.on - worths @ limits) + self.times.start_costs(plan.on)
+        def bound(multipliers: Array, plan: _PricedPlan) -> float:
+            limits = np.where(multipliers > 0, self._max_energy, self._min_energy)
+            return float(plan.on_costs @ plan.on - multipliers @ limits) + self.times.start_costs(plan.on)
 
-        free = priced(nothing := np.zeros(len(self.periods)))
-        found = [(nothing, free)]
-        if not self._meets(taken := self._taken(free), taken):
+        no_prices = np.zeros(len(self.periods))
+        free = priced(no_prices)
+        found = [(no_prices, free)]
+        if not self._keeps_limits(free):
             found += self._bracket(priced, free, scale, _HALVINGS_FOR_A_BOUND)
-            # Whole slots may keep it from its limits' edges, which counting sees and prices do not.
-            for worths, plan in found[:1] if self._is_rigid else found[:]:
-                on, is_exact = cheapest_commitment(self.times, plan.gains, self._energies, self.periods)
-                found += [(worths, plan._replace(on=on))] if on is not None and is_exact else []
-        worths, plan = max(found, key=lambda each: bound(*each))
-        return as_response(Row(-plan.consumption * plan.on), bound(worths, plan), price)
+            # Whole slots may keep the energy off its limits, which the dynamic program sees and prices do not.
+            for multipliers, plan in found[:1] if self._has_one_power else found[:]:
+                on, is_exact = cheapest_commitment(self.times, plan.on_costs, self._energies, self.periods)
+                if on is not None and is_exact:
+                    found.append((multipliers, plan._replace(on=on)))
+        multipliers, plan = max(found, key=lambda each: bound(*each))
+        return as_response(Row(-plan.consumption * plan.on), bound(multipliers, plan), price)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        """Warn of each period whose `min_energy` is out of reach."""
         return self.load.review(dispatch)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        is_on, running = bool(dispatch.details["on"][0] > 0.5), self.load.advance(dispatch, part)
+        """Bill the first slot's utility and start cost, and carry over the energy consumed and the time on or off."""
+        is_on = bool(dispatch.details["on"][0] > 0.5)
+        running = self.load.advance(dispatch, part)
         start_cost, state = self.times.advance(is_on, part)
         return StateUpdate((running.cost or 0.0) * is_on + start_cost, state | running.state)
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """Return the measurements of whether the load runs and of its power."""
         return ON_MEASUREMENT | self.load.measurement_points()
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the run times, power limits and energy limits that a plan breaks."""
         on = dispatch.details["on"] > 0.5
         held = self.load.altered(self.curve, (self.min_power * on, self.max_power * on), self.periods)
         return self.times.violations(on) + held.violations(dispatch, tolerance)
 
     def without_energy_needs(self) -> dict[str, Device]:
-        if not self._least.any():
+        """Return the load without `min_energy`, if it has one."""
+        if not self._min_energy.any():
             return {}
         relieved = copy.copy(self)
-        relieved._limit_energy(0 * self._least, self._most)
+        relieved._limit_energy(0 * self._min_energy, self._max_energy)
         return {"min_energy": relieved}
 
     def offer(self, need_price: float) -> Offer:
@@ -277,6 +314,7 @@ class CommittableLoad(Committable):
         self._take_periods()
 
     def model(self, base: float) -> Model:
+        """Return the mixed-integer model. For a fixed commitment, it agrees with `with_commitment`."""
         from ..common.mixed_integer import commitment_model, running_model
 
         on, _, _, start_costs, constraints = commitment_model(self.times)
@@ -284,6 +322,8 @@ class CommittableLoad(Committable):
         for period in self.periods:
             if period.slots.start < period.slots.stop:
                 taken = self.shares[period.slots] @ consumption[period.slots]
-                limits += [taken >= period.least / base] if period.least else []
-                limits += [taken <= period.most / base] if period.most < self.max_power[period.slots].sum() else []
+                if period.least:
+                    limits.append(taken >= period.least / base)
+                if period.most < self.max_power[period.slots].sum():
+                    limits.append(taken <= period.most / base)
         return Model(-base * consumption, cost + start_costs, constraints + limits, details={"on": on})

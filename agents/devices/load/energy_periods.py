@@ -13,21 +13,24 @@ from ....casefile.series.source import InputSource
 if TYPE_CHECKING:
     from . import LoadSpec
 
-_ROUNDING, _CARRIED_ROUNDING = 1e-12, 1e-6
+_ROUNDING = 1e-12
+_CARRIED_ROUNDING = 1e-6
 
 
 class EnergyPeriod(NamedTuple):
-    """`least` and `most` limit the sum of consumption over `slots`, so they are energy / a slot's hours."""
+    """A span of slots with limits on the sum of its consumption. The limits are in energy over a slot's hours."""
 
     slots: slice
     least: float
     most: float
     warning: str | None = None
     closes: bool = True
-    """It ends within the horizon."""
+    """Whether the period ends within the horizon."""
 
 
-class _Span(NamedTuple):
+class _PeriodSpan(NamedTuple):
+    """The slots of one period, its description for messages, and whether it reaches beyond the horizon."""
+
     slots: slice
     name: str = ""
     began_earlier: bool = False
@@ -35,7 +38,10 @@ class _Span(NamedTuple):
 
 
 def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array) -> list[EnergyPeriod]:
-    """They follow one another, and cover the horizon."""
+    """Return a load's energy periods, which follow one another and cover the horizon.
+
+    `low` and `high` are the power limits, scaled by the share of each slot that is planned.
+    """
     hours = source.horizon.slot_hours
     max_energy = math.inf if spec.max_energy is None else spec.max_energy
     if spec.min_energy > max_energy:
@@ -46,32 +52,38 @@ def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array)
         lowest, highest = float(low[span.slots].sum()), float(high[span.slots].sum())
         # In a later window, rounding in what was consumed is no conflict.
         allowance = _CARRIED_ROUNDING * consumed
-        most, owed, warning = (
-            max_energy - consumed,
-            0.0 if span.ends_later else max(spec.min_energy - consumed, 0),
-            None,
-        )
-        if lowest * hours > most * (1 + _ROUNDING) + allowance:
-            source.concede("max_energy", f"is {most:g}, but min_power takes {lowest * hours:g}{span.name}")
+        allowed = max_energy - consumed
+        owed = 0.0 if span.ends_later else max(spec.min_energy - consumed, 0)
+        warning = None
+        if lowest * hours > allowed * (1 + _ROUNDING) + allowance:
+            source.concede("max_energy", f"is {allowed:g}, but min_power takes {lowest * hours:g}{span.name}")
         if owed > highest * hours * (1 + _ROUNDING) + allowance:
             cause = f"is {owed:g}, but max_power allows only {highest * hours:g}{span.name}"
             if not (span.began_earlier or source.is_rolling):
                 raise source.error("min_energy", cause)
             warning = f"min_energy {cause}, so it takes all that it can"
-        least, most = min(owed / hours, highest), max(most / hours, lowest)
-        periods.append(EnergyPeriod(span.slots, least, most, warning, not span.ends_later))
+        lower = min(owed / hours, highest)
+        upper = max(allowed / hours, lowest)
+        periods.append(EnergyPeriod(span.slots, lower, upper, warning, not span.ends_later))
         consumed = 0.0
     return periods
 
 
-def _spans_of_a_horizon(source: InputSource) -> list[_Span]:
-    """A need that moved on with each window would never fall due, so in rolling dispatch they follow one another."""
+def _spans_of_a_horizon(source: InputSource) -> list[_PeriodSpan]:
+    """Return the periods of a load without `due`: consecutive runs of one horizon's length.
+
+    A need that moved on with each window of rolling dispatch would never fall due.
+    """
     slots = source.horizon.slots
     left = slots - source.step % slots
-    return [_Span(slice(0, left)), *[_Span(slice(left, slots), ends_later=True)] * (left < slots)]
+    spans = [_PeriodSpan(slice(0, left))]
+    if left < slots:
+        spans.append(_PeriodSpan(slice(left, slots), ends_later=True))
+    return spans
 
 
-def _spans_between(due: str, source: InputSource) -> list[_Span]:
+def _spans_between(due: str, source: InputSource) -> list[_PeriodSpan]:
+    """Return the periods from each daily `due` time to the next."""
     horizon = source.horizon
     try:
         time_of_day = parse_time_of_day(due)
@@ -93,14 +105,15 @@ def _spans_between(due: str, source: InputSource) -> list[_Span]:
         if end >= 1 and begin < horizon.slots:
             since, until = (f"{at.astimezone(zone):%Y-%m-%d %H:%M}" for at in (max(opens, start), closes))
             slots = slice(max(math.floor(begin), 0), min(math.floor(end), horizon.slots))
-            spans.append(_Span(slots, f" from {since} to {until}", begin < 0, end > horizon.slots))
+            spans.append(_PeriodSpan(slots, f" from {since} to {until}", begin < 0, end > horizon.slots))
     return spans
 
 
 def _first_moment(day: date, time_of_day: time, zone: tzinfo) -> datetime:
-    """When the clocks first show this time or a later one, since they may skip or repeat it."""
-    shown, minute = datetime.combine(day, time_of_day), timedelta(minutes=1)
-    moment = shown.replace(tzinfo=zone).astimezone(UTC)
-    while (moment - minute).astimezone(zone).replace(tzinfo=None) >= shown:
+    """Return when the clocks first show this time or a later one, since they may skip or repeat it."""
+    local_time = datetime.combine(day, time_of_day)
+    minute = timedelta(minutes=1)
+    moment = local_time.replace(tzinfo=zone).astimezone(UTC)
+    while (moment - minute).astimezone(zone).replace(tzinfo=None) >= local_time:
         moment -= minute
     return moment

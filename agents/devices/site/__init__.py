@@ -1,4 +1,4 @@
-"""Several devices behind one LC."""
+"""A site: several devices behind one LC."""
 
 from dataclasses import replace
 from typing import Annotated, Any
@@ -29,31 +29,37 @@ from ...kinds import DeviceDefinition, DeviceSpec, KindDisplay, kind
 from ...prox.device_prox import DeviceProx
 from .prox import site_prox
 
+IGNORING_COST = ProxParameters(1e30, 1e30)
+"""A penalty so high that a proximal step only finds the nearest feasible plan."""
+
 Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
 
 class SiteSpec(DeviceSpec, frozen=True):
+    """The keys of a `site`."""
+
     devices: Tables
     """tables, each with a `name` and the keys of any kind"""
     max_import: Series | None = None
-    """[power] the most that its devices together take from the bus, as through a shared inverter"""
+    """[power] the highest power that the devices together take from the bus, as through a shared inverter"""
     max_export: Series | None = None
-    """[power] the most that they give to it, with their offer of reserve"""
+    """[power] the highest power that they together give to the bus, including their offer of reserve"""
 
 
 def _build_members(spec: SiteSpec, source: InputSource) -> dict[str, Device]:
     members = {}
     for number, table in enumerate(spec.devices, start=1):
-        own, name = source.within(f"devices[{number}]"), table.get("name")
+        own = source.within(f"devices[{number}]")
+        name = table.get("name")
         if not isinstance(name, str):
             raise own.error("name", "this key is required, as text")
         if name in members or "/" in name:
             raise own.error("name", f"{name!r} " + ("is a duplicate name" if name in members else "holds a slash"))
-        blueprint = DeviceDefinition.read(table, own, ignoring="name")
+        definition = DeviceDefinition.read(table, own, ignoring="name")
         for key in DeviceSpec.__struct_fields__:
-            if getattr(blueprint.spec, key) is not None:
+            if getattr(definition.spec, key) is not None:
                 raise own.error(key, "belongs at the top of the file, where it covers the whole site")
-        members[name] = blueprint.build(replace(own, state=source.state.get(name, {})))
+        members[name] = definition.build(replace(own, state=source.state.get(name, {})))
     return members
 
 
@@ -66,45 +72,56 @@ def _read_limits(spec: SiteSpec, source: InputSource) -> list[Array]:
 
 @kind("site", SiteSpec, KindDisplay(on_means_running=False), check_group=_read_limits)
 def build_site(spec: SiteSpec, source: InputSource) -> Device:
+    """Build a site and its devices, and check that some schedule keeps the site's limits."""
     from .committable import CommittableSite
 
     devices = _build_members(spec, source)
-    most_in, most_out = _read_limits(spec, source)
-    make = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
-    site = make(devices, -most_in, most_out)
-    if not site.is_limited or site.has_a_plan():
+    max_import, max_export = _read_limits(spec, source)
+    site_class = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
+    site = site_class(devices, -max_import, max_export)
+    if not site.is_limited or site.is_feasible():
         return site
     if source.is_rolling:
-        # Its limits are hardware, and its devices' needs are only wishes.
+        # The site's limits are physical, so its devices' energy needs give way to them.
         for name, device in devices.items():
             while relaxed := device.without_energy_needs():
                 key, device = next(iter(relaxed.items()))
                 source.concede(f"{name}/{key}", "cannot be met within the site's limits")
             devices[name] = device
-        if (site := make(devices, -most_in, most_out)).has_a_plan():
+        site = site_class(devices, -max_import, max_export)
+        if site.is_feasible():
             return site
     cause = "no schedule of its devices keeps their sum within max_import and max_export"
-    with_free_export = make(devices, -most_in, np.full(source.horizon.slots, np.inf))
-    raise source.error("max_export" if with_free_export.has_a_plan() else "max_import", cause)
+    with_free_export = site_class(devices, -max_import, np.full(source.horizon.slots, np.inf))
+    raise source.error("max_export" if with_free_export.is_feasible() else "max_import", cause)
 
 
 class Site(Device):
-    """Power and reserve are the sums over its devices, which are solved jointly: −max_import ≤ P ≤ max_export."""
+    """A group of devices that are solved jointly. Its power, reserve and cost are the sums of theirs:
+
+        −max_import ≤ P;  P + reserve ≤ max_export.
+
+    Its details and measurements are those of its devices, as NAME/KEY. Its state holds theirs by name.
+    """
 
     def __init__(self, devices: dict[str, Device], low: Array, high: Array) -> None:
-        self._devices, self.low, self.high, self.slots = devices, low, high, len(low)
+        self._devices = devices
+        self.low, self.high = low, high
+        self.slots = len(low)
         self.size = sum(device.size for device in devices.values())
         self.provides_reserve = any(device.provides_reserve for device in devices.values())
         self.is_limited = bool(np.isfinite(low[0]) or np.isfinite(high[0]))
 
-    def has_a_plan(self) -> bool:
+    def is_feasible(self) -> bool:
+        """Return whether some schedule of the devices keeps the site's limits."""
         try:
-            DeviceProx(self, "site", "direct").try_each(Row(np.zeros(self.slots)), ProxParameters(1e30, 1e30))
+            DeviceProx(self, "site", "direct").try_each(Row(np.zeros(self.slots)), IGNORING_COST)
         except ProxFailed:
             return False
         return True
 
     def members(self) -> dict[str, Device]:
+        """Return the site's devices by name."""
         return self._devices
 
     def member_limits(self) -> tuple[Array, Array] | None:
@@ -112,12 +129,15 @@ class Site(Device):
         return (self.low, self.high) if self.is_limited else None
 
     def direct_prox(self) -> ProximalOperator | None:
+        """Return a direct operator, if the mix of devices has one."""
         return site_prox(self)
 
     def ties(self, rho: float) -> Ties | None:
+        """Return the widest range of prices at which any of the site's storage could cycle at no cost."""
         return most_ties(device.ties(rho) for device in self._devices.values())
 
     def model(self, base: float) -> Model:
+        """Return the devices' models joined by the site's limits. The detail NAME/spare is a device's headroom."""
         import cvxpy as cp
 
         models = {name: device.model(min(base, device.size)) for name, device in self._devices.items()}
@@ -134,13 +154,14 @@ class Site(Device):
         details = {}
         for name, model in models.items():
             details |= {f"{name}/{key}": value for key, value in {"power": model.power, **model.details}.items()}
-            details |= {} if model.headroom is None else {f"{name}/spare": model.headroom}
+            if model.headroom is not None:
+                details[f"{name}/spare"] = model.headroom
         cycling = [model.cycling for model in models.values() if model.cycling is not None]
         cost = sum(model.cost for model in models.values())
         return Model(power, cost, constraints, headroom, details, sum(cycling) if cycling else None)
 
     def _dispatches(self, dispatch: DeviceDispatch) -> dict[str, DeviceDispatch]:
-        """Each device's part. The offer of reserve is shared in proportion to what they can spare."""
+        """Split a plan among the devices. The offer of reserve is shared in proportion to their headroom."""
         details: dict[str, dict[str, Array]] = {name: {} for name in self._devices}
         for key, values in dispatch.details.items():
             name, _, own_key = key.partition("/")
@@ -153,6 +174,7 @@ class Site(Device):
         }
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
+        """Return the devices' reviews, under their names."""
         whole = DispatchReview()
         for name, part in self._dispatches(dispatch).items():
             review = self._devices[name].review(part)
@@ -161,6 +183,7 @@ class Site(Device):
         return whole
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
+        """Execute the first slot on each device. The cost is known only if every device knows its own."""
         parts = {name: self._devices[name].advance(own, part) for name, own in self._dispatches(dispatch).items()}
         costs = [own.cost for own in parts.values() if own.cost is not None]
         return StateUpdate(
@@ -170,30 +193,30 @@ class Site(Device):
         )
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
+        """Return the devices' measurements, as NAME/KEY."""
         return {
-            f"{name}/{key}": gauge
+            f"{name}/{key}": point
             for name, device in self._devices.items()
-            for key, gauge in device.measurement_points().items()
+            for key, point in device.measurement_points().items()
         }
 
     def fallback_power(self) -> Array | float:
+        """Return the sum of the devices' fallback powers."""
         return sum(device.fallback_power() for device in self._devices.values())
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the limits of the site, and of each device, that a plan breaks."""
         parts = self._dispatches(dispatch)
         total = np.sum([part.power for part in parts.values()], axis=0)
-        return [
-            *out_of_bounds("power", dispatch.power, self.low, self.high, tolerance),
-            *out_of_bounds("power with reserve", dispatch.power + dispatch.reserve, -np.inf, self.high, tolerance),
-            *out_of_bounds("the sum of its devices", total, dispatch.power, dispatch.power, tolerance),
-            *(
-                f"{name}: {text}"
-                for name, part in parts.items()
-                for text in self._devices[name].violations(part, tolerance)
-            ),
-        ]
+        found = out_of_bounds("power", dispatch.power, self.low, self.high, tolerance)
+        found += out_of_bounds("power with reserve", dispatch.power + dispatch.reserve, -np.inf, self.high, tolerance)
+        found += out_of_bounds("the sum of its devices", total, dispatch.power, dispatch.power, tolerance)
+        for name, part in parts.items():
+            found += [f"{name}: {text}" for text in self._devices[name].violations(part, tolerance)]
+        return found
 
     def without_energy_needs(self) -> dict[str, Device]:
+        """Return the site without each energy need of each device, by NAME/KEY."""
         return {
             f"{name}/{key}": type(self)(self._devices | {name: member}, self.low, self.high)
             for name, device in self._devices.items()

@@ -1,4 +1,9 @@
-"""A site in which some devices make either-or decisions."""
+"""A site in which some devices have on/off decisions.
+
+The commitment is found by local search. It starts from the last commitment, or from a rounding of the relaxed plan.
+Each device in turn then proposes its own best commitment at the site's internal price, and a proposal is kept if the
+site's convex proximal step improves. That takes up to six convex steps for each such device.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,42 +27,48 @@ from ...prox.commitment_trials import (
     price_response_request,
     run_trial,
 )
-from . import Site
+from . import IGNORING_COST, Site
 
-_HELD_KEPT = 32
+_CACHED_OPERATORS = 32
 # A device weighs a change as if the others stood still, and then as if they took up most of it.
 _STIFFNESSES = (1.0, 0.05)
-_FAR, _ROUNDING = 1e3, 1e-7
+# A target this many times the site's size away steers a device clear of a slot.
+_FAR = 1e3
+_STEERING_ATTEMPTS = 3
+_ROUNDING = 1e-7
 
 
 class CommittableSite(Site, Committable):
-    """Its switches are those of its devices, in their order."""
+    """A site whose switches are those of its devices, in their order."""
 
     def __init__(self, devices: dict[str, Device], low: Array, high: Array) -> None:
         super().__init__(devices, low, high)
-        switching = {name: device for name, device in self._devices.items() if isinstance(device, Committable)}
-        ends = list(accumulate(device.switches for device in switching.values()))
+        committable = {name: device for name, device in self._devices.items() if isinstance(device, Committable)}
+        ends = list(accumulate(device.switches for device in committable.values()))
         self.switches = ends[-1]
-        self._switching = [
+        self._committable = [
             (name, device, slice(end - device.switches, end))
-            for (name, device), end in zip(switching.items(), ends, strict=True)
+            for (name, device), end in zip(committable.items(), ends, strict=True)
         ]
-        self._operator: Callable[[bytes], ProximalOperator] = lru_cache(_HELD_KEPT)(
-            lambda choices: _quickest_stepper(self._held(np.frombuffer(choices, bool).reshape(self.switches, -1)))
+        self._operator: Callable[[bytes], ProximalOperator] = lru_cache(_CACHED_OPERATORS)(
+            lambda choices: _quickest_operator(
+                self._convex_site(np.frombuffer(choices, bool).reshape(self.switches, -1))
+            )
         )
 
     @cached_property
-    def _relaxed_stepper(self) -> ProximalOperator:
+    def _relaxed_prox(self) -> ProximalOperator:
         return inner_prox(self.relaxed())
 
     @cached_property
-    def _convex_steppers(self) -> dict[str, ProximalOperator]:
+    def _convex_operators(self) -> dict[str, ProximalOperator]:
         return {name: inner_prox(own) for name, own in self._devices.items() if not isinstance(own, Committable)}
 
     @cached_property
-    def _keepable(self) -> Commitment | None:
-        """Some choices under which it can keep its limits."""
-        target, parameters = Row(np.zeros(self.slots)), ProxParameters(1e30, 1e30)
+    def _feasible_commitment(self) -> Commitment | None:
+        """Some commitment under which the site can keep its limits, or None if none is found."""
+        target = Row(np.zeros(self.slots))
+        parameters = IGNORING_COST
         try:
             choices = self._rounded(target, parameters, None, None)
         except ProxFailed:
@@ -67,17 +78,19 @@ class CommittableSite(Site, Committable):
         found = any_commitment(self, list(self.commitment_details(choices)))
         return found if found is not None and self._trial(found, target, parameters) else None
 
-    def has_a_plan(self) -> bool:
-        return self._keepable is not None
+    def is_feasible(self) -> bool:
+        """Return whether some commitment lets the site keep its limits."""
+        return self._feasible_commitment is not None
 
     def _trial(self, choices: Commitment, target: Row, parameters: ProxParameters) -> Trial | None:
+        """Solve the site's proximal step under a commitment. Return None if that is infeasible."""
         with suppress(ProxFailed, ArithmeticError):
             return run_trial(self._operator(choices.tobytes()), target, parameters)
 
-    def _aim(
+    def _member_request(
         self, name: str, trial: Trial, target: Row, parameters: ProxParameters, stiffness: float
     ) -> tuple[Row, ProxParameters]:
-        """The turn of one device, at the price that the site's own turn implies."""
+        """Return the target and parameters for one device, at the price that the site's own step implies."""
         lack = target.power.clip(self.low, self.high) - trial.plan.power
         reserve = None
         if target.reserve is not None:
@@ -90,17 +103,19 @@ class CommittableSite(Site, Committable):
     def _rounded(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """Each device comes near to its part of the relaxed plan, and makes up what those before it missed."""
-        trial, rows, missed = run_trial(self._relaxed_stepper, target, parameters), [], 0.0
-        for name, device, own in self._switching:
-            aim, _ = self._aim(name, trial, target, parameters, 1.0)
-            aim = Row(aim.power + missed, aim.reserve)
-            rows.append(device.choose(aim, parameters, _rows(start, own), _rows(forced, own)))
-            if len(rows) < len(self._switching):
-                missed += trial.details[f"{name}/power"] - _power_under(device, rows[-1], aim, parameters)
+        """Round the relaxed plan: each device comes near to its part, and makes up what those before it missed."""
+        trial = run_trial(self._relaxed_prox, target, parameters)
+        rows = []
+        missed = 0.0
+        for name, device, own in self._committable:
+            member_target, _ = self._member_request(name, trial, target, parameters, 1.0)
+            member_target = Row(member_target.power + missed, member_target.reserve)
+            rows.append(device.choose(member_target, parameters, _rows(start, own), _rows(forced, own)))
+            if len(rows) < len(self._committable):
+                missed += trial.details[f"{name}/power"] - _power_under(device, rows[-1], member_target, parameters)
         return np.vstack(rows)
 
-    def _moves(
+    def _neighbours(
         self,
         member: int,
         choices: Commitment,
@@ -109,56 +124,61 @@ class CommittableSite(Site, Committable):
         parameters: ProxParameters,
         forced: ForcedCommitment | None,
     ) -> Iterator[Commitment]:
-        """Other choices for one device. It is also steered clear of slots in which it would break the site's limits."""
-        name, device, own = self._switching[member]
+        """Yield commitments that differ in one device, which is steered clear of slots that break the site's limits."""
+        name, device, own = self._committable[member]
         others = trial.plan.power - trial.details[f"{name}/power"]
         for stiffness in _STIFFNESSES:
-            aim, softened = self._aim(name, trial, target, parameters, stiffness)
-            for _ in range(3):
+            member_target, softened = self._member_request(name, trial, target, parameters, stiffness)
+            for _ in range(_STEERING_ATTEMPTS):
                 moved = choices.copy()
-                moved[own] = device.choose(aim, softened, choices[own], _rows(forced, own))
+                moved[own] = device.choose(member_target, softened, choices[own], _rows(forced, own))
                 if (moved == choices).all():
                     break
                 yield moved
                 if not self.is_limited:
                     break
-                total = others + _power_under(device, moved[own], aim, softened)
+                total = others + _power_under(device, moved[own], member_target, softened)
                 excess = total - total.clip(self.low, self.high)
-                if not (breaks := np.abs(excess) > _ROUNDING * self.size).any():
+                breaks = np.abs(excess) > _ROUNDING * self.size
+                if not breaks.any():
                     break
-                aim = Row(aim.power - _FAR * self.size * np.sign(excess) * breaks, aim.reserve)
+                member_target = Row(
+                    member_target.power - _FAR * self.size * np.sign(excess) * breaks, member_target.reserve
+                )
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """From `start`, or else from the relaxed plan, each device in turn keeps any change that helps the site."""
+        """Return the best commitment that the local search finds. Obeying `forced` ranks above cost."""
         found: dict[bytes, tuple[tuple[int, float], Commitment, Trial] | None] = {}
 
-        def weigh(choices: Commitment | None) -> None:
-            if choices is not None and (key := choices.tobytes()) not in found:
-                yielded = 0 if forced is None else int((forced * choices).sum())
+        def evaluate(choices: Commitment | None) -> None:
+            if choices is not None and choices.tobytes() not in found:
+                as_forced = 0 if forced is None else int((forced * choices).sum())
                 trial = self._trial(choices, target, parameters)
-                found[key] = trial and ((-yielded, trial.value), choices, trial)
+                found[choices.tobytes()] = trial and ((-as_forced, trial.value), choices, trial)
 
         def best() -> tuple[Commitment, Trial]:
-            if not (kept := [each for each in found.values() if each]):
+            feasible = [each for each in found.values() if each]
+            if not feasible:
                 raise ProxFailed
-            return min(kept, key=lambda each: each[0])[1:]
+            return min(feasible, key=lambda each: each[0])[1:]
 
         def improve() -> None:
-            for member in range(len(self._switching)):
-                for moved in self._moves(member, *best(), target, parameters, forced):
-                    weigh(moved)
+            for member in range(len(self._committable)):
+                for moved in self._neighbours(member, *best(), target, parameters, forced):
+                    evaluate(moved)
 
-        weigh(start)
+        evaluate(start)
         if not any(found.values()):
-            weigh(self._rounded(target, parameters, start, forced))
+            evaluate(self._rounded(target, parameters, start, forced))
         if not any(found.values()):
-            weigh(self._keepable)
+            evaluate(self._feasible_commitment)
         improve()
         if forced is not None and (forced == np.where(best()[0], -1, 1)).any():
-            # One device may be able to yield only if another moves too.
-            weigh(rounded := self._rounded(target, parameters, start, forced))
+            # One device may be able to do as forced only if another moves too.
+            rounded = self._rounded(target, parameters, start, forced)
+            evaluate(rounded)
             if best()[0] is rounded:
                 improve()
         return best()[0]
@@ -166,43 +186,45 @@ class CommittableSite(Site, Committable):
     def _convex(self, replacements: dict[str, Device]) -> Site:
         return Site(self._devices | replacements, self.low, self.high)
 
-    def _held(self, choices: Commitment) -> Site:
-        held = {name: device.with_commitment(choices[own]) for name, device, own in self._switching}
-        return self._convex(held)
+    def _convex_site(self, choices: Commitment) -> Site:
+        fixed = {name: device.with_commitment(choices[own]) for name, device, own in self._committable}
+        return self._convex(fixed)
 
     def with_commitment(self, choices: Commitment) -> Device:
-        site = self._held(choices)
-        if self.is_limited and not self._trial(choices, Row(np.zeros(self.slots)), ProxParameters(1e30, 1e30)):
+        """Return the convex site with this commitment. Raises ProxFailed if a device or the site cannot keep it."""
+        site = self._convex_site(choices)
+        if self.is_limited and not self._trial(choices, Row(np.zeros(self.slots)), IGNORING_COST):
             raise ProxFailed
         return site
 
     def relaxed(self) -> Device:
-        return self._convex({name: device.relaxed() for name, device, _ in self._switching})
+        """Return the site with each committable device relaxed."""
+        return self._convex({name: device.relaxed() for name, device, _ in self._committable})
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Its devices answer apart, with no regard to the site's limits."""
-        responses = [device.best_response(price) for _, device, _ in self._switching]
-        for name, operator in self._convex_steppers.items():
+        """Return the sum of the devices' own best responses, ignoring the site's limits."""
+        responses = [device.best_response(price) for _, device, _ in self._committable]
+        for name, operator in self._convex_operators.items():
             size = self._devices[name].size
             target, parameters = price_response_request(price, size)
             trial = run_trial(operator, target, parameters)
-            responses.append(
-                as_response(trial.plan, trial.value - largest_penalty(parameters, size, self.slots), price)
-            )
+            bound = trial.value - largest_penalty(parameters, size, self.slots)
+            responses.append(as_response(trial.plan, bound, price))
         offers = [plan.reserve for plan, _ in responses if plan.reserve is not None]
         power = np.sum([plan.power for plan, _ in responses], axis=0)
         return Row(power, np.sum(offers, axis=0) if offers else None), sum(cost for _, cost in responses)
 
     def commitment_details(self, choices: Commitment) -> dict[str, Array]:
+        """Return each device's commitment, as NAME/on."""
         return {
             f"{name}/{key}": values
-            for name, device, own in self._switching
+            for name, device, own in self._committable
             for key, values in device.commitment_details(choices[own]).items()
         }
 
 
-def _quickest_stepper(site: Site) -> ProximalOperator:
-    """Many choices break its limits, and a solver need not confirm what the direct step has found."""
+def _quickest_operator(site: Site) -> ProximalOperator:
+    """Return the direct operator alone where it serves: many commitments fail, and no solver need confirm that."""
     return (None if site.provides_reserve else site.direct_prox()) or inner_prox(site)
 
 

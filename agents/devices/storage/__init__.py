@@ -1,6 +1,7 @@
-"""A battery, or any other store of energy."""
+"""Storage: a battery, or any other store of energy."""
 
 import copy
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
@@ -29,12 +30,12 @@ from ...kinds import DeviceSpec, KindDisplay, kind
 from .one_way import OneWayStorage
 from .prox import StorageFlows, StorageProx
 
-# A power limit beyond this many fillings in a slot was written to mean "none", and would only cost precision.
-_MOST_FILLINGS = 1e4
+# A power limit beyond this many full charges in a slot was written to mean "none", and would only cost precision.
+_MAX_FULL_CHARGES = 1e4
 # A meter may read a little over the rated capacity. Much more is a mistake of units.
-_MOST_OVERFILL = 1.25
+_MAX_OVERFILL = 1.25
 # The direct step discounts energy to the start, which takes digits.
-_LEAST_RETAINED = 1e-4
+_MIN_RETAINED = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
 
 
@@ -43,69 +44,79 @@ ShareLost = Annotated[float, Meta(ge=0, lt=1)]
 
 
 class StorageSpec(DeviceSpec, frozen=True):
+    """The keys of a `storage` device."""
+
     capacity: NonNegative
-    """[energy] what it holds when full"""
+    """[energy] the energy held when full"""
     max_charge: Series
-    """[power] measured at the bus"""
+    """[power] the highest charging power, measured at the bus"""
     max_discharge: Series
-    """[power] measured at the bus"""
+    """[power] the highest discharging power, measured at the bus"""
     initial_energy: NonNegative
-    """[energy] before the first slot"""
+    """[energy] the energy held before the first slot"""
     min_energy: Series = 0.0
-    """[energy] the least at each slot's end"""
+    """[energy] the least energy held at each slot's end"""
     max_energy: Series | None = None
-    """[energy] the most at each slot's end. Default: `capacity`"""
+    """[energy] the most energy held at each slot's end. Default: `capacity`"""
     final_energy: NonNegative | None = None
-    """[energy] the least at the end. Default: `initial_energy`; with `final_value`, `min_energy`"""
+    """[energy] the least energy held at the horizon's end. Default: `initial_energy`; with `final_value`,
+    `min_energy`"""
     final_value: float | None = None
-    """[price] the cost falls by this × (the energy at the end − `initial_energy`)"""
+    """[price] the value of stored energy: the cost falls by this × (the energy at the end − `initial_energy`)"""
     charge_efficiency: Efficiency = 1.0
-    """[share] of the energy taken in, what is stored"""
+    """[share] the energy stored, over the energy taken from the bus"""
     discharge_efficiency: Efficiency = 1.0
-    """[share] of the energy used, what is given out"""
+    """[share] the energy given to the bus, over the stored energy used"""
     self_discharge: ShareLost = 0.0
-    """[share] of its energy, what it loses in an hour; below 1"""
+    """[share] the part of the stored energy that is lost in an hour; below 1"""
     wear_cost: NonNegative = 0.0
-    """[price] of the energy discharged"""
+    """[price] the cost of each unit of energy discharged"""
     provides_reserve: bool = False
-    """it may offer up to `max_discharge` minus its power, and no more than its energy above `min_energy` at the slot's
-    end can deliver for `reserve_minutes`"""
+    """whether the storage may offer spinning reserve: up to `max_discharge` minus its power, and no more than its
+    energy above `min_energy` at the slot's end can deliver for `reserve_minutes`"""
     reserve_minutes: Positive = 60.0
-    """[minutes] how long an offer must last"""
+    """[minutes] how long an offer of reserve must last"""
     one_way: bool = False
-    """it never charges and discharges in one slot, so it burns no energy when prices are negative"""
+    """whether charging and discharging in one slot is ruled out, so that no energy is wasted at negative prices"""
 
 
 class Storage(Device):
-    """P = discharge − charge;  E_t = kept·E_{t−1} + gain·charge − drain·discharge, within its limits;
+    """Storage with charge c ≥ 0, discharge d ≥ 0 and energy E at each slot's end:
 
-    charge/max_charge + discharge/max_discharge ≤ 1. Each unit discharged costs wear_cost.
+        P = d − c;  c/max_charge + d/max_discharge ≤ 1
+        E_t = kept·E_{t−1} + gain·c − drain·d;  min_energy ≤ E ≤ max_energy;  E_T ≥ final_energy
+        cost = wear_cost·Σ d·hours − final_value·(E_T − E_0)
+
+    Here gain = hours·charge_efficiency, drain = hours/discharge_efficiency, and kept = (1 − self_discharge)^hours.
     """
 
     baseline_role = BaselineRole.STORAGE
 
     def __init__(self, spec: StorageSpec, source: InputSource) -> None:
-        self._spec, self._source = spec, source
-        self.slots, self._hours = source.horizon.slots, source.horizon.slot_hours
-        self.gain, self.drain = self._hours * spec.charge_efficiency, self._hours / spec.discharge_efficiency
+        self._spec = spec
+        self._source = source
+        self.slots = source.horizon.slots
+        self._hours = source.horizon.slot_hours
+        self.gain = self._hours * spec.charge_efficiency
+        self.drain = self._hours / spec.discharge_efficiency
         self.kept = (1 - spec.self_discharge) ** self._hours
         self.shares = source.lengths()
         self.retained = self.kept ** self.shares.cumsum()
         self.initial_energy = source.state.get("energy", spec.initial_energy)
-        # Where spilling is put off, burning energy must not pay in its place.
+        # Where curtailment is put off, wasting energy in losses must not pay in its place.
         self.wear_cost = spec.wear_cost + source.surcharge * 2 * (self.drain / self.gain - 1)
         self.final_value = (spec.final_value or 0.0) / self._hours
         self.provides_reserve = spec.provides_reserve
         self._reserve_per_energy = spec.discharge_efficiency * 60 / spec.reserve_minutes
-        if spec.initial_energy > _MOST_OVERFILL * spec.capacity:
+        if spec.initial_energy > _MAX_OVERFILL * spec.capacity:
             raise source.error("initial_energy", f"{spec.initial_energy:g} is above capacity, {spec.capacity:g}")
 
-        one_filling = spec.capacity / self.gain
+        full_charge_power = spec.capacity / self.gain
         self.max_charge, self.max_discharge = (
-            np.minimum(source.series(key, getattr(spec, key), at_least=0), _MOST_FILLINGS * one_filling)
+            np.minimum(source.series(key, getattr(spec, key), at_least=0), _MAX_FULL_CHARGES * full_charge_power)
             for key in ("max_charge", "max_discharge")
         )
-        self.size = largest(np.minimum(np.maximum(self.max_charge, self.max_discharge), one_filling))
+        self.size = largest(np.minimum(np.maximum(self.max_charge, self.max_discharge), full_charge_power))
         self._rated_discharge = self.max_discharge
         self._warnings: list[str] = []
         self._limits = self._energy_limits()
@@ -122,8 +133,14 @@ class Storage(Device):
         source.require(low <= high, "min_energy", "{} is above max_energy, {}", low, high)
         return low, high
 
+    def _energy_steps(self) -> Iterator[tuple[float, float, float]]:
+        """Return for each slot the share of energy that is kept, and the most that can be added and removed."""
+        added = self.gain * self.shares * self.max_charge
+        removed = self.drain * self.shares * self.max_discharge
+        return zip((self.kept**self.shares).tolist(), added.tolist(), removed.tolist(), strict=True)
+
     def _reachable(self, low: Array, high: Array) -> tuple[Array, Array, float]:
-        """The limits, widened while it returns to them from outside, and the most that it can end with."""
+        """Return the energy limits, widened while the energy returns to them from outside, and the most at the end."""
         lows, highs = low.tolist(), high.tolist()
         emptiest = fullest = start = self.initial_energy
         rounding = (1e-7 if self._source.state else 1e-12) * self._spec.capacity
@@ -132,14 +149,11 @@ class Storage(Device):
             upper = "capacity" if self._spec.max_energy is None else "max_energy"
             limit = f"below min_energy, {lows[0]:g}" if below else f"above {upper}, {highs[0]:g}"
             self._warnings.append(f"initial_energy, {start:g}, is {limit}; it returns as fast as it can")
-        flows = (
-            self.kept**self.shares,
-            self.gain * self.shares * self.max_charge,
-            self.drain * self.shares * self.max_discharge,
-        )
-        for slot, (kept, most_in, most_out) in enumerate(zip(*(values.tolist() for values in flows), strict=True)):
-            emptiest, fullest = kept * emptiest - most_out, kept * fullest + most_in
-            below, above = below and fullest < lows[slot], above and emptiest > highs[slot]
+        for slot, (kept, max_added, max_removed) in enumerate(self._energy_steps()):
+            emptiest = kept * emptiest - max_removed
+            fullest = kept * fullest + max_added
+            below = below and fullest < lows[slot]
+            above = above and emptiest > highs[slot]
             if not below and fullest < lows[slot] - rounding:
                 cause = f"is {lows[slot]:g}, but charging all the time reaches only {fullest:g}"
                 self._source.concede(f"min_energy, slot {slot + 1}", cause)
@@ -151,6 +165,7 @@ class Storage(Device):
         return np.array(lows), np.array(highs), float(fullest)
 
     def _final_energy(self, fullest: float) -> float:
+        """Return the least energy to end with, given the most that can be reached."""
         spec = self._spec
         if spec.final_energy is not None:
             if spec.final_energy > spec.capacity:
@@ -166,36 +181,43 @@ class Storage(Device):
             )
         return min(wanted, fullest)
 
-    def confined(self, may_charge: NDArray[np.bool_], may_discharge: NDArray[np.bool_]) -> "Storage":
-        """It may still offer reserve in any slot. Raises StepFailed if its energy cannot stay within its limits."""
-        store = copy.copy(self)
-        store.max_charge, store.max_discharge = self.max_charge * may_charge, self.max_discharge * may_discharge
-        flows = (self.gain * self.shares * store.max_charge, self.drain * self.shares * store.max_discharge)
-        columns = (self.kept**self.shares, *flows, self.least_energy, self.most_energy)
+    def with_directions(self, may_charge: NDArray[np.bool_], may_discharge: NDArray[np.bool_]) -> "Storage":
+        """Return a copy that flows only in the given directions, but may still offer reserve in any slot.
+
+        Raises ProxFailed if the energy then cannot stay within its limits.
+        """
+        storage = copy.copy(self)
+        storage.max_charge, storage.max_discharge = self.max_charge * may_charge, self.max_discharge * may_discharge
+        columns = (storage._energy_steps(), self.least_energy.tolist(), self.most_energy.tolist())
         emptiest = fullest = self.initial_energy
-        for kept, most_in, most_out, low, high in zip(*(column.tolist() for column in columns), strict=True):
-            emptiest, fullest = max(kept * emptiest - most_out, low), min(kept * fullest + most_in, high)
+        for (kept, max_added, max_removed), low, high in zip(*columns, strict=True):
+            emptiest, fullest = max(kept * emptiest - max_removed, low), min(kept * fullest + max_added, high)
             if emptiest > fullest + 1e-11 * self._spec.capacity:
                 raise ProxFailed
-        return store
+        return storage
 
     @property
     def has_direct_prox(self) -> bool:
-        return self.retained[-1] >= _LEAST_RETAINED
+        """Whether enough energy outlasts the horizon for the direct proximal step to be accurate."""
+        return self.retained[-1] >= _MIN_RETAINED
 
     def direct_prox(self) -> StorageProx | None:
+        """Return the dynamic-programming operator, unless self-discharge is too fast for it."""
         return StorageProx(self) if self.has_direct_prox else None
 
     def ties(self, rho: float) -> Ties:
+        """Return at which prices cycling would cost next to nothing, given the wear and the losses."""
         if self.wear_cost > _NEGLIGIBLE_SHARE * rho * self.size:
             return "never"
         return "at_zero_price" if self.gain < (1 - _NEGLIGIBLE_SHARE) * self.drain else "at_any_price"
 
     def cost_of(self, flows: StorageFlows) -> float:
+        """Return the wear less the value of the energy gained, per hour and summed over the slots."""
         gained = float(flows.energy[-1]) - self.initial_energy
         return self.wear_cost * float(flows.discharge.sum()) - self.final_value * gained
 
     def model(self, base: float) -> Model:
+        """Return the model of the class's equations, with the energy counted from its initial value."""
         import cvxpy as cp
 
         charge, discharge = cp.Variable(self.slots, nonneg=True), cp.Variable(self.slots, nonneg=True)
@@ -204,15 +226,16 @@ class Storage(Device):
         leak = (1 - self.kept) * self.initial_energy / base
         # The share of a slot that a unit of power takes up. A direction with no power takes none.
         flows = (charge, self.max_charge), (discharge, self.max_discharge)
-        shares = [cp.multiply(base / np.where(most > 0, most, np.inf), flow) for flow, most in flows]
+        shares = [cp.multiply(base / np.where(limit > 0, limit, np.inf), flow) for flow, limit in flows]
         constraints: list[Any] = [
             gained == self.kept * before - leak + self.gain * charge - self.drain * discharge,
             shares[0] + shares[1] <= 1,
             gained >= (self.least_energy - self.initial_energy) / base,
             gained <= (self.most_energy - self.initial_energy) / base,
-            *(flow[most == 0] == 0 for flow, most in flows if not most.all()),
+            *(flow[limit == 0] == 0 for flow, limit in flows if not limit.all()),
         ]
-        power, energy = base * (discharge - charge), self.initial_energy + base * gained
+        power = base * (discharge - charge)
+        energy = self.initial_energy + base * gained
         cycling = base * cp.sum(discharge)
         headroom = None
         if self.provides_reserve:
@@ -223,19 +246,20 @@ class Storage(Device):
         return Model(power, cost, constraints, headroom, details, cycling)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
-        burnt = (self.drain - self.gain) * np.minimum(dispatch.details["charge"], dispatch.details["discharge"])
-        if burnt.sum() <= _NEGLIGIBLE_SHARE * self.size * self._hours:
+        """Add the ratings, and warn of energy wasted by charging and discharging at once."""
+        wasted = (self.drain - self.gain) * np.minimum(dispatch.details["charge"], dispatch.details["discharge"])
+        if wasted.sum() <= _NEGLIGIBLE_SHARE * self.size * self._hours:
             return DispatchReview(self._ratings(), self._warnings)
-        slots = np.flatnonzero(burnt > _NEGLIGIBLE_SHARE * burnt.max())
+        slots = np.flatnonzero(wasted > _NEGLIGIBLE_SHARE * wasted.max())
         where = f"slot {slots[0] + 1}" if len(slots) == 1 else f"{len(slots)} slots, the first being {slots[0] + 1}"
         warning = (
-            f"it both charges and discharges in {where}, to be rid of {burnt.sum():.4g} of energy; "
+            f"it both charges and discharges in {where}, to be rid of {wasted.sum():.4g} of energy; "
             "follow its `charge` and `discharge`, since its net power alone would leave it fuller than planned"
         )
         return DispatchReview(self._ratings(), [*self._warnings, warning])
 
     def _ratings(self) -> dict[str, Array]:
-        """For a plot of its charge. A rolling plan's details are recorded in every slot, where these tell nothing."""
+        """Return the ratings as series, for a plot. Rolling dispatch has none, since it records details in every slot."""
         if self._source.is_rolling:
             return {}
         fixed = {"initial_energy": self.initial_energy, "capacity": self._spec.capacity}
@@ -243,45 +267,47 @@ class Storage(Device):
         return {key: np.full(self.slots, float(value)) for key, value in fixed.items()} | limits
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        power, both = (
-            float(dispatch.power[0]),
-            float(min(dispatch.details["charge"][0], dispatch.details["discharge"][0])),
-        )
+        """Bill the first slot's wear, and carry over the energy."""
+        power = float(dispatch.power[0])
+        both = float(min(dispatch.details["charge"][0], dispatch.details["discharge"][0]))
         charge, discharge = max(-power, 0) + both, max(power, 0) + both
         before = self.initial_energy
         energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
-        energy = min(
-            max(energy, min(float(self._floor[0]), self.kept * before)), max(float(self.most_energy[0]), before)
-        )
+        lowest = min(float(self._floor[0]), self.kept * before)
+        highest = max(float(self.most_energy[0]), before)
+        energy = min(max(energy, lowest), highest)
         wear = self._spec.wear_cost * discharge * self._hours * part.share
         return StateUpdate(wear, {"energy": energy}, {"energy": energy})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        return {
-            "energy": MeasurementPoint(MeasurementRole.STATE, 0.0, self._spec.capacity, "the energy in store")
-        } | super().measurement_points()
+        """Return the measurements of the stored energy and of the power."""
+        energy = MeasurementPoint(MeasurementRole.STATE, 0.0, self._spec.capacity, "the stored energy")
+        return {"energy": energy} | super().measurement_points()
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the limits that a plan breaks, with the energy worked out afresh from its net power."""
         power = dispatch.power
-        # Only flows that it has warned of may differ from the net power.
+        # Only flows that `review` has warned of may differ from the net power.
         warned = len(self.review(dispatch).warnings) > len(self._warnings)
         both = np.minimum(dispatch.details["charge"], dispatch.details["discharge"]) * warned
         charge, discharge = np.maximum(-power, 0) + both, np.maximum(power, 0) + both
-        energy, level = np.empty(self.slots), self.initial_energy
+        energy = np.empty(self.slots)
+        level = self.initial_energy
         for slot in range(self.slots):
             energy[slot] = level = self.kept * level + self.gain * charge[slot] - self.drain * discharge[slot]
         slack = (tolerance + 2 * _NEGLIGIBLE_SHARE * self.size) * self.drain
         time_left = 1 - charge / np.where(self.max_charge > 0, self.max_charge, np.inf)
         deliverable = self._reserve_per_energy * (energy + slack - self._floor)
-        spare = np.minimum(self.max_discharge - power, deliverable).clip(0) * self.provides_reserve
+        headroom = np.minimum(self.max_discharge - power, deliverable).clip(0) * self.provides_reserve
         return [
             *out_of_bounds("charge", charge, 0, self.max_charge, tolerance),
             *out_of_bounds("discharge", discharge, 0, self.max_discharge * np.where(both > 0, time_left, 1), tolerance),
             *out_of_bounds("energy", energy, self.least_energy, self.most_energy, slack),
-            *out_of_bounds("reserve", dispatch.reserve, 0, spare, tolerance),
+            *out_of_bounds("reserve", dispatch.reserve, 0, headroom, tolerance),
         ]
 
     def without_energy_needs(self) -> dict[str, Device]:
+        """Return the storage without its `final_energy`, and without any `min_energy` that it must charge up to."""
         lower_limits = {}
         if self.least_energy[-1] > self._floor[-1]:
             lower_limits["final_energy"] = self._floor
@@ -291,9 +317,9 @@ class Storage(Device):
             end = self.least_energy[-1] if lower_limits else unaided[-1]
             lower_limits["min_energy"] = np.append(unaided[:-1], end)
         relaxed: dict[str, Device] = {}
-        for key, least in lower_limits.items():
-            relaxed[key] = store = copy.copy(self)
-            store.least_energy = least
+        for key, lower_limit in lower_limits.items():
+            relaxed[key] = storage = copy.copy(self)
+            storage.least_energy = lower_limit
         return relaxed
 
     def offer(self, need_price: float) -> Offer:
@@ -323,5 +349,6 @@ _DISPLAY = KindDisplay(colour="#009E73", energy_label="Charge", rating_keys=_RAT
 
 @kind("storage", StorageSpec, _DISPLAY)
 def build_storage(spec: StorageSpec, source: InputSource) -> Device:
-    store = Storage(spec, source)
-    return OneWayStorage(store) if spec.one_way else store
+    """Build storage, which is committable if it has `one_way`."""
+    storage = Storage(spec, source)
+    return OneWayStorage(storage) if spec.one_way else storage

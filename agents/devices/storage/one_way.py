@@ -1,4 +1,4 @@
-"""x"""
+"""Storage that never charges and discharges in one slot."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -32,39 +32,53 @@ _BRANCHINGS_FOR_A_BOUND = 150
 
 
 class OneWayStorage(OneWay):
-    def __init__(self, store: "Storage") -> None:
-        super().__init__(store, store.slots)
-        self.store = store
+    """Storage with discharge ≤ max_discharge·u and charge ≤ max_charge·(1 − u), for a binary u in each slot.
+
+    It cannot waste energy in its own losses, as two-way storage does when prices are negative.
+    """
+
+    def __init__(self, storage: "Storage") -> None:
+        super().__init__(storage, storage.slots)
+        self.storage = storage
 
     @cached_property
-    def _free(self) -> ProximalOperator:
-        return inner_prox(self.store)
+    def _two_way_prox(self) -> ProximalOperator:
+        return inner_prox(self.storage)
 
-    def _tried(self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters) -> Trial:
-        operator = inner_prox(self.store.confined(fixed <= 0, fixed >= 0)) if fixed.any() else self._free
-        return run_trial(operator, target, parameters, self.store.shares)
+    def _solve_node(self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters) -> Trial:
+        """Solve the proximal step with the directions in `fixed` imposed, and the other slots free to flow both ways."""
+        operator = (
+            inner_prox(self.storage.with_directions(fixed <= 0, fixed >= 0)) if fixed.any() else self._two_way_prox
+        )
+        return run_trial(operator, target, parameters, self.storage.shares)
 
-    def _search(
+    def _branch_and_bound(
         self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters, branchings: int
     ) -> tuple[Trial, float]:
-        """Branch and bound on the slots that burn energy: the best plan found, and a value that none is below."""
-        store = self.store
-        nodes, best = [(self._tried(fixed, target, parameters), fixed)], None
+        """Return the best one-way plan found, and a lower bound on the value of any such plan.
+
+        The search is depth-first, and branches on the first slot that wastes energy by flowing both ways. Each
+        branching takes two convex proximal steps. It stops after `branchings` of them, once it has a plan.
+        """
+        storage = self.storage
+        nodes = [(self._solve_node(fixed, target, parameters), fixed)]
+        best = None
         while nodes and (best is None or branchings > 0):
             trial, fixed = nodes.pop()
             if best and trial.value >= best.value:
                 continue
             both = np.minimum(trial.details["charge"], trial.details["discharge"]) * (fixed == 0)
-            burns = both * (1 - store.gain / store.drain) > _NO_FLOW * self.size
-            if not burns.any():
+            wastes = both * (1 - storage.gain / storage.drain) > _NO_FLOW * self.size
+            if not wastes.any():
                 best = trial
                 continue
-            branchings, children = branchings - 1, []
-            for way in (1, -1):
+            branchings -= 1
+            children = []
+            for direction in (1, -1):
                 narrower = fixed.copy()
-                narrower[burns.argmax()] = way
+                narrower[wastes.argmax()] = direction
                 with suppress(ProxFailed):
-                    children.append((self._tried(narrower, target, parameters), narrower))
+                    children.append((self._solve_node(narrower, target, parameters), narrower))
             nodes += sorted(children, key=lambda child: -child[0].value)
         if best is None:
             raise ProxFailed
@@ -73,60 +87,73 @@ class OneWayStorage(OneWay):
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
-        """Exact, unless burning energy would pay in many slots."""
-        store, fixed = self.store, np.zeros(self.slots, np.int8)
+        """Return the best directions. They are exact unless wasting energy would pay in many slots."""
+        storage = self.storage
+        fixed = np.zeros(self.slots, np.int8)
         if forced is not None:
             with suppress(ProxFailed):
-                store.confined(forced[0] <= 0, forced[0] >= 0)
+                storage.with_directions(forced[0] <= 0, forced[0] >= 0)
                 fixed = forced[0]
-        best, least = self._search(fixed, target, parameters, _BRANCHINGS_IN_A_TURN)
-        if start is not None and least < best.value and not fixed.any():
+        best, bound = self._branch_and_bound(fixed, target, parameters, _BRANCHINGS_IN_A_TURN)
+        if start is not None and bound < best.value and not fixed.any():
             with suppress(ProxFailed):
-                if self._tried(np.where(start[0], 1, -1).astype(np.int8), target, parameters).value <= best.value:
+                if self._solve_node(np.where(start[0], 1, -1).astype(np.int8), target, parameters).value <= best.value:
                     return start
-        given = store.drain * best.details["discharge"] - store.gain * best.details["charge"]
-        ways = np.where(fixed, fixed > 0, given > 0)
-        # Where it stands idle, it keeps its way, or else faces the one that the price favours.
+        released = storage.drain * best.details["discharge"] - storage.gain * best.details["charge"]
+        directions = np.where(fixed, fixed > 0, released > 0)
+        # An idle slot keeps its direction from `start`, or else takes the one that the price favours.
         prices = target.power - best.plan.power
-        leaning = prices > np.median(prices) if start is None else start[0]
-        settled = np.where((fixed == 0) & (np.abs(given) <= _NO_FLOW * self.size * store.gain), leaning, ways)
+        preferred = prices > np.median(prices) if start is None else start[0]
+        settled = np.where(
+            (fixed == 0) & (np.abs(released) <= _NO_FLOW * self.size * storage.gain), preferred, directions
+        )
         try:
-            store.confined(~settled, settled)
+            storage.with_directions(~settled, settled)
         except ProxFailed:
-            return ways[None]
+            return directions[None]
         return settled[None]
 
     def with_commitment(self, choices: Commitment) -> Device:
-        return self.store.confined(~choices[0], choices[0])
+        """Return the convex storage that flows only in these directions."""
+        return self.storage.with_directions(~choices[0], choices[0])
 
     def relaxed(self) -> Device:
-        return self.store
+        """Return the two-way storage."""
+        return self.storage
 
     def best_response(self, price: Row) -> tuple[Row, float]:
+        """Return a plan at these prices, with a cost taken from the bound of a longer branch and bound."""
         target, parameters = price_response_request(price, self.size)
-        branchings = _BRANCHINGS_FOR_A_BOUND if self.store.has_direct_prox and not self.provides_reserve else 0
-        best, least = self._search(np.zeros(self.slots, np.int8), target, parameters, branchings)
-        return as_response(best.plan, least - largest_penalty(parameters, self.size, self.slots), price)
+        branchings = _BRANCHINGS_FOR_A_BOUND if self.storage.has_direct_prox and not self.provides_reserve else 0
+        best, bound = self._branch_and_bound(np.zeros(self.slots, np.int8), target, parameters, branchings)
+        return as_response(best.plan, bound - largest_penalty(parameters, self.size, self.slots), price)
 
     def ties(self, rho: float) -> Ties:
-        return self.store.ties(rho)
+        """Return at which prices the two-way storage could cycle at no cost."""
+        return self.storage.ties(rho)
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
+        """Return the limits that a plan breaks, including any flow in both directions at once."""
         both = np.minimum(dispatch.details["charge"], dispatch.details["discharge"])
         at_once = out_of_bounds("what it charges and discharges at once", both, -inf, 0.0, tolerance)
         return at_once + super().violations(dispatch, tolerance)
 
     def without_energy_needs(self) -> dict[str, Device]:
-        return {key: OneWayStorage(cast("Storage", store)) for key, store in self.store.without_energy_needs().items()}
+        """Return one-way versions of the storage without each of its energy needs."""
+        return {
+            key: OneWayStorage(cast("Storage", storage)) for key, storage in self.storage.without_energy_needs().items()
+        }
 
     def model(self, base: float) -> Model:
-        store = self.store
-        model, fullest = store.model(base), max(float(store.most_energy.max()), store.initial_energy)
-        # One way, no slot can move more than a filling, however high the limits.
+        """Return the storage's model with a binary direction in each slot."""
+        storage = self.storage
+        model = storage.model(base)
+        fullest = max(float(storage.most_energy.max()), storage.initial_energy)
+        # In one direction, no slot can move more than the whole capacity, however high the power limits.
         on, constraints = one_way_constraints(
             model.details["discharge"] / base,
-            np.minimum(store.max_discharge, fullest / store.drain) / base,
+            np.minimum(storage.max_discharge, fullest / storage.drain) / base,
             model.details["charge"] / base,
-            np.minimum(store.max_charge, fullest / store.gain) / base,
+            np.minimum(storage.max_charge, fullest / storage.gain) / base,
         )
         return replace(model, constraints=model.constraints + constraints, details=model.details | {"on": on})
