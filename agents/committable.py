@@ -1,4 +1,4 @@
-"""The interface of devices with on/off decisions: running or stopped, charging or discharging, importing or exporting."""
+"""The interface of devices with on/off decisions: running or not, charging or discharging, importing or exporting."""
 
 from abc import abstractmethod
 
@@ -11,7 +11,7 @@ from .device import Device, ProxParameters
 Commitment = NDArray[np.bool_]
 """A row for each switch and a column for each slot. True means on, or flowing into the bus."""
 ForcedCommitment = NDArray[np.int8]
-"""Shaped like a `Commitment`: 1 where a switch is to be on if it can, −1 where it is to be off, and 0 where it is free."""
+"""Shaped like a `Commitment`: 1 where a switch is to be on if it can, −1 where off, and 0 where it is free."""
 
 
 class Committable(Device):

@@ -45,7 +45,7 @@ def verify_result(case: Case, result: Result) -> Verification:
 
 
 def breaches(case: Case, result: Result, folder: Path) -> list[str]:
-    """Return the limits that a saved run's plans break. `folder` is the run's `out`, where the LCs left their details."""
+    """Return the limits that a saved run's plans break. `folder` is the run's `out`, with the LCs' details."""
     paths = {name: folder / SCHEDULES_FOLDER / f"{name}.schedule.json" for name in case.names}
     schedules = {
         name: msgspec.json.decode(read_bytes(path, 2**32), type=AgentSchedule)

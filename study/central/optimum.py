@@ -1,4 +1,4 @@
-"""The cheapest schedule: first the commitment, by a mixed-integer search, and then the convex problem that it leaves."""
+"""The cheapest schedule: first the commitment, by a mixed-integer search, then the convex problem that is left."""
 
 import time
 from dataclasses import dataclass

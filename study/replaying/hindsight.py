@@ -95,7 +95,7 @@ class Hindsight:
         return self.grid_file.load(self._source("", step, {}))
 
     def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[WindowDevice]:
-        """Return each LC's device in the window at this step. One that is asked for again in the same state is reused."""
+        """Return each LC's device in the window at this step. A device in an unchanged state is built only once."""
         for name, file in self.files.items():
             state = states.get(name, {})
             latest = self._latest.get(name)

@@ -6,14 +6,7 @@ from ....casefile.arrays import Array
 from ....live.measurements import MeasurementPoint
 from ...baseline import Offer, ReplayRecord
 from ...committable import Committable
-from ...device import (
-    WHOLE_SLOT,
-    Device,
-    DeviceDispatch,
-    DispatchReview,
-    SlotPart,
-    StateUpdate,
-)
+from ...device import WHOLE_SLOT, Device, DeviceDispatch, DispatchReview, SlotPart, StateUpdate
 
 
 class OneWay(Committable):

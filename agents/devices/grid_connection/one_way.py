@@ -8,11 +8,7 @@ from numpy.typing import NDArray
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...committable import Commitment, Committable, ForcedCommitment
-from ...device import (
-    Device,
-    Model,
-    ProxParameters,
-)
+from ...device import Device, Model, ProxParameters
 from ...prox.commitment_trials import as_response, run_trial
 from ..common.one_way import OneWay, one_way_constraints
 
@@ -97,7 +93,7 @@ class OneWayGridConnection(OneWay):
         return OneWayGridConnection(connection.altered(max_import, max_export, connection.buy, connection.sell))
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Return the best plan at these prices. It is exact unless peak charges overlap or average over several slots."""
+        """Return the best plan at these prices, exactly unless peak charges overlap or average over several slots."""
         connection = self.connection
         margin = connection.buy - price.power
         exporting = np.minimum((price.power - connection.sell) * connection.max_export, 0.0)

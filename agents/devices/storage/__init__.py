@@ -259,7 +259,7 @@ class Storage(Device):
         return DispatchReview(self._ratings(), [*self._warnings, warning])
 
     def _ratings(self) -> dict[str, Array]:
-        """Return the ratings as series, for a plot. Rolling dispatch has none, since it records details in every slot."""
+        """Return the ratings as series, for a plot. Rolling dispatch would record them in every slot, so has none."""
         if self._source.is_rolling:
             return {}
         fixed = {"initial_energy": self.initial_energy, "capacity": self._spec.capacity}

@@ -11,15 +11,7 @@ import numpy as np
 from ....protocol.messages import Ties
 from ....protocol.rows import Row
 from ...committable import Commitment, ForcedCommitment
-from ...device import (
-    Device,
-    DeviceDispatch,
-    Model,
-    ProxFailed,
-    ProximalOperator,
-    ProxParameters,
-    out_of_bounds,
-)
+from ...device import Device, DeviceDispatch, Model, ProxFailed, ProximalOperator, ProxParameters, out_of_bounds
 from ...prox.commitment_trials import Trial, as_response, inner_prox, largest_penalty, price_response_request, run_trial
 from ..common.one_way import OneWay, one_way_constraints
 
@@ -46,7 +38,7 @@ class OneWayStorage(OneWay):
         return inner_prox(self.storage)
 
     def _solve_node(self, fixed: ForcedCommitment, target: Row, parameters: ProxParameters) -> Trial:
-        """Solve the proximal step with the directions in `fixed` imposed, and the other slots free to flow both ways."""
+        """Solve the proximal step with the directions in `fixed` imposed, and the other slots left two-way."""
         operator = (
             inner_prox(self.storage.with_directions(fixed <= 0, fixed >= 0)) if fixed.any() else self._two_way_prox
         )
