@@ -201,7 +201,7 @@ def break_down(monkeypatch):
     [
         ("direct", (EnergyTrajectory, "best_levels")),
         ("direct", (EnergyTrajectory, "best_levels", ZeroDivisionError, 2)),
-        ("clarabel", (CvxpyProx, "step")),
+        ("clarabel", (CvxpyProx, "prox")),
     ],
 )
 def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver, failure):
@@ -213,7 +213,7 @@ def test_when_one_way_fails_the_other_takes_the_turn(break_down, agents, solver,
 
 def test_only_when_both_ways_fail_does_the_run_end(break_down):
     break_down(EnergyTrajectory, "best_levels")
-    break_down(CvxpyProx, "step")
+    break_down(CvxpyProx, "prox")
     with pytest.raises(RunError, match="battery: no solver could solve its turn"):
         solve(case_of(ARBITRAGE, [10, 10]), inline=True)
 
