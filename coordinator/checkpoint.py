@@ -15,6 +15,7 @@ from ..protocol.codec import MalformedMessage, pack, unpack
 from .admm.driver import MIN_SEARCH_SWEEPS, AdmmDriver
 from .admm.state import DualSnapshot
 from .masked import aggregated
+from .outcome import Costs
 from .run_log import RunHistory
 
 CHECKPOINT_FORMAT = 1
@@ -36,13 +37,34 @@ class Checkpoint(msgspec.Struct, kw_only=True):
     plans: bytes
     marginals: bytes
     lost: list[bool]
-    costs: list[float | None]
+    costs: Costs
     history: RunHistory
     result: Result | None
     choices: list[bytes] | None = None
     search_sweeps: int | None = None
     sealed: list[bytes] | None = None
     sealed_rho: float = 1.0
+
+    @classmethod
+    def of(
+        cls, grid: Grid, run_id: str, admm: AdmmDriver, costs: Costs, history: RunHistory, result: Result | None
+    ) -> "Checkpoint":
+        """Return a checkpoint of the driver's present state."""
+        return cls(
+            grid_digest=grid_digest(grid),
+            run_id=run_id,
+            schedule=admm.schedule,
+            rho=admm.state.rho,
+            price=pack(admm.state.price),
+            plans=pack(admm.state.plans),
+            marginals=pack(admm.state.marginals),
+            lost=admm.lost.tolist(),
+            costs=costs,
+            history=history,
+            result=result,
+            choices=admm.best_choices,
+            search_sweeps=admm.search.sweeps_left if admm.search else admm.search_sweeps,
+        )
 
     def restore(self, admm: AdmmDriver) -> None:
         """Put the stored state into a driver, or raise MalformedMessage if it has another shape.

@@ -26,16 +26,16 @@ class Limit(NamedTuple):
 
 
 Ending = IterationStatus | Limit
+Costs = list[float | None]
+"""Each LC's cost, or None where it is not known."""
 
 
-def total_cost(grid: Grid, admm: AdmmDriver, costs: list[float | None]) -> float | None:
+def total_cost(grid: Grid, admm: AdmmDriver, costs: Costs) -> float | None:
     """Return the net cost, with that of lost load, or None unless every LC has shared its cost."""
     return None if None in costs else sum(cost or 0.0 for cost in costs) + grid.lost_load_cost(admm.state.unserved)
 
 
-def make_result(
-    grid: Grid, admm: AdmmDriver, ending: Ending, costs: list[float | None], loss_causes: Mapping[int, str]
-) -> Result:
+def make_result(grid: Grid, admm: AdmmDriver, ending: Ending, costs: Costs, loss_causes: Mapping[int, str]) -> Result:
     """Return the result of iterations that have ended. The caller fills in the counts and the trace.
 
     If the grid is infeasible, the driver's state first takes the plans of the feasibility check.

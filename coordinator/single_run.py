@@ -6,8 +6,7 @@ from ..casefile.errors import listing
 from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
-from ..protocol.codec import pack
-from .checkpoint import Checkpoint, grid_digest
+from .checkpoint import Checkpoint
 from .delivery import Delivery, FinalSchedule
 from .membership import JoinConditions
 from .run_log import RunHistory, RunLog
@@ -70,26 +69,11 @@ class SingleRunCoordinator(CoordinatorProtocol):
         is_due = urgent or now >= self._save_at
         if not (self._save and is_due) or (self._earlier and self.result is self._earlier):
             return
-        admm, state = self.admm, self.admm.state
         # A large grid is saved less often, so that saving stays a small part of the run.
-        self._save_at = now + 0.1 + 1e-5 * state.plans.size
-        checkpoint = Checkpoint(
-            grid_digest=grid_digest(self.grid),
-            run_id=self._run_id,
-            schedule=admm.schedule,
-            rho=state.rho,
-            price=pack(state.price),
-            plans=pack(state.plans),
-            marginals=pack(state.marginals),
-            lost=admm.lost.tolist(),
-            costs=self._iterations.costs,
-            history=self._run_log.collect(self._members.peers.values(), now),
-            result=self.result,
-            choices=admm.best_choices,
-            search_sweeps=admm.search.sweeps_left if admm.search else admm.search_sweeps,
-            sealed=self._iterations.sealed,
-            sealed_rho=self._iterations.final_schedule().rho,
-        )
+        self._save_at = now + 0.1 + 1e-5 * self.admm.state.plans.size
+        history = self._run_log.collect(self._members.peers.values(), now)
+        checkpoint = Checkpoint.of(self.grid, self._run_id, self.admm, self._iterations.costs, history, self.result)
+        checkpoint.sealed, checkpoint.sealed_rho = self._iterations.sealed, self._iterations.final_schedule().rho
         self._save(checkpoint)
 
     def _resume(self, checkpoint: Checkpoint, now: float) -> None:
