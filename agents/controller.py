@@ -10,7 +10,7 @@ protocol. An answer in the clear depends only on its request, so a restarted LC 
 
 import os
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -39,8 +39,8 @@ if TYPE_CHECKING:
 _LINGER_SECONDS = 2.0
 
 
-class LcState(Enum):
-    """The stages of an LC's part in a run."""
+class LcState(IntEnum):
+    """The stages of an LC's part in a run. They are integers, which are quick to look up at every turn."""
 
     JOINING = auto()
     """No horizon is known yet, so no device is loaded."""
@@ -140,6 +140,7 @@ class LocalController:
         self._masked: MaskedLink | None = None
         self._welcome: Welcome | None = None
         """The Welcome for which the devices were loaded."""
+        self._horizon: Horizon
         self._loaded: dict[str, tuple[Agent, DeviceProx]] = {}
         self._last_answers: dict[str, tuple[Turn, Plan]] = {}
         self._undelivered = set(self.names)
@@ -196,11 +197,6 @@ class LocalController:
             self.state = next_state
         return reply
 
-    @property
-    def _horizon(self) -> Horizon:
-        assert self._welcome is not None
-        return self._welcome.horizon
-
     def _refusal(self, cause: str) -> AgentRefused:
         return AgentRefused(f"{listing(self.names)}: {cause}")
 
@@ -236,6 +232,7 @@ class LocalController:
                 self._activity.begin(file.name)
                 self._load(file, welcome)
             self._welcome = welcome
+            self._horizon = welcome.horizon
             self._last_answers.clear()
             return encode(self._hello())
         if welcome.ready:
@@ -318,13 +315,13 @@ class LocalController:
                 scores.append(cost - self._score_offset(agent, turn))
             if turn.chained:
                 residual = target - plan
-        answer = Plan(turn.number, turn.sent, b"".join(plans), costs)
+        matrix = b"".join(plans)
         if turn.number >= EXTENDED_NUMBERS:
             choices = choices if any(choices) else []
-            return replace(answer, ties=messages.most_ties(ties), choices=choices, scores=scores or None)
+            return Plan(turn.number, turn.sent, matrix, costs, messages.most_ties(ties), choices, scores or None)
         if any(choices):
             raise AgentRefused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
-        return answer
+        return Plan(turn.number, turn.sent, matrix, costs)
 
     def _score_offset(self, agent: Agent, turn: Turn) -> float:
         """Return the constant by which an LC's scores differ from its costs. It is new in each process and window."""

@@ -4,6 +4,7 @@ A job holds only paths, so that no process sees the content of a file that is no
 """
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from msgspec import Struct, field
 
@@ -12,8 +13,11 @@ from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Iteration, Notice
 from ..casefile.settings import Units
 from ..live.clock import Clock
-from ..live.state_store import StateStore, open_live_store, state_path
 from ..protocol.faults import FaultPlan
+
+if TYPE_CHECKING:
+    # The methods import it late, so that the launcher starts its processes before SQLite is loaded.
+    from ..live.state_store import StateStore
 
 
 class FileReference(Struct, frozen=True):
@@ -38,8 +42,10 @@ class ReplaySpan(Struct, frozen=True, tag=True):
         """The slots that the replay executes."""
         return range(self.first, self.stop)
 
-    def open_store(self, party: str) -> StateStore:
+    def open_store(self, party: str) -> "StateStore":
         """Open a party's state store."""
+        from ..live.state_store import StateStore, state_path
+
         return StateStore(state_path(Path(self.folder), party))
 
 
@@ -54,8 +60,10 @@ class LiveService(Struct, frozen=True, tag=True):
     token_file: str | None = None
     http: str | None = None
 
-    def open_store(self, party: str) -> StateStore:
+    def open_store(self, party: str) -> "StateStore":
         """Open a party's state store."""
+        from ..live.state_store import open_live_store
+
         return open_live_store(Path(self.folder), party, simulated=self.clock.is_simulated)
 
 

@@ -1,4 +1,4 @@
-"""A turn on plain arrays."""
+"""One proximal step, taken on plain arrays."""
 
 from microdispatch.agents.device import ProxParameters
 from microdispatch.protocol.rows import RowLayout

@@ -81,7 +81,7 @@ def test_measurements_and_pushed_series_take_the_place_of_the_files_values(live)
     ("energy", "age", "warning", "believed"),
     [(10.5, None, "is taken as 10", 10), (9000, None, "is ignored", 2), (7, 9000, "late", 2), (7, -9000, "future", 2)],
 )
-def test_a_doubtful_measurement_warns_and_stops_nothing(live, energy, age, warning, believed):
+def test_a_suspect_measurement_warns_and_stops_nothing(live, energy, age, warning, believed):
     grid = live({"battery": battery(initial_energy=2, max_charge=0, max_discharge=0), "tie": tie(1)})
     (said,) = grid.measure("battery", {"energy": energy}, age)
     grid.run_until(1 / 6)

@@ -38,14 +38,14 @@ def test_a_battery_buys_as_late_as_it_can_what_the_dear_hours_need(options):
     assert (found.net_cost, found.statuses) == (near(16 + 6), {"optimal": 9})
 
 
-def test_spilling_is_put_off_and_no_energy_is_burnt():
+def test_curtailment_is_put_off_and_no_energy_is_burnt():
     agents = {"pv": solar(4), "battery": lossy_battery(capacity=4.5), "tie": tie(1)}
     found = replayed(agents, 1, 4)
     assert found.power["battery"] == near([-3, -2, 0, 0])
     assert found.details["battery"]["discharge"] == near([0] * 4)
 
 
-def test_a_real_difference_in_price_is_no_tie():
+def test_a_real_difference_in_price_is_not_overridden_by_tie_breaking():
     agents = {"battery": battery(capacity=2), "tie": tie({"daily": {"00:00": 0.99, "01:00": 1, "03:00": 3}})}
     assert replayed(agents, 2, 4).power["tie"] == near([4, 0, 4, 0])
 
@@ -112,7 +112,7 @@ def test_a_window_that_runs_out_of_iterations_ends_nothing():
     assert supplied + found.unserved - found.surplus == near([5] * 6)
 
 
-def test_a_target_that_has_come_out_of_reach_is_conceded(tmp_path):
+def test_a_target_that_has_come_out_of_reach_is_relaxed(tmp_path):
     store = battery(max_charge=hourly(tmp_path, [5, 5, 0, 0, 0, 0, 0, 0]), final_energy=9, self_discharge=0.2)
     found = replayed({"battery": store, "tie": tie(1)}, 1, 5, slots=2)
     assert found.statuses == {"optimal": 5}
@@ -137,7 +137,7 @@ class Tank:
 """
 
 
-def test_a_custom_device_carries_its_own_state(tmp_path):
+def test_a_custom_device_keeps_its_own_state(tmp_path):
     (tmp_path / "tank.py").write_text(TANK)
     tank = {"kind": "custom", "class": f"{tmp_path}/tank.py:Tank", "parameters": {"level": 5}}
     found = replayed({"tank": tank, "tie": tie(1)}, 2, 4, slots=2)
@@ -160,7 +160,7 @@ def uncertain_home(folder, change_from=None):
     return {"pv": solar(sun), "battery": lossy_battery(wear_cost=0.1, self_discharge=0.01), "tie": utility}, demand
 
 
-def test_later_data_changes_nothing_that_was_carried_out_before_it(tmp_path):
+def test_later_data_changes_nothing_that_was_executed_before_it(tmp_path):
     plain, changed = (replayed(*uncertain_home(tmp_path, change), 14, slots=12) for change in (None, 9))
     for name, power in plain.power.items():
         assert power[:9] == changed.power[name][:9]
