@@ -48,7 +48,7 @@ def write_replay_report(folder: str | Path) -> Path:
         pictures.append(embed(figure, "close-up", "The same, slot by slot, over a short time"))
     if energies:
         figure = replay_plots.draw_charge(replay, axis, dict(energies[:MAX_PANELS]))
-        pictures.append(embed(figure, "storage", "The energy that each device holds"))
+        pictures.append(embed(figure, "storage", "The charge or other energy that each device holds"))
     if any(replay.unserved):
         pictures.append(embed(replay_plots.draw_unserved(replay, axis), "unserved", "Unserved load over time"))
     write_page(

@@ -120,7 +120,11 @@ def _draw(
     if any(result.spinning_reserve):
         yield embed(schedule_plots.draw_reserve(result), "reserve", "Spinning reserve, offered and required")
     if with_energy:
-        yield embed(device_plots.draw_energy(result, with_energy), "storage", "The energy that each device holds")
+        yield embed(
+            device_plots.draw_energy(result, with_energy),
+            "storage",
+            "The charge or other energy that each device holds",
+        )
     if renewables:
         yield embed(device_plots.draw_renewables(result, renewables), "renewables", "Output against commitment")
     if result.trace:

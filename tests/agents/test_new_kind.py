@@ -97,7 +97,7 @@ def test_a_new_kind_is_planned_verified_replayed_and_reported(with_tanks, tmp_pa
     assert done.stdout.endswith("Stored heat\n")
     for name in ("run", "replay"):
         page = (tmp_path / name / "report.html").read_text(encoding="utf-8")
-        assert "The energy that each device holds" in page and "battery" not in page.lower()
+        assert "The charge or other energy that each device holds" in page and "battery" not in page.lower()
 
 
 def test_a_new_kind_is_operated_on_its_measurement(with_tanks, tmp_path):
