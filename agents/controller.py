@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from ..casefile.defaults import DEFAULT_SOLVER, DEFAULT_WAIT, Solver
-from ..casefile.errors import CaseError, RunError, listing, printable
+from ..casefile.errors import CaseError, RunError, format_list, printable
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Status
 from ..protocol import messages
@@ -198,7 +198,7 @@ class LocalController:
         return reply
 
     def _refusal(self, cause: str) -> AgentRefused:
-        return AgentRefused(f"{listing(self.names)}: {cause}")
+        return AgentRefused(f"{format_list(self.names)}: {cause}")
 
     def _hello(self) -> Hello:
         horizon = self._horizon if self._welcome else None
@@ -207,7 +207,7 @@ class LocalController:
     def _send_hello(self, _: None, now: float) -> bytes:
         if now >= self.heartbeat.unanswered_since + self._wait:
             raise CoordinatorUnreachable(
-                f"{listing(self.names)}: no word from the coordinator for {self._wait:g} s; giving up"
+                f"{format_list(self.names)}: no word from the coordinator for {self._wait:g} s; giving up"
             )
         retry_at = now + self.heartbeat.record_hello(now)
         self._timer_at = min(retry_at, self.heartbeat.unanswered_since + self._wait)
@@ -318,9 +318,11 @@ class LocalController:
         matrix = b"".join(plans)
         if turn.number >= EXTENDED_NUMBERS:
             choices = choices if any(choices) else []
-            return Plan(turn.number, turn.sent, matrix, costs, messages.most_ties(ties), choices, scores or None)
+            return Plan(turn.number, turn.sent, matrix, costs, messages.broadest_ties(ties), choices, scores or None)
         if any(choices):
-            raise AgentRefused(f"{listing(names)}: the coordinator is of a release that cannot make on/off decisions")
+            raise AgentRefused(
+                f"{format_list(names)}: the coordinator is of a release that cannot make on/off decisions"
+            )
         return Plan(turn.number, turn.sent, matrix, costs)
 
     def _score_offset(self, agent: Agent, turn: Turn) -> float:

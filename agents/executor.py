@@ -34,13 +34,14 @@ from ..protocol.codec import MalformedMessage, pack, unpack
 from ..protocol.messages import Window
 from ..protocol.rows import Row
 from .agent_file import Agent, AgentFile
-from .carrier import BREACH
 from .committable import Committable
 from .device import WHOLE_SLOT, Device, DeviceDispatch, ProxFailed, ProxParameters, SlotPart, StateUpdate
 from .devices.common.idle import IdleDevice
 from .final_schedule import PROJECTION_RHO, ReceivedPlan, reproduce_plan
 from .prox.device_prox import DeviceProx
 
+BREACH = "following its plan breaks a limit"
+"""The text that marks a broken limit among the warnings of a replay."""
 _EVEN_SHARES = "its cost in a slot is taken as an even share of the plan's, since it has no `slot_cost`"
 # These two are multiples of a device's size: a difference that is only rounding, and a target beyond any limit.
 _ROUNDING, _FAR = 1e-7, 1e3

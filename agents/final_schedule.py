@@ -86,7 +86,7 @@ def own_schedule(
     can_confirm = True
     shortfall = layout.split(target - plan) if status == "infeasible" else None
     dispatch, cost, fit = reproduce_plan(agent, operator, received)
-    details, warnings = conclude(agent, dispatch, shortfall)
+    details, warnings = details_and_warnings(agent, dispatch, shortfall)
     if fit is PlanFit.INFEASIBLE:
         nearest = layout.join(Row(dispatch.power, dispatch.reserve))
         worst = int(np.abs(nearest - plan).argmax())
@@ -116,7 +116,9 @@ def own_schedule(
     ), can_confirm
 
 
-def conclude(agent: Agent, dispatch: DeviceDispatch, shortfall: Row | None) -> tuple[dict[str, list[float]], list[str]]:
+def details_and_warnings(
+    agent: Agent, dispatch: DeviceDispatch, shortfall: Row | None
+) -> tuple[dict[str, list[float]], list[str]]:
     """Return the details and the warnings of a dispatch. `shortfall` is what the grid lacks, if it cannot balance."""
     review = agent.device.review(dispatch)
     details = {key: values.tolist() for key, values in (dispatch.details | review.details).items()}

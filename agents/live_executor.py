@@ -117,14 +117,14 @@ class LiveExecutor(Executor):
         requests = self.mailbox.take()
         if self._telemetry.provider is None:
             # No keys are known yet, so this rejects the requests.
-            with self._telemetry.taking(requests, now, lambda: None):
+            with self._telemetry.applying(requests, now, lambda: None):
                 return
         if not requests and is_connected == self._is_connected and self._time <= now < self.refresh_at:
             return
         self._is_connected = is_connected
         self._advance_to(now)
         window = self._window_at(now)
-        with self._telemetry.taking(requests, now, lambda: self._file.build(self._source(window))) as measured_state:
+        with self._telemetry.applying(requests, now, lambda: self._file.build(self._source(window))) as measured_state:
             self._state = _overwritten(self._state, measured_state)
             if requests:
                 self._update_setpoints()
@@ -174,7 +174,7 @@ class LiveExecutor(Executor):
         self._step = window.step
         agent = self._build(window)
         if agent.device.is_real:
-            self._telemetry.gauges = agent.device.measurement_points()
+            self._telemetry.points = agent.device.measurement_points()
         fallback = self._file.spec.fallback_power
         self._setpoints = self._follow_plan(agent, agent.device.fallback_power() if fallback is None else fallback)
         if self._differs_from_setpoint(self.mailbox.view.setpoint(self._time)[0]):
@@ -259,7 +259,7 @@ class LiveExecutor(Executor):
             past=telemetry.past,
             warnings=self._warnings() + review.warnings,
             present={COORDINATOR: self._is_connected},
-            gauges={key: point.meaning for key, point in telemetry.gauges.items()},
+            gauges={key: point.meaning for key, point in telemetry.points.items()},
             series_keys=telemetry.series_keys,
         )
 

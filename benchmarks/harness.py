@@ -1,5 +1,6 @@
 """What the benchmarks share. Things that are compared run alternately, so that a busy machine slows both alike."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import psutil
 from microdispatch.study import Result
 
 ROOT = Path(__file__).resolve().parents[1]
+PUBLIC_DATA = Path(os.environ.get("MICRODISPATCH_DATA", ROOT.parent / "shared" / "data")).resolve()
 BASELINES = ROOT / "benchmarks" / "baselines"
 MICRODISPATCH = [sys.executable, "-P", "-m", "microdispatch.cli"]
 

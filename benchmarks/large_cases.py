@@ -1,4 +1,4 @@
-"""The pglib-uc cases, which the project does not ship: they are read from ../shared/data/pglib-uc."""
+"""The pglib-uc cases, which the project does not ship. docs/benchmarks.md says where to get them."""
 
 import sys
 from collections.abc import Iterator
@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from baselines.fastest import against_fastest_solver
-from harness import BASELINES, MICRODISPATCH, ROOT, Row, duration, output_of
+from harness import BASELINES, MICRODISPATCH, PUBLIC_DATA, Row, duration, output_of
 from microdispatch.study import load_case, solve
 
-DATA = ROOT.parent / "shared" / "data" / "pglib-uc"
+DATA = PUBLIC_DATA / "pglib-uc"
 # Solved centrally with HiGHS.
 COSTS = {"rts_gmlc_2020-07-06": 3610636.33, "ca_2014-09-01_reserves_3": 46957.544, "ferc_2015-07-01_hw": 51880032.9}
 TIMED = "ca_2014-09-01_reserves_3"
@@ -18,7 +18,7 @@ TIMED = "ca_2014-09-01_reserves_3"
 def pglib(scratch: Path) -> Iterator[Row]:
     """Solve three pglib-uc cases in both update orders, and time one against a central cvxpy script."""
     if not DATA.is_dir():
-        yield Row("pglib-uc cases", "skipped: ../shared/data/pglib-uc is absent")
+        yield Row("pglib-uc cases", "skipped: set MICRODISPATCH_DATA, as docs/benchmarks.md says")
         return
     for name, cost in COSTS.items():
         output_of(*MICRODISPATCH, "import", DATA / f"{name}.json", "--out", scratch / name)

@@ -87,7 +87,7 @@ def masked_against_clear(scratch: Path) -> Iterator[Row]:
 def masked_pglib(scratch: Path) -> Iterator[Row]:
     """Measure a masked run of a large pglib-uc case against its known optimum."""
     if not DATA.is_dir():
-        yield Row("pglib-uc, masked", "skipped: ../shared/data/pglib-uc is absent")
+        yield Row("pglib-uc, masked", "skipped: set MICRODISPATCH_DATA, as docs/benchmarks.md says")
         return
     output_of(*MICRODISPATCH, "import", DATA / f"{TIMED}.json", "--out", scratch / TIMED)
     case, cost = load_case(scratch / TIMED), COSTS[TIMED]

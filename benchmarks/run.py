@@ -35,6 +35,7 @@ BENCHMARKS = {
         rolling.long_replay,
         operating.setpoint_delay,
         operating.soak,
+        operating.simulated_year,
         endpoints.flooded_turns,
         commitment.islands,
         commitment.kazarlis,

@@ -1,4 +1,4 @@
-"""Real sites, which are linear programs with storage. The cases are read from ../shared, which is not shipped."""
+"""Real sites, which are linear programs with storage. docs/benchmarks.md says where to get their data."""
 
 import functools
 import importlib
@@ -13,16 +13,16 @@ from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
-from harness import ROOT, Row, at_most, duration
-from microdispatch.casefile.errors import listing
+from harness import PUBLIC_DATA, ROOT, Row, at_most, duration
+from microdispatch.casefile.errors import format_list
 from microdispatch.study import Case, Result, RunError, build_case, solve, solve_central
 from microdispatch.study.verification import breaches
 
 sys.path.append(str(ROOT / "tests" / "helpers"))
 import real_sites
 
-SHARED = ROOT.parent / "shared"
-DATA = SHARED / "data"
+DATA = PUBLIC_DATA
+SITE_GENERATOR = DATA.parent / "cases" / "families.py"
 # The seeds cover each family's variants of tariff, wear and length. Then the most CPU time, over `solve_central`.
 TIMED_FAMILIES = {
     "home": (range(12), 1),
@@ -42,16 +42,16 @@ def needs_shared(benchmark: Benchmark) -> Benchmark:
 
     @functools.wraps(benchmark)
     def run(scratch: Path) -> Iterator[Row]:
-        if DATA.is_dir() and (SHARED / "cases" / "families.py").is_file():
+        if DATA.is_dir():
             return benchmark(scratch)
-        return iter([Row(benchmark.__name__, "skipped: ../shared/data or ../shared/cases is absent")])
+        return iter([Row(benchmark.__name__, "skipped: set MICRODISPATCH_DATA, as docs/benchmarks.md says")])
 
     return run
 
 
 @functools.cache
 def _generators() -> ModuleType:
-    sys.path.append(str(SHARED / "cases"))
+    sys.path.append(str(SITE_GENERATOR.parent))
     return importlib.import_module("families")
 
 
@@ -88,8 +88,10 @@ def _compare_solvers(family: str, seeds: Iterable[int]) -> tuple[Counter[str], l
     return seconds, wrong
 
 
-@needs_shared
 def families(scratch: Path) -> Iterator[Row]:
+    if not SITE_GENERATOR.is_file():
+        yield Row("families", "skipped: the script that generates these sites is absent")
+        return
     """Compare ADMM with the central solve on each family of generated sites."""
     # The first solves pay for imports.
     _compare_solvers("home", [0])
@@ -132,7 +134,7 @@ def _count_failures(work: str, find_error: Callable[[Any], str | None], trials: 
         faults = {trial: fault for trial, fault in zip(trials, pool.map(find_error, trials), strict=True) if fault}
     for trial, fault in faults.items():
         print(f"{trial}: {fault}", file=sys.stderr)
-    ours = f"{len(trials) - len(faults):,} right" + (f"; wrong: {listing([*map(str, faults)])}" if faults else "")
+    ours = f"{len(trials) - len(faults):,} right" + (f"; wrong: {format_list([*map(str, faults)])}" if faults else "")
     return Row(work, ours, "HiGHS", f"{len(faults)} wrong", "none wrong", not faults)
 
 
@@ -143,8 +145,10 @@ def solar_home_windows(scratch: Path) -> Iterator[Row]:
     yield _count_failures(f"the solar home's {len(windows):,} day-long windows, replayed", _window_error, windows)
 
 
-@needs_shared
 def family_seeds(scratch: Path) -> Iterator[Row]:
+    if not SITE_GENERATOR.is_file():
+        yield Row("family_seeds", "skipped: the script that generates these sites is absent")
+        return
     """Check the results of many seeds of every family."""
     trials = [(family, seed) for seed in range(SEEDS_PER_FAMILY) for family in _generators().FAMILIES]
     yield _count_failures(f"{len(trials)} seeds across the families, replayed", _seed_error, trials)

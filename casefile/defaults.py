@@ -11,7 +11,7 @@ SCHEDULES: tuple[Schedule, ...] = get_args(Schedule)
 
 DEFAULT_SOLVER: Solver = "direct"
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
-LEAST_MASKED_SET = 3
+MIN_MASKED_LCS = 3
 """The fewest LCs in a masked run. With two, each could work out the other's plan from the sum."""
 DEFAULT_TURN_TIMEOUT = 120.0
 """The seconds that one LC may take to load, or for one turn."""

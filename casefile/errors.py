@@ -27,7 +27,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     nearest = get_close_matches(word.lower(), by_lowercase, n=1)
     if nearest:
         return f"did you mean {by_lowercase[nearest[0]]!r}?"
-    return f"choose from {listing([repr(choice) for choice in by_lowercase.values()], most=15)}"
+    return f"choose from {format_list([repr(choice) for choice in by_lowercase.values()], limit=15)}"
 
 
 def printable(text: str) -> str:
@@ -35,12 +35,12 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
+def format_count(count: int, noun: str, plural: str = "") -> str:
     """Return a count with its noun, such as "1 slot" or "1,200 slots"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
 
 
-def listing(items: list[str], most: int = 8) -> str:
-    """Join items with commas. Beyond the first `most`, only their number is given."""
-    listed = ", ".join(items[:most])
-    return listed if len(items) <= most else f"{listed} and {len(items) - most} more"
+def format_list(items: list[str], limit: int = 8) -> str:
+    """Join items with commas. Beyond the first `limit`, only their number is given."""
+    listed = ", ".join(items[:limit])
+    return listed if len(items) <= limit else f"{listed} and {len(items) - limit} more"

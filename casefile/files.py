@@ -139,7 +139,7 @@ def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666, dur
         raise CaseError.at(path, "", f"cannot be written: {error.strerror}") from None
 
 
-def tidy(value: Any) -> Any:
+def round_off(value: Any) -> Any:
     """Return a float without the digits that are only rounding error, so that 8.59e-15 reads as zero.
 
     Any other value is returned as it is.

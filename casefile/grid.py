@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from msgspec import Meta
 
 from .arrays import Array
-from .defaults import LEAST_MASKED_SET
+from .defaults import MIN_MASKED_LCS
 from .errors import CaseError, did_you_mean
 from .horizon import Horizon
 from .limits import MAX_AGENT_SLOTS, MAX_SLOT_MINUTES, MAX_SLOTS
@@ -81,8 +81,8 @@ class GridFile:
         check_roster(keys.agents, path)
         if len(keys.agents) * keys.slots > MAX_AGENT_SLOTS:
             raise CaseError.at(path, "slots", f"slots times LCs is above the limit, {MAX_AGENT_SLOTS:,}")
-        if keys.admm.masked and len(keys.agents) < LEAST_MASKED_SET:
-            cause = f"needs at least {LEAST_MASKED_SET} LCs, or a sum would expose them"
+        if keys.admm.masked and len(keys.agents) < MIN_MASKED_LCS:
+            cause = f"needs at least {MIN_MASKED_LCS} LCs, or a sum would expose them"
             raise CaseError.at(path, "admm.masked", cause)
         self.path = path
         self._keys = keys

@@ -7,7 +7,7 @@ import sys
 import click
 
 from ..casefile.errors import BAD_INPUT, CaseError, RunError
-from . import cases, deployment, experiments, operating, parties, pictures, replaying, solving
+from . import cases, deployment, experiments, operating, parties, reports, solving
 
 RUN_FAILED, INTERRUPTED = 1, 130
 
@@ -32,7 +32,7 @@ def commands() -> None:
     """
 
 
-for module in (solving, replaying, operating, parties, cases, deployment, pictures, experiments):
+for module in (solving, operating, parties, cases, deployment, reports, experiments):
     for command in vars(module).values():
         if isinstance(command, click.Command):
             commands.add_command(command)

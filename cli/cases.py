@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..casefile.errors import BAD_INPUT, CaseError, counted, printable
+from ..casefile.errors import BAD_INPUT, CaseError, format_count, printable
 from . import options
 
 if TYPE_CHECKING:
@@ -122,4 +122,4 @@ def _show_case(grid: "Grid", agents: "list[Agent]") -> None:
             click.echo(f"  {printable(reading)}")
         for warning in party.warnings:
             click.secho(f"  warning: {printable(warning)}", fg="yellow")
-    click.echo(f"ok: {counted(len(agents), 'LC')}")
+    click.echo(f"ok: {format_count(len(agents), 'LC')}")

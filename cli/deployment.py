@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ..casefile.errors import CaseError, listing, printable
+from ..casefile.errors import CaseError, format_list, printable
 from . import options
 
 
@@ -20,7 +20,7 @@ def make_keys(paths: tuple[str, ...], own: str | None, trust: bool, out: Path) -
     from ..runtime.case import read_roster
 
     if own is not None and not (paths or trust):
-        path, public = key_exchange.make_own(own, out)
+        path, public = key_exchange.make_own_key(own, out)
         click.echo(f"the secret stays in {out / own}; hand round {path}")
         click.echo(f"{key_exchange.fingerprint({own: public})}  {own}")
     elif own is None and trust and paths:
@@ -62,4 +62,4 @@ def prepare_containers(user: int, operate: bool) -> None:
     from ..runtime.deployment.container_setup import prepare
 
     made = prepare(user, operate=operate)
-    click.echo(f"made keys for {listing(made)}" if made else "kept every key")
+    click.echo(f"made keys for {format_list(made)}" if made else "kept every key")

@@ -24,15 +24,14 @@ def experiment(file: str, out: Path, jobs: int | None, scheduler: str | None) ->
     """
     from ..study.experiments.summary import RUNS_FILE, SUMMARY_FILE, describe
     from ..study.experiments.sweep import PAGE_FILE, PLOT_FILE, run_study
-    from .fitting import say, show_lines
     from .progress import counting
+    from .terminal import say, show_lines
 
     tell = partial(say, err=True)
     # A clean exit leaves every run so far in the tables.
     options.exit_on_sigterm()
     findings = run_study(file, out, jobs=jobs, scheduler=scheduler, tell=tell, progress=partial(counting, "runs"))
-    from ..report.experiment_plots import draw_study
-    from ..report.experiment_report import write_experiment_report
+    from ..report.experiment_report import draw_study, write_experiment_report
     from ..report.figures import save_figure
 
     if warning := save_figure(draw_study(findings.study, findings.groups), out / PLOT_FILE):
@@ -66,8 +65,8 @@ def evaluate(case: str, folder: Path, quiet: bool, as_json: bool, **settings: An
     """
     from ..runtime.case import open_case
     from ..study.evaluation import pricing, summary
-    from .fitting import show_lines
     from .output import Output
+    from .terminal import show_lines
 
     with Output(quiet=quiet, as_json=as_json) as output:
         evaluation = pricing.evaluate(open_case(case), folder, **settings)

@@ -58,7 +58,7 @@ def operate(
     from ..runtime.job import LiveService
     from ..runtime.launcher import launch
     from ..runtime.options import plan_faults, with_schedule
-    from .progress import tell_notices
+    from .progress import print_notices
 
     if state is None and not simulate:
         raise CaseError("--state: give a folder, in which each party keeps its state")
@@ -73,7 +73,7 @@ def operate(
         token = str(token_file.absolute()) if token_file else None
         service = LiveService(str(folder.absolute()), _make_clock(opened, folder, simulate, start), token)
         click.echo("operating; stop with Ctrl-C. Each party's live page:", err=True)
-        launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=tell_notices, span=service)
+        launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=print_notices, span=service)
 
 
 def _make_clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":

@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 import msgspec
 
 from ..casefile.results.result import Iteration, Notice, Observer, Result
-from .fitting import say
-from .progress import ProgressDisplay, counting, tell_notices
+from .progress import ProgressDisplay, counting, print_notices
+from .schedule_table import show_result
 from .summary import show_warnings, status_line, warnings_of
-from .table import show_result
+from .terminal import say
 
 _STDOUT, _STDERR = 1, 2
 
@@ -43,7 +43,7 @@ class Output:
     def notices(self, event: Iteration | Notice) -> None:
         """Print an event if it is a notice. Under --quiet, only warnings are printed."""
         if not self.quiet or (isinstance(event, Notice) and event.text.startswith("warning: ")):
-            tell_notices(event)
+            print_notices(event)
 
     def counting(self, things: str, done: int, total: int) -> AbstractContextManager[Callable[[], None]]:
         """Return a progress bar's context, which shows nothing under --quiet."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..casefile.defaults import DEFAULT_ADDRESS, DEFAULT_TURN_TIMEOUT, DEFAULT_WAIT
-from ..casefile.errors import CaseError, listing, printable
+from ..casefile.errors import CaseError, format_list, printable
 from . import options
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ def agent(
     from ..casefile.party import PartyFile, check_roster
     from ..casefile.results.result import EXIT_CODES
     from ..protocol.address import Address
-    from .table import show_schedule
+    from .schedule_table import show_schedule
 
     address = Address.parse(connect, "--connect")
     names = check_roster([path.stem for path in files], "the command line")
@@ -152,13 +152,13 @@ def agent(
 
     if service := _live_service(settings, out):
         from ..runtime.operating import live_controller
-        from .progress import tell_notices
+        from .progress import print_notices
 
         if service.http and len(files) > 1:
             raise CaseError("--http: is for one LC; with several, set `http` in each one's file")
-        settings["make_controller"] = live_controller(service, tell_notices)
+        settings["make_controller"] = live_controller(service, print_notices)
     time_limit = "" if service else f"; will wait up to {wait:g} s"
-    click.echo(f"{listing(names)}: connecting to {address}{time_limit}", err=True)
+    click.echo(f"{format_list(names)}: connecting to {address}{time_limit}", err=True)
     controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=publish, **settings)
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)

@@ -10,7 +10,7 @@ import click
 
 from ..casefile.errors import printable
 from ..casefile.results.result import Iteration, Notice
-from .fitting import say, terminal_width, wrapped
+from .terminal import say, terminal_width, wrap_text
 
 _LIVE_INTERVAL, _PLAIN_INTERVAL, _COUNTING_INTERVAL = 0.05, 2.0, 10.0
 _PLAIN_ITERATIONS = frozenset(step * 10**power for step in (1, 2, 5) for power in range(7))
@@ -33,11 +33,11 @@ class ProgressDisplay:
         """Show a notice at once, and an iteration unless one was shown too recently."""
         if isinstance(event, Notice):
             self._clear()
-            tell_notices(event)
+            print_notices(event)
             return
         now = time.monotonic()
         if self._live and now - self._shown_at >= _LIVE_INTERVAL:
-            click.echo(f"\r{wrapped(_describe_iteration(event), terminal_width() - 1)[0]}\x1b[K", err=True, nl=False)
+            click.echo(f"\r{wrap_text(_describe_iteration(event), terminal_width() - 1)[0]}\x1b[K", err=True, nl=False)
         elif not self._live and (event.iteration in _PLAIN_ITERATIONS or now - self._shown_at >= _PLAIN_INTERVAL):
             say(_describe_iteration(event), err=True)
         else:
@@ -84,7 +84,7 @@ def counting(noun: str, done: int, total: int) -> Iterator[Callable[[], None]]:
     yield advance
 
 
-def tell_notices(event: Iteration | Notice) -> None:
+def print_notices(event: Iteration | Notice) -> None:
     """Print an event to stderr if it is a notice, and ignore an iteration."""
     if not isinstance(event, Notice):
         return

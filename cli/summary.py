@@ -6,13 +6,12 @@ from collections.abc import Mapping
 import click
 
 from ..agents.kinds import display_of
-from ..casefile.errors import RunError, counted, listing, printable
+from ..casefile.errors import RunError, format_count, format_list, printable
 from ..casefile.horizon import Horizon
-from ..casefile.results.result import MOST_SHOWN_WARNINGS, Result
+from ..casefile.results.result import MAX_PRINTED_WARNINGS, Result
 from ..casefile.results.verification import Verification
 from ..casefile.settings import Units, labelled
-from .figures import Series, amount, amounts, largest_lines
-from .fitting import say, show_table
+from .terminal import Series, amount, amounts, largest_lines, say, show_table
 
 _MAX_LCS = 15
 _MAX_STORAGE_ROWS = 10
@@ -49,26 +48,26 @@ def warnings_of(result: Result) -> list[str]:
     """Return a result's warnings, led by one on any LCs that did not confirm the schedule."""
     if not result.unconfirmed_agents:
         return list(result.warnings)
-    return [f"the schedule was not confirmed by {listing(result.unconfirmed_agents)}", *result.warnings]
+    return [f"the schedule was not confirmed by {format_list(result.unconfirmed_agents)}", *result.warnings]
 
 
 def show_warnings(warnings: list[str], *, err: bool = False) -> None:
     """Print the first few warnings, and how many more there are."""
-    for text in warnings[:MOST_SHOWN_WARNINGS]:
+    for text in warnings[:MAX_PRINTED_WARNINGS]:
         say(f"warning: {text}", fg="yellow", err=err)
-    if len(warnings) > MOST_SHOWN_WARNINGS:
-        say(f"and {len(warnings) - MOST_SHOWN_WARNINGS} more warnings, which --out saves", err=err)
+    if len(warnings) > MAX_PRINTED_WARNINGS:
+        say(f"and {len(warnings) - MAX_PRINTED_WARNINGS} more warnings, which --out saves", err=err)
 
 
 def show_limit_check(found: Verification, all_kept: str) -> None:
     """Print `all_kept` only if every plan was checked and none breaks a limit. Raises RunError if one does."""
     if found.breaches:
-        raise RunError(printable(f"following this plan breaks a limit: {listing(found.breaches)}"))
+        raise RunError(printable(f"following this plan breaks a limit: {format_list(found.breaches)}"))
     if not found.unchecked:
-        say(f"replayed: {all_kept}")
+        say(f"verified: {all_kept}")
         return
     names = list(dict.fromkeys(text.partition(": ")[0] for text in found.unchecked))
-    say(f"not checked: the limits of {listing(names)}. No limit that was checked is broken", fg="yellow")
+    say(f"not checked: the limits of {format_list(names)}. No limit that was checked is broken", fg="yellow")
 
 
 def energy_rows(power: Series, cost: Mapping[str, float | None], horizon: Horizon, units: Units) -> list[list[str]]:
@@ -103,7 +102,7 @@ def _gave_and_took(power: list[float], horizon: Horizon) -> tuple[float, float]:
 def _facts(result: Result) -> list[str]:
     facts = [] if result.net_cost is None else [f"net cost {amount(result.net_cost, result.units.money)}"]
     if result.method != "central":
-        facts += [counted(result.iterations, "iteration"), counted(result.traffic.messages, "message")]
+        facts += [format_count(result.iterations, "iteration"), format_count(result.traffic.messages, "message")]
     if result.traffic.retries:
         facts.append(f"{result.traffic.retries:,} retries")
     if result.dropped_messages:
@@ -144,7 +143,7 @@ def _show_peaks(result: Result) -> None:
     for line in lines[:_MAX_PEAKS]:
         say(line)
     if len(lines) > _MAX_PEAKS:
-        say(f"and {len(lines) - _MAX_PEAKS:,} more ties to the mains, which --out saves")
+        say(f"and {len(lines) - _MAX_PEAKS:,} more grid connections, which --out saves")
 
 
 def _show_charge(charge: Series, result: Result) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..casefile.arrays import Array
-from ..casefile.errors import listing
+from ..casefile.errors import format_list
 from ..casefile.results.result import Result
 from ..protocol.codec import pack
 from ..protocol.messages import Final, Goodbye, Refusal, Window
@@ -109,5 +109,5 @@ class Delivery:
         """Mark the result as degraded. Others may have their schedules and be gone, so it is too late to plan again."""
         result = self.result
         result.lost_agents += [name for name in names if name not in result.lost_agents]
-        cause = f"{listing(names)} cannot follow the schedule, having been restarted with other limits"
+        cause = f"{format_list(names)} cannot follow the schedule, having been restarted with other limits"
         result.status, result.message = "degraded", f"{cause}; the grid will not balance on it, so run again"

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..casefile.errors import listing
+from ..casefile.errors import format_list
 from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Result
@@ -252,7 +252,7 @@ class Iterations:
                 self._retransmitter.send(peer, Refusal(reason))
         self._remove_from_dispatch(indices)
         self._run_log.event("lost", self._grid.names(indices), now)
-        self._run_log.notify(f"lost: {listing(self._grid.names(indices))}")
+        self._run_log.notify(f"lost: {format_list(self._grid.names(indices))}")
 
     def _remove_from_dispatch(self, indices: list[int]) -> None:
         for index in indices:

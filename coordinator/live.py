@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ..casefile.errors import CaseError, listing
+from ..casefile.errors import CaseError, format_list
 from ..casefile.grid import Grid, GridFile
 from ..casefile.horizon import Horizon
 from ..casefile.party import COORDINATOR
@@ -115,7 +115,7 @@ class LiveCoordinator(RollingCoordinator):
         grid = self._file.load(source)
         limit = _PLAUSIBLE_MULTIPLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
         point = MeasurementPoint(MeasurementRole.PRESENT, -limit, limit, "the demand that must be met", "fixed_load")
-        self._telemetry.gauges = {"fixed_load": point}
+        self._telemetry.points = {"fixed_load": point}
         # No wait may outlast the plan that it is for.
         real_interval = self._interval / self._clock.speed
         admm = replace(
@@ -151,7 +151,7 @@ class LiveCoordinator(RollingCoordinator):
             self._entry = None
             measured = self._telemetry.close_slot(self._origin.edge(ended), _entry_values(entry))
             self._state_store.write({}, {entry_key(self._origin.edge(ended)): replace(entry, details=measured)})
-        with self._telemetry.taking(requests, time, lambda: self._grid_at(step)):
+        with self._telemetry.applying(requests, time, lambda: self._grid_at(step)):
             if requests:
                 self._state_store.write({"readings": self._telemetry.readings})
             self._publish_view()
@@ -191,7 +191,7 @@ class LiveCoordinator(RollingCoordinator):
 
     def _delivered(self, now: float) -> None:
         self._forget_requests()
-        missed = listing(self.grid.names(sorted(self._delivery.awaited)))
+        missed = format_list(self.grid.names(sorted(self._delivery.awaited)))
         warning = f"{missed} did not confirm the new plan, and may be following the one before"
         self._rest([warning] if missed else [], now)
 
@@ -231,7 +231,7 @@ class LiveCoordinator(RollingCoordinator):
             past=telemetry.past,
             warnings=self._warnings + self._plan_view.warnings + telemetry.warnings(self._clock.now()),
             present=dict(zip(self.grid.agents, self._members.present().tolist(), strict=True)),
-            gauges={key: point.meaning for key, point in telemetry.gauges.items()},
+            gauges={key: point.meaning for key, point in telemetry.points.items()},
             series_keys=sorted(telemetry.provider.series_keys),
         )
         # The endpoint keeps what it has rendered of a view for as long as that stays the same object.

@@ -19,7 +19,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from ..casefile.defaults import LEAST_MASKED_SET
+from ..casefile.defaults import MIN_MASKED_LCS
 from ..casefile.grid import Grid
 from ..casefile.results.result import Result
 from ..protocol.codec import MalformedMessage, pack
@@ -166,7 +166,7 @@ class MaskedIterations(Iterations):
         self.lost &= ~present
         if not (present | self.lost).all():
             return
-        if len(indices) < LEAST_MASKED_SET:
+        if len(indices) < MIN_MASKED_LCS:
             super().stop(IterationStatus.TOO_FEW)
             return
         self._epoch_batches = self._members.batches()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..casefile.errors import listing
+from ..casefile.errors import format_list
 from ..casefile.grid import Grid
 from ..casefile.horizon import Horizon
 from ..protocol.codec import MAX_MATRIX_BYTES, encode
@@ -105,7 +105,7 @@ class Membership:
         if restarted:
             peer.counts.restarts += 1
             self.run_log.event("restart", restarted, now)
-            self.run_log.notify(f"restarted: {listing(restarted)}")
+            self.run_log.notify(f"restarted: {format_list(restarted)}")
         for holder in holders:
             holder.replaced = True
             del self.peers[holder.address]
@@ -117,7 +117,7 @@ class Membership:
         if key_name is not None and names != [key_name]:
             return f"wrong key: it belongs to {key_name!r}"
         if unknown := [repr(name) for name in names if name not in self._indices]:
-            return f"unknown name: {listing(unknown)} is not among the agents in grid.toml"
+            return f"unknown name: {format_list(unknown)} is not among the agents in grid.toml"
         return "it gives one name twice" if len(set(names)) < len(names) else None
 
     def _holders_are_gone(self, address: bytes, names: list[str], holders: list[Peer], now: float) -> bool:
@@ -150,7 +150,7 @@ class Membership:
                 self._refused.clear()
             self._refused[address] = reason
             self.run_log.event("refused", [name for name in names if name in self._indices], now)
-            self.run_log.notify(f"refused {listing([repr(name) for name in names]) or 'an agent'}: {reason}")
+            self.run_log.notify(f"refused {format_list([repr(name) for name in names]) or 'an agent'}: {reason}")
         self.retransmitter.outbox.append((address, encode(Refusal(reason))))
 
     def batches(self) -> list[Batch]:

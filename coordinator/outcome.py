@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..casefile.defaults import LEAST_MASKED_SET
-from ..casefile.errors import listing
+from ..casefile.defaults import MIN_MASKED_LCS
+from ..casefile.errors import format_list
 from ..casefile.grid import Grid
 from ..casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ..casefile.results.result import Result, Status
@@ -101,7 +101,7 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     if ending is IterationStatus.INFEASIBLE:
         return "infeasible", describe_shortfall(*layout.split(-imbalance), grid.units)
     if ending is IterationStatus.TOO_FEW:
-        return "not_converged", f"fewer than {LEAST_MASKED_SET} LCs are left, so a masked sum would expose them"
+        return "not_converged", f"fewer than {MIN_MASKED_LCS} LCs are left, so a masked sum would expose them"
     if ending is IterationStatus.UNMATCHED:
         return "not_converged", "the LCs' masks do not cancel; give every LC the same public keys of the others"
     if ending is IterationStatus.OUT_OF_RANGE:
@@ -115,7 +115,7 @@ def _explain(grid: Grid, admm: AdmmDriver, ending: Ending) -> tuple[Status, str]
     if isinstance(ending, Limit):
         cause = f"admm.{ending.key}, {ending.value}, came first"
         if ending.awaited:
-            return "not_converged", f"{cause}, while waiting for {listing(list(ending.awaited))}"
+            return "not_converged", f"{cause}, while waiting for {format_list(list(ending.awaited))}"
     energy = layout.power(imbalance)
     slot = int(np.abs(energy).argmax())
     worst = f"{energy[slot]:.3g} {grid.units.power}".strip()
@@ -132,4 +132,4 @@ def report_losses(result: Result, grid: Grid, lost: BoolArray, loss_causes: Mapp
     for index in indices:
         by_cause.setdefault(loss_causes.get(index, "had been lost before the restart"), []).append(grid.agents[index])
     for cause, names in by_cause.items():
-        result.message += f"; {listing(names)} {cause}"
+        result.message += f"; {format_list(names)} {cause}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from ..casefile.errors import listing
+from ..casefile.errors import format_list
 from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Observer, Result
@@ -52,7 +52,7 @@ class SingleRunCoordinator(CoordinatorProtocol):
             self._run_log.notify("no LC has joined, so the finished result stands")
             self._transition("finish", now)
             return
-        self._run_log.notify(f"the run had finished; {listing(self.grid.names(present))} came late")
+        self._run_log.notify(f"the run had finished; {format_list(self.grid.names(present))} came late")
         # The result of a masked run holds no plans.
         schedule = self._iterations.final_schedule()
         if earlier.power:

@@ -12,11 +12,11 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 from math import inf
 
-from ..casefile.errors import listing, printable
+from ..casefile.errors import format_list, printable
 from ..casefile.grid import Grid
 from ..casefile.results.result import Result
 from ..protocol.codec import MalformedMessage, VersionMismatch, decode_for_coordinator
-from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, Window, most_ties
+from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, Window, broadest_ties
 from .admm.driver import AdmmDriver
 from .delivery import Delivery
 from .iterations import Iterations
@@ -207,7 +207,7 @@ class CoordinatorProtocol(ABC):
                 peer.silent = True
                 self._run_log.event("silent", peer.names, now)
                 others = "wait" if settings.masked else "go on around the last plan"
-                self._run_log.notify(f"silent: {listing(peer.names)}; the others {others}")
+                self._run_log.notify(f"silent: {format_list(peer.names)}; the others {others}")
                 self._iterations.on_silent(peer, now)
         if now >= self._check_at:
             self._check_at = now + _CHECK_INTERVAL
@@ -225,11 +225,13 @@ class CoordinatorProtocol(ABC):
         """Tell the user which LCs the run is waiting for."""
         self._remind_at = now + _REMINDER_INTERVAL
         if self.phase is Phase.GATHERING:
-            missing = listing(self._awaited_names())
+            missing = format_list(self._awaited_names())
             self._run_log.notify(f"waiting up to {max(self._deadline - now, 0):.0f} s more for {missing}")
         for peer in self._members.peers.values():
             if now - peer.busy_since >= _FIRST_REMINDER and not peer.fault:
-                self._run_log.notify(f"waiting for {listing(peer.names)}, at work for {now - peer.busy_since:.0f} s")
+                self._run_log.notify(
+                    f"waiting for {format_list(peer.names)}, at work for {now - peer.busy_since:.0f} s"
+                )
 
     def _awaited_names(self) -> list[str]:
         if self.phase is Phase.GATHERING:
@@ -238,7 +240,7 @@ class CoordinatorProtocol(ABC):
 
     def _record_fault(self, peer: Peer, fault: str) -> None:
         if not peer.fault:
-            self._run_log.notify(f"{listing(peer.names)} {fault}")
+            self._run_log.notify(f"{format_list(peer.names)} {fault}")
         peer.fault = fault
 
     def _on_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
@@ -271,7 +273,7 @@ class CoordinatorProtocol(ABC):
         # A window with a surcharge has no ties left.
         if plan.ties and not (turn.window and turn.window.surcharge):
             peer.ties = plan.ties
-            self.admm.ties = most_ties((self.admm.ties, plan.ties))
+            self.admm.ties = broadest_ties((self.admm.ties, plan.ties))
         if peer.silent:
             # In a masked run its answer is still wanted.
             if request.question is None:
@@ -279,7 +281,7 @@ class CoordinatorProtocol(ABC):
             peer.silent = False
             awaited_since = peer.awaited_since
             self._run_log.event("back", peer.names, now)
-            self._run_log.notify(f"back: {listing(peer.names)}")
+            self._run_log.notify(f"back: {format_list(peer.names)}")
             self._on_ready(peer, now)
             if request.question is not None:
                 peer.awaited_since = min(peer.awaited_since, awaited_since)

@@ -12,7 +12,7 @@ from msgspec import Struct
 from ..casefile.settings import Units
 from .clock import Clock
 
-MOST_WAITING = 200
+MAX_WAITING = 200
 
 
 class SlotSeries(Struct, frozen=True):
@@ -110,7 +110,7 @@ class Mailbox:
 
     def submit(self, request: Measurement | SeriesPush) -> PendingReply:
         """Queue a request from any thread, and return its future reply. Raise MailboxFull if too many wait."""
-        if len(self.waiting) >= MOST_WAITING:
+        if len(self.waiting) >= MAX_WAITING:
             raise MailboxFull
         reply = PendingReply()
         self.waiting.append((request, reply))

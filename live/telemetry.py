@@ -67,7 +67,7 @@ class Telemetry:
 
     def __init__(self, state_store: StateStore, max_data_age: float | None, *, simulated: bool) -> None:
         self.readings = state_store.state("readings", Readings) or Readings()
-        self.gauges: Mapping[str, MeasurementPoint] = {}
+        self.points: Mapping[str, MeasurementPoint] = {}
         """The measurement points by key. The party sets them."""
         self.provider: LiveProvider | None = None
         self._state_store = state_store
@@ -117,7 +117,7 @@ class Telemetry:
         return {
             key: reading.value
             for key, reading in self.readings.latest.items()
-            if key in self.gauges and self.gauges[key].role is role and reading.time >= since
+            if key in self.points and self.points[key].role is role and reading.time >= since
         }
 
     def present(self, now: float) -> dict[str, float]:
@@ -126,16 +126,16 @@ class Telemetry:
 
     def warnings(self, now: float) -> list[str]:
         """Return a warning for each measurement that is suspect or stale, and one if a real site has sent none."""
-        warnings = [text for key, text in self.readings.complaints.items() if key in self.gauges]
+        warnings = [text for key, text in self.readings.complaints.items() if key in self.points]
         for key, reading in self.readings.latest.items():
-            if key in self.gauges and now - reading.time > self.max_age:
+            if key in self.points and now - reading.time > self.max_age:
                 warnings.append(f"the last measurement of {key} is stale, so it goes by its own model")
-        if not self._simulated and self.readings.latest.keys().isdisjoint(self.gauges):
+        if not self._simulated and self.readings.latest.keys().isdisjoint(self.points):
             warnings.append("it has no measurement, so it goes by its own model")
         return warnings
 
     @contextmanager
-    def taking(
+    def applying(
         self, requests: list[PendingRequest], now: float, check_series: Callable[[], object]
     ) -> Iterator[dict[str, float]]:
         """Apply requests, and yield the parts of the state that they measured.
@@ -169,11 +169,11 @@ class Telemetry:
     def _measure(self, request: Measurement, now: float, measured_state: dict[str, float]) -> list[str]:
         """Apply a measurement, adding any part of the state to `measured_state`, and return its warnings."""
         for key in request.values:
-            if key not in self.gauges:
-                raise RequestRejected(key, f"is not measured here; {_hint(key, self.gauges)}")
+            if key not in self.points:
+                raise RequestRejected(key, f"is not measured here; {_hint(key, self.points)}")
         time = now if request.time is None else request.time
         for key, measured in request.values.items():
-            point = self.gauges[key]
+            point = self.points[key]
             value = self.readings.add(key, Reading(time, measured), point, now, self.max_age)
             if value is not None and point.role is MeasurementRole.STATE:
                 measured_state[key] = value

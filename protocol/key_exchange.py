@@ -21,7 +21,7 @@ class _PublicFile(Record, frozen=True):
     public_key: str
 
 
-def make_own(name: str, out: Path) -> tuple[Path, str]:
+def make_own_key(name: str, out: Path) -> tuple[Path, str]:
     """Make the key pair of `name` unless it exists, and return the path of its public file and its public key."""
     _check_name(name, "--own", "")
     if (out / keys.SECRET_FILE).exists():

@@ -35,7 +35,7 @@ Ties = Literal["never", "at_zero_price", "at_any_price"]
 _TIES_IN_ORDER = get_args(Ties)
 
 
-def most_ties(reports: Iterable[Ties | None]) -> Ties | None:
+def broadest_ties(reports: Iterable[Ties | None]) -> Ties | None:
     """Return the broadest of the LCs' reports of ties, or None if no LC made one."""
     known: list[Ties] = [ties for ties in reports if ties]
     return max(known, key=_TIES_IN_ORDER.index) if known else None

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..agents.kinds import display_of
-from ..casefile.results.result import Result, rests_while_off
+from ..casefile.results.result import Result, is_zero_while_off
 from .figures import PALETTE, RULE, label, new_figure
 from .run_folder import RunFolder
-from .slot_axis import SlotAxis
+from .time_axis import SlotAxis
 
 MAX_NAMED_UNITS = 40
 
@@ -47,7 +47,7 @@ def stopping_units(run: RunFolder) -> list[UnitCommitment]:
         for device in run.devices()
         if device.name not in result.power and "on" in device.details and "charge" not in device.details
     ]
-    units = [UnitCommitment(name, np.array(on)) for name, power, on in switches if rests_while_off(power, on)]
+    units = [UnitCommitment(name, np.array(on)) for name, power, on in switches if is_zero_while_off(power, on)]
     return sorted(units, key=lambda unit: -unit.slots_on)
 
 

@@ -14,7 +14,7 @@ from ..casefile.arrays import Array
 from ..casefile.results.result import Result
 from ..study.device_details import DeviceData
 from .figures import INK, MUTED, PALETTE, axis_title, label, legend_above, new_figure, panel_title
-from .slot_axis import SlotAxis
+from .time_axis import SlotAxis
 
 MAX_PANELS = 6
 
@@ -111,5 +111,5 @@ def _panels(slots: SlotAxis, devices: list[DeviceData]) -> tuple[Figure, list[tu
     used = list(zip(panels, drawn, strict=False))
     for axes, device in used:
         panel_title(axes, label(device.name, 36))
-        slots.apply(axes, most_ticks=9 if columns == 1 else 5)
+        slots.apply(axes, max_ticks=9 if columns == 1 else 5)
     return figure, used

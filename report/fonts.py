@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator
 
-from ..casefile.errors import listing
+from ..casefile.errors import format_list
 
 # This font claims every character, and draws each as a box.
 _BOX_FONT = "lastresort"
@@ -35,7 +35,7 @@ def apply_fallback_fonts(figure: Figure) -> str | None:
         return None
     return (
         f"no installed font can draw some text, so the picture shows "
-        f"{listing([f'{label} for {text}' for text, label in placeholders.items()])}; install a font that has it "
+        f"{format_list([f'{label} for {text}' for text, label in placeholders.items()])}; install a font that has it "
         "(for Chinese, Japanese or Korean, Noto Sans CJK: apt install fonts-noto-cjk), or use SVG, as the page does"
     )
 

@@ -10,17 +10,17 @@ from ..casefile.files import lock_folder, make_folder
 from ..casefile.results.replay import Replay
 from ..casefile.results.result import SCHEDULES_FOLDER, Result
 from . import replay_summary
-from .bands import make_bands
 from .figures import render
 from .fonts import apply_fallback_fonts
 from .page import data_url
 from .replay_plots import draw_power
 from .replay_report import write_replay_report
-from .report import MOST_OPEN_WARNINGS, write_report
+from .report import MAX_OPEN_WARNINGS, write_report
 from .run_folder import run_of
 from .schedule_plots import draw_schedule
 from .settlement import settle
-from .summary import VERDICTS, key_figures
+from .stack_bands import make_bands
+from .summary import STATUS_TEXTS, key_figures
 
 
 def draw(result: Result | Replay) -> Figure:
@@ -48,13 +48,13 @@ def save_with_report(result: Result | Replay, folder: Path) -> Path:
 def as_html(result: Result | Replay) -> str:
     """Return the HTML that a notebook shows: the status, warnings, key figures and the plot of power."""
     if isinstance(result, Result):
-        run, verdict = run_of(result), VERDICTS[result.status]
+        run, verdict = run_of(result), STATUS_TEXTS[result.status]
         headline, advice = verdict.headline, f"{result.status}: {result.message}. {verdict.advice}"
         figures = key_figures(run.result, settle(run.result), run.devices())
     else:
         headline, figures = f"A replay of {result.horizon.slots:,} slots", replay_summary.key_figures(result)
         advice = ", ".join(f"{count:,} {status}" for status, count in result.statuses.items())
-    notes = [f"Warning: {text}" for text in result.warnings[:MOST_OPEN_WARNINGS]]
+    notes = [f"Warning: {text}" for text in result.warnings[:MAX_OPEN_WARNINGS]]
     if len(result.warnings) > len(notes):
         notes.append(f"{len(result.warnings) - len(notes):,} more are in .warnings")
     rows = ((figure.name, f"{figure.value} {figure.unit}", figure.note) for figure in figures)

@@ -11,10 +11,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ..casefile.errors import counted
+from ..casefile.errors import format_count
 from ..casefile.files import write_atomically
 from .figures import render_svg_with_text
-from .phone import narrow
+from .narrow_layout import make_narrow
 
 _SCIENTIFIC_FROM = 1e13
 
@@ -32,7 +32,7 @@ class Picture:
 def embed(figure: Figure, name: str, description: str) -> Picture:
     """Render a figure for a desktop and then for a phone. This leaves `figure` in its narrow layout."""
     wide = data_url(figure)
-    narrow(figure)
+    make_narrow(figure)
     return Picture(name, description, wide, data_url(figure))
 
 
@@ -64,7 +64,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
         undefined=jinja2.StrictUndefined,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "counted": counted}
+    environment.filters |= {"number": number, "counted": format_count}
     # A folder's name may hold bytes that are not Unicode.
     write_atomically(path, label_cells(environment.get_template(template).render(values)).encode(errors="replace"))
 

@@ -12,7 +12,7 @@ from ..casefile.results.result import Result
 from ..coordinator.admm.driver import PAPER_TOLERANCE
 from ..study.paper_runs import GENERATORS, LOADS, WIND, Recording
 from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, panel_title, side_legend, when_narrow
-from .slot_axis import SlotAxis
+from .time_axis import SlotAxis
 
 _SHOWN_ITERATIONS = 2
 # Yellow is too faint for a thin line.

@@ -7,11 +7,11 @@ from msgspec.structs import replace
 from ..agents.kinds import display_of
 from ..casefile.arrays import Array
 from ..casefile.results.replay import Replay
-from .bands import Band
 from .device_plots import draw_ratings
 from .figures import PALETTE, axis_title, label, legend_above, new_figure, panel_title
 from .schedule_plots import draw_stack
-from .span_axis import SpanAxis
+from .stack_bands import Band
+from .time_axis import SpanAxis
 
 _CLOSE_UP_DAYS = 3
 _MAX_CLOSE_UP_SLOTS = 300

@@ -9,14 +9,13 @@ from ..casefile.results.replay import REPLAY_FILE, Replay, load_replay
 from ..casefile.results.result import RESULT_FILE
 from ..casefile.settings import labelled
 from . import replay_plots, replay_summary
-from .bands import make_bands
 from .device_plots import MAX_PANELS
 from .page import decimals_for, embed, write_page
-from .report import MOST_OPEN_WARNINGS, REPORT_FILE, save_picture
+from .report import MAX_OPEN_WARNINGS, REPORT_FILE, save_picture
 from .run_folder import require_drawable
-from .span_axis import SpanAxis
-from .summary import describe_horizon
-from .titles import page_title
+from .stack_bands import make_bands
+from .summary import describe_horizon, page_title
+from .time_axis import SpanAxis
 
 _MAX_ROWS = 30
 
@@ -58,7 +57,7 @@ def write_replay_report(folder: str | Path) -> Path:
         replay=replay,
         horizon=describe_horizon(replay.horizon),
         warnings=replay.warnings,
-        most_open_warnings=MOST_OPEN_WARNINGS,
+        max_open_warnings=MAX_OPEN_WARNINGS,
         key_figures=replay_summary.key_figures(replay),
         bills=bills,
         money_decimals=decimals_for(bill.cost for bill in bills),

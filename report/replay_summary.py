@@ -8,7 +8,7 @@ import numpy as np
 
 from ..agents.kinds import display_of
 from ..casefile.arrays import Array
-from ..casefile.errors import counted
+from ..casefile.errors import format_count
 from ..casefile.results.replay import BASELINE_NAMES, Replay
 from .page import number
 from .summary import BILLED_PEAK, KeyFigure, billed_peak_figures
@@ -94,7 +94,9 @@ def key_figures(replay: Replay) -> list[KeyFigure]:
         *figures,
         *billed_peak_figures(_highest_peaks(replay), units.power),
         KeyFigure("Unserved energy", unserved, units.energy, f"{share_text} of the fixed load"),
-        KeyFigure("Optimal or feasible" if feasible else "Optimal", f"{solved:,}", "", f"of {counted(slots, 'slot')}"),
+        KeyFigure(
+            "Optimal or feasible" if feasible else "Optimal", f"{solved:,}", "", f"of {format_count(slots, 'slot')}"
+        ),
         KeyFigure("Iterations", f"{replay.iterations:,}", "", f"{replay.iterations / slots:,.1f} a slot"),
     ]
 

@@ -5,21 +5,20 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..casefile.errors import CaseError, listing
+from ..casefile.errors import CaseError, format_list
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import MAX_FREQUENT_EVENTS, Result
 from ..casefile.settings import labelled
 from ..study.device_details import DeviceData
 from . import device_plots, schedule_plots, timeline
-from .bands import Band, make_bands, working
 from .commitment_plot import MAX_NAMED_UNITS, UnitCommitment, draw_running, stopping_units
 from .convergence_plot import draw_convergence
 from .figures import save_figure
 from .page import Picture, decimals_for, embed, number, write_page
 from .run_folder import read_run_folder
-from .settlement import combined, settle
-from .summary import VERDICTS, describe_horizon, key_figures
-from .titles import page_title
+from .settlement import settle, sum_accounts
+from .stack_bands import Band, active_lcs, make_bands
+from .summary import STATUS_TEXTS, describe_horizon, key_figures, page_title
 
 REPORT_FILE = "report.html"
 PAYMENTS_FILE = "payments.csv"
@@ -28,7 +27,7 @@ _MAX_ACCOUNTS = 20
 _NAMED_AMONG_MANY = 15
 _MAX_FOLDED_ACCOUNTS = 2000
 _MAX_LISTED_SLOTS = 300
-MOST_OPEN_WARNINGS = 10
+MAX_OPEN_WARNINGS = 10
 
 
 def write_report(folder: Path) -> Path:
@@ -37,7 +36,7 @@ def write_report(folder: Path) -> Path:
     result = run.result
     bands = make_bands(result.power, run.kinds)
     settlement = settle(result)
-    tracks = timeline.make_tracks(result)
+    tracks = timeline.make_timelines(result)
     devices = run.devices()
     switched = stopping_units(run)
     with_energy = device_plots.with_energy(devices)
@@ -48,7 +47,7 @@ def write_report(folder: Path) -> Path:
     if len(accounts) > _MAX_ACCOUNTS:
         ranked = settlement.largest_first()
         accounts, rest = ranked[:_NAMED_AMONG_MANY], ranked[_NAMED_AMONG_MANY:]
-        accounts.append(combined(f"{len(rest):,} others", rest))
+        accounts.append(sum_accounts(f"{len(rest):,} others", rest))
         folded = rest[:_MAX_FOLDED_ACCOUNTS]
     everyone = [*settlement.agents, settlement.fixed_load]
 
@@ -60,14 +59,14 @@ def write_report(folder: Path) -> Path:
         result=result,
         run=run,
         kinds=run.kinds,
-        verdict=VERDICTS[result.status],
+        verdict=STATUS_TEXTS[result.status],
         warnings=run.warnings,
-        most_open_warnings=MOST_OPEN_WARNINGS,
+        max_open_warnings=MAX_OPEN_WARNINGS,
         horizon=describe_horizon(result.horizon),
         key_figures=key_figures(result, settlement, devices),
         pictures={picture.name: picture for picture in _draw(result, bands, switched, with_energy, renewables, tracks)},
         grouped=len(bands) < len(result.power),
-        idle=len(result.power) - len(working(result.power)),
+        idle=len(result.power) - len(active_lcs(result.power)),
         reserve_has_price=schedule_plots.has_reserve_price(result),
         switched=switched,
         max_switched=MAX_NAMED_UNITS,
@@ -81,11 +80,11 @@ def write_report(folder: Path) -> Path:
         folded_accounts=folded,
         energy_decimals=decimals_for(account.supplied + account.consumed for account in everyone),
         money_decimals=decimals_for(value for account in everyone for value in (account.earnings, account.own_cost)),
-        tracks=[track for track in timeline.most_troubled(tracks) if track.name != COORDINATOR],
+        tracks=[track for track in timeline.select_timelines(tracks) if track.name != COORDINATOR],
         events_capped=len(result.events) >= MAX_FREQUENT_EVENTS,
         slot_table=_slot_table(result, bands) if result.horizon.slots <= _MAX_LISTED_SLOTS else None,
         labelled=labelled,
-        listing=listing,
+        listing=format_list,
     )
     return folder / REPORT_FILE
 
@@ -113,7 +112,7 @@ def _draw(
 ) -> Iterator[Picture]:
     """Yield the figures in which this run has something to show."""
     yield embed(schedule_plots.draw_schedule(result, bands), "schedule", "Each LC's power, stacked against demand")
-    if len(bands) < len(result.power) and (names := working(result.power)):
+    if len(bands) < len(result.power) and (names := active_lcs(result.power)):
         yield embed(schedule_plots.draw_loading(result, names), "loading", "Each LC's power as a share of its peak")
     if switched:
         yield embed(draw_running(result, switched), "running", "The slots in which each unit is on")

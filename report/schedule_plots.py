@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..casefile.results.result import Result
-from .bands import Band
 from .figures import INK, MUTED, PALETTE, axis_title, label, new_figure, side_legend
 from .settlement import reserve_offered
-from .slot_axis import SlotAxis
+from .stack_bands import Band
+from .time_axis import SlotAxis
 
 _MAX_NAMED_ROWS = 40
 _UNSERVED: dict[str, Any] = {"facecolor": "#fdebe3", "edgecolor": "#a83200", "hatch": "////", "label": "Unserved load"}

@@ -53,7 +53,7 @@ class Settlement:
 
     def total(self) -> Account:
         """Return the sum of all accounts, the fixed load's included."""
-        return combined("Total", [*self.agents, self.fixed_load])
+        return sum_accounts("Total", [*self.agents, self.fixed_load])
 
     def save(self, path: Path) -> None:
         """Write the accounts to a CSV file."""
@@ -105,7 +105,7 @@ def reserve_offered(result: Result) -> Array:
     return np.array([[0.0] * result.horizon.slots, *result.reserve.values()]).sum(axis=0)
 
 
-def combined(name: str, accounts: list[Account]) -> Account:
+def sum_accounts(name: str, accounts: list[Account]) -> Account:
     """Return the sum of `accounts` under `name`. A figure that any of them lacks is None."""
 
     def total(values: list[float | None]) -> float | None:

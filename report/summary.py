@@ -1,18 +1,20 @@
-"""The summary of a run for its page: the status in plain words, and the key figures."""
+"""The top of a page: its title, the status in plain words, and the key figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime, time
 
 import numpy as np
+from msgspec.structs import replace
 
-from ..casefile.errors import counted
+from ..casefile.errors import format_count
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import Result, Status
 from ..coordinator.admm.state import IMBALANCE_TOLERANCE
 from ..study.device_details import DeviceData
 from .page import decimals_for, number
 from .settlement import Settlement, reserve_offered
-from .slot_axis import SlotAxis
+from .time_axis import SlotAxis
 
 BILLED_PEAK = "billed_peak_"
 _MAX_PEAK_TILES = 3
@@ -37,7 +39,7 @@ class KeyFigure:
     note: str
 
 
-VERDICTS: dict[Status, StatusText] = {
+STATUS_TEXTS: dict[Status, StatusText] = {
     "optimal": StatusText("good", "The schedule is optimal", "No other schedule meets the demand at a lower net cost."),
     "feasible": StatusText(
         "good",
@@ -69,7 +71,7 @@ VERDICTS: dict[Status, StatusText] = {
 
 def describe_horizon(horizon: Horizon) -> str:
     """Return the number and length of a horizon's slots, and its start if it has one, as a phrase."""
-    text = f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes:g} min"
+    text = f"{format_count(horizon.slots, 'slot')} of {horizon.slot_minutes:g} min"
     if starts := horizon.slot_starts():
         text += f" from {starts[0]:%a} {starts[0].day} {starts[0]:%b %Y, %H:%M} ({horizon.timezone})"
     return text
@@ -128,6 +130,40 @@ def key_figures(result: Result, settlement: Settlement, devices: Sequence[Device
             if abs(gaps[slot]) > IMBALANCE_TOLERANCE * demand.mean():
                 figures.append(KeyFigure(name, number(gaps[slot]), units.power, slots.slot_name(slot)))
     if result.method != "central":
-        messages = counted(result.traffic.messages, "message")
+        messages = format_count(result.traffic.messages, "message")
         figures.append(KeyFigure("Iterations", f"{result.iterations:,}", "", messages))
     return figures
+
+
+_MAX_NAMES, _MAX_NAME_LENGTH = 4, 24
+
+
+def page_title(subject: str, horizon: Horizon, names: Sequence[str]) -> str:
+    """Return a title such as "Plan for Mon 15 Jun 2026: chp, wind and battery"."""
+    return f"{subject} {_describe_period(horizon)}" + (f": {_list_names(names)}" if names else "")
+
+
+def _describe_period(horizon: Horizon) -> str:
+    edges = replace(horizon, slots=horizon.slots + 1).slot_starts()
+    if not edges:
+        minutes = horizon.slots * horizon.slot_minutes
+        amount, unit = (minutes, "minute") if minutes < 60 else (minutes / 60, "hour")
+        return f"{amount:,g} {unit}{'' if amount == 1 else 's'}"
+    start, last, end = edges[0], edges[-2], edges[-1]
+    one_day = start.date() == last.date()
+    if start.time() == end.time() == time():
+        return f"{start:%a} {_format_date(start)}" if one_day else f"{_format_date(start)} to {_format_date(last)}"
+    end_date = "" if one_day else f"{_format_date(end)}, "
+    return f"{_format_date(start)}, {start:%H:%M} to {end_date}{end:%H:%M}"
+
+
+def _format_date(moment: datetime) -> str:
+    return f"{moment.day} {moment:%b %Y}"
+
+
+def _list_names(names: Sequence[str]) -> str:
+    named = names if len(names) <= _MAX_NAMES else names[: _MAX_NAMES - 1]
+    parts = [name if len(name) <= _MAX_NAME_LENGTH else f"{name[: _MAX_NAME_LENGTH - 1]}…" for name in named]
+    if len(named) < len(names):
+        parts.append(f"{len(names) - len(named):,} more")
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"

@@ -50,7 +50,7 @@ class AgentTimeline:
         return self.count("lost"), rare, self.seconds_away, self.count("loss") + self.count("retry")
 
 
-def make_tracks(result: Result) -> dict[str, AgentTimeline]:
+def make_timelines(result: Result) -> dict[str, AgentTimeline]:
     """Return each LC's timeline in roster order, after the coordinator's if that has any event."""
     timelines = {name: AgentTimeline(name) for name in (COORDINATOR, *result.names)}
     open_spans: dict[str, tuple[EventKind, float]] = {}
@@ -81,7 +81,7 @@ def make_tracks(result: Result) -> dict[str, AgentTimeline]:
     return timelines
 
 
-def most_troubled(timelines: dict[str, AgentTimeline]) -> list[AgentTimeline]:
+def select_timelines(timelines: dict[str, AgentTimeline]) -> list[AgentTimeline]:
     """Return all timelines in order if they fit in the plot, or else the worst ones, worst first."""
     if len(timelines) <= _MAX_ROWS:
         return list(timelines.values())
@@ -93,7 +93,7 @@ def most_troubled(timelines: dict[str, AgentTimeline]) -> list[AgentTimeline]:
 
 def draw_timeline(result: Result, timelines: dict[str, AgentTimeline]) -> Figure:
     """Draw a row of events for each party. Those that do not fit share a last row."""
-    rows = most_troubled(timelines)
+    rows = select_timelines(timelines)
     named = {timeline.name for timeline in rows}
     if others := [timeline for name, timeline in timelines.items() if name not in named]:
         rows.append(_merged(others))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec import Struct
 
 from .. import configs
-from ..casefile.errors import CaseError, did_you_mean, listing
+from ..casefile.errors import CaseError, did_you_mean, format_list
 from ..casefile.files import read_toml
 from ..casefile.party import PartyFile, check_roster
 from ..casefile.settings import AdmmSettings, Units
@@ -44,9 +44,9 @@ class Case:
     _is_built: bool = False
 
     def __repr__(self) -> str:
-        return f"<Case of {listing(self.names)}>"
+        return f"<Case of {format_list(self.names)}>"
 
-    def own_words(self) -> AbstractContextManager[None]:
+    def rewording_errors(self) -> AbstractContextManager[None]:
         """Return a context in which the errors of a case that was built in code name its arguments, not files."""
         return _errors_naming_arguments(self.grid_file.path, self.names) if self._is_built else nullcontext()
 
@@ -55,7 +55,7 @@ class Case:
         """The grid file, parsed and with its series loaded."""
         from ..casefile.grid import parse_grid
 
-        with self.own_words():
+        with self.rewording_errors():
             return parse_grid(self.grid_file.read(), self.grid_file.path)
 
     @property
@@ -69,7 +69,7 @@ class Case:
         return self._read_settings().units
 
     def _read_settings(self) -> _GridSettings:
-        with self.own_words():
+        with self.rewording_errors():
             return convert(self.grid_file.read(), _GridSettings, self.grid_file.path)
 
     @property
@@ -81,12 +81,12 @@ class Case:
         """Load every LC's private data into this one process."""
         from ..agents.agent_file import AgentFile
 
-        with self.own_words():
+        with self.rewording_errors():
             return [AgentFile(file, units=self.grid.units).load(self.grid.horizon) for file in self.agent_files]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
         """Return a copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
-        with self.own_words():
+        with self.rewording_errors():
             return replace(self._changed(settings), _is_built=self._is_built)
 
     def _changed(self, settings: Mapping[str, Any]) -> "Case":

@@ -14,7 +14,7 @@ from ..casefile.horizon import Horizon
 from ..casefile.party import check_roster
 from ..casefile.series.source import InputSource
 from ..casefile.validation import require_format
-from .key_errors import key_errors, with_stand_ins
+from .key_errors import key_errors, with_placeholders
 from .lenient_source import loading_errors
 
 T = TypeVar("T")
@@ -93,7 +93,7 @@ class _CaseChecker:
         keys = {key: value for key, value in table.items() if key not in ("kind", ignoring)}
         faulty = key_errors(keys, kind.spec, path, prefix)
         self.errors += chain(*faulty.values())
-        keys = with_stand_ins(keys, kind.spec, faulty)
+        keys = with_placeholders(keys, kind.spec, faulty)
         if check_group := kind.check_group:
             members = [] if "devices" in faulty else keys["devices"]
             for number, member in enumerate(members, start=1):
@@ -107,9 +107,9 @@ class _CaseChecker:
                 return
         self._load(lambda source: kind.build(source.convert(keys, kind.spec), source), path, prefix, bool(faulty))
 
-    def _load(self, load: Callable[[InputSource], object], path: Path, prefix: str, has_stand_ins: bool) -> None:
+    def _load(self, load: Callable[[InputSource], object], path: Path, prefix: str, has_placeholders: bool) -> None:
         if self._horizon:
-            self.errors += loading_errors(load, path, self._horizon, prefix, has_stand_ins=has_stand_ins)
+            self.errors += loading_errors(load, path, self._horizon, prefix, has_placeholders=has_placeholders)
 
 
 def _read_known_format(path: Path) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def key_errors(table: Mapping[str, Any], schema: type, path: Path, prefix: str =
     return {}
 
 
-def with_stand_ins(table: Mapping[str, Any], schema: type, faulty: Mapping[str, object]) -> dict[str, Any]:
+def with_placeholders(table: Mapping[str, Any], schema: type, faulty: Mapping[str, object]) -> dict[str, Any]:
     """Return the valid keys of `table`, with the placeholder 1 for each required key that is faulty or missing."""
     stand_ins = {field.encode_name: 1 for field in msgspec.structs.fields(schema) if field.required}
     return stand_ins | {key: value for key, value in table.items() if key not in faulty}

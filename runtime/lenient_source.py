@@ -70,13 +70,13 @@ def loading_errors(
     horizon: Horizon,
     prefix: str = "",
     *,
-    has_stand_ins: bool = False,
+    has_placeholders: bool = False,
 ) -> list[CaseError]:
     """Return the errors that `load` meets, without those that may only follow from an earlier one.
 
-    `has_stand_ins` says that bad keys were replaced by placeholders, from which errors may follow too.
+    `has_placeholders` says that bad keys were replaced by placeholders, from which errors may follow too.
     """
-    found = _LoadingErrors(has_unreliable_values=has_stand_ins)
+    found = _LoadingErrors(has_unreliable_values=has_placeholders)
     try:
         with warnings.catch_warnings(action="ignore"):
             load(_LenientSource(path, horizon, prefix, found=found))

@@ -37,7 +37,7 @@ def with_schedule(case: Case, schedule: Schedule | None, masked: bool) -> Case:
     return case.changed(changes) if changes else case
 
 
-def shipped_or_own(name: str | Path, kind: str) -> Path:
+def find_config_file(name: str | Path, kind: str) -> Path:
     """Return the path of `name`, which is either a file or the name of one that ships under configs/`kind`."""
     shipped = {path.stem: path for path in (configs.FOLDER / kind).glob("*.toml")}
     if Path(name).is_file():
@@ -59,7 +59,7 @@ def plan_faults(
     if faults is None or isinstance(faults, Mapping):
         plan = parse_faults(faults or {}, "faults", roster)
     else:
-        path = shipped_or_own(faults, "faults")
+        path = find_config_file(faults, "faults")
         plan = parse_faults(read_toml(path), path, roster)
         if not (plan.touches_links or plan.kill):
             raise CaseError.at(path, "", "holds no [[link]], [[outage]], [[partition]] or [[kill]]")

@@ -178,7 +178,7 @@ class Simulation:
         """Move time on to the next event. Live operation may go further, as far as `limit`."""
         self.now = due_at
 
-    def _later(self, delay: float, action: Callable[..., None], *arguments: object) -> None:
+    def _schedule(self, delay: float, action: Callable[..., None], *arguments: object) -> None:
         heapq.heappush(self._events, (self.now + delay, next(self._order), action, arguments))
 
     def _process_of(self, name: str) -> _AgentProcess:
@@ -223,11 +223,11 @@ class Simulation:
     def _kill(self, kill: Kill) -> None:
         self.stop(kill.process)
         if kill.restart_after is not None or kill.process == COORDINATOR:
-            self._later(kill.restart_after or 0.0, self.start, kill.process)
+            self._schedule(kill.restart_after or 0.0, self.start, kill.process)
 
     def _empty_outbox(self, hub: Hub) -> None:
         for address, data in hub.outbox:
-            self._later(LATENCY, self._deliver_to_agent, address, data)
+            self._schedule(LATENCY, self._deliver_to_agent, address, data)
         hub.outbox.clear()
 
     def _deliver_to_coordinator(self, address: bytes, data: bytes) -> None:
@@ -262,7 +262,7 @@ class Simulation:
         controller = process.controller
         assert controller is not None
         if data:
-            self._later(LATENCY, self._deliver_to_coordinator, process.address, data)
+            self._schedule(LATENCY, self._deliver_to_coordinator, process.address, data)
         if controller.finished:
             process.stop()
         elif controller.wake_at < process.timer_at:

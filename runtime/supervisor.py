@@ -24,7 +24,7 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from ..casefile.errors import CaseError, listing
+from ..casefile.errors import CaseError, format_list
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Notice
 from ..protocol.faults import FaultTimeline
@@ -151,13 +151,13 @@ class _Supervisor:
         code = self._stop(child, grace=1.0)
         if isinstance(self._job.span, LiveService) and self._has_iterated:
             self.report(
-                reports.NoticeReport(Notice(f"the process of {listing(child.names)} has ended; starting it again"))
+                reports.NoticeReport(Notice(f"the process of {format_list(child.names)} has ended; starting it again"))
             )
             child.start_at = time.monotonic() + _RESTART_PAUSE
             return None
         if code == 0 and child is not self._coordinator:
             return None
-        text = f"the process of {listing(child.names)} ended unexpectedly, with code {code}"
+        text = f"the process of {format_list(child.names)} ended unexpectedly, with code {code}"
         if child is self._coordinator or not self._has_iterated:
             return reports.Failure(text, is_bad_input=False)
         # In mid-run this is an outage like any other.
@@ -170,7 +170,7 @@ class _Supervisor:
         for kill in self._timeline.take_due_kills(time.monotonic()):
             child = next(child for child in self._children if kill.process in child.names)
             self._stop(child)
-            self.report(reports.NoticeReport(Notice(f"killed {listing(child.names)}")))
+            self.report(reports.NoticeReport(Notice(f"killed {format_list(child.names)}")))
             child.start_at = inf if kill.restart_after is None else time.monotonic() + kill.restart_after
 
     def _stop(self, child: _Child, grace: float = 0.0) -> int | None:

@@ -24,7 +24,7 @@ class DeviceData:
     """None for a device in a site, since a schedule holds only the kind of its LC."""
 
 
-def choices_in(details: Mapping[str, Any], device: Committable) -> Commitment:
+def commitment_in(details: Mapping[str, Any], device: Committable) -> Commitment:
     """Return the commitment in a dispatch's details: the reverse of `Committable.commitment_details`.
 
     Raises KeyError if a switch is not among the details.

@@ -6,8 +6,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from ..agents.carrier import BREACH
 from ..agents.device import UNCHECKED, Device, DeviceDispatch, unchecked
+from ..agents.executor import BREACH
 from ..casefile.files import read_bytes
 from ..casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Result
 from ..casefile.results.verification import Verification

@@ -1,3 +1,4 @@
+import os
 import signal
 from pathlib import Path
 
@@ -11,9 +12,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(
+        os.environ.get("MICRODISPATCH_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
+    ).resolve()
     if not folder.is_dir():
-        pytest.skip("needs the public data sets in ../shared/data, which the project does not ship")
+        pytest.skip("needs public data: set MICRODISPATCH_DATA, as docs/benchmarks.md says")
     return folder
 
 

@@ -40,6 +40,6 @@ class Demand(StochasticBid):
 
     def _buying_warning(self, where: str) -> str:
         return (
-            f"it books less than any scenario consumes in {where}; the rest is bought at buy_price, outside every "
-            "tie's limit. A load that only the microgrid can serve belongs in the grid's fixed_load"
+            f"it bids less than any scenario consumes in {where}; the rest is bought at buy_price, outside every "
+            "grid connection's limit. A load that only the microgrid can serve belongs in the grid's fixed_load"
         )

@@ -5,7 +5,7 @@ from math import inf
 
 from msgspec.structs import replace
 
-from ...casefile.defaults import LEAST_MASKED_SET
+from ...casefile.defaults import MIN_MASKED_LCS
 from ...casefile.horizon import Horizon
 from ...protocol.codec import MalformedMessage, encode
 from ...protocol.masked.keyring import Keyring
@@ -26,7 +26,7 @@ class MaskedLink:
     def __init__(self, files: Sequence[AgentFile], keyring_of: Callable[[str], Keyring], nonce: bytes) -> None:
         self._lcs: dict[str, MaskedLc] = {}
         for file in files:
-            min_group_size = file.spec.min_masked_set or LEAST_MASKED_SET
+            min_group_size = file.spec.min_masked_set or MIN_MASKED_LCS
             self._lcs[file.name] = MaskedLc(Masks(file.name, *keyring_of(file.name), nonce, min_group_size))
         self._latest_census = 0, -inf
 

@@ -35,7 +35,7 @@ def run_trial(
 
     `shares` weights each slot's penalty on power, for a slot of which a part has passed.
     """
-    step = operator.try_each if isinstance(operator, DeviceProx) else operator.prox
+    step = operator.try_prox if isinstance(operator, DeviceProx) else operator.prox
     plan = step(target, parameters)
     cost = operator.cost(plan.power)
     value = cost + parameters.rho * float((shares * plan.power) @ (plan.power / 2 - target.power))
@@ -64,7 +64,7 @@ def largest_penalty(parameters: ProxParameters, size: float, slots: int) -> floa
     return parameters.rho * slots * (2 * size) ** 2
 
 
-def any_commitment(device: Committable, labels: list[str]) -> Commitment | None:
+def feasible_commitment(device: Committable, labels: list[str]) -> Commitment | None:
     """Return any feasible commitment, or None if HiGHS finds none in time.
 
     HiGHS solves the device's mixed-integer model with no objective. `labels` names the model's details that hold the

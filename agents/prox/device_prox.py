@@ -34,7 +34,7 @@ class DeviceProx(ProximalOperator):
 
         return CvxpyProx(self._device, prefer_ecos=self._solver == "ecos")
 
-    def try_each(self, target: Row, parameters: ProxParameters) -> Row:
+    def try_prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the plan from the first method that succeeds, or raise the last one's error."""
         self._latest = self._first
         try:
@@ -49,7 +49,7 @@ class DeviceProx(ProximalOperator):
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the plan that minimises cost + ρ/2·‖plan − target‖². Raise RunError if no method can."""
         try:
-            plan = self.try_each(target, parameters)
+            plan = self.try_prox(target, parameters)
             self.settling_weight = self._latest.settling_weight
             return plan
         except (ProxFailed, ArithmeticError):

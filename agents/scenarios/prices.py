@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...casefile.arrays import Array, Flags
-from ...casefile.errors import counted
+from ...casefile.errors import format_count
 from ...casefile.series.source import InputSource
 from .keys import Price, PriceTable, ScenarioSpec
 from .sources import Scenarios, read_samples, read_scenarios
@@ -23,7 +23,7 @@ class ScenarioPrices:
     """The scenarios of the prices that are given as `samples`, by key."""
 
 
-def read_paired(
+def read_with_prices(
     spec: ScenarioSpec, prices: tuple[Price, Price], source: InputSource
 ) -> tuple[Scenarios, ScenarioPrices]:
     """Return the scenarios of `spec`, and the buying and selling `prices` in each, paired row by row.
@@ -60,7 +60,7 @@ def _common_rows(paired: dict[str, Scenarios], source: InputSource) -> dict[str,
     (first, rows), *others = present.items()
     for key, other_rows in others:
         if len(other_rows) != len(rows):
-            found = counted(len(other_rows), "row")
+            found = format_count(len(other_rows), "row")
             raise source.error(key, f"has {found}, but {first} has {len(rows):,}; they are paired row by row")
     shared = np.all(list(present.values()), axis=0)
     if not shared.any():

@@ -97,9 +97,9 @@ def _scenarios_from_keys(spec: ScenarioSpec, source: InputSource) -> Scenarios:
     if spec.forecast is not None:
         return Scenarios(source.series("forecast", spec.forecast)[None, :], knows_present=True)
     if spec.history is not None:
-        from .wind_history import WindHistory
+        from .forecast_errors import ForecastErrorModel
 
-        history = WindHistory(spec.history, source.within("history"))
+        history = ForecastErrorModel(spec.history, source.within("history"))
         scenarios = _draw_scenarios(history.draw, spec, source, knows_present=history.knows_present)
     else:
         assert isinstance(spec, OutputSpec)
@@ -165,4 +165,4 @@ def _read_rows(key: str, samples: Samples, source: InputSource) -> Array:
 
     with source.reading(key):
         reading = read_matrix(samples, source.folder, source.provider.case_slots(source))
-    return source.note(key, reading.values, reading.description)
+    return source.record_reading(key, reading.values, reading.description)

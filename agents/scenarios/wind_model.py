@@ -80,7 +80,7 @@ def _read_power_curve(spec: FarmSpec, source: InputSource) -> Array | None:
         if reading.stated_units:
             source.warn("power_curve", reading.stated_units.warnings("power_curve", source.units))
         remark = f"its last value holds up to cut_out_speed, {spec.cut_out_speed:g}"
-        source.note("power_curve", curve[:, 1], f"{reading.description}; {remark}")
+        source.record_reading("power_curve", curve[:, 1], f"{reading.description}; {remark}")
     else:
         curve = np.array(table)
     if curve[0, 0] > curve[-1, 0]:

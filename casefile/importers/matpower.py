@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..convexity import convex_points, over_range
-from ..errors import CaseError, counted, listing
+from ..errors import CaseError, format_count, format_list
 from ..limits import MAX_MAGNITUDE
 from .case_writer import ImportedCase, check_unit_count
 from .matlab import NUMBER, MatrixRow, number_in, read_matrices, unquoted
@@ -54,7 +54,7 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     fields, scalings = read_matrices(text, path, needed, optional={"branch": LINE_COLUMNS["branch"]})
     buses, units, costs = (_matrix(fields, name, path) for name in ("bus", "gen", "gencost"))
     if len(costs) not in (len(units), 2 * len(units)):
-        raise costs[0].error(f"has {counted(len(costs), 'row')}, but gen has {len(units)}")
+        raise costs[0].error(f"has {format_count(len(costs), 'row')}, but gen has {len(units)}")
     names = [unquoted(row.cells[0]) for row in fields.get("gen_name", [])]
     if len(names) != len(units) and len(fields.get("gen_name", [])) == 1:
         names = [unquoted(cell) for cell in fields["gen_name"][0].cells]
@@ -74,26 +74,26 @@ def read_matpower(text: str, path: Path) -> ImportedCase:
     demand = math.fsum(bus[BUS_DEMAND] for bus in live_buses)
 
     left_out = [
-        f"the network ({counted(len(buses), 'bus', 'buses')}), with its line limits, losses and voltages",
+        f"the network ({format_count(len(buses), 'bus', 'buses')}), with its line limits, losses and voltages",
         "commitment and start-up costs: every unit in service runs",
     ]
     if idle := len(units) - len(generators):
-        left_out.append(f"{counted(idle, 'unit')} out of service")
+        left_out.append(f"{format_count(idle, 'unit')} out of service")
     if isolated := len(buses) - len(live_buses):
-        left_out.append(f"{counted(isolated, 'isolated bus', 'isolated buses')}, with any load and units there")
+        left_out.append(f"{format_count(isolated, 'isolated bus', 'isolated buses')}, with any load and units there")
     if shunts := math.fsum(bus[BUS_SHUNT] for bus in live_buses):
         left_out.append(f"{shunts:g} MW drawn by bus shunts")
     if len(costs) > len(units):
         left_out.append("the costs of reactive power")
     if fields.get("dcline"):
-        left_out.append(counted(len(fields["dcline"]), "DC line"))
+        left_out.append(format_count(len(fields["dcline"]), "DC line"))
     left_out += [what for field, what in _EXTRAS.items() if re.search(rf"^[ \t]*\w+\.{field} *=", text, re.MULTILINE)]
     remarks = [f"Left out: {what}." for what in left_out]
     if loads := sum(keys["min_power"] < 0 and keys["max_power"] <= 0 for _, keys in generators):
-        remarks.insert(0, f"Kept as generators of negative power: {counted(loads, 'dispatchable load')}.")
+        remarks.insert(0, f"Kept as generators of negative power: {format_count(loads, 'dispatchable load')}.")
     applied = [f"Applied {scaling}." for scaling in scalings]
     remarks = [*_island_remarks(fields, live_buses, running), *applied, *remarks]
-    summary = f"{counted(len(generators), 'generator')} and {demand:g} MW of demand, in one slot of an hour"
+    summary = f"{format_count(len(generators), 'generator')} and {demand:g} MW of demand, in one slot of an hour"
     return ImportedCase({"slots": 1, "fixed_load": demand}, generators, summary, remarks)
 
 
@@ -144,7 +144,7 @@ def _island_remarks(fields: dict[str, list[MatrixRow]], buses: list[_DataRow], u
         return ["Not checked: whether the network is in one piece, since its lines are not given as plain data."]
     each = [f"bus {bus:.15g}'s ({demand[bus]:g} MW of demand, {capacity[bus]:g} MW of capacity)" for bus in islands]
     return [
-        f"Warning: {len(islands):,} islands that no line in service joins are merged: {listing(each)}. "
+        f"Warning: {len(islands):,} islands that no line in service joins are merged: {format_list(each)}. "
         "Power will pass between them, so the cost can be too low. "
         "To import one alone, give the buses of the others type 4."
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..convexity import Point, convex_points, lower_hull, over_range
-from ..errors import CaseError, counted, did_you_mean
+from ..errors import CaseError, did_you_mean, format_count
 from ..limits import MAX_MAGNITUDE, MAX_SLOTS
 from .case_writer import ImportedCase, check_unit_count
 
@@ -62,7 +62,7 @@ class _JsonValue:
         """Return the value as a list with a number for each slot."""
         elements = self.elements()
         if len(elements) != slots:
-            raise self.error(f"has {counted(len(elements), 'value')}, but time_periods is {slots}")
+            raise self.error(f"has {format_count(len(elements), 'value')}, but time_periods is {slots}")
         return [element.number(at_least) for element in elements]
 
 
@@ -92,27 +92,29 @@ def read_pglib_uc(text: str, path: Path, *, commitment: bool = False) -> Importe
     unknown_remarks = [f"Left out: {key!r}, which is not part of the format." for key in unknown]
     make_remarks = _commitment_remarks if commitment else _dispatch_remarks
     remarks = make_remarks(list(thermal.values()), unknown_remarks)
-    units = f"{counted(len(thermal), 'thermal generator')} and {counted(len(renewable), 'renewable generator')}"
-    return ImportedCase(grid, generators, f"{units}, in {counted(slots, 'slot')} of an hour", remarks)
+    units = (
+        f"{format_count(len(thermal), 'thermal generator')} and {format_count(len(renewable), 'renewable generator')}"
+    )
+    return ImportedCase(grid, generators, f"{units}, in {format_count(slots, 'slot')} of an hour", remarks)
 
 
 def _commitment_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
     must_run = [unit for unit in thermal if unit["must_run"].flag()]
     starting = sum(not unit["unit_on_t0"].flag() for unit in must_run)
     remarks = [
-        f"{counted(len(thermal) - len(must_run), 'unit')} can stop.",
+        f"{format_count(len(thermal) - len(must_run), 'unit')} can stop.",
         "Kept: minimum outputs, start costs by hours off, up and down times, ramps, and the initial state.",
         "Left out: ramps do not limit reserve. A unit that is on may offer all that it does not produce.",
     ]
     if starting:
-        remarks.append(f"Left out: the first start of {counted(starting, 'must-run unit')}, initially off.")
+        remarks.append(f"Left out: the first start of {format_count(starting, 'must-run unit')}, initially off.")
     return [*remarks, *unknown_remarks, "So the optimum may lie below the published one."]
 
 
 def _dispatch_remarks(thermal: list[_JsonValue], unknown_remarks: list[str]) -> list[str]:
     optional = sum(not unit["must_run"].flag() for unit in thermal)
     return [
-        f"Left out: commitment. {counted(optional, 'unit')} that need not run may give any output from zero.",
+        f"Left out: commitment. {format_count(optional, 'unit')} that need not run may give any output from zero.",
         "Left out: initial output, start-up costs and ramps, and minimum up and down times.",
         *unknown_remarks,
         "Each cost is the lower convex hull of the unit's points, and ramp limits also hold from and to zero.",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..errors import listing
+from ..errors import format_list
 from ..grid import Grid
 from ..settings import Units
 
@@ -26,7 +26,7 @@ def describe_shortfall(missing_power: Array, missing_reserve: Array | None, unit
         for slot, value in enumerate(missing_reserve)
         if value > noise
     ]
-    return f"no schedule balances the microgrid: {listing(parts, most=12)}"
+    return f"no schedule balances the microgrid: {format_list(parts, limit=12)}"
 
 
 def describe_unserved(unserved: Array, grid: Grid) -> list[str]:
@@ -36,7 +36,7 @@ def describe_unserved(unserved: Array, grid: Grid) -> list[str]:
         return []
     energy = f"{unserved.sum() * grid.horizon.slot_hours:.5g} {grid.units.energy}".strip()
     noun = "slot" if len(slots) == 1 else "slots"
-    return [f"{energy} of the fixed load goes unserved, in {noun} {listing(slots, most=12)}"]
+    return [f"{energy} of the fixed load goes unserved, in {noun} {format_list(slots, limit=12)}"]
 
 
 def describe_gap(gap: float | None, net_cost: float | None, units: Units) -> str:

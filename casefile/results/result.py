@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from ..errors import CaseError
-from ..files import make_folder, read_bytes, tidy, write_atomically, write_csv
+from ..files import make_folder, read_bytes, round_off, write_atomically, write_csv
 from ..horizon import Horizon
 from ..settings import Units
 from ..validation import Versioned, require_format
@@ -24,7 +24,7 @@ SCHEDULES_FOLDER = "agents"
 # Losses and retries can be countless, and must not crowd out the rarer events.
 MAX_FREQUENT_EVENTS = 20_000
 MAX_EVENTS = 100_000
-MOST_SHOWN_WARNINGS = 20
+MAX_PRINTED_WARNINGS = 20
 _SHARED_COLUMNS = ("slot", "start", "fixed_load", "price", "reserve_price", "imbalance", "unserved")
 _SCHEDULE_PATTERNS = ("*", f"{SCHEDULES_FOLDER}/*", f"{SCHEDULES_FOLDER}/*/*")
 
@@ -226,10 +226,10 @@ class Result(NotebookViews, Struct, kw_only=True, dict=True):
         if not self.is_masked:
             self.warnings += texts
             return
-        for text in texts[:MOST_SHOWN_WARNINGS]:
+        for text in texts[:MAX_PRINTED_WARNINGS]:
             observer(Notice(f"warning: {text}"))
-        if len(texts) > MOST_SHOWN_WARNINGS:
-            observer(Notice(f"and {len(texts) - MOST_SHOWN_WARNINGS} more warnings, in the LCs' own files"))
+        if len(texts) > MAX_PRINTED_WARNINGS:
+            observer(Notice(f"and {len(texts) - MAX_PRINTED_WARNINGS} more warnings, in the LCs' own files"))
 
     def save(self, folder: str | Path) -> None:
         """Write schedule.csv, trace.csv and, last, result.json into `folder`, which is made if need be."""
@@ -321,7 +321,7 @@ def stored_energy(details: Mapping[str, Mapping[str, list]]) -> dict[str, list]:
     return {path.removesuffix("/energy"): values for path, values in paths.items() if path.endswith("/energy")}
 
 
-def rests_while_off(power: list[float], on: list[bool]) -> bool:
+def is_zero_while_off(power: list[float], on: list[bool]) -> bool:
     """Return whether power is zero wherever `on` is false.
 
     That need not hold where `on` is the direction of a grid connection or of storage, or is only part of a site.
@@ -335,7 +335,7 @@ def write_slot_table(path: Path, horizon: Horizon, columns: list[tuple[str, list
     table: list[list[object]] = [["slot", *range(1, horizon.slots + 1)]]
     if starts := horizon.slot_starts():
         table.append(["start", *(start.isoformat() for start in starts)])
-    table += [[name, *map(tidy, values)] for name, values in columns]
+    table += [[name, *map(round_off, values)] for name, values in columns]
     write_csv(path, zip(*table, strict=True))
 
 

@@ -12,7 +12,7 @@ def width(text: str) -> int:
     return cell_len(text)
 
 
-def aligned(rows: Sequence[Sequence[str]], *, gap: int = 2, titles: int = 1) -> list[str]:
+def align_columns(rows: Sequence[Sequence[str]], *, gap: int = 2, titles: int = 1) -> list[str]:
     """Return rows as lines, with `gap` spaces between columns. The first `titles` align left, the others right."""
     widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
 

@@ -11,12 +11,12 @@ import numpy as np
 from ..arrays import Array
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES, MIN_HISTORY_DAYS
-from ..tables.doubts import filled_in, misreadings, signal_units
-from ..tables.frame import load_frame
+from ..tables.data_frame import load_frame
+from ..tables.diagnostics.series_warnings import fill_warnings, misreading_warnings, signal_units
 from ..tables.read import read_history
+from ..tables.slots.dated_rows import read_signals
 from ..tables.spec import TimedFile
-from ..tables.time_columns import find_time_columns
-from ..tables.timed import read_signals
+from ..tables.timestamps.time_columns import find_time_columns
 from .local_days import DAY
 from .source import InputSource
 
@@ -109,9 +109,9 @@ class HistoryArchive:
         self.warnings = []
         if count:
             self._values = file.adjusted(np.array([signal.means(edges) for signal in signals]))
-            self.warnings = filled_in(frame, np.any([signal.filled(edges) for signal in signals], axis=0), file)
+            self.warnings = fill_warnings(frame, np.any([signal.filled(edges) for signal in signals], axis=0), file)
         for signal in signals:
-            self.warnings += misreadings(signal) + signal_units(signal).warnings("history", source.units)
+            self.warnings += misreading_warnings(signal) + signal_units(signal).warnings("history", source.units)
 
     def _slot_at(self, seconds: float) -> int:
         return round((seconds - self._begins) / self._seconds)

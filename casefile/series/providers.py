@@ -103,6 +103,10 @@ class SeriesProvider(ABC):
         """Give warnings that apply only to rolling dispatch."""
 
     @abstractmethod
+    def report_unreachable(self, source: InputSource, key: str, cause: str) -> None:
+        """Report a limit that the device cannot meet."""
+
+    @abstractmethod
     def _windows(self, source: InputSource, key: str, table: PlainTable) -> SeriesWindows:
         """Return the reader of the table, for windows as long as the source's horizon."""
 
@@ -153,12 +157,12 @@ class StaticProvider(SeriesProvider):
                 raise source.error(f"{key}.daily", _NEEDS_START)
             values = table.adjusted(daily_means(*table.profiles(), map(horizon.edge, range(horizon.slots)), horizon))
             weekend = "" if table.weekend is None else ", with its own weekend"
-            return source.note(key, values, f"daily by the clocks of {horizon.timezone}{weekend}")
+            return source.record_reading(key, values, f"daily by the clocks of {horizon.timezone}{weekend}")
         from ..tables.read import read_series
 
         with source.reading(key):
             reading = read_series(table, source.folder, horizon)
-        values = source.note(key, reading.values, reading.description)
+        values = source.record_reading(key, reading.values, reading.description)
         source.warn(key, reading.warnings)
         if reading.stated_units:
             source.warn(key, reading.stated_units.warnings(key, source.units))
@@ -185,7 +189,7 @@ class StaticProvider(SeriesProvider):
                     cause = f"`ahead` finds no value at some time of day in the {ahead.mean_of_days:,} days"
                     raise windows.history_error(f"{cause} before the plan", forecast.past, forecast.values)
                 warnings.append(_FEWER_DAYS)
-        return source.note(key, forecast.values, f"{windows.series.name}, {forecast.describe()}")
+        return source.record_reading(key, forecast.values, f"{windows.series.name}, {forecast.describe()}")
 
     def past_days(self, source: InputSource, key: str, table: PlainTable, days: int) -> Array:
         """Return the whole days, and refuse the table if there is none."""
@@ -194,7 +198,7 @@ class StaticProvider(SeriesProvider):
             rows = _whole_rows(past.values.T, warnings)
             if not len(rows):
                 raise windows.history_error(f"none of the {days:,} past days is whole", past, past.values[:, 0])
-        return source.note(key, rows, f"{windows.series.name}, {len(rows):,} past days")
+        return source.record_reading(key, rows, f"{windows.series.name}, {len(rows):,} past days")
 
     def whole_days(self, source: InputSource, key: str, table: PlainTable, days: int) -> Flags:
         """Return which days have a value in every slot."""
@@ -218,6 +222,10 @@ class StaticProvider(SeriesProvider):
 
     def warn_of_rolling(self, source: InputSource, key: str, sentences: list[str]) -> None:
         """Give no warning, since a single plan does not roll."""
+
+    def report_unreachable(self, source: InputSource, key: str, cause: str) -> None:
+        """Refuse the plan."""
+        raise source.error(key, cause)
 
     def _windows(self, source: InputSource, key: str, table: PlainTable) -> SeriesWindows:
         return SeriesWindows(open_time_series(table, source.folder, source.horizon, 0), range(1), source.horizon.slots)
@@ -295,7 +303,7 @@ class ReplayProvider(SeriesProvider):
             if not len(rows):
                 warnings.append("there is no whole day of history yet, so the present value stands for all slots")
                 return np.full((days, source.horizon.slots), present)
-        return source.note(key, rows, f"{windows.series.name}, {len(rows):,} past days")
+        return source.record_reading(key, rows, f"{windows.series.name}, {len(rows):,} past days")
 
     def whole_days(self, source: InputSource, key: str, table: PlainTable, days: int) -> Flags:
         """Return which days have a value in every slot after the present one."""
@@ -325,6 +333,10 @@ class ReplayProvider(SeriesProvider):
     def warn_of_rolling(self, source: InputSource, key: str, sentences: list[str]) -> None:
         """Give the warnings."""
         source.warn(key, sentences)
+
+    def report_unreachable(self, source: InputSource, key: str, cause: str) -> None:
+        """Warn, so that the device goes on as near to the limit as it can."""
+        source.warn(key, [cause])
 
     def _cache_entry(self, source: InputSource, key: str, make: Callable[[], T], files: Sequence[str]) -> T:
         """Return `make()` as it was at the first call for this key. Recorded `files` do not change."""

@@ -78,7 +78,7 @@ class InputSource:
         prices[0] = self.surcharge
         return prices
 
-    def lengths(self) -> Array:
+    def slot_shares(self) -> Array:
         """Return the share of each slot that the plan covers, which is 1 after the first."""
         shares = np.ones(self.horizon.slots)
         shares[0] = self.left
@@ -138,7 +138,7 @@ class InputSource:
         """
         return self.provider.cached(self, key, make, files)
 
-    def note(self, key: str, values: Array, description: str) -> Array:
+    def record_reading(self, key: str, values: Array, description: str) -> Array:
         """Check the magnitude of values that were read from a table, record them for `check`, and return them."""
         if not np.abs(values).max() <= MAX_MAGNITUDE:
             raise self.error(key, f"{description}: values must lie within ±{MAX_MAGNITUDE:g}")
@@ -153,11 +153,9 @@ class InputSource:
         """Add a warning about `key` for each sentence."""
         self.warnings.extend(f"{self.prefix}{key}: {sentence}" for sentence in sentences)
 
-    def concede(self, key: str, cause: str) -> None:
+    def report_unreachable(self, key: str, cause: str) -> None:
         """Report a limit that cannot be met. A single plan is refused; rolling dispatch warns and goes on."""
-        if not self.is_rolling:
-            raise self.error(key, cause)
-        self.warn(key, [cause])
+        self.provider.report_unreachable(self, key, cause)
 
     @contextmanager
     def reading(self, key: str) -> Iterator[None]:

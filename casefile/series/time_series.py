@@ -19,7 +19,7 @@ from .spec import PlainTable
 from .step_function import INSTANT, SlotMeans, StepFunction
 
 if TYPE_CHECKING:
-    from ..tables.header_units import StatedUnits
+    from ..tables.diagnostics.header_units import StatedUnits
     from ..tables.read import SeriesColumn
 
 # A typical year is laid out around one time, and serves this far on each side of it.
@@ -110,7 +110,7 @@ class _UndatedSeries(TimeSeries):
 
     def __init__(self, table: PlainTable, origin: Horizon, column: "SeriesColumn", first_step: int) -> None:
         super().__init__(table, origin, column.frame.body.name)
-        rows, self.warnings = column.row_pieces(origin)
+        rows, self.warnings = column.row_step_function(origin)
         self.stated_units = column.row_units(origin)
         self.span = (rows.bounds[0], rows.bounds[-1])
         self._rows = rows
@@ -148,7 +148,7 @@ class _DatedSeries(TimeSeries):
 
     def _lay_out(self, middle: float) -> None:
         """Build the step function. A typical year is given the dates around the time `middle`."""
-        from ..tables.doubts import lasting_doubts, signal_units
+        from ..tables.diagnostics.series_warnings import rolling_warnings, signal_units
 
         around = self.origin
         if self._column.is_yearless:
@@ -156,9 +156,9 @@ class _DatedSeries(TimeSeries):
             around = around.shifted(round((middle - self.zero) / self.seconds))
         self._middle = middle
         self._signal = self._column.signal(around)
-        self._function = self._signal.pieces()
+        self._function = self._signal.step_function()
         self.span = self._signal.span
-        self.warnings = lasting_doubts(self._signal)
+        self.warnings = rolling_warnings(self._signal)
         self.stated_units = signal_units(self._signal)
 
     def _sample(self, starts: Array) -> SlotMeans:

@@ -11,23 +11,23 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from ..errors import CaseError, listing
+from ..errors import CaseError, format_list
 from ..horizon import Horizon
 from ..limits import MAX_SAMPLE_VALUES
 from ..series.step_function import INSTANT, StepFunction
 from ..settings import Units
+from .data_frame import Frame, as_list, load_frame
+from .diagnostics.header_units import StatedUnits, column_units
 from .diagnostics.header_zones import zone_disagreement
+from .diagnostics.series_warnings import fill_warnings, meter_warnings, plan_warnings, signal_units
 from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
-from .doubts import filled_in, meter_warnings, plan_warnings, signal_units
-from .frame import Frame, as_list, load_frame
-from .header_units import StatedUnits, column_units
 from .row_per_day import load_day_rows
 from .scenario_matrix import read_scenarios
+from .slots.dated_rows import describe_times, find_zone, read_signals
 from .slots.resampling import Signal
 from .slots.undated_rows import begins_with_plan, read_rows
 from .spec import SeriesFile, TableFile, TimedFile
-from .time_columns import TimeColumns, find_time_columns, parse_count, words
-from .timed import describe_times, find_zone, read_signals
+from .timestamps.time_columns import TimeColumns, find_time_columns, parse_count, words
 from .timestamps.timeline import local_time, time_text, unreadable_cause
 
 _NO_UNITS = Units()
@@ -68,7 +68,7 @@ class SeriesColumn:
         dated = horizon.start is not None
         return read_signals(self.frame, [self.columns], self.times, self.spec, horizon, dates_matter=dated)[0]
 
-    def row_pieces(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
+    def row_step_function(self, horizon: Horizon) -> tuple[StepFunction, list[str]]:
         """Return all the rows of an undated column as slots from the horizon's start on, and their warnings."""
         values, filled, _ = read_rows(self.frame, self.columns, self.times, self.spec, horizon, open_ended=True)
         bounds = _slot_edges(msgspec.structs.replace(horizon, slots=len(values)))
@@ -109,7 +109,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
     source += {"energy": " as energy", "meter": " as meter readings"}.get(spec.values or "", "")
     if not column.is_dated:
         values, filled, treatment = read_rows(frame, columns, times, spec, horizon)
-        warnings = filled_in(frame, filled, spec) + column.row_warnings(values, filled, horizon)
+        warnings = fill_warnings(frame, filled, spec) + column.row_warnings(values, filled, horizon)
         return TableValues(spec.adjusted(values), f"{source}, {treatment}", warnings, column.row_units(horizon))
     signal = column.signal(horizon)
     edges = _slot_edges(horizon) if horizon.start else _row_edges(signal, horizon)
@@ -118,7 +118,7 @@ def read_series(spec: SeriesFile, folder: Path, horizon: Horizon) -> TableValues
     phrases = [source, f"{span} {signal.zone}", signal.describe(edges), describe_times(signal, times)]
     if horizon.start is None:
         phrases.insert(3, "a row per slot")
-    warnings = filled_in(frame, signal.filled(edges), spec, signal.fill_hint(edges))
+    warnings = fill_warnings(frame, signal.filled(edges), spec, signal.fill_hint(edges))
     warnings += plan_warnings(signal, edges)
     return TableValues(spec.adjusted(values), ", ".join(phrases), warnings, signal_units(signal, edges))
 
@@ -192,7 +192,7 @@ def read_history(
             windows[start] = spec.adjusted(np.array([signal.means(edges) for signal in signals]))
             filled.append(np.any([signal.filled(edges) for signal in signals], axis=0))
     if warnings is not None:
-        warnings += filled_in(frame, np.array(filled), spec)
+        warnings += fill_warnings(frame, np.array(filled), spec)
         warnings += [text for signal in signals for text in plan_warnings(signal)]
         warnings += [text for signal in signals for text in signal_units(signal).warnings("history", units)]
     return windows
@@ -204,7 +204,7 @@ def _load_values(spec: SeriesFile, folder: Path) -> tuple[Frame, list[int]]:
         if days := load_day_rows(spec, folder):
             return days, [len(days.names) - 1]
         frame = load_frame(spec, folder, [])
-        names = listing([repr(name) for name in frame.names if name]) or "their positions"
+        names = format_list([repr(name) for name in frame.names if name]) or "their positions"
         raise frame.body.error(None, f"`column` is required, since no header has times across it; choose from {names}")
     try:
         frame = load_frame(spec, folder, as_list(spec.column))

@@ -4,12 +4,12 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from .data_frame import HEADER_SEARCH_ROWS, Frame, as_list, frame_under
 from .formats.loading import load_table
-from .frame import HEADER_SEARCH_ROWS, Frame, as_list, frame_under
 from .spec import SeriesFile
 from .table import MAX_ROWS, Table, filled_width
-from .time_columns import parse_count, spaced_ranges
 from .timestamps.parsing import parse_timestamp
+from .timestamps.time_columns import parse_count, spaced_ranges
 
 _MIN_TIMES_OF_DAY = 3
 # Fewer numbered columns are more likely zones or meters.

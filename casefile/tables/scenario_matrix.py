@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import counted
+from ..errors import format_count
+from .data_frame import HEADER_SEARCH_ROWS, data_rows, has_numbers
 from .formats.loading import load_table
-from .frame import HEADER_SEARCH_ROWS, data_rows, has_numbers
 from .number_parsing import is_missing, is_number, parse_numbers
 from .spec import TableFile
 from .table import Table, filled_width
@@ -51,7 +51,7 @@ def read_scenarios(spec: TableFile, folder: Path, slots: int) -> tuple[Array, st
     if bad := numbers.first_unusable(cells):
         row, slot = divmod(bad[0], slots)
         raise body.error(row, f"slot {slot + 1}: {bad[1]}")
-    phrases = [body.name, body.span(), counted(len(body.rows), "scenario")]
+    phrases = [body.name, body.span(), format_count(len(body.rows), "scenario")]
     if header and not table.is_headed:
         phrases.append(f"header on {table.line(first - 1)}")
     if labelled:

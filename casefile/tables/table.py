@@ -129,7 +129,7 @@ def quoted(cell: str) -> str:
     return repr(cell if len(cell) <= 60 else cell[:60] + "…")
 
 
-def folded(text: str) -> str:
+def normalised(text: str) -> str:
     """Return the text in lower case, with its letters and spaces in one form."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
@@ -137,7 +137,7 @@ def folded(text: str) -> str:
 def has_label(cell: str, wanted: Label) -> bool:
     """Return whether the cell holds this text, in any letter case, or this number."""
     if isinstance(wanted, str):
-        return folded(cell) == folded(wanted)
+        return normalised(cell) == normalised(wanted)
     try:
         return float(cell.replace(",", ".")) == wanted
     except ValueError:
@@ -146,8 +146,8 @@ def has_label(cell: str, wanted: Label) -> bool:
 
 def columns_named(row: list[str], name: str) -> list[int]:
     """Return the columns with this name: exactly, or else in any letter case, before a bracket, or without spaces."""
-    wanted = folded(name)
-    cells = [folded(cell).removeprefix("# ") for cell in row]
+    wanted = normalised(name)
+    cells = [normalised(cell).removeprefix("# ") for cell in row]
     return (
         [column for column, cell in enumerate(row) if cell == name]
         or [column for column, cell in enumerate(cells) if cell == wanted]

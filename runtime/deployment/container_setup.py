@@ -5,7 +5,7 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from ...casefile.errors import CaseError, listing
+from ...casefile.errors import CaseError, format_list
 from ...casefile.files import make_folder
 from ...casefile.party import COORDINATOR
 from ...coordinator.checkpoint import CHECKPOINT_FILE
@@ -19,7 +19,7 @@ def prepare(user: int, *, operate: bool = False) -> list[str]:
     grid_file, keys, out = Path(layout.CASE, GRID_FILE), Path(layout.KEYS), Path(layout.OUT)
     roster = read_roster(grid_file)
     if unknown := [repr(name) for name in roster if not (keys / name).is_dir()]:
-        cause = f"the compose file has no container for {listing(unknown)}; run `microdispatch deploy` again"
+        cause = f"the compose file has no container for {format_list(unknown)}; run `microdispatch deploy` again"
         raise CaseError.at(GRID_FILE, "agents", cause)
     made = make_keys(roster, keys)
     for name in (COORDINATOR, *roster):

@@ -14,7 +14,7 @@ import tomli_w
 from msgspec.structs import replace
 
 from ...agents.agent_file import AgentFile
-from ...casefile.errors import CaseError, listing
+from ...casefile.errors import CaseError, format_list
 from ...casefile.files import make_folder, read_bytes, read_toml, write_atomically
 from ...casefile.grid import GridFile
 from ...casefile.limits import MAX_DATA_BYTES
@@ -59,7 +59,7 @@ def write_project(case: str | Path, out: Path, *, force: bool = False, operate: 
     files = copies | _differing_from_disk(out, others)
     existing = [path.relative_to(out).as_posix() for path in files if os.path.lexists(path)]
     if existing and not force:
-        raise CaseError.at(out, "", f"already has a different {listing(existing)}; give --force to overwrite")
+        raise CaseError.at(out, "", f"already has a different {format_list(existing)}; give --force to overwrite")
 
     if copies:
         # A container's user has to read its files. They are mounted singly, so a closed folder keeps out only others.

@@ -38,7 +38,7 @@ _HAS_SOLUTION = 2
 
 
 @dataclass
-class Search:
+class MixedIntegerOutcome:
     """The outcome of a search. If a solution was `found`, the boolean variables hold the best.
 
     `bound` is a lower bound on the cost. It is infinite if the problem is infeasible.
@@ -141,13 +141,13 @@ class _OuterApproximation:
         return np.asarray(choices.value).round().clip(0, 1) + 0.0 if found else None, report.mip_dual_bound
 
 
-def search(objective: Any, constraints: list[Any], deadline: float) -> Search:
+def search(objective: Any, constraints: list[Any], deadline: float) -> MixedIntegerOutcome:
     """Minimise `objective` until the gap closes, or until `time.monotonic()` reaches the deadline."""
     with warnings.catch_warnings():
         # cvxpy warns of many small devices, and of a solution at the time limit.
         warnings.simplefilter("ignore")
         program = _OuterApproximation(conic_form(objective, constraints))
-        outcome = Search()
+        outcome = MixedIntegerOutcome()
         gap = _FINE_GAP if len(program.columns) <= _MANY_BOOLEANS else _COARSE_GAP
         if program.is_nonlinear:
             program.add_initial_cuts()

@@ -12,7 +12,7 @@ from ...agents.prox.cvxpy_prox import values_of
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...casefile.grid import Grid
-from ..device_details import choices_in
+from ..device_details import commitment_in
 from .mixed_integer import search
 from .problem import NOISE, CentralProblem, Formulation, central_failure, first_base, solve_at_a_fitting_base
 
@@ -40,7 +40,7 @@ class Optimum:
     gap: float | None
 
 
-def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bool = True) -> Optimum:
+def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, break_ties: bool = True) -> Optimum:
     """Return the cheapest schedule. The deadline, on `time.monotonic()`, limits only the search for a commitment."""
     committable = {index: device for index, device in enumerate(devices) if isinstance(device, Committable)}
     choices, bound, noise = _find_commitment(grid, devices, committable, deadline) if committable else ({}, -inf, 0.0)
@@ -49,7 +49,7 @@ def find_optimum(grid: Grid, devices: list[Device], deadline: float, *, tidy: bo
     except ProxFailed:
         raise central_failure("a device cannot keep the choices") from None
     problem = solve_at_a_fitting_base(
-        grid, [convex.get(index, device) for index, device in enumerate(devices)], tidy=tidy
+        grid, [convex.get(index, device) for index, device in enumerate(devices)], break_ties=break_ties
     )
     if committable and problem.missing is not None and bound < inf:
         raise central_failure("its choices balance the microgrid only within the solver's tolerance")
@@ -87,7 +87,7 @@ def _find_commitment(
     elif not outcome.found:
         raise OutOfTime if time.monotonic() >= deadline else central_failure("no choices could be confirmed")
     choices = {
-        index: choices_in({key: getattr(on, "value", on) for key, on in whole.models[index].details.items()}, device)
+        index: commitment_in({key: getattr(on, "value", on) for key, on in whole.models[index].details.items()}, device)
         for index, device in committable.items()
     }
     return choices, outcome.bound * whole.money, NOISE * whole.money

@@ -18,7 +18,7 @@ from ...agents.prox.cvxpy_prox import solve_accurately, values_of
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...casefile.grid import Grid
-from ...protocol.messages import most_ties
+from ...protocol.messages import broadest_ties
 from ...protocol.rows import Row
 
 _ATTEMPTS = [
@@ -91,11 +91,11 @@ class CentralProblem(Formulation):
     """The dispatch problem, solved on construction.
 
     `power` has a row for each device. `missing` is None if the problem is feasible, and otherwise holds the power and
-    reserve that the closest plan lacks. With `tidy`, ties among the cheapest plans go to the one in which storage
+    reserve that the closest plan lacks. With `break_ties`, ties among the cheapest plans go to the one in which storage
     cycles least.
     """
 
-    def __init__(self, grid: Grid, devices: list[Device], base: float, tidy: bool) -> None:
+    def __init__(self, grid: Grid, devices: list[Device], base: float, break_ties: bool) -> None:
         super().__init__(grid, devices, base)
         self.price = self.reserve_price = self.unserved = np.zeros(grid.horizon.slots)
         self.missing: Row | None = None
@@ -104,7 +104,7 @@ class CentralProblem(Formulation):
             self.price = -np.ravel(self.balance.dual_value) * self.money / base
             if self.reserve and self.reserve[0].dual_value is not None:
                 self.reserve_price = np.ravel(self.reserve[0].dual_value) * self.money / base
-            if tidy and self._may_waste(devices, self.money / base):
+            if break_ties and self._may_waste(devices, self.money / base):
                 _minimise_cycling(self.cost, cycling, self.constraints)
         else:
             energy, spare = _least_shortfall(self.imbalance, self.spare_reserve, cycling, self.own_limits)
@@ -116,7 +116,7 @@ class CentralProblem(Formulation):
 
     def _may_waste(self, devices: list[Device], typical_price: float) -> bool:
         """Return whether storage may be cycling at no cost in the solution, so that ties need breaking."""
-        ties = most_ties(device.ties(typical_price / self.base) for device in devices)
+        ties = broadest_ties(device.ties(typical_price / self.base) for device in devices)
         if ties != "at_zero_price":
             return ties == "at_any_price"
         # Energy can also be free behind a site's limit. The solver's answer then has both flows at once.
@@ -157,13 +157,13 @@ def first_base(grid: Grid, devices: list[Device]) -> float:
     return min(max(sizes), 10 * max(float(np.abs(grid.fixed_load).max()), min(sizes)))
 
 
-def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = True) -> CentralProblem:
+def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, break_ties: bool = True) -> CentralProblem:
     """Solve the dispatch, and solve it again if the plan's scale is far from the per-unit base.
 
     A limit such as 1e9, written to mean "none", makes a poor base. The solution shows a better one.
     """
     peak_load = float(np.abs(grid.fixed_load).max())
-    problem = _solve_at_first_working_base(grid, devices, tidy)
+    problem = _solve_at_first_working_base(grid, devices, break_ties)
     for _ in range(3):
         base, peak = problem.base, max(peak_load, float(np.abs(problem.power).max()))
         # At the base of such a limit, a real plan is as small as the noise around no power at all.
@@ -172,22 +172,22 @@ def solve_at_a_fitting_base(grid: Grid, devices: list[Device], *, tidy: bool = T
             break
         fitting = max(peak, 1e-5 * base)
         try:
-            problem = CentralProblem(grid, devices, fitting, tidy)
+            problem = CentralProblem(grid, devices, fitting, break_ties)
         except RunError:
             # The smaller the base, the more such a limit stands out from all other numbers.
-            problem = CentralProblem(grid, devices, 50 * fitting, tidy)
+            problem = CentralProblem(grid, devices, 50 * fitting, break_ties)
     return problem
 
 
-def _solve_at_first_working_base(grid: Grid, devices: list[Device], tidy: bool) -> CentralProblem:
+def _solve_at_first_working_base(grid: Grid, devices: list[Device], break_ties: bool) -> CentralProblem:
     """Solve at the first base, from `first_base` up, that works. Devices may trade far more than the fixed load."""
     base = first_base(grid, devices)
     largest_size = max(device.size for device in devices)
     while base < largest_size / 100:
         with suppress(RunError):
-            return CentralProblem(grid, devices, base, tidy)
+            return CentralProblem(grid, devices, base, break_ties)
         base = min(1e3 * base, largest_size)
-    return CentralProblem(grid, devices, base, tidy)
+    return CentralProblem(grid, devices, base, break_ties)
 
 
 def _least_shortfall(imbalance: Any, spare_reserve: Any, cycling: Any, own_limits: list[Any]) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...agents.agent_file import Agent
 from ...agents.device import DeviceDispatch, Model
-from ...agents.final_schedule import conclude
+from ...agents.final_schedule import details_and_warnings
 from ...casefile.arrays import Array
 from ...casefile.files import make_folder
 from ...casefile.grid import Grid
@@ -60,7 +60,7 @@ def _record_optimum(result: Result, grid: Grid, agents: Sequence[Agent], optimum
     result.reserve = {name: offer.tolist() for name, offer in zip(grid.agents, offers, strict=True) if offer.any()}
     schedules = {}
     for agent, power, offer, model_details in zip(agents, problem.power, offers, optimum.details, strict=True):
-        details, warnings = conclude(agent, DeviceDispatch(power, offer, model_details), problem.missing)
+        details, warnings = details_and_warnings(agent, DeviceDispatch(power, offer, model_details), problem.missing)
         schedules[agent.name] = AgentSchedule(
             name=agent.name,
             kind=agent.device.kind,

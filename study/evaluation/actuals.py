@@ -7,14 +7,15 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from ...casefile.errors import CaseError, did_you_mean, listing
+from ...casefile.errors import CaseError, did_you_mean, format_list
 from ...casefile.files import read_toml
 from ...casefile.grid import Grid
 from ...casefile.limits import MAX_MAGNITUDE
-from ...casefile.tables.frame import folded, load_frame
+from ...casefile.tables.data_frame import load_frame
 from ...casefile.tables.read import TableValues, read_history, read_matrix, read_series
 from ...casefile.tables.spec import SeriesFile, TableFile, TimedFile
-from ...casefile.tables.time_columns import find_time_columns, words
+from ...casefile.tables.table import normalised
+from ...casefile.tables.timestamps.time_columns import find_time_columns, words
 from ...casefile.validation import convert
 
 _INDEX_COLUMN_TITLES = (["slot"], ["step"], ["interval"], ["t"])
@@ -73,7 +74,9 @@ def _parse(argument: str, known: Measurables) -> dict[str, tuple[ActualsFile, Pa
         unknown = file.rpartition("=")[0]
         raise CaseError(f"--actuals: there is no {known.kinds} {unknown!r}; {did_you_mean(unknown, names)}")
     if name is None and len(known.devices) > 1:
-        raise CaseError(f"--actuals: say whose these are, as in {names[0]}={argument}; the case has {listing(names)}")
+        raise CaseError(
+            f"--actuals: say whose these are, as in {names[0]}={argument}; the case has {format_list(names)}"
+        )
     return {name or names[0]: (ActualsFile(file=file, column=column), Path())}
 
 
@@ -125,7 +128,9 @@ def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str 
         for column, title in enumerate(frame.names)
         if title and column not in times.used and words(title) not in _INDEX_COLUMN_TITLES
     ]
-    matching = [title for title in others if folded(title) in (folded(name), folded(name.rpartition("/")[2]))]
+    matching = [
+        title for title in others if normalised(title) in (normalised(name), normalised(name.rpartition("/")[2]))
+    ]
     if matching or (len(others) == 1 and len(frame.names) < slots):
         return (matching or others)[0]
     # A date may label a scenario, but then a column for each slot follows it.
@@ -134,5 +139,5 @@ def _find_series(spec: ActualsFile, folder: Path, name: str, slots: int) -> str 
     if len(others) > 1:
         hint = f"for a series, choose one, as in --actuals '{name}={spec.file}#{others[0]}'"
         cause = f"has times and {len(others)} other columns, not one for each of {slots} slots"
-        raise frame.body.error(None, f"{cause}: {listing(list(map(repr, others)))}; {hint}")
+        raise frame.body.error(None, f"{cause}: {format_list(list(map(repr, others)))}; {hint}")
     return others[0]

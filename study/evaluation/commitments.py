@@ -15,13 +15,13 @@ from ...agents.prox.device_prox import DeviceProx
 from ...agents.scenarios.sources import ORIGINS
 from ...agents.uncertainty import ImbalanceSettlement, Uncertainty
 from ...casefile.arrays import Array
-from ...casefile.errors import CaseError, listing
+from ...casefile.errors import CaseError, format_list
 from ...casefile.files import read_bytes
 from ...casefile.limits import MAX_DATA_BYTES
 from ...casefile.results.result import RESULT_FILE, SCHEDULES_FOLDER, AgentSchedule, Result
 from ...protocol.rows import Row, RowLayout
 from ...runtime.case import Case
-from ..device_details import choices_in
+from ..device_details import commitment_in
 
 _TOLERANCE = 1e-3
 
@@ -87,7 +87,7 @@ def _read_choices(name: str, device: Committable, result: Result, folder: Path) 
         return np.array([result.on[name]])
     keys = list(device.commitment_details(np.zeros((device.switches, 1), bool)))
     rows = _read_details(name, keys, f"what is on in {name}", result, folder)
-    return choices_in(dict(zip(keys, rows, strict=True)), device)
+    return commitment_in(dict(zip(keys, rows, strict=True)), device)
 
 
 def _read_details(owner: str, keys: list[str], what: str, result: Result, folder: Path) -> list[Array]:
@@ -126,11 +126,11 @@ def confirm_result(case: Case, agents: list[Agent], renewables: list[Renewable],
         cause = f"is {result.status}; only an optimal, feasible or balanced schedule can be evaluated"
         raise CaseError.at(path, "status", cause)
     if differing := sorted(result.power.keys() ^ set(case.names)):
-        raise refusal("power", f"the LCs differ ({listing(differing)})")
+        raise refusal("power", f"the LCs differ ({format_list(differing)})")
     if differing := sorted(
         result.on.keys() ^ {agent.name for agent in agents if isinstance(agent.device, Committable)}
     ):
-        raise refusal("on", f"the LCs that switch differ ({listing(differing)})")
+        raise refusal("on", f"the LCs that switch differ ({format_list(differing)})")
     if result.horizon != grid.horizon:
         raise refusal("horizon", "the slots differ")
     for key in ("fixed_load", "spinning_reserve"):

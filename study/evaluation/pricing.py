@@ -16,7 +16,7 @@ from msgspec import Struct
 from ...agents.device import largest
 from ...agents.scenarios.sources import ORIGINS
 from ...casefile.arrays import Array
-from ...casefile.errors import CaseError, RunError, listing
+from ...casefile.errors import CaseError, RunError, format_list
 from ...casefile.files import write_atomically
 from ...casefile.limits import MAX_SAMPLE_VALUES
 from ...casefile.results.result import RESULT_FILE, Result, load_result
@@ -26,8 +26,7 @@ from ...runtime.case import Case
 from .. import solve_central
 from .actuals import read_actuals
 from .commitments import Renewable, confirm_result, find_renewables, read_commitment
-from .shortfall import Shortfall, measure_shortfall
-from .statistics import Estimate, estimate, worst_5_percent
+from .statistics import Estimate, Shortfall, estimate, measure_shortfall, worst_5_percent
 from .trials import measurables, notes_on_actuals, own_actuals, price_notes, sampled_prices, tested_prices
 
 EVALUATION_FORMAT = 1
@@ -213,7 +212,7 @@ def _count_scenarios(
     lengths = {name: len(measured[name].values) for name in names if name in measured}
     rows = {name: length for name, length in lengths.items() if length > 1}
     if len(set(rows.values())) > 1:
-        found = listing([f"{name} has {count:,}" for name, count in rows.items()])
+        found = format_list([f"{name} has {count:,}" for name, count in rows.items()])
         raise CaseError(f"--actuals: each row is one scenario for all, so their numbers must agree, but {found}")
     is_settled = bool(rows) or not draws
     plants_draw = any(plant.uncertainty.scenarios.sampler for plant in plants if plant.name not in measured)
@@ -251,7 +250,7 @@ def _fixed_cost_notes(
     notes = []
     if plants:
         notes.append(
-            f"{listing([plant.name for plant in plants])}: an ordinary plant has no price for a shortfall, so its "
+            f"{format_list([plant.name for plant in plants])}: an ordinary plant has no price for a shortfall, so its "
             "shortfall is in no cost; every cost takes it to deliver as planned"
         )
     if mean_plan is not plan and not mean_plan.is_proven:

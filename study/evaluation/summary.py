@@ -2,7 +2,7 @@
 
 import math
 
-from ...casefile.results.text_columns import aligned
+from ...casefile.results.text_columns import align_columns
 from .pricing import Evaluation
 from .statistics import Estimate
 
@@ -12,7 +12,7 @@ def describe(evaluation: Evaluation) -> list[str]:
     lines = ["1 scenario" if evaluation.scenarios == 1 else f"{evaluation.scenarios:,} scenarios"]
     lines += [f"  {name}: {source}" for name, source in evaluation.sources.items()]
     if evaluation.shortfall:
-        lines += ["", *aligned(_shortfall_rows(evaluation), gap=3)]
+        lines += ["", *align_columns(_shortfall_rows(evaluation), gap=3)]
     return [*lines, "", *_cost_lines(evaluation), *(f"note: {note}" for note in evaluation.notes)]
 
 
@@ -44,7 +44,7 @@ def _cost_lines(evaluation: Evaluation) -> list[str]:
         rows.append(["mean of the worst 5%", amount(ours.worst_5_percent_mean), amount(theirs.worst_5_percent_mean)])
         rows.append(["  which begin at", amount(ours.worst_5_percent_from), amount(theirs.worst_5_percent_from)])
         saving += f" (95% confidence interval {span(evaluation.saving)})"
-    return [*aligned(rows, gap=3), "", saving]
+    return [*align_columns(rows, gap=3), "", saving]
 
 
 def _shortfall_rows(evaluation: Evaluation) -> list[list[str]]:

@@ -12,7 +12,7 @@ from typing import Literal, TypeVar
 
 import msgspec
 
-from ...casefile.errors import CaseError, listing
+from ...casefile.errors import CaseError, format_list
 from ...casefile.results.result import Result
 from .tasks import RunMetrics
 
@@ -53,7 +53,9 @@ class Journal:
         before = self._read("input", str)
         if foreign := sum(key not in former_keys for key in self.runs):
             changed = [name for name, fingerprint in inputs.items() if before.get(name, fingerprint) != fingerprint]
-            why = f"{listing(changed)} changed since" if changed else "they have other settings, seeds or case files"
+            why = (
+                f"{format_list(changed)} changed since" if changed else "they have other settings, seeds or case files"
+            )
             cause = f"holds {foreign:,} runs that are not this study's: {why}; name a new folder, or undo the change"
             raise CaseError.at(self._path.parent, "", cause)
         release = version("microdispatch")

@@ -22,9 +22,9 @@ from ...casefile.settings import AdmmSettings, NonNegative
 from ...casefile.validation import Record, convert, plain_data
 from ...protocol.faults import FaultPlan, Probability
 from ...runtime.case import Case, open_case, set_dotted, shipped_cases
-from ...runtime.options import plan_faults, shipped_or_own
+from ...runtime.options import find_config_file, plan_faults
 from ..replaying.hindsight import Hindsight
-from ..replaying.running import span_of
+from ..replaying.running import replay_span
 from .inputs import Inputs, fingerprint
 from .run_identity import CURRENT, FIRST_RELEASE, run_identity
 from .study_file import REPLAY_KEYS, ReplayChoice, Study, as_text
@@ -149,7 +149,7 @@ class _Planner:
             return options.faults or {}
         beside = self._folder / options.faults
         is_own = os.path.isfile(beside) or beside.suffix
-        return self.inputs.hold(PartyFile(beside if is_own else shipped_or_own(options.faults, "faults"))).read()
+        return self.inputs.hold(PartyFile(beside if is_own else find_config_file(options.faults, "faults"))).read()
 
     def _check(self, changed: Case, replay: ReplayChoice | None) -> Variant:
         """Load every file of a changed case, so that any error shows now, and return the case as a Variant."""
@@ -172,11 +172,11 @@ class _Planner:
 def _check_first_window(case: Case, replay: ReplayChoice) -> Horizon:
     """Load the first window of a replay, so that any error shows now, and return its horizon."""
     try:
-        span = span_of(case, replay.start, replay.until, Path(), replay.cold)
+        span = replay_span(case, replay.start, replay.until, Path(), replay.cold)
     except CaseError as error:
         raise CaseError(re.sub("^--", "replay.", str(error))) from None
     past = Hindsight(case, replace(span, stop=span.first + 1))
-    past.parts(span.first, {})
+    past.agents(span.first, {})
     return past.grid(span.first).horizon
 
 

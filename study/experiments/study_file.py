@@ -12,7 +12,7 @@ from msgspec import Meta
 from ...casefile.errors import CaseError, did_you_mean
 from ...casefile.files import read_toml
 from ...casefile.validation import Record, convert, plain_data, require_format
-from ...runtime.options import shipped_or_own
+from ...runtime.options import find_config_file
 
 STUDY_FORMAT = 1
 MAX_RUNS = 100_000
@@ -79,7 +79,7 @@ def as_text(value: Any) -> str:
 
 def read_study(name: str | Path) -> Study:
     """Read and check the study in the file `name`, or the shipped study of that name."""
-    path = shipped_or_own(name, "studies")
+    path = find_config_file(name, "studies")
     table = read_toml(path)
     require_format(table.get("format", STUDY_FORMAT), STUDY_FORMAT, path)
     file = convert(table, _StudyFile, path)

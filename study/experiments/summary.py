@@ -8,9 +8,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ...casefile.files import tidy, write_csv
+from ...casefile.files import round_off, write_csv
 from ...casefile.results.result import Status
-from ...casefile.results.text_columns import aligned
+from ...casefile.results.text_columns import align_columns
 from .planning import Combination
 from .study_file import Study, as_text
 from .tasks import ERROR, RunMetrics
@@ -77,11 +77,11 @@ def write_tables(study: Study, groups: Sequence[Group], folder: Path) -> None:
         settings = group.combination.settings | {"clock": group.combination.options.clock}
         cells = [settings[key] if type(settings[key]) in (int, float) else as_text(settings[key]) for key in keys]
         for seed, outcome in group.outcomes.items():
-            runs.append([*cells, seed, *(tidy(getattr(outcome, name)) for name in columns)])
+            runs.append([*cells, seed, *(round_off(getattr(outcome, name)) for name in columns)])
         row = [*cells, len(group.outcomes), *map(group.values("status").count, _STATUSES)]
         for measure in measures:
             percentiles = spread(group.values(measure))
-            row += map(tidy, percentiles) if percentiles else [None] * 3
+            row += map(round_off, percentiles) if percentiles else [None] * 3
         summary.append(row)
     write_csv(folder / RUNS_FILE, runs)
     write_csv(folder / SUMMARY_FILE, summary)
@@ -108,7 +108,7 @@ def comparison(study: Study, groups: Sequence[Group], max_rows: int) -> list[lis
 def _cell(measure: str, values: list[float]) -> str:
     """Return the worst of the values for a gap or unserved energy, and the median for any other measure."""
     if values and measure == "gap":
-        return f"{tidy(max(values, key=abs)):.1e}"
+        return f"{round_off(max(values, key=abs)):.1e}"
     if values and measure == "unserved_energy":
         return f"{max(values):,.6g}"
     percentiles = spread(values)
@@ -123,7 +123,7 @@ def shedding_warning(study: Study) -> str:
 
 def describe(study: Study, groups: Sequence[Group]) -> list[str]:
     """Return the lines that the command prints: the comparison in columns, and any warning."""
-    lines = [f"{study.title} (medians over the seeds)", *aligned(comparison(study, groups, _MAX_LINES), titles=0)]
+    lines = [f"{study.title} (medians over the seeds)", *align_columns(comparison(study, groups, _MAX_LINES), titles=0)]
     if len(groups) > _MAX_LINES:
         lines.append(f"and {len(groups) - _MAX_LINES:,} more combinations, in {SUMMARY_FILE}")
     if sheds_load(groups):

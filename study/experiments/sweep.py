@@ -24,7 +24,7 @@ Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyResults:
     """A study, with the outcomes of its runs grouped by combination."""
 
     study: Study
@@ -44,7 +44,7 @@ def run_study(
     scheduler: str | None = None,
     tell: Callable[[str], None] = lambda text: None,
     progress: Progress = lambda done, total: nullcontext(lambda: None),
-) -> Findings:
+) -> StudyResults:
     """Do the runs that the folder `out` does not hold yet, or that ended in an error, and write the tables there.
 
     The runs go to `jobs` local processes, or to the Dask cluster at `scheduler`. `tell` takes messages for the user.
@@ -84,7 +84,7 @@ def run_study(
             raise
         groups = _groups(study, combinations, journal)
         write_tables(study, groups, out)
-    return Findings(study, groups)
+    return StudyResults(study, groups)
 
 
 def _prepare_folder(out: Path) -> None:

@@ -78,7 +78,7 @@ class RunTask:
         arguments = {key: getattr(self.options, key) for key in ("workers", "solver", "loss", "duplicate", "delay_ms")}
         arguments |= {"inline": virtual, "faults": self.faults, "seed": self.seed}
         if span := self.span:
-            return _outcome_of(replay(self.case, start=span.start, until=span.until, cold=span.cold, **arguments))
+            return _replay_metrics(replay(self.case, start=span.start, until=span.until, cold=span.cold, **arguments))
         result = solve(self.case, **arguments)
         return RunMetrics(
             status=result.status,
@@ -99,7 +99,7 @@ class RunTask:
         )
 
 
-def _outcome_of(replayed: Replay) -> RunMetrics:
+def _replay_metrics(replayed: Replay) -> RunMetrics:
     """Return a replay's measurements. Its status is that of its commonest kind of slot that was not optimal."""
     not_optimal = {status: count for status, count in replayed.statuses.items() if status != "optimal"}
     return RunMetrics(

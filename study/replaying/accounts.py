@@ -9,9 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...agents.agent_file import AgentFile
-from ...agents.carrier import BREACH
 from ...agents.device import UNCHECKED
-from ...agents.executor import ReplayExecutor
+from ...agents.executor import BREACH, ReplayExecutor
 from ...casefile.defaults import Solver
 from ...casefile.grid import GridFile
 from ...casefile.party import COORDINATOR

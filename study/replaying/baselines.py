@@ -1,6 +1,6 @@
 """The baselines of a replay: what its span would have cost under no control, a simple rule and perfect foresight."""
 
-from ...casefile.errors import CaseError, RunError, listing
+from ...casefile.errors import CaseError, RunError, format_list
 from ...casefile.results.replay import BASELINE_NAMES, Replay
 from ...runtime.case import Case
 from ...runtime.job import ReplaySpan
@@ -27,7 +27,7 @@ def compare(case: Case, span: ReplaySpan, replay: Replay) -> None:
             needs_reserve |= bool(grid.spinning_reserve[0])
             agents = []
             for rule in rules.values():
-                agents = past.parts(step, rule.states)
+                agents = past.agents(step, rule.states)
                 rule.dispatch_slot(grid, agents)
             foresight.observe(agents)
     except _FAILURES as error:
@@ -42,7 +42,7 @@ def compare(case: Case, span: ReplaySpan, replay: Replay) -> None:
     if needs_reserve:
         replay.warnings.append("the baselines of no control and the simple rule hold back no spinning reserve")
     if estimated := sorted({name for rule in rules.values() for name in rule.estimated}):
-        names = listing(estimated)
+        names = format_list(estimated)
         replay.warnings.append(f"under no control and the simple rule, each slot's cost is an estimate for {names}")
     try:
         _record(replay, "perfect_foresight", foresight.run())

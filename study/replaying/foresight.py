@@ -15,6 +15,7 @@ from ...agents.device import DeviceDispatch
 from ...casefile.arrays import Array
 from ...casefile.party import PartyFile
 from ...casefile.results.replay import Replay
+from ...casefile.series.providers import ReplayProvider
 from ...casefile.series.source import InputSource, Series
 from ...coordinator.admm.commitment_search import proves_optimal
 from ..central.optimum import OutOfTime, find_optimum
@@ -31,10 +32,6 @@ class _RecordedSource(InputSource):
     """An input source that gives, over the whole span, the values that were recorded window by window."""
 
     noted: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
-
-    @property
-    def is_rolling(self) -> bool:
-        return True
 
     def series(self, key: str, value: Series, **checks: Any) -> Array:
         if isinstance(value, int | float):
@@ -81,7 +78,7 @@ class Foresight:
             for path in devices:
                 details = {key: np.ravel(values)[slot : slot + 1] for key, values in plans[path].items()}
                 dispatches[path] = DeviceDispatch(details.pop("power"), np.zeros(1), details)
-            window = self._past.parts(step, run.states)
+            window = self._past.agents(step, run.states)
             run.advance(self._past.grid(step), window, dispatches, lambda leaf: mean_slot_cost(leaf.path))
         return run
 
@@ -91,7 +88,12 @@ class Foresight:
         for agent in self._agents:
             path = self._past.files[agent.name].path
             file = AgentFile(PartyFile(path, self._table_for_span(agent)))
-            source = _RecordedSource(path, self._replay.horizon, noted=self._past.noted[agent.name])
+            source = _RecordedSource(
+                path,
+                self._replay.horizon,
+                provider=ReplayProvider(self._replay.horizon, range(0)),
+                noted=self._past.noted[agent.name],
+            )
             agents.append(WindowDevice(agent.path, file.build(source).device, agent.table))
         for whole, window in zip(leaves(agents), leaves(self._agents), strict=True):
             whole.device.set_foresight_needs(window.device, self._record(window))
@@ -101,11 +103,17 @@ class Foresight:
         """Return each device's power and details in the central solve of the span."""
         past = self._past
         horizon = self._replay.horizon
-        grid = past.grid_file.load(_RecordedSource(past.grid_file.path, horizon, noted=past.noted[""]))
+        grid = past.grid_file.load(
+            _RecordedSource(
+                past.grid_file.path, horizon, provider=ReplayProvider(horizon, range(0)), noted=past.noted[""]
+            )
+        )
         seconds = min(grid.admm.time_limit, _MAX_SEARCH_SECONDS)
         unproven = f"the best choices of on and off for the whole span were not proven in {seconds:g} s"
         try:
-            optimum = find_optimum(grid, [agent.device for agent in agents], time.monotonic() + seconds, tidy=False)
+            optimum = find_optimum(
+                grid, [agent.device for agent in agents], time.monotonic() + seconds, break_ties=False
+            )
         except OutOfTime:
             raise BaselineUnavailable(unproven) from None
         problem = optimum.problem

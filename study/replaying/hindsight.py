@@ -94,7 +94,7 @@ class Hindsight:
         """Return the grid in the window that begins at this step."""
         return self.grid_file.load(self._source("", step, {}))
 
-    def parts(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[WindowDevice]:
+    def agents(self, step: int, states: Mapping[str, Mapping[str, Any]]) -> list[WindowDevice]:
         """Return each LC's device in the window at this step. A device in an unchanged state is built only once."""
         for name, file in self.files.items():
             state = states.get(name, {})

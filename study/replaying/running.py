@@ -69,9 +69,9 @@ def replay(
     check_options(solver, workers, inline, keys)
     case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
-    with case.own_words(), ExitStack() as stack:
+    with case.rewording_errors(), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
-        span = replace(span_of(case, start, until, folder / STATE_FOLDER, cold), verify=verify)
+        span = replace(replay_span(case, start, until, folder / STATE_FOLDER, cold), verify=verify)
         stack.enter_context(lock_folder(folder))
         settings = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
         done = _resume(span, _identity(case, [*settings, str(faults)]), observer)
@@ -103,7 +103,9 @@ def replay(
     return result
 
 
-def span_of(case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool) -> ReplaySpan:
+def replay_span(
+    case: Case, start: str | datetime | None, until: str | datetime, folder: Path, cold: bool
+) -> ReplaySpan:
     """Return the span of a replay from `start` until `until`, with its state in `folder`.
 
     Windows count from the grid's own start, so that a list of values keeps its position in the day.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from microdispatch.agents.agent_file import AgentFile
 from microdispatch.agents.device import DeviceDispatch
-from microdispatch.agents.devices.generator.ramp_dp import tied_runs
+from microdispatch.agents.devices.generator.ramp_dp import coupled_runs
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
 from turns import turn
@@ -96,8 +96,8 @@ def test_ramps_that_bind_in_several_runs_of_slots(seed):
 
 def test_slots_are_tied_only_as_far_as_a_ramp_reaches():
     wished = np.array([0.0, 0, 0, 0, 25, 25, 25, 25, 25, 10, 10])
-    assert tied_runs(wished, up=10, down=10) == [slice(2, 6), slice(8, 10)]
-    assert tied_runs(wished, up=25, down=15) == []
+    assert coupled_runs(wished, up=10, down=10) == [slice(2, 6), slice(8, 10)]
+    assert coupled_runs(wished, up=25, down=15) == []
 
 
 def test_cost_follows_a_plan_that_is_changed_in_place():

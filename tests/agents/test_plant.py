@@ -176,7 +176,7 @@ def test_a_bid_beyond_every_scenario_is_warned_of(dispatch):
     assert own["details"]["expected_purchase"] == pytest.approx([3, 0, 2], abs=5e-3)
     assert own["details"]["expected_sale"] == pytest.approx([0, 2, 0], abs=5e-3)
     (warning,) = own["warnings"]
-    assert "in 2 slots, most of all in slot 1" in warning and "outside every tie's limit" in warning
+    assert "in 2 slots, most of all in slot 1" in warning and "outside every grid connection's limit" in warning
     assert "remove buy_price and sell_price" in warning
 
 

@@ -112,7 +112,7 @@ def test_a_forecast_holds_under_every_price(tmp_path):
     clinic = DEMAND | {"forecast": 10, "buy_price": {"samples": {"file": "spot.csv", "scale": 0.001}}}
     result, own = planned("central", {"clinic": clinic, "gen": generator(4, max_power=50)}, [0, 0], folder=tmp_path)
     assert (result.power["clinic"], result.net_cost) == (near([-10, 0]), near(70))
-    assert "books less than any scenario consumes in slot 2" in own["clinic"]["warnings"][0]
+    assert "bids less than any scenario consumes in slot 2" in own["clinic"]["warnings"][0]
 
 
 def test_curtailing_follows_each_scenario():

@@ -14,7 +14,7 @@ from microdispatch.casefile.series.providers import ReplayProvider, StaticProvid
 from microdispatch.casefile.series.source import InputSource
 from microdispatch.casefile.series.spec import SeriesTable
 from microdispatch.casefile.settings import Units
-from microdispatch.casefile.tables.header_units import parse_unit
+from microdispatch.casefile.tables.diagnostics.header_units import parse_unit
 from microdispatch.casefile.tables.read import read_history
 from microdispatch.casefile.tables.spec import TimedFile
 from microdispatch.live.series.provider import LiveProvider

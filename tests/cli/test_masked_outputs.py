@@ -22,7 +22,7 @@ PAPER = load_case("paper")
 def test_a_run_shows_and_saves_only_totals(tmp_path):
     done = microdispatch("run", "paper", "--masked", "--workers", 2, "--verify", "--report", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "all LCs" in done.stdout and "replayed: each" in done.stdout
+    assert "all LCs" in done.stdout and "verified: each" in done.stdout
     page = (tmp_path / "report.html").read_text()
     assert "7 local controllers" in page and "All LCs" in page
     tables = [(tmp_path / name).read_text() for name in ("schedule.csv", "payments.csv")]

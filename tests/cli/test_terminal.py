@@ -9,7 +9,7 @@ from dispatching import write_case
 from manual import follow_and_compare
 from microdispatch.casefile.results.text_columns import width
 from microdispatch.cli import commands
-from microdispatch.cli.fitting import show_lines, wrapped
+from microdispatch.cli.terminal import show_lines, wrap_text
 from microdispatch.study import load_result
 
 TIE = {"kind": "grid", "max_import": 900, "buy_price": 1}
@@ -80,8 +80,8 @@ def test_a_wide_table_among_sentences_repeats_its_first_column(capsys, monkeypat
 
 
 def test_a_sentence_breaks_between_wide_letters_and_never_in_an_amount():
-    assert wrapped("it costs 1,234.50 € more", 18) == ["it costs", "  1,234.50 € more"]
-    assert wrapped("蓄電池の残量は1234.5です", 16) == ["蓄電池の残量は", "  1234.5です"]
+    assert wrap_text("it costs 1,234.50 € more", 18) == ["it costs", "  1,234.50 € more"]
+    assert wrap_text("蓄電池の残量は1234.5です", 16) == ["蓄電池の残量は", "  1234.5です"]
 
 
 def test_help_shows_whole_descriptions():

@@ -85,7 +85,7 @@ def kill_at(is_the_moment, process, restart_after):
     def on_message(simulation, names, message):
         if not on_message.has_struck and is_the_moment(names, message):
             on_message.has_struck = True
-            simulation._later(0, simulation._kill, Kill(process=process, at=0, restart_after=restart_after))
+            simulation._schedule(0, simulation._kill, Kill(process=process, at=0, restart_after=restart_after))
 
     on_message.has_struck = False
     return on_message

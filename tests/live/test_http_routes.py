@@ -18,7 +18,7 @@ from microdispatch.casefile.errors import CaseError
 from microdispatch.live.connectors.http import limits
 from microdispatch.live.connectors.http.server import serving
 from microdispatch.live.mailbox import (
-    MOST_WAITING,
+    MAX_WAITING,
     Mailbox,
     Measurement,
     PartyView,
@@ -221,10 +221,10 @@ def test_a_busy_party_asks_for_another_try(endpoint, monkeypatch):
     monkeypatch.setattr(limits, "PARTY_SECONDS", 0.05)
     assert endpoint.refusal("/measurement", {"power": 1}) == (503, "party")
     assert endpoint.mailbox.take() == []
-    for _ in range(MOST_WAITING):
+    for _ in range(MAX_WAITING):
         endpoint.mailbox.submit(Measurement({}))
     assert endpoint.refusal("/measurement", {"power": 1}) == (503, "party")
-    assert len(endpoint.mailbox.take()) == MOST_WAITING
+    assert len(endpoint.mailbox.take()) == MAX_WAITING
 
 
 def test_endless_work_is_held_to_its_share(monkeypatch):

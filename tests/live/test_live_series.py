@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 import numpy as np
 import pytest
+from microdispatch.agents.scenarios.forecast_errors import ForecastErrorModel
 from microdispatch.agents.scenarios.keys import HistorySpec
-from microdispatch.agents.scenarios.wind_history import WindHistory
 from microdispatch.casefile.errors import CaseError
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.series.providers import ReplayProvider
@@ -188,14 +188,14 @@ def test_a_wind_history_outlasts_its_files_and_follows_them(party):
     spec = msgspec.convert({"column": "kW", "forecasts": table, "actuals": table}, HistorySpec)
 
     def draw():
-        return WindHistory(spec, party.source(24 * 900)).draw(1, np.random.default_rng(0)).tolist()
+        return ForecastErrorModel(spec, party.source(24 * 900)).draw(1, np.random.default_rng(0)).tolist()
 
     party.write(days(12))
     assert draw() == [[1200, 1201, 1202]] and party.warns(RUN_OUT)
     party.write(days(13))
-    assert draw() == [[1300, 1301, 1302]] and len(WindHistory(spec, party.source(24 * 900)).by_farm) == 13
+    assert draw() == [[1300, 1301, 1302]] and len(ForecastErrorModel(spec, party.source(24 * 900)).by_farm) == 13
     party.write(days(3))
-    assert len(WindHistory(spec, party.source(24 * 900)).by_farm) == 13 and party.warns(KEPT)
+    assert len(ForecastErrorModel(spec, party.source(24 * 900)).by_farm) == 13 and party.warns(KEPT)
 
 
 def test_pushed_values_are_final_means_over_time(party):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 from microdispatch.cli import commands
-from microdispatch.protocol.key_exchange import make_own, trust
+from microdispatch.protocol.key_exchange import make_own_key, trust
 from microdispatch.protocol.keys import load_keys, make_keys
 from microdispatch.protocol.masked.keyring import load_keyring
 from microdispatch.study import CaseError
@@ -50,7 +50,7 @@ def test_parties_exchange_only_public_files_and_can_compare_fingerprints(tmp_pat
     ],
 )
 def test_a_bad_public_file_is_refused_and_nothing_is_trusted(tmp_path, name, key, cause):
-    own = make_own("a", tmp_path)[1]
+    own = make_own_key("a", tmp_path)[1]
     (tmp_path / "file").write_text(f'format = 1\nname = "{name}"\npublic_key = "{key or own}"')
     with pytest.raises(CaseError, match=re.escape(cause)):
         trust([tmp_path / "file"], tmp_path)

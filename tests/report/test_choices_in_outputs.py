@@ -6,13 +6,13 @@ import shutil
 
 import pytest
 from commands import microdispatch
-from microdispatch.cli.table import show_result
+from microdispatch.cli.schedule_table import show_result
 from microdispatch.report.replay_report import write_replay_report
 from microdispatch.report.report import write_report
 from microdispatch.runtime.case import find_grid_file
 from microdispatch.study import CaseError, build_case, load_result, replay, solve, solve_central
 from microdispatch.study.evaluation.pricing import evaluate
-from microdispatch.study.experiments.tasks import _outcome_of
+from microdispatch.study.experiments.tasks import _replay_metrics
 from msgspec.structs import replace
 
 DIESEL = {"kind": "generator", "can_stop": True, "min_power": 4, "max_power": 10, "cost": {"linear": 1, "constant": 3}}
@@ -79,7 +79,7 @@ def test_a_replay_with_a_diesel_has_all_baselines(tmp_path):
     replace(found, status=["feasible"] * 4, statuses={"feasible": 4}).save(tmp_path)
     page = write_replay_report(tmp_path).read_text("utf-8")
     assert starts(page) == [("diesel", "2", "2.0")] and 'class="status good"' in page and 'id="troubles"' not in page
-    assert _outcome_of(replace(found, statuses={"feasible": 3, "degraded": 1})).status == "degraded"
+    assert _replay_metrics(replace(found, statuses={"feasible": 3, "degraded": 1})).status == "degraded"
 
 
 def test_baselines_bill_one_way_devices_at_their_real_prices():

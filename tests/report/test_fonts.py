@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager, get_data_path
-from microdispatch.cli.pictures import report
+from microdispatch.cli.reports import report
 from microdispatch.report.figures import new_figure, save_figure
 from microdispatch.study import build_case, solve
 

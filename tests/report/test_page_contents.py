@@ -12,14 +12,14 @@ from microdispatch.casefile.errors import CaseError
 from microdispatch.report.device_plots import draw_energy
 from microdispatch.report.experiment_report import write_experiment_report
 from microdispatch.report.figures import new_figure
-from microdispatch.report.phone import narrow
+from microdispatch.report.narrow_layout import make_narrow
 from microdispatch.report.replay_plots import draw_charge
 from microdispatch.report.replay_summary import key_figures
 from microdispatch.report.report import write_report
 from microdispatch.report.run_folder import read_run_folder
 from microdispatch.report.settlement import Account, Settlement
-from microdispatch.report.span_axis import SpanAxis
-from microdispatch.report.titles import page_title
+from microdispatch.report.summary import page_title
+from microdispatch.report.time_axis import SpanAxis
 from microdispatch.study import Horizon, build_case, replay, solve
 from microdispatch.study.device_details import DeviceData, store_ratings
 from microdispatch.study.experiments.planning import plan_study
@@ -100,7 +100,7 @@ def test_a_replay_has_its_peak_and_no_columns_of_ratings():
 def test_long_names_of_rows_stay_distinct_on_a_phone():
     figure, (axes,) = new_figure()
     axes.set_yticks([0, 1], [f"generator {number} in the hall" for number in (10, 11)])
-    narrow(figure)
+    make_narrow(figure)
     assert [text.get_text() for text in axes.get_yticklabels()] == ["…10 in the hall", "…11 in the hall"]
 
 

@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 from microdispatch.casefile.results.replay import member_kinds
 from microdispatch.casefile.settings import Units
-from microdispatch.cli.pictures import report
+from microdispatch.cli.reports import report
 from microdispatch.report.replay_report import write_replay_report
-from microdispatch.report.span_axis import SpanAxis
+from microdispatch.report.time_axis import SpanAxis
 from microdispatch.study import CaseError, Horizon, Replay, build_case, replay, solve
 
 HOSTILE = "<i>$x^{$"

@@ -10,14 +10,14 @@ import msgspec
 import pytest
 from commands import microdispatch
 from microdispatch.casefile.results.result import Event
-from microdispatch.report.bands import make_bands
 from microdispatch.report.figures import label, new_figure, render
 from microdispatch.report.report import write_report, write_schedule_picture
 from microdispatch.report.run_folder import read_run_folder
 from microdispatch.report.schedule_plots import draw_schedule
 from microdispatch.report.settlement import settle
-from microdispatch.report.slot_axis import SlotAxis
-from microdispatch.report.timeline import make_tracks
+from microdispatch.report.stack_bands import make_bands
+from microdispatch.report.time_axis import SlotAxis
+from microdispatch.report.timeline import make_timelines
 from microdispatch.study import CaseError, Horizon, build_case, load_case, solve, solve_central
 
 replace = msgspec.structs.replace
@@ -166,7 +166,7 @@ def test_the_timeline_shows_losses_retries_outages_and_restarts(tmp_path):
     assert {"Message lost", "Retry", "Outage", "Restart", "Declared lost", *solved.power} <= {
         *report.labels["timeline"]
     }
-    tracks = make_tracks(solved)
+    tracks = make_timelines(solved)
     assert 0 < tracks["gen1"].seconds_away < 4 < tracks["load1"].seconds_away
     assert tracks["gen2"].count("retry") == solved.links["gen2"].retries
 
@@ -175,7 +175,7 @@ def test_an_outage_lasts_until_the_lc_is_back_or_the_run_ends(result):
     story = [(1, "gen", "silent"), (2, "gen", "back"), (3, "wind", "silent"), (4, "coordinator", "resumed")]
     story += [(5, "gen", "silent"), (7, "gen", "lost")]
     events = [Event(seconds, 0, agent, kind) for seconds, agent, kind in story]
-    tracks = make_tracks(replace(result, events=events, seconds=9, lost_agents=["gen"]))
+    tracks = make_timelines(replace(result, events=events, seconds=9, lost_agents=["gen"]))
     assert tracks["gen"].spans == [("silent", 1, 2), ("silent", 5, 7), ("lost", 7, 9)]
     assert tracks["wind"].spans == [("silent", 3, 4)]
     assert list(tracks) == ["coordinator", "gen", "battery", "wind"]

@@ -41,7 +41,7 @@ def cheapest_of_every_combination(case):
             for bits in itertools.product([False, True], repeat=device.switches * grid.horizon.slots):
                 with suppress(ProxFailed):
                     options[-1].append(device.with_commitment(np.reshape(bits, (device.switches, -1))))
-    problems = (solve_at_a_fitting_base(grid, list(held), tidy=False) for held in itertools.product(*options))
+    problems = (solve_at_a_fitting_base(grid, list(held), break_ties=False) for held in itertools.product(*options))
     return min(each.cost.value * each.money for each in problems if each.missing is None) * grid.horizon.slot_hours
 
 

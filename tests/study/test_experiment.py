@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 import psutil
 import pytest
 from commands import free_address, microdispatch, wait_until
-from microdispatch.report.experiment_plots import draw_study
+from microdispatch.report.experiment_report import draw_study
 from microdispatch.report.figures import render
 from microdispatch.study import CaseError, RunError, load_case, solve
 from microdispatch.study.experiments import cluster_runner, sweep, tasks

@@ -6,7 +6,7 @@ from contextlib import closing
 import msgspec
 import pytest
 from commands import microdispatch
-from microdispatch.report.experiment_plots import draw_study
+from microdispatch.report.experiment_report import draw_study
 from microdispatch.study import CaseError
 from microdispatch.study.experiments.journal import Journal
 from microdispatch.study.experiments.sweep import run_study

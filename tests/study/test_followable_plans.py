@@ -225,7 +225,7 @@ def test_verify_replays_and_a_run_prints_its_warnings(tmp_path):
     done = microdispatch("run", write_case(tmp_path, agents, [4] * 4), "--inline", "--verify")
     assert done.returncode == 0
     assert "warning: battery: it both charges and discharges" in done.stdout
-    assert "replayed: each LC's plan keeps within its own limits" in done.stdout
+    assert "verified: each LC's plan keeps within its own limits" in done.stdout
 
 
 def test_verify_fails_where_a_step_breaks_a_limit_at_no_cost(tmp_path, monkeypatch):

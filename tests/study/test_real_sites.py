@@ -33,7 +33,7 @@ def test_rye_as_the_docs_give_it_on_real_processes(shared_data, tmp_path):
     (tmp_path / "rye").mkdir()
     (tmp_path / "rye" / "train.csv").symlink_to(shared_data / RYE_FILE)
     printed = follow_and_compare("real-sites.md", tmp_path)
-    assert "central solve: optimal; net cost 1758.16" in printed and "replayed: " in printed
+    assert "central solve: optimal; net cost 1758.16" in printed and "verified: " in printed
 
 
 @every_way

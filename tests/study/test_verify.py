@@ -8,7 +8,7 @@ import pytest
 from dispatching import case_of, generator, site, solar, tie
 from microdispatch.agents.device import Device, DeviceDispatch, Model
 from microdispatch.agents.devices.renewable import RenewablePlant
-from microdispatch.cli.replaying import replay as replay_command
+from microdispatch.cli.solving import replay as replay_command
 from microdispatch.cli.solving import run
 from microdispatch.protocol.rows import Row
 from microdispatch.study import load_result, replay, solve

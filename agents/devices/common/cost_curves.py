@@ -59,7 +59,7 @@ class QuadraticCurve:
         """Return the cost per hour in each slot."""
         return (self.quadratic * power + self.linear) * power + self._constants
 
-    def nearest(self, target: Array, rho: float) -> Array:
+    def prox(self, target: Array, rho: float) -> Array:
         """Return the power p that minimises cost(p) + ρ/2·(p − target)² in each slot, with no limits."""
         gain, offset = self._prox_coefficients(rho)
         return target * gain - offset
@@ -104,7 +104,7 @@ class PiecewiseCurve:
         """Return the cost per hour in each slot."""
         return np.interp(power, self.powers, self.costs)
 
-    def nearest(self, target: Array, rho: float) -> Array:
+    def prox(self, target: Array, rho: float) -> Array:
         """Return the power p between the `ends` that minimises cost(p) + ρ/2·(p − target)² in each slot."""
         return np.interp(target, self._corner_targets(rho), self._corner_powers)
 

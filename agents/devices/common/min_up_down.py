@@ -75,19 +75,21 @@ class MinUpDownTimes:
         self._first_duration = self._slots(min_hours_after_change + elapsed * self._hours)
         min_hours = spec.min_up_hours if self.was_on else spec.min_down_hours
         locked = math.ceil(min_hours / self._hours - state_slots - _ROUNDING) if min_hours > self._state_hours else 0
-        self.owed = min(locked, self.slots)
+        self.locked = min(locked, self.slots)
         """The number of slots for which the unit must stay in its initial state."""
         self.tiers = spec.start_cost if isinstance(spec.start_cost, list) else [(0.0, spec.start_cost)]
         if any(later[0] <= earlier[0] for earlier, later in pairwise(self.tiers)):
             raise source.error("start_cost", "the hours must rise from one entry to the next")
-        if self.was_on and not available[: self.owed].all():
-            self.owed = int(available.argmin())
-            source.concede("min_up_hours", f"keeps it on in slot {self.owed + 1}, where max_power is below min_power")
+        if self.was_on and not available[: self.locked].all():
+            self.locked = int(available.argmin())
+            source.report_unreachable(
+                "min_up_hours", f"keeps it on in slot {self.locked + 1}, where max_power is below min_power"
+            )
         tier_starts = [self.down, *(max(self._slots(hours), self.down) for hours, _ in self.tiers[1:])]
         spans = zip(pairwise([*tier_starts, self.slots + 1]), self.tiers, strict=True)
         self.spans = [(first, beyond, cost / self._hours) for (first, beyond), (_, cost) in spans if first < beyond]
         """Each (first, beyond, cost) gives the cost of a start after first ≤ slots off < beyond within the horizon."""
-        self.first_starts = [self.start_cost(slot + state_slots) for slot in range(self.slots)]
+        self.first_start_costs = [self.start_cost(slot + state_slots) for slot in range(self.slots)]
         """The cost of a start in each slot, if the unit has been off since before the horizon."""
         self._unavailable = set(np.flatnonzero(~available).tolist())
 
@@ -100,7 +102,7 @@ class MinUpDownTimes:
         reached = [cost for hours, cost in self.tiers if hours <= hours_off + _ROUNDING]
         return reached[-1] if reached else self.tiers[0][1]
 
-    def lasts(self, slot: int, is_on: bool) -> int:
+    def min_duration(self, slot: int, is_on: bool) -> int:
         """Return the minimum number of slots in the state `is_on`, after a change to it in `slot`."""
         if slot == 0:
             # The part of the first slot that has passed does not count towards the minimum time.
@@ -120,7 +122,7 @@ class MinUpDownTimes:
         The method is a forward dynamic program over the slots in which runs start and stop, followed by backtracking.
         It takes O(T²) time, since each start looks for the cheapest earlier stop.
         """
-        slots, up, was_on, locked = self.slots, self.up, self.was_on, self.owed
+        slots, up, was_on, locked = self.slots, self.up, self.was_on, self.locked
         cumulative = [0.0, *on_costs.cumsum().tolist()]
         at_start, at_stop = at_start or [0.0] * slots, at_stop or [0.0] * slots
         # The least cost of all earlier slots, given a start or a stop in this one. A start's is less `cumulative`.
@@ -145,7 +147,7 @@ class MinUpDownTimes:
                 first_run = best_run = inf
                 earliest_start = slot + 1
                 continue
-            best_cost = inf if was_on or slot < locked else self.first_starts[slot]
+            best_cost = inf if was_on or slot < locked else self.first_start_costs[slot]
             for shortest, beyond, cost in self.spans:
                 if slot >= shortest:
                     # A stop in slot 0 has a minimum down time of its own.
@@ -182,7 +184,7 @@ class MinUpDownTimes:
         stopped = 0 if self.was_on else None
         for first, stop in self.runs(on):
             if stopped is None:
-                total += self.first_starts[first]
+                total += self.first_start_costs[first]
             elif first > 0:
                 total += self.start_cost(first - stopped)
             stopped = stop
@@ -192,12 +194,12 @@ class MinUpDownTimes:
         """Describe each rule that the pattern breaks. This check shares no arithmetic with the optimiser."""
         unavailable = np.flatnonzero(on & ~self.available)
         found = [f"it is on in slot {slot + 1}, where it is not available" for slot in unavailable]
-        state, locked = self.was_on, self.owed
+        state, locked = self.was_on, self.locked
         for slot, is_on in enumerate(on.tolist()):
             if is_on != state:
                 if locked > 0:
                     found.append(f"it {'stops' if state else 'starts'} in slot {slot + 1}, {locked} slots too soon")
-                state, locked = is_on, self.lasts(slot, is_on)
+                state, locked = is_on, self.min_duration(slot, is_on)
             locked -= 1
         return found
 

@@ -36,7 +36,7 @@ def commitment_model(times: MinUpDownTimes) -> CommitmentModel:
         return diags_array([1.0] * count, offsets=-np.arange(count), shape=(slots, slots))  # pyright: ignore[reportArgumentType]
 
     before = cp.hstack([np.array([float(times.was_on)]), on[:-1]]) if slots > 1 else float(times.was_on)
-    must_stay = np.arange(slots) < times.owed
+    must_stay = np.arange(slots) < times.locked
     cost, pairing = _start_costs(times, start, stop)
     constraints = [
         on - before == start - stop,
@@ -56,9 +56,9 @@ def _start_costs(times: MinUpDownTimes, start: Any, stop: Any) -> tuple[Any, lis
     """
     slots = times.slots
     rises = all(sooner[1] <= later[1] for sooner, later in pairwise(times.tiers))
-    highest = max([*times.first_starts, *(cost for _, _, cost in times.spans)])
+    highest = max([*times.first_start_costs, *(cost for _, _, cost in times.spans)])
     # The stop before the horizon comes last in the list of stops.
-    pairs = [] if times.was_on else [(slots, slot, cost) for slot, cost in enumerate(times.first_starts)]
+    pairs = [] if times.was_on else [(slots, slot, cost) for slot, cost in enumerate(times.first_start_costs)]
     for shortest, beyond, cost in times.spans:
         if cost < highest or not rises:
             pairs += [

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 # The limit on scenarios times slots. Each is a variable of the problem that is solved in every turn.
-MOST_VALUES_AT_RISK = 500_000
+MAX_CVAR_TERMS = 500_000
 
 
 class RiskSpec(Record, frozen=True):

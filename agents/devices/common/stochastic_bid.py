@@ -24,11 +24,11 @@ from ...device import (
 )
 from ...prox.supply_curves import SupplyCurve
 from ...scenarios.keys import Price, ScenarioSpec
-from ...scenarios.prices import read_paired
+from ...scenarios.prices import read_with_prices
 from ...scenarios.sources import measurement_point_of
 from ...uncertainty import Uncertainty
 from .imbalance_cost import BalancingTrades, ExpectedImbalanceCost
-from .risk import MOST_VALUES_AT_RISK, RiskSpec
+from .risk import MAX_CVAR_TERMS, RiskSpec
 
 
 class StochasticBid(Device, ProximalOperator):
@@ -62,12 +62,12 @@ class StochasticBid(Device, ProximalOperator):
         low, high = source.limits(*limits, at_least=0)
         self.low, self.high = (low, high) if self.sign > 0 else (-high, -low)
         self.size = largest(self.low, self.high)
-        self.scenarios, self.prices = read_paired(spec, prices, source)
+        self.scenarios, self.prices = read_with_prices(spec, prices, source)
         self._trades = trades = self.trades(self.scenarios.samples, self.prices.buy, self.prices.sell)
         is_uncertain = len(trades.outputs) > 1 and not source.hindsight
         self.risk = risk if risk and risk.weight and risk.level and is_uncertain else None
-        if self.risk and trades.outputs.size > MOST_VALUES_AT_RISK:
-            cause = f"takes at most {MOST_VALUES_AT_RISK // self.slots:,} scenarios with these slots"
+        if self.risk and trades.outputs.size > MAX_CVAR_TERMS:
+            cause = f"takes at most {MAX_CVAR_TERMS // self.slots:,} scenarios with these slots"
             raise source.error("risk", f"{cause}, not {len(trades.outputs):,}")
         self._measurement = measurement_point_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
         self._expected_cost = ExpectedImbalanceCost(trades, self.low, self.high)
@@ -152,8 +152,9 @@ class StochasticBid(Device, ProximalOperator):
 
     def _buying_warning(self, where: str) -> str:
         return (
-            f"it promises more than any scenario gives in {where}; that power is bought at buy_price, outside every "
-            "tie's limit. For an ordinary plant, which gives only its output, remove buy_price and sell_price"
+            f"it bids more than any scenario gives in {where}; that power is bought at buy_price, outside every "
+            "grid connection's limit. For an ordinary plant, which gives only its output, "
+            "remove buy_price and sell_price"
         )
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:

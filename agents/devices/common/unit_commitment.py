@@ -24,7 +24,7 @@ def committable_limits(min_power: Series, max_power: Series, source: InputSource
 
 def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
     """Return the lower and upper power limit that hold under every commitment."""
-    must_stay = np.arange(times.slots) < times.owed
+    must_stay = np.arange(times.slots) < times.locked
     return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
 
 
@@ -40,16 +40,16 @@ def with_forced(on_costs: Array, forced: ForcedCommitment | None, times: MinUpDo
     if forced is None:
         return on_costs
     highest = max((cost for _, _, cost in times.spans), default=0.0)
-    return on_costs - forced[0] * (2 * np.abs(on_costs).sum() + 4 * max(highest, *times.first_starts) + 1e-300)
+    return on_costs - forced[0] * (2 * np.abs(on_costs).sum() + 4 * max(highest, *times.first_start_costs) + 1e-300)
 
 
 def shortest_run(times: MinUpDownTimes) -> slice:
     """Return the slots for which running in the first slot keeps a unit on."""
-    return slice(0, 1 if times.was_on else times.lasts(0, True))
+    return slice(0, 1 if times.was_on else times.min_duration(0, True))
 
 
 def allowed_states(times: MinUpDownTimes) -> tuple[bool, bool]:
     """Return whether a unit's run times and availability let it be on in the first slot, and whether off."""
-    is_free = times.owed == 0
+    is_free = times.locked == 0
     is_available = bool(times.available[shortest_run(times)].all())
     return is_available and (times.was_on or is_free), is_free or not times.was_on

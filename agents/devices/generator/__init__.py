@@ -48,4 +48,11 @@ def build_generator(spec: GeneratorSpec, source: InputSource) -> Device:
     require_no_commitment_keys(spec, source, "start_power", "stop_power")
     limits = source.limits(spec.min_power, spec.max_power)
     curve = read_curve(spec.cost, source, "cost", *limits)
-    return Generator(curve, limits, ramps, hours, provides_reserve=spec.provides_reserve, concede=source.concede)
+    return Generator(
+        curve,
+        limits,
+        ramps,
+        hours,
+        provides_reserve=spec.provides_reserve,
+        report_unreachable=source.report_unreachable,
+    )

@@ -73,13 +73,13 @@ class CommittableGenerator(Committable):
             for own, ramp in ((spec.start_power, ramps.up), (spec.stop_power, ramps.down))
         )
         """The highest output in the first slot of a run, and in the last."""
-        times.owed = max(times.owed, self._slots_to_ramp_down())
+        times.locked = max(times.locked, self._slots_to_ramp_down())
         self._is_capped = bool((np.minimum(self.start_limit, self.stop_limit) < self.max_power).any())
         self._soonest_off = times.best(np.full(self.slots, 1e3 * (1 + sum(cost for _, cost in times.tiers))))
         try:
             self.with_commitment(self._soonest_off[None])
         except ProxFailed:
-            source.concede("initial_power", "is too far from its limits for its ramps")
+            source.report_unreachable("initial_power", "is too far from its limits for its ramps")
             self.ramps = ramps._replace(initial=None)
 
     def _slots_to_ramp_down(self) -> int:
@@ -96,12 +96,12 @@ class CommittableGenerator(Committable):
         """Return what being on adds to the proximal objective in each slot, with output up to `high` and no ramps."""
         rho = parameters.rho
         wanted = target.power
-        power = self.curve.nearest(wanted, rho)
+        power = self.curve.prox(wanted, rho)
         asked = None if target.reserve is None or not self.provides_reserve else np.maximum(target.reserve, 0)
         if asked is not None:
             both = rho + parameters.reserve_rho
             hinged = wanted + (self.max_power - asked - wanted) * (parameters.reserve_rho / both)
-            power = np.minimum(power, self.curve.nearest(hinged, both))
+            power = np.minimum(power, self.curve.prox(hinged, both))
         power = np.maximum(np.minimum(power, high), self.min_power)
         on_costs = self.curve.by_slot(power) + rho * power * (power / 2 - wanted)
         if asked is not None:
@@ -137,9 +137,9 @@ class CommittableGenerator(Committable):
             return False
         return True
 
-    def _convex_unit(self, on: On, concede: Callable[[str, str], None]) -> Generator:
-        """Return the convex generator with this commitment. `concede` is called for a limit that the ramps cannot
-        reach.
+    def _convex_unit(self, on: On, report_unreachable: Callable[[str, str], None]) -> Generator:
+        """Return the convex generator with this commitment. `report_unreachable` is called for a limit that the
+        ramps cannot        reach.
         """
         times = self.times
         high = self.max_power * on
@@ -154,7 +154,13 @@ class CommittableGenerator(Committable):
         ramps = self.ramps if on[0] else self.ramps._replace(initial=None)
         commitment = FixedCommitment(runs, self.max_power * on, off_power, fixed_cost)
         return Generator(
-            self.curve, (self.min_power * on, high), ramps, self._hours, self.provides_reserve, concede, commitment
+            self.curve,
+            (self.min_power * on, high),
+            ramps,
+            self._hours,
+            self.provides_reserve,
+            report_unreachable,
+            commitment,
         )
 
     def with_commitment(self, choices: Commitment) -> Generator:
@@ -176,7 +182,7 @@ class CommittableGenerator(Committable):
             reserve_price = price.reserve.clip(0)
         net = price.power - reserve_price
         rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
-        power = self.curve.nearest(net / rho, rho).clip(self.min_power, self.max_power)
+        power = self.curve.prox(net / rho, rho).clip(self.min_power, self.max_power)
         costs = self.curve.by_slot(power)
         on = self.times.best(costs - net * power - reserve_price * self.max_power)
         offer = (self.max_power - power) * (on & (reserve_price > 0))
@@ -203,7 +209,7 @@ class CommittableGenerator(Committable):
         on = dispatch.details["on"] > 0.5
         if found := self.times.violations(on):
             return found
-        return self._convex_unit(on, concede=lambda *_: None).violations(dispatch, tolerance)
+        return self._convex_unit(on, report_unreachable=lambda *_: None).violations(dispatch, tolerance)
 
     def offer(self, need_price: float) -> Offer:
         """Return the first slot's offer while the unit is on, within its start-up limit or its ramps."""

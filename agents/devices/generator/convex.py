@@ -23,7 +23,7 @@ from ...device import (
 )
 from ...prox.supply_curves import SupplyCurve
 from ..common.cost_curves import Curve
-from .ramp_dp import follow_ramps, tied_runs
+from .ramp_dp import coupled_runs, solve_ramp_dp
 
 
 class Ramps(NamedTuple):
@@ -66,7 +66,7 @@ class Generator(Device, ProximalOperator):
         ramps: Ramps,
         hours: float,
         provides_reserve: bool,
-        concede: Callable[[str, str], None],
+        report_unreachable: Callable[[str, str], None],
         commitment: FixedCommitment | None = None,
     ) -> None:
         self.curve = curve
@@ -81,7 +81,7 @@ class Generator(Device, ProximalOperator):
         self._linked = np.zeros(self.slots - 1, bool)
         for first, stop in self._runs:
             self._linked[first : stop - 1] = True
-        self._lows, self._highs = self._reachable(concede)
+        self._lows, self._highs = self._reachable(report_unreachable)
         self._low, self._high = np.array(self._lows), np.array(self._highs)
         self._span = max(self._highs) - min(self._lows)
         rises, falls = self._high[1:] - self._low[:-1], self._high[:-1] - self._low[1:]
@@ -91,8 +91,8 @@ class Generator(Device, ProximalOperator):
         self._priced_plan = b""
         self._cost = 0.0
 
-    def _reachable(self, concede: Callable[[str, str], None]) -> tuple[list[float], list[float]]:
-        """Return the power limits, narrowed to what the ramps allow. `concede` is called for a limit out of reach."""
+    def _reachable(self, report_unreachable: Callable[[str, str], None]) -> tuple[list[float], list[float]]:
+        """Return the power limits, narrowed to what the ramps allow. One out of reach is reported."""
         lows, highs = self.min_power.tolist(), self.max_power.tolist()
         if self.up == self.down == inf or (self.initial_power is None and len(set(lows)) == len(set(highs)) == 1):
             return lows, highs
@@ -102,13 +102,17 @@ class Generator(Device, ProximalOperator):
             for slot in range(first, stop):
                 low, high = low - self.down, high + self.up
                 if high < lows[slot] - rounding:
-                    concede(f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}")
+                    report_unreachable(
+                        f"ramp_up, slot {slot + 1}", f"reaches {high:g}, short of min_power, {lows[slot]:g}"
+                    )
                     self.min_power = np.where(np.arange(self.slots) == slot, high, self.min_power)
                 if low > highs[slot] + rounding:
-                    concede(f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}")
+                    report_unreachable(
+                        f"ramp_down, slot {slot + 1}", f"reaches {low:g}, above max_power, {highs[slot]:g}"
+                    )
                     # Power that is not there cannot be given, whatever the ramp.
                     self.down = inf
-                    return self._reachable(concede)
+                    return self._reachable(report_unreachable)
                 high = highs[slot] = min(high, highs[slot])
                 low = lows[slot] = min(max(low, lows[slot]), high)
         return lows, highs
@@ -130,10 +134,10 @@ class Generator(Device, ProximalOperator):
         """Return the optimal power. Output above `hinge` displaces reserve that is asked for, and pays that penalty
         too.
         """
-        power = self.curve.nearest(target, rho)
+        power = self.curve.prox(target, rho)
         if hinge is not None and _highest(power - hinge) > 0:
             both = rho + reserve_rho
-            power = np.minimum(power, self.curve.nearest(target + (hinge - target) * (reserve_rho / both), both))
+            power = np.minimum(power, self.curve.prox(target + (hinge - target) * (reserve_rho / both), both))
         if not self._curve_keeps_limits:
             power = np.maximum(np.minimum(power, self._high), self._low)
         if not self._ramps_matter:
@@ -151,11 +155,11 @@ class Generator(Device, ProximalOperator):
         coupled = [
             slice(first + run.start, first + run.stop)
             for first, stop in self._runs
-            for run in tied_runs(power[first:stop], up, down)
+            for run in coupled_runs(power[first:stop], up, down)
         ]
         for run in coupled:
             lows, highs = self._lows[run], self._highs[run]
-            power[run] = follow_ramps(
+            power[run] = solve_ramp_dp(
                 offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down
             )
         return power

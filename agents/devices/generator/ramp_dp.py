@@ -25,7 +25,7 @@ from ....casefile.arrays import Array
 _Knot = tuple[float, float, float]
 
 
-def tied_runs(unramped: Array, up: float, down: float) -> list[slice]:
+def coupled_runs(unramped: Array, up: float, down: float) -> list[slice]:
     """Return the runs of slots that the ramps couple, given each slot's best output if there were no ramps.
 
     The optimum lies between the tightest paths above and below `unramped` that keep to the ramps. So where every slot
@@ -42,7 +42,7 @@ def tied_runs(unramped: Array, up: float, down: float) -> list[slice]:
     return [slice(first, last + 1) for first, last in zip(ends[::2], ends[1::2], strict=True)]
 
 
-def follow_ramps(
+def solve_ramp_dp(
     offsets: list[float],
     gradients: list[float],
     kinks: list[tuple[float, float]],

@@ -22,7 +22,7 @@ class PeakBill:
         self._charge = charge
         self._horizon = source.horizon
         self._number = number
-        self._billed_slots = source.provider.steps.stop - source.step if source.provider else 0
+        self._billed_slots = source.provider.steps.stop - source.step
         self._month = (source.horizon.start or "")[:7]
         month, peak, imported, count = source.state.get(number, (self._month, charge.so_far, 0.0, 0))
         self._peak, self._imported, self._count = (peak, imported, count) if month == self._month else (0.0, 0.0, 0)

@@ -74,7 +74,7 @@ class _EnergyLimitedProx:
             first, last = np.searchsorted(self._slots, (period.slots.start, period.slots.stop)).tolist()
             taken = float((self._low * shares)[period.slots].sum())
             if first < last:
-                self._periods.append((slice(first, last), period.least - taken, max(period.most - taken, 0.0)))
+                self._periods.append((slice(first, last), period.lower - taken, max(period.upper - taken, 0.0)))
         self._prepare(1.0)
 
     def _prepare(self, rho: float) -> None:
@@ -112,7 +112,7 @@ class Load(Device, ProximalOperator):
         self._off_power: Array | float = 0.0
         self._fixed_cost = 0.0
         self._linear_curve = curve if isinstance(curve, QuadraticCurve) and not curve.quadratic.any() else None
-        self._shares = source.lengths()
+        self._shares = source.slot_shares()
         self._spec = spec
         self._consumed = source.state.get("consumed", 0.0)
         self.energy_owed = max(spec.min_energy - self._consumed, 0.0)
@@ -142,7 +142,7 @@ class Load(Device, ProximalOperator):
         self.periods = periods
         low, high = self.low * self._shares, self.high * self._shares
         can_bind = any(
-            period.least > low[period.slots].sum() or period.most < high[period.slots].sum() for period in periods
+            period.lower > low[period.slots].sum() or period.upper < high[period.slots].sum() for period in periods
         )
         self._energy_prox = None
         if can_bind:
@@ -152,7 +152,7 @@ class Load(Device, ProximalOperator):
         """Return the optimal power: slot by slot, or by water-filling if an energy limit can bind."""
         if self._energy_prox:
             return Row(-self._energy_prox.consumption(target.power, parameters.rho))
-        return Row(-np.minimum(np.maximum(self.curve.nearest(-target.power, parameters.rho), self.low), self.high))
+        return Row(-np.minimum(np.maximum(self.curve.prox(-target.power, parameters.rho), self.low), self.high))
 
     def cost(self, power: Array) -> float:
         """Return minus the utility, plus any start costs."""
@@ -171,10 +171,10 @@ class Load(Device, ProximalOperator):
         consumption = cp.Variable(self.slots)
         constraints: list[Any] = [consumption >= self.low / base, consumption <= self.high / base]
         for period in self.periods:
-            if period.least:
-                constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.least / base)
-            if period.most < self.high[period.slots].sum():
-                constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.most / base)
+            if period.lower:
+                constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.lower / base)
+            if period.upper < self.high[period.slots].sum():
+                constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.upper / base)
         cost = self.curve.expression(consumption + self._off_power / base, base) + self._fixed_cost
         return Model(-base * consumption, cost, constraints)
 
@@ -208,22 +208,22 @@ class Load(Device, ProximalOperator):
                 last = period.slots.stop - 1
                 energy[last] = consumption[period.slots].sum()
                 allowance[last] = tolerance * count
-                lower[last], upper[last] = period.least, period.most
+                lower[last], upper[last] = period.lower, period.upper
         found = out_of_bounds("consumption", consumption, self.low, self.high, tolerance)
         energies = self.hours * np.array([energy, lower, upper, allowance])
         return found + out_of_bounds("the energy consumed", *energies)
 
     def without_energy_needs(self) -> dict[str, Device]:
         """Return the load without `min_energy`, if it has one."""
-        if not any(period.least for period in self.periods):
+        if not any(period.lower for period in self.periods):
             return {}
         relieved = copy.copy(self)
-        relieved._limit_energy([EnergyPeriod(period.slots, 0.0, period.most) for period in self.periods])
+        relieved._limit_energy([EnergyPeriod(period.slots, 0.0, period.upper) for period in self.periods])
         return {"min_energy": relieved}
 
     def offer(self, need_price: float) -> Offer:
         """Return the first slot's marginal utility, raised to `need_price` for the energy that is still owed."""
-        high = np.maximum(self.high.clip(max=self.periods[0].most), self.low)
+        high = np.maximum(self.high.clip(max=self.periods[0].upper), self.low)
         offer = Offer.first_slot_of(self.curve.supply(self.low, high).consumed())
         lowest, highest = offer.ends
         needed = offer.nearest(-self.energy_owed / self.hours)

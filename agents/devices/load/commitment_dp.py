@@ -48,10 +48,10 @@ def cheapest_commitment(
     longest_off = times.spans[-1][0] if len(times.tiers) > 1 and times.spans else 0
     start_costs = [times.start_cost(slots_off) for slots_off in range(min(longest_off, times.slots) + 1)]
     # For each state: the energy missed, the cost, and the pattern as bits.
-    states: dict[_State, tuple[float, float, int]] = {(times.was_on, times.owed, _NEVER_ON, 0.0, 0.0): (0.0, 0.0, 0)}
+    states: dict[_State, tuple[float, float, int]] = {(times.was_on, times.locked, _NEVER_ON, 0.0, 0.0): (0.0, 0.0, 0)}
     is_exact = True
     for period in periods:
-        min_energy, max_energy = period.least / unit, period.most / unit
+        min_energy, max_energy = period.lower / unit, period.upper / unit
         # The lowest energy is tracked only if it can pass the period's maximum. That saves many states.
         can_exceed = sum(lows[period.slots]) > max_energy
         high_ahead = sum(highs[period.slots])
@@ -66,13 +66,13 @@ def cheapest_commitment(
                 for is_on in options:
                     if is_on != was_on and locked:
                         continue
-                    next_locked = max(locked - 1, 0) if is_on == was_on else times.lasts(slot, is_on) - 1
+                    next_locked = max(locked - 1, 0) if is_on == was_on else times.min_duration(slot, is_on) - 1
                     lowest, highest, total, pattern = low_sum, high_sum, cost, bits
                     if is_on:
                         lowest, highest = low_sum + low, high_sum + highs[slot]
                         total, pattern = cost + on_cost, bits | 1 << slot
                         if not was_on:
-                            total += times.first_starts[slot] if off_for == _NEVER_ON else start_costs[off_for]
+                            total += times.first_start_costs[slot] if off_for == _NEVER_ON else start_costs[off_for]
                         next_off_for = 0
                     elif off_for == _NEVER_ON and not was_on:
                         next_off_for = _NEVER_ON

@@ -29,7 +29,7 @@ from ...device import (
     StateUpdate,
     largest,
 )
-from ...prox.commitment_trials import any_commitment, as_response, run_trial
+from ...prox.commitment_trials import as_response, feasible_commitment, run_trial
 from ..common.min_up_down import CommitmentSpec, MinUpDownTimes, On
 from ..common.unit_commitment import (
     ON_MEASUREMENT,
@@ -74,7 +74,7 @@ class CommittableLoad(Committable):
     ) -> None:
         self.load = load
         self.curve = load.curve
-        self.shares = source.lengths()
+        self.shares = source.slot_shares()
         self.slots = load.slots
         self.hours = load.hours
         self.size = largest(limits[1])
@@ -92,7 +92,7 @@ class CommittableLoad(Committable):
         self._period_matrix = np.zeros((len(self.periods), self.slots))
         for row, period in zip(self._period_matrix, self.periods, strict=True):
             row[period.slots] = 1.0
-        self._min_energy, self._max_energy = np.array([(period.least, period.most) for period in self.periods]).T
+        self._min_energy, self._max_energy = np.array([(period.lower, period.upper) for period in self.periods]).T
 
     def _find_feasible_commitment(self) -> On:
         """Return a commitment that can meet the energy limits, or else the one that comes nearest."""
@@ -105,7 +105,7 @@ class CommittableLoad(Committable):
         )
         assert on is not None
         if not (is_exact or self._is_feasible(on)):
-            found = any_commitment(self, ["on"])
+            found = feasible_commitment(self, ["on"])
             return on if found is None or not self._is_feasible(found[0]) else found[0]
         return on
 
@@ -121,13 +121,13 @@ class CommittableLoad(Committable):
             if misses.max() > allowance:
                 limit, nearest = (self.hours * values[misses.argmax()] for values in (limits, reached))
                 cause = "no choice of slots to be on meets its energy limits, with its power limits and run times"
-                source.concede(key, f"is {limit:g}, but {cause}; the nearest takes {nearest:g}")
+                source.report_unreachable(key, f"is {limit:g}, but {cause}; the nearest takes {nearest:g}")
         self._limit_energy(np.minimum(self._min_energy, highest), np.maximum(self._max_energy, lowest))
 
     def _limit_energy(self, lower: Array, upper: Array) -> None:
         self._min_energy, self._max_energy = lower, upper
         self.periods = [
-            period._replace(least=low, most=high)
+            period._replace(lower=low, upper=high)
             for period, low, high in zip(self.periods, lower.tolist(), upper.tolist(), strict=True)
         ]
 
@@ -174,7 +174,7 @@ class CommittableLoad(Committable):
 
         def priced(multipliers: Array) -> _PricedPlan:
             shifted = wanted - multipliers @ self._period_matrix / rho
-            power = self.curve.nearest(shifted, rho).clip(self.min_power, self.max_power)
+            power = self.curve.prox(shifted, rho).clip(self.min_power, self.max_power)
             on_costs = self.shares * (self.curve.by_slot(power) + rho * power * (power / 2 - shifted))
             on_costs = with_forced(on_costs, forced, self.times)
             return _PricedPlan(self.times.best(on_costs), power, on_costs)
@@ -208,7 +208,7 @@ class CommittableLoad(Committable):
         off_power = self.min_power * ~on
         fixed_cost = self.times.start_costs(on) - float(self.curve.by_slot(off_power) @ ~on)
         periods = [
-            period._replace(least=min(period.least, highest), most=max(period.most, lowest))
+            period._replace(lower=min(period.lower, highest), upper=max(period.upper, lowest))
             for period, lowest, highest in zip(self.periods, *self._energy_range(on), strict=True)
         ]
         return self.load.altered(self.curve, (self.min_power * on, self.max_power * on), periods, off_power, fixed_cost)
@@ -231,7 +231,7 @@ class CommittableLoad(Committable):
 
         def priced(multipliers: Array) -> _PricedPlan:
             paid = price.power + multipliers @ self._period_matrix * self.shares
-            power = self.curve.nearest(-paid / rho, rho).clip(self.min_power, self.max_power)
+            power = self.curve.prox(-paid / rho, rho).clip(self.min_power, self.max_power)
             on_costs = self.curve.by_slot(power) + paid * power
             return _PricedPlan(self.times.best(on_costs), power, on_costs)
 
@@ -289,7 +289,7 @@ class CommittableLoad(Committable):
         """Return what the run times and `max_energy` allow in the first slot. Energy owed counts at `need_price`."""
         may_run, may_stop = allowed_states(self.times)
         period = self.load.periods[0]
-        if self.min_power[period.slots][shortest_run(self.times)].sum() > period.most + ROUNDING * self.size:
+        if self.min_power[period.slots][shortest_run(self.times)].sum() > period.upper + ROUNDING * self.size:
             may_run = not may_stop
         lowest = float(self.min_power[0])
         owed = min(self.load.energy_owed / self.hours, lowest)
@@ -322,8 +322,8 @@ class CommittableLoad(Committable):
         for period in self.periods:
             if period.slots.start < period.slots.stop:
                 taken = self.shares[period.slots] @ consumption[period.slots]
-                if period.least:
-                    limits.append(taken >= period.least / base)
-                if period.most < self.max_power[period.slots].sum():
-                    limits.append(taken <= period.most / base)
+                if period.lower:
+                    limits.append(taken >= period.lower / base)
+                if period.upper < self.max_power[period.slots].sum():
+                    limits.append(taken <= period.upper / base)
         return Model(-base * consumption, cost + start_costs, constraints + limits, details={"on": on})

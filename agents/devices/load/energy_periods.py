@@ -21,8 +21,8 @@ class EnergyPeriod(NamedTuple):
     """A span of slots with limits on the sum of its consumption. The limits are in energy over a slot's hours."""
 
     slots: slice
-    least: float
-    most: float
+    lower: float
+    upper: float
     warning: str | None = None
     closes: bool = True
     """Whether the period ends within the horizon."""
@@ -56,7 +56,9 @@ def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array)
         owed = 0.0 if span.ends_later else max(spec.min_energy - consumed, 0)
         warning = None
         if lowest * hours > allowed * (1 + _ROUNDING) + allowance:
-            source.concede("max_energy", f"is {allowed:g}, but min_power takes {lowest * hours:g}{span.name}")
+            source.report_unreachable(
+                "max_energy", f"is {allowed:g}, but min_power takes {lowest * hours:g}{span.name}"
+            )
         if owed > highest * hours * (1 + _ROUNDING) + allowance:
             cause = f"is {owed:g}, but max_power allows only {highest * hours:g}{span.name}"
             if not (span.began_earlier or source.is_rolling):

@@ -9,7 +9,7 @@ from msgspec import Meta
 from ....casefile.arrays import Array
 from ....casefile.series.source import InputSource, Series
 from ....live.measurements import MeasurementPoint
-from ....protocol.messages import Ties, most_ties
+from ....protocol.messages import Ties, broadest_ties
 from ....protocol.rows import Row
 from ...committable import Committable
 from ...device import (
@@ -86,7 +86,7 @@ def build_site(spec: SiteSpec, source: InputSource) -> Device:
         for name, device in devices.items():
             while relaxed := device.without_energy_needs():
                 key, device = next(iter(relaxed.items()))
-                source.concede(f"{name}/{key}", "cannot be met within the site's limits")
+                source.report_unreachable(f"{name}/{key}", "cannot be met within the site's limits")
             devices[name] = device
         site = site_class(devices, -max_import, max_export)
         if site.is_feasible():
@@ -115,7 +115,7 @@ class Site(Device):
     def is_feasible(self) -> bool:
         """Return whether some schedule of the devices keeps the site's limits."""
         try:
-            DeviceProx(self, "site", "direct").try_each(Row(np.zeros(self.slots)), IGNORING_COST)
+            DeviceProx(self, "site", "direct").try_prox(Row(np.zeros(self.slots)), IGNORING_COST)
         except ProxFailed:
             return False
         return True
@@ -134,7 +134,7 @@ class Site(Device):
 
     def ties(self, rho: float) -> Ties | None:
         """Return the widest range of prices at which any of the site's storage could cycle at no cost."""
-        return most_ties(device.ties(rho) for device in self._devices.values())
+        return broadest_ties(device.ties(rho) for device in self._devices.values())
 
     def model(self, base: float) -> Model:
         """Return the devices' models joined by the site's limits. The detail NAME/spare is a device's headroom."""

@@ -20,8 +20,8 @@ from ...committable import Commitment, Committable, ForcedCommitment
 from ...device import Device, ProxFailed, ProximalOperator, ProxParameters
 from ...prox.commitment_trials import (
     Trial,
-    any_commitment,
     as_response,
+    feasible_commitment,
     inner_prox,
     largest_penalty,
     price_response_request,
@@ -75,7 +75,7 @@ class CommittableSite(Site, Committable):
             return None
         if self._trial(choices, target, parameters):
             return choices
-        found = any_commitment(self, list(self.commitment_details(choices)))
+        found = feasible_commitment(self, list(self.commitment_details(choices)))
         return found if found is not None and self._trial(found, target, parameters) else None
 
     def is_feasible(self) -> bool:

@@ -100,7 +100,7 @@ class Storage(Device):
         self.gain = self._hours * spec.charge_efficiency
         self.drain = self._hours / spec.discharge_efficiency
         self.kept = (1 - spec.self_discharge) ** self._hours
-        self.shares = source.lengths()
+        self.shares = source.slot_shares()
         self.retained = self.kept ** self.shares.cumsum()
         self.initial_energy = source.state.get("energy", spec.initial_energy)
         # Where curtailment is put off, wasting energy in losses must not pay in its place.
@@ -120,9 +120,9 @@ class Storage(Device):
         self._rated_discharge = self.max_discharge
         self._warnings: list[str] = []
         self._limits = self._energy_limits()
-        self._floor, self.most_energy, fullest = self._reachable(*self._limits)
-        self.least_energy = self._floor.copy()
-        self.least_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
+        self._floor, self.max_energy, fullest = self._reachable(*self._limits)
+        self.min_energy = self._floor.copy()
+        self.min_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
 
     def _energy_limits(self) -> tuple[Array, Array]:
         spec, source = self._spec, self._source
@@ -156,10 +156,10 @@ class Storage(Device):
             above = above and emptiest > highs[slot]
             if not below and fullest < lows[slot] - rounding:
                 cause = f"is {lows[slot]:g}, but charging all the time reaches only {fullest:g}"
-                self._source.concede(f"min_energy, slot {slot + 1}", cause)
+                self._source.report_unreachable(f"min_energy, slot {slot + 1}", cause)
             if not above and emptiest > highs[slot] + rounding:
                 cause = f"is {highs[slot]:g}, but discharging all the time still leaves {emptiest:g}"
-                self._source.concede(f"max_energy, slot {slot + 1}", cause)
+                self._source.report_unreachable(f"max_energy, slot {slot + 1}", cause)
             lows[slot], highs[slot] = min(lows[slot], fullest), max(highs[slot], emptiest)
             emptiest, fullest = max(emptiest, lows[slot]), min(fullest, highs[slot])
         return np.array(lows), np.array(highs), float(fullest)
@@ -172,9 +172,9 @@ class Storage(Device):
                 raise self._source.error("final_energy", f"{spec.final_energy:g} is above capacity, {spec.capacity:g}")
             if spec.final_energy > fullest * (1 + 1e-12):
                 cause = f"is {spec.final_energy:g}, but charging all the time reaches only {fullest:g}"
-                self._source.concede("final_energy", cause)
+                self._source.report_unreachable("final_energy", cause)
             return min(spec.final_energy, fullest)
-        wanted = 0.0 if spec.final_value is not None else min(spec.initial_energy, self.most_energy[-1])
+        wanted = 0.0 if spec.final_value is not None else min(spec.initial_energy, self.max_energy[-1])
         if wanted > fullest * (1 + 1e-12):
             self._warnings.append(
                 f"it cannot end with its initial_energy, so it ends as full as it can, at {fullest:g}"
@@ -188,7 +188,7 @@ class Storage(Device):
         """
         storage = copy.copy(self)
         storage.max_charge, storage.max_discharge = self.max_charge * may_charge, self.max_discharge * may_discharge
-        columns = (storage._energy_steps(), self.least_energy.tolist(), self.most_energy.tolist())
+        columns = (storage._energy_steps(), self.min_energy.tolist(), self.max_energy.tolist())
         emptiest = fullest = self.initial_energy
         for (kept, max_added, max_removed), low, high in zip(*columns, strict=True):
             emptiest, fullest = max(kept * emptiest - max_removed, low), min(kept * fullest + max_added, high)
@@ -230,8 +230,8 @@ class Storage(Device):
         constraints: list[Any] = [
             gained == self.kept * before - leak + self.gain * charge - self.drain * discharge,
             shares[0] + shares[1] <= 1,
-            gained >= (self.least_energy - self.initial_energy) / base,
-            gained <= (self.most_energy - self.initial_energy) / base,
+            gained >= (self.min_energy - self.initial_energy) / base,
+            gained <= (self.max_energy - self.initial_energy) / base,
             *(flow[limit == 0] == 0 for flow, limit in flows if not limit.all()),
         ]
         power = base * (discharge - charge)
@@ -274,7 +274,7 @@ class Storage(Device):
         before = self.initial_energy
         energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
         lowest = min(float(self._floor[0]), self.kept * before)
-        highest = max(float(self.most_energy[0]), before)
+        highest = max(float(self.max_energy[0]), before)
         energy = min(max(energy, lowest), highest)
         wear = self._spec.wear_cost * discharge * self._hours * part.share
         return StateUpdate(wear, {"energy": energy}, {"energy": energy})
@@ -302,24 +302,24 @@ class Storage(Device):
         return [
             *out_of_bounds("charge", charge, 0, self.max_charge, tolerance),
             *out_of_bounds("discharge", discharge, 0, self.max_discharge * np.where(both > 0, time_left, 1), tolerance),
-            *out_of_bounds("energy", energy, self.least_energy, self.most_energy, slack),
+            *out_of_bounds("energy", energy, self.min_energy, self.max_energy, slack),
             *out_of_bounds("reserve", dispatch.reserve, 0, headroom, tolerance),
         ]
 
     def without_energy_needs(self) -> dict[str, Device]:
         """Return the storage without its `final_energy`, and without any `min_energy` that it must charge up to."""
         lower_limits = {}
-        if self.least_energy[-1] > self._floor[-1]:
+        if self.min_energy[-1] > self._floor[-1]:
             lower_limits["final_energy"] = self._floor
         # A minimum is a need only where it must be charged up to.
         unaided = np.minimum(self._floor, self.initial_energy * self.retained)
-        if (unaided < np.minimum(self._floor, self.least_energy)).any():
-            end = self.least_energy[-1] if lower_limits else unaided[-1]
+        if (unaided < np.minimum(self._floor, self.min_energy)).any():
+            end = self.min_energy[-1] if lower_limits else unaided[-1]
             lower_limits["min_energy"] = np.append(unaided[:-1], end)
         relaxed: dict[str, Device] = {}
         for key, lower_limit in lower_limits.items():
             relaxed[key] = storage = copy.copy(self)
-            storage.least_energy = lower_limit
+            storage.min_energy = lower_limit
         return relaxed
 
     def offer(self, need_price: float) -> Offer:
@@ -328,8 +328,8 @@ class Storage(Device):
         low, high = 0.0, np.inf
         for slot in range(self.slots - 1, 0, -1):
             low = (max(low, self._floor[slot]) - self.gain * self.max_charge[slot]) / self.kept
-            high = (min(high, self.most_energy[slot]) + self.drain * self.max_discharge[slot]) / self.kept
-        gains = np.array([min(high, self.most_energy[0]), max(low, self._floor[0])]) - self.kept * self.initial_energy
+            high = (min(high, self.max_energy[slot]) + self.drain * self.max_discharge[slot]) / self.kept
+        gains = np.array([min(high, self.max_energy[0]), max(low, self._floor[0])]) - self.kept * self.initial_energy
         powers = -gains / np.where(gains > 0, self.gain, self.drain)
         return Offer.steps(np.sort(powers.clip(-self.max_charge[0], self.max_discharge[0])), [0.0])
 

@@ -140,7 +140,7 @@ class OneWayStorage(OneWay):
         """Return the storage's model with a binary direction in each slot."""
         storage = self.storage
         model = storage.model(base)
-        fullest = max(float(storage.most_energy.max()), storage.initial_energy)
+        fullest = max(float(storage.max_energy.max()), storage.initial_energy)
         # In one direction, no slot can move more than the whole capacity, however high the power limits.
         on, constraints = one_way_constraints(
             model.details["discharge"] / base,

@@ -41,8 +41,8 @@ class StorageSolver:
 
     def __init__(self, storage: "Storage") -> None:
         self._storage = storage
-        lows = storage.least_energy / storage.retained - storage.initial_energy
-        highs = storage.most_energy / storage.retained - storage.initial_energy
+        lows = storage.min_energy / storage.retained - storage.initial_energy
+        highs = storage.max_energy / storage.retained - storage.initial_energy
         self._trajectory = EnergyTrajectory(lows, highs, storage.size * storage.drain / storage.retained)
         self._jump_width = JUMP_WIDTH * storage.retained**2 / (storage.gain * storage.drain)
         max_charge, max_discharge = storage.max_charge, storage.max_discharge

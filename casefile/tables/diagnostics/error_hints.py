@@ -12,14 +12,14 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from ...arrays import Array
-from ...errors import CaseError, listing
+from ...errors import CaseError, format_list
 from ...horizon import Horizon
-from ..frame import Frame, as_list
+from ..data_frame import Frame, as_list
 from ..number_parsing import is_number
 from ..spec import Label, TimedFile
 from ..table import as_toml, quoted
-from ..time_columns import TimeColumns
 from ..timestamps.parsing import DAY
+from ..timestamps.time_columns import TimeColumns
 from ..timestamps.timeline import Timeline
 from ..timestamps.wall_clock import WallClock, parse_counts, read_wall_clock
 from .usage_columns import are_opposed, is_export
@@ -74,7 +74,7 @@ class ErrorHints:
             # Most series are of consumption, so exports are not the example merely because they come first.
             example = min([cells[row], *by_label], key=is_export)
             chosen = [example, *_complements(example, by_label[example], by_label)]
-            return f"choose rows, as in {self._where(name, chosen)}, from {listing(list(map(quoted, by_label)))}"
+            return f"choose rows, as in {self._where(name, chosen)}, from {format_list(list(map(quoted, by_label)))}"
         return "give each row its own full time, like 2026-03-29 14:15, or choose rows with `where`"
 
     def for_filtered_rows(self, before: int, after: int) -> str | None:
@@ -94,7 +94,7 @@ class ErrorHints:
             if more := _complements(str(labels[0]), set(self.clock.times.tolist()), inside):
                 if column in self.times.used:
                     return f"`where` leaves out those times; remove {quoted(name)} from it"
-                rest = f"the rows of those times have {listing(list(map(quoted, more)))} for {quoted(name)}"
+                rest = f"the rows of those times have {format_list(list(map(quoted, more)))} for {quoted(name)}"
                 return f"{rest}; to take them too, set {self._where(name, [*labels, *more])}"
         return None
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...arrays import Array
 from ..table import quoted
-from ..time_columns import header_offset
 from ..timestamps.parsing import DAY, parse_offset
+from ..timestamps.time_columns import header_offset
 from ..timestamps.timeline import local_time
 
 # For each zone: its names for standard time, its names for summer time, and its names for whichever is in force.

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..frame import Frame
-from ..header_units import parse_unit
+from ..data_frame import Frame
 from ..number_parsing import is_number
 from ..spec import TimedFile
-from ..table import as_toml, folded
-from ..time_columns import words
+from ..table import as_toml, normalised
+from ..timestamps.time_columns import words
+from .header_units import parse_unit
 
 _EXPORT = re.compile(
     r"export|feed.?in\b|fed.?in\b|inject|generat|produc|return|surplus|to.grid|einspeis|erzeug|teruglever|\b2\.8\.\d"
@@ -23,7 +23,7 @@ _MAX_COLUMNS_COMPARED = 50
 
 def is_export(name: str) -> bool:
     """Return whether a header or a label is that of energy which is generated or leaves the site."""
-    return bool(_EXPORT.search(folded(name)))
+    return bool(_EXPORT.search(normalised(name)))
 
 
 def are_opposed(name: str, other: str) -> bool:
@@ -54,13 +54,13 @@ def column_warnings(frame: Frame, columns: Sequence[int], values: np.ndarray, sp
     """Return warnings that the chosen columns are not the whole usage, or not only usage. `values` is by row."""
     names = [frame.names[column] for column in columns]
     outward = [column for column in columns if is_export(frame.names[column])]
-    inward = [c for c in columns if c not in outward and _IMPORT.search(folded(frame.names[c]))]
+    inward = [c for c in columns if c not in outward and _IMPORT.search(normalised(frame.names[c]))]
     # Exports that are written as negative numbers add up to the net flow.
     if inward and outward and (frame.numbers(outward[0], spec).values > 0).any():
         cause = f"{frame.full_label(outward[0])} is added to {frame.label(inward[0])}"
         return [f"{cause}, though it flows the other way; take it out of `column`"]
     chosen = frame.full_label(*columns)
-    if _OTHER_UNIT.search(folded(names[0])):
+    if _OTHER_UNIT.search(normalised(names[0])):
         for other, name in enumerate(frame.names):
             if other not in columns and _stem(name) == _stem(names[0]) and (unit := parse_unit(name)):
                 return [f"{chosen} is not in {unit.text}, unlike {frame.label(other)}; {_choosing_hint(frame, other)}"]
@@ -79,7 +79,7 @@ def column_warnings(frame: Frame, columns: Sequence[int], values: np.ndarray, sp
 
 def _stem(name: str) -> str:
     """Return a header without the unit in brackets at its end."""
-    return re.split(r" ?[(\[]", folded(name))[0]
+    return re.split(r" ?[(\[]", normalised(name))[0]
 
 
 def _may_be_added(name: str, other: str) -> bool:
@@ -88,7 +88,7 @@ def _may_be_added(name: str, other: str) -> bool:
     other_unit = parse_unit(other)
     if unit and other_unit and unit[1:] != other_unit[1:]:
         return False
-    if bool(_OTHER_UNIT.search(folded(name))) != bool(_OTHER_UNIT.search(folded(other))):
+    if bool(_OTHER_UNIT.search(normalised(name))) != bool(_OTHER_UNIT.search(normalised(other))):
         return False
     return not are_opposed(name, other)
 
@@ -97,11 +97,11 @@ def _is_same_usage(name: str, other: str) -> bool:
     """Return whether two headers are the same but for a tariff period, as those of a meter's registers are."""
     if not name or not _may_be_added(name, other):
         return False
-    if folded(name) == folded(other):
+    if normalised(name) == normalised(other):
         return True
     own = set(words(name))
     others = set(words(other))
-    is_usage = bool(_IMPORT.search(folded(name)) or parse_unit(name))
+    is_usage = bool(_IMPORT.search(normalised(name)) or parse_unit(name))
     return is_usage and own - _TARIFF_WORDS == others - _TARIFF_WORDS and bool((own | others) & _TARIFF_WORDS)
 
 

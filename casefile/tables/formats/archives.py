@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
-from ...errors import CaseError, listing
+from ...errors import CaseError, format_list
 from ...limits import MAX_DATA_BYTES
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
@@ -73,7 +73,7 @@ def _from_zip(data: bytes, path: Path) -> tuple[bytes, Path]:
         if not tables:
             raise CaseError.at(path, "", "is a zip archive with no file in it")
         if len(tables) > 1:
-            names = listing([repr(member.filename) for member in tables])
+            names = format_list([repr(member.filename) for member in tables])
             raise CaseError.at(path, "", f"holds several files, {names}; unpack the one that you need")
         name = path.with_name(f"{path.name}, member {PurePosixPath(tables[0].filename).name!r}")
         try:

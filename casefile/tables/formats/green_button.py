@@ -12,7 +12,7 @@ from itertools import pairwise
 from pathlib import Path
 from xml.parsers import expat
 
-from ...errors import CaseError, listing
+from ...errors import CaseError, format_list
 from ...limits import MAX_ELEMENTS, MAX_NESTING
 from ..table import MAX_ROWS, most_common, quoted
 from .meter_data import NULL, IntervalValue, MeterChannel, MeterData
@@ -110,7 +110,7 @@ def read_green_button(text: str, path: Path) -> MeterData:
                 key = (channel.meter, channel.name, channel.kind, _nominal_minutes(usual))
                 channels.setdefault(key, channel).values.extend(values)
     if not channels:
-        hint = f" (its readings have uom {listing(sorted(other_units))})" if other_units else ""
+        hint = f" (its readings have uom {format_list(sorted(other_units))})" if other_units else ""
         raise CaseError.at(path, "", f"is a Green Button file with no interval readings of electricity{hint}")
     if sum(len(channel.values) for channel in channels.values()) > MAX_ROWS:
         raise CaseError.at(path, "", f"has more values than the limit, {MAX_ROWS:,}")

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from ...errors import CaseError, did_you_mean, listing
+from ...errors import CaseError, did_you_mean, format_list
 from ...files import decode_text, read_bytes
 from ...limits import MAX_DATA_BYTES
 from ..spec import Column, TableFile
@@ -84,7 +84,7 @@ def load_table(spec: TableFile, folder: Path, suits: Callable[[Table], bool], co
     if len(tables) > 1:
         key, plural = ("path", "tables") if isinstance(content, JsonDocument) else ("sheet", "sheets")
         names = [table.sheet or table.json_path or "." for table in tables]
-        cause = f"has the {plural} {listing(list(map(repr, names)))}; choose one, as in {key} = {as_toml(names[0])}"
+        cause = f"has the {plural} {format_list(list(map(repr, names)))}; choose one, as in {key} = {as_toml(names[0])}"
         raise CaseError.at(tables[0].path, "", cause)
     return tables[0]
 

@@ -7,9 +7,9 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ...errors import CaseError, did_you_mean, listing
+from ...errors import CaseError, did_you_mean, format_list
 from ..spec import Column, Label, TableFile, TimedFile
-from ..table import Table, TypedNumber, as_toml, columns_named, folded, has_label, quoted
+from ..table import Table, TypedNumber, as_toml, columns_named, has_label, normalised, quoted
 from ..timestamps.parsing import interval_text
 
 NULL = "null"
@@ -66,7 +66,7 @@ class MeterData:
         meters = list(dict.fromkeys(channel.meter for channel in channels))
         if len(meters) > 1 and not where:
             example = f"where = {{ {self.meter_header} = {as_toml(meters[0])} }}"
-            raise self._error(f"has the meters {listing(list(map(quoted, meters)))}; choose, as in {example}")
+            raise self._error(f"has the meters {format_list(list(map(quoted, meters)))}; choose, as in {example}")
         headers = {channel.name: self._header(channel, values) for channel in channels}
         labels = [self.meter_header] if where else []
         header = ["time", *labels, *headers.values()]
@@ -82,7 +82,7 @@ class MeterData:
         """Return the channels of the meters that `where` names."""
         channels = self.channels
         for name, wanted in where.items():
-            if folded(name) != folded(self.meter_header):
+            if normalised(name) != normalised(self.meter_header):
                 raise self._error(f"`where` can choose only by {self.meter_header!r} here; `column` names the channel")
             labels = wanted if isinstance(wanted, list) else [wanted]
             for label in labels:
@@ -99,7 +99,7 @@ class MeterData:
             return names
         if not columns or not all(isinstance(column, str) for column in columns):
             example = f"column = {as_toml(names[0])}"
-            raise self._error(f"has the channels {listing(list(map(quoted, names)))}; name one, as in {example}")
+            raise self._error(f"has the channels {format_list(list(map(quoted, names)))}; name one, as in {example}")
         chosen = []
         for column in map(str, columns):
             found = columns_named(names, column.partition("(")[0].strip())

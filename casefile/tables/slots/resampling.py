@@ -20,9 +20,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import CaseError
 from ...series.step_function import INSTANT, StepFunction
+from ..data_frame import Frame
 from ..diagnostics.error_hints import FILL_HINT, ErrorHints
 from ..diagnostics.usage_columns import sibling_column_hint
-from ..frame import Frame
 from ..number_parsing import Numbers
 from ..spec import TimedFile
 from ..table import quoted
@@ -112,7 +112,7 @@ class Signal:
         shares = np.diff(cuts) / np.diff(edges)[slots]
         return np.bincount(slots, shares * values[pieces - first]).astype(float)
 
-    def pieces(self) -> StepFunction:
+    def step_function(self) -> StepFunction:
         """Return the whole file as a step function, for rolling dispatch. It has NaN where `means` would raise."""
         bounds = self.bounds
         values = np.where(self._is_invalid, np.nan, self._piece_values)

@@ -9,14 +9,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...horizon import Horizon
+from ..data_frame import Frame
 from ..diagnostics.error_hints import FILL_HINT
 from ..diagnostics.usage_columns import sibling_column_hint
-from ..frame import Frame
 from ..number_parsing import Numbers
 from ..spec import TimedFile
 from ..table import quoted
-from ..time_columns import TimeColumns, spaced_ranges, words
 from ..timestamps.parsing import DAY, parse_timestamp
+from ..timestamps.time_columns import TimeColumns, spaced_ranges, words
 from ..timestamps.wall_clock import parse_counts
 from .resampling import FALLING_METER, FILL_PHRASES, NO_ANCHOR, neighbours, zero_filled
 

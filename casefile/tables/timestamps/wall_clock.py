@@ -16,11 +16,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...horizon import Horizon
-from ..frame import Frame
+from ..data_frame import Frame
 from ..spec import TimedFile
 from ..table import most_common, quoted
-from ..time_columns import TimeColumns, header_offset, marks_end, parse_count, spaced_ranges, words
 from .parsing import DAY, EPOCH, Date, Timestamp, midnight, parse_numeric_time, parse_timestamp
+from .time_columns import TimeColumns, header_offset, marks_end, parse_count, spaced_ranges, words
 
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00)?|12:00(:00)? AM)$")
 # By the number of periods in a day, which a change of the clocks can shorten or lengthen.

@@ -1,4 +1,4 @@
-"""Printing of text and tables that fit the terminal's width. No number is ever split or cut."""
+"""Text, numbers and tables formatted to fit the terminal's width. No number is ever split or cut."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from ..casefile.errors import printable
-from ..casefile.results.text_columns import aligned, width
+from ..casefile.results.text_columns import align_columns, width
 
 Rows = Sequence[Sequence[str]]
 
@@ -27,7 +27,7 @@ def terminal_width() -> int:
     return max(shutil.get_terminal_size().columns, _MIN_WIDTH)
 
 
-def wrapped(text: str, columns: int) -> list[str]:
+def wrap_text(text: str, columns: int) -> list[str]:
     """Wrap `text` to `columns`, with a hanging indent. A word longer than a line, such as a path, stays whole."""
     if width(text) <= columns:
         return [text]
@@ -45,7 +45,7 @@ def wrapped(text: str, columns: int) -> list[str]:
 
 def say(text: str, *, err: bool = False, **style: Any) -> None:
     """Print `text` wrapped to the terminal, with control characters made printable. `style` is for `click.style`."""
-    lines = "\n".join(wrapped(printable(text), terminal_width()))
+    lines = "\n".join(wrap_text(printable(text), terminal_width()))
     click.echo(click.style(lines, **style) if style else lines, err=err)
 
 
@@ -73,7 +73,7 @@ def split_table(rows: Rows, *, titles: int = 1, repeated: int = 1) -> list[list[
     # Even blocks read better than full ones with a stub at the end.
     even = _group_columns(columns, widths, free, math.ceil(len(columns) / len(groups)))
     return [
-        aligned([[*row[:repeated], *(row[column] for column in group)] for row in rows], gap=_GAP, titles=titles)
+        align_columns([[*row[:repeated], *(row[column] for column in group)] for row in rows], gap=_GAP, titles=titles)
         for group in (even if len(even) == len(groups) else groups)
     ]
 
@@ -119,3 +119,36 @@ def show_lines(lines: Iterable[str], *, titles: int = 1, repeated: int = 1) -> N
             continue
         for line in equal_lines:
             say(line)
+
+
+Series = dict[str, list[float]]
+
+
+def largest_lines(power: Series, max_lines: int, by: Series | None = None) -> list[tuple[str, list[float]]]:
+    """Return at most `max_lines` named series: the largest ones, and then the sum of the others.
+
+    Size is the sum of absolute values, in `by` if that is given and otherwise in `power`.
+    """
+    if len(power) <= max_lines:
+        return list(power.items())
+    sizes = by or power
+    kept = set(sorted(power, key=lambda name: -sum(map(abs, sizes[name])))[: max_lines - 1])
+    others = [values for name, values in power.items() if name not in kept]
+    rest = (f"{len(others)} others", [math.fsum(slot) for slot in zip(*others, strict=True)])
+    return [*((name, values) for name, values in power.items() if name in kept), rest]
+
+
+def decimals_for_terminal(largest: float) -> int:
+    """Return two decimals, or as many as show four digits of a small number."""
+    return min(max(2, 3 - math.floor(math.log10(abs(largest)))), 8) if abs(largest) > 1e-8 else 2
+
+
+def amounts(values: Sequence[float]) -> list[str]:
+    """Format numbers with thousands separators, all with the decimals that suit the largest."""
+    decimals = decimals_for_terminal(max(map(abs, values)))
+    return [f"{value:z,.{decimals}f}" for value in values]
+
+
+def amount(value: float, unit: str) -> str:
+    """Format one number with its unit."""
+    return f"{amounts([value])[0]} {unit}".rstrip()

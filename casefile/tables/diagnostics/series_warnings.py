@@ -5,21 +5,21 @@ from collections import Counter
 
 import numpy as np
 
-from ..arrays import Array
-from .diagnostics.header_zones import zone_disagreement
-from .diagnostics.usage_columns import column_warnings, empty_cell_warnings
-from .frame import Frame
+from ...arrays import Array
+from ..data_frame import Frame
+from ..slots.resampling import Signal
+from ..spec import TimedFile
+from ..timestamps.parsing import parse_numeric_time, parse_timestamp
+from ..timestamps.time_columns import header_offset
 from .header_units import StatedUnits, column_units, parse_unit
-from .slots.resampling import Signal
-from .spec import TimedFile
-from .time_columns import header_offset
-from .timestamps.parsing import parse_numeric_time, parse_timestamp
+from .header_zones import zone_disagreement
+from .usage_columns import column_warnings, empty_cell_warnings
 
 _METER_NAME = re.compile(r"(?<![/a-z])[kmg]?wh\b|meter|reading|cumul|z[äa]e?hler", re.IGNORECASE)
 _REGISTER_NAME = re.compile(r"cumul|kumul|register|lifetime|meter.?(read|stand)|z[äa]e?hlerstand", re.IGNORECASE)
 
 
-def filled_in(frame: Frame, filled: np.ndarray, spec: TimedFile, hint: str | None = None) -> list[str]:
+def fill_warnings(frame: Frame, filled: np.ndarray, spec: TimedFile, hint: str | None = None) -> list[str]:
     """Return a warning that counts the slots which were filled in, if any were. `hint` is added to it."""
     if not filled.any():
         return []
@@ -61,16 +61,16 @@ def meter_warnings(frame: Frame, columns: list[int], values: Array, spec: TimedF
 
 def plan_warnings(signal: Signal, edges: Array | None = None) -> list[str]:
     """Return the warnings for a plan with these slot edges, or for the whole file if there are none."""
-    return misreadings(signal, edges) + _absent_row_warnings(signal)
+    return misreading_warnings(signal, edges) + _absent_row_warnings(signal)
 
 
-def lasting_doubts(signal: Signal) -> list[str]:
+def rolling_warnings(signal: Signal) -> list[str]:
     """Return the warnings for rolling dispatch, which hold for the whole file. Each begins with words, not a count."""
-    warnings = misreadings(signal) + empty_cell_warnings(signal.frame, signal.columns, signal.spec)
+    warnings = misreading_warnings(signal) + empty_cell_warnings(signal.frame, signal.columns, signal.spec)
     return warnings + [f"rows are absent: {sentence}" for sentence in _absent_row_warnings(signal)]
 
 
-def misreadings(signal: Signal, edges: Array | None = None) -> list[str]:
+def misreading_warnings(signal: Signal, edges: Array | None = None) -> list[str]:
     """Return warnings of a wrong column, a wrong `values` or a wrong time zone."""
     values = signal.numbers.values
     warnings = meter_warnings(signal.frame, signal.columns, values[signal.timeline.rows], signal.spec)

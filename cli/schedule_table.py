@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import click
 
 from ..casefile.horizon import Horizon
-from ..casefile.results.result import FAILURES, AgentSchedule, Result, rests_while_off
+from ..casefile.results.result import FAILURES, AgentSchedule, Result, is_zero_while_off
 from ..casefile.settings import labelled
-from .figures import decimals_for_terminal, largest_lines
-from .fitting import say, shorten_name, show_blocks, split_table
 from .summary import show_summary
+from .terminal import decimals_for_terminal, largest_lines, say, shorten_name, show_blocks, split_table
 
 Line = tuple[str, list[str]]
 """The name of a series, and its text in each slot."""
@@ -46,7 +45,7 @@ def _power_lines(result: Result) -> list[Line]:
         power.append(("imbalance", result.imbalance))
     lines = _format_lines(power)
     for (name, values), (_, cells) in zip(power, lines, strict=True):
-        if (on := result.on.get(name)) and rests_while_off(values, on):
+        if (on := result.on.get(name)) and is_zero_while_off(values, on):
             cells[:] = [cell if is_on else "off" for cell, is_on in zip(cells, on, strict=True)]
     return lines
 

@@ -14,7 +14,7 @@ from ...casefile.tables.spec import TimedFile
 from .keys import HistoryFarmSpec, HistorySpec
 
 
-class WindHistory:
+class ForecastErrorModel:
     """One scenario for each past day d: the sum over farms of clip(forecast + actual_d − forecast_d, 0, capacity).
 
     `by_farm` is indexed by day, farm and slot. `knows_present` says whether the first slot holds the actual value. In
@@ -44,7 +44,7 @@ class WindHistory:
         if present is not None:
             self.by_farm[:, :, 0] = present
         description = f"errors of {len(days)} days, {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}, added to the forecast"
-        self._totals = source.note("actuals", self.by_farm.sum(axis=1), description)
+        self._totals = source.record_reading("actuals", self.by_farm.sum(axis=1), description)
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Return `count` scenarios, a row for each, drawn from the days with replacement."""

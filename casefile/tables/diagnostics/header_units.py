@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..settings import Units
-from .frame import Frame, as_list
-from .spec import TimedFile
-from .table import folded
-from .time_columns import TimeColumns, words
+from ...arrays import Array
+from ...settings import Units
+from ..data_frame import Frame, as_list
+from ..spec import TimedFile
+from ..table import normalised
+from ..timestamps.time_columns import TimeColumns, words
 
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "m": 1e6, "mega": 1e6, "g": 1e9, "giga": 1e9}
 _UNIT = re.compile(
@@ -91,7 +91,7 @@ def _stated_units(frame: Frame, columns: list[int], time_columns: list[int], spe
     if all(_is_plain_value(header) for header in headers):
         texts += [str(label) for labels in spec.where.values() for label in as_list(labels)]
         for column, name in enumerate(frame.names):
-            if folded(name).replace("_", " ") in _UNIT_COLUMNS:
+            if normalised(name).replace("_", " ") in _UNIT_COLUMNS:
                 texts += sorted(set(frame.body.sample().column(column)))
     if frame.is_row_per_day:
         texts += [name for column, name in enumerate(frame.names) if column in time_columns or "total" in words(name)]

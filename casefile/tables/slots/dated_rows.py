@@ -6,17 +6,17 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
-from ..errors import did_you_mean
-from ..horizon import Horizon
-from .diagnostics.error_hints import ErrorHints
-from .frame import Frame
-from .slots.resampling import Signal, cut_into_pieces
-from .spec import TimedFile
-from .table import quoted
-from .time_columns import TimeColumns, words
-from .timestamps.parsing import DAY
-from .timestamps.timeline import Timeline, build_timeline, local_time, time_text, unreadable_cause
-from .timestamps.wall_clock import WallClock, read_wall_clock
+from ...errors import did_you_mean
+from ...horizon import Horizon
+from ..data_frame import Frame
+from ..diagnostics.error_hints import ErrorHints
+from ..spec import TimedFile
+from ..table import quoted
+from ..timestamps.parsing import DAY
+from ..timestamps.time_columns import TimeColumns, words
+from ..timestamps.timeline import Timeline, build_timeline, local_time, time_text, unreadable_cause
+from ..timestamps.wall_clock import WallClock, read_wall_clock
+from .resampling import Signal, cut_into_pieces
 
 
 def find_zone(name: str, frame: Frame) -> tzinfo:

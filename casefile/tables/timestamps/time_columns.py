@@ -5,12 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import chain
 
-from ..errors import listing
-from .frame import Frame
-from .number_parsing import is_missing, is_number
-from .spec import TimedFile
-from .table import as_toml, folded, quoted
-from .timestamps.parsing import Timestamp, parse_numeric_time, parse_offset, parse_timestamp
+from ...errors import format_list
+from ..data_frame import Frame
+from ..number_parsing import is_missing, is_number
+from ..spec import TimedFile
+from ..table import as_toml, normalised, quoted
+from .parsing import Timestamp, parse_numeric_time, parse_offset, parse_timestamp
 
 _TIME_WORDS = {"time", "date", "datetime", "timestamp", "datum", "zeit", "zeitstempel", "epoch", "unix", "utc"}
 _END_WORDS = {"end", "ending", "ends", "to", "until", "bis", "ende", "he", "tot", "fin", "hasta"}
@@ -67,7 +67,7 @@ class TimeColumns:
 
 def words(name: str) -> list[str]:
     """Return a header's words in lower case. Known words that run together, as in HOURENDING, are parted."""
-    runs = re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    runs = re.findall(r"[^\W\d_]+", normalised(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
     return [word for run in runs for word in ([run] if _KNOWN_WORD.sub("", run) else _KNOWN_WORD.findall(run))]
 
 
@@ -86,7 +86,7 @@ def header_offset(name: str) -> int | None:
     """Return the seconds ahead of UTC if the header says UTC or something like UTC+1, or else None."""
     if {"utc", "gmt"}.isdisjoint(words(name)) or "bst" in words(name):
         return None
-    shift = re.search(r"(?:utc|gmt) ?([+-][\d:]+)", folded(name).replace("−", "-"))
+    shift = re.search(r"(?:utc|gmt) ?([+-][\d:]+)", normalised(name).replace("−", "-"))
     return parse_offset(shift[1]) if shift else 0
 
 
@@ -195,7 +195,7 @@ def _choose(frame: Frame, columns: list[int], stamps: dict[int, list[Timestamp]]
         if header_offset(frame.names[column]) is not None or stamps[column][0].clock.offset is not None
     ]
     if len(absolute or columns) > 1:
-        choices = listing([quoted(frame.names[column]) for column in columns])
+        choices = format_list([quoted(frame.names[column]) for column in columns])
         cause = f"has several time columns, {choices}; choose one, as in time_column = {as_toml(frame.key(columns[0]))}"
         raise frame.body.error(None, cause)
     return (absolute or columns)[0]

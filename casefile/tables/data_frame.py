@@ -14,12 +14,11 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from ..errors import did_you_mean, listing
+from ..errors import did_you_mean, format_list
 from .formats.loading import encoding_containing, load_table
 from .number_parsing import Numbers, is_missing, is_number, missing_cause, parse_numbers
 from .spec import Column, Label, TableFile, TimedFile
 from .table import Table, columns_named, filled_width, has_label, most_common, quoted
-from .table import folded as folded
 from .timestamps.parsing import parse_timestamp
 
 T = TypeVar("T")
@@ -89,7 +88,9 @@ class Frame:
             hint = did_you_mean(name, filter(None, self.names)) + self.body.encoding_hint
             raise self.body.error(None, f"has no column {name!r}; {hint}")
         if len(found) > 1:
-            choices = listing([f"{quoted(self.names[column])} (column {self.position(column)})" for column in found])
+            choices = format_list(
+                [f"{quoted(self.names[column])} (column {self.position(column)})" for column in found]
+            )
             positions = " or ".join(f"{key} = {self.position(column)}" for column in found[:4])
             other = f"its position, as in {positions}" if key else "rename one"
             raise self.body.error(None, f"{name!r} could be {choices}; give the full name, or {other}")

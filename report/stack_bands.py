@@ -5,20 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..agents.kinds import display_of
 from ..casefile.arrays import Array
 from .figures import PALETTE
 
 _MAX_NAMED_IN_LARGE_GRID = 6
 _GROUP_LAST_RANKS = (20, 60, 200)
 _GREYS = ("#66727f", "#8d98a4", "#b2bac3", "#d3d8de")
-_KIND_COLOURS = {
-    "solar": "#F0E442",
-    "wind": "#56B4E9",
-    "storage": "#009E73",
-    "generator": "#D55E00",
-    "grid": "#0072B2",
-    "demand": "#CC79A7",
-}
 
 
 @dataclass(frozen=True)
@@ -40,7 +33,7 @@ def _rank_by_energy(power: Mapping[str, list[float]]) -> list[str]:
     return sorted(power, key=lambda name: -float(np.abs(power[name]).sum()))
 
 
-def working(power: Mapping[str, list[float]]) -> list[str]:
+def active_lcs(power: Mapping[str, list[float]]) -> list[str]:
     """Return the LCs whose power is more than rounding error, starting with the one that moves the most energy."""
     peaks = {name: max(map(abs, values)) for name, values in power.items()}
     noise = 1e-6 * max(peaks.values())
@@ -78,7 +71,7 @@ def _choose_colours(names: list[str], kinds: Mapping[str, str]) -> dict[str, str
     """Return a colour for each LC. The largest of each kind gets the usual colour, such as yellow for solar."""
     colours: dict[str, str] = {}
     for name in names:
-        colour = _KIND_COLOURS.get(kinds.get(name, ""))
+        colour = display_of(kinds.get(name)).colour
         if colour and colour not in colours.values():
             colours[name] = colour
     free = [colour for colour in PALETTE if colour not in colours.values()]

@@ -18,7 +18,7 @@ _STACKED_PANEL_HEIGHT, _LEGEND_ROW_HEIGHT = 2.1, 0.21
 _LEGEND_LETTERS, _KEY_LETTERS, _TITLE_LETTERS, _MAX_ROW_LETTERS = 57, 7, 32, 16
 
 
-def narrow(figure: Figure) -> None:
+def make_narrow(figure: Figure) -> None:
     """Rearrange a figure in place, with its panels in one column and one legend below them."""
     height = _stack_panels(figure) + _move_legends_below(figure)
     figure.set_size_inches(_WIDTH, height)
