@@ -8,9 +8,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-# Not a relative import, since pytest also imports this file under the name of the folder that holds the checkout.
-from microdispatch import casefile
-
 if TYPE_CHECKING:
     from .study import *  # noqa: F403
 
@@ -36,15 +33,10 @@ __all__ = [
 ]
 
 
-def _load_renderer() -> Any:
-    """Import and return the module that draws results, which loads matplotlib."""
-    from microdispatch.report import notebook
-
-    return notebook
-
-
 # Results lie in the lowest layer and cannot import the report. This file runs before any other, so it joins the two.
-casefile.load_renderer = _load_renderer
+# The names are absolute, since pytest also imports this file under the name of the folder that holds the checkout.
+_casefile: Any = import_module("microdispatch.casefile")
+_casefile.load_renderer = lambda: import_module("microdispatch.report.notebook")
 
 
 def __getattr__(name: str) -> Any:

@@ -184,7 +184,7 @@ class Executor(ABC):
             self._step += 1
 
 
-class _ReplayRecord(Struct, frozen=True):
+class _StoredPosition(Struct, frozen=True):
     """What a replay stores under "position": the state at the start of slot `step`, and the rest of the last plan."""
 
     step: int
@@ -201,7 +201,7 @@ class ReplayExecutor(Executor):
         super().__init__(file, solver, state_store)
         self._steps = steps
         self._verify = verify
-        record = state_store.state("position", _ReplayRecord) or _ReplayRecord(steps.start)
+        record = state_store.state("position", _StoredPosition) or _StoredPosition(steps.start)
         self._step = record.step
         self._state = record.state
         power, price = (unpack(data, len(data) // 8).tolist() for data in (record.power, record.price))
@@ -260,7 +260,7 @@ class ReplayExecutor(Executor):
         assert self._plan is not None
         choices = self._plan.choices[self._step + 1 - self._plan.first :]
         prices = np.array(setpoints.prices[1:])
-        record = _ReplayRecord(self._step + 1, self._state, pack(setpoints.wanted[1:]), pack(prices), choices)
+        record = _StoredPosition(self._step + 1, self._state, pack(setpoints.wanted[1:]), pack(prices), choices)
         self._state_store.write({"position": record}, {self._step: entry})
 
 

@@ -36,7 +36,7 @@ _DEADBAND = 0.01
 _NOT_JOINED = "it has yet to hear from the coordinator, so it knows no slots and no limits"
 
 
-class _LiveRecord(Struct):
+class _StoredLiveState(Struct):
     """What live operation stores under "standing": the state at the time `at`, and the slot's totals until then."""
 
     origin: Horizon
@@ -67,7 +67,7 @@ class LiveExecutor(Executor):
         self._accepted: Window | None = None
         self._is_connected = False
         self._clock_warning = ""
-        if record := state_store.state("standing", _LiveRecord):
+        if record := state_store.state("standing", _StoredLiveState):
             self._resume(record)
 
     def remember_masking(self, is_masked: bool) -> None:
@@ -80,10 +80,10 @@ class LiveExecutor(Executor):
         """Take up the coordinator's slots. If they differ from the stored ones, keep the state and drop the plan."""
         now = self._clock.now()
         if self._telemetry.provider is None:
-            self._resume(_LiveRecord(origin, units, now))
+            self._resume(_StoredLiveState(origin, units, now))
         elif origin != self._origin:
             self._advance_to(now)
-            self._resume(_LiveRecord(origin, units, now, self._state))
+            self._resume(_StoredLiveState(origin, units, now, self._state))
         self._units = units
         self._loaded = None
 
@@ -130,7 +130,7 @@ class LiveExecutor(Executor):
                 self._update_setpoints()
             self._store_and_publish()
 
-    def _resume(self, record: _LiveRecord) -> None:
+    def _resume(self, record: _StoredLiveState) -> None:
         """Go on from a stored or new record, and execute the time that has passed since."""
         now = self._clock.now()
         self._origin = origin = record.origin
@@ -237,7 +237,7 @@ class LiveExecutor(Executor):
         """Store the state and the finished slots in one write, and only then publish the view."""
         origin, plan, telemetry = self._origin, self._plan, self._telemetry
         totals = self._energy, self._cost, self._covered
-        record = _LiveRecord(origin, self._units, self._time, self._state, plan, *totals)
+        record = _StoredLiveState(origin, self._units, self._time, self._state, plan, *totals)
         self._state_store.write({"standing": record, "readings": telemetry.readings}, self._unstored_entries)
         self._unstored_entries.clear()
 

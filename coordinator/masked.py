@@ -259,9 +259,9 @@ class MaskedIterations(Iterations):
         admm, scalars = self.admm, sums.scalars
         # Counts arrive as floats, so more than 0.5 means at least one LC.
         cost = None if scalars.withheld > 0.5 else scalars.cost
-        self._switching_count = max(scalars.switching, 1)
-        admm.answers.choices[0] = str(round(scalars.digest)).encode() if scalars.switching > 0.5 else b""
-        admm.answers.switching = round(scalars.switching)
+        self._switching_count = max(scalars.committable_count, 1)
+        admm.answers.choices[0] = str(round(scalars.digest)).encode() if scalars.committable_count > 0.5 else b""
+        admm.answers.committable_count = round(scalars.committable_count)
         admm.answers.scores[0], admm.answers.costs[0] = scalars.score, cost
         has_surcharge = self._window and self._window.surcharge
         if scalars.ties_at_any_price + scalars.ties_at_zero_price > 0.5 and not has_surcharge:

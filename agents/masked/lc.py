@@ -179,7 +179,7 @@ class MaskedLc:
             cost=cost,
             withheld=agent.withholds_cost,
             score=cost,
-            switching=bool(choices),
+            committable_count=bool(choices),
             digest=digest,
             ties_at_zero_price=ties == "at_zero_price",
             ties_at_any_price=ties == "at_any_price",

@@ -44,7 +44,7 @@ class CommitmentAnswers:
 
     def __init__(self, count: int) -> None:
         self.choices = [b""] * count
-        self.switching = 0
+        self.committable_count = 0
         """How many LCs have choices."""
         self.scores = np.zeros(count + 1)
         self.costs: list[float | None] = [None] * count
@@ -106,8 +106,10 @@ class CommitmentSearch:
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
         self._make_method = make_method
         self._random = random.Random(seed)
-        self._switching = [index for index, choices in enumerate(answers.choices) if choices and not lost[index]]
-        answers.switching = max(answers.switching, len(self._switching))
+        self._committable_count = [
+            index for index, choices in enumerate(answers.choices) if choices and not lost[index]
+        ]
+        answers.committable_count = max(answers.committable_count, len(self._committable_count))
         self._turnover = relaxed.turnover
         self.best: Candidate | None = None
         self._base: Candidate | None = None
@@ -172,11 +174,11 @@ class CommitmentSearch:
                 self._state.set_price(self._state.price * [self._random.gauss(1, 0.1) for _ in self._state.price])
         else:
             self._state, choices = _copied(base.state), base.choices
-            self._state.rho, self._rho_growth = rho.for_nudged_dive(natural, draw(), self._answers.switching)
+            self._state.rho, self._rho_growth = rho.for_nudged_dive(natural, draw(), self._answers.committable_count)
             self._dive_length, self._must_balance = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2), False
             # Where trials keep coming to what has been seen, they must go further.
             for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(self._repeats / 5 * draw())):
-                nudges[self._random.choice(self._switching)] = self._random.randrange(1, 2**31)
+                nudges[self._random.choice(self._committable_count)] = self._random.randrange(1, 2**31)
         self._start_dive(choices, nudges)
 
     def _start_dive(self, choices: list[bytes], nudges: list[int]) -> None:
@@ -242,7 +244,7 @@ class CommitmentSearch:
         # What the LCs could still gain by moving to where their marginal costs agree.
         possible_gain = state.disagreement / 2
         if best and base and self._sweeps >= 2 and candidate.value - possible_gain > best.value - 1e-6 * self._turnover:
-            threshold = best.value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._answers.switching)
+            threshold = best.value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._answers.committable_count)
             if candidate.value - possible_gain > threshold:
                 return self._next_trial()
             if residuals.worst <= _ROUGH:

@@ -100,7 +100,7 @@ class IterationStatus(Enum):
 
 
 @dataclass
-class _Outage:
+class _OutageIterations:
     """A run of iterations without an LC that does not answer, and the price and ρ from before them."""
 
     before: DualSnapshot
@@ -130,7 +130,7 @@ class AdmmDriver:
         self.held: list[bytes] | None = None
         """The best commitment so far, to be tried first if the search must start again."""
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
-        self._outage: _Outage | None = None
+        self._outage: _OutageIterations | None = None
         self._last_plans: Array | None = None
         self._is_warm = self._needs_restart = False
         self._extra_iterations_left = _MAX_EXTRA_ITERATIONS
@@ -344,7 +344,7 @@ class AdmmDriver:
 
     def _continue_in_outage(self, answered: BoolArray) -> IterationStatus:
         """Iterate around the silent LCs' last plans, until the others have converged or make no more progress."""
-        self._outage = self._outage or _Outage(self._before_iteration)
+        self._outage = self._outage or _OutageIterations(self._before_iteration)
         self._outage.iterations += 1
         self._stall_detector.record_imbalance(self.state)
         residuals = self.state.residuals(~answered)

@@ -107,12 +107,12 @@ def for_fresh_dive(natural: float, draw: float | None) -> tuple[float, float]:
     return natural * (0.1 if draw is None else 10 ** (2 * draw - 1.5)), 1.1
 
 
-def for_nudged_dive(natural: float, draw: float, switching: int) -> tuple[float, float]:
+def for_nudged_dive(natural: float, draw: float, committable_count: int) -> tuple[float, float]:
     """Return a high ρ, so that the other LCs change only what they must, and its growth each sweep.
 
     The more LCs have on/off decisions, the smaller each is beside the demand, and the higher ρ may be.
     """
-    return natural * max(10, 3 * switching) ** draw, 1.0
+    return natural * max(10, 3 * committable_count) ** draw, 1.0
 
 
 def for_repair(natural: float, draw: float) -> tuple[float, float]:

@@ -36,7 +36,7 @@ class ScalarTerms(NamedTuple):
     """1 if the LC's cost has a private offset, so that the sum is not the net cost."""
     score: float = 0.0
     """The same as `cost`. Coordinators read it where they only compare plans."""
-    switching: float = 0.0
+    committable_count: float = 0.0
     digest: float = 0.0
     """A hash of the LC's commitment, under a private key that is new each epoch. The sum shows only if any changed."""
     ties_at_zero_price: float = 0.0

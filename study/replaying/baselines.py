@@ -56,7 +56,7 @@ def _warn_of_drained_storage(replay: Replay) -> None:
     drawn = sum(replay.store_ratings.get(name, {}).get("initial_energy", end) - end for name, end in ends.items())
     if drawn > _NOTABLE_SHARE * sum(map(abs, replay.fixed_load)) * replay.horizon.slot_hours > 0:
         amount = f"{drawn:.3g} {replay.units.energy}".strip()
-        replay.warnings.append(f"the stores end with {amount} less than they began with, which flatters the saving")
+        replay.warnings.append(f"storage ends with {amount} less than it began with, which flatters the saving")
 
 
 def _leave_unknown(replay: Replay, key: str, cause: object) -> None:

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import paper
@@ -26,7 +27,7 @@ LEVELS = [
     ["report"],
     ["cli"],
 ]
-LEVEL_OF = {room: level for level, rooms in enumerate(LEVELS) for room in rooms}
+LEVEL_OF = {layer: level for level, layers in enumerate(LEVELS) for layer in layers}
 
 
 def imports_of(folder):
@@ -41,13 +42,13 @@ def imports_of(folder):
                 yield from (alias.name.removeprefix("microdispatch.") for alias in node.names)
 
 
-@pytest.mark.parametrize("room", LEVEL_OF)
-def test_imports_run_one_way(room):
-    others = {name.partition(".")[0] for name in imports_of(room)} & LEVEL_OF.keys() - {room}
-    assert {other for other in others if LEVEL_OF[other] >= LEVEL_OF[room]} == set()
+@pytest.mark.parametrize("layer", LEVEL_OF)
+def test_imports_run_one_way(layer):
+    others = {name.partition(".")[0] for name in imports_of(layer)} & LEVEL_OF.keys() - {layer}
+    assert {other for other in others if LEVEL_OF[other] >= LEVEL_OF[layer]} == set()
 
 
-def test_the_mathematics_knows_of_no_time_and_no_conversation():
+def test_the_mathematics_knows_of_no_time_and_no_messages():
     imported = set(imports_of("coordinator/admm"))
     assert "coordinator.admm.state.AdmmState" in imported
     outside = {name for name in imported if name.startswith(("coordinator.", "protocol.", "time", "zmq"))}
@@ -70,9 +71,25 @@ def test_every_package_has_a_level_and_is_installed():
     assert set(listed) - {"microdispatch"} == {".".join(["microdispatch", *parts]) for parts in packages}
 
 
-def test_the_tests_mirror_the_rooms():
+def test_the_tests_mirror_the_layers():
     folders = {path.parent.name for path in (ROOT / "tests").rglob("test_*.py")}
     assert folders == LEVEL_OF.keys() - {"configs"} | {"project"}
+
+
+def test_no_two_classes_share_a_name():
+    paths = [path for layer in LEVEL_OF for path in (ROOT / layer).rglob("*.py")]
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    counts = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_names_on_the_architecture_page_are_defined_where_it_says():
+    links = re.findall(r"\[`([\w.]+)`\]\(\.\./([\w/]+\.py)\)", page("architecture.md"))
+    assert len(links) > 40
+    for dotted, file in links:
+        text = (ROOT / file).read_text(encoding="utf-8")
+        for name in dotted.split("."):
+            assert re.search(rf"(class|def) {name}\b|^{name}\b", text, re.MULTILINE), (dotted, file)
 
 
 def test_a_new_kind_is_one_file_and_one_line(tmp_path):
@@ -81,7 +98,7 @@ def test_a_new_kind_is_one_file_and_one_line(tmp_path):
     (copy / "agents" / "devices" / "heater.py").write_text(code, encoding="utf-8")
     with (copy / "agents" / "devices" / "__init__.py").open("a") as file:
         file.write("from . import heater as heater\n")
-    agents = {"heater": {"kind": "heater", "max_power": 2, "worth": 3}, "tie": tie([1, 5])}
+    agents = {"heater": {"kind": "heater", "max_power": 2, "utility": 3}, "tie": tie([1, 5])}
     case = write_case(tmp_path / "case", agents, [0, 0])
     done = microdispatch("run", case, "--inline", "--verify", env=os.environ | {"PYTHONPATH": str(tmp_path)})
     assert re.search(r"heater +-2.000 +0.000", done.stdout), done.stderr

@@ -238,4 +238,4 @@ def test_a_saving_that_comes_from_draining_storage_is_called_so(initial_energy, 
     agents = {"battery": battery(initial_energy=initial_energy, final_energy=0), "tie": tie(1)}
     case = case_of(agents, [2, 2], start="2026-01-01T00:00")
     found = replay(case, until="2026-01-01T03:00", inline=True, baselines=True)
-    assert any("the stores end with 4 less" in warning for warning in found.warnings) == is_flattered
+    assert any("storage ends with 4 less" in warning for warning in found.warnings) == is_flattered

@@ -138,9 +138,7 @@ class CommittableGenerator(Committable):
         return True
 
     def _convex_unit(self, on: On, report_unreachable: Callable[[str, str], None]) -> Generator:
-        """Return the convex generator with this commitment. `report_unreachable` is called for a limit that the
-        ramps cannot        reach.
-        """
+        """Return the convex generator with this commitment. A limit that the ramps cannot reach is reported."""
         times = self.times
         high = self.max_power * on
         off_power = self.min_power * ~on
