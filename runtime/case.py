@@ -46,7 +46,7 @@ class Case:
     def __repr__(self) -> str:
         return f"<Case of {format_list(self.names)}>"
 
-    def rewording_errors(self) -> AbstractContextManager[None]:
+    def own_words(self) -> AbstractContextManager[None]:
         """Return a context in which the errors of a case that was built in code name its arguments, not files."""
         return _errors_naming_arguments(self.grid_file.path, self.names) if self._is_built else nullcontext()
 
@@ -55,7 +55,7 @@ class Case:
         """The grid file, parsed and with its series loaded."""
         from ..casefile.grid import parse_grid
 
-        with self.rewording_errors():
+        with self.own_words():
             return parse_grid(self.grid_file.read(), self.grid_file.path)
 
     @property
@@ -69,7 +69,7 @@ class Case:
         return self._read_settings().units
 
     def _read_settings(self) -> _GridSettings:
-        with self.rewording_errors():
+        with self.own_words():
             return convert(self.grid_file.read(), _GridSettings, self.grid_file.path)
 
     @property
@@ -81,12 +81,12 @@ class Case:
         """Load every LC's private data into this one process."""
         from ..agents.agent_file import AgentFile
 
-        with self.rewording_errors():
+        with self.own_words():
             return [AgentFile(file, units=self.grid.units).load(self.grid.horizon) for file in self.agent_files]
 
     def changed(self, settings: Mapping[str, Any]) -> "Case":
         """Return a copy with other values, such as {"grid.admm.rho": 2, "gen1.cost.linear": 15}. None removes a key."""
-        with self.rewording_errors():
+        with self.own_words():
             return replace(self._changed(settings), _is_built=self._is_built)
 
     def _changed(self, settings: Mapping[str, Any]) -> "Case":

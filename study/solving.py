@@ -50,7 +50,7 @@ def solve(
         if folder:
             schedule.save(folder / SCHEDULES_FOLDER)
 
-    with case.rewording_errors(), lock_folder(folder) if folder else nullcontext():
+    with case.own_words(), lock_folder(folder) if folder else nullcontext():
         if inline:
             from ..runtime.simulation import Simulation
 

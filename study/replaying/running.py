@@ -69,7 +69,7 @@ def replay(
     check_options(solver, workers, inline, keys)
     case = with_schedule(as_case(case), schedule, masked)
     plan = plan_faults(case.names, faults, loss, duplicate, delay_ms, seed)
-    with case.rewording_errors(), ExitStack() as stack:
+    with case.own_words(), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")) if out is None else out)
         span = replace(replay_span(case, start, until, folder / STATE_FOLDER, cold), verify=verify)
         stack.enter_context(lock_folder(folder))

@@ -62,7 +62,7 @@ def test_a_large_fleet_stays_short(tmp_path):
     case = write_case(tmp_path, {f"tie{number}": TIE for number in range(100)}, [100, 200])
     shown = printed("run", case, "--inline")
     assert len(shown.splitlines()) < 60
-    assert cells(shown, "86 others") and "and 94 more ties" in shown
+    assert cells(shown, "86 others") and "and 94 more grid connections" in shown
 
 
 def test_replay_and_evaluate_fit(tmp_path):
