@@ -53,6 +53,8 @@ class InputSource:
     """Whether every series has its actual values in all slots, whatever its `ahead`."""
     units: Units = field(default_factory=Units)
     """The case's units, with which those in a table's header are compared."""
+    shortage: bool = False
+    """Whether the site cannot serve all its fixed load in this window, so end targets and energy needs give way."""
 
     @property
     def is_rolling(self) -> bool:
