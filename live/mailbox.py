@@ -11,8 +11,41 @@ from msgspec import Struct
 
 from ..casefile.settings import Units
 from .clock import Clock
+from .measurements import Reading
+from .series.pushed import PushedSeries
 
 MAX_WAITING = 200
+
+
+class Measurement(NamedTuple):
+    """Measured values by key, with None for no reading. Without a `time`, they count as measured when applied."""
+
+    values: dict[str, float | None]
+    time: float | None = None
+
+
+class SeriesPush(NamedTuple):
+    """New values of a series, at rising `times`. Each holds until the next, and the last as long as the one before."""
+
+    key: str
+    times: list[float]
+    values: list[float]
+
+
+class SeriesDrop(NamedTuple):
+    """A request to forget all that was pushed of a series, so that its file counts again."""
+
+    key: str
+
+
+class Override(NamedTuple):
+    """The owner's order to hold a power until a time of day. `Override(None, None)` lifts it."""
+
+    power: float | None
+    until: float | None
+
+
+PartyRequest = Measurement | SeriesPush | SeriesDrop | Override
 
 
 class SlotSeries(Struct, frozen=True):
@@ -41,12 +74,23 @@ class PartyView(Struct, frozen=True, kw_only=True):
     fresh_until: float = 0.0
     """The time after which a new plan is overdue."""
     past: SlotSeries = SlotSeries()
+    """The latest finished slots. An LC's has `power` as it was, and `planned_power`."""
     warnings: list[str] = []
     present: dict[str, bool] = {}
     """Whether each peer is connected. The coordinator's peers are the LCs, and an LC's is the coordinator."""
     gauges: dict[str, str] = {}
     """The description of each measurement point, by its key."""
     series_keys: list[str] = []
+    commands: dict[str, list[str | float | None]] = {}
+    """For each slot of `plan`, the `mode` and the `limit`. In a site, the keys are "NAME/mode" and "NAME/limit"."""
+    override: Override | None = None
+    measurements: dict[str, Reading] = {}
+    """The latest valid reading of each measurement point, in the unit in which it was sent."""
+    pushed: dict[str, PushedSeries] = {}
+    problems: list[str] = []
+    """What keeps the party from being healthy, such as a full disk or a device that does not follow."""
+    reason: str = ""
+    """One sentence on why the device is doing what it does."""
 
     def setpoint(self, now: float) -> tuple[float, float, str]:
         """Return the power for a time of day, the time until which it holds, and its status."""
@@ -68,21 +112,6 @@ class PartyView(Struct, frozen=True, kw_only=True):
         return int((now - self.plan.starts[0]) // self.slot_seconds) if self.plan.starts else -1
 
 
-class Measurement(NamedTuple):
-    """Measured values by key. Without a `time`, they count as measured when the party applies them."""
-
-    values: dict[str, float]
-    time: float | None = None
-
-
-class SeriesPush(NamedTuple):
-    """New values of a series, at rising `times`. Each holds until the next, and the last as long as the one before."""
-
-    key: str
-    times: list[float]
-    values: list[float]
-
-
 class RequestRejected(Exception):
     """A request cannot be applied, because of one of its fields."""
 
@@ -97,7 +126,7 @@ class MailboxFull(Exception):
 
 PendingReply = Future[list[str]]
 """A request's warnings, set once the request is on disk and shows in the view. It may raise RequestRejected."""
-PendingRequest = tuple[Measurement | SeriesPush, PendingReply]
+PendingRequest = tuple[PartyRequest, PendingReply]
 
 
 class Mailbox:
@@ -108,7 +137,7 @@ class Mailbox:
         self.view = view
         self.waiting: deque[PendingRequest] = deque()
 
-    def submit(self, request: Measurement | SeriesPush) -> PendingReply:
+    def submit(self, request: PartyRequest) -> PendingReply:
         """Queue a request from any thread, and return its future reply. Raise MailboxFull if too many wait."""
         if len(self.waiting) >= MAX_WAITING:
             raise MailboxFull

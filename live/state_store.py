@@ -58,6 +58,9 @@ class StateStore:
     Each write is atomic, and outlasts a kill. If `durable`, it outlasts a power cut too.
     """
 
+    failure = ""
+    """Why the latest writes are not on disk, or "" if they are. Only a live party's store goes on after a failure."""
+
     def __init__(self, path: Path, *, durable: bool = False) -> None:
         self.path = path
         make_folder(path.parent)
@@ -101,6 +104,9 @@ class StateStore:
                 rows = [(key, _encode(value)) for key, value in values.items()]
                 database.executemany(f"REPLACE INTO {table} VALUES (?, ?)", rows)
 
+    def retry(self) -> None:
+        """Try again to store what is unwritten. This store has no such thing, since its `write` raises."""
+
     def state(self, key: str, shape: type[T]) -> T | None:
         """Return the value that is stored under a key, decoded as `shape`, or None if there is none."""
         with self._reporting_failure():
@@ -127,6 +133,8 @@ class StateStore:
 
 class MemoryStateStore(StateStore):
     """A party's state store in memory, for the simulator."""
+
+    is_full = False
 
     def __init__(self, party: str) -> None:
         self.path = Path(party)

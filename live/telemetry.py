@@ -3,14 +3,15 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 from msgspec import Struct
 
 from ..casefile.errors import CaseError, did_you_mean
 from ..casefile.horizon import Horizon
-from .mailbox import Measurement, PendingRequest, RequestRejected, SeriesPush, SlotSeries
-from .measurements import MeasurementPoint, MeasurementRole
+from .mailbox import Measurement, Override, PendingRequest, RequestRejected, SeriesDrop, SeriesPush, SlotSeries
+from .measurements import MeasurementPoint, MeasurementRole, Reading
 from .series.provider import LiveProvider, PushedSeries
 from .state_store import StateStore
 
@@ -26,13 +27,6 @@ _CLOCK_SKEW = 60.0
 def entry_key(seconds: float) -> int:
     """Return the key of the stored entry of the slot that begins then. Unlike a step, it outlasts a new slot length."""
     return round(1000 * seconds)
-
-
-class Reading(Struct, frozen=True, array_like=True):
-    """One measured value and its time."""
-
-    time: float
-    value: float
 
 
 class Readings(Struct):
@@ -70,6 +64,9 @@ class Telemetry:
         self.points: Mapping[str, MeasurementPoint] = {}
         """The measurement points by key. The party sets them."""
         self.provider: LiveProvider | None = None
+        self.series_version = 0
+        """A number that rises with each push or drop of a series."""
+        self._override = state_store.state("override", Override)
         self._state_store = state_store
         self._max_data_age = max_data_age
         self._simulated = simulated
@@ -115,7 +112,7 @@ class Telemetry:
     def measured_since(self, since: float, role: MeasurementRole) -> dict[str, float]:
         """Return the latest value of each point of a role that has been measured since that time."""
         return {
-            key: reading.value
+            self.points[key].target(key): reading.value * self.points[key].scale
             for key, reading in self.readings.latest.items()
             if key in self.points and self.points[key].role is role and reading.time >= since
         }
@@ -123,6 +120,31 @@ class Telemetry:
     def present(self, now: float) -> dict[str, float]:
         """Return the fresh measurements that replace values of series in the present slot."""
         return self.measured_since(now - self.max_age, MeasurementRole.PRESENT)
+
+    def settings(self) -> dict[str, float]:
+        """Return the latest value of each setting, however old it is."""
+        return self.measured_since(-inf, MeasurementRole.SETTING)
+
+    def override(self, now: float) -> Override | None:
+        """Return the owner's override, unless there is none or it has expired."""
+        override = self._override
+        return override if override and (override.until is None or now < override.until) else None
+
+    def view_fields(self, now: float) -> dict[str, Any]:
+        """Return the fields of a `PartyView` that come from here."""
+        return {
+            "measurements": {key: reading for key, reading in self.readings.latest.items() if key in self.points},
+            "pushed": dict(self._pushed),
+            "override": self.override(now),
+            "past": self.past,
+            "gauges": {key: point.meaning for key, point in self.points.items()},
+            "series_keys": self.series_keys,
+        }
+
+    def shift_clock(self, seconds: float) -> None:
+        """Keep the ages of the readings after the clock has stepped by `seconds`."""
+        latest = self.readings.latest
+        self.readings.latest = {key: Reading(reading.time + seconds, reading.value) for key, reading in latest.items()}
 
     def warnings(self, now: float) -> list[str]:
         """Return a warning for each measurement that is suspect or stale, and one if a real site has sent none."""
@@ -150,6 +172,15 @@ class Telemetry:
                 if isinstance(request, SeriesPush):
                     self._push(request, now, check_series)
                     accepted.append((reply, []))
+                elif isinstance(request, SeriesDrop):
+                    self._pushed.pop(request.key, None)
+                    self.series_version += 1
+                    self._state_store.write({"pushed": self._pushed})
+                    accepted.append((reply, []))
+                elif isinstance(request, Override):
+                    self._override = None if request.power is None else request
+                    self._state_store.write({"override": self._override})
+                    accepted.append((reply, []))
                 else:
                     accepted.append((reply, self._measure(request, now, measured_state)))
             except RequestRejected as rejection:
@@ -174,9 +205,11 @@ class Telemetry:
         time = now if request.time is None else request.time
         for key, measured in request.values.items():
             point = self.points[key]
+            if measured is None:
+                continue
             value = self.readings.add(key, Reading(time, measured), point, now, self.max_age)
             if value is not None and point.role is MeasurementRole.STATE:
-                measured_state[key] = value
+                measured_state[point.target(key)] = value * point.scale
             elif value is not None and point.series:
                 total, count = self._slot_sums.get(point.series, (0.0, 0))
                 self._slot_sums[point.series] = total + value, count + 1
@@ -198,6 +231,7 @@ class Telemetry:
             self._pushed.clear()
             self._pushed.update(before)
             raise RequestRejected("values", str(error).partition(".toml: ")[2] or str(error)) from None
+        self.series_version += 1
         self._state_store.write({"pushed": self._pushed})
 
     def _add_to_history(self, start: float, values: dict[str, float]) -> None:
