@@ -59,6 +59,8 @@ class LiveExecutor(Executor):
         self.has_run_masked = bool(state_store.state("masked", bool))
         self.refresh_at = inf
         """The time of day at which the setpoints must be worked out again, even if no request comes."""
+        self.wants_replan = False
+        """Whether there is news that the last window did not have. The next `load` clears it."""
         self._clock = clock
         self._telemetry = Telemetry(state_store, file.spec.max_data_age, simulated=clock.is_simulated)
         self._setpoints: Setpoints
@@ -142,7 +144,7 @@ class LiveExecutor(Executor):
         # After two horizons without a plan, every further slot is like the last.
         self._time = min(max(record.at, now - 2 * self._slot_seconds * origin.slots), now)
         self._provider = self._telemetry.begin(origin, self._time, AgentEntry, _history_values)
-        if not self._state:
+        if not self._state and not self._file.is_lenient:
             # A mistake in the file must be reported, and not idled through.
             self._file.build(self._source(self._window_at(self._time)))
         if self._telemetry.readings.latest:
