@@ -275,6 +275,8 @@ class LocalController:
                 return self._withhold_answer(turn, f"{self._activity.name}: {risk}")
         else:
             answer = self._proximal_steps(turn)
+        if turn.window and turn.number >= messages.REPLAN_NUMBERS:
+            answer = replace(answer, takes_shortage=True)
         self._last_answers[first_name] = turn, answer
         return encode(answer)
 

@@ -7,13 +7,13 @@ from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from ..casefile.errors import CaseError
 from ..casefile.settings import Units
 from ..live.state_store import StateStore
 from ..protocol.codec import MalformedMessage, encode
-from ..protocol.messages import Ack, Final, Hello, Plan, Turn, Welcome
+from ..protocol.messages import REPLAN_NUMBERS, Ack, Final, Hello, Plan, Replan, ShortageWindow, Turn, Welcome, Window
 from .agent_file import AgentFile
 from .controller import LocalController
 from .executor import Executor
@@ -27,12 +27,20 @@ _POLL_INTERVAL = 0.04
 # While turns come less than `_TURN_GAP` seconds apart they go before polling, but only for `_LONGEST_DEFERRAL`.
 _TURN_GAP, _LONGEST_DEFERRAL = 0.03, 0.3
 _DISCONNECTED_AFTER = 10.0
+_REQUEST_INTERVAL = 0.5
 _HAS_RUN_MASKED = (
     "this LC has run masked, and the coordinator now asks for its plans in the clear; start the coordinator with "
     "--masked, or allow it with `require_masking = false` in the file of each LC"
 )
 
 E = TypeVar("E", bound=Executor)
+
+
+def _window_of(message: Turn | Final) -> Window:
+    """Return the window that a message is about, or raise MalformedMessage if it names none."""
+    if message.window is None:
+        raise MalformedMessage
+    return ShortageWindow(*astuple(message.window)) if message.shortage else message.window
 
 
 class RollingController(LocalController, Generic[E]):
@@ -69,23 +77,23 @@ class RollingController(LocalController, Generic[E]):
         self.executors[file.name].join(welcome.horizon, welcome.units or Units())
 
     def _on_turn(self, turn: Turn, now: float) -> bytes | None:
-        if turn.window is None or not self._name_set.issuperset(turn.names):
+        window = _window_of(turn)
+        if not self._name_set.issuperset(turn.names):
             raise MalformedMessage
         for name in turn.names:
             executor = self.executors[name]
-            if not executor.is_due(turn.window):
+            if not executor.is_due(window):
                 return None
             self._activity.begin(name)
-            self._loaded[name] = executor.load(turn.window)
+            self._loaded[name] = executor.load(window)
         return super()._on_turn(turn, now)
 
     def _on_final(self, final: Final, now: float) -> bytes:
         """Give each executor its plan. None is declined, since an executor comes as near to any plan as it can."""
-        if final.window is None:
-            raise MalformedMessage
+        window = _window_of(final)
         for name, received in self._plans_in(final).items():
             self._activity.begin(name)
-            self.executors[name].accept(final.window, received)
+            self.executors[name].accept(window, received)
         return encode(Ack(final.number))
 
 
@@ -110,6 +118,9 @@ class LiveController(RollingController["LiveExecutor"]):
         self._poll_at = self._polled_at = now
         self._turn_at = -inf
         self._has_heard = False
+        self._latest_number = 0
+        """The number of the latest Turn or Final, which shows whether the coordinator accepts a Replan."""
+        self._requested_at = -inf
         with self._resources as stack:
             for file in files:
                 stack.enter_context(open_endpoint(file, self.executors[file.name].mailbox))
@@ -120,8 +131,19 @@ class LiveController(RollingController["LiveExecutor"]):
         """The time at which the next Hello or the next poll is due."""
         return min(self._timer_at, self._poll_at)
 
+    @property
+    def request_at(self) -> float:
+        """The time from which a request for a new plan is due, or infinity if none is wanted or none could be heard."""
+        if (
+            self._latest_number < REPLAN_NUMBERS
+            or self._polled_at > self.heartbeat.unanswered_since + _DISCONNECTED_AFTER
+        ):
+            return inf
+        is_wanted = any(getattr(executor, "wants_replan", False) for executor in self.executors.values())
+        return self._requested_at + _REQUEST_INTERVAL if is_wanted else inf
+
     def tick(self, now: float) -> bytes | None:
-        """Poll the executors unless turns are coming fast, and return a Hello if one is due."""
+        """Poll the executors unless turns are coming fast, and return a Hello or a Replan if one is due."""
         hello = super().tick(now) if now >= self._timer_at else None
         if now - self._turn_at > _TURN_GAP or now - self._polled_at > _LONGEST_DEFERRAL:
             self._polled_at = now
@@ -131,6 +153,9 @@ class LiveController(RollingController["LiveExecutor"]):
                 executor.poll(is_connected=is_connected)
             self._activity.name = None
         self._poll_at = now + _POLL_INTERVAL
+        if hello is None and now >= self.request_at:
+            self._requested_at = now
+            return encode(Replan(self._latest_number))
         return hello
 
     def receive(self, data: bytes, now: float) -> bytes | None:
@@ -157,6 +182,7 @@ class LiveController(RollingController["LiveExecutor"]):
 
     def _on_turn(self, turn: Turn, now: float) -> bytes | None:
         self._turn_at = now
+        self._latest_number = turn.number
         return super()._on_turn(turn, now)
 
     def _withhold_answer(self, turn: Turn, reason: str) -> bytes:
@@ -164,5 +190,6 @@ class LiveController(RollingController["LiveExecutor"]):
         return encode(Plan(turn.number, turn.sent, b"", [None] * len(turn.names)))
 
     def _on_final(self, final: Final, now: float) -> bytes:
-        self._turn_at = -inf
+        self._turn_at = self._requested_at = -inf
+        self._latest_number = final.number
         return super()._on_final(final, now)

@@ -66,6 +66,8 @@ class OperationSettings(Record, frozen=True):
     token_file: str | None = None
     replan_seconds: Annotated[float, Meta(ge=0.05)] | None = None
     max_data_age: Positive | None = None
+    min_replan_seconds: Annotated[float, Meta(ge=0.05)] = 5.0
+    """The least time from the start of a plan to that of one which news has asked for."""
 
 
 def labelled(quantity: str, unit: str) -> str:

@@ -6,13 +6,14 @@ A run goes like this, where an agent is the process that serves one or more LCs:
     coordinator → Turn, agent → Plan                    once for each LC in each iteration
     coordinator → Final, agent → Ack or Decline         delivery of the schedule
     coordinator → Goodbye
+    agent → Replan                                      under `operate`, at any time
 
 A matrix is a `bytes` field of little-endian float64 with one row for each name. A row holds the power in each slot and
 then, if the grid needs reserve, the reserve in each slot. Field names are part of the wire format.
 """
 
 from collections.abc import Iterable
-from typing import Annotated, Literal, get_args
+from typing import Annotated, ClassVar, Literal, get_args
 
 from msgspec import Meta, Struct
 
@@ -25,6 +26,8 @@ VERSION = 1
 MAX_VALUE = 2.0**321
 # A coordinator whose turn numbers are at least this accepts the optional fields. Earlier releases drop such messages.
 EXTENDED_NUMBERS = 2**52
+# From this number on, it also accepts Replan and a Plan's `takes_shortage`.
+REPLAN_NUMBERS = 2**52 + 2**51
 
 Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
 Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
@@ -56,6 +59,16 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
     """The share of the first slot that has yet to pass."""
     lasts: Annotated[float, Meta(ge=0, le=MAX_VALUE)] = 0.0
     """Under `operate`, the seconds after which the next plan is due."""
+    shortage: ClassVar[bool] = False
+
+
+class ShortageWindow(Window, frozen=True):
+    """A window in which the site cannot serve all its load, so that end targets give way.
+
+    On the wire it is a Window, and its Turn or Final has `shortage`. Released parties take no fifth item.
+    """
+
+    shortage: ClassVar[bool] = True
 
 
 CommitmentMode = Literal["relax", "choose", "hold", "bound"]
@@ -182,6 +195,8 @@ class Turn(_WireMessage, frozen=True, tag="turn"):
     """How to treat on/off decisions. It is sent only to an agent that has sent `choices`."""
     command: MaskedCommand | None = None
     """In a masked run, the round to answer."""
+    shortage: bool = False
+    """Whether `window` is a ShortageWindow. It is sent only to an agent that has sent `takes_shortage`."""
 
 
 class Plan(_WireMessage, frozen=True, tag="plan"):
@@ -201,6 +216,15 @@ class Plan(_WireMessage, frozen=True, tag="plan"):
     """Each LC's commitment, as a byte for each switch and slot. It is sent only to a coordinator that accepts it."""
     scores: list[Finite] | None = None
     """For a Turn with `choosing`, each plan's cost less a constant that only its LC knows."""
+    takes_shortage: bool = False
+    """In rolling dispatch, whether the agent accepts `shortage` in a Turn or a Final."""
+
+
+class Replan(_WireMessage, frozen=True, tag="replan"):
+    """An agent's request for a new plan. It has no answer, and is repeated until the next window's first Turn."""
+
+    number: Number
+    """The number of the latest Turn or Final, which tells whether the plan that is under way already has the news."""
 
 
 class Busy(_WireMessage, frozen=True, tag="busy"):
@@ -259,11 +283,13 @@ class Final(_WireMessage, frozen=True, tag="final"):
     """Each LC's commitment."""
     sealed: list[bytes] | None = None
     """In a masked run, what each LC encrypted for itself. It replaces the plans, targets and choices."""
+    shortage: bool = False
+    """As in a Turn."""
 
 
 class Goodbye(_WireMessage, frozen=True, tag="goodbye"):
     """The coordinator's last message, after which an agent may exit."""
 
 
-ToCoordinator = Hello | Plan | Busy | Ack | Decline
+ToCoordinator = Hello | Plan | Busy | Ack | Decline | Replan
 ToAgent = Welcome | Refusal | Turn | Ping | Final | Goodbye
