@@ -28,6 +28,11 @@ _START_UP_SECONDS = 3.0
     metavar="SPEED",
     help="Let the case's series play the plant, on a clock that is SPEED times as fast.",
 )
+@click.option(
+    "--mishaps",
+    is_flag=True,
+    help="With --simulate, run a plant whose load moves and whose devices and sensors fail. --seed selects the run.",
+)
 @options.start
 @options.token
 @options.workers
@@ -40,6 +45,7 @@ def operate(
     case: str,
     state: Path | None,
     simulate: float | None,
+    mishaps: bool,
     start: str | None,
     token_file: Path | None,
     schedule: Any,
@@ -54,6 +60,7 @@ def operate(
     from tempfile import TemporaryDirectory
 
     from ..casefile.files import lock_folder
+    from ..casefile.results.result import Notice
     from ..runtime.case import open_case
     from ..runtime.job import LiveService
     from ..runtime.launcher import launch
@@ -64,16 +71,24 @@ def operate(
         raise CaseError("--state: give a folder, in which each party keeps its state")
     if start and not simulate:
         raise CaseError("--start: is for --simulate; a real microgrid starts now")
+    if mishaps and not simulate:
+        raise CaseError("--mishaps: is for --simulate; a real microgrid has its own")
     opened = with_schedule(open_case(case), schedule, masked)
     plan = plan_faults(opened.names, **faults)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    options.ignore_hangups()
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")))
         stack.enter_context(lock_folder(folder))
         token = str(token_file.absolute()) if token_file else None
         service = LiveService(str(folder.absolute()), _make_clock(opened, folder, simulate, start), token)
-        click.echo("operating; stop with Ctrl-C. Each party's live page:", err=True)
-        launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=print_notices, span=service)
+        observer = print_notices
+        if mishaps:
+            from ..runtime.plant.links import running_plant
+
+            observer = stack.enter_context(running_plant(opened, service.clock, plan.seed, token_file, observer))
+        print_notices(Notice("operating; stop with Ctrl-C. Each party's live page:"))
+        launch(opened, plan, workers=workers, solver=solver, keys=keys, out=None, observer=observer, span=service)
 
 
 def _make_clock(case: "Case", folder: Path, speed: float | None, start: str | None) -> "Clock":
