@@ -136,6 +136,8 @@ def write_atomically(path: Path, content: str | bytes, *, mode: int = 0o666, dur
             finally:
                 os.close(folder)
     except OSError as error:
+        with suppress(OSError):
+            temporary.unlink()
         raise CaseError.at(path, "", f"cannot be written: {error.strerror}") from None
 
 

@@ -1,7 +1,5 @@
 """The command that operates a whole case on this machine."""
 
-import signal
-import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -73,10 +71,10 @@ def operate(
         raise CaseError("--start: is for --simulate; a real microgrid starts now")
     if mishaps and not simulate:
         raise CaseError("--mishaps: is for --simulate; a real microgrid has its own")
-    opened = with_schedule(open_case(case), schedule, masked)
+    opened = with_schedule(open_case(case, require_files=False), schedule, masked)
     plan = plan_faults(opened.names, **faults)
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    options.ignore_hangups()
+    options.exit_on_sigterm()
+    options.ignore_sighup()
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="microdispatch-")))
         stack.enter_context(lock_folder(folder))

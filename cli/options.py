@@ -96,3 +96,9 @@ def check_report(report: bool, out: Path | None) -> None:
 def exit_on_sigterm() -> None:
     """Make SIGTERM raise SystemExit, so that the command cleans up before it ends."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+
+def ignore_sighup() -> None:
+    """Keep SIGHUP from ending this process or its children. Live parties read edited files again by themselves."""
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)

@@ -1,6 +1,7 @@
 """The commands `coordinator` and `agent`, which each run one party of a microgrid."""
 
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
 _ADDRESS: dict[str, Any] = {"default": DEFAULT_ADDRESS, "show_default": True, "metavar": "tcp://HOST:PORT"}
 
 
+def _log(line: str) -> None:
+    """Print a line to stderr. A log on a full disk does not keep a party from starting."""
+    with suppress(OSError):
+        click.echo(line, err=True)
+
+
 def _live_service(settings: dict[str, Any], out: Path | None) -> "LiveService | None":
     """Remove the options of live operation from `settings`, and return them checked, or None without --operate."""
     from ..runtime.job import LiveService
@@ -28,7 +35,10 @@ def _live_service(settings: dict[str, Any], out: Path | None) -> "LiveService | 
             raise CaseError(f"{option}: goes only with --operate")
     if operate and (out or not state):
         raise CaseError("--operate: give --state DIR for its state and history, and no --out")
-    return LiveService(str(state), token_file=token_file and str(token_file), http=http) if operate else None
+    if not operate:
+        return None
+    options.ignore_sighup()
+    return LiveService(str(state), token_file=token_file and str(token_file), http=http)
 
 
 @click.command()
@@ -78,7 +88,7 @@ def coordinator(
     def announce(endpoint: str) -> None:
         # Nobody can connect to a port that was picked in silence.
         if not quiet or bind.endswith("*"):
-            click.echo(f"listening on {endpoint}", err=True)
+            _log(f"listening on {endpoint}")
 
     with Output(quiet=quiet, as_json=as_json) as output:
         with output.progress() as display:
@@ -137,7 +147,8 @@ def agent(
 
     address = Address.parse(connect, "--connect")
     names = check_roster([path.stem for path in files], "the command line")
-    agent_files = [AgentFile(PartyFile(path)) for path in files]
+    service = _live_service(settings, out)
+    agent_files = [AgentFile(PartyFile(path), lenient=service is not None) for path in files]
     if out:
         make_folder(out)
 
@@ -150,7 +161,7 @@ def agent(
         for text in schedule.warnings:
             click.secho(printable(f"warning: {schedule.name}: {text}"), fg="yellow")
 
-    if service := _live_service(settings, out):
+    if service:
         from ..runtime.operating import live_controller
         from .progress import print_notices
 
@@ -158,7 +169,7 @@ def agent(
             raise CaseError("--http: is for one LC; with several, set `http` in each one's file")
         settings["make_controller"] = live_controller(service, print_notices)
     time_limit = "" if service else f"; will wait up to {wait:g} s"
-    click.echo(f"{format_list(names)}: connecting to {address}{time_limit}", err=True)
+    _log(f"{format_list(names)}: connecting to {address}{time_limit}")
     controllers = serve_agents(agent_files, address, keys=keys, wait=wait, on_schedule=publish, **settings)
     if dropped := sum(controller.dropped_messages for controller in controllers):
         click.echo(f"{dropped} malformed messages dropped", err=True)

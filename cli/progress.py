@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import inf
 
 import click
@@ -88,8 +88,10 @@ def print_notices(event: Iteration | Notice) -> None:
     """Print an event to stderr if it is a notice, and ignore an iteration."""
     if not isinstance(event, Notice):
         return
-    if sys.stderr.isatty():
-        say(event.text, err=True)
-    else:
-        # A log is searched line by line, so the text is not wrapped.
-        click.echo(printable(event.text), err=True)
+    # A log on a full disk, or a terminal that has closed, must not end live operation.
+    with suppress(OSError):
+        if sys.stderr.isatty():
+            say(event.text, err=True)
+        else:
+            # A log is searched line by line, so the text is not wrapped.
+            click.echo(printable(event.text), err=True)

@@ -119,12 +119,12 @@ def set_dotted(table: dict[str, Any], key: str, value: Any, file: object) -> Non
         node = node[index]
 
 
-def _assemble(grid_file: PartyFile, known: Mapping[str, PartyFile]) -> Case:
+def _assemble(grid_file: PartyFile, known: Mapping[str, PartyFile], *, require_files: bool = True) -> Case:
     """Return the case of a grid file. An LC's file is taken from `known`, or else lies beside the grid file."""
     roster = check_roster(grid_file.read().get("agents"), grid_file.path)
     files = tuple(known.get(name) or PartyFile(grid_file.path.with_name(f"{name}.toml")) for name in roster)
     for file in files:
-        if file.content is None and not file.path.exists():
+        if require_files and file.name not in known and not file.path.exists():
             raise CaseError.at(grid_file.path, "agents", f"{file.name!r} is listed, but {file.path} does not exist")
     return Case(grid_file, files)
 
@@ -157,10 +157,10 @@ def read_roster(case: str | Path) -> list[str]:
     return check_roster(read_toml(path).get("agents"), path)
 
 
-def open_case(case: str | Path) -> Case:
-    """Return a case without reading or checking any LC's file, unlike `load_case`."""
+def open_case(case: str | Path, *, require_files: bool = True) -> Case:
+    """Return a case without reading any LC's file, unlike `load_case`. With `require_files`, each must exist."""
     path = find_grid_file(case)
-    return _assemble(PartyFile(path, plain_data(read_toml(path), path)), {})
+    return _assemble(PartyFile(path, plain_data(read_toml(path), path)), {}, require_files=require_files)
 
 
 def load_case(case: str | Path) -> Case:

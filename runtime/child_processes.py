@@ -24,7 +24,7 @@ from ..coordinator.service import Listener, serve_coordinator
 from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline
 from . import job as reports
-from .job import FileReference, Job, LiveService
+from .job import EndpointError, FileReference, Job, LiveService
 from .parties import controller_factory, replay_coordinator
 
 
@@ -84,7 +84,8 @@ def run_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Co
             schedule.save(Path(job.schedules), durable=True)
         _send(pipe, reports.ScheduleReport(schedule))
 
-    files = [AgentFile(_open(reference), share_cost=True, units=job.units) for reference in references]
+    is_live = isinstance(job.span, LiveService)
+    files = [AgentFile(_open(each), share_cost=True, units=job.units, lenient=is_live) for each in references]
     if isinstance(job.span, LiveService):
         from .operating import live_controller
 
@@ -113,7 +114,7 @@ def run_child(role: Callable[[Connection], None], pipe: Connection) -> None:
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
     try:
         role(pipe)
-    except (AgentRefused, CoordinatorUnreachable, TurnTimeout) as error:
+    except (AgentRefused, CoordinatorUnreachable, EndpointError, TurnTimeout) as error:
         # These are outages, and the coordinator will account for the LC.
         _send_news(pipe, Notice(str(error)))
     except (CaseError, RunError) as error:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from msgspec import Struct, field
 
 from ..casefile.defaults import Solver
+from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import AgentSchedule, Iteration, Notice
 from ..casefile.settings import Units
@@ -18,6 +19,10 @@ from ..protocol.faults import FaultPlan
 if TYPE_CHECKING:
     # The methods import it late, so that the launcher starts its processes before SQLite is loaded.
     from ..live.state_store import StateStore
+
+
+class EndpointError(CaseError):
+    """An LC's own `http` or `token_file` cannot be used. Under `operate`, the other parties go on without it."""
 
 
 class FileReference(Struct, frozen=True):

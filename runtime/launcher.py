@@ -5,10 +5,12 @@ is given only paths; each child of the supervisor then reads its own file.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -26,6 +28,8 @@ from .options import group_by_process
 _UNCHECKED_PROCESSES = 16
 _BYTES_PER_PROCESS, _BYTES_PER_CVXPY_PROCESS = 25 * 2**20, 90 * 2**20
 _FILES_PER_PROCESS, _THREADS_PER_PROCESS = 4, 5
+_SCRATCH_BYTES = 2**20
+_MEMORY_FOLDER = "/dev/shm"
 # Every turn is tiny, so a pool of threads in each process would only cost memory and start-up time.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -49,7 +53,7 @@ def launch(
     """
     groups = group_by_process(case.agent_files, workers)
     _check_resources(len(groups), solver)
-    with tempfile.TemporaryDirectory(prefix="microdispatch-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="microdispatch-", dir=_scratch_parent()) as scratch:
 
         def reference_to(file: PartyFile) -> FileReference:
             if file.content is None:
@@ -77,6 +81,14 @@ def launch(
         result = load_result(scratch)
     result.take_schedules(schedules, observer)
     return result
+
+
+def _scratch_parent() -> str | None:
+    """Return None for the usual temporary folder, or a folder in memory if that one's disk is full."""
+    with suppress(OSError):
+        if shutil.disk_usage(tempfile.gettempdir()).free >= _SCRATCH_BYTES:
+            return None
+    return _MEMORY_FOLDER if os.access(_MEMORY_FOLDER, os.W_OK) else None
 
 
 def _make_mask_keys(case: Case, scratch: Path) -> str:

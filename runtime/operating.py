@@ -1,9 +1,11 @@
 """Factories for the parties of `operate` on real processes, each with its HTTP endpoint."""
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..agents import live_executor as live_executor  # The supervisor loads it here, once for all its children.
 from ..agents.agent_file import AgentFile
@@ -16,7 +18,7 @@ from ..casefile.results.result import Notice, Observer
 from ..coordinator.live import LiveCoordinator
 from ..live.connectors.http.server import serving
 from ..live.mailbox import Mailbox
-from .job import LiveService
+from .job import EndpointError, LiveService
 
 
 @contextmanager
@@ -33,23 +35,50 @@ def _endpoint(service: LiveService, observer: Observer, file: AgentFile | GridFi
     if service.http:
         error_prefix = "--"
     url_file = Path(service.folder) / f"{mailbox.view.name}.url"
-    last_port = url_file.read_text(errors="replace").strip().rpartition(":")[2] if url_file.is_file() else ""
+    last_port = ""
+    with suppress(OSError):
+        if url_file.is_file():
+            last_port = url_file.read_text(errors="replace").strip().rpartition(":")[2]
     port = int(last_port) if last_port.isdecimal() and len(last_port) <= 5 else 0
     http = service.http or keys.http
     with ExitStack() as stack:
         try:
             url = stack.enter_context(serving(mailbox, http, token, place=error_prefix, preferred_port=port))
         except CaseError as error:
-            raise CaseError(str(error).replace("--token_file", "--token-file", 1)) from None
-        write_atomically(url_file, url + "\n")
+            error_class = CaseError if isinstance(file, GridFile) else EndpointError
+            raise error_class(str(error).replace("--token_file", "--token-file", 1)) from None
+        try:
+            write_atomically(url_file, url + "\n")
+        except CaseError as error:
+            observer(Notice(f"warning: {error}"))
         observer(Notice(f"{mailbox.view.name}: {url}"))
         yield
+
+
+class _LoggingController(LiveController):
+    """A live controller that tells `observer` of each problem of its LCs, such as a bad file, when it first shows."""
+
+    def __init__(self, *arguments: Any, observer: Observer, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._log = observer
+        self._logged_problems: dict[str, set[str]] = {}
+
+    def tick(self, now: float) -> bytes | None:
+        hello = super().tick(now)
+        for name, executor in self.executors.items():
+            # A problem whose figures change is still the same problem.
+            problems = {re.sub(r"[-\d.]+", "", text): text for text in executor.mailbox.view.problems}
+            for key in sorted(problems.keys() - self._logged_problems.get(name, set())):
+                self._log(Notice(f"warning: {name}: {problems[key]}"))
+            self._logged_problems[name] = set(problems)
+        return hello
 
 
 def live_controller(service: LiveService, observer: Observer) -> Callable[..., LiveController]:
     """Return what makes the controllers of live operation."""
     open_endpoint = partial(_endpoint, service, observer)
-    return partial(LiveController, open_store=service.open_store, clock=service.clock, open_endpoint=open_endpoint)
+    options = {"open_store": service.open_store, "clock": service.clock, "open_endpoint": open_endpoint}
+    return partial(_LoggingController, observer=observer, **options)
 
 
 def live_coordinator(

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import msgspec
 
-from ..agents.agent_file import AgentFile
+from ..agents.agent_file import AgentFile, file_version
 from ..agents.controller import AgentRefused, CoordinatorUnreachable, LocalController
 from ..agents.rolling_controller import LiveController
 from ..agents.watchdog import Activity, Watchdog
@@ -44,10 +44,10 @@ if TYPE_CHECKING:
 
 LATENCY = 1e-4
 """The seconds that a message takes each way, on top of any injected delay."""
-# While an LC's Hello is unanswered, no skip of idle time is longer than this many seconds.
+# While an LC waits for an answer or for a plan, no skip of idle time is longer than this many seconds.
 _LONGEST_SKIP_UNANSWERED = 60.0
-# After a party starts, nothing is skipped for this many seconds, so that its handshake runs at the real pace.
-_HANDSHAKE_SECONDS = 5.0
+# Nothing is skipped for this many seconds after a party starts, a file is edited or the clock is stepped.
+_REAL_PACE_SECONDS = 5.0
 _NO_FAULTS = FaultPlan()
 
 Tap = Callable[[float, list[str], bool, bytes], None]
@@ -207,10 +207,13 @@ class Simulation:
             self._kill_at = self._timeline.next_kill_at
         self._observer(news)
 
+    def _file_of(self, name: str) -> AgentFile:
+        return self._files[name]
+
     def _start_agent(self, process: _AgentProcess) -> None:
         if process.controller:
             return
-        files = [self._files[name] for name in process.names]
+        files = [self._file_of(name) for name in process.names]
         # The nonce serves as the secret too: nothing is secret within one process, and a run must repeat exactly.
         nonce = str(next(self._nonces)).encode()
         options = self._controller_options
@@ -295,16 +298,40 @@ class LiveSimulation(Simulation):
         self.open_store = open_store or cache(MemoryStateStore)
         self.mailboxes: dict[str, Mailbox] = {}
         """The mailbox of each running party, by its name."""
-        self._started_at = self.now
+        self._disturbed_at = self.now
+        self._surroundings = self._look_around()
+        self._plan_wanted_since = inf
         self._make_controller = partial(
             LiveController, clock=clock, open_store=self.open_store, open_endpoint=lambda _, box: self._connect(box)
         )
         self._start_all()
 
+    def use_case(self, case: Case) -> None:
+        """Give the files of a case, which has the same roster, to every party that starts from now on."""
+        self.case = case
+
+    def run_until(self, end: float) -> None:
+        """Handle all events up to the virtual time `end`. The caller may have edited files or stepped the clock."""
+        surroundings = self._look_around()
+        if surroundings != self._surroundings:
+            self._surroundings = surroundings
+            self._disturbed_at = self.now
+        super().run_until(end)
+
+    def _look_around(self) -> list[object]:
+        """Return what the parties notice only by polling: the clock's offset, and the versions of their files."""
+        files = [self.case.grid_file, *self.case.agent_files]
+        return [self.clock.offset, *(file_version(file.path) for file in files)]
+
+    def _file_of(self, name: str) -> AgentFile:
+        """Read an LC's file as it is now, as a process that starts would."""
+        file = self.case.agent_files[self.case.names.index(name)]
+        return AgentFile(file, share_cost=True, units=self.case.units, lenient=True)
+
     def _connect(self, mailbox: "Mailbox") -> AbstractContextManager[object]:
         """Stand in for a party's HTTP endpoint, for as long as the returned context lasts."""
         self.mailboxes[mailbox.view.name] = mailbox
-        self._started_at = self.now
+        self._disturbed_at = self.now
         endpoint = ExitStack()
         endpoint.callback(self.mailboxes.pop, mailbox.view.name)
         return endpoint
@@ -323,14 +350,20 @@ class LiveSimulation(Simulation):
     def _idle_until(self) -> float:
         """Return the virtual time before which the parties' timers would find nothing to do."""
         next_plan_at = cast("LiveCoordinator", self.coordinator).next_plan_at if self._hub else inf
-        is_starting = self.now < self._started_at + _HANDSHAKE_SECONDS
-        if next_plan_at is None or is_starting or any(mailbox.waiting for mailbox in self.mailboxes.values()):
+        if next_plan_at is None:
+            self._plan_wanted_since = inf
             return self.now
-        times = [next_plan_at - self.clock.start]
+        is_disturbed = self.now < self._disturbed_at + _REAL_PACE_SECONDS
+        if is_disturbed or any(mailbox.waiting for mailbox in self.mailboxes.values()):
+            return self.now
+        zero = self.clock.start + self.clock.offset
+        times = [next_plan_at - zero]
+        is_plan_wanted = False
         times += [at for at, _, action, _ in self._events if action != self._wake_agent]
         for process in self._processes:
             if isinstance(controller := process.controller, LiveController):
-                times += [executor.refresh_at - self.clock.start for executor in controller.executors.values()]
+                times += [executor.refresh_at - zero for executor in controller.executors.values()]
+                is_plan_wanted |= any(executor.wants_replan for executor in controller.executors.values())
                 silence = self.now - controller.heartbeat.unanswered_since
                 if silence >= 0:
                     # Each skip doubles the silence at most, so a lost Hello is soon sent again.
@@ -338,4 +371,8 @@ class LiveSimulation(Simulation):
                 elif not self._hub:
                     # The LC has yet to notice that the coordinator is down.
                     times.append(self.now)
+        self._plan_wanted_since = min(self._plan_wanted_since, self.now) if is_plan_wanted else inf
+        if is_plan_wanted:
+            # As with silence, each skip doubles the wait at most, so the request for a plan is soon sent.
+            times.append(self.now + min(self.now - self._plan_wanted_since, _LONGEST_SKIP_UNANSWERED))
         return min(times)

@@ -35,7 +35,9 @@ from .job import FileReference, Job, LiveService, Report
 
 # Forking after numpy has loaded is safe only on Linux.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-_RESTART_PAUSE = 1.0
+# The pause before a restart doubles for as long as the process keeps ending soon after its start.
+_RESTART_PAUSE, _LONGEST_RESTART_PAUSE = 1.0, 30.0
+_SHORT_LIFE = 3.0
 _decode_report = msgspec.json.Decoder(Report).decode
 
 
@@ -48,6 +50,8 @@ class _Child:
     process: BaseProcess | None = None
     pipe: Any = None
     start_at: float = inf
+    started_at: float = 0.0
+    restart_pause: float = 0.0
 
 
 class _Supervisor:
@@ -98,6 +102,7 @@ class _Supervisor:
         else:
             role = partial(run_agent, self._job, child.references, self._endpoint)
         child.start_at = inf
+        child.started_at = time.monotonic()
         try:
             child.pipe, child_end = _CONTEXT.Pipe()
             with child_end:
@@ -149,13 +154,16 @@ class _Supervisor:
     def _handle_exit(self, child: _Child) -> Report | None:
         """Handle a child that ended by itself. Return a Failure if the run cannot go on without it."""
         code = self._stop(child, grace=1.0)
-        if isinstance(self._job.span, LiveService) and self._has_iterated:
+        has_left = code == 0 and child is not self._coordinator
+        if isinstance(self._job.span, LiveService) and (self._has_iterated or has_left):
             self.report(
                 reports.NoticeReport(Notice(f"the process of {format_list(child.names)} has ended; starting it again"))
             )
-            child.start_at = time.monotonic() + _RESTART_PAUSE
+            doubled = 2 * child.restart_pause if time.monotonic() - child.started_at < _SHORT_LIFE else 0.0
+            child.restart_pause = min(max(doubled, _RESTART_PAUSE), _LONGEST_RESTART_PAUSE)
+            child.start_at = time.monotonic() + child.restart_pause
             return None
-        if code == 0 and child is not self._coordinator:
+        if has_left:
             return None
         text = f"the process of {format_list(child.names)} ended unexpectedly, with code {code}"
         if child is self._coordinator or not self._has_iterated:
