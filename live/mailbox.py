@@ -4,6 +4,7 @@ Requests go in through a queue, and the party's view comes out.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -29,7 +30,8 @@ class SeriesPush(NamedTuple):
 
     key: str
     times: list[float]
-    values: list[float]
+    values: Sequence[float | None]
+    """None pushes nothing for its interval, so that an earlier push or the file holds there."""
 
 
 class SeriesDrop(NamedTuple):
@@ -91,6 +93,10 @@ class PartyView(Struct, frozen=True, kw_only=True):
     """What keeps the party from being healthy, such as a full disk or a device that does not follow."""
     reason: str = ""
     """One sentence on why the device is doing what it does."""
+    stored: dict[str, tuple[float, float]] = {}
+    """The present energy and the capacity of each storage, by "energy" or "NAME/energy"."""
+    max_data_age: float = 0.0
+    """The age in seconds beyond which a measurement is stale."""
 
     def setpoint(self, now: float) -> tuple[float, float, str]:
         """Return the power for a time of day, the time until which it holds, and its status."""

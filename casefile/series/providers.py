@@ -114,6 +114,13 @@ class SeriesProvider(ABC):
         """Return a series' values with any that were sent in their place. Only live operation receives any."""
         return values
 
+    def held_at_most(self, source: InputSource, key: str, values: Array, limit: Array | float, limit_key: str) -> Array:
+        """Return a series' values, which the caller then refuses if they are above `limit`, the value of `limit_key`.
+
+        Only live operation lowers them to the limit, with a warning, since it must go on.
+        """
+        return values
+
     def fall_back(self, source: InputSource, key: str, cause: str, fallback: str) -> None:
         """Refuse data that is too scarce. Only live operation returns, with a warning that names the `fallback`."""
         raise source.error(key, cause)

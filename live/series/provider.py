@@ -1,13 +1,15 @@
 """The series provider of live operation."""
 
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from functools import partial
 from typing import NamedTuple, TypeVar
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ...casefile.arrays import Array, Flags
-from ...casefile.errors import CaseError
+from ...casefile.errors import CaseError, format_count
 from ...casefile.horizon import Horizon
 from ...casefile.series.providers import ReplayProvider
 from ...casefile.series.source import InputSource
@@ -52,6 +54,11 @@ class LiveProvider(ReplayProvider):
         super().__init__(origin, range(first, _ENDLESS_STEP))
         self.pushed = pushed
         self.series_keys: set[str] = set()
+        self.minimums: dict[str, float] = {}
+        """The lowest value that a series may have, by the key of each that has one."""
+        self.corrections: dict[str, str] = {}
+        """The latest warning of values that were changed to meet a limit, by the key of each series involved."""
+        self._tables: set[str] = set()
         self._simulated = simulated
         self._spans_whole_days = round(origin.slots * origin.slot_minutes / _MINUTES_PER_DAY, 9).is_integer()
         self._measured: dict[str, MeasuredHistory] = {}
@@ -64,26 +71,73 @@ class LiveProvider(ReplayProvider):
             self._measured[key] = MeasuredHistory(self.origin)
         self._measured[key].add(start, value)
 
+    def forget_measured(self) -> None:
+        """Forget the measured means of all series."""
+        self._measured.clear()
+        self._versions.clear()
+
     def with_updates(self, source: InputSource, key: str, values: Array, at_least: float | None) -> Array:
         """Return the values with the pushed ones laid over them. Of the first slot, only what is left of it counts.
 
-        A push below `at_least` is refused, even for a later window. What a file has come to hold cannot be refused,
-        so after the first reading it is raised to `at_least`.
+        Values below `at_least` that were pushed or come from a file are raised to it, with a warning. They are left
+        for the source to refuse if they are written in the party's own file, or fill most of a file's first window.
         """
         name = source.prefix + key
+        lowest = np.inf
+        if at_least is not None:
+            self.minimums[name] = at_least
         if name in self.pushed:
             pushed = self.pushed[name]
-            if at_least is not None and (lowest := pushed.lowest(self.origin.edge(source.step))) < at_least:
-                raise source.error(key, f"must be at least {at_least:g}, not {lowest:.10g}")
-            contributions, covered = pushed.over(self._edges(source.step, len(values), source.left))
+            edges = self._edges(source.step, len(values), source.left)
+            contributions, covered = pushed.over(edges)
             values = contributions + (1 - covered) * values
-        if at_least is not None and values.min() < at_least:
-            if name not in self.series_keys:
+            lowest = pushed.lowest(edges[0])
+            source.warn(key, self._expiry_warnings(pushed, edges))
+        if at_least is not None and min(lowest, values.min()) < at_least:
+            is_new = name not in self.series_keys and name not in self.pushed
+            if not self._can_change(name) or (is_new and (values < at_least).mean() > 0.5):
                 return values
-            source.warn(key, [f"values below {at_least:g} are taken as {at_least:g}"])
+            self._warn_of_correction(source, [key], f"values below {at_least:g} are taken as {at_least:g}")
             values = values.clip(min=at_least)
         self.series_keys.add(name)
         return values
+
+    def held_at_most(self, source: InputSource, key: str, values: Array, limit: Array | float, limit_key: str) -> Array:
+        """Lower the values to the limit, with a warning, unless both are written in the party's own file."""
+        is_above = np.atleast_2d(values > limit).any(axis=0)
+        keys = [key, limit_key]
+        if not is_above.any() or not any(self._can_change(source.prefix + each) for each in keys):
+            return values
+        first = self._local_time(self.origin.edge(source.step + int(is_above.argmax())))
+        slots = format_count(int(is_above.sum()), "slot")
+        self._warn_of_correction(source, keys, f"is above {limit_key} in {slots} from {first}, and is held at it there")
+        return np.minimum(values, limit)
+
+    def _can_change(self, name: str) -> bool:
+        """Return whether a series, or its samples or forecast, has been pushed or comes from a table."""
+        return any(known == name or known.startswith(f"{name}.") for known in (*self.pushed, *self._tables))
+
+    def _warn_of_correction(self, source: InputSource, keys: list[str], sentence: str) -> None:
+        """Warn that values of the first of `keys` were changed, and note that for each of the series involved."""
+        source.warn(keys[0], [sentence])
+        for key in keys:
+            self.corrections[source.prefix + key] = source.warnings[-1]
+
+    def _expiry_warnings(self, pushed: PushedSeries, edges: Array) -> list[str]:
+        """Return a warning if the pushed values end before the window between `edges` does."""
+        end = pushed.last_end(edges[-1])
+        if end > edges[-1] - INSTANT:
+            return []
+        time = self._local_time(end)
+        if end > edges[0]:
+            return [f"the pushed values run out at {time}, and the file's values are used from then on"]
+        return [f"the pushed values ran out at {time}, so the file's values are back; push more, or drop the push"]
+
+    def _local_time(self, seconds: float) -> str:
+        try:
+            return f"{datetime.fromtimestamp(seconds, ZoneInfo(self.origin.timezone)):%Y-%m-%d %H:%M}"
+        except (OverflowError, OSError, ValueError):
+            return f"{seconds:g} s of Unix time"
 
     def fall_back(self, source: InputSource, key: str, cause: str, fallback: str) -> None:
         """Warn that the data is too scarce and that the `fallback` is used, since operation must go on."""
@@ -100,6 +154,8 @@ class LiveProvider(ReplayProvider):
     def _cache_entry(self, source: InputSource, key: str, make: Callable[[], T], files: Sequence[str]) -> T:
         """Return `make()` as it was when one of `files` last changed and could be read."""
         paths = [source.folder / file for file in files]
+        if paths:
+            self._tables.add(source.prefix + key)
         watched = super()._cache_entry(source, key, lambda: WatchedFiles(paths, make), files)
         watched.refresh(make)
         source.warn(key, watched.warnings)
@@ -108,6 +164,7 @@ class LiveProvider(ReplayProvider):
     def _windows(self, source: InputSource, key: str, table: PlainTable) -> SeriesWindows:
         """Return the reader of the table, which is made anew when its file or its measurements have changed."""
         name = source.prefix + key
+        self._tables.add(name)
         slots = source.horizon.slots
         file = self._files.get(name)
         if file is None or file.value.series.table != table:

@@ -1,6 +1,7 @@
 """Values of a series that were pushed to a running party, to be used in place of its file's."""
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -16,14 +17,19 @@ class PushedSeries(Struct, frozen=True):
     bounds: list[float] = []
     values: list[float | None] = []
 
-    def updated(self, times: list[float], values: list[float], slot_seconds: float, since: float) -> "PushedSeries":
+    def updated(
+        self, times: list[float], values: Sequence[float | None], slot_seconds: float, since: float
+    ) -> "PushedSeries":
         """Return the series with a push laid over it, and without what ended before `since`.
 
         `times` rise. The last value holds for as long as the one before it, or for a slot if it is the only one.
+        Where a value is None, what was pushed before stays.
         """
         if not times:
             return self
         end = times[-1] + (times[-1] - times[-2] if len(times) > 1 else slot_seconds)
+        if None in values:
+            times, values = self._filled(times, values, end)
         before = bisect_left(self.bounds, times[0])
         after = bisect_right(self.bounds, end)
         # `old[i]` is the value just before bound i. There is none before the first bound, or after the last.
@@ -33,6 +39,28 @@ class PushedSeries(Struct, frozen=True):
         first = max(bisect_right(bounds, since) - 1, 0)
         bounds = bounds[first : first + MAX_PUSHED_VALUES + 1]
         return PushedSeries(bounds, pieces[first : first + len(bounds) - 1]) if len(bounds) > 1 else PushedSeries()
+
+    def _filled(
+        self, times: list[float], values: Sequence[float | None], end: float
+    ) -> tuple[list[float], list[float | None]]:
+        """Return the times and values of a push that lasts until `end`, with this series' values in its gaps."""
+        old = [None, *self.values, None]
+        pieces: dict[float, float | None] = {}
+        for start, stop, value in zip(times, [*times[1:], end], values, strict=True):
+            pieces[start] = value
+            if value is None:
+                first = bisect_right(self.bounds, start)
+                pieces[start] = old[first]
+                for index in range(first, bisect_left(self.bounds, stop)):
+                    pieces[self.bounds[index]] = old[index + 1]
+        return list(pieces), list(pieces.values())
+
+    def last_end(self, before: float) -> float:
+        """Return the end of the last value that begins before the time `before`, or infinity if there is none."""
+        for index in reversed(range(min(bisect_left(self.bounds, before), len(self.values)))):
+            if self.values[index] is not None:
+                return self.bounds[index + 1]
+        return np.inf
 
     def lowest(self, since: float) -> float:
         """Return the lowest value from the time `since` on, or infinity if there is none."""

@@ -207,9 +207,10 @@ def test_pushed_values_are_final_means_over_time(party):
 
 
 def test_a_push_is_checked_even_beyond_the_window(party):
-    party.push([30], [-1])
-    with pytest.raises(CaseError, match="load: must be at least 0, not -1"):
-        party.series(0, at_least=0)
+    party.push([30, 31], [-1, 5])
+    assert party.series(0, at_least=0) == [100, 101, 102] and party.warns("load: values below 0 are taken as 0")
+    assert party.series(30, at_least=0) == [0, 5, 208]
+    assert party.series(31, at_least=0) == [5, 208, 209] and not party.warns("below 0")
 
 
 @pytest.mark.parametrize("table", [LOAD, MEAN, LOAD | {"ahead": LOAD}])
