@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 LATENCY = 1e-4
 """The seconds that a message takes each way, on top of any injected delay."""
-# While an LC waits for an answer or for a plan, no skip of idle time is longer than this many seconds.
+# While an LC's Hello is unanswered, no skip of idle time is longer than this many seconds.
 _LONGEST_SKIP_UNANSWERED = 60.0
 # Nothing is skipped for this many seconds after a party starts, a file is edited or the clock is stepped.
 _REAL_PACE_SECONDS = 5.0
@@ -300,7 +300,6 @@ class LiveSimulation(Simulation):
         """The mailbox of each running party, by its name."""
         self._disturbed_at = self.now
         self._surroundings = self._look_around()
-        self._plan_wanted_since = inf
         self._make_controller = partial(
             LiveController, clock=clock, open_store=self.open_store, open_endpoint=lambda _, box: self._connect(box)
         )
@@ -350,20 +349,16 @@ class LiveSimulation(Simulation):
     def _idle_until(self) -> float:
         """Return the virtual time before which the parties' timers would find nothing to do."""
         next_plan_at = cast("LiveCoordinator", self.coordinator).next_plan_at if self._hub else inf
-        if next_plan_at is None:
-            self._plan_wanted_since = inf
-            return self.now
         is_disturbed = self.now < self._disturbed_at + _REAL_PACE_SECONDS
-        if is_disturbed or any(mailbox.waiting for mailbox in self.mailboxes.values()):
+        if next_plan_at is None or is_disturbed or any(mailbox.waiting for mailbox in self.mailboxes.values()):
             return self.now
         zero = self.clock.start + self.clock.offset
         times = [next_plan_at - zero]
-        is_plan_wanted = False
         times += [at for at, _, action, _ in self._events if action != self._wake_agent]
         for process in self._processes:
             if isinstance(controller := process.controller, LiveController):
                 times += [executor.refresh_at - zero for executor in controller.executors.values()]
-                is_plan_wanted |= any(executor.wants_replan for executor in controller.executors.values())
+                times.append(controller.request_at)
                 silence = self.now - controller.heartbeat.unanswered_since
                 if silence >= 0:
                     # Each skip doubles the silence at most, so a lost Hello is soon sent again.
@@ -371,8 +366,4 @@ class LiveSimulation(Simulation):
                 elif not self._hub:
                     # The LC has yet to notice that the coordinator is down.
                     times.append(self.now)
-        self._plan_wanted_since = min(self._plan_wanted_since, self.now) if is_plan_wanted else inf
-        if is_plan_wanted:
-            # As with silence, each skip doubles the wait at most, so the request for a plan is soon sent.
-            times.append(self.now + min(self.now - self._plan_wanted_since, _LONGEST_SKIP_UNANSWERED))
         return min(times)
