@@ -46,7 +46,7 @@ class GridEntry(Struct, frozen=True, omit_defaults=True):
 T = TypeVar("T")
 STATE_FORMAT = 1
 MAX_UNWRITTEN_ENTRIES = 2000
-# SQLite reuses its log after 1,000 pages. This cuts it back to about that size after a larger write.
+# By default SQLite reuses its log after 1,000 pages. This cuts it back to about that size after a larger write.
 _MAX_IDLE_LOG_BYTES = 2**22
 _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
@@ -203,6 +203,8 @@ class LiveStateStore(StateStore):
             self._is_connected = True
         if not self._is_prepared:
             self._prepare()
+            # A long log could take the last free space, and leave none for moving it into the database.
+            self._database.execute("PRAGMA wal_autocheckpoint = 100")
             self._is_prepared = True
             self._has_tables = True
 

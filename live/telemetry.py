@@ -271,7 +271,9 @@ class Telemetry:
         if highest < (minimum := self.provider.minimums.get(key, -inf)):
             raise RequestRejected("values", f"{key}: must be at least {minimum:g}, not {highest:.10g}")
         # A push that lies wholly in the past is kept, since it may be this clock that is wrong.
-        since = min(now, times[-1]) - max(self._slot_seconds, _PUSH_KEPT_SECONDS)
+        since = now - max(self._slot_seconds, _PUSH_KEPT_SECONDS)
+        if times[-1] < since:
+            since = times[0]
         before = dict(self._pushed)
         self._pushed[key] = before.get(key, PushedSeries()).updated(times, values, self._slot_seconds, since)
         self.provider.corrections.clear()
