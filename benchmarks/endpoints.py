@@ -40,7 +40,7 @@ def flooded_turns(scratch: Path) -> Iterator[Row]:
     )
     view = PartyView(name="battery", kind="storage", slot_seconds=900, plan=plan, statuses=["optimal"] * 96)
     quiet, flooded, answers = [], [], 0
-    with serving(Mailbox(Clock(), view), None, None, index="", preferred_port=0) as url:
+    with serving(Mailbox(Clock(), view), None, None, place="", preferred_port=0) as url:
         for _ in range(ROUNDS):
             quiet += _turns(SECONDS)
             with subprocess.Popen([sys.executable, __file__, url.rpartition(":")[2]], stdout=subprocess.PIPE) as flood:

@@ -21,11 +21,14 @@ from microdispatch.live.mailbox import (
     MAX_WAITING,
     Mailbox,
     Measurement,
+    Override,
     PartyView,
     RequestRejected,
+    SeriesDrop,
     SeriesPush,
     SlotSeries,
 )
+from microdispatch.live.series.pushed import PushedSeries
 from msgspec.structs import replace
 
 TOKEN = "a-token-of-enough-length"
@@ -61,10 +64,10 @@ class Endpoint:
         assert body["error"].startswith(body["field"] + ": ")
         return status, body["field"]
 
-    def put(self, path, body, outcome, headers=None):
+    def put(self, path, body, outcome, headers=None, method=None):
         """What the party is handed, and what the client then gets."""
         with ThreadPoolExecutor() as pool:
-            asked = pool.submit(self.ask, path, body, headers)
+            asked = pool.submit(self.ask, path, body, headers, method)
             [(request, answer)] = wait_until(self.mailbox.take, 10)
             assert not asked.done()
             (answer.set_exception if isinstance(outcome, RequestRejected) else answer.set_result)(outcome)
@@ -120,18 +123,59 @@ def test_the_plan_begins_at_the_present_slot_of_the_latest_view(endpoint):
     assert endpoint.ask("/plan")[1]["statuses"] == ["fallback"]
 
 
-def test_health_fails_once_the_plan_is_stale(endpoint):
+def test_modes_and_limits_are_given_for_each_device_of_a_site(endpoint):
+    plan = SlotSeries(VIEW.plan.starts, {"power": [2, -1], "store/power": [0, -3], "pump/on": [0, 1]})
+    commands = {"store/mode": ["hold", "charge"], "roof/limit": [None, 2]}
+    endpoint.mailbox.view = replace(VIEW, plan=plan, commands=commands)
+    for seconds, expected in [
+        (0, {"store/mode": "hold", "roof/limit": None, "store/power": 0, "pump/on": False}),
+        (3600, {"store/mode": "charge", "roof/limit": 2, "store/power": -3, "pump/on": True}),
+        (7200, {"store/mode": "self_consumption", "roof/limit": None}),
+        (-1, {"store/mode": "self_consumption", "roof/limit": None}),
+    ]:
+        endpoint.mailbox.clock.seconds = seconds
+        assert {key: value for key, value in endpoint.ask("/setpoint")[1].items() if "/" in key} == expected
+    endpoint.mailbox.clock.seconds = 3600
+    assert endpoint.ask("/plan")[1].items() >= {"store/mode": ["charge"], "roof/limit": [2]}.items()
+
+
+def test_an_override_is_set_shown_and_lifted(endpoint):
+    override = Override(-2.5, START + 600)
+    assert endpoint.put("/override", {"power": "-2.5", "until": "2026-06-01T02:10"}, [])[:2] == (override, 200)
+    assert endpoint.put("/override", None, [], method="DELETE")[:2] == (Override(None, None), 200)
+    endpoint.mailbox.view = replace(VIEW, override=override)
+    body = endpoint.ask("/setpoint")[1]
+    assert (body["status"], body["valid_until"]) == ("override", "2026-06-01T02:10:00+02:00")
+    endpoint.mailbox.clock.seconds = 600
+    assert endpoint.ask("/setpoint")[1]["status"] == "optimal"
+    for body, field in [
+        ({"power": 1}, "until"),
+        *(({"power": 1, "until": until}, "until") for until in (None, "soon", 600, "2026-06-01T02:10")),
+        *(({"power": power, "until": NOON}, "power") for power in (None, True, "on", "nan", 2e15)),
+        ({"power": 1, "until": NOON, "mode": "hold"}, "mode"),
+    ]:
+        assert endpoint.refusal("/override", body) == (422, field), body
+
+
+def test_health_fails_without_a_current_plan_or_with_a_problem(endpoint):
     details = {"planned_at": "2026-06-01T02:00:00+02:00", "warnings": ["careful"]}
-    assert endpoint.ask("/health") == (200, {"status": "ok", **details})
-    endpoint.mailbox.clock.seconds = 1801
-    assert endpoint.ask("/health") == (503, {"status": "stale", **details})
+    assert endpoint.ask("/health") == (200, {"status": "ok", **details, "problems": []})
+    endpoint.mailbox.view = replace(VIEW, problems=["it cannot store"])
+    assert endpoint.ask("/health") == (503, {"status": "impaired", **details, "problems": ["it cannot store"]})
+    endpoint.mailbox.view = VIEW
+    for seconds, cause in [(1801, "overdue"), (-600, "in the future")]:
+        endpoint.mailbox.clock.seconds = seconds
+        code, body = endpoint.ask("/health")
+        assert (code, body["status"]) == (503, "stale")
+        assert cause in body["problems"][0]
 
 
 def test_other_routes_and_methods_are_refused(serve):
     endpoint = serve(PartyView(name="coordinator", kind="coordinator"))
     assert endpoint.refusal("/setpoint") == (404, "path")
-    assert endpoint.refusal("/measurement", {"power": 1}, method="POST") == (405, "method")
-    assert endpoint.headers["Allow"] == "PUT"
+    assert endpoint.refusal("/measurement", {"power": 1}, method="DELETE") == (405, "method")
+    assert endpoint.headers["Allow"] == "PUT, POST"
+    assert endpoint.refusal("/override", {"power": 1, "until": NOON}) == (404, "path")
 
 
 def test_a_measurement_is_answered_only_when_the_party_has_it(endpoint):
@@ -151,26 +195,60 @@ def test_a_series_may_have_any_key(endpoint, path):
     assert endpoint.put("/series/other", body, RequestRejected("key", "is unknown"))[1] == 404
 
 
-def test_local_times_may_pass_through_the_hour_that_comes_twice(endpoint):
+def test_one_unusable_value_does_not_cost_the_others(endpoint):
+    endpoint.mailbox.view = replace(VIEW, gauges={"power": "", "roof/output": ""})
+    for given, value in [(" 7.2", 7.2), ("-1e3", -1000), ("on", 1), ("OFF", 0), (None, None), ("Unknown", None)]:
+        answer = endpoint.put("/measurement", {"power": given}, [], method="POST")
+        assert answer == (Measurement({"power": value}), 200, {"warnings": []})
+    for given in ("7,2", "nan", "1e999", "1_0", "", [1], {"value": 1}, float("inf")):
+        request, code, body = endpoint.put(
+            "/measurement", {"power": given, "energy": 2, "roof": "unavailable"}, ["late"]
+        )
+        assert (request, code) == (Measurement({"power": None, "energy": 2, "roof/output": None}), 200)
+        assert [warning.split()[0] for warning in body["warnings"]] == ["power", "late"]
+
+
+def test_a_measurement_in_the_hour_that_comes_twice_is_the_nearest_to_now(endpoint):
+    for offset in ("+02:00", "+01:00"):
+        measured = datetime.fromisoformat(f"2026-10-25T02:30{offset}").timestamp()
+        endpoint.mailbox.clock.seconds = measured + 2 - START
+        assert endpoint.put("/measurement", {"power": 1, "time": "2026-10-25T02:30"}, [])[0].time == measured
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3, 4, 5), (5, 4, 3, 2, 1, 0), (2, 5, 1, 0, 4, 3, 5)])
+def test_a_series_may_come_in_any_order_and_pass_through_the_hour_that_comes_twice(endpoint, order):
     times = [f"2026-10-25T{time}" for time in ("01:30", "02:00", "02:30", "02:00", "02:30", "03:00")]
-    push = endpoint.put("/series/price", {"times": times, "values": [1] * 6}, [])[0]
-    assert np.diff(push.times).tolist() == [1800] * 5
+    values = [0, "1", 2, None, "4.5", "unavailable"]
+    body = {"times": [times[index] for index in order], "values": [values[index] for index in order]}
+    push = endpoint.put("/series/price", body, [])[0]
+    assert (np.diff(push.times).tolist(), push.values) == ([1800] * 5, [0, 1, 2, None, 4.5, None])
+
+
+def test_a_pushed_series_is_read_back_and_dropped(serve):
+    pushed = {"price": PushedSeries([START, START + 3600, START + 7200], [0.1, None])}
+    endpoint = serve(replace(VIEW, series_keys=["price", "forecast"], pushed=pushed))
+    *times, until = (f"2026-06-01T0{hour}:00:00+02:00" for hour in (2, 3, 4))
+    assert endpoint.ask("/series/price") == (200, {"times": times, "values": [0.1, None], "until": until})
+    assert endpoint.ask("/series/forecast") == (200, {"times": [], "values": [], "until": None})
+    assert endpoint.refusal("/series/other") == (404, "key")
+    assert endpoint.put("/series/price", None, [], method="DELETE")[:2] == (SeriesDrop("price"), 200)
+    assert endpoint.put("/series/other", None, RequestRejected("key", "is unknown"), method="DELETE")[1] == 404
 
 
 BAD_MEASUREMENTS = [
     *((body, 400, "body") for body in (b"", b"power=1", b'{"\xff": 1}', b"[" * 100_000)),
     *((body, 422, "body") for body in (b"[1]", {}, {"time": NOON})),
-    *(({"power": value}, 422, "power") for value in ("1", None, [1], {}, float("nan"), 10**400)),
+    *(({"power": value}, 422, "power") for value in ("one", [1], {}, float("nan"), 10**400)),
     *(({"power": 1, "time": time}, 422, "time") for time in (5, "noon", "0001-01-01T00:00", "\ud800")),
     ({"a/b": 1, "a": {"b": 2}}, 422, "a/b"),
-    ({"\ud800": None}, 422, "\ud800"),
+    ({"\ud800": []}, 422, "\ud800"),
     ({"k" * 1000: 1}, 422, "k" * 40 + "..."),
 ]
 BAD_SERIES = [
     *(({"times": times}, "times") for times in (None, [], NOON)),
-    *(({"times": [NOON, time]}, "times[1]") for time in (NOON, "2026-06-01T11:00", 7, "9999-12-31T23:59")),
-    *(({"values": [1, value]}, "values[1]") for value in (None, True, "1", 2e15, float("nan"))),
-    ({"values": [1]}, "values"),
+    *(({"times": [NOON, time]}, "times[1]") for time in (NOON, None, 7, "9999-12-31T23:59")),
+    *(({"values": [1, value]}, "values[1]") for value in (True, "on", "2e15", 2e15, float("nan"))),
+    *(({"values": values}, "values") for values in ([1], [None, "unknown"])),
     ({"unit": "kW"}, "unit"),
 ]
 
@@ -252,9 +330,17 @@ def test_endless_work_is_held_to_its_share(monkeypatch):
     ],
 )
 def test_another_site_can_neither_read_nor_write(endpoint, header, value):
-    for path, body, method in [("/plan", None, "GET"), ("/measurement", {"power": 1}, "PUT"), ("/", None, "OPTIONS")]:
+    writes = [("/measurement", {"power": 1}, "PUT"), ("/override", {"power": 1}, "POST"), ("/override", None, "DELETE")]
+    for path, body, method in [("/plan", None, "GET"), *writes, ("/", None, "OPTIONS")]:
         assert endpoint.refusal(path, body, {header: value}, method) == (403, header)
         assert not [name for name in endpoint.headers if name.lower().startswith("access-control")]
+
+
+def test_an_old_browser_cannot_post_a_form_but_a_script_can_post_text(endpoint):
+    text = {"Content-Type": "text/plain"}
+    browser = text | {"User-Agent": "Mozilla/5.0 Firefox/60.0"}
+    assert endpoint.refusal("/measurement", {"power": 1}, browser, "POST") == (403, "Content-Type")
+    assert endpoint.put("/measurement", {"power": 1}, [], text, "POST")[1] == 200
 
 
 def test_its_own_page_and_links_to_it_are_let_in(endpoint):
@@ -268,10 +354,12 @@ def test_a_token_guards_all_that_a_party_knows(serve):
     endpoint = serve(token=TOKEN)
     for given in ("", TOKEN, f"Basic {TOKEN}", f"Bearer {TOKEN}x", "Bearer \xff"):
         headers = {"Authorization": given}
-        for path in ("/setpoint", "/plan", "/view", "/openapi.json"):
+        for path in ("/setpoint", "/plan", "/view", "/openapi.json", "/series/price"):
             assert endpoint.refusal(path, headers=headers) == (401, "Authorization")
         for path in ("/measurement", "/series/price"):
             assert endpoint.refusal(path, {"power": 1}, headers) == (401, "Authorization")
+        for method in ("PUT", "POST", "DELETE"):
+            assert endpoint.refusal("/override", None, headers, method) == (401, "Authorization")
         assert endpoint.ask("/health", headers=headers) == (200, {"status": "ok"})
     assert b"battery" not in endpoint.ask("/")[1]
     assert endpoint.ask("/health", headers=BEARER)[1]["warnings"] == ["careful"]

@@ -51,7 +51,7 @@ def schemas(tmp_path_factory):
 
 def test_each_document_is_valid_and_of_its_own_party(schemas):
     for name, routes, point in [
-        ("home", SHARED | {"/setpoint"}, "battery/energy"),
+        ("home", SHARED | {"/setpoint", "/override"}, "battery/energy"),
         ("coordinator", SHARED, "fixed_load"),
     ]:
         schemas[name].validate()
@@ -74,17 +74,21 @@ def test_what_the_document_offers_is_accepted(schemas, name):
     ]
     series = {"times": ["2026-06-01T01:00"], "values": [2]}
     cases.append(schema["/series/{key}"]["PUT"].Case(path_parameters={"key": key}, body=series))
-    assert [case.call_and_validate(headers=BEARER).status_code for case in cases] == [200, 200]
+    cases += [schema[case.path]["POST"].Case(path_parameters=case.path_parameters, body=case.body) for case in cases]
+    cases += [schema["/series/{key}"][method].Case(path_parameters={"key": key}) for method in ("GET", "DELETE", "GET")]
+    answers = [case.call_and_validate(headers=BEARER) for case in cases]
+    assert {answer.status_code for answer in answers} == {200}
 
 
 @pytest.mark.parametrize("name", ["home", "coordinator"])
 @pytest.mark.parametrize("mode", ["positive", "negative"])
 def test_the_routes_keep_to_their_document(schemas, name, mode, caplog):
     schema = schemas[name]
-    # A schema cannot say that times rise, or are as many as the values, so what fits it may still be refused.
+    # A schema cannot say that times are as many as the values, or in the future, so what fits it may still be refused.
     unsayable = [schemathesis.checks.positive_data_acceptance]
     operations = [each.ok() for each in schema.get_all_operations()]
-    for operation in [each for each in operations if mode == "positive" or each.method.upper() == "PUT"]:
+    methods = ("PUT", "GET", "DELETE") if mode == "positive" else ("PUT",)
+    for operation in [each for each in operations if each.method.upper() in methods]:
 
         @hypothesis.seed(1)
         @hypothesis.settings(

@@ -46,6 +46,11 @@ class AccessControl:
         is_link = (request.method, request.path, headers.get("Sec-Fetch-Dest")) == ("GET", "/", "document")
         if headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin") and not is_link:
             raise HttpError(403, "Sec-Fetch-Site", "another site's page may not use this one")
+        # A browser sends a form's POST without asking first, and an old one with neither header. Only a form that is
+        # sent as plain text can hold JSON.
+        is_form = request.method == "POST" and headers.get("Content-Type", "").lower().startswith("text/plain")
+        if is_form and "Origin" not in headers and headers.get("User-Agent", "").startswith(("Mozilla/", "Opera/")):
+            raise HttpError(403, "Content-Type", "a browser's form may not be sent here; use application/json or PUT")
 
     def is_authorised(self, request: web.BaseRequest) -> bool:
         """Return whether the request carries the token, or none is needed."""

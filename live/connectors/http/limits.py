@@ -8,14 +8,11 @@ from contextlib import contextmanager
 from typing import cast
 
 MAX_BODY_BYTES = 1 << 20
-MAX_VALUE = 1e15
-MAX_KEY_LENGTH = 200
-YEARS = range(1970, 2200)
 MAX_CONNECTIONS = 64
 CLIENT_SECONDS = 10.0
 """The time that a client has to send a request's headers, and again to send its body."""
 PARTY_SECONDS = 30.0
-"""The time that the party has to accept a measurement or a series."""
+"""The time that the party has to accept a request."""
 CPU_SHARE = 0.1
 """The share of the time for which the server's thread may work. It holds the GIL whenever it does."""
 BURST_SECONDS = 0.05
