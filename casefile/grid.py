@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Meta
@@ -39,6 +39,15 @@ class GridKeys(Record, frozen=True):
     operation: OperationSettings = OperationSettings()
 
 
+class ShortfallPrices(NamedTuple):
+    """The prices at which rolling dispatch plans a shortage. They steer the plan, and no one is billed at them."""
+
+    power: Array
+    """The price of missing power in each slot."""
+    reserve: float | None
+    """The price of missing reserve. If None, all reserve must be held, and only the fixed load may be shed."""
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """The content of grid.toml for one horizon, with a value of each series in each slot."""
@@ -55,6 +64,8 @@ class Grid:
     lost_load_price: float | None = None
     """The price of fixed load that is not served, or None if all of it must be."""
     warnings: tuple[str, ...] = ()
+    shortfall_prices: ShortfallPrices | None = None
+    """Set only for a window that is planned as a shortage."""
 
     @property
     def needs_reserve(self) -> bool:

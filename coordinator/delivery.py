@@ -57,6 +57,7 @@ class Delivery:
     retransmitter: Retransmitter
     awaited: set[int]
     window: Window | None = None
+    shortage: bool = False
 
     def __post_init__(self) -> None:
         self.confirmed: set[str] = set()
@@ -81,6 +82,8 @@ class Delivery:
         schedule, indices = self.schedule, slice(batch.start, batch.stop)
         number, run_id, status = self.retransmitter.new_number(), self.result.run_id, self.result.status
         final = Final(number, run_id, status, batch.names, b"", self._prices, b"", schedule.rho, self.window)
+        if self.shortage and batch.peer.takes_shortage:
+            final = replace(final, shortage=True)
         if schedule.sealed is not None:
             return replace(final, sealed=schedule.sealed[indices])
         if schedule.choices and any(schedule.choices[indices]):

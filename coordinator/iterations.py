@@ -11,6 +11,7 @@ from math import nan
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..casefile.errors import format_list
 from ..casefile.grid import Grid
@@ -203,8 +204,14 @@ class Iterations:
             indices = slice(batch.start, batch.stop)
             commitment = CommitmentRequest(orders.mode, orders.choices[indices], orders.nudges[indices])
         turn = Turn(number, now, batch.names, chained, *prox_inputs, tie_break, self._window, commitment)
-        self._retransmitter.request(batch, turn, question, now)
+        self._request(batch, turn, question, now)
         self._unanswered += 1
+
+    def _request(self, batch: Batch, turn: Turn, question: ProxRequest, now: float) -> None:
+        """Send a turn, and tell of a shortage if its LCs can be told."""
+        if self._grid.shortfall_prices and batch.peer.takes_shortage:
+            turn = replace(turn, shortage=True)
+        self._retransmitter.request(batch, turn, question, now)
 
     def _skip(self, batch: Batch) -> None:
         self._turns.skip(batch.start, batch.stop)

@@ -173,13 +173,13 @@ class LiveCoordinator(RollingCoordinator):
         except CaseError as error:
             self._rest([f"no plan can be made: {error}"], now)
 
-    def _decided(self, result: Result, now: float) -> None:
+    def _conclude(self, result: Result, now: float) -> None:
         last = self._last
         if result.status == "not_converged" and last and self._window.step - last.window.step < self._origin.slots / 2:
             self._forget_requests()
             self._rest([f"the last plan stands, since no new one was found: {result.message}"], now)
             return
-        super()._decided(result, now)
+        super()._conclude(result, now)
         if self._last is not last:
             self._planned_at = self._clock.now()
             self._plan_view = self._view_of(result)

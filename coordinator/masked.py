@@ -197,7 +197,7 @@ class MaskedIterations(Iterations):
             own = replace(command, circle=self._group_for(batch, command.circle)) if command.circle else command
             number = self._retransmitter.new_number()
             turn = Turn(number, now, batch.names, False, *prox_inputs, tie_break, self._window, commitment, own)
-            self._retransmitter.request(batch, turn, question, now)
+            self._request(batch, turn, question, now)
 
     def _group_for(self, batch: Batch, group: MaskingGroup) -> MaskingGroup:
         """Return the group with the nonces of this batch's neighbours, from which its LCs make their masks."""

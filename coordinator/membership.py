@@ -30,6 +30,8 @@ class JoinConditions(NamedTuple):
 
     horizon: Horizon
     rolling: bool
+    is_one_release: bool = False
+    """Whether every LC is known to be of this release, as in a replay, which starts them itself."""
 
 
 @dataclass
@@ -64,7 +66,7 @@ class Membership:
 
     def answer_hello(self, address: bytes, hello: Hello, key_name: str | None, now: float) -> Peer | None:
         """Return the sender, after welcoming it, or None if it is refused or its claim to a name is still open."""
-        horizon, rolling = self.conditions
+        horizon, rolling, _ = self.conditions
         if hello.rolling != rolling:
             reason = f"the coordinator {'operates' if rolling else 'makes one plan'}; give --operate to both or neither"
             self.refuse(address, hello.names, reason, now)
@@ -99,6 +101,7 @@ class Membership:
         self.claims.pop(address, None)
         self.has_changed = True
         peer = self.peers[address] = Peer(address, names, indices, now)
+        peer.takes_shortage = self.conditions.is_one_release
         restarted = [name for name, index in zip(names, indices, strict=True) if self.holders[index]]
         for index in indices:
             self.holders[index] = peer

@@ -14,7 +14,7 @@ from ..protocol.masked.terms import MAX_MAGNITUDE
 from .admm.commitment_search import proves_optimal
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.feasibility import FeasibilityCheck
-from .admm.state import BoolArray
+from .admm.state import IMBALANCE_TOLERANCE, AdmmState, BoolArray
 
 
 class Limit(NamedTuple):
@@ -80,8 +80,30 @@ def make_result(grid: Grid, admm: AdmmDriver, ending: Ending, costs: Costs, loss
         method=admm.schedule,
         seconds=0.0,
     )
+    if state.missing_reserve_price is not None:
+        _report_unmet_demand(result, grid, state)
     report_losses(result, grid, admm.lost, loss_causes)
     return result
+
+
+def _report_unmet_demand(result: Result, grid: Grid, state: AdmmState) -> None:
+    """Show as an imbalance what a shortage plan lacks, beyond the fixed load that `lost_load_price` lets it shed."""
+    layout = state.layout
+    sheddable = grid.fixed_load.clip(0) if grid.lost_load_price else 0.0
+    unserved = np.minimum(state.unserved, sheddable)
+    missing = state.plans[-1].clip(0)
+    layout.power(missing)[:] -= unserved
+    result.unserved = unserved.tolist()
+    result.warnings = [*grid.warnings, *describe_unserved(unserved, grid)]
+    result.imbalance = layout.power(state.imbalance - missing).tolist()
+    if missing.max() <= IMBALANCE_TOLERANCE * state.power_scale or result.status == "not_converged":
+        return
+    lacking = missing - state.imbalance if result.status == "infeasible" else missing
+    result.status, result.message = "infeasible", describe_shortfall(*layout.split(lacking), grid.units)
+    result.net_cost = result.gap = None
+    if not grid.lost_load_price:
+        # The price of the missing power is made up, so the plan has none, as with any other infeasible plan.
+        result.price, result.reserve_price = [0.0] * layout.slots, [0.0] * layout.slots
 
 
 def _on(choices: bytes, slots: int) -> list[bool]:

@@ -16,6 +16,8 @@ from .rolling import Decision, RollingCoordinator
 class ReplayCoordinator(RollingCoordinator):
     """The coordinator that plans each window in `steps`, and calls `on_step` once it is delivered."""
 
+    _is_one_release = True
+
     def __init__(
         self,
         file: GridFile,

@@ -15,10 +15,12 @@ from ..live.state_store import GridEntry, StateStore
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
 from ..protocol.rows import RowLayout
+from .admm.driver import IterationStatus
 from .admm.warm_start import WarmStart
 from .delivery import Delivery, FinalSchedule
 from .membership import JoinConditions
 from .run_log import RunHistory, RunLog
+from .shortage import Shortage, is_short, lasts, next_shortage, with_shortage
 from .state_machine import CoordinatorProtocol
 
 # The surcharge that breaks ties in a window's first slot, as a share of the price scale.
@@ -27,6 +29,7 @@ _SURCHARGE_SHARE = 2e-3
 _SCALE_KEPT = 0.98
 # Each window goes on with the commitment search of those before it, so it needs only this share of the sweeps.
 _WARM_EFFORT = 0.1
+_TARGETS_GIVE_WAY = "power is short, so end targets give way in order to serve the load"
 
 
 class Decision(Struct, frozen=True):
@@ -47,6 +50,7 @@ class Decision(Struct, frozen=True):
     iterations: int
     choices: list[bytes] | None = None
     sealed: list[bytes] | None = None
+    shortage: Shortage = Shortage.NONE
 
 
 def _shift_choices(choices: bytes, slots: int, steps: int) -> bytes:
@@ -62,6 +66,8 @@ def status_warnings(result: Result) -> list[str]:
 
 class RollingCoordinator(CoordinatorProtocol):
     """The loop that `replay` and `operate` share. They differ in when a window is due, and in what they store."""
+
+    _is_one_release = False
 
     def __init__(
         self,
@@ -79,6 +85,8 @@ class RollingCoordinator(CoordinatorProtocol):
         self._state_store = state_store
         self._cold = cold
         self._window = Window(first, 0.0)
+        self._tried = [Shortage.NONE]
+        """How the present window has been planned so far. The last is under way."""
         grid = self._grid_at(first)
         last = state_store.state("decision", Decision)
         if last and (last.result.method == "masked") != grid.admm.masked:
@@ -87,7 +95,9 @@ class RollingCoordinator(CoordinatorProtocol):
         self._last = last
         self._counted = last.iterations if last else 0
         run_log = RunLog(RunHistory(iteration=self._counted), now, observer, keeps_rows=False)
-        super().__init__(grid, now, nonce, run_log, JoinConditions(self._origin, rolling=True))
+        super().__init__(
+            grid, now, nonce, run_log, JoinConditions(self._origin, rolling=True, is_one_release=self._is_one_release)
+        )
         if last:
             self.result = last.result
             lost = last.result.lost_agents
@@ -111,25 +121,34 @@ class RollingCoordinator(CoordinatorProtocol):
         return self._file.load(source)
 
     def _plan(self, window: Window, now: float) -> None:
+        """Start to plan a window. While a shortage lasts, the ordinary plan is not tried first."""
+        last = self._last
+        self._tried = [last.shortage if last and lasts(last.shortage, last.result) else Shortage.NONE]
+        self._start_iterations(window, now)
+
+    def _start_iterations(self, window: Window, now: float) -> None:
         """Start the iterations of a window, from the last decision if there is one."""
         self._transition("plan window", now)
-        self.grid = self._grid_at(window.step)
+        last, shortage = self._last, self._tried[-1]
+        self.grid = with_shortage(self._grid_at(window.step), shortage, last.price_scale if last else 0.0)
         self._window = window
         self._time_limit_at = now + self.grid.admm.time_limit
         loss_causes = self._iterations.loss_causes
         self._iterations = self._new_iterations(window)
         self._iterations.loss_causes = loss_causes
-        last = self._last
         if last and last.choices and not self._cold:
             steps = window.step - last.window.step
             self.admm.held = [_shift_choices(choices, self._origin.slots, steps) for choices in last.choices]
             self.admm.search_sweeps = round(_WARM_EFFORT * self.admm.search_sweeps)
         lost = np.array([last is not None and name in last.result.lost_agents for name in self.grid.agents])
         if last:
-            self._iterations.resume(self._warm_start(last), lost, warm=not self._cold and last.price_scale > 0)
+            # Prices change by orders of magnitude as a shortage begins or ends, and an unbalanced plan keeps none.
+            is_alike = shortage is last.shortage and shortage is not Shortage.UNBALANCED
+            warm = is_alike and not self._cold and last.price_scale > 0
+            self._iterations.resume(self._warm_start(last), lost, warm=warm)
         present = self._members.present()
-        self._iterations.start({index for index in self._missing if not (lost[index] or present[index])}, now)
-        self._missing = set()
+        self._missing = {index for index in self._missing if not (lost[index] or present[index])}
+        self._iterations.start(set(self._missing), now)
 
     def _layout_of(self, decision: Decision) -> RowLayout:
         return RowLayout(self._origin.slots, decision.has_reserve)
@@ -152,7 +171,18 @@ class RollingCoordinator(CoordinatorProtocol):
         """
 
     def _decided(self, result: Result, now: float) -> None:
-        state, last = self.admm.state, self._last
+        """Plan the window again if a shortage has begun or ended, and otherwise conclude it."""
+        none_found = self._iterations.ending is IterationStatus.NONE_FOUND
+        shortage = next_shortage(self._tried, result, can_shed=bool(self.grid.lost_load_price), none_found=none_found)
+        if shortage is None:
+            self._conclude(result, now)
+        else:
+            self._tried.append(shortage)
+            self._start_iterations(self._window, now)
+
+    def _conclude(self, result: Result, now: float) -> None:
+        """Store a window's plan, and deliver it."""
+        state, last, shortage = self.admm.state, self._last, self._tried[-1]
         price = state.price
         scale = last.price_scale if last else 0.0
         if result.status in FAILURES:
@@ -161,8 +191,10 @@ class RollingCoordinator(CoordinatorProtocol):
             scale = _SCALE_KEPT * scale if state.typical_price < scale / 2 else state.typical_price
         if scale and not self._window.surcharge:
             # The size of prices was not known before, so ties are still to be broken.
-            self._plan(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
+            self._start_iterations(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
+        notes = [_TARGETS_GIVE_WAY] if shortage and not (is_short(result) or result.status in FAILURES) else []
+        result.warnings += notes
         schedule = self._iterations.final_schedule()
         decision = Decision(
             window=self._window,
@@ -176,8 +208,9 @@ class RollingCoordinator(CoordinatorProtocol):
             iterations=self._run_log.history.iteration,
             choices=schedule.choices,
             sealed=schedule.sealed,
+            shortage=shortage,
         )
-        warnings = [*self.grid.warnings, *status_warnings(result)]
+        warnings = [*self.grid.warnings, *notes, *status_warnings(result)]
         first_slot = result.fixed_load[0], result.unserved[0], result.price[0]
         # Stored before anyone is told, so that a restart can only ever deliver this same plan.
         self._store(decision, GridEntry(result.status, decision.iterations - self._counted, *first_slot, warnings))
@@ -190,7 +223,8 @@ class RollingCoordinator(CoordinatorProtocol):
         schedule = FinalSchedule(plans, targets, decision.rho, decision.choices, decision.sealed)
         awaited = {index for index, name in enumerate(self.grid.agents) if name not in decision.result.lost_agents}
         layout = self._layout_of(decision)
-        self._deliver(Delivery(decision.result, schedule, layout, self._retransmitter, awaited, decision.window), now)
+        window, shortage = decision.window, bool(decision.shortage)
+        self._deliver(Delivery(decision.result, schedule, layout, self._retransmitter, awaited, window, shortage), now)
 
     def _forget_requests(self) -> None:
         """Close the open requests. Those to a silent LC stay open, only to learn when it is back."""

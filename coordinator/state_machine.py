@@ -16,7 +16,20 @@ from ..casefile.errors import format_list, printable
 from ..casefile.grid import Grid
 from ..casefile.results.result import Result
 from ..protocol.codec import MalformedMessage, VersionMismatch, decode_for_coordinator
-from ..protocol.messages import EXTENDED_NUMBERS, VERSION, Ack, Busy, Decline, Hello, Plan, Turn, Window, broadest_ties
+from ..protocol.messages import (
+    EXTENDED_NUMBERS,
+    REPLAN_NUMBERS,
+    VERSION,
+    Ack,
+    Busy,
+    Decline,
+    Hello,
+    Plan,
+    Replan,
+    Turn,
+    Window,
+    broadest_ties,
+)
 from .admm.driver import AdmmDriver
 from .delivery import Delivery
 from .iterations import Iterations
@@ -54,7 +67,7 @@ PHASE_TRANSITIONS: dict[Phase, dict[str, Phase]] = {
         "deliver": Phase.DELIVERING,  # A checkpoint already holds the result.
     },
     Phase.ITERATING: {
-        "plan window": Phase.ITERATING,  # The first window, or the same one again with a surcharge.
+        "plan window": Phase.ITERATING,  # The first window, or the same one again, with a surcharge or for a shortage.
         "deliver": Phase.DELIVERING,
         "rest": Phase.RESTING,  # No plan is due yet, or none could be made.
         "finish": Phase.FINISHED,  # No LC has come to replace a finished result.
@@ -70,7 +83,8 @@ PHASE_TRANSITIONS: dict[Phase, dict[str, Phase]] = {
 }
 
 # For each phase, the method of CoordinatorProtocol that handles each message from an LC that has joined. Others are
-# ignored. A Hello is answered in every phase. After the iterations, a Plan only shows that a silent LC is back.
+# ignored. A Hello and a Replan are taken in every phase. After the iterations, a Plan only shows that a silent LC
+# is back.
 MESSAGE_HANDLERS: dict[Phase, dict[type, str]] = {
     Phase.GATHERING: {Busy: "_on_busy_loading", Ack: "_on_ack"},
     Phase.ITERATING: {Plan: "_on_plan", Busy: "_on_busy", Ack: "_on_ack"},
@@ -93,7 +107,8 @@ class CoordinatorProtocol(ABC):
         self.grid, self._run_log = grid, run_log
         self._run_id = run_id or f"{nonce:012x}"
         self.result: Result | None = None
-        self._retransmitter = Retransmitter(EXTENDED_NUMBERS + nonce, grid.admm.outage_timeout, run_log)
+        first_number = REPLAN_NUMBERS if conditions.rolling else EXTENDED_NUMBERS
+        self._retransmitter = Retransmitter(first_number + nonce, grid.admm.outage_timeout, run_log)
         self.outbox = self._retransmitter.outbox
         self._members = Membership(grid, conditions, self._retransmitter, run_log, self._on_replaced)
         self._iterations = self._new_iterations()
@@ -184,6 +199,8 @@ class CoordinatorProtocol(ABC):
                 getattr(self, handler)(peer, message, now)
             elif isinstance(message, Hello):
                 peer = self._on_hello(address, message, key_name, now)
+            elif peer and isinstance(message, Replan):
+                self._on_replan(peer, message)
         except MalformedMessage as error:
             self._run_log.history.dropped_messages += 1
             if peer and str(error):
@@ -254,6 +271,9 @@ class CoordinatorProtocol(ABC):
             self._on_ready(peer, now)
         return peer
 
+    def _on_replan(self, peer: Peer, request: Replan) -> None:  # noqa: B027 (only live operation plans on request)
+        """Take an LC's request for a new plan."""
+
     def _on_plan(self, peer: Peer, plan: Plan, now: float) -> None:
         """Check the answer to an open turn, and pass it to the iteration if that still needs it."""
         request = self._retransmitter.open.get(plan.number)
@@ -269,6 +289,7 @@ class CoordinatorProtocol(ABC):
             raise MalformedMessage("`choices` and `scores` must have an entry for each name")
         peer.fault, peer.busy_since = "", inf
         peer.supports_commitment = plan.choices is not None
+        peer.takes_shortage = plan.takes_shortage
         self._retransmitter.answered(request, plan.sent, now)
         # A window with a surcharge has no ties left.
         if plan.ties and not (turn.window and turn.window.surcharge):

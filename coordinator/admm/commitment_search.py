@@ -219,7 +219,7 @@ class CommitmentSearch:
         """Return each block's score in money an hour. A lost LC's plan is fixed, so it scores 0."""
         scores, state = self._answers.scores / self._slot_hours, self._state
         scores[:-1][self._lost] = 0
-        scores[-1] = (state.lost_load_price or 0.0) * float(state.layout.power(plans[-1]).sum())
+        scores[-1] = state.own_cost(plans[-1])
         return scores
 
     def _candidate(self) -> Candidate:
@@ -283,7 +283,7 @@ class CommitmentSearch:
         is_short = power(state.imbalance) < -0.1 * np.abs(state.imbalance).max()
         if state.lost_load_price is None or not (is_short & (power(price) < 0.9 * state.lost_load_price)).any():
             return False
-        power(price)[is_short] = state.lost_load_price
+        np.copyto(power(price), state.lost_load_price, where=is_short)
         state.set_price(price)
         return True
 

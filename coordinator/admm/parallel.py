@@ -88,7 +88,7 @@ class Parallel(AdmmMethod):
     def end(self, answered: BoolArray) -> None:
         """Take the coordinator's own turn, update the marginal costs, and make the dual update (11)."""
         state = self.state
-        state.plans[-1] = state.own_prox(self._targets[-1], self._rhos[-1, 0])
+        state.plans[-1] = state.own_prox(self._targets[-1], np.repeat(self._rhos[-1], state.layout.slots))
         rows = np.append(answered, True)
         marginals = (self._targets - state.plans) * (state.rho * self._metric**2)
         state.marginals[rows] = marginals[rows]

@@ -71,8 +71,14 @@ class AdmmState:
         self.demand = self.layout.join(Row(grid.fixed_load, grid.spinning_reserve))
         self.plans = np.zeros((self.count + 1, self.layout.width))
         self.marginals = np.zeros_like(self.plans)
-        self.lost_load_price = grid.lost_load_price
-        self._sheddable = grid.fixed_load.clip(0)
+        self.lost_load_price: float | Array | None = grid.lost_load_price
+        """The price at which the coordinator's block supplies power. In a shortage it differs from slot to slot."""
+        self.missing_reserve_price: float | None = None
+        self._sheddable: Array | float = grid.fixed_load.clip(0)
+        if grid.shortfall_prices:
+            self.lost_load_price, self.missing_reserve_price = grid.shortfall_prices
+        if self.missing_reserve_price is not None:
+            self._sheddable = np.inf
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._max_flow = 0.0
@@ -96,8 +102,21 @@ class AdmmState:
         if self.lost_load_price is None:
             power(plan)[:] = 0
         else:
-            power(plan)[:] = np.minimum(np.maximum(power(target - self.lost_load_price / rho), 0), self._sheddable)
+            power_rho = power(rho) if isinstance(rho, np.ndarray) else rho
+            shed = np.maximum(power(target) - self.lost_load_price / power_rho, 0)
+            power(plan)[:] = np.minimum(shed, self._sheddable)
+        if self.missing_reserve_price is not None and self.layout.has_reserve:
+            reserve = self.layout.reserve
+            reserve(plan)[:] += np.maximum(reserve(target - self.missing_reserve_price / rho), 0)
         return plan
+
+    def own_cost(self, plan: Array) -> float:
+        """Return the cost of a plan of the coordinator's own block, in money an hour summed over the slots."""
+        price, shed = self.lost_load_price, self.layout.power(plan)
+        cost = float(price @ shed) if isinstance(price, np.ndarray) else (price or 0.0) * float(shed.sum())
+        if self.missing_reserve_price is not None:
+            cost += self.missing_reserve_price * float(self.layout.reserve(plan).clip(0).sum())
+        return cost
 
     @property
     def unserved(self) -> Array:
