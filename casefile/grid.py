@@ -96,6 +96,7 @@ class GridFile:
             cause = f"needs at least {MIN_MASKED_LCS} LCs, or a sum would expose them"
             raise CaseError.at(path, "admm.masked", cause)
         self.path = path
+        self.data = data
         self._keys = keys
         self.horizon = Horizon(keys.slots, keys.slot_minutes, _start_with_offset(keys, path), keys.timezone)
         self.agents = keys.agents

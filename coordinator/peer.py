@@ -35,6 +35,8 @@ class Peer:
         """What the process has done wrong, other than be silent, since its last valid answer."""
         self.awaited_since = now
         """Since when an answer is due. Only an answer or a Busy moves this: a Hello does not show that the LC hears."""
+        self.heard_at = now
+        """When its latest message of any kind came."""
         self.unanswered = 0
         self.busy_at, self.busy_since = -inf, inf
         """When the latest Busy came, and when the first since the last answer did."""

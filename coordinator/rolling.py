@@ -147,6 +147,7 @@ class RollingCoordinator(CoordinatorProtocol):
             warm = is_alike and not self._cold and last.price_scale > 0
             self._iterations.resume(self._warm_start(last), lost, warm=warm)
         present = self._members.present()
+        self._missing |= {index for index, holder in enumerate(self._members.holders) if holder is None}
         self._missing = {index for index in self._missing if not (lost[index] or present[index])}
         self._iterations.start(set(self._missing), now)
 

@@ -209,6 +209,7 @@ class CoordinatorProtocol(ABC):
             reason = f"the agent speaks protocol version {other.version}, and the coordinator version {VERSION}"
             self._members.refuse(address, [], reason, now)
         if peer:
+            peer.heard_at = now
             peer.counts.messages += 1
             peer.counts.bytes += len(data)
         self._leave_completed_phases(now)
