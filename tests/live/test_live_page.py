@@ -9,7 +9,9 @@ from commands import wait_until
 from live_site import START, HandClock
 from microdispatch.casefile.settings import Units
 from microdispatch.live.connectors.http.server import serving
-from microdispatch.live.mailbox import Mailbox, PartyView, SlotSeries
+from microdispatch.live.mailbox import Mailbox, Override, PartyView, SlotSeries
+from microdispatch.live.measurements import Reading
+from microdispatch.live.series.pushed import PushedSeries
 from msgspec.structs import replace
 
 TOKEN, MARKUP = "a-token+of/enough=length", "<img src=x onerror=window.ran=1>"
@@ -88,9 +90,47 @@ def test_names_stay_text_and_fit_the_screen(browser, width):
     screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
     with showing(browser, replace(VIEW, kind="coordinator", plan=plan, **keys)):
-        assert sees(browser, name=long, warnings=long, present=long, charts=MARKUP, figure=MARKUP, attendance="1 of 2")
+        assert sees(browser, name=long, warnings=long, present=long, charts=MARKUP, price=MARKUP, attendance="1 of 2")
         assert count(browser, "img") == 0
         assert browser.find_element("tag name", "html").get_property("scrollWidth") <= width
+
+
+def busy_site(name):
+    return replace(
+        VIEW,
+        kind="site",
+        past=SlotSeries(VIEW.past.starts, VIEW.past.values | {"planned_power": [2, 0]}),
+        commands={f"{name}/mode": ["hold", "charge"], "roof/limit": [1.5, None], "wind/limit": [None, None]},
+        stored={f"{name}/energy": (7.2, 10)},
+        measurements={f"{name}/soc": Reading(START - 5, 72), "roof/output": Reading(START - 600, 1.5)}
+        | {"wind/available": Reading(START - 9000, 0)},
+        max_data_age=90,
+        gauges={"power": name},
+        pushed={name: PushedSeries([START, START + 3600], [1])},
+        override=Override(2.5, START + 600),
+        problems=[f"{name} does not follow"],
+        reason=f"It saves {name} for the evening.",
+    )
+
+
+@pytest.mark.parametrize("width", [1200, 320])
+def test_it_answers_an_operators_first_questions(browser, width):
+    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    with showing(browser, busy_site(MARKUP)):
+        assert sees(browser, status="override", reason=MARKUP, pushed="06:30", unmeasured="power")
+        for card, texts in {
+            "notices": [f"{MARKUP} does not follow", "wind: unavailable", "fixed at 2.5 kW until"],
+            "commands": [f"{MARKUP}: Mode hold", "roof: Curtailed to 1.5 kW", "wind: Not curtailed"],
+            "charge": ["72%", "7.2 of 10 kWh"],
+            "measurements": ["72% 5 s ago", "1.5 kW 10 min ago, stale", "no 2 h ago"],
+            "price-meaning": ["one more kWh"],
+        }.items():
+            shown = browser.find_element("id", card).text
+            assert [text for text in texts if text not in shown] == []
+        assert (count(browser, "td.bad"), count(browser, "path.plan"), count(browser, "img")) == (1, 4, 0)
+        assert browser.find_element("tag name", "html").get_property("scrollWidth") <= width
+        assert browser.get_log("browser") == []
 
 
 @pytest.mark.parametrize("kind", ["load", "coordinator"])

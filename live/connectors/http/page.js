@@ -1,15 +1,28 @@
-// The live page of a party. It polls /view, and redraws the setpoint, the LCs that are present and the charts.
+// The live page of a party. It polls /view, and redraws the notices, the summary cards and the charts.
 "use strict";
 const POLL_INTERVAL_MS = 1000, TIMEOUT_MS = 5000, HEIGHT = 190, COLOURS = 6;
 const STATUS_NOTES = {
   last_plan: "From the rest of its last plan.",
   fallback: "It has no plan for this slot.",
   infeasible: "No plan meets every limit; this is the closest.",
+  override: "The owner has fixed this power.",
 };
+const MODE_NOTES = {
+  self_consumption: "the inverter keeps the site's meter at zero",
+  hold: "it does not discharge",
+  charge: "at the power given",
+  discharge: "at the power given",
+};
+const POWER_KEYS = /^(power|output|consumption|fixed_load|reserve|(dis)?charge|import|export)$/;
 const byId = (id) => document.getElementById(id);
 const number = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
 const formatNumber = (value) => (value == null ? "–" : number.format(Math.abs(value) < 1e-5 ? 0 : value).replace("-", "−"));
 const withSpaces = (key) => key.replaceAll("_", " ");
+const lastPart = (key) => key.split("/").pop();
+const devicePrefix = (key) => (key.includes("/") ? `${key.slice(0, key.lastIndexOf("/"))}: ` : "");
+const withUnit = (value, unit) => (value == null ? "–" : `${formatNumber(value)} ${unit}`.trim());
+const energyUnit = (units) => units.power && `${units.power}h`;
+const priceUnit = (units) => units.money && units.power && `${units.money}/${units.power}h`;
 let token = "", latest = null, lastResponseAt = null, cursorTime = null, dates = {};
 
 // Creates an HTML element. Everything that a party sends goes in as text, never as markup.
@@ -32,7 +45,7 @@ function setText(id, text) {
 }
 
 function setListItems(id, items) {
-  const texts = (nodes) => JSON.stringify([...nodes].map((node) => node.textContent));
+  const texts = (nodes) => JSON.stringify([...nodes].map((node) => node.outerHTML));
   if (texts(byId(id).children) !== texts(items)) byId(id).replaceChildren(...items);
 }
 
@@ -53,15 +66,16 @@ function valueAt(series, key, time, slotSeconds) {
 
 // Returns each chart's title, unit and keys. Series share a chart only if they share a unit.
 function groupIntoCharts({ plan, past, units, kind }) {
-  const energy = units.power && `${units.power}h`, price = units.money && energy && `${units.money}/${energy}`;
-  const charts = new Map([["Power", units.power], ["Price", price], ["Energy", energy]].map(([title, unit]) => [title, { unit, keys: [] }]));
+  const known = [["Power", units.power], ["Price", priceUnit(units)], ["Energy", energyUnit(units)]];
+  const charts = new Map(known.map(([title, unit]) => [title, { unit, keys: [] }]));
   const noise = Math.max(1e-5, ...(plan.values.supply ?? []).map((value) => 1e-4 * value));
   for (const key of new Set([...Object.keys(plan.values), ...Object.keys(past.values)])) {
-    const last = key.split("/").pop(), values = [...(plan.values[key] ?? []), ...(past.values[key] ?? [])];
+    if (key === "planned_power") continue;
+    const last = lastPart(key), values = [...(plan.values[key] ?? []), ...(past.values[key] ?? [])];
     // These only repeat the two signs of its power.
     if (/^(charge|discharge|import|export)$/.test(last) && key.replace(/[^/]*$/, "power") in plan.values) continue;
     if (!["power", "price", "energy"].includes(last) && !values.some((value) => Math.abs(value) > noise)) continue;
-    const isPower = kind === "coordinator" || /^(power|output|consumption|reserve|(dis)?charge|import|export)$/.test(last);
+    const isPower = kind === "coordinator" || POWER_KEYS.test(last);
     const title = /price$/.test(last) ? "Price" : /energy$/.test(last) ? "Energy" : isPower ? "Power" : withSpaces(last[0].toUpperCase() + last.slice(1));
     if (!charts.has(title)) charts.set(title, { unit: "", keys: [] });
     charts.get(title).keys.push(key);
@@ -105,6 +119,9 @@ function drawChart(card, title, { unit, keys }, { view, now }) {
   const points = (series, key) => series.starts.map((start, index) => [start, series.values[key]?.[index]])
     .filter(([start, value]) => value != null && start + slot > from && (series === past || start + slot > now || !past.starts.includes(start)));
   const lines = keys.flatMap((key, index) => [past, plan].map((series) => ({ index, series, points: points(series, key) })));
+  // The plan's dashed line goes on through the past, beside what was done.
+  const comparesPlan = keys.includes("power") && "planned_power" in past.values;
+  if (comparesPlan) lines.push({ index: keys.indexOf("power"), points: points(past, "planned_power") });
   const marks = valueTicks(lines.flatMap((line) => line.points.map((point) => point[1])), title !== "Price");
   const left = 10 + 7.5 * Math.max(4, ...marks.map((mark) => formatNumber(mark).length));
   const right = svg.clientWidth - 4, top = 18, bottom = HEIGHT - 20;
@@ -131,10 +148,10 @@ function drawChart(card, title, { unit, keys }, { view, now }) {
       d += title === "Energy" ? `L${x(start + slot)} ${y(value)}` : `V${y(value)}H${x(start + slot)}`;
       before = [start, value];
     }
-    if (d) parts.push(colour(svgElement("path", { d, class: series === plan ? "plan" : "past" }), index));
+    if (d) parts.push(colour(svgElement("path", { d, class: series === past ? "past" : "plan" }), index));
   }
   parts.push(verticalLine(now, "marked"), label(Math.min(x(now), right - 12), 12, "now"));
-  if (x(now) - left > 60) parts.push(label(left, 12, "past", "start"));
+  if (x(now) - left > 60) parts.push(label(left, 12, "actual", "start"));
   if (right - x(now) > 60) parts.push(label(right, 12, "plan", "end"));
   const time = cursorTime ?? now;
   if (cursorTime != null && from <= time && time <= to) parts.push(verticalLine(time, "marked"));
@@ -144,11 +161,13 @@ function drawChart(card, title, { unit, keys }, { view, now }) {
     moveCursor(share >= 0 && share < 1 ? from + share * (to - from) : null);
   };
 
-  heading.textContent = title + (unit ? ` (${unit})` : "") + (cursorTime == null ? "" : ` · ${dates.full(time)}`);
+  heading.textContent = title + (unit ? ` (${unit})` : "") + (cursorTime == null ? (comparesPlan ? " · solid is actual, dashed is planned" : "") : ` · ${dates.full(time)}`);
   svg.setAttribute("aria-label", `${title}: the past and the plan`);
   legend.replaceChildren(...keys.map((key, index) => {
     const value = valueAt(past, key, time, slot) ?? valueAt(plan, key, time, slot);
-    return element("li", "", colour(element("i", ""), index), `${withSpaces(key)} `, element("b", "", formatNumber(value)), title === "Energy" ? " at the slot's end" : "");
+    const planned = key === "power" ? valueAt(past, "planned_power", time, slot) : null;
+    const note = title === "Energy" ? " at the slot's end" : planned == null ? "" : `, planned ${formatNumber(planned)}`;
+    return element("li", "", colour(element("i", ""), index), `${withSpaces(key)} `, element("b", "", formatNumber(value)), note);
   }));
 }
 
@@ -169,22 +188,109 @@ function drawCharts() {
   charts.forEach(([title, chart], index) => drawChart(cards.children[index], title, chart, latest));
 }
 
-// Shows the status, and an LC's setpoint or the coordinator's price.
-function drawHeadline({ view, now, setpoint }) {
-  const { plan, slot_seconds: slot, units } = view;
-  const status = setpoint?.status ?? view.statuses[Math.floor((now - plan.starts[0]) / slot)] ?? "no plan";
-  setText("status", withSpaces(status));
-  byId("status").className = `chip ${status === "optimal" ? "good" : /^(last_plan|feasible|degraded)$/.test(status) ? "doubt" : "bad"}`;
-  setText("headline", setpoint ? "Setpoint" : "Price");
-  if (setpoint) {
-    const way = formatNumber(setpoint.power) === "0" ? "Idle" : setpoint.power > 0 ? "Giving to the bus" : "Taking from the bus";
-    setText("figure", `${formatNumber(setpoint.power)} ${units.power}`);
-    setText("meaning", `${way} until ${setpoint.valid_until.slice(11, 16)}. ${STATUS_NOTES[status] ?? ""}`);
-  } else {
-    const at = (key) => formatNumber(valueAt(plan, key, now, slot));
-    setText("figure", `${at("price")} ${units.money && units.power && `${units.money}/${units.power}h`}`);
-    setText("meaning", status === "no plan" ? "" : `Fixed load ${`${at("fixed_load")} ${units.power}`.trim()}. ${STATUS_NOTES[status] ?? ""}`);
+function showStatus(id, status) {
+  setText(id, withSpaces(status));
+  const level = status === "optimal" ? "good" : /^(last_plan|feasible|degraded|override)$/.test(status) ? "doubt" : "bad";
+  byId(id).className = `chip ${level}`;
+}
+
+// Shows the party's problems, an override, and each device that is unavailable.
+function drawNotices({ view, setpoint }) {
+  const notices = view.problems.map((text) => element("li", "problem", `Problem: ${text}`));
+  for (const [key, [, value]] of Object.entries(view.measurements)) {
+    if (lastPart(key) !== "available" || value) continue;
+    notices.push(element("li", "", `${devicePrefix(key) || `${view.name}: `}unavailable, and planned at no power.`));
   }
+  if (setpoint?.status === "override") {
+    const [power, until] = view.override;
+    notices.push(element("li", "", `Override: the power is fixed at ${withUnit(power, view.units.power)} until ${dates.full(until)}.`));
+  }
+  setListItems("notices", notices);
+  byId("notices").hidden = !notices.length;
+}
+
+// Returns a list item for one key of the setpoint, or nothing if that key is not a command.
+function commandItem(key, value, units) {
+  const item = (command, note = "") => element("li", "", devicePrefix(key), element("b", "", command), note);
+  if (value == null) return lastPart(key) === "limit" && item("Not curtailed");
+  if (lastPart(key) === "limit") return item(`Curtailed to ${withUnit(value, units.power)}`);
+  if (lastPart(key) === "mode") return item(`Mode ${withSpaces(value)}`, ` (${MODE_NOTES[value]})`);
+  if (lastPart(key) === "on") return item(value ? "On" : "Off");
+  return key.endsWith("/power") && item(withUnit(value, units.power));
+}
+
+// Shows an LC's setpoint, with its modes and limits and the reason for it.
+function drawSetpoint({ view, setpoint }) {
+  byId("setpoint-card").hidden = !setpoint;
+  if (!setpoint) return;
+  const way = formatNumber(setpoint.power) === "0" ? "Idle" : setpoint.power > 0 ? "Giving to the bus" : "Taking from the bus";
+  const commands = Object.keys(setpoint).sort().map((key) => commandItem(key, setpoint[key], view.units));
+  setText("figure", withUnit(setpoint.power, view.units.power));
+  showStatus("status", setpoint.status);
+  setListItems("commands", commands.filter(Boolean));
+  setText("reason", view.reason.charAt(0).toUpperCase() + view.reason.slice(1));
+  setText("meaning", `${way} until ${setpoint.valid_until.slice(11, 16)}. ${STATUS_NOTES[setpoint.status] ?? ""}`);
+}
+
+// Shows the present charge of each storage.
+function drawCharge({ view }) {
+  const items = Object.entries(view.stored).map(([key, [energy, capacity]]) => {
+    const share = capacity > 0 ? energy / capacity : 0;
+    const amount = ` ${devicePrefix(key)}${formatNumber(energy)} of ${withUnit(capacity, energyUnit(view.units))}`;
+    const meter = Object.assign(element("meter", ""), { value: share, ariaLabel: "Charge" });
+    return element("li", "", element("strong", "figure", `${Math.round(100 * share)}%`), amount, meter);
+  });
+  setListItems("charge", items);
+  byId("charge-card").hidden = !items.length;
+}
+
+// Shows the price and what it means, and on the coordinator the plan's status and the load.
+function drawPrice({ view, now, setpoint }) {
+  const { plan, slot_seconds: slot, units } = view;
+  const at = (key) => valueAt(plan, key, now, slot);
+  const prices = (plan.values.price ?? []).filter((price) => price != null);
+  const [low, high] = [Math.min(...prices), Math.max(...prices)].map(formatNumber);
+  const range = low === high ? "It is the same throughout the plan." : `In this plan it runs from ${low} to ${high}.`;
+  const meaning = `What one more ${energyUnit(units) || "unit of energy"} would cost the site now. It is not a tariff.`;
+  setText("price", withUnit(at("price"), priceUnit(units)));
+  setText("price-meaning", at("price") == null ? "There is no price without a plan." : `${meaning} ${range}`);
+  byId("plan-status").hidden = Boolean(setpoint);
+  if (setpoint) return setText("balance", "");
+  const status = view.statuses[Math.floor((now - plan.starts[0]) / slot)] ?? "no plan";
+  const unserved = at("unserved") > 1e-3 * at("fixed_load") ? `, of which ${withUnit(at("unserved"), units.power)} is unserved` : "";
+  showStatus("plan-status", status);
+  setText("balance", status === "no plan" ? "" : `Fixed load ${withUnit(at("fixed_load"), units.power)}${unserved}. ${STATUS_NOTES[status] ?? ""}`);
+  byId("balance").className = unserved ? "bad" : "";
+}
+
+function formatAge(seconds) {
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Math.floor(Math.max(seconds, 0) / size)} ${unit} ago`;
+}
+
+function formatMeasurement(key, value, units) {
+  const name = lastPart(key);
+  if (name === "on" || name === "available") return value ? "yes" : "no";
+  if (name === "soc") return `${formatNumber(value)}%`;
+  return withUnit(value, name === "energy" ? energyUnit(units) : POWER_KEYS.test(name) ? units.power : "");
+}
+
+// Shows each measurement with its age, the points that have none, and the end of each pushed series.
+function drawMeasurements({ view, now, pushed_until: pushedUntil }) {
+  const rows = Object.entries(view.measurements).map(([key, [time, value]]) => {
+    // `available` holds until it is sent again.
+    const isStale = lastPart(key) !== "available" && now - time > view.max_data_age;
+    const name = Object.assign(element("td", "", key), { title: view.gauges[key] ?? "" });
+    const age = element("td", isStale ? "bad" : "quiet", formatAge(now - time) + (isStale ? ", stale" : ""));
+    return element("tr", "", name, element("td", "", element("b", "", formatMeasurement(key, value, view.units))), age);
+  });
+  const unmeasured = Object.keys(view.gauges).filter((key) => !Object.hasOwn(view.measurements, key));
+  const pushes = Object.entries(pushedUntil).map(([key, end]) => (
+    element("li", end > now ? "" : "bad", `Pushed ${key} ${end > now ? "lasts until" : "ran out"} ${dates.full(end)}.`)));
+  setListItems("measurements", rows);
+  setText("unmeasured", unmeasured.length ? `No reading of ${unmeasured.join(", ")}.` : "");
+  setListItems("pushed", pushes);
+  byId("measurements-card").hidden = !(rows.length || unmeasured.length || pushes.length);
 }
 
 function draw() {
@@ -194,7 +300,7 @@ function draw() {
   setText("name", view.name);
   setText("kind", view.kind === view.name ? "" : view.kind);
   setText("clock", `${dates.full(now)} ${view.timezone}${speed === 1 ? "" : ` · simulated, ${formatNumber(speed)}×`}`);
-  drawHeadline(latest);
+  for (const drawPart of [drawNotices, drawSetpoint, drawCharge, drawPrice, drawMeasurements]) drawPart(latest);
   const parties = Object.entries(view.present).sort((a, b) => a[1] - b[1]);
   setText("attendance", setpoint ? "Link" : `Present: ${parties.filter(([, here]) => here).length} of ${parties.length}`);
   setListItems("present", parties.map(([name, here]) => element("li", `chip ${here ? "good" : "bad"}`, here ? `✓ ${name}` : `${name} is away`)));
@@ -202,8 +308,7 @@ function draw() {
   setListItems("warnings", view.warnings.map((text) => element("li", "", text)));
   byId("warnings").hidden = !view.warnings.length;
   drawCharts();
-  const stale = view.planned_at == null ? "There is no plan yet." : `The plan is stale: none has been made since ${dates.full(view.planned_at)}.`;
-  showAlarm(now > view.fresh_until ? stale : "");
+  showAlarm(latest.plan_problem && `Problem: ${latest.plan_problem}`);
 }
 
 function showAlarm(text, unreachable = false) {
