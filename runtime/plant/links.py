@@ -11,7 +11,6 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 from urllib.request import ProxyHandler, Request, build_opener
-from zoneinfo import ZoneInfo
 
 from ...casefile.errors import CaseError
 from ...casefile.party import COORDINATOR
@@ -19,7 +18,7 @@ from ...casefile.results.result import Iteration, Notice, Observer
 from ...live.clock import Clock
 from ...live.connectors.http import documents
 from ...live.connectors.http.access import read_token
-from ...live.connectors.http.request_bodies import parse_measurement
+from ...live.connectors.parsing import parse_measurement
 from ...live.mailbox import Mailbox
 from ..case import Case
 from .bus import Plant
@@ -53,7 +52,8 @@ class MailboxLink:
     def measure(self, name: str, readings: dict[str, Any], age: float) -> None:
         """Leave a measurement in a party's mailbox, if it is running."""
         if mailbox := self._mailboxes.get(name):
-            mailbox.submit(parse_measurement(_measurement_body(readings, age, mailbox.clock), ZoneInfo("UTC")))
+            body = _measurement_body(readings, age, mailbox.clock)
+            mailbox.submit(parse_measurement(body, mailbox.view, mailbox.clock.now())[0])
 
 
 class HttpLink:
