@@ -89,7 +89,8 @@ def test_names_stay_text_and_fit_the_screen(browser, width):
     keys = {"name": long, "warnings": [long], "present": {long: True, "b": False}, "units": Units(MARKUP, MARKUP)}
     screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    with showing(browser, replace(VIEW, kind="coordinator", plan=plan, **keys)):
+    with showing(browser, replace(VIEW, kind="coordinator", plan=plan, reason=long, **keys)):
+        assert sees(browser, **{"price-meaning": long})
         assert sees(browser, name=long, warnings=long, present=long, charts=MARKUP, price=MARKUP, attendance="1 of 2")
         assert count(browser, "img") == 0
         assert browser.find_element("tag name", "html").get_property("scrollWidth") <= width

@@ -251,7 +251,8 @@ function drawPrice({ view, now, setpoint }) {
   const prices = (plan.values.price ?? []).filter((price) => price != null);
   const [low, high] = [Math.min(...prices), Math.max(...prices)].map(formatNumber);
   const range = low === high ? "It is the same throughout the plan." : `In this plan it runs from ${low} to ${high}.`;
-  const meaning = `What one more ${energyUnit(units) || "unit of energy"} would cost the site now. It is not a tariff.`;
+  const general = `What one more ${energyUnit(units) || "unit of energy"} would cost the site now. It is not a tariff.`;
+  const meaning = (!setpoint && view.reason) || general;
   setText("price", withUnit(at("price"), priceUnit(units)));
   setText("price-meaning", at("price") == null ? "There is no price without a plan." : `${meaning} ${range}`);
   byId("plan-status").hidden = Boolean(setpoint);
