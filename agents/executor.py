@@ -13,7 +13,7 @@ slot passes as soon as its plan arrives (`ReplayExecutor`, below), and in live o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from ..casefile.series.source import InputSource
 from ..casefile.settings import Units
 from ..live.state_store import AgentEntry, StateStore
 from ..protocol.codec import MalformedMessage, pack, unpack
-from ..protocol.messages import Window
+from ..protocol.messages import ShortageWindow, Window
 from ..protocol.rows import Row
 from .agent_file import Agent, AgentFile
 from .committable import Committable
@@ -48,12 +48,15 @@ _ROUNDING, _FAR = 1e-7, 1e3
 
 SlotChoices = list[list[bool]]
 """A commitment: each switch's position in each slot. Where there is no plan, it ends early or has an empty slot."""
+SlotPositions = Sequence[bool | None]
+"""Each switch's position in one slot, or None where it is free."""
 
 
 class StoredPlan(Struct, frozen=True):
     """The plan that was made for the window at `step`. `power`, `price` and `choices` begin at slot `first`.
 
     In live operation `made_at` is the time of its arrival, and `lasts` the seconds until the next plan is due.
+    `shortage` is that of the window.
     """
 
     step: int
@@ -64,6 +67,7 @@ class StoredPlan(Struct, frozen=True):
     made_at: float = 0.0
     lasts: float = 0.0
     choices: SlotChoices = []
+    shortage: bool = False
 
 
 class Setpoints(NamedTuple):
@@ -136,8 +140,14 @@ class Executor(ABC):
     def _source(self, window: Window) -> InputSource:
         """Return the inputs from which the device is built for a window."""
         horizon = self._provider.origin.shifted(window.step)
-        fields = {"step": window.step, "state": self._state, "surcharge": window.surcharge}
+        fields = {"step": window.step, "state": self._state, "surcharge": window.surcharge, "shortage": window.shortage}
         return InputSource(self._file.path, horizon, provider=self._provider, **fields)
+
+    def _window_to_follow(self, step: int, left: float = 1.0) -> Window:
+        """Return the window in which the last plan is followed. A shortage lasts for as long as its plan does."""
+        plan = self._plan
+        is_short = plan is not None and plan.shortage and step < plan.first + len(plan.power)
+        return (ShortageWindow if is_short else Window)(step, 0.0, left)
 
     def _build(self, window: Window) -> Agent:
         """Build the device for a window. If its inputs are unusable, an idle device stands in and keeps the state."""
@@ -145,17 +155,22 @@ class Executor(ABC):
         try:
             return self._file.build(source)
         except CaseError as error:
-            idle = IdleDevice(self._file.kind, source.horizon.slots, source.state)
+            idle = IdleDevice(self._file.kind, source.horizon.slots, self._state)
             return Agent(self._file.name, idle, False, [], [f"it stands idle, since {error}"])
 
-    def _follow_plan(self, agent: Agent, fallback: Array | float) -> Setpoints:
-        """Return the feasible setpoints that are nearest to the last plan, and to `fallback` where that plan ends."""
+    def _follow_plan(
+        self, agent: Agent, fallback: Array | float, fixed: Sequence[float | None] = (), positions: SlotPositions = ()
+    ) -> Setpoints:
+        """Return the feasible setpoints that are nearest to the last plan, and to `fallback` where that plan ends.
+
+        `fixed` has the powers that take the place of both, and `positions` the commitment to keep without a plan.
+        """
         slots = self._provider.origin.slots
         plan = self._plan
         wanted = np.zeros(slots) + fallback
         prices = [0.0] * slots
         statuses = ["fallback"] * slots
-        commitment: SlotChoices = [[]] * slots
+        commitment = [positions] * slots
         for slot, step in enumerate(range(self._step, self._step + slots)):
             if plan and plan.first <= step < plan.first + len(plan.power):
                 index = step - plan.first
@@ -163,6 +178,9 @@ class Executor(ABC):
                 prices[slot] = plan.price[index]
                 statuses[slot] = plan.status if step == plan.step else "last_plan"
                 commitment[slot] = plan.choices[index] if index < len(plan.choices) else []
+            if slot < len(fixed) and fixed[slot] is not None:
+                wanted[slot] = fixed[slot]
+                commitment[slot] = []
         operator = agent.prox_operator(self._solver)
         power = _nearest_power(operator, agent.device, wanted, commitment)
         dispatch = DeviceDispatch(power, np.zeros(slots), operator.details(power))
@@ -192,6 +210,7 @@ class _StoredPosition(Struct, frozen=True):
     power: bytes = b""
     price: bytes = b""
     choices: SlotChoices = []
+    shortage: bool = False
 
 
 class ReplayExecutor(Executor):
@@ -206,7 +225,9 @@ class ReplayExecutor(Executor):
         self._state = record.state
         power, price = (unpack(data, len(data) // 8).tolist() for data in (record.power, record.price))
         # The plan's own slot has passed, so its status is never read.
-        self._plan = StoredPlan(record.step - 1, record.step, power, price, "optimal", choices=record.choices)
+        self._plan = StoredPlan(
+            record.step - 1, record.step, power, price, "optimal", choices=record.choices, shortage=record.shortage
+        )
 
     def join(self, origin: Horizon, units: Units) -> None:
         """Open the recorded series. Reading the tables now keeps that time out of the first turn."""
@@ -230,14 +251,16 @@ class ReplayExecutor(Executor):
         prices = received.layout.power(received.prices).tolist()
         status = received.final.status
         choices = choices_by_slot(operator.latest_choices, len(prices))
-        self._plan = StoredPlan(window.step, window.step, dispatch.power.tolist(), prices, status, choices=choices)
+        self._plan = StoredPlan(
+            window.step, window.step, dispatch.power.tolist(), prices, status, choices=choices, shortage=window.shortage
+        )
         self._advance(Setpoints(agent, dispatch, cost, operator.latest_choices, dispatch.power, prices, [status]))
 
     def _prepare_for(self, window: Window) -> None:
         self.catch_up(window.step)
 
     def _finish_slot(self) -> None:
-        self._advance(self._follow_plan(self._build(Window(self._step, 0.0)), fallback=0.0))
+        self._advance(self._follow_plan(self._build(self._window_to_follow(self._step)), fallback=0.0))
 
     def _build(self, window: Window) -> Agent:
         # A mistake that shows in the first window is one of the file, and must be reported.
@@ -260,7 +283,14 @@ class ReplayExecutor(Executor):
         assert self._plan is not None
         choices = self._plan.choices[self._step + 1 - self._plan.first :]
         prices = np.array(setpoints.prices[1:])
-        record = _StoredPosition(self._step + 1, self._state, pack(setpoints.wanted[1:]), pack(prices), choices)
+        record = _StoredPosition(
+            self._step + 1,
+            self._state,
+            pack(setpoints.wanted[1:]),
+            pack(prices),
+            choices,
+            self._window_to_follow(self._step + 1).shortage,
+        )
         self._state_store.write({"position": record}, {self._step: entry})
 
 
@@ -281,14 +311,14 @@ def published(details: Mapping[str, Array]) -> dict[str, Array]:
     return kept
 
 
-def _nearest_commitment(device: Device, wanted: Array, planned: SlotChoices) -> bytes:
+def _nearest_commitment(device: Device, wanted: Array, planned: Sequence[SlotPositions]) -> bytes:
     """Return the planned commitment wherever it is feasible, since power alone does not tell whether a unit is on."""
     if not isinstance(device, Committable):
         return b""
     preference = np.zeros((device.switches, len(wanted)), np.int8)
     for slot, positions in enumerate(planned):
         if len(positions) == device.switches:
-            preference[:, slot] = np.where(positions, 1, -1)
+            preference[:, slot] = [0 if position is None else 2 * position - 1 for position in positions]
     if preference.all():
         with suppress(ProxFailed):
             device.with_commitment(preference > 0)
@@ -297,7 +327,7 @@ def _nearest_commitment(device: Device, wanted: Array, planned: SlotChoices) -> 
     return device.choose(Row(wanted), parameters, None, preference if preference.any() else None).tobytes()
 
 
-def _nearest_power(operator: DeviceProx, device: Device, wanted: Array, planned: SlotChoices) -> Array:
+def _nearest_power(operator: DeviceProx, device: Device, wanted: Array, planned: Sequence[SlotPositions]) -> Array:
     """Return the feasible power that is nearest to `wanted`, with priority for the first slot.
 
     The other LCs count on the first slot now, while the rest may yet be planned again. If the projection of `wanted`

@@ -3,10 +3,16 @@
 Whatever the coordinator does, the LC has a setpoint that its device can follow. A measurement becomes a setpoint in
 `LiveExecutor.poll`: it is taken from the mailbox, checked by `Telemetry`, and written into the state. The setpoints are
 then worked out again, stored and published, and only after that is the measurement acknowledged.
+
+The executor's rules for a site that misbehaves are in files of their own: `site_time.py` for clocks that step or
+differ, `device_supervision.py` for a device that does not follow, `replan_trigger.py` for news that needs a plan,
+`live_commands.py` for modes and limits, and `agent_file_watch.py` for edits.
 """
 
 import copy
 import dataclasses
+from collections.abc import Mapping
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -15,24 +21,36 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ..casefile.defaults import Solver
+from ..casefile.errors import CaseError
 from ..casefile.horizon import Horizon
 from ..casefile.party import COORDINATOR
 from ..casefile.series.source import InputSource
 from ..casefile.settings import Units
 from ..live.clock import Clock
 from ..live.mailbox import Mailbox, PartyView, SlotSeries
-from ..live.measurements import MeasurementRole
+from ..live.measurements import MeasurementRole, Reading
 from ..live.state_store import AgentEntry, StateStore
 from ..live.telemetry import Telemetry, entry_key
 from ..protocol.messages import Window
 from .agent_file import AgentFile
+from .agent_file_watch import AgentFileWatch
+from .committable import Committable
 from .device import DeviceDispatch, SlotPart, StateUpdate
+from .device_supervision import DeviceSupervision
 from .executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
 from .final_schedule import ReceivedPlan
+from .live_commands import Commands, ModeDwell, with_caps, with_fallback_modes
+from .replan_trigger import ReplanTrigger
+from .setpoint_tracking import RESPONSE_SECONDS
+from .site_time import SiteTime
 
 _MIN_SLOT_SHARE = 1e-3
 # Two powers count as different if they differ by more than this share of the device's size.
 _DEADBAND = 0.01
+# For this many real seconds after it joins, a unit that has had no plan is neither started nor stopped.
+_FIRST_PLAN_SECONDS = 600.0
+# A clock that is behind the stored state by no more than this is only waited for.
+_MAX_DRIFT_SECONDS = 3.0
 _NOT_JOINED = "it has yet to hear from the coordinator, so it knows no slots and no limits"
 
 
@@ -47,6 +65,8 @@ class _StoredLiveState(Struct):
     energy: float = 0.0
     cost: float = 0.0
     covered: float = 0.0
+    planned_energy: float | None = None
+    skew: float = 0.0
 
 
 class LiveExecutor(Executor):
@@ -54,23 +74,38 @@ class LiveExecutor(Executor):
 
     def __init__(self, file: AgentFile, solver: Solver, state_store: StateStore, clock: Clock) -> None:
         super().__init__(file, solver, state_store)
-        view = PartyView(name=file.name, kind=file.kind, fallback_power=file.spec.fallback_power or 0.0)
-        self.mailbox = Mailbox(clock, replace(view, warnings=[_NOT_JOINED]))
+        self.mailbox = Mailbox(clock, PartyView(name=file.name, kind=file.kind))
         self.has_run_masked = bool(state_store.state("masked", bool))
         self.refresh_at = inf
-        """The time of day at which the setpoints must be worked out again, even if no request comes."""
+        """The own time at which the setpoints must be worked out again, even if no request comes."""
         self.wants_replan = False
-        """Whether there is news that the last window did not have. The next `load` clears it."""
-        self._clock = clock
+        """Whether there is news that the last window did not have. The next `load` that builds clears it."""
+        self._speed = clock.speed
+        self._times = SiteTime(clock)
         self._telemetry = Telemetry(state_store, file.spec.max_data_age, simulated=clock.is_simulated)
+        self._file_watch = AgentFileWatch(file)
+        self._supervision = DeviceSupervision()
+        self._trigger = ReplanTrigger()
+        self._mode_dwell = ModeDwell()
+        self._time = -inf
+        """The site time up to which the setpoints have been executed."""
         self._setpoints: Setpoints
-        self._setpoint_since = 0.0
+        self._setpoint_power = self._setpoint_since = 0.0
+        """The setpoint when it last changed, and the steady time of that."""
+        self._planned_energy = 0.0
+        self._keeps_history = True
         self._unstored_entries: dict[int, AgentEntry] = {}
         self._accepted: Window | None = None
+        self._aligned: Window | None = None
+        """The latest window from which the coordinator's time was taken."""
+        self._conditions: object = None
         self._is_connected = False
-        self._clock_warning = ""
+        self._shown_failure = ""
         if record := state_store.state("standing", _StoredLiveState):
+            self._times.skew = record.skew
             self._resume(record)
+        else:
+            self._publish_unjoined()
 
     def remember_masking(self, is_masked: bool) -> None:
         """Store whether the run that the LC joins is masked, so that a restart cannot undo that."""
@@ -80,7 +115,7 @@ class LiveExecutor(Executor):
 
     def join(self, origin: Horizon, units: Units) -> None:
         """Take up the coordinator's slots. If they differ from the stored ones, keep the state and drop the plan."""
-        now = self._clock.now()
+        now = self._now()
         if self._telemetry.provider is None:
             self._resume(_StoredLiveState(origin, units, now))
         elif origin != self._origin:
@@ -92,58 +127,96 @@ class LiveExecutor(Executor):
     def accept(self, window: Window, received: ReceivedPlan) -> None:
         """Store a plan as it comes, and publish the nearest setpoints that the device can follow."""
         last = self._accepted
-        if last and -1 < (window.step - window.left) - (last.step - last.left) <= 0:
-            # This plan is a repeat, or a later one has overtaken it.
+        is_latest = self._loaded is not None and self._loaded[0] == window
+        if last and not is_latest and -1 < (window.step - window.left) - (last.step - last.left) <= 0:
+            # A later plan has overtaken this one.
             return
-        now = self._clock.now()
-        self._advance_to(now)
+        if window == last:
+            return
+        self._advance_to(self._now())
+        if window.step > self._step + 1:
+            self._align(window)
         first = window.step
         power = received.layout.power(received.plan).tolist()
         prices = received.layout.power(received.prices).tolist()
         choices = choices_by_slot(received.choices, len(power))
-        if window.step == self._origin.place(now)[0] + 1:
+        if window.step == self._step + 1:
             # The coordinator's clock is a moment ahead, and the present slot still needs its setpoint.
             first -= 1
             present_choices = choices_by_slot(self._setpoints.choices, self._origin.slots)
             choices.insert(0, present_choices[0] if present_choices else [])
             power.insert(0, float(self._setpoints.dispatch.power[0]))
             prices.insert(0, self._setpoints.prices[0])
-        self._plan = StoredPlan(window.step, first, power, prices, received.final.status, now, window.lasts, choices)
+        status = received.final.status
+        self._plan = StoredPlan(
+            window.step, first, power, prices, status, self._time, window.lasts, choices, window.shortage
+        )
         self._update_setpoints()
+        self._trigger.take_plan(self._step, self._setpoints)
+        if window.shortage:
+            self._supervision.retry(only_suppliers=True)
         self._store_and_publish()
         self._accepted = window
 
     def poll(self, *, is_connected: bool) -> None:
-        """Apply the requests that wait in the mailbox, and refresh the setpoints if that is due."""
-        now = self._clock.now()
+        """Apply the requests that wait in the mailbox and any edit of the file, and refresh the setpoints if due."""
+        now = self._now()
+        own_now = self._times.own(now)
         requests = self.mailbox.take()
+        self._state_store.retry()
+        is_edited = self._file_watch.poll(self._times.steady(now) / self._speed, partial(self._take_file, now))
+        has_changed = is_edited or self._state_store.failure != self._shown_failure
         if self._telemetry.provider is None:
-            # No keys are known yet, so this rejects the requests.
-            with self._telemetry.applying(requests, now, lambda: None):
+            # No keys are known yet, so this rejects the measurements and series.
+            with self._telemetry.applying(requests, own_now, lambda: None):
+                if requests or has_changed or own_now >= self.refresh_at:
+                    self._publish_unjoined()
                 return
-        if not requests and is_connected == self._is_connected and self._time <= now < self.refresh_at:
+        if not requests and not has_changed and is_connected == self._is_connected and own_now < self.refresh_at:
             return
         self._is_connected = is_connected
         self._advance_to(now)
         window = self._window_at(now)
-        with self._telemetry.applying(requests, now, lambda: self._file.build(self._source(window))) as measured_state:
-            self._state = _overwritten(self._state, measured_state)
-            if requests:
+        earlier = dict(self._telemetry.readings.latest)
+        override = self._telemetry.override(own_now)
+        with self._telemetry.applying(requests, own_now, lambda: self._file.build(self._source(window))) as measured:
+            if self._telemetry.override(own_now) != override:
+                self._supervision.retry()
+            self._take_readings(earlier, measured)
+            if requests or is_edited:
                 self._update_setpoints()
             self._store_and_publish()
 
+    def _now(self) -> float:
+        """Return the site time, after allowing for any step of the wall clock."""
+        now, stepped = self._times.read()
+        if stepped:
+            self._telemetry.shift_clock(stepped)
+            self.refresh_at = -inf
+            # The next window shows whether the coordinator's clock has stepped too.
+            self.wants_replan = True
+        return max(now, self._time)
+
     def _resume(self, record: _StoredLiveState) -> None:
         """Go on from a stored or new record, and execute the time that has passed since."""
-        now = self._clock.now()
+        now = self._now()
+        if record.at > now + _MAX_DRIFT_SECONDS:
+            # The clock has been set back while the LC was down, so it goes on from where it was.
+            self._telemetry.shift_clock(now - record.at)
+            self._times.skew += record.at - now
+            now = record.at
         self._origin = origin = record.origin
         self._slot_seconds = 60 * origin.slot_minutes
         self._units = record.units
         self._state = record.state
         self._plan = record.plan
         self._energy, self._cost, self._covered = record.energy, record.cost, record.covered
+        self._planned_energy = record.energy if record.planned_energy is None else record.planned_energy
+        self._holds_commitment_until = self._times.steady(now) + _FIRST_PLAN_SECONDS * self._speed
+        horizon_seconds = self._slot_seconds * origin.slots
         # After two horizons without a plan, every further slot is like the last.
-        self._time = min(max(record.at, now - 2 * self._slot_seconds * origin.slots), now)
-        self._provider = self._telemetry.begin(origin, self._time, AgentEntry, _history_values)
+        self._time = max(record.at, now - 2 * horizon_seconds)
+        self._open_series()
         if not self._state and not self._file.is_lenient:
             # A mistake in the file must be reported, and not idled through.
             self._file.build(self._source(self._window_at(self._time)))
@@ -151,46 +224,127 @@ class LiveExecutor(Executor):
             # Stored measurements count only once a first build has given the device's measurement points.
             self._update_setpoints()
         self._update_setpoints()
+        # Nothing is known of a longer gap, which may only be a clock that is wrong.
+        self._keeps_history = now - record.at <= horizon_seconds
         self._advance_to(now)
+        self._keeps_history = True
         self._store_and_publish()
 
+    def _open_series(self) -> None:
+        self._provider = self._telemetry.begin(self._origin, self._time, AgentEntry, _history_values)
+
+    def _take_file(self, now: float, file: AgentFile) -> None:
+        """Go on with an edited file, or raise CaseError and change nothing if the device cannot be built from it."""
+        if self._telemetry.provider is not None:
+            self._advance_to(now)
+            # A provider keeps what it has read by key, so the edit needs a new one.
+            provider = self._provider
+            self._open_series()
+            try:
+                file.build(self._source(self._window_at(now)))
+            except CaseError:
+                self._provider = self._telemetry.provider = provider
+                raise
+            self.wants_replan = True
+            self._supervision.retry()
+        self._file = file
+
+    def _take_readings(self, earlier: Mapping[str, Reading], measured_state: dict[str, float]) -> None:
+        """Check the readings that have come since `earlier` against the setpoint, and write them into the state."""
+        latest = self._telemetry.readings.latest
+        new_keys = {key for key, reading in latest.items() if reading is not earlier.get(key)}
+        since = self._times.own(self._time) - RESPONSE_SECONDS
+        recent = {key: reading.value for key, reading in latest.items() if reading.time >= since}
+        self._supervision.observe(recent, new_keys, self._times.steady(self._time))
+        taken = {}
+        for key, value in measured_state.items():
+            if not self._supervision.is_yet_to_switch(key, value, earlier[key].value if key in earlier else None):
+                taken[key] = value
+                if key in self._telemetry.points:
+                    self._trigger.correct(key, _value_at(self._state, key), value, self._telemetry.points[key])
+        self._state = _overwritten(self._state, taken)
+
     def _window_at(self, time: float) -> Window:
-        step, left = self._origin.place(time)
-        return Window(step, 0.0, left)
+        return self._window_to_follow(*self._origin.place(time))
 
     def _source(self, window: Window) -> InputSource:
-        state = _overwritten(self._state, self._telemetry.present(self._time))
+        """Return the inputs for a window, with all that is measured, set or overridden laid over the state."""
+        overlay: dict[str, Any] = self._telemetry.present(self._times.own(self._time)) | self._telemetry.settings()
+        held = self._supervision.held_powers()
+        for prefix, (power, until) in held.items():
+            if power is not None:
+                overlay[prefix + "fixed_power"] = self._fixed_power(window.step, power, self._times.from_steady(until))
+        # The others must not count on an override that the device fails to follow. Only a plan's window has `lasts`.
+        if (override := self._override_powers(window.step)) and not (window.lasts and "fixed_power" in overlay):
+            overlay["fixed_power"] = override
+        state = _overwritten(self._state, overlay)
         left = max(window.left, _MIN_SLOT_SHARE)
         return dataclasses.replace(super()._source(window), state=state, left=left, units=self._units)
 
+    def _fixed_power(self, step: int, power: float, until: float) -> list[float | None]:
+        """Return `power` for the first slot of a window and each other that begins before `until`, and then None."""
+        left = until - self._origin.edge(step)
+        return [power if not slot or slot * self._slot_seconds < left else None for slot in range(self._origin.slots)]
+
+    def _override_powers(self, step: int) -> list[float | None]:
+        """Return the owner's power in each slot of a window, or an empty list if there is no override."""
+        override = self._telemetry.override(self._times.own(self._time))
+        if override is None or override.power is None:
+            return []
+        return self._fixed_power(step, override.power, (override.until or inf) + self._times.skew)
+
     def _prepare_for(self, window: Window) -> None:
-        now = self._clock.now()
-        self._advance_to(now)
-        ahead = self._origin.edge(window.step + 1 - window.left) - now
-        is_skewed = abs(ahead) > max(self._slot_seconds, 60 * self._clock.speed)
-        self._clock_warning = f"the coordinator's clock is {ahead:+.0f} s from its own" if is_skewed else ""
+        self._advance_to(self._now())
+        last = self._aligned
+        if last is None or (window.step, window.left) != (last.step, last.left):
+            self._align(window)
+        self.wants_replan = False
+        self._conditions = self._present_conditions()
+        self._trigger.begin_plan(self._telemetry.present(self._times.own(self._time)))
+
+    def _align(self, window: Window) -> None:
+        """Take up the coordinator's time. No time passes for the device, so its state stays and its plan moves along."""
+        self._aligned = window
+        jump = self._times.align(window, self._origin, self._time)
+        if not jump:
+            return
+        self._time += jump
+        self._accepted = None
+        slots = self._origin.place(self._time)[0] - self._step
+        if plan := self._plan:
+            self._plan = replace(plan, step=plan.step + slots, first=plan.first + slots, made_at=plan.made_at + jump)
+        if slots:
+            self._open_series()
+        self._update_setpoints()
+        self._store_and_publish()
 
     def _update_setpoints(self) -> None:
         """Build the device from its present state, and work out its setpoints from the last plan."""
         window = self._window_at(self._time)
+        steady = self._times.steady(self._time)
         self._step = window.step
+        self._supervision.tick(steady)
         agent = self._build(window)
-        if agent.device.is_real:
-            self._telemetry.points = agent.device.measurement_points()
+        device = agent.device
+        if device.is_real:
+            self._telemetry.points = device.measurement_points()
         fallback = self._file.spec.fallback_power
-        self._setpoints = self._follow_plan(agent, agent.device.fallback_power() if fallback is None else fallback)
-        if self._differs_from_setpoint(self.mailbox.view.setpoint(self._time)[0]):
-            self._setpoint_since = self._time
+        is_starting = self._plan is None and steady < self._holds_commitment_until
+        self._setpoints = self._follow_plan(
+            agent,
+            device.fallback_power() if fallback is None else fallback,
+            self._override_powers(window.step),
+            device.present_positions() if is_starting and isinstance(device, Committable) else (),
+        )
+        if self._differs_from_setpoint(self._setpoint_power):
+            self._setpoint_power = float(self._setpoints.dispatch.power[0])
+            self._setpoint_since = steady
 
     def _differs_from_setpoint(self, power: float) -> bool:
         return abs(self._setpoints.dispatch.power[0] - power) > _DEADBAND * self._setpoints.agent.device.size
 
     def _advance_to(self, now: float) -> None:
         """Execute the setpoints until `now`."""
-        if now < self._time - self._slot_seconds:
-            # The clock has been set back.
-            self._time = now
-            self._update_setpoints()
         self.catch_up(self._origin.place(now)[0])
         if self._time < now:
             self._advance_within_slot(now)
@@ -202,6 +356,7 @@ class LiveExecutor(Executor):
         start, end = self._origin.edge(self._step), self._origin.edge(self._step + 1)
         part = SlotPart(max(until - self._time, 0.0) / (end - start), until == end)
         actual = self._setpoints._replace(dispatch=self._measured_dispatch())
+        self._planned_energy += float(self._setpoints.wanted[0]) * part.share
         self._time = until
         self._advance(actual, part)
         self._update_setpoints()
@@ -209,61 +364,182 @@ class LiveExecutor(Executor):
     def _measured_dispatch(self) -> DeviceDispatch:
         """Return the dispatch, with its first slot replaced by the flows measured since the setpoint last changed."""
         dispatch = self._setpoints.dispatch
-        since = max(self._setpoint_since, self._time - self._telemetry.max_age)
+        since = max(self._times.from_steady(self._setpoint_since), self._time - self._telemetry.max_age)
         series = {"power": dispatch.power, **dispatch.details}
-        for key, value in self._telemetry.measured_since(since, MeasurementRole.FLOW).items():
+        for key, value in self._telemetry.measured_since(self._times.own(since), MeasurementRole.FLOW).items():
             if key in series:
                 series[key] = np.append(value, series[key][1:])
         return DeviceDispatch(series.pop("power"), dispatch.reserve, series)
 
     def _record(self, entry: AgentEntry, setpoints: Setpoints, update: StateUpdate) -> None:
-        start = self._origin.edge(self._step)
-        entry = replace(entry, warnings=self._warnings())
-        entry.details.update(self._telemetry.close_slot(start, _history_values(entry)))
-        self._unstored_entries[entry_key(start)] = entry
+        entry.details["planned_power"] = self._planned_energy / (self._covered or 1)
+        self._planned_energy = 0.0
+        if self._keeps_history:
+            start = self._origin.edge(self._step)
+            entry = replace(entry, warnings=self._warnings() + self._problems())
+            entry.details.update(self._telemetry.close_slot(start, _history_values(entry)))
+            self._unstored_entries[entry_key(start)] = entry
+
+    def _present_conditions(self) -> object:
+        """Return all that needs a new plan whenever it changes."""
+        settings = self._telemetry.settings()
+        return (
+            {key: value for key, value in settings.items() if (key.rpartition("/")[2], value) != ("available", 1)},
+            self._telemetry.override(self._times.own(self._time)),
+            self._telemetry.series_version,
+            self._supervision.held_powers(),
+            self._setpoints.agent.device.is_real,
+        )
+
+    def _look_for_news(self) -> None:
+        """Ask for a new plan if the last window, if there was one, lacked something that matters."""
+        if self._conditions is not None:
+            present = self._telemetry.present(self._times.own(self._time))
+            steady = self._times.steady(self._time)
+            has_deviated = self._trigger.is_due(self._step, self._setpoints, present, self._telemetry.points, steady)
+            if has_deviated or self._conditions != self._present_conditions():
+                self.wants_replan = True
+
+    def _issue_commands(self) -> Commands:
+        """Return the modes and limits, and note what the devices are now expected to do."""
+        agent, dispatch, _, _, _, prices, statuses = self._setpoints
+        steady = self._times.steady(self._time)
+        settings = self._telemetry.settings()
+        constrained = {key.removesuffix("available") for key, value in settings.items() if value < 0.5}
+        constrained |= self._supervision.held_powers().keys()
+        if self._override_powers(self._step) or (statuses[0] == "fallback" and self._file.spec.fallback_power):
+            constrained.add("")
+        planned = agent.device.commands(dispatch, np.array(prices))
+        commands = with_fallback_modes(planned, statuses, constrained)
+        commands = self._mode_dwell.apply(commands, self._step, constrained, steady)
+        expected = agent.device.expected_power(dispatch, np.array(prices)) if agent.device.is_real else {}
+        for key in commands:
+            if commands[key][0] != planned[key][0]:
+                expected[key.removesuffix("mode") + "power"] = (-inf, inf)
+        self._supervision.give_orders(agent.device, dispatch, expected, settings, steady)
+        self._telemetry.points = with_caps(self._telemetry.points, commands)
+        return commands
 
     def _warnings(self) -> list[str]:
         status = self._setpoints.statuses[0]
-        warnings = self._setpoints.agent.warnings + self._telemetry.warnings(self._time)
-        if status == "fallback":
+        warnings = self._telemetry.warnings(self._times.own(self._time))
+        if self._setpoints.agent.device.is_real:
+            warnings = self._setpoints.agent.warnings + warnings
+        cannot_follow = self._differs_from_setpoint(self._setpoints.wanted[0])
+        if self._override_powers(self._step):
+            if cannot_follow:
+                warnings.append("it cannot reach the power of its override, and comes as near as it can")
+        elif status == "fallback":
             warnings.append("it has no plan for this slot, and goes by its fallback")
-        elif self._differs_from_setpoint(self._setpoints.wanted[0]):
+        elif cannot_follow:
             warnings.append("it cannot follow its plan from where it is, and comes as near as it can")
         if status in ("infeasible", "not_converged"):
             warnings.append(f"its plan is {status}, so the grid may not balance on it")
-        if self._clock_warning:
-            warnings.append(self._clock_warning)
-        return warnings
+        if self._file_watch.warning:
+            warnings.append(self._file_watch.warning)
+        return warnings + self._supervision.reports(self._times.steady(self._time))[1] + self._times.warnings()
+
+    def _problems(self) -> list[str]:
+        agent = self._setpoints.agent
+        problems = self._supervision.reports(self._times.steady(self._time))[0]
+        return problems if agent.device.is_real else agent.warnings + problems
+
+    def _store_problems(self) -> list[str]:
+        self._shown_failure = self._state_store.failure
+        return [self._shown_failure] if self._shown_failure else []
+
+    def _schedule_refresh(self, time: float) -> None:
+        """Set `refresh_at` to a site time, or to the end of the override or of a wait if that is sooner."""
+        waits = [self._supervision.next_retry_at, self._mode_dwell.ends_at, self._file_watch.read_at * self._speed]
+        if not self.wants_replan:
+            waits.append(self._trigger.due_at)
+        # A wait must have ended by then, whatever the rounding.
+        self.refresh_at = self._times.own(min(time, self._times.from_steady(min(waits)) + 1e-3))
+        override = self.mailbox.view.override
+        if override and override.until:
+            self.refresh_at = min(self.refresh_at, override.until + 1e-3)
+
+    def _publish_unjoined(self) -> None:
+        """Publish the view of an LC that knows no slots yet."""
+        file = self._file
+        override = self._telemetry.override(self._times.own(self._now()))
+        self.mailbox.view = replace(
+            self.mailbox.view,
+            kind=file.kind,
+            fallback_power=(override.power if override else file.spec.fallback_power) or 0.0,
+            override=override,
+            warnings=[text for text in (_NOT_JOINED, self._file_watch.warning) if text],
+            problems=([f"it stands idle, since {file.error}"] if file.error else []) + self._store_problems(),
+        )
+        self._schedule_refresh(inf)
 
     def _store_and_publish(self) -> None:
         """Store the state and the finished slots in one write, and only then publish the view."""
-        origin, plan, telemetry = self._origin, self._plan, self._telemetry
-        totals = self._energy, self._cost, self._covered
-        record = _StoredLiveState(origin, self._units, self._time, self._state, plan, *totals)
+        origin, plan, telemetry, own = self._origin, self._plan, self._telemetry, self._times.own
+        totals = self._energy, self._cost, self._covered, self._planned_energy
+        record = _StoredLiveState(origin, self._units, self._time, self._state, plan, *totals, self._times.skew)
         self._state_store.write({"standing": record, "readings": telemetry.readings}, self._unstored_entries)
-        self._unstored_entries.clear()
+        self._unstored_entries = {}
+        commands = self._issue_commands()
+        self._look_for_news()
 
         agent, dispatch, _, _, _, prices, statuses = self._setpoints
         review = agent.device.review(dispatch)
         details = {key: values.tolist() for key, values in published(dispatch.details | review.details).items()}
         known_prices = [None if status == "fallback" else price for price, status in zip(prices, statuses, strict=True)]
-        starts = (origin.edge(self._step) + self._slot_seconds * np.arange(origin.slots)).tolist()
-        self.refresh_at = min(starts[0] + self._slot_seconds, self._time + telemetry.max_age / 2)
+        starts = (own(origin.edge(self._step)) + self._slot_seconds * np.arange(origin.slots)).tolist()
+        power = (dispatch.power + 0.0).tolist()
+        fallback_power = self._file.spec.fallback_power or 0.0
+        if not agent.device.is_real:
+            power = [fallback_power] * origin.slots
+            statuses = ["fallback"] * origin.slots
+        elif override := self._override_powers(self._step):
+            statuses = [old if fixed is None else "override" for old, fixed in zip(statuses, override, strict=True)]
         self.mailbox.view = replace(
             self.mailbox.view,
+            kind=self._file.kind,
+            fallback_power=fallback_power,
             units=self._units,
             timezone=origin.timezone,
             slot_seconds=self._slot_seconds,
-            plan=SlotSeries(starts, {"power": (dispatch.power + 0.0).tolist(), "price": known_prices, **details}),
+            plan=SlotSeries(starts, {"power": power, "price": known_prices, **details}),
             statuses=statuses,
-            planned_at=plan.made_at if plan else None,
-            fresh_until=plan.made_at + 2 * plan.lasts if plan else 0.0,
-            past=telemetry.past,
+            commands=commands,
+            reason=self._reason(statuses[0]),
+            planned_at=own(plan.made_at) if plan else None,
+            fresh_until=own(plan.made_at) + 2 * plan.lasts if plan else 0.0,
             warnings=self._warnings() + review.warnings,
+            problems=self._problems() + self._store_problems(),
             present={COORDINATOR: self._is_connected},
-            gauges={key: point.meaning for key, point in telemetry.points.items()},
-            series_keys=telemetry.series_keys,
+            stored=self._stored_energy(),
+            **telemetry.view_fields(own(self._time)),
         )
+        self._schedule_refresh(min(origin.edge(self._step + 1), self._time + telemetry.max_age / 2))
+
+    def _reason(self, status: str) -> str:
+        """Return a sentence on why the device is to do what its setpoint says."""
+        agent, dispatch, _, _, _, prices, _ = self._setpoints
+        if not agent.device.is_real:
+            return "It goes by its fallback, since its file cannot be used."
+        if self._telemetry.settings().get("available", 1) < 0.5:
+            return "It is reported as unavailable."
+        if status == "override":
+            return "Its owner has overridden the plan."
+        if "" in self._supervision.held_powers():
+            return "It does not follow its setpoint, so it is planned at what it does."
+        if status == "fallback":
+            return "It goes by its fallback, since it has no plan."
+        if "" in self._mode_dwell.held:
+            return "It keeps to self-consumption for a few minutes, so that its mode does not change too often."
+        return agent.device.reason(dispatch, np.array(prices), self._units)
+
+    def _stored_energy(self) -> dict[str, tuple[float, float]]:
+        """Return the present energy and the capacity of each storage, by the key of its measurement."""
+        return {
+            key: (energy, point.high)
+            for key, point in self._telemetry.points.items()
+            if key.rpartition("/")[2] == "energy" and (energy := _value_at(self._state, key)) is not None
+        }
 
 
 def _history_values(entry: AgentEntry) -> dict[str, float]:
@@ -271,7 +547,7 @@ def _history_values(entry: AgentEntry) -> dict[str, float]:
     return {"power": entry.power, "price": entry.price, **entry.details}
 
 
-def _overwritten(state: dict[str, Any], values: dict[str, float]) -> dict[str, Any]:
+def _overwritten(state: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """Return a state with some values replaced. A key such as "battery/energy" is a path through a site's devices."""
     state = copy.deepcopy(state) if values else state
     for path, value in values.items():
@@ -281,3 +557,11 @@ def _overwritten(state: dict[str, Any], values: dict[str, float]) -> dict[str, A
             inner = inner.setdefault(member, {})
         inner[key] = value
     return state
+
+
+def _value_at(state: Mapping[str, Any], path: str) -> float | None:
+    """Return the value of a state at a path such as "battery/energy", or None if it has none."""
+    *members, key = path.split("/")
+    for member in members:
+        state = state.get(member, {})
+    return state.get(key)

@@ -20,13 +20,6 @@ class LiveSite(LiveSimulation):
         super().__init__(case, HandClock(), open_store=partial(open_live_store, folder, simulated=False))
         self.run_for(2)
 
-    def _move_clock(self, due_at, limit):
-        super()._move_clock(due_at, limit)
-        # As under --simulate, the day begins once the first plan is made. Until then an LC goes by its fallback, which
-        # would stop a unit that is initially on.
-        if self.now < 1:
-            self.clock.seconds = 0.0
-
     def _deliver_to_agent(self, address, data):
         if self.cut.isdisjoint(self._by_address[address].names):
             super()._deliver_to_agent(address, data)
