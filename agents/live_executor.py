@@ -303,7 +303,7 @@ class LiveExecutor(Executor):
         self._trigger.begin_plan(self._telemetry.present(self._times.own(self._time)))
 
     def _align(self, window: Window) -> None:
-        """Take up the coordinator's time. No time passes for the device, so its state stays and its plan moves along."""
+        """Take up the coordinator's time. No time passes for the device: its state stays, and its plan moves too."""
         self._aligned = window
         jump = self._times.align(window, self._origin, self._time)
         if not jump:
