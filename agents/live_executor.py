@@ -5,8 +5,8 @@ Whatever the coordinator does, the LC has a setpoint that its device can follow.
 then worked out again, stored and published, and only after that is the measurement acknowledged.
 
 The executor's rules for a site that misbehaves are in files of their own: `site_time.py` for clocks that step or
-differ, `device_supervision.py` for a device that does not follow, `replan_trigger.py` for news that needs a plan,
-`live_commands.py` for modes and limits, and `agent_file_watch.py` for edits.
+differ, `operating_conditions.py` for what overrules the plan, `replan_trigger.py` for news that needs a new plan, and
+`agent_file_watch.py` for edits.
 """
 
 import copy
@@ -28,7 +28,7 @@ from ..casefile.series.source import InputSource
 from ..casefile.settings import Units
 from ..live.clock import Clock
 from ..live.mailbox import Mailbox, PartyView, SlotSeries
-from ..live.measurements import MeasurementRole, Reading
+from ..live.measurements import MeasurementRole
 from ..live.state_store import AgentEntry, StateStore
 from ..live.telemetry import Telemetry, entry_key
 from ..protocol.messages import Window
@@ -36,12 +36,10 @@ from .agent_file import AgentFile
 from .agent_file_watch import AgentFileWatch
 from .committable import Committable
 from .device import DeviceDispatch, SlotPart, StateUpdate
-from .device_supervision import DeviceSupervision
 from .executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
 from .final_schedule import ReceivedPlan
-from .live_commands import Commands, ModeDwell, with_caps, with_fallback_modes
+from .operating_conditions import OperatingConditions
 from .replan_trigger import ReplanTrigger
-from .setpoint_tracking import RESPONSE_SECONDS
 from .site_time import SiteTime
 
 _MIN_SLOT_SHARE = 1e-3
@@ -84,9 +82,9 @@ class LiveExecutor(Executor):
         self._times = SiteTime(clock)
         self._telemetry = Telemetry(state_store, file.spec.max_data_age, simulated=clock.is_simulated)
         self._file_watch = AgentFileWatch(file)
-        self._supervision = DeviceSupervision()
+        self._conditions = OperatingConditions(self._telemetry, self._times)
+        self._supervision = self._conditions.supervision
         self._trigger = ReplanTrigger()
-        self._mode_dwell = ModeDwell()
         self._time = -inf
         """The site time up to which the setpoints have been executed."""
         self._setpoints: Setpoints
@@ -96,16 +94,16 @@ class LiveExecutor(Executor):
         self._keeps_history = True
         self._unstored_entries: dict[int, AgentEntry] = {}
         self._accepted: Window | None = None
-        self._aligned: Window | None = None
-        """The latest window from which the coordinator's time was taken."""
-        self._conditions: object = None
+        self._aligned_at: float | None = None
+        """The position of the latest window from which the coordinator's time was taken."""
+        self._planned_snapshot: object = None
         self._is_connected = False
         self._shown_failure = ""
         if record := state_store.state("standing", _StoredLiveState):
             self._times.skew = record.skew
             self._resume(record)
         else:
-            self._publish_unjoined()
+            self._publish_unjoined(self._now())
 
     def remember_masking(self, is_masked: bool) -> None:
         """Store whether the run that the LC joins is masked, so that a restart cannot undo that."""
@@ -127,11 +125,9 @@ class LiveExecutor(Executor):
     def accept(self, window: Window, received: ReceivedPlan) -> None:
         """Store a plan as it comes, and publish the nearest setpoints that the device can follow."""
         last = self._accepted
-        is_latest = self._loaded is not None and self._loaded[0] == window
-        if last and not is_latest and -1 < (window.step - window.left) - (last.step - last.left) <= 0:
-            # A later plan has overtaken this one.
-            return
-        if window == last:
+        is_overtaken = last is not None and -1 < _position(window) - _position(last) <= 0
+        # The window of the latest turns is earlier than the last one if the coordinator's clock has been set back.
+        if window == last or (is_overtaken and _position(window) != self._aligned_at):
             return
         self._advance_to(self._now())
         if window.step > self._step + 1:
@@ -170,7 +166,7 @@ class LiveExecutor(Executor):
             # No keys are known yet, so this rejects the measurements and series.
             with self._telemetry.applying(requests, own_now, lambda: None):
                 if requests or has_changed or own_now >= self.refresh_at:
-                    self._publish_unjoined()
+                    self._publish_unjoined(now)
                 return
         if not requests and not has_changed and is_connected == self._is_connected and own_now < self.refresh_at:
             return
@@ -182,7 +178,7 @@ class LiveExecutor(Executor):
         with self._telemetry.applying(requests, own_now, lambda: self._file.build(self._source(window))) as measured:
             if self._telemetry.override(own_now) != override:
                 self._supervision.retry()
-            self._take_readings(earlier, measured)
+            self._take_state(self._conditions.check_readings(earlier, measured, now))
             if requests or is_edited:
                 self._update_setpoints()
             self._store_and_publish()
@@ -249,62 +245,35 @@ class LiveExecutor(Executor):
             self._supervision.retry()
         self._file = file
 
-    def _take_readings(self, earlier: Mapping[str, Reading], measured_state: dict[str, float]) -> None:
-        """Check the readings that have come since `earlier` against the setpoint, and write them into the state."""
-        latest = self._telemetry.readings.latest
-        new_keys = {key for key, reading in latest.items() if reading is not earlier.get(key)}
-        since = self._times.own(self._time) - RESPONSE_SECONDS
-        recent = {key: reading.value for key, reading in latest.items() if reading.time >= since}
-        self._supervision.observe(recent, new_keys, self._times.steady(self._time))
-        taken = {}
-        for key, value in measured_state.items():
-            if not self._supervision.is_yet_to_switch(key, value, earlier[key].value if key in earlier else None):
-                taken[key] = value
-                if key in self._telemetry.points:
-                    self._trigger.correct(key, _value_at(self._state, key), value, self._telemetry.points[key])
-        self._state = _overwritten(self._state, taken)
+    def _take_state(self, measured: dict[str, float]) -> None:
+        """Write measured values into the state."""
+        for key, value in measured.items():
+            if key in self._telemetry.points:
+                self._trigger.correct(key, _value_at(self._state, key), value, self._telemetry.points[key])
+        self._state = _overwritten(self._state, measured)
 
     def _window_at(self, time: float) -> Window:
         return self._window_to_follow(*self._origin.place(time))
 
     def _source(self, window: Window) -> InputSource:
         """Return the inputs for a window, with all that is measured, set or overridden laid over the state."""
-        overlay: dict[str, Any] = self._telemetry.present(self._times.own(self._time)) | self._telemetry.settings()
-        held = self._supervision.held_powers()
-        for prefix, (power, until) in held.items():
-            if power is not None:
-                overlay[prefix + "fixed_power"] = self._fixed_power(window.step, power, self._times.from_steady(until))
-        # The others must not count on an override that the device fails to follow. Only a plan's window has `lasts`.
-        if (override := self._override_powers(window.step)) and not (window.lasts and "fixed_power" in overlay):
-            overlay["fixed_power"] = override
+        # Only the coordinator's windows say how long they last.
+        overlay = self._conditions.overlay(self._origin, window.step, self._time, for_plan=window.lasts > 0)
         state = _overwritten(self._state, overlay)
         left = max(window.left, _MIN_SLOT_SHARE)
         return dataclasses.replace(super()._source(window), state=state, left=left, units=self._units)
 
-    def _fixed_power(self, step: int, power: float, until: float) -> list[float | None]:
-        """Return `power` for the first slot of a window and each other that begins before `until`, and then None."""
-        left = until - self._origin.edge(step)
-        return [power if not slot or slot * self._slot_seconds < left else None for slot in range(self._origin.slots)]
-
-    def _override_powers(self, step: int) -> list[float | None]:
-        """Return the owner's power in each slot of a window, or an empty list if there is no override."""
-        override = self._telemetry.override(self._times.own(self._time))
-        if override is None or override.power is None:
-            return []
-        return self._fixed_power(step, override.power, (override.until or inf) + self._times.skew)
-
     def _prepare_for(self, window: Window) -> None:
         self._advance_to(self._now())
-        last = self._aligned
-        if last is None or (window.step, window.left) != (last.step, last.left):
+        if _position(window) != self._aligned_at:
             self._align(window)
         self.wants_replan = False
-        self._conditions = self._present_conditions()
+        self._planned_snapshot = self._snapshot()
         self._trigger.begin_plan(self._telemetry.present(self._times.own(self._time)))
 
     def _align(self, window: Window) -> None:
         """Take up the coordinator's time. No time passes for the device: its state stays, and its plan moves too."""
-        self._aligned = window
+        self._aligned_at = _position(window)
         jump = self._times.align(window, self._origin, self._time)
         if not jump:
             return
@@ -333,7 +302,7 @@ class LiveExecutor(Executor):
         self._setpoints = self._follow_plan(
             agent,
             device.fallback_power() if fallback is None else fallback,
-            self._override_powers(window.step),
+            self._conditions.override_powers(self._origin, window.step, self._time),
             device.present_positions() if is_starting and isinstance(device, Committable) else (),
         )
         if self._differs_from_setpoint(self._setpoint_power):
@@ -380,45 +349,18 @@ class LiveExecutor(Executor):
             entry.details.update(self._telemetry.close_slot(start, _history_values(entry)))
             self._unstored_entries[entry_key(start)] = entry
 
-    def _present_conditions(self) -> object:
+    def _snapshot(self) -> object:
         """Return all that needs a new plan whenever it changes."""
-        settings = self._telemetry.settings()
-        return (
-            {key: value for key, value in settings.items() if (key.rpartition("/")[2], value) != ("available", 1)},
-            self._telemetry.override(self._times.own(self._time)),
-            self._telemetry.series_version,
-            self._supervision.held_powers(),
-            self._setpoints.agent.device.is_real,
-        )
+        return self._conditions.snapshot(self._time), self._setpoints.agent.device.is_real
 
     def _look_for_news(self) -> None:
         """Ask for a new plan if the last window, if there was one, lacked something that matters."""
-        if self._conditions is not None:
+        if self._planned_snapshot is not None:
             present = self._telemetry.present(self._times.own(self._time))
             steady = self._times.steady(self._time)
             has_deviated = self._trigger.is_due(self._step, self._setpoints, present, self._telemetry.points, steady)
-            if has_deviated or self._conditions != self._present_conditions():
+            if has_deviated or self._planned_snapshot != self._snapshot():
                 self.wants_replan = True
-
-    def _issue_commands(self) -> Commands:
-        """Return the modes and limits, and note what the devices are now expected to do."""
-        agent, dispatch, _, _, _, prices, statuses = self._setpoints
-        steady = self._times.steady(self._time)
-        settings = self._telemetry.settings()
-        constrained = {key.removesuffix("available") for key, value in settings.items() if value < 0.5}
-        constrained |= self._supervision.held_powers().keys()
-        if self._override_powers(self._step) or (statuses[0] == "fallback" and self._file.spec.fallback_power):
-            constrained.add("")
-        planned = agent.device.commands(dispatch, np.array(prices))
-        commands = with_fallback_modes(planned, statuses, constrained)
-        commands = self._mode_dwell.apply(commands, self._step, constrained, steady)
-        expected = agent.device.expected_power(dispatch, np.array(prices)) if agent.device.is_real else {}
-        for key in commands:
-            if commands[key][0] != planned[key][0]:
-                expected[key.removesuffix("mode") + "power"] = (-inf, inf)
-        self._supervision.give_orders(agent.device, dispatch, expected, settings, steady)
-        self._telemetry.points = with_caps(self._telemetry.points, commands)
-        return commands
 
     def _warnings(self) -> list[str]:
         status = self._setpoints.statuses[0]
@@ -426,7 +368,7 @@ class LiveExecutor(Executor):
         if self._setpoints.agent.device.is_real:
             warnings = self._setpoints.agent.warnings + warnings
         cannot_follow = self._differs_from_setpoint(self._setpoints.wanted[0])
-        if self._override_powers(self._step):
+        if self._conditions.is_overridden(self._time):
             if cannot_follow:
                 warnings.append("it cannot reach the power of its override, and comes as near as it can")
         elif status == "fallback":
@@ -448,21 +390,17 @@ class LiveExecutor(Executor):
         self._shown_failure = self._state_store.failure
         return [self._shown_failure] if self._shown_failure else []
 
-    def _schedule_refresh(self, time: float) -> None:
-        """Set `refresh_at` to a site time, or to the end of the override or of a wait if that is sooner."""
-        waits = [self._supervision.next_retry_at, self._mode_dwell.ends_at, self._file_watch.read_at * self._speed]
-        if not self.wants_replan:
-            waits.append(self._trigger.due_at)
-        # A wait must have ended by then, whatever the rounding.
-        self.refresh_at = self._times.own(min(time, self._times.from_steady(min(waits)) + 1e-3))
-        override = self.mailbox.view.override
-        if override and override.until:
-            self.refresh_at = min(self.refresh_at, override.until + 1e-3)
+    def _schedule_refresh(self, now: float, latest: float) -> None:
+        """Set `refresh_at` to the site time `latest`, or to the end of a condition or a wait if that is sooner."""
+        wait_ends_at = min(self._file_watch.read_at * self._speed, inf if self.wants_replan else self._trigger.due_at)
+        ends_at = min(self._times.from_steady(wait_ends_at), self._conditions.next_change_at(now))
+        # It must have ended by then, whatever the rounding.
+        self.refresh_at = self._times.own(min(latest, ends_at + 1e-3))
 
-    def _publish_unjoined(self) -> None:
+    def _publish_unjoined(self, now: float) -> None:
         """Publish the view of an LC that knows no slots yet."""
         file = self._file
-        override = self._telemetry.override(self._times.own(self._now()))
+        override = self._telemetry.override(self._times.own(now))
         self.mailbox.view = replace(
             self.mailbox.view,
             kind=file.kind,
@@ -471,7 +409,7 @@ class LiveExecutor(Executor):
             warnings=[text for text in (_NOT_JOINED, self._file_watch.warning) if text],
             problems=([f"it stands idle, since {file.error}"] if file.error else []) + self._store_problems(),
         )
-        self._schedule_refresh(inf)
+        self._schedule_refresh(now, inf)
 
     def _store_and_publish(self) -> None:
         """Store the state and the finished slots in one write, and only then publish the view."""
@@ -480,7 +418,8 @@ class LiveExecutor(Executor):
         record = _StoredLiveState(origin, self._units, self._time, self._state, plan, *totals, self._times.skew)
         self._state_store.write({"standing": record, "readings": telemetry.readings}, self._unstored_entries)
         self._unstored_entries = {}
-        commands = self._issue_commands()
+        fallback_power = self._file.spec.fallback_power or 0.0
+        commands = self._conditions.issue_commands(self._setpoints, self._step, self._time, fallback_power)
         self._look_for_news()
 
         agent, dispatch, _, _, _, prices, statuses = self._setpoints
@@ -489,11 +428,10 @@ class LiveExecutor(Executor):
         known_prices = [None if status == "fallback" else price for price, status in zip(prices, statuses, strict=True)]
         starts = (own(origin.edge(self._step)) + self._slot_seconds * np.arange(origin.slots)).tolist()
         power = (dispatch.power + 0.0).tolist()
-        fallback_power = self._file.spec.fallback_power or 0.0
         if not agent.device.is_real:
             power = [fallback_power] * origin.slots
             statuses = ["fallback"] * origin.slots
-        elif override := self._override_powers(self._step):
+        elif override := self._conditions.override_powers(origin, self._step, self._time):
             statuses = [old if fixed is None else "override" for old, fixed in zip(statuses, override, strict=True)]
         self.mailbox.view = replace(
             self.mailbox.view,
@@ -505,7 +443,7 @@ class LiveExecutor(Executor):
             plan=SlotSeries(starts, {"power": power, "price": known_prices, **details}),
             statuses=statuses,
             commands=commands,
-            reason=self._reason(statuses[0]),
+            reason=self._conditions.reason(self._setpoints, self._units, self._time),
             planned_at=own(plan.made_at) if plan else None,
             fresh_until=own(plan.made_at) + 2 * plan.lasts if plan else 0.0,
             warnings=self._warnings() + review.warnings,
@@ -514,24 +452,7 @@ class LiveExecutor(Executor):
             stored=self._stored_energy(),
             **telemetry.view_fields(own(self._time)),
         )
-        self._schedule_refresh(min(origin.edge(self._step + 1), self._time + telemetry.max_age / 2))
-
-    def _reason(self, status: str) -> str:
-        """Return a sentence on why the device is to do what its setpoint says."""
-        agent, dispatch, _, _, _, prices, _ = self._setpoints
-        if not agent.device.is_real:
-            return "It goes by its fallback, since its file cannot be used."
-        if self._telemetry.settings().get("available", 1) < 0.5:
-            return "It is reported as unavailable."
-        if status == "override":
-            return "Its owner has overridden the plan."
-        if "" in self._supervision.held_powers():
-            return "It does not follow its setpoint, so it is planned at what it does."
-        if status == "fallback":
-            return "It goes by its fallback, since it has no plan."
-        if "" in self._mode_dwell.held:
-            return "It keeps to self-consumption for a few minutes, so that its mode does not change too often."
-        return agent.device.reason(dispatch, np.array(prices), self._units)
+        self._schedule_refresh(self._time, min(origin.edge(self._step + 1), self._time + telemetry.max_age / 2))
 
     def _stored_energy(self) -> dict[str, tuple[float, float]]:
         """Return the present energy and the capacity of each storage, by the key of its measurement."""
@@ -540,6 +461,11 @@ class LiveExecutor(Executor):
             for key, point in self._telemetry.points.items()
             if key.rpartition("/")[2] == "energy" and (energy := _value_at(self._state, key)) is not None
         }
+
+
+def _position(window: Window) -> float:
+    """Return the time at which a window was begun, in slots from the origin."""
+    return window.step + 1 - window.left
 
 
 def _history_values(entry: AgentEntry) -> dict[str, float]:

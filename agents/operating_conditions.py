@@ -1,0 +1,134 @@
+"""What overrules a live LC's plan: its availability, its owner's override, and a device that does not follow.
+
+These conditions are laid over the device's state each time that it is built, and never become part of that state.
+Every `time` here is a site time.
+"""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from ..casefile.horizon import Horizon
+from ..casefile.settings import Units
+from ..live.measurements import Reading
+from ..live.telemetry import Telemetry
+from .device_supervision import DeviceSupervision
+from .executor import Setpoints
+from .live_commands import Commands, ModeDwell, with_caps, with_fallback_modes
+from .setpoint_tracking import RESPONSE_SECONDS
+from .site_time import SiteTime
+
+
+class OperatingConditions:
+    """The conditions of one LC, and the commands and the reason that come of them."""
+
+    def __init__(self, telemetry: Telemetry, times: SiteTime) -> None:
+        self.supervision = DeviceSupervision()
+        self._telemetry = telemetry
+        self._times = times
+        self._mode_dwell = ModeDwell()
+
+    def next_change_at(self, time: float) -> float:
+        """Return the next time at which a condition ends by itself."""
+        override = self._telemetry.override(self._times.own(time))
+        override_ends_at = override.until + self._times.skew if override and override.until else inf
+        wait_ends_at = min(self.supervision.next_retry_at, self._mode_dwell.ends_at)
+        return min(override_ends_at, self._times.from_steady(wait_ends_at))
+
+    def snapshot(self, time: float) -> object:
+        """Return a value that changes whenever the conditions or the pushed series do."""
+        settings = self._telemetry.settings()
+        return (
+            {key: value for key, value in settings.items() if (key.rpartition("/")[2], value) != ("available", 1)},
+            self._telemetry.override(self._times.own(time)),
+            self._telemetry.series_version,
+            self.supervision.held_powers(),
+        )
+
+    def overlay(self, origin: Horizon, step: int, time: float, *, for_plan: bool) -> dict[str, Any]:
+        """Return the values to lay over the state for the window at `step`, by their paths.
+
+        An override that the device fails to follow stays its setpoint, but a plan must not count on it.
+        """
+        overlay: dict[str, Any] = self._telemetry.present(self._times.own(time)) | self._telemetry.settings()
+        for prefix, (power, until) in self.supervision.held_powers().items():
+            if power is not None:
+                overlay[prefix + "fixed_power"] = _fixed_power(origin, step, power, self._times.from_steady(until))
+        override = self.override_powers(origin, step, time)
+        if override and not (for_plan and "fixed_power" in overlay):
+            overlay["fixed_power"] = override
+        return overlay
+
+    def override_powers(self, origin: Horizon, step: int, time: float) -> list[float | None]:
+        """Return the owner's power in each slot of the window at `step`, or an empty list if there is no override."""
+        override = self._telemetry.override(self._times.own(time))
+        if override is None or override.power is None:
+            return []
+        return _fixed_power(origin, step, override.power, (override.until or inf) + self._times.skew)
+
+    def is_overridden(self, time: float) -> bool:
+        """Return whether an override is in force."""
+        return self._telemetry.override(self._times.own(time)) is not None
+
+    def check_readings(
+        self, earlier: Mapping[str, Reading], measured_state: Mapping[str, float], time: float
+    ) -> dict[str, float]:
+        """Check the readings that have come since `earlier` against the orders. Return the state's values to take."""
+        latest = self._telemetry.readings.latest
+        new_keys = {key for key, reading in latest.items() if reading is not earlier.get(key)}
+        since = self._times.own(time) - RESPONSE_SECONDS
+        recent = {key: reading.value for key, reading in latest.items() if reading.time >= since}
+        self.supervision.observe(recent, new_keys, self._times.steady(time))
+        return {
+            key: value
+            for key, value in measured_state.items()
+            if not self.supervision.is_yet_to_switch(key, value, earlier[key].value if key in earlier else None)
+        }
+
+    def issue_commands(self, setpoints: Setpoints, step: int, time: float, fallback_power: float) -> Commands:
+        """Return the modes and limits. Note what the devices are now expected to do, and cap their measurements."""
+        device = setpoints.agent.device
+        dispatch = setpoints.dispatch
+        prices = np.array(setpoints.prices)
+        steady = self._times.steady(time)
+        settings = self._telemetry.settings()
+        constrained = {key.removesuffix("available") for key, value in settings.items() if value < 0.5}
+        constrained |= self.supervision.held_powers().keys()
+        if self.is_overridden(time) or (setpoints.statuses[0] == "fallback" and fallback_power):
+            constrained.add("")
+        planned = device.commands(dispatch, prices)
+        commands = with_fallback_modes(planned, setpoints.statuses, constrained)
+        commands = self._mode_dwell.apply(commands, step, constrained, steady)
+        expected = device.expected_power(dispatch, prices) if device.is_real else {}
+        for key, values in commands.items():
+            if values[0] != planned[key][0]:
+                # It has been put into self-consumption, where its power is its own choice.
+                expected[key.removesuffix("mode") + "power"] = (-inf, inf)
+        self.supervision.give_orders(device, dispatch, expected, settings, steady)
+        self._telemetry.points = with_caps(self._telemetry.points, commands)
+        return commands
+
+    def reason(self, setpoints: Setpoints, units: Units, time: float) -> str:
+        """Return a sentence on why the device is to do what its setpoint says."""
+        device = setpoints.agent.device
+        if not device.is_real:
+            return "It goes by its fallback, since its file cannot be used."
+        if self._telemetry.settings().get("available", 1) < 0.5:
+            return "It is reported as unavailable."
+        if self.is_overridden(time):
+            return "Its owner has overridden the plan."
+        if "" in self.supervision.held_powers():
+            return "It does not follow its setpoint, so it is planned at what it does."
+        if setpoints.statuses[0] == "fallback":
+            return "It goes by its fallback, since it has no plan."
+        if "" in self._mode_dwell.held:
+            return "It keeps to self-consumption for a few minutes, so that its mode does not change too often."
+        return device.reason(setpoints.dispatch, np.array(setpoints.prices), units)
+
+
+def _fixed_power(origin: Horizon, step: int, power: float, until: float) -> list[float | None]:
+    """Return `power` for the first slot of a window and each other that begins before `until`, and then None."""
+    slots = (until - origin.edge(step)) / (60 * origin.slot_minutes)
+    return [power if not slot or slot < slots else None for slot in range(origin.slots)]
