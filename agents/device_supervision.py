@@ -73,7 +73,8 @@ class DeviceSupervision:
         tracker = self._trackers.get(key.removesuffix("on")) if key.rpartition("/")[2] == "on" else None
         if tracker is None or tracker.state is TrackingState.FAILED:
             return False
-        return value == earlier and tracker.order.on == (value < 0.5)
+        is_unchanged = tracker.has_just_switched if earlier is None else value == earlier
+        return is_unchanged and tracker.order.on == (value < 0.5)
 
     def tick(self, now: float) -> None:
         """Try again each failed device whose wait is over."""

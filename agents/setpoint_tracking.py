@@ -75,6 +75,11 @@ class SetpointTracker:
             return None
         return 0.0 if self.failed_response.on is False else self.failed_response.power
 
+    @property
+    def has_just_switched(self) -> bool:
+        """Whether the device may still be responding to an order to start or stop."""
+        return any(order.on not in (None, self.order.on) for _, order in self._replaced)
+
     def give(self, order: DeviceOrder, now: float) -> None:
         """Note the order that is in force from now on."""
         if order != self.order:
