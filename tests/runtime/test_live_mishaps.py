@@ -11,7 +11,7 @@ from microdispatch.casefile.party import PartyFile
 from microdispatch.live.connectors.http.documents import health
 from microdispatch.live.mailbox import Override
 from microdispatch.live.state_store import MemoryStateStore
-from microdispatch.study import load_case
+from microdispatch.runtime.case import as_case
 
 GRID = {"start": "2026-06-01T00:00", "operation": {"replan_seconds": 1800}}
 DIESEL = generator(1, max_power=100, min_power=10, can_stop=True)
@@ -28,7 +28,7 @@ def live(tmp_path):
     sites = []
 
     def make(agents, demand=4, **options):
-        case = load_case(write_case(tmp_path / "case", agents, [demand] * 3, **GRID))
+        case = as_case(write_case(tmp_path / "case", agents, [demand] * 3, **GRID))
         sites.append(LiveSite(case, **options))
         return sites[-1]
 
