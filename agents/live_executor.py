@@ -35,7 +35,7 @@ from ..protocol.messages import Window
 from .agent_file import AgentFile
 from .agent_file_watch import AgentFileWatch
 from .committable import Committable
-from .device import DeviceDispatch, SlotPart, StateUpdate
+from .device import Device, DeviceDispatch, SlotPart, StateUpdate
 from .executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
 from .final_schedule import ReceivedPlan
 from .operating_conditions import OperatingConditions
@@ -303,7 +303,7 @@ class LiveExecutor(Executor):
             agent,
             device.fallback_power() if fallback is None else fallback,
             self._conditions.override_powers(self._origin, window.step, self._time),
-            device.present_positions() if is_starting and isinstance(device, Committable) else (),
+            _present_positions(device) if is_starting else (),
         )
         if self._differs_from_setpoint(self._setpoint_power):
             self._setpoint_power = float(self._setpoints.dispatch.power[0])
@@ -466,6 +466,16 @@ class LiveExecutor(Executor):
 def _position(window: Window) -> float:
     """Return the time at which a window was begun, in slots from the origin."""
     return window.step + 1 - window.left
+
+
+def _present_positions(device: Device) -> list[bool | None]:
+    """Return whether each of a device's switches is on now, or None for one that is a direction of flow."""
+    if not isinstance(device, Committable):
+        return []
+    if members := device.members():
+        return [position for member in members.values() for position in _present_positions(member)]
+    times = getattr(device, "times", None)
+    return [times.was_on] if times else [None] * device.switches
 
 
 def _history_values(entry: AgentEntry) -> dict[str, float]:

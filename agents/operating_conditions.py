@@ -98,6 +98,8 @@ class OperatingConditions:
         constrained |= self.supervision.held_powers().keys()
         if self.is_overridden(time) or (setpoints.statuses[0] == "fallback" and fallback_power):
             constrained.add("")
+        if not hasattr(device, "expected_power"):
+            return {}
         planned = device.commands(dispatch, prices)
         commands = with_fallback_modes(planned, setpoints.statuses, constrained)
         commands = self._mode_dwell.apply(commands, step, constrained, steady)
@@ -125,6 +127,8 @@ class OperatingConditions:
             return "It goes by its fallback, since it has no plan."
         if "" in self._mode_dwell.held:
             return "It keeps to self-consumption for a few minutes, so that its mode does not change too often."
+        if not hasattr(device, "reason"):
+            return ""
         return device.reason(setpoints.dispatch, np.array(setpoints.prices), units)
 
 
