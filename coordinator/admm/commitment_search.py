@@ -29,6 +29,8 @@ _ACCEPTANCE_SHARE = 0.04
 # In tolerances: near enough to compare with another.
 _ROUGH = 300
 _LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
+# In a shortage, the first commitment is priced for this many sweeps, once it is within this many tolerances of balance.
+_LONGEST_SHORTAGE_PRICING, _NEARLY_BALANCED = 1000, 3000
 _FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
 _MAX_REPEATS = 100
 # A share of the turnover.
@@ -237,6 +239,11 @@ class CommitmentSearch:
         if residuals.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
+        is_nearly_balanced = residuals.primal <= _NEARLY_BALANCED
+        if state.is_shortage and best is None and is_nearly_balanced and self._sweeps < _LONGEST_SHORTAGE_PRICING:
+            # Almost any commitment balances by shedding, but the price creeps across the gaps between the discounts.
+            self._method.prepare(residuals, answered)
+            return False
         may_repair = self.sweeps_left > 0 and self._is_stuck(_STALL)
         if best and may_repair and self._is_far_cheaper_despite_surplus(candidate, best):
             self._repair()
