@@ -139,7 +139,7 @@ class LiveController(RollingController["LiveExecutor"]):
             or self._polled_at > self.heartbeat.unanswered_since + _DISCONNECTED_AFTER
         ):
             return inf
-        is_wanted = any(getattr(executor, "wants_replan", False) for executor in self.executors.values())
+        is_wanted = any(executor.wants_replan for executor in self.executors.values())
         return self._requested_at + _REQUEST_INTERVAL if is_wanted else inf
 
     def tick(self, now: float) -> bytes | None:
