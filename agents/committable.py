@@ -52,6 +52,14 @@ class Committable(Device):
         """Return a commitment as the detail series of a dispatch, one for each switch."""
         return {"on": choices[0].astype(float)}
 
+    def present_positions(self) -> list[bool | None]:
+        """Return whether each switch is on before the first slot. None stands for a switch that keeps no state."""
+        return [None] * self.switches
+
+    def idle_details(self, slots: int) -> dict[str, NDArray[np.float64]]:
+        """Return the details of a plan with every switch off."""
+        return super().idle_details(slots) | self.commitment_details(np.zeros((self.switches, slots), bool))
+
     def capped_at(self, power: float) -> "Committable":
         """Return the device with any limit that its mixed-integer model multiplies by a switch cut to `power`.
 

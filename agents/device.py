@@ -6,6 +6,8 @@ Everything else has a default, and a kind overrides what it needs:
     speed               direct_prox, supply_curve, ties
     a finished plan     review, violations
     rolling dispatch    advance, measurement_points, fallback_power, without_energy_needs
+    live control        commands, expected_power, reason
+    restrictions        with_fixed_power, fixed_commands, idle_details (see restrictions.py)
     a group of devices  members, member_limits
     `evaluate`          uncertainty
     baseline rules      baseline_role, offer, unit_status, details_at, unmet_energy
@@ -20,7 +22,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..casefile.arrays import Array
+from ..casefile.arrays import Array, Flags
+from ..casefile.settings import Units
 from ..live.measurements import MeasurementPoint, MeasurementRole
 from ..protocol.messages import CommitmentMode, Ties
 from ..protocol.rows import Row
@@ -33,6 +36,10 @@ if TYPE_CHECKING:
     from .uncertainty import Uncertainty
 
 UNCHECKED = "its limits were not checked"
+AVAILABLE_POINT = {"available": MeasurementPoint(MeasurementRole.SETTING, 0.0, 1.0, "whether it is in service")}
+
+Commands = dict[str, list[str | float | None]]
+"""What equipment is told besides its power, for each slot: "mode" or "limit", or NAME/KEY in a site."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +180,38 @@ class Device(ABC):
             "power": MeasurementPoint(
                 MeasurementRole.FLOW, -2 * self.size, 2 * self.size, "the power that it gives to the bus"
             )
-        }
+        } | AVAILABLE_POINT
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return what the equipment must be told, besides its power, to carry out a plan with these prices."""
+        return {}
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return, for "power" or NAME/power, the range in the first slot that counts as following the plan."""
+        return {"power": (float(dispatch.power[0]), float(dispatch.power[0]))}
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Return one sentence for an operator on why the device does what it does in the first slot."""
+        power = float(dispatch.power[0])
+        action = "Giving power" if power > 0 else "Taking power"
+        if abs(power) <= 1e-3 * self.size:
+            action = "Idle"
+        return f"{action}, because that is cheapest within its limits while power is worth {prices[0]:z.3g}."
+
+    def with_fixed_power(self, wanted: Array) -> "tuple[Device, Array] | None":
+        """Return the convex device held as near to `wanted` as it can be, and the powers that it is then held at.
+
+        NaN stands for a free slot, and earlier slots come first. None has this done from `supply_curve` or `model`.
+        """
+        return None
+
+    def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
+        """Return `commands`, changed so that the equipment gives exactly the plan's power in the fixed slots."""
+        return self.commands(dispatch, prices)
+
+    def idle_details(self, slots: int) -> dict[str, Array]:
+        """Return the details of a plan in which the device is off throughout."""
+        return {key: np.full(slots, values[0]) for key, values in self.details_at(0.0).items()}
 
     def fallback_power(self) -> Array | float:
         """Return the power that the device comes as near to as it can when it has no plan."""

@@ -1,6 +1,7 @@
 """The registry of the kinds of device, by the name that an LC's file gives."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 from msgspec import Meta
@@ -10,6 +11,7 @@ from ..casefile.series.source import InputSource
 from ..casefile.settings import Positive
 from ..casefile.validation import Record
 from .device import Device
+from .restrictions import build_restricted
 
 Builder = TypeVar("Builder", bound=Callable[[Any, InputSource], Device])
 
@@ -37,6 +39,10 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     """[seconds] the age at which a measurement is stale. Default: 1.5 slots, and at least 60"""
     fallback_power: float | None = None
     """[power] the setpoint when there is no plan, as far as the limits allow. Default: [by kind](operate.md)"""
+
+    def own_state_keys(self) -> frozenset[str]:
+        """Return the keys of the state that the user has named, which are never taken as restrictions."""
+        return frozenset()
 
 
 class KindDisplay(NamedTuple):
@@ -116,6 +122,6 @@ class DeviceDefinition(NamedTuple):
 
     def build(self, source: InputSource) -> Device:
         """Build the device for the horizon of `source`."""
-        device = KINDS[self.kind].build(self.spec, source)
+        device = build_restricted(partial(KINDS[self.kind].build, self.spec), source, self.spec.own_state_keys())
         device.kind = self.kind
         return device

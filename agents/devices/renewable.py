@@ -5,13 +5,16 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from ...casefile.arrays import Array
+from ...casefile.arrays import Array, Flags
 from ...casefile.series.source import InputSource, Series
+from ...casefile.settings import Units
 from ...live.measurements import MeasurementPoint, MeasurementRole
 from ...protocol.rows import Row
 from ..baseline import BaselineRole, ReplayRecord
 from ..device import (
+    AVAILABLE_POINT,
     WHOLE_SLOT,
+    Commands,
     Device,
     DeviceDispatch,
     DispatchReview,
@@ -32,6 +35,8 @@ from .common.risk import RiskSpec
 from .common.stochastic_bid import StochasticBid, observed_scenario_keys
 
 Confidence = Annotated[float, Meta(gt=0, le=1)]
+# Less curtailment than this share of a plant's size is only the plan's tolerance.
+_LEAST_CURTAILMENT = 5e-3
 
 
 class RenewableSpec(OutputSpec, frozen=True):
@@ -104,8 +109,10 @@ class RenewablePlant(Device, ProximalOperator):
         self.high = np.minimum(self.output, self.max_power)
         self.low = np.minimum(self.min_power, self.high) if self.may_curtail else self.high
         self.size = largest(self.high)
-        rating = largest(self.output if spec.max_power is None else self.max_power, 1.0)
-        self._measurement = measurement_point_of(spec, source, rating, "the output that the weather allows")
+        # A max_power that changes with time is a cap, and no rating.
+        rating = spec.max_power if isinstance(spec.max_power, int | float) else 0.0
+        meaning = "the output that the weather allows"
+        self._measurement = measurement_point_of(spec, source, self.scenarios, meaning, is_output=True, rating=rating)
         self._prices = -source.surcharges()
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
@@ -125,7 +132,28 @@ class RenewablePlant(Device, ProximalOperator):
         return {
             "output": self._measurement,
             "power": self._measurement._replace(role=MeasurementRole.FLOW, series="", meaning="what it gives"),
-        }
+        } | AVAILABLE_POINT
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return the limit in each slot: the plan's power where that curtails the plant, and otherwise None."""
+        return self.fixed_commands(dispatch, np.zeros(self.slots, bool), prices)
+
+    def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
+        """Return the plan's power as the limit, wherever it is fixed or curtails the plant."""
+        is_limited = is_fixed | (dispatch.power < self.high - _LEAST_CURTAILMENT * self.size)
+        limits = dispatch.power.clip(0).tolist()
+        return {"limit": [limit if limited else None for limit, limited in zip(limits, is_limited, strict=True)]}
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return any power up to the limit, since the weather may allow less than was planned."""
+        limit = self.commands(dispatch, prices)["limit"][0]
+        return {"power": (-np.inf, np.inf if limit is None else float(limit))}
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Say whether the plant is curtailed."""
+        if self.commands(dispatch, prices)["limit"][0] is None:
+            return "Giving all that the weather allows."
+        return "Curtailed, because the site cannot use, store or sell more power at a gain."
 
     def fallback_power(self) -> Array:
         """Return all the available output."""

@@ -46,6 +46,7 @@ def read_with_prices(
         paired = _common_rows(paired, source)
     sampled = {key: paired[f"{key}.samples"] for key in PRICE_KEYS if key not in certain}
     values = [certain[key] if key in certain else sampled[key].samples for key in PRICE_KEYS]
+    values[1] = source.provider.held_at_most(source, "sell_price", values[1], values[0], "buy_price")
     buy, sell = np.broadcast_arrays(*values)
     row = int((sell > buy).any(axis=1).argmax())
     location = f"sell_price, scenario {row + 1}" if sampled else "sell_price"

@@ -21,6 +21,8 @@ ORIGINS = ("samples", "forecast", "farms", "history")
 """The keys that can give a device's scenarios. Exactly one must be set."""
 # A forecast can be far too low, so a measurement is refused only if it is many times the device's size.
 _MAX_TIMES_SIZE = 50
+# The weather may allow more than a plant's inverter passes, or than it has given so far.
+_MAX_TIMES_RATING = 2
 _UNMEASURED = (
     "these scenarios have no measured present value, so each slot is carried out and costed on them; to follow what "
     "really happened, give a series with `past_days`, or a `forecast` with `ahead`"
@@ -40,6 +42,8 @@ class Scenarios:
     """The series whose past days are the scenarios, if they come from `past_days`."""
     knows_present: bool = False
     """Whether, in rolling dispatch, the first slot of the scenarios is what really happens."""
+    before_measurement: Array | None = None
+    """The samples as they were forecast, if a measured value has replaced their first slot."""
 
     @cached_property
     def for_mean(self) -> Array:
@@ -75,13 +79,28 @@ def read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:
     source.warnings[:] = [text for text in source.warnings if not text.endswith(_UNMEASURED)]
     samples = scenarios.samples.copy()
     samples[:, 0] = measured
-    return replace(scenarios, samples=samples, more_for_mean=None, knows_present=True)
+    return replace(
+        scenarios, samples=samples, more_for_mean=None, knows_present=True, before_measurement=scenarios.samples
+    )
 
 
-def measurement_point_of(spec: ScenarioSpec, source: InputSource, size: float, meaning: str) -> MeasurementPoint:
-    """Return the point that measures the present value of a device's scenarios, whose typical peak is `size`."""
+def measurement_point_of(
+    spec: ScenarioSpec, source: InputSource, scenarios: Scenarios, meaning: str, *, is_output: bool, rating: float = 0.0
+) -> MeasurementPoint:
+    """Return the point that measures the present value of a device's scenarios.
+
+    Its range comes from the `rating` if there is one, and otherwise from the highest forecast of any window so far.
+    """
     series = source.prefix + ("forecast" if spec.samples is None else "samples")
-    return MeasurementPoint(MeasurementRole.PRESENT, -size, _MAX_TIMES_SIZE * size, meaning, series)
+    if rating:
+        return MeasurementPoint(MeasurementRole.PRESENT, -rating, _MAX_TIMES_RATING * rating, meaning, series)
+    forecast = scenarios.samples if scenarios.before_measurement is None else scenarios.before_measurement
+    seen = source.cached("highest forecast", lambda: [0.0])
+    seen[0] = max(seen[0], float(np.abs(forecast).max()))
+    size = max(seen[0], 1.0)
+    # A plant's peak is near its rating, while a load's says little about what may be switched on.
+    high = size * (_MAX_TIMES_RATING if is_output and seen[0] else _MAX_TIMES_SIZE)
+    return MeasurementPoint(MeasurementRole.PRESENT, -size, high, meaning, series, is_rated=False)
 
 
 def _scenarios_from_keys(spec: ScenarioSpec, source: InputSource) -> Scenarios:

@@ -80,6 +80,15 @@ class InputSource:
         prices[0] = self.surcharge
         return prices
 
+    @property
+    def shortage_value(self) -> float:
+        """The most that energy for later use is worth in a shortage, which is always less than lost load.
+
+        An LC is not told the price of lost load. The surcharge is 0.2% of the typical price, which cannot exceed it.
+        This is 90% of the typical price.
+        """
+        return 450 * self.surcharge
+
     def slot_shares(self) -> Array:
         """Return the share of each slot that the plan covers, which is 1 after the first."""
         shares = np.ones(self.horizon.slots)
@@ -130,6 +139,7 @@ class InputSource:
         """Return the series `min_power` and `max_power`, and refuse a slot in which they cross."""
         high = self.series("max_power", highest, at_least=at_least)
         low = self.series("min_power", lowest, at_least=at_least)
+        low = self.provider.held_at_most(self, "min_power", low, high, "max_power")
         self.require(low <= high, "min_power", "{} is above max_power, {}", low, high)
         return low, high
 

@@ -18,6 +18,7 @@ from ...device import (
     StateUpdate,
     unchecked,
 )
+from ...restrictions import without_restrictions
 
 
 class IdleDevice(Device, ProximalOperator):
@@ -29,7 +30,7 @@ class IdleDevice(Device, ProximalOperator):
     def __init__(self, kind: str, slots: int, state: Mapping[str, Any]) -> None:
         self.kind = kind
         self._slots = slots
-        self._state = dict(state)
+        self._state = without_restrictions(state)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return zero power, whatever the target."""

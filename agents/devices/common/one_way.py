@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ....casefile.arrays import Array
+from ....casefile.arrays import Array, Flags
+from ....casefile.settings import Units
 from ....live.measurements import MeasurementPoint
 from ...baseline import Offer, ReplayRecord
 from ...committable import Committable
-from ...device import WHOLE_SLOT, Device, DeviceDispatch, DispatchReview, SlotPart, StateUpdate
+from ...device import WHOLE_SLOT, Commands, Device, DeviceDispatch, DispatchReview, SlotPart, StateUpdate
 
 
 class OneWay(Committable):
@@ -33,6 +34,26 @@ class OneWay(Committable):
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return what can be measured of the two-way device."""
         return self._two_way.measurement_points()
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return the two-way device's commands."""
+        return self._two_way.commands(dispatch, prices)
+
+    def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
+        """Return the two-way device's commands for a fixed power."""
+        return self._two_way.fixed_commands(dispatch, is_fixed, prices)
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return the two-way device's range."""
+        return self._two_way.expected_power(dispatch, prices)
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Return the two-way device's reason."""
+        return self._two_way.reason(dispatch, prices, units)
+
+    def idle_details(self, slots: int) -> dict[str, Array]:
+        """Return the two-way device's details when it is off, with a direction."""
+        return super().idle_details(slots) | self._two_way.idle_details(slots)
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Return the limits of the two-way device that a plan breaks."""

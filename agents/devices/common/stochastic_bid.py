@@ -11,6 +11,7 @@ from ....protocol.rows import Row
 from ...baseline import BaselineRole, Offer, ReplayRecord
 from ...device import (
     WHOLE_SLOT,
+    Commands,
     Device,
     DeviceDispatch,
     DispatchReview,
@@ -69,7 +70,9 @@ class StochasticBid(Device, ProximalOperator):
         if self.risk and trades.outputs.size > MAX_CVAR_TERMS:
             cause = f"takes at most {MAX_CVAR_TERMS // self.slots:,} scenarios with these slots"
             raise source.error("risk", f"{cause}, not {len(trades.outputs):,}")
-        self._measurement = measurement_point_of(spec, source, self.size, f"its {self.quantity}, as a positive number")
+        self._measurement = measurement_point_of(
+            spec, source, self.scenarios, f"its {self.quantity}, as a positive number", is_output=self.sign > 0
+        )
         self._expected_cost = ExpectedImbalanceCost(trades, self.low, self.high)
         self.mean = trades.outputs.mean(axis=0)
         self._mean_correction = 0.0
@@ -165,6 +168,17 @@ class StochasticBid(Device, ProximalOperator):
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return the measurements of the uncertain quantity and of the power."""
         return {self.quantity: self._measurement} | super().measurement_points()
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return an output's limit: its bid, in the slots where it curtails a surplus rather than sell at a loss."""
+        if self.sign < 0:
+            return {}
+        curtails = self._curtail & (self.prices.sell.mean(axis=0) < 0)
+        return {"limit": np.where(curtails, dispatch.power.astype(object), np.array(None)).tolist()}
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return any power, since a difference from the bid is settled in money."""
+        return {"power": (-np.inf, np.inf)}
 
     def fallback_power(self) -> Array:
         """Return the expected injection."""

@@ -17,6 +17,10 @@ class CustomSpec(DeviceSpec, frozen=True):
     parameters: dict[str, Any] = {}
     """the keyword arguments of that class"""
 
+    def own_state_keys(self) -> frozenset[str]:
+        """Return the names of the class's parameters."""
+        return frozenset(self.parameters)
+
 
 @kind("custom", CustomSpec)
 def build_custom(spec: CustomSpec, source: InputSource) -> Device:

@@ -183,4 +183,4 @@ class CustomDevice(Device):
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return a measurement for each numeric parameter, and one for the power."""
         parameter = MeasurementPoint(MeasurementRole.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
-        return dict.fromkeys(self._measurable, parameter) | super().measurement_points()
+        return super().measurement_points() | dict.fromkeys(self._measurable, parameter)

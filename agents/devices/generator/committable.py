@@ -194,6 +194,10 @@ class CommittableGenerator(Committable):
         running = self.curve.in_first_slot(power) * self._hours * part.share if is_on else 0.0
         return StateUpdate(running + start_cost, state | {"power": power})
 
+    def present_positions(self) -> list[bool | None]:
+        """Return whether it is on before the first slot."""
+        return [bool(self.times.was_on)]
+
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return the measurements of whether the unit runs and of its power."""
         return ON_MEASUREMENT | super().measurement_points()

@@ -182,6 +182,25 @@ class Generator(Device, ProximalOperator):
         power = float(dispatch.power[0])
         return StateUpdate(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
 
+    def with_fixed_power(self, wanted: Array) -> tuple[Device, Array]:
+        """Return the generator with both limits at the nearest output that its ramps reach, in each fixed slot."""
+        reached = wanted.copy()
+        low, high = -inf, inf
+        for slot in range(self.slots):
+            if not (slot and self._linked[slot - 1]):
+                low, high = -inf, inf
+            low, high = np.clip((low - self.down, high + self.up), self._lows[slot], self._highs[slot])
+            if not np.isnan(wanted[slot]):
+                low = high = reached[slot] = min(max(wanted[slot], low), high)
+        is_free = np.isnan(wanted)
+        limits = np.where(is_free, self.min_power, reached), np.where(is_free, self.max_power, reached)
+        capacity = np.where(is_free, self._capacity, reached)
+        commitment = FixedCommitment(self._runs, capacity, self._off_power, self._fixed_cost)
+        ramps = Ramps(self.up, self.down, self.initial_power)
+        fixed = Generator(self.curve, limits, ramps, self._hours, self.provides_reserve, lambda *_: None, commitment)
+        fixed.size = self.size
+        return fixed, reached
+
     def fallback_power(self) -> float:
         """Return the last output."""
         return self.initial_power or 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from ....casefile.arrays import Array
 from ....casefile.series.source import InputSource, Series
+from ....casefile.settings import Units
 from ....protocol.rows import Row
 from ...baseline import Offer
 from ...device import (
@@ -92,6 +93,7 @@ class GridConnection(Device, ProximalOperator):
         sell = np.where(exports, source.series("sell_price", spec.sell_price), buy)
         buy = np.where(imports, buy, sell)
         if not spec.one_way:
+            sell = source.provider.held_at_most(source, "sell_price", sell, buy, "buy_price")
             cause = "{} is above buy_price, {}, so the cost is not convex; that needs one_way = true"
             source.require(sell <= buy, "sell_price", cause, sell, buy)
         return buy, sell
@@ -167,6 +169,19 @@ class GridConnection(Device, ProximalOperator):
             {key: value for peak in peaks for key, value in peak.state.items()},
             {key: value for peak in peaks for key, value in peak.facts.items()},
         )
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return any power, since the connection takes up whatever the rest of the site leaves."""
+        return {"power": (-np.inf, np.inf)}
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Say whether the connection imports or exports, and at what price."""
+        power = float(dispatch.power[0])
+        if abs(power) <= 1e-3 * min(self.size, largest(dispatch.power)):
+            return "Idle, because the site is planned to balance without it."
+        if power > 0:
+            return f"Importing at {self.buy[0]:z.3g}, because the site has no cheaper power to spare."
+        return f"Exporting at {self.sell[0]:z.3g}, because the site has no better use for the power."
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Return where the import or the export is beyond its limit."""

@@ -13,6 +13,7 @@ from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.rows import Row
 from ...baseline import JUST_UNDER, BaselineRole, Offer, ReplayRecord
 from ...device import (
+    AVAILABLE_POINT,
     WHOLE_SLOT,
     Device,
     DeviceDispatch,
@@ -117,7 +118,42 @@ class Load(Device, ProximalOperator):
         self._consumed = source.state.get("consumed", 0.0)
         self.energy_owed = max(spec.min_energy - self._consumed, 0.0)
         """The energy that the load still needs in the period that is under way."""
-        self._limit_energy(read_periods(spec, source, self.low * self._shares, self.high * self._shares))
+        self._billed_curve = curve
+        periods = read_periods(spec, source, self.low * self._shares, self.high * self._shares)
+        self._limit_energy(self._price_needs(periods, source.shortage_value) if source.shortage else periods)
+
+    def _price_needs(self, periods: list[EnergyPeriod], value: float) -> list[EnergyPeriod]:
+        """Return the periods of a shortage, in which a need is no limit, but a utility of `value` up to that energy.
+
+        The load then still takes what it needs in the slots that have power to spare. A curve of points is left as
+        it is, and its own utility decides.
+        """
+        relieved = []
+        for period in periods:
+            least = float((self.low * self._shares)[period.slots].sum())
+            if period.lower > least and isinstance(self.curve, QuadraticCurve):
+                linear = self.curve.linear.copy()
+                linear[period.slots] = linear[period.slots].clip(max=-value)
+                self.curve = QuadraticCurve(self.curve.quadratic, linear, self.curve.by_slot(0 * linear))
+                self._linear_curve = None
+                period = period._replace(upper=period.lower)
+            relieved.append(period._replace(lower=0.0))
+        return relieved
+
+    def with_fixed_power(self, wanted: Array) -> tuple[Device, Array]:
+        """Return the load held at the nearest consumption that `max_energy` allows. `min_energy` gives way to it."""
+        low, high = self.low.copy(), self.high.copy()
+        periods = []
+        for period in self.periods:
+            slots = period.slots
+            room = max(period.upper - float((low * self._shares)[slots].sum()), 0.0)
+            for slot in slots.start + np.flatnonzero(~np.isnan(wanted[slots])):
+                extra = max(min(min(-wanted[slot], high[slot]) - low[slot], room / self._shares[slot]), 0.0)
+                room -= extra * self._shares[slot]
+                low[slot] = high[slot] = low[slot] + extra
+            periods.append(period._replace(lower=min(period.lower, float((high * self._shares)[slots].sum()))))
+        fixed = self.altered(self.curve, (low, high), periods, self._off_power, self._fixed_cost)
+        return fixed, np.where(np.isnan(wanted), np.nan, -low)
 
     def altered(
         self,
@@ -192,12 +228,16 @@ class Load(Device, ProximalOperator):
         consumption = -float(dispatch.power[0])
         hours = self.hours * part.share
         consumed = 0.0 if part.ends_slot and self._is_due else self._consumed + consumption * hours
-        return StateUpdate(self.curve.in_first_slot(consumption) * hours, {"consumed": consumed})
+        return StateUpdate(self._billed_curve.in_first_slot(consumption) * hours, {"consumed": consumed})
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return the measurement of the power, which is never positive."""
         meaning = "the power that it gives to the bus, so at most 0"
-        return {"power": MeasurementPoint(MeasurementRole.FLOW, -2 * self.size, 0.0, meaning)}
+        # A max_power that changes with time may be only a forecast.
+        is_rated = isinstance(self._spec.max_power, int | float)
+        lowest = -self.size * (2 if is_rated else 50)
+        point = MeasurementPoint(MeasurementRole.FLOW, lowest, 0.0, meaning, is_rated=is_rated)
+        return {"power": point} | AVAILABLE_POINT
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Return the power limits and energy limits that a plan breaks."""

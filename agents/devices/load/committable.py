@@ -263,6 +263,10 @@ class CommittableLoad(Committable):
         start_cost, state = self.times.advance(is_on, part)
         return StateUpdate((running.cost or 0.0) * is_on + start_cost, state | running.state)
 
+    def present_positions(self) -> list[bool | None]:
+        """Return whether it is on before the first slot."""
+        return [bool(self.times.was_on)]
+
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return the measurements of whether the load runs and of its power."""
         return ON_MEASUREMENT | self.load.measurement_points()

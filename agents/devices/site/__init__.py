@@ -6,14 +6,17 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from ....casefile.arrays import Array
+from ....casefile.arrays import Array, Flags
 from ....casefile.series.source import InputSource, Series
+from ....casefile.settings import Units
 from ....live.measurements import MeasurementPoint
 from ....protocol.messages import Ties, broadest_ties
 from ....protocol.rows import Row
 from ...committable import Committable
 from ...device import (
+    AVAILABLE_POINT,
     WHOLE_SLOT,
+    Commands,
     Device,
     DeviceDispatch,
     DispatchReview,
@@ -61,6 +64,11 @@ def _build_members(spec: SiteSpec, source: InputSource) -> dict[str, Device]:
                 raise own.error(key, "belongs at the top of the file, where it covers the whole site")
         members[name] = definition.build(replace(own, state=source.state.get(name, {})))
     return members
+
+
+def _by_member(values: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Return the values of all members in one table, under the keys NAME/KEY."""
+    return {f"{name}/{key}": value for name, own in values.items() for key, value in own.items()}
 
 
 def _read_limits(spec: SiteSpec, source: InputSource) -> list[Array]:
@@ -193,12 +201,34 @@ class Site(Device):
         )
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
-        """Return the devices' measurements, as NAME/KEY."""
-        return {
-            f"{name}/{key}": point
-            for name, device in self._devices.items()
-            for key, point in device.measurement_points().items()
-        }
+        """Return the devices' measurements, as NAME/KEY, and whether the whole site is available."""
+        points = _by_member({name: device.measurement_points() for name, device in self._devices.items()})
+        return points if "available" in self._devices else points | AVAILABLE_POINT
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return the devices' commands, as NAME/KEY."""
+        parts = self._dispatches(dispatch).items()
+        return _by_member({name: self._devices[name].commands(part, prices) for name, part in parts})
+
+    def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
+        """Return the commands under which each device gives exactly its part of the fixed power."""
+        parts = self._dispatches(dispatch).items()
+        return _by_member({name: self._devices[name].fixed_commands(part, is_fixed, prices) for name, part in parts})
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return each device's range, as NAME/power."""
+        parts = self._dispatches(dispatch).items()
+        return _by_member({name: self._devices[name].expected_power(part, prices) for name, part in parts})
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Return each device's reason after its name."""
+        parts = self._dispatches(dispatch).items()
+        return " ".join(f"{name}: {self._devices[name].reason(part, prices, units)}" for name, part in parts)
+
+    def idle_details(self, slots: int) -> dict[str, Array]:
+        """Return each device's power and details when it is off."""
+        idle = {"power": np.zeros(slots)}
+        return _by_member({name: idle | device.idle_details(slots) for name, device in self._devices.items()})
 
     def fallback_power(self) -> Array | float:
         """Return the sum of the devices' fallback powers."""

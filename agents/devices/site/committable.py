@@ -214,6 +214,10 @@ class CommittableSite(Site, Committable):
         power = np.sum([plan.power for plan, _ in responses], axis=0)
         return Row(power, np.sum(offers, axis=0) if offers else None), sum(cost for _, cost in responses)
 
+    def present_positions(self) -> list[bool | None]:
+        """Return the positions of the devices' switches, in their order."""
+        return [position for _, device, _ in self._committable for position in device.present_positions()]
+
     def commitment_details(self, choices: Commitment) -> dict[str, Array]:
         """Return each device's commitment, as NAME/on."""
         return {

@@ -8,14 +8,15 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from ....casefile.arrays import Array
+from ....casefile.arrays import Array, Flags
 from ....casefile.series.source import InputSource, Series
-from ....casefile.settings import NonNegative, Positive
+from ....casefile.settings import NonNegative, Positive, Units
 from ....live.measurements import MeasurementPoint, MeasurementRole
 from ....protocol.messages import Ties
 from ...baseline import JUST_UNDER, BaselineRole, Offer, ReplayRecord
 from ...device import (
     WHOLE_SLOT,
+    Commands,
     Device,
     DeviceDispatch,
     DispatchReview,
@@ -27,6 +28,7 @@ from ...device import (
     out_of_bounds,
 )
 from ...kinds import DeviceSpec, KindDisplay, kind
+from .modes import forced_mode, storage_modes, storage_reason
 from .one_way import OneWayStorage
 from .prox import StorageFlows, StorageProx
 
@@ -37,6 +39,8 @@ _MAX_OVERFILL = 1.25
 # The direct step discounts energy to the start, which takes digits.
 _MIN_RETAINED = 1e-4
 _NEGLIGIBLE_SHARE = 1e-3
+# In a shortage, energy left at the end is worth this share of `shortage_value`, so that it is not given away.
+_SLIGHT_VALUE = 1e-2
 
 
 Efficiency = Annotated[float, Meta(ge=0.01, le=1)]
@@ -78,6 +82,9 @@ class StorageSpec(DeviceSpec, frozen=True):
     """[minutes] how long an offer of reserve must last"""
     one_way: bool = False
     """whether charging and discharging in one slot is ruled out, so that no energy is wasted at negative prices"""
+    balancing: bool = False
+    """whether its inverter can keep the site's meter at zero by itself. Under [`operate`](operate.md), its setpoint
+    then has a `mode`"""
 
 
 class Storage(Device):
@@ -120,14 +127,30 @@ class Storage(Device):
         self._rated_discharge = self.max_discharge
         self._warnings: list[str] = []
         self._limits = self._energy_limits()
+        self.reserved_energy = self._limits[0]
         self._floor, self.max_energy, fullest = self._reachable(*self._limits)
         self.min_energy = self._floor.copy()
-        self.min_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
+        self._is_fixed = np.zeros(self.slots, bool)
+        if source.shortage:
+            self._put_lost_load_first()
+        else:
+            self.min_energy[-1] = max(self._floor[-1], self._final_energy(fullest))
+
+    def _put_lost_load_first(self) -> None:
+        """Keep `min_energy` without charging up to it, and value the final energy below lost load."""
+        spec = self._spec
+        unaided = np.minimum.accumulate(np.minimum(self.max_energy / self.retained, self.initial_energy))
+        self._floor = self.min_energy = np.minimum(self._floor, unaided * self.retained)
+        highest = max(self._source.shortage_value - self.wear_cost, 0.0) * spec.discharge_efficiency
+        value = _SLIGHT_VALUE * highest if spec.final_value is None else min(spec.final_value, highest)
+        self.final_value = value / self._hours
 
     def _energy_limits(self) -> tuple[Array, Array]:
         spec, source = self._spec, self._source
         low = source.series("min_energy", spec.min_energy, at_least=0)
         high = source.series("max_energy", spec.capacity if spec.max_energy is None else spec.max_energy, at_least=0)
+        high = source.provider.held_at_most(source, "max_energy", high, spec.capacity, "capacity")
+        low = source.provider.held_at_most(source, "min_energy", low, high, "max_energy")
         for key, energy in (("min_energy", low), ("max_energy", high)):
             source.require(energy <= spec.capacity, key, f"{{}} is above capacity, {spec.capacity:g}", energy)
         source.require(low <= high, "min_energy", "{} is above max_energy, {}", low, high)
@@ -195,6 +218,37 @@ class Storage(Device):
             if emptiest > fullest + 1e-11 * self._spec.capacity:
                 raise ProxFailed
         return storage
+
+    def with_fixed_power(self, wanted: Array) -> tuple[Device, Array] | None:
+        """Return the storage with its energy set in each fixed slot, if those slots come before all free ones.
+
+        It stops at `min_energy` and `max_energy`. Any energy that it should have later is cut to what it can reach.
+        """
+        is_fixed = ~np.isnan(wanted)
+        count = int(is_fixed.sum())
+        if not is_fixed[:count].all():
+            return None
+        storage = copy.copy(self)
+        storage._is_fixed = is_fixed
+        low, high, reached = self.min_energy.copy(), self.max_energy.copy(), wanted.copy()
+        emptiest = fullest = self.initial_energy
+        for slot, (kept, max_added, max_removed) in enumerate(self._energy_steps()):
+            unaided = kept * fullest
+            emptiest, fullest = kept * emptiest - max_removed, unaided + max_added
+            if slot < count:
+                energy = unaided - wanted[slot] * self.shares[slot] * (self.drain if wanted[slot] > 0 else self.gain)
+                energy = min(max(energy, min(self._floor[slot], unaided)), max(high[slot], unaided))
+                low[slot] = high[slot] = energy = min(max(energy, emptiest), fullest)
+                reached[slot] = (unaided - energy) / self.shares[slot] / (self.drain if energy < unaided else self.gain)
+            low[slot], high[slot] = min(low[slot], fullest), max(high[slot], emptiest)
+            emptiest, fullest = max(emptiest, low[slot]), min(fullest, high[slot])
+        storage.min_energy, storage.max_energy = low, high
+        storage._floor = np.minimum(self._floor, low)
+        # With one direction closed, the energy determines the power.
+        storage.max_charge = self.max_charge * ~(reached >= 0)
+        storage.max_discharge = self.max_discharge * ~(reached <= 0)
+        storage._rated_discharge = np.where(is_fixed, reached + 1e-9 * self.size, self._rated_discharge)
+        return storage, reached
 
     @property
     def has_direct_prox(self) -> bool:
@@ -274,7 +328,7 @@ class Storage(Device):
         before = self.initial_energy
         energy = self.kept**part.share * before + part.share * (self.gain * charge - self.drain * discharge)
         lowest = min(float(self._floor[0]), self.kept * before)
-        highest = max(float(self.max_energy[0]), before)
+        highest = max(float(self._limits[1][0]), before)
         energy = min(max(energy, lowest), highest)
         wear = self._spec.wear_cost * discharge * self._hours * part.share
         return StateUpdate(wear, {"energy": energy}, {"energy": energy})
@@ -282,7 +336,39 @@ class Storage(Device):
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return the measurements of the stored energy and of the power."""
         energy = MeasurementPoint(MeasurementRole.STATE, 0.0, self._spec.capacity, "the stored energy")
-        return {"energy": energy} | super().measurement_points()
+        meaning = "the stored energy, in percent of its capacity"
+        soc = energy._replace(high=100.0, meaning=meaning, state_key="energy", scale=self._spec.capacity / 100)
+        return {"energy": energy, "soc": soc} | super().measurement_points()
+
+    def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
+        """Return the inverter's mode in each slot, if the storage has `balancing`."""
+        return self.fixed_commands(dispatch, self._is_fixed, prices)
+
+    def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
+        """Return the modes, none of which leaves the power to the inverter in a fixed slot."""
+        return {"mode": [*self._modes(dispatch, is_fixed, prices)]} if self._spec.balancing else {}
+
+    def _modes(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> list[str]:
+        columns = zip(storage_modes(self, dispatch, prices), dispatch.power, is_fixed | self._is_fixed, strict=True)
+        follows_power = not self._spec.balancing
+        return [forced_mode(power, self.size) if fixed or follows_power else mode for mode, power, fixed in columns]
+
+    def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
+        """Return the plan's power, or the range that the mode leaves to the inverter."""
+        mode = self._modes(dispatch, self._is_fixed, prices)[0]
+        if self._spec.balancing and mode in ("self_consumption", "hold"):
+            return {"power": (-np.inf, 0.0 if mode == "hold" else np.inf)}
+        return super().expected_power(dispatch, prices)
+
+    def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
+        """Say why the storage charges, discharges or waits."""
+        if self._is_fixed[0]:
+            return "Its power is fixed."
+        return storage_reason(self, dispatch, prices, self._modes(dispatch, self._is_fixed, prices)[0])
+
+    def idle_details(self, slots: int) -> dict[str, Array]:
+        """Return no flows, and the energy that self-discharge leaves."""
+        return super().idle_details(slots) | {"energy": self.initial_energy * self.retained}
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Return the limits that a plan breaks, with the energy worked out afresh from its net power."""

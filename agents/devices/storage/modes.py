@@ -1,0 +1,89 @@
+"""The mode in which a storage unit's inverter carries out a plan, and the reason for it.
+
+`self_consumption` is right where the storage is the marginal unit, so that it should take up any change in the load.
+The LC sees no other device's power, and tells this from its own plan and the prices:
+
+    discharging   self_consumption, but `discharge` at full power or while the site exports.
+    charging      `charge`, but self_consumption where it absorbs a surplus: power is free, or the site exports, or
+                  the price stays at the storage's own marginal value into the next slot.
+    idle          `hold`, but self_consumption if it has energy to spare and the site has a surplus that it cannot take.
+
+The surcharge of rolling dispatch shows what the site trades. It puts the first slot's price slightly above the next
+one's while the site imports, and slightly below while it exports. If the storage is marginal, the two are equal.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ....casefile.arrays import Array
+from ...device import DeviceDispatch
+
+if TYPE_CHECKING:
+    from . import Storage
+
+# Shares of the typical price. The surcharge lies between the two.
+_SAME_PRICE, _SAME_TARIFF = 7e-4, 2e-2
+# A share of the storage's size, or of its largest energy.
+_NEGLIGIBLE = 2e-3
+
+
+def forced_mode(power: float, size: float) -> str:
+    """Return the mode in which the inverter gives exactly this power."""
+    if abs(power) <= _NEGLIGIBLE * size:
+        return "hold"
+    return "discharge" if power > 0 else "charge"
+
+
+def storage_modes(storage: "Storage", dispatch: DeviceDispatch, prices: Array) -> list[str]:
+    """Return the mode in each slot. Where the prices leave it in doubt, charging goes by the plan's power."""
+    power, energy = dispatch.power, dispatch.details["energy"]
+    small_power = _NEGLIGIBLE * storage.size
+    small_energy = _NEGLIGIBLE * float(storage.max_energy.max())
+    typical = float(np.abs(prices).mean())
+    same = _SAME_PRICE * typical
+    is_free = np.abs(prices) <= _SAME_TARIFF * typical
+    step = float(prices[1] - prices[0]) if len(prices) > 1 else np.inf
+    # The slots from the first on that share its price, and so its marginal unit.
+    is_like_first = np.append(True, np.logical_and.accumulate(np.abs(prices[1:] - prices[1:2]) <= same))
+    exports = is_like_first & (same < step <= _SAME_TARIFF * typical)
+    is_balanced = is_like_first & (abs(step) <= same)
+    before = np.append(storage.initial_energy, energy[:-1])
+    has_spare = before > storage.reserved_energy + small_energy
+    is_full = before >= storage.max_energy - small_energy
+
+    modes = []
+    for slot, planned in enumerate(power.tolist()):
+        if planned > small_power:
+            balances = planned < storage.max_discharge[slot] - small_power and not exports[slot]
+        elif planned < -small_power:
+            is_marginal = is_balanced[slot] and -planned < storage.max_charge[slot] - small_power
+            balances = is_free[slot] or exports[slot] or is_marginal
+        else:
+            balances = has_spare[slot] and (is_free[slot] or (exports[slot] and is_full[slot]))
+        modes.append("self_consumption" if balances else forced_mode(planned, storage.size))
+    return modes
+
+
+def storage_reason(storage: "Storage", dispatch: DeviceDispatch, prices: Array, mode: str) -> str:
+    """Return one sentence on why the storage does what it does in the first slot, which is in this mode."""
+    planned = forced_mode(float(dispatch.power[0]), storage.size)
+    now = f"{prices[0]:z.3g}"
+    later = np.flatnonzero(dispatch.power[1:] > _NEGLIGIBLE * storage.size) + 1
+    dearer = [price for price in prices[later[:1]] if price > prices[0] + _SAME_TARIFF * abs(prices[0])]
+    if planned == "discharge":
+        action = "Covering the load" if mode == "self_consumption" else "Discharging"
+        return f"{action}, because power is worth {now} now, and keeping the energy would gain no more."
+    if planned == "charge":
+        if mode == "self_consumption":
+            return "Storing the site's surplus for later."
+        if dearer:
+            return f"Charging, because power costs {now} now and {dearer[0]:z.3g} at its next discharge."
+        return f"Charging at a price of {now}, to have the energy that it needs later."
+    if mode == "self_consumption":
+        return "Standing by to cover the load, because the site has a surplus."
+    if storage.initial_energy <= storage.reserved_energy[0] + _NEGLIGIBLE * storage.max_energy.max():
+        return "Idle, because it is at its lowest allowed energy and charging does not pay now."
+    if dearer:
+        return f"Keeping its energy, because power costs {now} now and {dearer[0]:z.3g} at its next discharge."
+    return f"Idle, because neither charging nor discharging pays at a price of {now}."
