@@ -29,8 +29,7 @@ _ACCEPTANCE_SHARE = 0.04
 # In tolerances: near enough to compare with another.
 _ROUGH = 300
 _LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
-# In a shortage, the first commitment is priced for this many sweeps, once it is within this many tolerances of balance.
-_LONGEST_SHORTAGE_PRICING, _NEARLY_BALANCED = 1000, 3000
+_LONGEST_SHORTAGE_PRICING = 1000
 _FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
 _MAX_REPEATS = 100
 # A share of the turnover.
@@ -239,9 +238,7 @@ class CommitmentSearch:
         if residuals.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
-        is_nearly_balanced = residuals.primal <= _NEARLY_BALANCED
-        if state.is_shortage and best is None and is_nearly_balanced and self._sweeps < _LONGEST_SHORTAGE_PRICING:
-            # Almost any commitment balances by shedding, but the price creeps across the gaps between the discounts.
+        if best is None and self._may_balance_by_shedding():
             self._method.prepare(residuals, answered)
             return False
         may_repair = self.sweeps_left > 0 and self._is_stuck(_STALL)
@@ -269,6 +266,18 @@ class CommitmentSearch:
             return self._next_trial()
         self._method.prepare(residuals, answered)
         return False
+
+    def _may_balance_by_shedding(self) -> bool:
+        """Return whether to go on pricing a commitment in a shortage, although its imbalance may stand still.
+
+        Almost any commitment then balances, but the price has far to go between the LCs' costs and that of lost load.
+        A price far beyond that range shows a surplus or a shortfall that shedding cannot remove.
+        """
+        state = self._state
+        if not isinstance(state.lost_load_price, np.ndarray) or self._sweeps >= _LONGEST_SHORTAGE_PRICING:
+            return False
+        shares = state.price / state.lost_load_price[0]
+        return bool(shares.min() > -0.5 and shares.max() < 2)
 
     def _is_stuck(self, sweeps: int) -> bool:
         """Return whether the imbalance is large and has fallen by less than a tenth in so many sweeps."""

@@ -75,7 +75,6 @@ class AdmmState:
         """The price at which the coordinator's block supplies power. In a shortage it differs from slot to slot."""
         self.missing_reserve_price: float | None = None
         self._sheddable: Array | float = grid.fixed_load.clip(0)
-        self.is_shortage = grid.shortfall_prices is not None
         if grid.shortfall_prices:
             self.lost_load_price, self.missing_reserve_price = grid.shortfall_prices
         if self.missing_reserve_price is not None:
