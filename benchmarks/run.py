@@ -12,6 +12,7 @@ import commitment
 import endpoints
 import large_cases
 import masking
+import misbehaving
 import operating
 import paper_case
 import prox
@@ -36,6 +37,10 @@ BENCHMARKS = {
         operating.setpoint_delay,
         operating.soak,
         operating.simulated_year,
+        misbehaving.news_delay,
+        misbehaving.inverter_modes,
+        misbehaving.mishap_year,
+        misbehaving.mishap_schedules,
         endpoints.flooded_turns,
         commitment.islands,
         commitment.kazarlis,

@@ -2,10 +2,15 @@
 
 import signal
 import sqlite3
+from contextlib import suppress
 
+import psutil
 import pytest
+import tomli_w
 from commands import free_address, microdispatch, wait_until
 from dispatching import battery, tie, write_case
+from microdispatch.live.clock import Clock
+from microdispatch.runtime.plant.links import HttpLink
 from plant_program import Battery, call, write_battery_case
 
 SPEED = 5000
@@ -40,6 +45,35 @@ def test_a_worse_battery_stays_within_its_limits_though_parties_are_killed(case,
     service.process.send_signal(signal.SIGTERM)
     assert service.exit_code() == 128 + signal.SIGTERM
     assert call(f"{url}/setpoint") is None
+
+
+def test_the_simulated_plant_is_operated_over_http_with_a_token(case, tmp_path, start):
+    (token := tmp_path / "token").write_text("0123456789abcdef")
+    state = tmp_path / "state"
+    start("operate", case, "--state", state, "--simulate", 60, "--mishaps", "--seed", 1, "--token-file", token)
+    link = HttpLink({"battery": url_of(state, "battery")}, Clock(), {"battery": token.read_text()})
+    wait_until(lambda: {"soc", "power"} <= set(link.call("battery", "/view")["view"]["measurements"]))
+
+
+def test_bad_files_sighup_and_an_unwritable_note_stop_no_other_party(tmp_path, start):
+    agents = {"battery": battery(capacty=1), "deaf": tie(2, http="nonsense"), "gone": tie(2), "tie": tie(1)}
+    case = write_case(tmp_path / "case", agents, [2] * 4, admm={"join_timeout": 1})
+    (case / "gone.toml").unlink()
+    (state := tmp_path / "state").mkdir()
+    (state / "coordinator.url").mkdir()
+    service = start("operate", case, "--state", state)
+    url = url_of(state, "tie")
+    wait_until(lambda: call(f"{url}/setpoint")["power"] == pytest.approx(2, abs=1e-3))
+    for text in ("capacty: unknown key", "'nonsense' is not an address", "gone.toml: no such", "cannot be written"):
+        service.wait_for(text)
+
+    for process in [psutil.Process(service.process.pid), *psutil.Process(service.process.pid).children(True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(signal.SIGHUP)
+    (case / "battery.toml").write_text(tomli_w.dumps(battery()))
+    battery_url = url_of(state, "battery")
+    wait_until(lambda: "energy" in call(f"{battery_url}/plan"))
+    assert service.process.poll() is None and "process of tie" not in service.output
 
 
 @pytest.fixture
@@ -89,6 +123,7 @@ def test_without_its_coordinator_an_lc_follows_its_plan_and_then_falls_back(apar
     [
         (["operate", "paper"], "--state: give a folder"),
         (["operate", "paper", "--state", "s", "--start", "2026-01-01"], "--start: is for --simulate"),
+        (["operate", "paper", "--state", "s", "--mishaps"], "--mishaps: is for --simulate"),
         (["coordinator", "paper", "--operate"], "--operate: give --state"),
         (["coordinator", "paper", "--state", "s"], "--state: goes only with --operate"),
     ],
