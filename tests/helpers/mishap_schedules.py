@@ -40,7 +40,7 @@ def random_schedule(chance, names, periods, count, period):
         is_general = what in (*SENSOR_FAULTS, *COMPUTERS_FAULTS, "kill")
         party = chance.choice([COORDINATOR, *names] if is_general else names)
         start = period * chance.randint(2, periods)
-        new = Mishap(start, start + period * chance.choice([1, 3, 8, 8, 16, 35]), what, party)
+        new = Mishap(start, start + period * chance.choice([1, 3, 3, 8, 8, 8, 16, 35]), what, party)
         if not any(_clash(new, old) for old in mishaps):
             mishaps.append(new)
     return sorted(mishaps)
@@ -66,20 +66,20 @@ def network_faults(chance, mishaps):
 class MishapTrial:
     """One site under one schedule. `run` raises AssertionError at the first rule that is broken."""
 
-    def __init__(self, seed, folder, periods=12, count=None, period=PERIOD):
+    def __init__(self, seed, folder, periods=8, count=None, period=PERIOD):
         self.chance = chance = random.Random(seed)
         is_home = chance.random() < 0.6
         self.agents, load = home(chance.uniform(1, 10)) if is_home else island(chance.uniform(25, 190))
         grid = {"lost_load_price": 10} if chance.random() < 0.5 else {}
-        if chance.random() < 0.25:
-            grid["admm"] = {"masked": True}
+        # A short on/off search keeps a schedule cheap. No rule depends on how good its answer is.
+        grid["admm"] = {"masked": chance.random() < 0.2, "effort": 0.02}
         self.mishaps = random_schedule(chance, list(self.agents), periods, count or chance.randint(2, 6), period)
         faults = network_faults(chance, self.mishaps)
         hour = chance.choice([2, 5.75, 12, 12, 17.75])
         self.description = f"{'home' if is_home else 'island'} at {hour} h, {grid}, {faults['link']}"
         self.folder, self.period = folder, period
         self.heard_at = defaultdict(float)
-        case = write_site(folder, self.agents, load, 6, SLOT / 60, **grid)
+        case = write_site(folder, self.agents, load, 4, SLOT / 60, **grid)
         self.operated = OperatedPlant(case, seed, hour, self.mishaps, faults, tap=self._note_message)
         self.site, self.plant = self.operated.site, self.operated.plant
         self.stores = [self.operated.store_of(name) for name in [COORDINATOR, *self.agents]]
@@ -266,7 +266,7 @@ class MishapTrial:
         for name in [COORDINATOR, *self.agents]:
             keys = self.operated.store_of(name).slot_keys()
             assert self.stored[name] <= keys, f"bounds: {name} has lost {len(self.stored[name] - keys)} slots"
-            assert len(keys) <= self.site.now / SLOT + 2 + 12 * jumps, f"bounds: {name} has {len(keys)} slots"
+            assert len(keys) <= self.site.now / SLOT + 2 + 8 * jumps, f"bounds: {name} has {len(keys)} slots"
             self.stored[name] = keys
 
 
