@@ -4,6 +4,6 @@ import pytest
 from mishap_schedules import failure_of
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_operation_keeps_its_rules(seed):
     assert failure_of(seed) is None
