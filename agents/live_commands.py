@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from math import inf
 
 from ..live.measurements import MeasurementPoint, MeasurementRole
-
-Commands = dict[str, list[str | float | None]]
+from .device import Commands
 
 SELF_CONSUMPTION = "self_consumption"
 _MIN_DWELL_SECONDS = 300.0
@@ -21,6 +20,20 @@ def with_fallback_modes(commands: Commands, statuses: list[str], constrained: se
         if key.rpartition("/")[2] == "mode" and constrained.isdisjoint(("", key.removesuffix("mode"))):
             pairs = zip(modes, statuses, strict=True)
             changed[key] = [SELF_CONSUMPTION if mode and status == "fallback" else mode for mode, status in pairs]
+    return changed
+
+
+def with_planned_limits(commands: Commands, planned: Commands, slots_passed: int, constrained: set[str]) -> Commands:
+    """Return the commands with the limits that were `planned`, for as long as those last.
+
+    Otherwise a plant would be curtailed to its plan whenever the weather allowed a little more.
+    """
+    changed = dict(commands)
+    for key, limits in commands.items():
+        is_free = constrained.isdisjoint(("", key.removesuffix("limit")))
+        if key.rpartition("/")[2] == "limit" and is_free and slots_passed >= 0:
+            remaining = planned.get(key, [])[slots_passed:]
+            changed[key] = remaining + limits[len(remaining) :]
     return changed
 
 

@@ -35,7 +35,7 @@ from ..protocol.messages import Window
 from .agent_file import AgentFile
 from .agent_file_watch import AgentFileWatch
 from .committable import Committable
-from .device import Device, DeviceDispatch, SlotPart, StateUpdate
+from .device import DeviceDispatch, SlotPart, StateUpdate
 from .executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
 from .final_schedule import ReceivedPlan
 from .operating_conditions import OperatingConditions
@@ -149,6 +149,7 @@ class LiveExecutor(Executor):
         )
         self._update_setpoints()
         self._trigger.take_plan(self._step, self._setpoints)
+        self._conditions.take_plan(self._as_planned(window), self._origin.edge(self._step))
         if window.shortage:
             self._supervision.retry(only_suppliers=True)
         self._store_and_publish()
@@ -182,6 +183,13 @@ class LiveExecutor(Executor):
             if requests or is_edited:
                 self._update_setpoints()
             self._store_and_publish()
+
+    def _as_planned(self, window: Window) -> Setpoints:
+        """Return the setpoints of a new plan for the device as it was when planned, if that may alter any limit."""
+        has_limits = any(key.endswith("limit") for key in self.mailbox.view.commands)
+        if has_limits and self._loaded and self._loaded[0] == window and window.step == self._step:
+            return self._follow_plan(self._loaded[1][0], fallback=0.0)
+        return self._setpoints
 
     def _now(self) -> float:
         """Return the site time, after allowing for any step of the wall clock."""
@@ -231,10 +239,9 @@ class LiveExecutor(Executor):
 
     def _take_file(self, now: float, file: AgentFile) -> None:
         """Go on with an edited file, or raise CaseError and change nothing if the device cannot be built from it."""
-        if self._telemetry.provider is not None:
+        if provider := self._telemetry.provider:
             self._advance_to(now)
             # A provider keeps what it has read by key, so the edit needs a new one.
-            provider = self._provider
             self._open_series()
             try:
                 file.build(self._source(self._window_at(now)))
@@ -303,7 +310,7 @@ class LiveExecutor(Executor):
             agent,
             device.fallback_power() if fallback is None else fallback,
             self._conditions.override_powers(self._origin, window.step, self._time),
-            _present_positions(device) if is_starting else (),
+            device.present_positions() if is_starting and isinstance(device, Committable) else (),
         )
         if self._differs_from_setpoint(self._setpoint_power):
             self._setpoint_power = float(self._setpoints.dispatch.power[0])
@@ -419,7 +426,7 @@ class LiveExecutor(Executor):
         self._state_store.write({"standing": record, "readings": telemetry.readings}, self._unstored_entries)
         self._unstored_entries = {}
         fallback_power = self._file.spec.fallback_power or 0.0
-        commands = self._conditions.issue_commands(self._setpoints, self._step, self._time, fallback_power)
+        commands = self._conditions.issue_commands(self._setpoints, origin, self._time, fallback_power)
         self._look_for_news()
 
         agent, dispatch, _, _, _, prices, statuses = self._setpoints
@@ -427,7 +434,7 @@ class LiveExecutor(Executor):
         details = {key: values.tolist() for key, values in published(dispatch.details | review.details).items()}
         known_prices = [None if status == "fallback" else price for price, status in zip(prices, statuses, strict=True)]
         starts = (own(origin.edge(self._step)) + self._slot_seconds * np.arange(origin.slots)).tolist()
-        power = (dispatch.power + 0.0).tolist()
+        power: list[float | None] = (dispatch.power + 0.0).tolist()
         if not agent.device.is_real:
             power = [fallback_power] * origin.slots
             statuses = ["fallback"] * origin.slots
@@ -466,16 +473,6 @@ class LiveExecutor(Executor):
 def _position(window: Window) -> float:
     """Return the time at which a window was begun, in slots from the origin."""
     return window.step + 1 - window.left
-
-
-def _present_positions(device: Device) -> list[bool | None]:
-    """Return whether each of a device's switches is on now, or None for one that is a direction of flow."""
-    if not isinstance(device, Committable):
-        return []
-    if members := device.members():
-        return [position for member in members.values() for position in _present_positions(member)]
-    times = getattr(device, "times", None)
-    return [times.was_on] if times else [None] * device.switches
 
 
 def _history_values(entry: AgentEntry) -> dict[str, float]:

@@ -14,9 +14,10 @@ from ..casefile.horizon import Horizon
 from ..casefile.settings import Units
 from ..live.measurements import Reading
 from ..live.telemetry import Telemetry
+from .device import Commands
 from .device_supervision import DeviceSupervision
 from .executor import Setpoints
-from .live_commands import Commands, ModeDwell, with_caps, with_fallback_modes
+from .live_commands import ModeDwell, with_caps, with_fallback_modes, with_planned_limits
 from .setpoint_tracking import RESPONSE_SECONDS
 from .site_time import SiteTime
 
@@ -29,6 +30,13 @@ class OperatingConditions:
         self._telemetry = telemetry
         self._times = times
         self._mode_dwell = ModeDwell()
+        self._planned: tuple[float, Commands] = 0.0, {}
+        """The commands of the last plan as it was made, and the steady time at which their first slot began."""
+
+    def take_plan(self, setpoints: Setpoints, start: float) -> None:
+        """Note a new plan, whose first slot began at `start`. Its `setpoints` are for the inputs it was made from."""
+        commands = setpoints.agent.device.commands(setpoints.dispatch, np.array(setpoints.prices))
+        self._planned = self._times.steady(start), commands
 
     def next_change_at(self, time: float) -> float:
         """Return the next time at which a condition ends by itself."""
@@ -87,7 +95,7 @@ class OperatingConditions:
             if not self.supervision.is_yet_to_switch(key, value, earlier[key].value if key in earlier else None)
         }
 
-    def issue_commands(self, setpoints: Setpoints, step: int, time: float, fallback_power: float) -> Commands:
+    def issue_commands(self, setpoints: Setpoints, origin: Horizon, time: float, fallback_power: float) -> Commands:
         """Return the modes and limits. Note what the devices are now expected to do, and cap their measurements."""
         device = setpoints.agent.device
         dispatch = setpoints.dispatch
@@ -98,16 +106,19 @@ class OperatingConditions:
         constrained |= self.supervision.held_powers().keys()
         if self.is_overridden(time) or (setpoints.statuses[0] == "fallback" and fallback_power):
             constrained.add("")
-        if not hasattr(device, "expected_power"):
-            return {}
-        planned = device.commands(dispatch, prices)
-        commands = with_fallback_modes(planned, setpoints.statuses, constrained)
+        own_commands = device.commands(dispatch, prices)
+        commands = with_fallback_modes(own_commands, setpoints.statuses, constrained)
+        step = origin.place(time)[0]
+        planned_start, planned_commands = self._planned
+        slots_passed = round((self._times.steady(origin.edge(step)) - planned_start) / (60 * origin.slot_minutes))
+        commands = with_planned_limits(commands, planned_commands, slots_passed, constrained)
         commands = self._mode_dwell.apply(commands, step, constrained, steady)
         expected = device.expected_power(dispatch, prices) if device.is_real else {}
         for key, values in commands.items():
-            if values[0] != planned[key][0]:
-                # It has been put into self-consumption, where its power is its own choice.
-                expected[key.removesuffix("mode") + "power"] = (-inf, inf)
+            if values[0] != own_commands[key][0]:
+                # It is in self-consumption or has another limit, so its power is its own choice up to any limit.
+                member, slash, _ = key.rpartition("/")
+                expected[f"{member}{slash}power"] = (-inf, values[0] if isinstance(values[0], float) else inf)
         self.supervision.give_orders(device, dispatch, expected, settings, steady)
         self._telemetry.points = with_caps(self._telemetry.points, commands)
         return commands
@@ -127,8 +138,6 @@ class OperatingConditions:
             return "It goes by its fallback, since it has no plan."
         if "" in self._mode_dwell.held:
             return "It keeps to self-consumption for a few minutes, so that its mode does not change too often."
-        if not hasattr(device, "reason"):
-            return ""
         return device.reason(setpoints.dispatch, np.array(setpoints.prices), units)
 
 
