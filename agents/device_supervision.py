@@ -47,13 +47,14 @@ class DeviceSupervision:
     ) -> None:
         """Note what each device is to do. One that is unavailable is not tracked, and starts afresh when it is back."""
         trackers = {}
+        points = device.measurement_points()
         for key, (low, high) in expected.items():
             prefix = key.removesuffix("power")
             if min(settings.get("available", 1), settings.get(prefix + "available", 1)) < 0.5:
                 continue
             member = device_of(device, key)
             # In a device that is not measured as on or off, the detail `on` is a direction of flow.
-            on = dispatch.details.get(prefix + "on") if "on" in member.measurement_points() else None
+            on = dispatch.details.get(prefix + "on") if prefix + "on" in points else None
             trackers[prefix] = self._trackers.get(prefix) or SetpointTracker()
             trackers[prefix].give(DeviceOrder(low, high, None if on is None else bool(on[0] > 0.5), member.size), now)
         self._trackers = trackers

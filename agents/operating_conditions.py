@@ -61,12 +61,17 @@ class OperatingConditions:
         An override that the device fails to follow stays its setpoint, but a plan must not count on it.
         """
         overlay: dict[str, Any] = self._telemetry.present(self._times.own(time)) | self._telemetry.settings()
-        for prefix, (power, until) in self.supervision.held_powers().items():
-            if power is not None:
-                overlay[prefix + "fixed_power"] = _fixed_power(origin, step, power, self._times.from_steady(until))
+        held = self.supervision.held_powers()
         override = self.override_powers(origin, step, time)
-        if override and not (for_plan and "fixed_power" in overlay):
+        if override and not (for_plan and "" in held):
             overlay["fixed_power"] = override
+            held.pop("", None)
+        for prefix, (power, until) in held.items():
+            if power == 0:
+                # A fixed power would be kept within the limits, which may not allow zero.
+                overlay[prefix + "available"] = 0.0
+            elif power is not None:
+                overlay[prefix + "fixed_power"] = _fixed_power(origin, step, power, self._times.from_steady(until))
         return overlay
 
     def override_powers(self, origin: Horizon, step: int, time: float) -> list[float | None]:

@@ -19,6 +19,7 @@ RESPONSE_SECONDS = 60.0
 _FIRST_WAIT, _LONGEST_WAIT = 600.0, 7200.0
 # A power may be off by this share of the device's size, and by that share of itself.
 _SIZE_TOLERANCE, _POWER_TOLERANCE = 0.05, 0.1
+_ZERO_TOLERANCE = 0.01
 
 
 class DeviceResponse(NamedTuple):
@@ -73,7 +74,9 @@ class SetpointTracker:
         """The power at which the device must be planned, or None if it is free or its power is unknown."""
         if self.state is not TrackingState.FAILED:
             return None
-        return 0.0 if self.failed_response.on is False else self.failed_response.power
+        power, on = self.failed_response
+        is_dead = on is False or (power is not None and abs(power) <= _ZERO_TOLERANCE * self.order.size)
+        return 0.0 if is_dead else power
 
     @property
     def has_just_switched(self) -> bool:

@@ -8,6 +8,7 @@ from contextlib import closing
 import microdispatch as md
 import msgpack
 import pytest
+import released
 from commands import free_address
 from pytest import approx
 from released import (
@@ -121,7 +122,10 @@ def test_a_replay_that_was_stopped_ends_as_one_that_was_not(release, name, tmp_p
 
 @each_release
 @pytest.mark.parametrize("mode", ["clear", "masked"])
-def test_an_operated_site_goes_on_from_its_state_and_answers_as_it_did(release, mode, tmp_path):
+def test_an_operated_site_goes_on_from_its_state_and_answers_as_it_did(release, mode, tmp_path, monkeypatch):
+    # Setting the hour stands for time that really passes, so it must not look like a step of the wall clock.
+    no_steps = "import microdispatch.live.clock as steady; steady.Clock.wall_offset = lambda _: 0.0;"
+    monkeypatch.setattr(released, "_WITH_SET_CLOCK", no_steps + released._WITH_SET_CLOCK)
     answers = read_json(release / "operate" / mode / "answers.json")
     with closing(OperatedSite(tmp_path, copy_keys(release, tmp_path), mode == "masked", STOPPED_AT)) as site:
         shutil.copytree(release / "operate" / mode / "state", site.state)
