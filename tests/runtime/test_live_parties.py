@@ -64,7 +64,8 @@ def test_a_peak_counts_what_was_imported_earlier_in_its_slot(live):
 
 
 def test_measurements_and_pushed_series_take_the_place_of_the_files_values(live):
-    grid = live({"home": site({"pv": solar(1), "cells": battery(max_discharge=0, max_charge=0)}), "tie": tie(1)})
+    roof = solar(1) | {"max_power": 3}
+    grid = live({"home": site({"pv": roof, "cells": battery(max_discharge=0, max_charge=0)}), "tie": tie(1)})
     assert "it has no measurement, so it goes by its own model" in grid.view("home").warnings
     assert grid.measure("coordinator", {"fixed_load": 6}) == grid.measure("home", {"pv/output": 2.5}) == []
     grid.run_until(1 / 6)
