@@ -250,7 +250,7 @@ function drawPrice({ view, now, setpoint }) {
   const at = (key) => valueAt(plan, key, now, slot);
   const prices = (plan.values.price ?? []).filter((price) => price != null);
   const [low, high] = [Math.min(...prices), Math.max(...prices)].map(formatNumber);
-  const range = low === high ? "It is the same throughout the plan." : `In this plan it runs from ${low} to ${high}.`;
+  const range = low === high ? "The price is the same throughout the plan." : `In this plan the price runs from ${low} to ${high}.`;
   const general = `What one more ${energyUnit(units) || "unit of energy"} would cost the site now. It is not a tariff.`;
   const meaning = (!setpoint && view.reason) || general;
   setText("price", withUnit(at("price"), priceUnit(units)));
