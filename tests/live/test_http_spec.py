@@ -20,7 +20,7 @@ SHARED = {"/", "/health", "/measurement", "/openapi.json", "/plan", "/series/{ke
 def schemas(tmp_path_factory):
     folder = tmp_path_factory.mktemp("state")
     (folder / "token").write_text(TOKEN)
-    agents = {"home": site({"battery": battery(), "roof": solar([1, 2, 0])}), "tie": tie([3, 1, 2])}
+    agents = {"home": site({"battery": battery(balancing=True), "roof": solar([1, 2, 0])}), "tie": tie([3, 1, 2])}
     case, done, ready, sites = (
         case_of(agents, [4] * 3, start="2026-06-01T00:00"),
         threading.Event(),
@@ -78,6 +78,18 @@ def test_what_the_document_offers_is_accepted(schemas, name):
     cases += [schema["/series/{key}"][method].Case(path_parameters={"key": key}) for method in ("GET", "DELETE", "GET")]
     answers = [case.call_and_validate(headers=BEARER) for case in cases]
     assert {answer.status_code for answer in answers} == {200}
+    assert (answers[-3].json()["values"], answers[-1].json()["values"]) == ([2], [])
+
+
+def test_an_override_shows_in_the_setpoint_until_it_is_lifted(schemas):
+    override, setpoint = schemas["home"]["/override"], schemas["home"]["/setpoint"]["GET"]
+    for case, is_overridden in [
+        (override["POST"].Case(body={"power": "0.5", "until": "2027-01-01T00:00"}), True),
+        (override["DELETE"].Case(), False),
+    ]:
+        assert case.call_and_validate(headers=BEARER).status_code == 200
+        answer = setpoint.Case().call_and_validate(headers=BEARER).json()
+        assert (answer["status"] == "override") == is_overridden
 
 
 @pytest.mark.parametrize("name", ["home", "coordinator"])

@@ -5,7 +5,6 @@ const STATUS_NOTES = {
   last_plan: "From the rest of its last plan.",
   fallback: "It has no plan for this slot.",
   infeasible: "No plan meets every limit; this is the closest.",
-  override: "The owner has fixed this power.",
 };
 const MODE_NOTES = {
   self_consumption: "the inverter keeps the site's meter at zero",
@@ -252,7 +251,8 @@ function drawPrice({ view, now, setpoint }) {
   const [low, high] = [Math.min(...prices), Math.max(...prices)].map(formatNumber);
   const range = low === high ? "The price is the same throughout the plan." : `In this plan the price runs from ${low} to ${high}.`;
   const general = `What one more ${energyUnit(units) || "unit of energy"} would cost the site now. It is not a tariff.`;
-  const meaning = (!setpoint && view.reason) || general;
+  const isUnbalanced = ["infeasible", "not_converged"].includes(setpoint?.status);
+  const meaning = isUnbalanced ? "The plan does not balance, so the price means little." : (!setpoint && view.reason) || general;
   setText("price", withUnit(at("price"), priceUnit(units)));
   setText("price-meaning", at("price") == null ? "There is no price without a plan." : `${meaning} ${range}`);
   byId("plan-status").hidden = Boolean(setpoint);
