@@ -17,6 +17,7 @@ A kind's keys, and how it is labelled and drawn, are registered with `kinds.kind
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -56,6 +57,14 @@ class Model:
     details: dict[str, Any] = field(default_factory=dict)
     cycling: Any = None
     """The power that the device's storage discharges, summed over the slots. Tie-breaking penalises it."""
+    shares: Array | None = None
+    """The share of each slot that is planned, if the constraints count by it. The penalty then does too."""
+    cost_by_shares: Callable[[Array], Any] | None = None
+    """Returns the cost with each slot counted by its share. None if `cost` serves as it is."""
+
+    def weighted_cost(self, shares: Array | None) -> Any:
+        """Return the cost with each slot counted by its share. None stands for whole slots."""
+        return self.cost if shares is None or self.cost_by_shares is None else self.cost_by_shares(shares)
 
 
 @dataclass(frozen=True)
@@ -281,6 +290,11 @@ class Device(ABC):
 def largest(*limits: Array | float) -> float:
     """Return the largest magnitude among the values, or 1 if all are zero."""
     return max(float(np.abs(limit).max()) for limit in limits) or 1.0
+
+
+def if_partial(shares: Array) -> Array | None:
+    """Return the slots' shares for `Model.shares`, or None if the first slot is whole."""
+    return shares if shares[0] < 1 else None
 
 
 def unchecked(cause: str) -> list[str]:

@@ -168,8 +168,12 @@ class RenewablePlant(Device, ProximalOperator):
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
-        cost = (self._prices * base) @ power if self._prices.any() else cp.Constant(0.0)
-        return Model(base * power, cost, [power >= self.low / base, power <= self.high / base])
+
+        def cost(shares: Array | float) -> Any:
+            return (self._prices * shares * base) @ power if self._prices.any() else cp.Constant(0.0)
+
+        limits = [power >= self.low / base, power <= self.high / base]
+        return Model(base * power, cost(1.0), limits, cost_by_shares=cost)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Add the planned output, the curtailment (named `spilled`) and the scenarios' percentiles."""

@@ -83,11 +83,14 @@ class _ScaledProblem:
         self.tie_break = cp.Parameter(nonneg=True)
         penalty = self.quadratic @ cp.square(self.plan) / 2 - self.linear @ self.plan
         penalty += 0 if model.cycling is None else self.tie_break * (model.cycling / base)
-        self.problem = cp.Problem(cp.Minimize(self.cost_weight * model.cost + penalty), constraints)
+        self.problem = cp.Problem(
+            cp.Minimize(self.cost_weight * model.weighted_cost(model.shares) + penalty), constraints
+        )
+        self._shares = 1.0 if model.shares is None else np.resize(model.shares, self.plan.size)
 
     def solve(self, target: Row, parameters: ProxParameters, attempts: Sequence[Attempt]) -> Row | None:
         """Return the plan, or None if no attempt finds an accurate one."""
-        quadratic = self.layout.filled(1.0, parameters.reserve_rho / parameters.rho)
+        quadratic = self.layout.filled(1.0, parameters.reserve_rho / parameters.rho) * self._shares
         linear = quadratic * self.layout.join(target) / self.base
         # The objective is divided by ρ·base², and further if a far target would make its coefficients large.
         weight = 1 / max(1.0, np.abs(linear).max())

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.device import DeviceDispatch, ProxParameters
+from microdispatch.agents.device import DeviceDispatch, ProxParameters, SlotPart
 from microdispatch.casefile.horizon import Horizon
 from microdispatch.casefile.party import PartyFile
 from microdispatch.casefile.series.providers import ReplayProvider
@@ -112,3 +112,49 @@ def test_in_a_shortage_nothing_charges_at_the_price_of_lost_load():
         assert answer(van, [10, 10, 10, 0.3]).power == near([0, 0, 0, -10])
         plan = answer(van, [0.1, 0.2, 0.3, 0.4])
         assert plan.power == near([-10, -10, 0, 0]) and van.device.advance(plan).cost == 0
+
+
+LOSSY = BATTERY | {"charge_efficiency": 0.9, "self_discharge": 0.05, "wear_cost": 0.02, "initial_energy": 3}
+MEMBERS = [LOSSY, DIESEL, MAINS, SOLAR, KINDS["bid"][0]]
+
+
+@pytest.mark.parametrize(
+    "table", [LOSSY, VAN, {"kind": "site", "devices": [own | {"name": str(n)} for n, own in enumerate(MEMBERS)]}]
+)
+def test_cvxpy_plans_the_rest_of_a_slot_as_the_direct_step_does(table):
+    agent = build(table, left=0.25)
+    assert agent.device.direct_prox()
+    for prices in np.random.default_rng(0).uniform(0, 1, (4, 4)):
+        assert answer(agent, prices, "clarabel", 0.03).power == near(answer(agent, prices, rho=0.03).power)
+
+
+CLASSES = """
+import cvxpy as cp
+
+class Whole:
+    def __init__(self, horizon, need):
+        self.need = need
+    def model(self, power):
+        return 0, [power <= 0, power >= -10, -cp.sum(power) == self.need]
+    def advance(self, power):
+        return {"need": self.need + power}
+
+class Partial(Whole):
+    partial_slots = True
+    def model(self, power, hours):
+        return 0, [power <= 0, power >= -10, -hours @ power == self.need]
+    def advance(self, power, hours):
+        return {"need": self.need + power * hours}
+"""
+
+
+@pytest.mark.parametrize("name", ["Whole", "Partial"])
+def test_a_custom_device_plans_the_rest_of_a_slot(name, tmp_path):
+    (tmp_path / "van.py").write_text(CLASSES)
+    table = {"kind": "custom", "class": f"van.py:{name}", "parameters": {"need": 12}}
+    half = DeviceDispatch(np.full(4, -4.0), np.zeros(4), {})
+    state = build(table, tmp_path).device.advance(half, SlotPart(0.5, False)).state
+    # It has taken 2, can take 5 in the other half of the cheapest slot, and takes the last 5 in the next cheapest.
+    assert answer(build(table, tmp_path, state=state, left=0.5), [1, 2, 3, 4]).power == near([-10, -5, 0, 0])
+    fixed = build(table, tmp_path, state=state | {"fixed_power": [-2]}, left=0.5)
+    assert answer(fixed, [1, 2, 3, 4]).power == near([-2, -9, 0, 0])

@@ -69,12 +69,12 @@ class QuadraticCurve:
         powers = np.column_stack((low, high))
         return SupplyCurve(self.linear[:, None] + self.curvature[:, None] * powers, powers)
 
-    def expression(self, power: Any, base: float) -> Any:
-        """Return the total cost as a cvxpy expression of `power`, which is in per-unit of `base`."""
+    def expression(self, power: Any, base: float, shares: Array | float = 1.0) -> Any:
+        """Return the total cost as a cvxpy expression of `power`, in per-unit of `base`. Slots count by `shares`."""
         import cvxpy as cp
 
-        cost = (self.linear * base) @ power + self.constant
-        return cost + (self.quadratic * base**2) @ cp.square(power) if self.quadratic.any() else cost
+        cost = (self.linear * shares * base) @ power + self.constant
+        return cost + (self.quadratic * shares * base**2) @ cp.square(power) if self.quadratic.any() else cost
 
 
 class PiecewiseCurve:
@@ -113,13 +113,14 @@ class PiecewiseCurve:
         powers = np.clip(self._corner_powers, low[:, None], high[:, None])
         return SupplyCurve(np.broadcast_to(self._corner_slopes, powers.shape), powers)
 
-    def expression(self, power: Any, base: float) -> Any:
-        """Return the total cost as a cvxpy expression of `power`, which is in per-unit of `base`."""
+    def expression(self, power: Any, base: float, shares: Array | float = 1.0) -> Any:
+        """Return the total cost as a cvxpy expression of `power`, in per-unit of `base`. Slots count by `shares`."""
         import cvxpy as cp
 
         at_zero = self.costs[0] - self.linear[0] * self.powers[0]
-        cost = (self.linear * base) @ power + at_zero * len(self.linear)
-        return cost + sum(rise * base * cp.sum(cp.pos(power - at / base)) for at, rise in self.kinks)
+        weights = np.full(len(self.linear), base) * shares
+        cost = (self.linear * weights) @ power + at_zero * len(self.linear)
+        return cost + sum((rise * weights) @ cp.pos(power - at / base) for at, rise in self.kinks)
 
 
 Curve = QuadraticCurve | PiecewiseCurve

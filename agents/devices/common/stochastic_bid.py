@@ -1,5 +1,6 @@
 """A stochastic bid: power that is committed before the output, or the consumption, is known."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -115,12 +116,20 @@ class StochasticBid(Device, ProximalOperator):
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
+        cost = partial(self._cost_expression, power, base)
+        constraints = [power >= self.low / base, power <= self.high / base]
+        return Model(base * power, cost(1.0), constraints, cost_by_shares=cost)
+
+    def _cost_expression(self, power: Any, base: float, shares: Array | float) -> Any:
+        """Return the cost of `power`, which is in per-unit of `base`, with each slot counted by its share."""
+        import cvxpy as cp
+
         trades = self._trades
         outputs = trades.outputs / base
         # Costs stand in the constraints of a CVaR, so they too must be near 1.
         price = largest(trades.buy, trades.sell)
-        middle = np.broadcast_to((trades.buy + trades.sell) / (2 * price), outputs.shape)
-        spread = np.broadcast_to((trades.buy - trades.sell) / (2 * price), outputs.shape)
+        middle = np.broadcast_to((trades.buy + trades.sell) * shares / (2 * price), outputs.shape)
+        spread = np.broadcast_to((trades.buy - trades.sell) * shares / (2 * price), outputs.shape)
         if self.risk:
             costs = middle @ power - (middle * outputs).sum(axis=1)
         else:
@@ -131,8 +140,7 @@ class StochasticBid(Device, ProximalOperator):
             costs += cp.sum(cp.multiply(spread.T[uncertain], distances), axis=0 if self.risk else None)
         cost = self.risk.model(costs) if self.risk else costs / len(outputs)
         correction = self._mean_correction * (1 - self.risk.weight if self.risk else 1)
-        constraints = [power >= self.low / base, power <= self.high / base]
-        return Model(base * power, price * base * cost + correction, constraints)
+        return price * base * cost + correction
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Add the expected trades and the scenarios' percentiles, and warn of a bid beyond every scenario."""

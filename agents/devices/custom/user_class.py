@@ -6,6 +6,8 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -18,7 +20,7 @@ from ....casefile.series.spec import SeriesTable, is_series_table
 from ....casefile.validation import plain_data
 from ....live.measurements import MeasurementPoint, MeasurementRole
 from ...baseline import BaselineRole
-from ...device import WHOLE_SLOT, Device, DeviceDispatch, Model, SlotPart, StateUpdate
+from ...device import WHOLE_SLOT, Device, DeviceDispatch, Model, SlotPart, StateUpdate, if_partial
 from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
 from . import CustomSpec
 from .per_unit import in_per_unit
@@ -26,6 +28,7 @@ from .per_unit import in_per_unit
 _UNLIMITED = 1e9
 _NO_POWER = 1e-9
 _NEGLIGIBLE_SHARE = 1e-4
+_SOLVER_SLACK = 1e-7
 _SLOT_SO_FAR = "power in this slot so far"
 _FIRST_BASES = (1.0, 1e6, 1e12)
 _MAX_POWER_PER_UNIT = 1e3
@@ -37,6 +40,9 @@ class CustomDevice(Device):
 
     The class may also have `advance(power)`, which returns the next window's parameters, and `slot_cost(power)`. The
     baseline rules treat it as storage if it has `advance` and can both give and take power.
+
+    A class with `partial_slots = True` is given `hours` in all three methods, and so handles a slot that has partly
+    passed. Any other class sees whole slots: its first power is the mean of what has flowed and what is planned.
     """
 
     def __init__(self, spec: CustomSpec, source: InputSource) -> None:
@@ -56,6 +62,7 @@ class CustomDevice(Device):
         self._measurable = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
         with self._users_code("parameters"):
             self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
+        self._takes_hours = getattr(self._device, "partial_slots", False) is True
         self._gives = self._takes = False
         self.size = self._find_size()
         if self._gives and self._takes and hasattr(self._device, "advance"):
@@ -115,7 +122,7 @@ class CustomDevice(Device):
         """Return a per-unit base at which a solver finds a feasible schedule. Raises CaseError if there is none."""
         statuses = []
         for base in _FIRST_BASES:
-            model = self.model(base)
+            model = self._scaled(base)
             peak = cp.norm_inf(model.power / base)
             statuses.append(self._minimise(peak, model))
             if "optimal" in statuses[-1]:
@@ -133,7 +140,7 @@ class CustomDevice(Device):
 
         Power is capped at `_MAX_POWER_PER_UNIT` times the base. None means that the solver failed.
         """
-        model = self.model(base)
+        model = self._scaled(base)
         model.constraints.append(cp.abs(model.power / (base * _MAX_POWER_PER_UNIT)) <= 1)
         # No constraint is likely to fix the power along a random direction, as one on its sum could.
         direction = np.random.default_rng(0).normal(size=model.power.size)
@@ -155,27 +162,70 @@ class CustomDevice(Device):
         """Return the power variable and the user's problem in the case's units, with the cost per hour."""
         horizon = self._source.horizon
         power = cp.Variable(horizon.slots)
+        keys = {"hours": horizon.slot_hours * self._source.slot_shares()} if self._takes_hours else {}
         with self._users_code("class"):
-            cost, constraints = self._device.model(power)
+            cost, constraints = self._device.model(power, **keys)
             return power, cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
 
     def model(self, base: float) -> Model:
+        """Return the user's model for what is left of the first slot, and for the later slots."""
+        model = self._scaled(base)
+        shares = if_partial(self._source.slot_shares())
+        if shares is None or self._takes_hours:
+            return replace(model, shares=shares)
+        if self._first_range is None:
+            return model
+        # The limits on a whole slot's mean stand for those on the power, which the class does not tell apart.
+        low, high = self._first_range
+        left = self._source.left
+        flowed, _ = self._source.state.get(_SLOT_SO_FAR, (0.0, 0.0))
+        passed = np.zeros(len(shares))
+        passed[0] = min(max(flowed, low * (1 - left)), high * (1 - left))
+        power = cp.Variable(len(shares))
+        slack = _SOLVER_SLACK * self.size
+        constraints = [
+            model.power / base == cp.multiply(shares, power) + passed / base,
+            power[0] >= (low - slack) / base,
+            power[0] <= (high + slack) / base,
+        ]
+        return Model(base * power, model.cost, model.constraints + constraints, shares=shares)
+
+    @cached_property
+    def _first_range(self) -> tuple[float, float] | None:
+        """The lowest and the highest mean power that the first slot can have, or None if no solver can tell."""
+        ends = []
+        for sign in (1, -1):
+            model = self._scaled(self.size)
+            first = model.power[0] / self.size
+            model.constraints.append(cp.abs(first) <= _MAX_POWER_PER_UNIT)
+            if self._minimise(sign * first, model) != cp.OPTIMAL:
+                return None
+            ends.append(self.size * float(np.asarray(first.value)))
+        return min(ends), max(ends)
+
+    def _scaled(self, base: float) -> Model:
         """Return the user's model, rescaled to per-unit."""
         power, written = self._as_written()
         with self._users_code("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
-        """Add up the parts of a slot, and call the user's class once the slot ends, since it knows only whole slots."""
-        device = self._device
+        """Call the user's class for this part of a slot. If it knows only whole slots, add up the parts first."""
+        if self._takes_hours:
+            return self._execute(float(dispatch.power[0]), hours=part.share * self._source.horizon.slot_hours)
         power, share = self._source.state.get(_SLOT_SO_FAR, (0.0, 0.0))
         power += float(dispatch.power[0]) * part.share
         share += part.share
         if not part.ends_slot:
             return StateUpdate(0.0, self._state | {_SLOT_SO_FAR: (power, share)})
+        return self._execute(power)
+
+    def _execute(self, power: float, **keys: float) -> StateUpdate:
+        """Return the cost and the next state that the user's class gives for this power."""
+        device = self._device
         with self._users_code("class"):
-            cost = float(device.slot_cost(power)) if hasattr(device, "slot_cost") else None
-            state = dict(device.advance(power)) if hasattr(device, "advance") else {}
+            cost = float(device.slot_cost(power, **keys)) if hasattr(device, "slot_cost") else None
+            state = dict(device.advance(power, **keys)) if hasattr(device, "advance") else {}
         state = plain_data(self._state | state, self._source.path, "advance().")
         facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
         return StateUpdate(cost, state, facts)

@@ -234,8 +234,11 @@ class Generator(Device, ProximalOperator):
         constraints += [change <= self.up / base for change in changes if self.up < inf]
         constraints += [change >= -self.down / base for change in changes if self.down < inf]
         headroom = self._capacity - base * power if self.provides_reserve else None
-        cost = self.curve.expression(power + self._off_power / base, base) + self._fixed_cost
-        return Model(base * power, cost, constraints, headroom)
+
+        def cost(shares: Array | float) -> "cp.Expression":
+            return self.curve.expression(power + self._off_power / base, base, shares) + self._fixed_cost
+
+        return Model(base * power, cost(1.0), constraints, headroom, cost_by_shares=cost)
 
 
 def _highest(values: Array) -> float:

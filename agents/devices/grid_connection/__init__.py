@@ -139,13 +139,17 @@ class GridConnection(Device, ProximalOperator):
         import cvxpy as cp
 
         power = cp.Variable(self.slots)
-        cost = (self.sell * base) @ power
-        # An epigraph variable at no cost would be free to grow without limit.
-        two_prices = np.flatnonzero(self.buy > self.sell)
-        if len(two_prices):
-            cost += ((self.buy - self.sell)[two_prices] * base) @ cp.pos(power[two_prices])
-        cost = sum((charge.expression(power, base) for charge in self.costly_charges), cost)
-        return Model(base * power, cost, [power <= self.max_import / base, power >= -self.max_export / base])
+
+        def cost(shares: Array | float) -> "cp.Expression":
+            total = (self.sell * shares * base) @ power
+            # An epigraph variable at no cost would be free to grow without limit.
+            two_prices = np.flatnonzero(self.buy > self.sell)
+            if len(two_prices):
+                total += (((self.buy - self.sell) * shares)[two_prices] * base) @ cp.pos(power[two_prices])
+            return sum((charge.expression(power, base) for charge in self.costly_charges), total)
+
+        limits = [power <= self.max_import / base, power >= -self.max_export / base]
+        return Model(base * power, cost(1.0), limits, cost_by_shares=cost)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Add the peak that each peak charge would bill."""

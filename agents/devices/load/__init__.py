@@ -23,6 +23,7 @@ from ...device import (
     ProxParameters,
     SlotPart,
     StateUpdate,
+    if_partial,
     largest,
     out_of_bounds,
 )
@@ -211,8 +212,11 @@ class Load(Device, ProximalOperator):
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] >= period.lower / base)
             if period.upper < self.high[period.slots].sum():
                 constraints.append(self._shares[period.slots] @ consumption[period.slots] <= period.upper / base)
-        cost = self.curve.expression(consumption + self._off_power / base, base) + self._fixed_cost
-        return Model(-base * consumption, cost, constraints)
+
+        def cost(shares: Array | float) -> Any:
+            return self.curve.expression(consumption + self._off_power / base, base, shares) + self._fixed_cost
+
+        return Model(-base * consumption, cost(1.0), constraints, shares=if_partial(self._shares), cost_by_shares=cost)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Warn of each period whose `min_energy` is out of reach."""

@@ -166,7 +166,13 @@ class Site(Device):
                 details[f"{name}/spare"] = model.headroom
         cycling = [model.cycling for model in models.values() if model.cycling is not None]
         cost = sum(model.cost for model in models.values())
-        return Model(power, cost, constraints, headroom, details, sum(cycling) if cycling else None)
+        shares = next((model.shares for model in models.values() if model.shares is not None), None)
+
+        def cost_by_shares(shares: Array) -> Any:
+            return sum(model.weighted_cost(shares) for model in models.values())
+
+        discharge = sum(cycling) if cycling else None
+        return Model(power, cost, constraints, headroom, details, discharge, shares, cost_by_shares)
 
     def _dispatches(self, dispatch: DeviceDispatch) -> dict[str, DeviceDispatch]:
         """Split a plan among the devices. The offer of reserve is shared in proportion to their headroom."""

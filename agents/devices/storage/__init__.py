@@ -24,6 +24,7 @@ from ...device import (
     ProxFailed,
     SlotPart,
     StateUpdate,
+    if_partial,
     largest,
     out_of_bounds,
 )
@@ -268,7 +269,7 @@ class Storage(Device):
     def cost_of(self, flows: StorageFlows) -> float:
         """Return the wear less the value of the energy gained, per hour and summed over the slots."""
         gained = float(flows.energy[-1]) - self.initial_energy
-        return self.wear_cost * float(flows.discharge.sum()) - self.final_value * gained
+        return self.wear_cost * float((self.shares * flows.discharge).sum()) - self.final_value * gained
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations, with the energy counted from its initial value."""
@@ -277,12 +278,14 @@ class Storage(Device):
         charge, discharge = cp.Variable(self.slots, nonneg=True), cp.Variable(self.slots, nonneg=True)
         gained = cp.Variable(self.slots)
         before = cp.hstack([np.zeros(1), gained[:-1]]) if self.slots > 1 else 0.0
-        leak = (1 - self.kept) * self.initial_energy / base
+        kept = self.kept**self.shares
+        leak = (1 - kept) * self.initial_energy / base
+        intake = cp.multiply(self.shares, self.gain * charge - self.drain * discharge)
         # The share of a slot that a unit of power takes up. A direction with no power takes none.
         flows = (charge, self.max_charge), (discharge, self.max_discharge)
         shares = [cp.multiply(base / np.where(limit > 0, limit, np.inf), flow) for flow, limit in flows]
         constraints: list[Any] = [
-            gained == self.kept * before - leak + self.gain * charge - self.drain * discharge,
+            gained == self.kept * before - leak + intake,
             shares[0] + shares[1] <= 1,
             gained >= (self.min_energy - self.initial_energy) / base,
             gained <= (self.max_energy - self.initial_energy) / base,
@@ -290,14 +293,14 @@ class Storage(Device):
         ]
         power = base * (discharge - charge)
         energy = self.initial_energy + base * gained
-        cycling = base * cp.sum(discharge)
+        cycling = base * (self.shares @ discharge)
         headroom = None
         if self.provides_reserve:
             deliverable = self._reserve_per_energy * (energy - self._floor)
             headroom = base * cp.minimum((self._rated_discharge - power) / base, deliverable / base)
         cost = self.wear_cost * cycling - self.final_value * base * gained[-1]
         details = {"charge": base * charge, "discharge": base * discharge, "energy": energy}
-        return Model(power, cost, constraints, headroom, details, cycling)
+        return Model(power, cost, constraints, headroom, details, cycling, if_partial(self.shares))
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Add the ratings, and warn of energy wasted by charging and discharging at once."""
@@ -380,7 +383,8 @@ class Storage(Device):
         energy = np.empty(self.slots)
         level = self.initial_energy
         for slot in range(self.slots):
-            energy[slot] = level = self.kept * level + self.gain * charge[slot] - self.drain * discharge[slot]
+            intake = self.gain * charge[slot] - self.drain * discharge[slot]
+            energy[slot] = level = self.kept ** self.shares[slot] * level + self.shares[slot] * intake
         slack = (tolerance + 2 * _NEGLIGIBLE_SHARE * self.size) * self.drain
         time_left = 1 - charge / np.where(self.max_charge > 0, self.max_charge, np.inf)
         deliverable = self._reserve_per_energy * (energy + slack - self._floor)
