@@ -240,7 +240,7 @@ def test_a_start_with_the_clock_days_from_the_stored_state(live, step):
     assert len([*grid.open_store("battery").entries(range(2**62), dict)]) == 1
 
 
-@pytest.mark.parametrize("skew", [-600, 2 * DAY + 7200])
+@pytest.mark.parametrize("skew", [-90, 2 * DAY + 7200])
 def test_an_lc_whose_clock_differs_goes_by_the_coordinators(live, skew):
     grid = live(EMPTYING, skews={"battery": skew})
     grid.run_until(0.9)
