@@ -237,6 +237,12 @@ class _HeldDevice(_RestrictedDevice):
     def ties(self, rho: float) -> Ties | None:
         return self._device.ties(rho)
 
+    def members(self) -> dict[str, Device]:
+        return self._device.members()
+
+    def member_limits(self) -> tuple[Array, Array] | None:
+        return self._device.member_limits()
+
     def fallback_power(self) -> Array:
         return np.where(self._is_fixed, self._reached, self._device.fallback_power())
 
