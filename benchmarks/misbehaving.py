@@ -74,7 +74,7 @@ def _exchange(folder: Path, balancing: bool) -> tuple[float, float, int]:
     """
     agents, load = home()
     agents["battery"]["balancing"] = balancing
-    operated = OperatedPlant(write_site(folder, agents, load, 48, 30), seed=0)
+    operated = OperatedPlant(write_site(folder, agents, load, 24, 60), seed=0)
     battery, mains = (operated.plant.equipment[name] for name in ("battery", "mains"))
     needless = total = 0.0
     modes = []
