@@ -152,7 +152,9 @@ class LiveCoordinator(RollingCoordinator):
     def _grid_at(self, step: int) -> Grid:
         """Return a window's grid, with the measured fixed load and with timeouts that fit the time between plans."""
         horizon = self._origin.shifted(step)
-        grid = self._file.load(InputSource(self._file.path, horizon, provider=self._telemetry.provider, step=step))
+        provider = self._telemetry.provider
+        assert provider is not None
+        grid = self._file.load(InputSource(self._file.path, horizon, provider=provider, step=step))
         limit = _PLAUSIBLE_MULTIPLE * (float(np.abs(grid.fixed_load).max()) or 1e9)
         point = MeasurementPoint(MeasurementRole.PRESENT, -limit, limit, "the demand that must be met", "fixed_load")
         self._telemetry.points = {"fixed_load": point._replace(is_rated=False)}
