@@ -104,9 +104,7 @@ class Plant:
         """Send each party what its sensors show of the latest step."""
         self._send(link, COORDINATOR, {"fixed_load": self.load})
         for name, equipment in self.equipment.items():
-            # An inverter always senses the loss of the mains, so that outage is never silent.
-            is_reported = self.suffers(name, "outage") or isinstance(equipment, Mains)
-            self._send(link, name, equipment.readings() | {"available": not (equipment.is_out and is_reported)})
+            self._send(link, name, equipment.readings() | {"available": not self.suffers(name, "outage")})
 
     def _send(self, link: PartyLink, party: str, readings: dict[str, Any]) -> None:
         if self.suffers(party, "missing"):
@@ -137,7 +135,11 @@ class Plant:
                     equipment.weather = self._nature.uniform(*_WEATHER_RANGE)
         self.load = self._load_level * self._mean_load
         while self._next_mishap and self._next_mishap.start <= self.seconds:
-            self.mishaps.append(self._next_mishap)
+            mishap = self._next_mishap
+            if mishap.what in OUTAGES and isinstance(self.equipment[mishap.party], Mains):
+                # An inverter always senses the loss of the mains, so that outage is never silent.
+                mishap = mishap._replace(what="outage")
+            self.mishaps.append(mishap)
             self._next_mishap = next(self._coming, None)
         self.mishaps = [mishap for mishap in self.mishaps if mishap.end > self.seconds]
         for name, equipment in self.equipment.items():

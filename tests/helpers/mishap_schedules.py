@@ -224,7 +224,9 @@ class MishapTrial:
             self.was_lately(SILENCES, self.period)
             or self.was_lately(("late", "missing"), self.period)
             or self.was_lately(("override",), 0, "battery")
-            or 0 < max(self.lasted(name, "silent_outage") for name in self.agents) < DETECTION * self.period
+            or 0
+            < max(self.lasted(name, "silent_outage") for name in self.agents if name != "mains")
+            < DETECTION * self.period
         )
         orders = {name: each.order[:4] for name, each in self.plant.equipment.items()}
         assert self.held_for("shed", could_serve and not is_excused) < REACTION * self.period, (
