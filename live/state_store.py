@@ -7,6 +7,7 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from math import inf
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -52,6 +53,8 @@ _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
 # The name of a file in a simulation's state folder, and of a key in each of its state stores.
 _SIMULATED = "simulated"
+# A live store that has written nothing in one such interval tests its disk, so it does that once a minute at most.
+_PROBE_SECONDS = 30.0
 
 
 def state_path(folder: Path, party: str) -> Path:
@@ -127,7 +130,7 @@ class StateStore:
             database.executemany("REPLACE INTO state VALUES (?, ?)", state.items())
             database.executemany("REPLACE INTO slots VALUES (?, ?)", entries.items())
 
-    def retry(self) -> None:
+    def retry(self, now: float | None = None) -> None:
         """Try again to store what is unwritten. This store has no such thing, since its `write` raises."""
 
     def state(self, key: str, shape: type[T]) -> T | None:
@@ -179,6 +182,8 @@ class LiveStateStore(StateStore):
         self._unwritten_state: dict[str, bytes] = {}
         self._unwritten_entries: dict[int, bytes] = {}
         self._retry_at = 0.0
+        self._probe_at = -inf
+        self._has_written = True
         self._is_connected = False
         self._is_prepared = False
         self._has_tables = False
@@ -219,17 +224,28 @@ class LiveStateStore(StateStore):
         self._unwritten_entries.update(_encoded(entries or {}))
         while len(self._unwritten_entries) > MAX_UNWRITTEN_ENTRIES:
             del self._unwritten_entries[next(iter(self._unwritten_entries))]
-        if self.failure:
-            self.retry()
-        else:
-            self._flush()
+        self._flush_if_due()
 
-    def retry(self) -> None:
-        """Try again to store what is unwritten, if a write has failed and the last attempt is not too recent."""
-        if self.failure and time.monotonic() >= self._retry_at:
+    def retry(self, now: float | None = None) -> None:
+        """Try again to store what is unwritten, or test an idle disk with a small write, so that `failure` is current.
+
+        `now` is in seconds of a clock that never steps, which by default is the system's.
+        """
+        now = time.monotonic() if now is None else now
+        if now >= self._probe_at:
+            self._probe_at = now + _PROBE_SECONDS
+            if not self._has_written:
+                self._unwritten_state["probe"] = _encode(now)
+            self._has_written = False
+        if self.failure or self._unwritten_state:
+            self._flush_if_due()
+
+    def _flush_if_due(self) -> None:
+        if not self.failure or time.monotonic() >= self._retry_at:
             self._flush()
 
     def _flush(self) -> None:
+        self._has_written = True
         try:
             self._open()
             try:

@@ -67,6 +67,19 @@ def test_only_the_oldest_unwritten_entries_are_lost():
     assert [key for key, _ in store.entries(range(2**62), int)] == [0, *range(11, MAX_UNWRITTEN_ENTRIES + 11)]
 
 
+def test_an_idle_store_tests_its_disk_once_a_minute():
+    store = MemoryStateStore("a")
+    probes = set()
+    for now in range(600):
+        store.retry(now)
+        probes.add(store.state("probe", int))
+    assert probes == {None, *range(30, 600, 60)}
+    store.is_full = True
+    for now in range(600, 660):
+        store.retry(now)
+    assert "disk is full" in store.failure
+
+
 def test_the_log_shrinks_again_after_a_large_write(tmp_path):
     with closing(StateStore(tmp_path / "a.sqlite")) as store:
         store.write({"pushed": bytes(6 * 2**20)})
