@@ -88,6 +88,11 @@ class DeviceSupervision:
             if not only_suppliers or tracker.failed_order.high < 0:
                 tracker.retry()
 
+    def forget(self) -> None:
+        """Forget every failure to follow."""
+        for tracker in self._trackers.values():
+            tracker.forget()
+
     def reports(self, now: float) -> tuple[list[str], list[str]]:
         """Return a problem for each device that does not follow, and a warning for each that has yet to be tested."""
         problems, warnings = [], []
@@ -102,7 +107,7 @@ class DeviceSupervision:
             elif tracker.order.fits(tracker.failed_response):
                 warnings.append(f"{subject} did not follow its setpoint ({failure}), and is tried again when needed")
             else:
-                problems.append(f"{subject} does not follow its setpoint ({failure}), and is being tried again")
+                problems.append(f"{subject} does not follow its setpoint ({failure}), and is still planned as usual")
         return problems, warnings
 
 

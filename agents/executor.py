@@ -56,7 +56,7 @@ class StoredPlan(Struct, frozen=True):
     """The plan that was made for the window at `step`. `power`, `price` and `choices` begin at slot `first`.
 
     In live operation `made_at` is the time of its arrival, and `lasts` the seconds until the next plan is due.
-    `shortage` is that of the window.
+    `shortage` is that of the window. The first `overridden` slots have an override's power, and lapse when it ends.
     """
 
     step: int
@@ -68,6 +68,7 @@ class StoredPlan(Struct, frozen=True):
     lasts: float = 0.0
     choices: SlotChoices = []
     shortage: bool = False
+    overridden: int = 0
 
 
 class Setpoints(NamedTuple):
@@ -172,13 +173,14 @@ class Executor(ABC):
         statuses = ["fallback"] * slots
         commitment = [positions] * slots
         for slot, step in enumerate(range(self._step, self._step + slots)):
-            if plan and plan.first <= step < plan.first + len(plan.power):
+            is_fixed = slot < len(fixed) and fixed[slot] is not None
+            if plan and (0 if is_fixed else plan.overridden) <= step - plan.first < len(plan.power):
                 index = step - plan.first
                 wanted[slot] = plan.power[index]
                 prices[slot] = plan.price[index]
                 statuses[slot] = plan.status if step == plan.step else "last_plan"
                 commitment[slot] = plan.choices[index] if index < len(plan.choices) else []
-            if slot < len(fixed) and fixed[slot] is not None:
+            if is_fixed:
                 wanted[slot] = fixed[slot]
                 commitment[slot] = []
         operator = agent.prox_operator(self._solver)

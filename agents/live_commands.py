@@ -10,16 +10,20 @@ SELF_CONSUMPTION = "self_consumption"
 _MIN_DWELL_SECONDS = 300.0
 
 
-def with_fallback_modes(commands: Commands, statuses: list[str], constrained: set[str]) -> Commands:
-    """Return the commands with self-consumption in each slot that has no plan.
+def with_fallback_modes(commands: Commands, statuses: list[str], constrained: set[str], failed: set[str]) -> Commands:
+    """Return the commands with self-consumption in each slot that has no plan, and for storage that does not follow.
 
     `constrained` has the prefixes of the devices that are not free to balance: "" for all, or "NAME/" for a member.
+    `failed` has those of the devices that do not follow. Forcing these to their last power could leave load unserved.
     """
     changed = dict(commands)
     for key, modes in commands.items():
         if key.rpartition("/")[2] == "mode" and constrained.isdisjoint(("", key.removesuffix("mode"))):
-            pairs = zip(modes, statuses, strict=True)
-            changed[key] = [SELF_CONSUMPTION if mode and status == "fallback" else mode for mode, status in pairs]
+            has_failed = not failed.isdisjoint(("", key.removesuffix("mode")))
+            changed[key] = [
+                SELF_CONSUMPTION if mode and (has_failed or status == "fallback") else mode
+                for mode, status in zip(modes, statuses, strict=True)
+            ]
     return changed
 
 

@@ -47,6 +47,8 @@ _MIN_SLOT_SHARE = 1e-3
 _DEADBAND = 0.01
 # For this many real seconds after it joins, a unit that has had no plan is neither started nor stopped.
 _FIRST_PLAN_SECONDS = 600.0
+# The same holds for this long after an override has ended, so that the wait for a new plan stops no unit.
+_REPLAN_SECONDS = 60.0
 # A clock that is behind the stored state by no more than this is only waited for.
 _MAX_DRIFT_SECONDS = 3.0
 _NOT_JOINED = "it has yet to hear from the coordinator, so it knows no slots and no limits"
@@ -97,6 +99,10 @@ class LiveExecutor(Executor):
         self._aligned_at: float | None = None
         """The position of the latest window from which the coordinator's time was taken."""
         self._planned_snapshot: object = None
+        self._overridden_slots = 0
+        """The number of slots that an override fixed in the window that was last loaded."""
+        self._holds_commitment_until = -inf
+        """The steady time until which no unit is started or stopped in a slot that has no plan."""
         self._is_connected = False
         self._shown_failure = ""
         if record := state_store.state("standing", _StoredLiveState):
@@ -136,17 +142,22 @@ class LiveExecutor(Executor):
         power = received.layout.power(received.plan).tolist()
         prices = received.layout.power(received.prices).tolist()
         choices = choices_by_slot(received.choices, len(power))
+        overridden = self._overridden_slots if self._loaded else self._count_overridden_slots(window)
         if window.step == self._step + 1:
             # The coordinator's clock is a moment ahead, and the present slot still needs its setpoint.
             first -= 1
+            if overridden:
+                overridden += 1
             present_choices = choices_by_slot(self._setpoints.choices, self._origin.slots)
             choices.insert(0, present_choices[0] if present_choices else [])
             power.insert(0, float(self._setpoints.dispatch.power[0]))
             prices.insert(0, self._setpoints.prices[0])
         status = received.final.status
         self._plan = StoredPlan(
-            window.step, first, power, prices, status, self._time, window.lasts, choices, window.shortage
+            window.step, first, power, prices, status, self._time, window.lasts, choices, window.shortage, overridden
         )
+        if not overridden:
+            self._holds_commitment_until = -inf
         self._update_setpoints()
         self._trigger.take_plan(self._step, self._setpoints)
         self._conditions.take_plan(self._as_planned(window), self._origin.edge(self._step))
@@ -160,7 +171,7 @@ class LiveExecutor(Executor):
         now = self._now()
         own_now = self._times.own(now)
         requests = self.mailbox.take()
-        self._state_store.retry()
+        self._state_store.retry(self._times.steady(now) / self._speed)
         is_edited = self._file_watch.poll(self._times.steady(now) / self._speed, partial(self._take_file, now))
         has_changed = is_edited or self._state_store.failure != self._shown_failure
         if self._telemetry.provider is None:
@@ -175,10 +186,7 @@ class LiveExecutor(Executor):
         self._advance_to(now)
         window = self._window_at(now)
         earlier = dict(self._telemetry.readings.latest)
-        override = self._telemetry.override(own_now)
         with self._telemetry.applying(requests, own_now, lambda: self._file.build(self._source(window))) as measured:
-            if self._telemetry.override(own_now) != override:
-                self._supervision.retry()
             self._take_state(self._conditions.check_readings(earlier, measured, now))
             if requests or is_edited:
                 self._update_setpoints()
@@ -216,7 +224,8 @@ class LiveExecutor(Executor):
         self._plan = record.plan
         self._energy, self._cost, self._covered = record.energy, record.cost, record.covered
         self._planned_energy = record.energy if record.planned_energy is None else record.planned_energy
-        self._holds_commitment_until = self._times.steady(now) + _FIRST_PLAN_SECONDS * self._speed
+        if self._plan is None:
+            self._holds_commitment_until = self._times.steady(now) + _FIRST_PLAN_SECONDS * self._speed
         horizon_seconds = self._slot_seconds * origin.slots
         # After two horizons without a plan, every further slot is like the last.
         self._time = max(record.at, now - 2 * horizon_seconds)
@@ -276,7 +285,12 @@ class LiveExecutor(Executor):
             self._align(window)
         self.wants_replan = False
         self._planned_snapshot = self._snapshot()
+        self._overridden_slots = self._count_overridden_slots(window)
         self._trigger.begin_plan(self._telemetry.present(self._times.own(self._time)))
+
+    def _count_overridden_slots(self, window: Window) -> int:
+        powers = self._conditions.override_powers(self._origin, window.step, self._time)
+        return sum(power is not None for power in powers)
 
     def _align(self, window: Window) -> None:
         """Take up the coordinator's time. No time passes for the device: its state stays, and its plan moves too."""
@@ -300,17 +314,19 @@ class LiveExecutor(Executor):
         steady = self._times.steady(self._time)
         self._step = window.step
         self._supervision.tick(steady)
+        if self._conditions.note_override(self._time):
+            self._holds_commitment_until = max(self._holds_commitment_until, steady + _REPLAN_SECONDS * self._speed)
         agent = self._build(window)
         device = agent.device
         if device.is_real:
             self._telemetry.points = device.measurement_points()
         fallback = self._file.spec.fallback_power
-        is_starting = self._plan is None and steady < self._holds_commitment_until
+        is_waiting = steady < self._holds_commitment_until
         self._setpoints = self._follow_plan(
             agent,
             device.fallback_power() if fallback is None else fallback,
             self._conditions.override_powers(self._origin, window.step, self._time),
-            device.present_positions() if is_starting and isinstance(device, Committable) else (),
+            device.present_positions() if is_waiting and isinstance(device, Committable) else (),
         )
         if self._differs_from_setpoint(self._setpoint_power):
             self._setpoint_power = float(self._setpoints.dispatch.power[0])
@@ -400,6 +416,8 @@ class LiveExecutor(Executor):
     def _schedule_refresh(self, now: float, latest: float) -> None:
         """Set `refresh_at` to the site time `latest`, or to the end of a condition or a wait if that is sooner."""
         wait_ends_at = min(self._file_watch.read_at * self._speed, inf if self.wants_replan else self._trigger.due_at)
+        if self._times.steady(now) < self._holds_commitment_until:
+            wait_ends_at = min(wait_ends_at, self._holds_commitment_until)
         ends_at = min(self._times.from_steady(wait_ends_at), self._conditions.next_change_at(now))
         # It must have ended by then, whatever the rounding.
         self.refresh_at = self._times.own(min(latest, ends_at + 1e-3))

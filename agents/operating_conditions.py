@@ -12,6 +12,7 @@ import numpy as np
 
 from ..casefile.horizon import Horizon
 from ..casefile.settings import Units
+from ..live.mailbox import Override
 from ..live.measurements import Reading
 from ..live.telemetry import Telemetry
 from .device import Commands
@@ -30,6 +31,7 @@ class OperatingConditions:
         self._telemetry = telemetry
         self._times = times
         self._mode_dwell = ModeDwell()
+        self._override: Override | None = None
         self._planned: tuple[float, Commands] = 0.0, {}
         """The commands of the last plan as it was made, and the steady time at which their first slot began."""
 
@@ -37,6 +39,15 @@ class OperatingConditions:
         """Note a new plan, whose first slot began at `start`. Its `setpoints` are for the inputs it was made from."""
         commands = setpoints.agent.device.commands(setpoints.dispatch, np.array(setpoints.prices))
         self._planned = self._times.steady(start), commands
+
+    def note_override(self, time: float) -> bool:
+        """Forget any failure to follow if an override has begun or ended, and return whether one has ended."""
+        override = self._telemetry.override(self._times.own(time))
+        if override == self._override:
+            return False
+        self._override = override
+        self.supervision.forget()
+        return override is None
 
     def next_change_at(self, time: float) -> float:
         """Return the next time at which a condition ends by itself."""
@@ -108,11 +119,12 @@ class OperatingConditions:
         steady = self._times.steady(time)
         settings = self._telemetry.settings()
         constrained = {key.removesuffix("available") for key, value in settings.items() if value < 0.5}
-        constrained |= self.supervision.held_powers().keys()
         if self.is_overridden(time) or (setpoints.statuses[0] == "fallback" and fallback_power):
             constrained.add("")
         own_commands = device.commands(dispatch, prices)
-        commands = with_fallback_modes(own_commands, setpoints.statuses, constrained)
+        failed = set(self.supervision.held_powers())
+        commands = with_fallback_modes(own_commands, setpoints.statuses, constrained, failed)
+        constrained |= failed
         step = origin.place(time)[0]
         planned_start, planned_commands = self._planned
         slots_passed = round((self._times.steady(origin.edge(step)) - planned_start) / (60 * origin.slot_minutes))

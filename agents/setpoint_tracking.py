@@ -1,12 +1,15 @@
 """A state machine that tells whether one device follows its setpoint. It does no I/O and reads no clock.
 
     FOLLOWING  → FAILED      readings have fitted none of the recent orders for `RESPONSE_SECONDS`
+    FOLLOWING  → ON_TRIAL    the same, but the device runs and gives more than it was ordered to
     FAILED     → ON_TRIAL    the wait is over. It doubles with each failure in a row
+    FAILED     → ON_TRIAL    a device that was running now supplies another power, so it is not stuck
     ON_TRIAL   → FAILED      as from FOLLOWING
     FAILED     → FOLLOWING   a reading fits the order that the device had failed to follow
     ON_TRIAL   → FOLLOWING   a reading fits an order that the failed device would not have fitted
 
-While a device is FAILED it is planned at what it really does, so fitting its setpoint then proves nothing.
+While a device is FAILED it is planned at what it really does, so fitting its setpoint then proves nothing. A unit
+that holds the frequency leaves its setpoint in both directions, and the two early ways to ON_TRIAL keep it free.
 """
 
 from collections import deque
@@ -74,9 +77,7 @@ class SetpointTracker:
         """The power at which the device must be planned, or None if it is free or its power is unknown."""
         if self.state is not TrackingState.FAILED:
             return None
-        power, on = self.failed_response
-        is_dead = on is False or (power is not None and abs(power) <= _ZERO_TOLERANCE * self.order.size)
-        return 0.0 if is_dead else power
+        return 0.0 if self._is_dead(self.failed_response) else self.failed_response.power
 
     @property
     def has_just_switched(self) -> bool:
@@ -101,23 +102,35 @@ class SetpointTracker:
             self.state = TrackingState.ON_TRIAL
             self.retry_at = inf
 
+    def forget(self) -> None:
+        """Take the device to be following, whatever it has done so far."""
+        self.state = TrackingState.FOLLOWING
+        self.retry_at = self._failing_since = inf
+        self._wait = _FIRST_WAIT
+
     def observe(self, response: DeviceResponse, now: float) -> None:
         """Take a new reading."""
         if self.state is TrackingState.FAILED:
             held = self.held_power
             as_before = DeviceOrder() if held is None else DeviceOrder(held, held, None, self.order.size)
             if self._has_recovered(self.failed_order, response):
-                self._clear()
+                self.forget()
             elif not as_before._replace(on=self.failed_response.on).fits(response):
                 self.failed_response = response
+                if held and not self._is_dead(response) and (response.power or 0.0) > 0:
+                    self.retry()
         elif self.state is TrackingState.ON_TRIAL and self._has_recovered(self.order, response):
-            self._clear()
+            self.forget()
         elif self._recent_orders(now).fits(response):
             self._failing_since = inf
         elif now - self._failing_since >= RESPONSE_SECONDS:
             self._fail(response, now)
         else:
             self._failing_since = min(self._failing_since, now)
+
+    def _is_dead(self, response: DeviceResponse) -> bool:
+        power, on = response
+        return on is False or (power is not None and abs(power) <= _ZERO_TOLERANCE * self.order.size)
 
     def _has_recovered(self, order: DeviceOrder, response: DeviceResponse) -> bool:
         """Return whether a response fits an order in a quantity in which the failed response does not."""
@@ -139,14 +152,12 @@ class SetpointTracker:
         return DeviceOrder(min(each.low for each in orders), max(each.high for each in orders), on, self.order.size)
 
     def _fail(self, response: DeviceResponse, now: float) -> None:
-        self.state = TrackingState.FAILED
         self.failed_order = self.order
         self.failed_response = response
-        self.retry_at = now + self._wait
-        self._wait = min(2 * self._wait, _LONGEST_WAIT)
         self._failing_since = inf
-
-    def _clear(self) -> None:
-        self.state = TrackingState.FOLLOWING
-        self.retry_at = self._failing_since = inf
-        self._wait = _FIRST_WAIT
+        if response.power is not None and response.power > self.order.high and not self._is_dead(response):
+            self.state = TrackingState.ON_TRIAL
+        else:
+            self.state = TrackingState.FAILED
+            self.retry_at = now + self._wait
+            self._wait = min(2 * self._wait, _LONGEST_WAIT)

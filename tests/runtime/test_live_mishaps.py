@@ -74,6 +74,63 @@ def test_an_override_holds_until_it_expires(live):
     assert (grid.setpoint("diesel"), grid.setpoint("tie")[0]) == ((near(50), "optimal"), near(0))
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_with_no_coordinator_an_override_ends_in_the_fallback(live, restarts):
+    grid = live({"engine": generator(1, fallback_power=1), "tie": tie(2)})
+    grid.ask("engine", Override(3, START + 4000))
+    grid.run_for(7)
+    grid.stop("coordinator")
+    if restarts:
+        grid.stop("engine")
+        grid.start("engine")
+    grid.run_until(1)
+    assert grid.setpoint("engine") == (near(3), "override")
+    grid.run_for(500)
+    assert grid.setpoint("engine") == (near(1), "fallback")
+    assert grid.view("engine").plan.values["power"] == near([1, 4, 1])
+
+
+def test_a_unit_is_not_stopped_in_the_first_minute_after_an_override(live):
+    grid = live({"diesel": DIESEL | {"min_down_hours": 2, "fallback_power": 0}, "tie": tie(2)}, demand=50)
+    grid.ask("diesel", Override(20, START + 9000))
+    grid.run_for(7)
+    grid.stop("coordinator")
+    grid.ask("diesel", Override(None, None))
+    grid.run_for(50)
+    assert grid.setpoint("diesel") == (near(10), "fallback")
+    grid.run_for(15)
+    assert grid.setpoint("diesel") == (near(0), "fallback")
+
+
+def test_a_failure_to_follow_an_override_ends_with_it(live):
+    grid = live({"diesel": DIESEL, "tie": tie(2)}, demand=50)
+    grid.ask("diesel", Override(80, START + 300))
+    keep_measuring(grid, "diesel", {"power": 30}, 240)
+    assert status(grid, "diesel") == "impaired"
+    grid.run_for(70)
+    assert (grid.setpoint("diesel")[0], status(grid, "diesel")) == (near(50), "ok")
+
+
+def test_balancing_storage_that_does_not_follow_is_left_to_balance(live):
+    storage = battery(initial_energy=9, final_energy=0, max_discharge=3, balancing=True)
+    grid = live(
+        {"battery": storage, "tie": tie(3, max_export=9, sell_price={"daily": {"00:00": 3, "01:00": 0}})}, demand=1
+    )
+    assert grid.view("battery").commands["mode"][0] == "discharge"
+    keep_measuring(grid, "battery", {"power": 0.5}, 180)
+    assert (status(grid, "battery"), grid.view("battery").commands["mode"][0]) == ("impaired", "self_consumption")
+
+
+def test_a_unit_that_holds_the_frequency_is_reported_but_not_kept_at_its_power(live):
+    grid = live({"diesel": DIESEL, "tie": tie(2)}, demand=50)
+    keep_measuring(grid, "diesel", {"power": 70}, 180)
+    assert (grid.setpoint("diesel")[0], status(grid, "diesel")) == (near(50), "impaired")
+    keep_measuring(grid, "diesel", {"power": 30}, 120)
+    assert powers(grid, "diesel", "tie") == near([30, 20])
+    keep_measuring(grid, "diesel", {"power": 15}, 30)
+    assert powers(grid, "diesel", "tie") == near([50, 0])
+
+
 @pytest.mark.parametrize("prefix", ["", "engine/"])
 def test_a_unit_that_does_not_start_is_reported_planned_around_and_tried_again(live, prefix):
     unit = DIESEL | {"min_down_hours": 0.1}
