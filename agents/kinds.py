@@ -40,8 +40,8 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
     fallback_power: float | None = None
     """[power] the setpoint when there is no plan, as far as the limits allow. Default: [by kind](operate.md)"""
 
-    def own_state_keys(self) -> frozenset[str]:
-        """Return the keys of the state that the user has named, which are never taken as restrictions."""
+    def own_state_keys(self, source: InputSource) -> frozenset[str]:
+        """Return the keys of the state that are the device's own, though they have the name of a restriction."""
         return frozenset()
 
 
@@ -122,6 +122,7 @@ class DeviceDefinition(NamedTuple):
 
     def build(self, source: InputSource) -> Device:
         """Build the device for the horizon of `source`."""
-        device = build_restricted(partial(KINDS[self.kind].build, self.spec), source, self.spec.own_state_keys())
+        own_keys = self.spec.own_state_keys(source)
+        device = build_restricted(partial(KINDS[self.kind].build, self.spec), source, own_keys)
         device.kind = self.kind
         return device

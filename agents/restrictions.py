@@ -37,6 +37,7 @@ from .device import (
 )
 from .prox.supply_curves import SupplyCurve
 
+RESTRICTION_KEYS = frozenset({"available", "fixed_power"})
 _IGNORING_COST = ProxParameters(1e30, 1e30)
 # A device counts as giving a power if it is within this share of its size.
 _TOLERANCE = 1e-4
@@ -46,16 +47,13 @@ _SOLVER_SLACK = 1e-7
 
 def _is_restriction(key: str, value: Any) -> bool:
     """Return whether an item of a state is a restriction. A site's state may also have a member of such a name."""
-    return key in ("available", "fixed_power") and not isinstance(value, Mapping)
+    return key in RESTRICTION_KEYS and not isinstance(value, Mapping)
 
 
-def without_restrictions(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a state without its restrictions, or those of a site's members."""
-    return {
-        key: without_restrictions(value) if isinstance(value, Mapping) else value
-        for key, value in state.items()
-        if not _is_restriction(key, value)
-    }
+def warn_of_fixed_power(source: InputSource, sentence: str) -> None:
+    """Add a warning on a fixed power. It names no key, since the owner's file has none for it."""
+    member = source.prefix.removesuffix(".")
+    source.warnings.append(f"{member}: {sentence}" if member else sentence)
 
 
 def build_restricted(build: Callable[[InputSource], Device], source: InputSource, own_keys: frozenset[str]) -> Device:
@@ -75,13 +73,15 @@ def build_restricted(build: Callable[[InputSource], Device], source: InputSource
     try:
         fixed, reached = _fix_committable(device, wanted) if isinstance(device, Committable) else _fix(device, wanted)
     except ProxFailed:
-        source.warn("fixed_power", ["no solver found a plan near it, so it is ignored"])
+        warn_of_fixed_power(source, "no plan was found near the power that it is held at, so it is planned freely")
         return device
     missed = np.flatnonzero(np.abs(reached - wanted) > _TOLERANCE * device.size)
     if len(missed):
         slot = missed[0]
-        cause = f"{wanted[slot]:.6g} is beyond its limits in slot {slot + 1}"
-        source.warn("fixed_power", [f"{cause}, so it comes as near as it can, at {reached[slot]:z.4g}"])
+        asked = f"{wanted[slot]:.6g} {source.units.power}".rstrip()
+        nearest = f"{reached[slot]:z.4g} {source.units.power}".rstrip()
+        cause = f"the power asked of it, {asked}, is beyond its limits in slot {slot + 1}"
+        warn_of_fixed_power(source, f"{cause}, so it comes as near as it can, at {nearest}")
     return fixed
 
 

@@ -64,3 +64,16 @@ def test_an_islanded_site_is_served_from_storage_first(tmp_path, keys):
     site.run_for(20)
     assert site.setpoint("mains")[0] == 0
     assert site.setpoint("battery")[0] == pytest.approx(2, abs=0.01)
+
+
+def test_a_measured_parameter_named_available_reaches_a_custom_class(tmp_path):
+    (tmp_path / "well.py").write_text(
+        "class Well:\n"
+        "    def __init__(self, horizon, available): self.available = available\n"
+        "    def model(self, power): return 0, [power >= 0, power <= self.available]\n"
+    )
+    well = {"kind": "custom", "class": f"{tmp_path}/well.py:Well", "parameters": {"available": 1}}
+    site = site_of(tmp_path, well=well, mains=MAINS)
+    site.measure("well", {"available": 0.25})
+    site.run_until(1)
+    assert site.setpoint("well")[0] == pytest.approx(0.25, abs=0.01)

@@ -81,13 +81,15 @@ def test_a_fixed_power_is_followed_at_any_price(name, fixed):
         assert plan.power[fixed] == near([power] * len(fixed))
         assert agent.device.violations(plan, 1e-3) == []
         assert agent.device.reason(plan, np.ones(4), Units()).endswith(".")
-    assert not [text for text in agent.warnings if "fixed_power" in text]
+    assert not [text for text in agent.warnings if "asked of it" in text or "planned freely" in text]
 
 
 def test_a_battery_follows_a_fixed_power_until_its_backup_energy_and_warns():
     agent = build(BATTERY | {"min_energy": 2}, state={"fixed_power": [8] * 4})
     assert answer(agent, [0] * 4).power == near([8, 2, 0, 0])
-    assert agent.warnings == ["fixed_power: 8 is beyond its limits in slot 2, so it comes as near as it can, at 2"]
+    assert agent.warnings == [
+        "the power asked of it, 8, is beyond its limits in slot 2, so it comes as near as it can, at 2"
+    ]
 
 
 def test_a_member_of_a_site_can_be_unavailable():
@@ -158,3 +160,31 @@ def test_a_custom_device_plans_the_rest_of_a_slot(name, tmp_path):
     assert answer(build(table, tmp_path, state=state, left=0.5), [1, 2, 3, 4]).power == near([-10, -5, 0, 0])
     fixed = build(table, tmp_path, state=state | {"fixed_power": [-2]}, left=0.5)
     assert answer(fixed, [1, 2, 3, 4]).power == near([-2, -9, 0, 0])
+
+
+CLASHING = """
+class Pump:
+    def __init__(self, horizon, available=0.4, fixed_power=1.0):
+        self.low, self.high = -10 * available, -fixed_power
+    def model(self, power):
+        return 0, [power >= self.low, power <= self.high]
+    def advance(self, power):
+        return {"available": 0.3, "fixed_power": 2.0}
+"""
+
+
+def test_a_class_may_name_its_own_state_as_the_restrictions_are_named(tmp_path):
+    (tmp_path / "pump.py").write_text(CLASHING)
+    table = {"kind": "custom", "class": "pump.py:Pump"}
+
+    def powers(state):
+        return answer(build(table, tmp_path, state=state), [-1, 1, -1, 1]).power
+
+    plan = DeviceDispatch(np.full(4, -2.0), np.zeros(4), {})
+    released = {"available": 0.3, "fixed_power": 2.0}
+    assert powers(released) == near([-3, -2, -3, -2])
+    for before, part in (({}, SlotPart()), (released, SlotPart(0.0, False))):
+        state = build(table, tmp_path, state=before).device.advance(plan, part).state
+        assert powers(state) == near([-3, -2, -3, -2])
+        assert powers(state | {"fixed_power": [-2.5]}) == near([-2.5, -2, -3, -2])
+        assert powers(state | {"available": 0.0}) == near([0] * 4)

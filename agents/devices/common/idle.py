@@ -18,7 +18,6 @@ from ...device import (
     StateUpdate,
     unchecked,
 )
-from ...restrictions import without_restrictions
 
 
 class IdleDevice(Device, ProximalOperator):
@@ -30,7 +29,7 @@ class IdleDevice(Device, ProximalOperator):
     def __init__(self, kind: str, slots: int, state: Mapping[str, Any]) -> None:
         self.kind = kind
         self._slots = slots
-        self._state = without_restrictions(state)
+        self._state = dict(state)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return zero power, whatever the target."""

@@ -7,6 +7,10 @@ from msgspec import field
 from ....casefile.series.source import InputSource
 from ...device import Device
 from ...kinds import DeviceSpec, kind
+from ...restrictions import RESTRICTION_KEYS
+
+KEPT_APART = "its own keys are kept apart"
+"""The mark of a state in which the class's keys cannot be taken for restrictions, since they have been renamed."""
 
 
 class CustomSpec(DeviceSpec, frozen=True):
@@ -17,9 +21,13 @@ class CustomSpec(DeviceSpec, frozen=True):
     parameters: dict[str, Any] = {}
     """the keyword arguments of that class"""
 
-    def own_state_keys(self) -> frozenset[str]:
-        """Return the names of the class's parameters."""
-        return frozenset(self.parameters)
+    def own_state_keys(self, source: InputSource) -> frozenset[str]:
+        """Return the names that the class takes, if the state was stored before such keys were kept apart."""
+        if KEPT_APART in source.state or RESTRICTION_KEYS.isdisjoint(source.state):
+            return frozenset()
+        from .user_class import UserClass
+
+        return UserClass(self, source).clashing_names()
 
 
 @kind("custom", CustomSpec)

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import inspect
 import sys
 import traceback
 from collections.abc import Iterator
@@ -22,7 +23,8 @@ from ....live.measurements import MeasurementPoint, MeasurementRole
 from ...baseline import BaselineRole
 from ...device import WHOLE_SLOT, Device, DeviceDispatch, Model, SlotPart, StateUpdate, if_partial
 from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
-from . import CustomSpec
+from ...restrictions import RESTRICTION_KEYS
+from . import KEPT_APART, CustomSpec
 from .per_unit import in_per_unit
 
 _UNLIMITED = 1e9
@@ -30,48 +32,36 @@ _NO_POWER = 1e-9
 _NEGLIGIBLE_SHARE = 1e-4
 _SOLVER_SLACK = 1e-7
 _SLOT_SO_FAR = "power in this slot so far"
+_STORED_NAMES = {key: f"{key} of its class" for key in RESTRICTION_KEYS}
+_OWN_NAMES = {stored: key for key, stored in _STORED_NAMES.items()}
 _FIRST_BASES = (1.0, 1e6, 1e12)
 _MAX_POWER_PER_UNIT = 1e3
 _MAX_RESCALINGS = 5
 
 
-class CustomDevice(Device):
-    """A device that wraps `Class(horizon, **parameters)`, whose `model(power)` returns its cost and constraints.
-
-    The class may also have `advance(power)`, which returns the next window's parameters, and `slot_cost(power)`. The
-    baseline rules treat it as storage if it has `advance` and can both give and take power.
-
-    A class with `partial_slots = True` is given `hours` in all three methods, and so handles a slot that has partly
-    passed. Any other class sees whole slots: its first power is the mean of what has flowed and what is planned.
-    """
+class UserClass:
+    """The class that a device's file names, imported."""
 
     def __init__(self, spec: CustomSpec, source: InputSource) -> None:
         self._source = source
         self._module_name, _, class_name = spec.class_path.rpartition(":")
         if not self._module_name:
             raise source.error("class", f"{spec.class_path!r} must look like 'my_device.py:MyDevice'")
-        with self._users_code("class"):
+        with self.running("class"):
             module = self._import()
         classes = [name for name, value in vars(module).items() if isinstance(value, type)]
         if class_name not in classes:
             raise source.error("class", f"there is no class {class_name!r}; {did_you_mean(class_name, classes)}")
-        parameters = {
-            name: self._read_parameter(f"parameters.{name}", value) for name, value in spec.parameters.items()
-        }
-        self._state = {key: value for key, value in source.state.items() if key != _SLOT_SO_FAR}
-        self._measurable = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
-        with self._users_code("parameters"):
-            self._device = getattr(module, class_name)(source.horizon, **parameters | self._state)
-        self._takes_hours = getattr(self._device, "partial_slots", False) is True
-        self._gives = self._takes = False
-        self.size = self._find_size()
-        if self._gives and self._takes and hasattr(self._device, "advance"):
-            self.baseline_role = BaselineRole.STORAGE
+        self.create = getattr(module, class_name)
 
-    def _read_parameter(self, key: str, parameter: Any) -> Any:
-        if not is_series_table(parameter):
-            return parameter
-        return self._source.series(key, self._source.within(key).convert(parameter, SeriesTable))
+    def clashing_names(self) -> frozenset[str]:
+        """Return the names of restrictions that the class also takes as parameters."""
+        try:
+            parameters = inspect.signature(self.create).parameters
+        except (TypeError, ValueError):
+            return RESTRICTION_KEYS
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        return RESTRICTION_KEYS if takes_any else RESTRICTION_KEYS.intersection(parameters)
 
     def _import(self) -> Any:
         if not self._module_name.endswith(".py"):
@@ -87,7 +77,7 @@ class CustomDevice(Device):
         return module
 
     @contextmanager
-    def _users_code(self, key: str) -> Iterator[None]:
+    def running(self, key: str) -> Iterator[None]:
         """Turn any error in the user's code into a CaseError that names this key and the line."""
         try:
             yield
@@ -99,6 +89,42 @@ class CustomDevice(Device):
             lines = [frame.lineno for frame in frames if frame.filename.endswith(ending)]
             location = f"{self._module_name}, line {lines[-1]}" if lines else self._module_name
             raise self._source.error(key, f"{location}: {type(error).__name__}: {error}") from None
+
+
+class CustomDevice(Device):
+    """A device that wraps `Class(horizon, **parameters)`, whose `model(power)` returns its cost and constraints.
+
+    The class may also have `advance(power)`, which returns the next window's parameters, and `slot_cost(power)`. The
+    baseline rules treat it as storage if it has `advance` and can both give and take power.
+
+    A class with `partial_slots = True` is given `hours` in all three methods, and so handles a slot that has partly
+    passed. Any other class sees whole slots: its first power is the mean of what has flowed and what is planned.
+    """
+
+    def __init__(self, spec: CustomSpec, source: InputSource) -> None:
+        self._source = source
+        self._class = UserClass(spec, source)
+        parameters = {
+            name: self._read_parameter(f"parameters.{name}", value) for name, value in spec.parameters.items()
+        }
+        self._state = {
+            _OWN_NAMES.get(key, key): value
+            for key, value in source.state.items()
+            if key not in (_SLOT_SO_FAR, KEPT_APART)
+        }
+        self._measurable = [key for key, value in (parameters | self._state).items() if isinstance(value, int | float)]
+        with self._class.running("parameters"):
+            self._device = self._class.create(source.horizon, **parameters | self._state)
+        self._takes_hours = getattr(self._device, "partial_slots", False) is True
+        self._gives = self._takes = False
+        self.size = self._find_size()
+        if self._gives and self._takes and hasattr(self._device, "advance"):
+            self.baseline_role = BaselineRole.STORAGE
+
+    def _read_parameter(self, key: str, parameter: Any) -> Any:
+        if not is_series_table(parameter):
+            return parameter
+        return self._source.series(key, self._source.within(key).convert(parameter, SeriesTable))
 
     def _find_size(self) -> float:
         """Return about the largest power that the constraints allow. This also proves that they can be met."""
@@ -155,7 +181,7 @@ class CustomDevice(Device):
         return reach
 
     def _minimise(self, objective: Any, model: Model) -> str:
-        with self._users_code("class"):
+        with self._class.running("class"):
             return solve_accurately(cp.Problem(cp.Minimize(objective), model.constraints), CLARABEL_ATTEMPTS)
 
     def _as_written(self) -> tuple[cp.Variable, cp.Problem]:
@@ -163,7 +189,7 @@ class CustomDevice(Device):
         horizon = self._source.horizon
         power = cp.Variable(horizon.slots)
         keys = {"hours": horizon.slot_hours * self._source.slot_shares()} if self._takes_hours else {}
-        with self._users_code("class"):
+        with self._class.running("class"):
             cost, constraints = self._device.model(power, **keys)
             return power, cp.Problem(cp.Minimize(cp.sum(cost) / horizon.slot_hours), list(constraints))
 
@@ -206,7 +232,7 @@ class CustomDevice(Device):
     def _scaled(self, base: float) -> Model:
         """Return the user's model, rescaled to per-unit."""
         power, written = self._as_written()
-        with self._users_code("class"):
+        with self._class.running("class"):
             return in_per_unit(power, written.objective.expr, written.constraints, base)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
@@ -217,20 +243,28 @@ class CustomDevice(Device):
         power += float(dispatch.power[0]) * part.share
         share += part.share
         if not part.ends_slot:
-            return StateUpdate(0.0, self._state | {_SLOT_SO_FAR: (power, share)})
+            return StateUpdate(0.0, self._to_store(self._state) | {_SLOT_SO_FAR: (power, share)})
         return self._execute(power)
 
     def _execute(self, power: float, **keys: float) -> StateUpdate:
         """Return the cost and the next state that the user's class gives for this power."""
         device = self._device
-        with self._users_code("class"):
+        with self._class.running("class"):
             cost = float(device.slot_cost(power, **keys)) if hasattr(device, "slot_cost") else None
             state = dict(device.advance(power, **keys)) if hasattr(device, "advance") else {}
         state = plain_data(self._state | state, self._source.path, "advance().")
         facts = {key: float(value) for key, value in state.items() if isinstance(value, int | float)}
-        return StateUpdate(cost, state, facts)
+        return StateUpdate(cost, self._to_store(state), facts)
+
+    def _to_store(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the class's state, with any key that has the name of a restriction renamed."""
+        stored = {_STORED_NAMES.get(key, key): value for key, value in state.items()}
+        return stored | {KEPT_APART: True} if self._class.clashing_names() else stored
 
     def measurement_points(self) -> dict[str, MeasurementPoint]:
         """Return a measurement for each numeric parameter, and one for the power."""
         parameter = MeasurementPoint(MeasurementRole.STATE, -MAX_MAGNITUDE, MAX_MAGNITUDE, "a parameter of its class")
-        return super().measurement_points() | dict.fromkeys(self._measurable, parameter)
+        points = dict.fromkeys(self._measurable, parameter)
+        for key in RESTRICTION_KEYS.intersection(points):
+            points[key] = parameter._replace(state_key=_STORED_NAMES[key])
+        return super().measurement_points() | points
