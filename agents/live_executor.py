@@ -105,6 +105,7 @@ class LiveExecutor(Executor):
         """The steady time until which no unit is started or stopped in a slot that has no plan."""
         self._is_connected = False
         self._shown_failure = ""
+        self._refusal = ""
         if record := state_store.state("standing", _StoredLiveState):
             self._times.skew = record.skew
             self._resume(record)
@@ -116,6 +117,12 @@ class LiveExecutor(Executor):
         if is_masked != self.has_run_masked:
             self._state_store.write({"masked": is_masked})
             self.has_run_masked = is_masked
+
+    def report_refusal(self, cause: str) -> None:
+        """List among the problems why the LC refuses its coordinator, or stop doing so if `cause` is empty."""
+        if cause != self._refusal:
+            self._refusal = cause
+            self.refresh_at = -inf
 
     def join(self, origin: Horizon, units: Units) -> None:
         """Take up the coordinator's slots. If they differ from the stored ones, keep the state and drop the plan."""
@@ -409,9 +416,9 @@ class LiveExecutor(Executor):
         problems = self._supervision.reports(self._times.steady(self._time))[0]
         return problems if agent.device.is_real else agent.warnings + problems
 
-    def _store_problems(self) -> list[str]:
+    def _party_problems(self) -> list[str]:
         self._shown_failure = self._state_store.failure
-        return [self._shown_failure] if self._shown_failure else []
+        return [text for text in (self._shown_failure, self._refusal) if text]
 
     def _schedule_refresh(self, now: float, latest: float) -> None:
         """Set `refresh_at` to the site time `latest`, or to the end of a condition or a wait if that is sooner."""
@@ -432,7 +439,7 @@ class LiveExecutor(Executor):
             fallback_power=(override.power if override else file.spec.fallback_power) or 0.0,
             override=override,
             warnings=[text for text in (_NOT_JOINED, self._file_watch.warning) if text],
-            problems=([f"it stands idle, since {file.error}"] if file.error else []) + self._store_problems(),
+            problems=([f"it stands idle, since {file.error}"] if file.error else []) + self._party_problems(),
         )
         self._schedule_refresh(now, inf)
 
@@ -472,7 +479,7 @@ class LiveExecutor(Executor):
             planned_at=own(plan.made_at) if plan else None,
             fresh_until=own(plan.made_at) + 2 * plan.lasts if plan else 0.0,
             warnings=self._warnings() + review.warnings,
-            problems=self._problems() + self._store_problems(),
+            problems=self._problems() + self._party_problems(),
             present={COORDINATOR: self._is_connected},
             stored=self._stored_energy(),
             **telemetry.view_fields(own(self._time)),

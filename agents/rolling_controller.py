@@ -1,6 +1,7 @@
 """The local controller in rolling dispatch. It speaks the protocol, and each LC's `Executor` does the rest."""
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
@@ -9,13 +10,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from msgspec.structs import astuple, replace
 
-from ..casefile.errors import CaseError
 from ..casefile.settings import Units
 from ..live.state_store import StateStore
 from ..protocol.codec import MalformedMessage, encode
 from ..protocol.messages import REPLAN_NUMBERS, Ack, Final, Hello, Plan, Replan, ShortageWindow, Turn, Welcome, Window
 from .agent_file import AgentFile
-from .controller import LocalController
+from .controller import LcState, LocalController
 from .executor import Executor
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _DISCONNECTED_AFTER = 10.0
 _REQUEST_INTERVAL = 0.5
 _HAS_RUN_MASKED = (
     "this LC has run masked, and the coordinator now asks for its plans in the clear; start the coordinator with "
-    "--masked, or allow it with `require_masking = false` in the file of each LC"
+    "--masked, or allow it with `require_masking = false` in the file of each LC and a restart"
 )
 
 E = TypeVar("E", bound=Executor)
@@ -118,6 +118,7 @@ class LiveController(RollingController["LiveExecutor"]):
         self._poll_at = self._polled_at = now
         self._turn_at = -inf
         self._has_heard = False
+        self._is_refusing = False
         self._latest_number = 0
         """The number of the latest Turn or Final, which shows whether the coordinator accepts a Replan."""
         self._requested_at = -inf
@@ -165,15 +166,31 @@ class LiveController(RollingController["LiveExecutor"]):
         return super().receive(data, now)
 
     def _agree_on_masking(self, is_masked: bool) -> None:
-        """Follow the coordinator into the clear too, unless an LC has run masked and its owner has not allowed that."""
-        if not is_masked:
-            for file in self._files:
-                if self.executors[file.name].has_run_masked and file.spec.require_masking is not False:
-                    raise CaseError.at(file.path, "", _HAS_RUN_MASKED)
-            if self._masked:
-                self._masked = None
-                # The record of the epochs that were used is gone, so any later masks need a new nonce.
-                self._nonce = os.urandom(16)
+        """Follow the coordinator into the clear too, unless an LC has run masked and its owner has not allowed that.
+
+        The link then goes back to joining, where it takes no turn and no plan, and its LCs go on by their last plans.
+        """
+        refusing = [
+            file
+            for file in self._files
+            if not is_masked and self.executors[file.name].has_run_masked and file.spec.require_masking is not False
+        ]
+        refusal = f"{refusing[0].path}: {_HAS_RUN_MASKED}" if refusing else ""
+        if refusal and not self._is_refusing:
+            print(f"warning: {refusal}", file=sys.stderr, flush=True)
+        self._is_refusing = bool(refusal)
+        for executor in self.executors.values():
+            executor.report_refusal(_HAS_RUN_MASKED if refusal else "")
+        if refusal:
+            self.state = LcState.JOINING
+            self._welcome = None
+            self._latest_number = 0
+            # This drops the Welcome, so that the Hellos go on as if there were no coordinator.
+            raise MalformedMessage
+        if not is_masked and self._masked:
+            self._masked = None
+            # The record of the epochs that were used is gone, so any later masks need a new nonce.
+            self._nonce = os.urandom(16)
         super()._agree_on_masking(is_masked)
 
     def _load(self, file: AgentFile, welcome: Welcome) -> None:

@@ -16,6 +16,7 @@ from microdispatch.coordinator.checkpoint import CHECKPOINT_FILE, Checkpoint, lo
 from microdispatch.coordinator.run_log import RunHistory
 from microdispatch.coordinator.single_run import SingleRunCoordinator
 from microdispatch.live.state_store import StateStore, open_live_store
+from microdispatch.protocol.codec import decode_for_coordinator
 from single_devices import near
 
 AGENTS = {"a": generator(1), "b": generator(2), "c": generator(3)}
@@ -55,12 +56,30 @@ def test_masking_can_be_turned_on_and_off(site):
 
 
 @pytest.mark.parametrize("names", [("coordinator", *AGENTS), ("coordinator",)], ids=["restarted", "running"])
-def test_an_lc_that_has_run_masked_refuses_the_clear(site, names):
+def test_an_lc_that_has_run_masked_refuses_the_clear(site, names, capsys):
     restart(site, case(masked=True))
-    with pytest.raises(CaseError, match=r"a\.toml: this LC has run masked.*`require_masking = false`"):
-        restart(site, case(masked=False), names)
-    restart(site, case(masked=True, demand=16))
-    assert site.setpoint("b") == (pytest.approx(6, abs=1e-3), "optimal")
+    sent = set()
+    deliver = site._deliver_to_coordinator
+    site._deliver_to_coordinator = lambda address, data: (
+        sent.add(type(decode_for_coordinator(data)).__name__),
+        deliver(address, data),
+    )
+    restart(site, case(masked=False, demand=17), names)
+    site.run_for(100)
+    # An Ack only answers a Ping.
+    assert sent - {"Ack"} == {"Hello"}
+    assert site.setpoint("b")[0] == pytest.approx(5, abs=1e-3)
+    assert "`require_masking = false`" in site.view("b").problems[0]
+    assert capsys.readouterr().err.count("a.toml: this LC has run masked") == 1
+    restart(site, case(masked=True, demand=16), ["coordinator"])
+    assert (site.setpoint("b"), site.view("b").problems) == ((pytest.approx(6, abs=1e-3), "optimal"), [])
+
+
+def test_the_others_are_planned_without_an_lc_that_refuses_the_clear(site):
+    restart(site, case(masked=True))
+    restart(site, case(masked=False, demand=17, require_masking=False), ["coordinator", "b", "c"])
+    site.run_for(100)
+    assert [site.setpoint(name)[0] for name in "bc"] == pytest.approx([10, 7], abs=1e-3)
 
 
 def test_a_running_lc_that_allows_the_clear_follows_its_coordinator_both_ways(site):
