@@ -146,7 +146,7 @@ class ProximalOperator(ABC):
 class Device(ABC):
     """One device over one horizon."""
 
-    kind: str
+    kind: str = ""
     """The kind's name, as the LC's file gives it."""
     provides_reserve = False
     is_real = True
@@ -205,7 +205,8 @@ class Device(ABC):
         action = "Giving power" if power > 0 else "Taking power"
         if abs(power) <= 1e-3 * self.size:
             action = "Idle"
-        return f"{action}, because that is cheapest within its limits while power is worth {prices[0]:z.3g}."
+        price = price_text(prices[0], units)
+        return f"{action}, because that is cheapest within its limits while power is worth {price}."
 
     def with_fixed_power(self, wanted: Array) -> "tuple[Device, Array] | None":
         """Return the convex device held as near to `wanted` as it can be, and the powers that it is then held at.
@@ -290,6 +291,11 @@ class Device(ABC):
 def largest(*limits: Array | float) -> float:
     """Return the largest magnitude among the values, or 1 if all are zero."""
     return max(float(np.abs(limit).max()) for limit in limits) or 1.0
+
+
+def price_text(price: float, units: Units) -> str:
+    """Return a price as a sentence gives it, with its unit if the case has one."""
+    return f"{round(float(price), 8):z.3g} {units.price}".rstrip()
 
 
 def if_partial(shares: Array) -> Array | None:

@@ -188,3 +188,32 @@ def test_a_class_may_name_its_own_state_as_the_restrictions_are_named(tmp_path):
         assert powers(state) == near([-3, -2, -3, -2])
         assert powers(state | {"fixed_power": [-2.5]}) == near([-2.5, -2, -3, -2])
         assert powers(state | {"available": 0.0}) == near([0] * 4)
+
+
+@pytest.mark.parametrize(
+    ("prices", "power", "fields"),
+    [
+        ([9e-20, 2e-21, 0, 0], -10, {}),
+        ([3e-6, 1e-7, 0, 0], -3, {}),
+        ([0.1, 9, 9, 9], -10, {"shortage": True}),
+    ],
+)
+def test_storage_is_not_forced_to_charge_on_free_power_or_in_a_shortage(prices, power, fields):
+    battery = build(BATTERY | {"balancing": True, "initial_energy": 2}, **fields).device
+    plan = DeviceDispatch(np.array([power, 0.0, 0, 0]), np.zeros(4), {"energy": np.full(4, 2.0 - power)})
+    assert battery.commands(plan, np.array(prices))["mode"][0] == "self_consumption"
+
+
+def test_a_reason_gives_the_unit_of_its_prices():
+    agent = build(BATTERY)
+    prices = np.array([0.1, 0.4, 0.3, 0.2])
+    reason = agent.device.reason(answer(agent, prices), prices, Units("kW", "€"))
+    assert reason == "Charging, because power costs 0.1 €/kWh now and 0.4 €/kWh at its next discharge."
+
+
+@pytest.mark.parametrize("member", [BATTERY, DIESEL, DIESEL | {"can_stop": True}, BATTERY | {"one_way": True}])
+def test_a_fixed_member_comes_as_near_as_the_limits_of_its_site_allow(member):
+    table = {"kind": "site", "max_export": 5, "devices": [member | {"name": "m"}, SOLAR | {"name": "s"}]}
+    agent = build(table, state={"m": {"fixed_power": [8, 3, None, None]}})
+    assert answer(agent, [-1] * 4).details["m/power"][:2] == near([5, 3])
+    assert "as near as it can" in agent.warnings[-1]

@@ -21,6 +21,7 @@ from ...device import (
     StateUpdate,
     largest,
     out_of_bounds,
+    price_text,
 )
 from ...kinds import DeviceSpec, KindDisplay, kind
 from ...prox.supply_curves import SupplyCurve
@@ -184,8 +185,8 @@ class GridConnection(Device, ProximalOperator):
         if abs(power) <= 1e-3 * min(self.size, largest(dispatch.power)):
             return "Idle, because the site is planned to balance without it."
         if power > 0:
-            return f"Importing at {self.buy[0]:z.3g}, because the site has no cheaper power to spare."
-        return f"Exporting at {self.sell[0]:z.3g}, because the site has no better use for the power."
+            return f"Importing at {price_text(self.buy[0], units)}, because the site has no cheaper power to spare."
+        return f"Exporting at {price_text(self.sell[0], units)}, because the site has no better use for it."
 
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Return where the import or the export is beyond its limit."""

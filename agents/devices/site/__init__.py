@@ -30,10 +30,16 @@ from ...device import (
 )
 from ...kinds import DeviceDefinition, DeviceSpec, KindDisplay, kind
 from ...prox.device_prox import DeviceProx
+from ...restrictions import warn_of_fixed_power
+from ..storage.modes import SITE_IMPORTS
 from .prox import site_prox
 
 IGNORING_COST = ProxParameters(1e30, 1e30)
 """A penalty so high that a proximal step only finds the nearest feasible plan."""
+
+# Shares of a device's size.
+_NO_IMPORT = 2e-3
+_SOLVER_MARGIN = 1e-6
 
 Tables = Annotated[list[dict[str, Any]], Meta(min_length=1)]
 
@@ -78,29 +84,94 @@ def _read_limits(spec: SiteSpec, source: InputSource) -> list[Array]:
     return [unlimited if limit is None else source.series(key, limit, at_least=0) for key, limit in limits.items()]
 
 
+def _site_of(devices: dict[str, Device], low: Array, high: Array) -> "Site":
+    from .committable import CommittableSite
+
+    site_class = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
+    return site_class(devices, low, high)
+
+
+def _without_needs(devices: dict[str, Device]) -> tuple[dict[str, Device], list[str]]:
+    """Return the devices without their energy needs, and the NAME/KEY of each need that they had."""
+    relieved, dropped = {}, []
+    for name, original in devices.items():
+        device = original
+        while relaxed := device.without_energy_needs():
+            key, device = next(iter(relaxed.items()))
+            dropped.append(f"{name}/{key}")
+        device.kind = original.kind
+        relieved[name] = device
+    return relieved, dropped
+
+
+def _with_fixed_powers_eased(spec: SiteSpec, source: InputSource, low: Array, high: Array) -> "Site | None":
+    """Return the site with its members as near to their fixed powers as its limits allow, or None if that fails too."""
+    wanted = {
+        name: np.array(own["fixed_power"][: len(low)], dtype=float)
+        for name, own in source.state.items()
+        if isinstance(own, dict) and isinstance(own.get("fixed_power"), list)
+    }
+    if not wanted:
+        return None
+
+    def holding(powers: dict[str, Array]) -> Site:
+        held = {name: source.state[name] | {"fixed_power": list(powers.get(name, []))} for name in wanted}
+        members = _build_members(spec, replace(source, state={**source.state, **held}, warnings=[]))
+        return _site_of(_without_needs(members)[0], low, high)
+
+    free = holding({})
+    if not free.is_feasible():
+        return None
+    wanted = {name: powers for name, powers in wanted.items() if name in free.members()}
+    # A solver's answer may lie just outside the limits, so first try to stay just inside them.
+    for margin in (_SOLVER_MARGIN * free.size, 0.0):
+        if (nearest := _nearest_powers(free, wanted, margin)) and (site := holding(nearest)).is_feasible():
+            warn_of_fixed_power(
+                source, "a device is held at a power that breaks the site's limits, so it comes as near as it can"
+            )
+            return site
+    warn_of_fixed_power(source, "a device is held at a power that breaks the site's limits, so it is planned freely")
+    return free
+
+
+def _nearest_powers(site: "Site", wanted: dict[str, Array], margin: float) -> dict[str, Array] | None:
+    """Return the members' powers nearest to `wanted`, earlier slots first, with the site `margin` inside its limits."""
+    import cvxpy as cp
+
+    from ...prox.cvxpy_prox import CLARABEL_ATTEMPTS, solve_accurately
+
+    convex = site.relaxed() if isinstance(site, Committable) else site
+    model = Site(convex.members(), site.low + margin, site.high - margin).model(site.size)
+    powers = {name: model.details[f"{name}/power"][: len(own)] for name, own in wanted.items()}
+    miss = 0
+    for name, own in wanted.items():
+        weights = np.geomspace(1, 1e-2, len(own)) * ~np.isnan(own)
+        miss += weights @ cp.abs(powers[name] - np.nan_to_num(own)) / site.size
+    if solve_accurately(cp.Problem(cp.Minimize(miss), model.constraints), CLARABEL_ATTEMPTS) != cp.OPTIMAL:
+        return None
+    return {name: np.where(np.isnan(own), np.nan, powers[name].value) for name, own in wanted.items()}
+
+
 @kind("site", SiteSpec, KindDisplay(on_means_running=False), check_group=_read_limits)
 def build_site(spec: SiteSpec, source: InputSource) -> Device:
     """Build a site and its devices, and check that some schedule keeps the site's limits."""
-    from .committable import CommittableSite
-
     devices = _build_members(spec, source)
     max_import, max_export = _read_limits(spec, source)
-    site_class = CommittableSite if any(isinstance(device, Committable) for device in devices.values()) else Site
-    site = site_class(devices, -max_import, max_export)
+    site = _site_of(devices, -max_import, max_export)
     if not site.is_limited or site.is_feasible():
         return site
     if source.is_rolling:
         # The site's limits are physical, so its devices' energy needs give way to them.
-        for name, device in devices.items():
-            while relaxed := device.without_energy_needs():
-                key, device = next(iter(relaxed.items()))
-                source.report_unreachable(f"{name}/{key}", "cannot be met within the site's limits")
-            devices[name] = device
-        site = site_class(devices, -max_import, max_export)
+        devices, dropped = _without_needs(devices)
+        for key in dropped:
+            source.report_unreachable(key, "cannot be met within the site's limits")
+        site = _site_of(devices, -max_import, max_export)
         if site.is_feasible():
             return site
+        if eased := _with_fixed_powers_eased(spec, source, -max_import, max_export):
+            return eased
     cause = "no schedule of its devices keeps their sum within max_import and max_export"
-    with_free_export = site_class(devices, -max_import, np.full(source.horizon.slots, np.inf))
+    with_free_export = _site_of(devices, -max_import, np.full(source.horizon.slots, np.inf))
     raise source.error("max_export" if with_free_export.is_feasible() else "max_import", cause)
 
 
@@ -187,6 +258,17 @@ class Site(Device):
             for (name, own), spare in zip(details.items(), spares, strict=True)
         }
 
+    def _live_dispatches(self, dispatch: DeviceDispatch) -> dict[str, DeviceDispatch]:
+        """Split a plan among the devices, and tell storage when the site's own grid connection imports."""
+        parts = self._dispatches(dispatch)
+        imported = sum(
+            (parts[name].power for name, own in self._devices.items() if own.kind == "grid"), np.zeros(self.slots)
+        )
+        for name, device in self._devices.items():
+            if device.kind == "storage":
+                parts[name].details[SITE_IMPORTS] = 1.0 * (imported > _NO_IMPORT * device.size)
+        return parts
+
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Return the devices' reviews, under their names."""
         whole = DispatchReview()
@@ -213,22 +295,22 @@ class Site(Device):
 
     def commands(self, dispatch: DeviceDispatch, prices: Array) -> Commands:
         """Return the devices' commands, as NAME/KEY."""
-        parts = self._dispatches(dispatch).items()
+        parts = self._live_dispatches(dispatch).items()
         return _by_member({name: self._devices[name].commands(part, prices) for name, part in parts})
 
     def fixed_commands(self, dispatch: DeviceDispatch, is_fixed: Flags, prices: Array) -> Commands:
         """Return the commands under which each device gives exactly its part of the fixed power."""
-        parts = self._dispatches(dispatch).items()
+        parts = self._live_dispatches(dispatch).items()
         return _by_member({name: self._devices[name].fixed_commands(part, is_fixed, prices) for name, part in parts})
 
     def expected_power(self, dispatch: DeviceDispatch, prices: Array) -> dict[str, tuple[float, float]]:
         """Return each device's range, as NAME/power."""
-        parts = self._dispatches(dispatch).items()
+        parts = self._live_dispatches(dispatch).items()
         return _by_member({name: self._devices[name].expected_power(part, prices) for name, part in parts})
 
     def reason(self, dispatch: DeviceDispatch, prices: Array, units: Units) -> str:
         """Return each device's reason after its name."""
-        parts = self._dispatches(dispatch).items()
+        parts = self._live_dispatches(dispatch).items()
         return " ".join(f"{name}: {self._devices[name].reason(part, prices, units)}" for name, part in parts)
 
     def idle_details(self, slots: int) -> dict[str, Array]:
@@ -253,8 +335,9 @@ class Site(Device):
 
     def without_energy_needs(self) -> dict[str, Device]:
         """Return the site without each energy need of each device, by NAME/KEY."""
-        return {
-            f"{name}/{key}": type(self)(self._devices | {name: member}, self.low, self.high)
-            for name, device in self._devices.items()
-            for key, member in device.without_energy_needs().items()
-        }
+        sites: dict[str, Device] = {}
+        for name, device in self._devices.items():
+            for key, member in device.without_energy_needs().items():
+                member.kind = device.kind
+                sites[f"{name}/{key}"] = type(self)(self._devices | {name: member}, self.low, self.high)
+        return sites

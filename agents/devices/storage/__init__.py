@@ -85,7 +85,10 @@ class StorageSpec(DeviceSpec, frozen=True):
     """whether charging and discharging in one slot is ruled out, so that no energy is wasted at negative prices"""
     balancing: bool = False
     """whether its inverter can keep the site's meter at zero by itself. Under [`operate`](operate.md), its setpoint
-    then has a `mode`"""
+    then has a `mode`. An LC cannot see a separate LC's import, so `self_consumption` may also be chosen while the plan
+    imports at a cap, under `peak_charges` or at `max_import`. The storage then empties early, or does not charge. It
+    may also `charge` at a fixed power in the last slot of a surplus. With such a cap, leave this false, or put the
+    storage and the grid connection in one `site`"""
 
 
 class Storage(Device):
@@ -132,6 +135,7 @@ class Storage(Device):
         self._floor, self.max_energy, fullest = self._reachable(*self._limits)
         self.min_energy = self._floor.copy()
         self._is_fixed = np.zeros(self.slots, bool)
+        self.in_shortage = source.shortage
         if source.shortage:
             self._put_lost_load_first()
         else:
@@ -367,7 +371,7 @@ class Storage(Device):
         """Say why the storage charges, discharges or waits."""
         if self._is_fixed[0]:
             return "Its power is fixed."
-        return storage_reason(self, dispatch, prices, self._modes(dispatch, self._is_fixed, prices)[0])
+        return storage_reason(self, dispatch, prices, self._modes(dispatch, self._is_fixed, prices)[0], units)
 
     def idle_details(self, slots: int) -> dict[str, Array]:
         """Return no flows, and the energy that self-discharge leaves."""
