@@ -116,6 +116,7 @@ class Iterations:
             self.costs[indices] = plan.shared_costs
         if plan.choices:
             answers.choices[indices] = plan.choices
+        self.admm.drop_held(range(batch.start, batch.stop))
         if self.admm.search:
             answers.costs[indices] = plan.shared_costs
             answers.scores[indices] = plan.scores or [nan if cost is None else cost for cost in plan.shared_costs]

@@ -33,7 +33,7 @@ from .grid_watch import GridWatch
 from .liveness import LivenessProbe
 from .peer import Peer
 from .rolling import Decision, RollingCoordinator, status_warnings
-from .shortage import is_short
+from .shortage import is_short, slot_problem
 from .state_machine import Phase
 
 # With less than this share of a slot left, a plan waits for the next slot. On news, it goes by the second.
@@ -111,6 +111,8 @@ class LiveCoordinator(RollingCoordinator):
         """A message number just below those of the latest plan."""
         self._planned_at: float | None = None
         self._plan_view = PartyView(name=COORDINATOR, kind=COORDINATOR)
+        self._slot_problems: dict[int, str] = {}
+        """How the plan in force fails in each of its slots, by the slot's number."""
         self._entry: tuple[int, GridEntry] | None = None
         self._warnings: list[str] = []
         with ExitStack() as stack:
@@ -292,6 +294,8 @@ class LiveCoordinator(RollingCoordinator):
         if self._last is not last:
             self._planned_at = self._clock.now()
             self._plan_view = self._view_of(result)
+            slots = range(self._origin.slots)
+            self._slot_problems = {self._window.step + slot: slot_problem(result, slot) for slot in slots}
 
     def _store(self, decision: Decision, entry: GridEntry) -> None:
         step = decision.window.step
@@ -331,6 +335,7 @@ class LiveCoordinator(RollingCoordinator):
     def _publish_view(self) -> None:
         telemetry, planned_at = self._telemetry, self._planned_at
         time, failure = self._clock.now(), self._state_store.failure
+        shortfall = self._slot_problems.get(self._origin.place(time)[0])
         view = replace(
             self._plan_view,
             units=self.grid.units,
@@ -338,7 +343,7 @@ class LiveCoordinator(RollingCoordinator):
             slot_seconds=self._slot_seconds,
             planned_at=planned_at,
             fresh_until=0.0 if planned_at is None else planned_at + 2 * self._interval,
-            problems=[failure] if failure else [],
+            problems=[problem for problem in (failure, shortfall) if problem],
             warnings=self._warnings + self._plan_view.warnings + self._grid_watch.warnings + telemetry.warnings(time),
             present=dict(zip(self.grid.agents, self._members.present().tolist(), strict=True)),
             **telemetry.view_fields(time),

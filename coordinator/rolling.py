@@ -30,6 +30,11 @@ _SCALE_KEPT = 0.98
 # Each window goes on with the commitment search of those before it, so it needs only this share of the sweeps.
 _WARM_EFFORT = 0.1
 _TARGETS_GIVE_WAY = "power is short, so end targets give way in order to serve the load"
+_NONE_FOUND = "no choices of on and off were found that meet the end targets, so these give way; raise admm.effort"
+_MAY_BE_AVOIDABLE = "no choices of on and off were found that serve more of the load, though there may be some"
+_NO_SHORTAGE_PLAN = (
+    "no plan was found that serves the present load first, so load may go unserved while energy is kept in storage"
+)
 
 
 class Decision(Struct, frozen=True):
@@ -87,6 +92,8 @@ class RollingCoordinator(CoordinatorProtocol):
         self._window = Window(first, 0.0)
         self._tried = [Shortage.NONE]
         """How the present window has been planned so far. The last is under way."""
+        self._shortage_note = _TARGETS_GIVE_WAY
+        """Why the ordinary plan was given up, for a shortage plan that lacks nothing."""
         grid = self._grid_at(first)
         last = state_store.state("decision", Decision)
         if last and (last.result.method == "masked") != grid.admm.masked:
@@ -136,6 +143,7 @@ class RollingCoordinator(CoordinatorProtocol):
         loss_causes = self._iterations.loss_causes
         self._iterations = self._new_iterations(window)
         self._iterations.loss_causes = loss_causes
+        self.admm.is_persistent = True
         if last and last.choices and not self._cold:
             steps = window.step - last.window.step
             self.admm.held = [_shift_choices(choices, self._origin.slots, steps) for choices in last.choices]
@@ -174,6 +182,8 @@ class RollingCoordinator(CoordinatorProtocol):
     def _decided(self, result: Result, now: float) -> None:
         """Plan the window again if a shortage has begun or ended, and otherwise conclude it."""
         none_found = self._iterations.ending is IterationStatus.NONE_FOUND
+        if self._tried[-1] is Shortage.NONE:
+            self._shortage_note = _NONE_FOUND if none_found else _TARGETS_GIVE_WAY
         shortage = next_shortage(self._tried, result, can_shed=bool(self.grid.lost_load_price), none_found=none_found)
         if shortage is None:
             self._conclude(result, now)
@@ -194,7 +204,7 @@ class RollingCoordinator(CoordinatorProtocol):
             # The size of prices was not known before, so ties are still to be broken.
             self._start_iterations(replace(self._window, surcharge=_SURCHARGE_SHARE * scale), now)
             return
-        notes = [_TARGETS_GIVE_WAY] if shortage and not (is_short(result) or result.status in FAILURES) else []
+        notes = self._shortage_warnings(result)
         result.warnings += notes
         schedule = self._iterations.final_schedule()
         decision = Decision(
@@ -217,6 +227,17 @@ class RollingCoordinator(CoordinatorProtocol):
         self._store(decision, GridEntry(result.status, decision.iterations - self._counted, *first_slot, warnings))
         self._last, self._counted = decision, decision.iterations
         self._start_delivery(decision, now)
+
+    def _shortage_warnings(self, result: Result) -> list[str]:
+        """Return what must be said of how a shortage was planned for, beyond what is missing."""
+        if result.status == "not_converged":
+            return []
+        if self._tried[-1] is Shortage.NONE:
+            return [_NO_SHORTAGE_PLAN] if is_short(result) else []
+        if is_short(result):
+            search = self.admm.search
+            return [_MAY_BE_AVOIDABLE] if search and search.sheds_more_than_relaxed else []
+        return [] if result.status in FAILURES else [self._shortage_note]
 
     def _start_delivery(self, decision: Decision, now: float) -> None:
         self._forget_requests()

@@ -52,8 +52,28 @@ def is_short(result: Result) -> bool:
     missing = np.array(result.unserved)
     if result.status == "infeasible":
         missing = missing - np.minimum(result.imbalance, 0)
-    size = max(np.abs(result.fixed_load).mean(), np.abs(result.imbalance).max())
-    return bool(missing.max() > _NEGLIGIBLE_SHARE * size)
+    return bool(missing.max() > _negligible_power(result))
+
+
+def _negligible_power(result: Result) -> float:
+    return _NEGLIGIBLE_SHARE * max(np.abs(result.fixed_load).mean(), np.abs(result.imbalance).max())
+
+
+def slot_problem(result: Result, slot: int) -> str:
+    """Return a clause on how a plan fails in this slot, which is taken to be the present one, or "" if it does not."""
+    negligible, imbalance, unserved = _negligible_power(result), result.imbalance[slot], result.unserved[slot]
+
+    def amount(power: float) -> str:
+        return f"{abs(power):,.4g} {result.units.power}".strip()
+
+    if result.status == "not_converged":
+        return "no balanced plan was found for the present slot"
+    clauses = []
+    if unserved > negligible:
+        clauses.append(f"sheds {amount(unserved)} of load")
+    if result.status == "infeasible" and abs(imbalance) > negligible:
+        clauses.append(f"has a {'surplus' if imbalance > 0 else 'shortfall'} of {amount(imbalance)}")
+    return f"the plan {' and '.join(clauses)} in the present slot" if clauses else ""
 
 
 def next_shortage(tried: list[Shortage], result: Result, *, can_shed: bool, none_found: bool) -> Shortage | None:

@@ -28,10 +28,16 @@ _FRESH_CHANCE, _SECOND_NUDGE_CHANCE = 0.01, 0.25
 _ACCEPTANCE_SHARE = 0.04
 # In tolerances: near enough to compare with another.
 _ROUGH = 300
+# In tolerances: an imbalance that is never taken to be stuck.
+_SMALL_IMBALANCE = 100
 _LONGEST_PRICING, _LONGEST_POLISH, _STALL = 40, 400, 8
 _LONGEST_SHORTAGE_PRICING = 1000
 _FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 20, 60
 _MAX_REPEATS = 100
+# A persistent search makes at least so many sweeps and trials before it leaves load unserved.
+_PERSISTENT_SWEEPS, _PERSISTENT_TRIALS = 200, 4
+# Shedding this share of the power scale beyond what the relaxed dispatch sheds is no rounding.
+_AVOIDABLE_SHARE = 2e-3
 # A share of the turnover.
 _REPAIR_SAVING_SHARE = 0.5
 _GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
@@ -101,8 +107,14 @@ class CommitmentSearch:
         slot_hours: float,
         held: list[bytes] | None,
         make_method: MethodFactory,
+        *,
+        is_persistent: bool = False,
     ) -> None:
-        """Begin the first trial, which prices the `held` choices if there are any."""
+        """Begin the first trial, which prices the `held` choices if there are any.
+
+        A persistent search may overrun a small budget, until it has a schedule that serves the load.
+        """
+        self._is_persistent, self._trials = is_persistent, 0
         self._relaxed, self._answers, self._lost, self._slot_hours = _copied(relaxed), answers, lost, slot_hours
         self.sweeps_left, self._all_sweeps = sweeps, sweeps
         self._make_method = make_method
@@ -214,6 +226,7 @@ class CommitmentSearch:
         self._method = self._make_method(state, tunes_rho=True, step=None)
         self._method.warm_up.is_over = True
         self._imbalances: list[float] = []
+        self._patient_until = 0
         self._enter(_SearchStep.PRICING, "hold", choices)
 
     def _scores(self, plans: Array) -> Array:
@@ -238,10 +251,10 @@ class CommitmentSearch:
         if residuals.worst <= 1 and (best is None or candidate.value < best.value):
             self.best = self._base = candidate
             return self._next_trial()
-        if best is None and self._may_balance_by_shedding():
+        if (best is None and self._may_balance_by_shedding()) or (residuals.worst > 1 and self._may_yet_balance()):
             self._method.prepare(residuals, answered)
             return False
-        may_repair = self.sweeps_left > 0 and self._is_stuck(_STALL)
+        may_repair = self._may_go_on and self._is_stuck(_STALL)
         if best and may_repair and self._is_far_cheaper_despite_surplus(candidate, best):
             self._repair()
             return False
@@ -259,7 +272,7 @@ class CommitmentSearch:
         if is_stuck and best is None and self._price_the_shortfall():
             self._imbalances.clear()
             return False
-        if is_stuck and best is None and self.sweeps_left > 0:
+        if is_stuck and best is None and self._may_go_on:
             self._repair()
             return False
         if is_stuck or residuals.worst <= 1 or self._sweeps >= (_LONGEST_POLISH if is_promising else _LONGEST_PRICING):
@@ -279,10 +292,25 @@ class CommitmentSearch:
         shares = state.price / state.lost_load_price[0]
         return bool(shares.min() > -0.5 and shares.max() < 2)
 
+    def _may_yet_balance(self) -> bool:
+        """Return whether a search that must persist goes on pricing a commitment, which it will not try again.
+
+        It does while the imbalance is small, or a surplus is still driving the price down to where plants are
+        curtailed, and for some sweeps after that, since acceleration makes both jump about.
+        """
+        if not self._must_persist or self._sweeps >= _LONGEST_SHORTAGE_PRICING:
+            return False
+        state = self._state
+        slot = np.abs(state.imbalance).argmax()
+        may_curtail = state.imbalance[slot] > 0 and state.price[slot] > -np.abs(self._relaxed.price).max()
+        if may_curtail or self._imbalances[-1] <= _SMALL_IMBALANCE:
+            self._patient_until = self._sweeps + 4 * _STALL
+        return self._sweeps < self._patient_until
+
     def _is_stuck(self, sweeps: int) -> bool:
         """Return whether the imbalance is large and has fallen by less than a tenth in so many sweeps."""
         past = self._imbalances
-        return len(past) > sweeps and past[-1] > max(100, 0.9 * past[-sweeps])
+        return len(past) > sweeps and past[-1] > max(_SMALL_IMBALANCE, 0.9 * past[-sweeps])
 
     def _is_far_cheaper_despite_surplus(self, candidate: Candidate, best: Candidate) -> bool:
         imbalance = self._state.imbalance
@@ -313,6 +341,7 @@ class CommitmentSearch:
         excesses = np.sign(state.imbalance) * (np.abs(state.imbalance) > 0.1 * np.abs(state.imbalance).max())
         self._excesses = excesses if self.best else self._excesses + excesses
         self._repairs += 1
+        self._trials += 1
         if self.best is None and self._repairs % 4 == 1:
             state.rho, self._rho_growth = rho.for_repair(relaxed.natural_rho, self._random.random())
             state.set_price(relaxed.price)
@@ -330,7 +359,8 @@ class CommitmentSearch:
 
         Bounds are sought once there is a schedule, in case that settles the matter, and again at the end.
         """
-        is_spent = self.sweeps_left <= 0 or (self._repeats >= _MAX_REPEATS and self.best is not None)
+        self._trials += 1
+        is_spent = not self._may_go_on or (self._repeats >= _MAX_REPEATS and self.best is not None)
         if self.best and (is_spent or self._ascent.tightest is None):
             self._is_last = is_spent
             self._rounds_left = min(_BOUND_ROUNDS if is_spent else _FIRST_BOUND_ROUNDS, 2 + self._all_sweeps // 20)
@@ -338,10 +368,31 @@ class CommitmentSearch:
             self._bound_round = BestResponseRound(self.best.state, price)
             self._enter(_SearchStep.BOUNDING, "bound", self.best.choices)
             return False
-        if self._is_proven or (self.best is None and self.sweeps_left <= -self._all_sweeps):
+        if self._is_proven or (self.best is None and is_spent and self.sweeps_left <= -self._all_sweeps):
             return True
         self._dive()
         return False
+
+    @property
+    def _may_go_on(self) -> bool:
+        """Whether there are sweeps left, or the search persists because a shortfall may be only its own failing."""
+        if self.sweeps_left > 0:
+            return True
+        has_persisted = self._all_sweeps - self.sweeps_left >= _PERSISTENT_SWEEPS and self._trials >= _PERSISTENT_TRIALS
+        return self._must_persist and not has_persisted
+
+    @property
+    def _must_persist(self) -> bool:
+        """Whether a persistent search has no schedule, or only one that sheds more than the relaxed dispatch."""
+        return self._is_persistent and (self.best is None or self.sheds_more_than_relaxed)
+
+    @property
+    def sheds_more_than_relaxed(self) -> bool:
+        """Whether the best schedule sheds load that the relaxed dispatch serves, so that another schedule might."""
+        if self.best is None:
+            return False
+        avoidable = self.best.state.unserved - self._relaxed.unserved
+        return bool(avoidable.max() > _AVOIDABLE_SHARE * self._relaxed.power_scale)
 
     @property
     def _is_proven(self) -> bool:

@@ -130,6 +130,8 @@ class AdmmDriver:
         self.held: list[bytes] | None = None
         """The best commitment so far, to be tried first if the search must start again."""
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
+        self.is_persistent = False
+        """Whether the search may overrun `search_sweeps` while it has no schedule that serves the load."""
         self._outage: _OutageIterations | None = None
         self._last_plans: Array | None = None
         self._is_warm = self._needs_restart = False
@@ -213,6 +215,16 @@ class AdmmDriver:
         """Forget what is known of these LCs, since their new process may have been given other files."""
         self.known[indices] = False
         self._needs_restart = self.search is not None
+
+    def drop_held(self, indices: range) -> None:
+        """Forget the held choices of those of these LCs that have answered with none, as an unavailable unit does."""
+        if not self.held:
+            return
+        for index in indices:
+            if self.held[index] and not self.answers.choices[index]:
+                self.held = [*self.held[:index], b"", *self.held[index + 1 :]]
+        if not any(self.held):
+            self.held = None
 
     def fall_back_on_best(self) -> bool:
         """Go back to the best schedule that has passed the stopping test, and return whether there is one."""
@@ -365,7 +377,15 @@ class AdmmDriver:
     def _start_search(self) -> IterationStatus:
         sweeps, seed, make_method = self.search_sweeps, self.settings.seed, self._masked or GaussSeidel
         self.search = CommitmentSearch(
-            self.state, self.answers, self.lost, sweeps, seed, self._slot_hours, self.held, make_method
+            self.state,
+            self.answers,
+            self.lost,
+            sweeps,
+            seed,
+            self._slot_hours,
+            self.held,
+            make_method,
+            is_persistent=self.is_persistent,
         )
         self._transition("relaxation solved", self.search)
         return IterationStatus.CONTINUE
