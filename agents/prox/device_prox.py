@@ -4,7 +4,10 @@ A convex device has up to two methods: the direct algorithm of its own kind, and
 committable device goes through `CommitmentProx`, which uses a `DeviceProx` for each commitment that it fixes.
 """
 
+from contextlib import suppress
 from functools import cached_property
+
+import numpy as np
 
 from ...casefile.arrays import Array
 from ...casefile.defaults import Solver
@@ -13,6 +16,13 @@ from ...protocol.rows import Row
 from ..committable import Committable
 from ..device import Device, ProxFailed, ProximalOperator, ProxParameters
 from .commitment_prox import CommitmentProx
+
+# From this ρ on, a step is a projection, in which costs are lost in rounding.
+_PROJECTION_RHO = 1e30
+# The ρ at which a group's power is shared out, in units of its typical price over its size.
+_SHARING_RHO = 1e3
+_SHARING_STEPS = 6
+_SHARING_TOLERANCE = 1e-7
 
 
 class DeviceProx(ProximalOperator):
@@ -56,7 +66,38 @@ class DeviceProx(ProximalOperator):
             raise RunError(f"{self._name}: no solver could solve its turn accurately") from None
 
     def final_prox(self, target: Row, rho: float, choices: bytes = b"") -> Row:
-        """Repeat the last step, with a tie-break if storage could otherwise charge and discharge at once for free."""
+        """Repeat the last step, with a tie-break if storage could otherwise charge and discharge at once for free.
+
+        A projection is blind to costs, so a group of devices then shares out the projected power at the least cost.
+        """
+        plan = self._settled_prox(target, rho, choices)
+        if rho >= _PROJECTION_RHO and len(self._device.members()) > 1 and not self._share_out(plan):
+            return self._settled_prox(target, rho, choices)
+        return plan
+
+    def _share_out(self, plan: Row) -> bool:
+        """Make the cheapest way of giving `plan` the latest plan, and return whether that succeeded.
+
+        This is the method of multipliers: each step moves the target by what the last one missed. Most take two steps.
+        """
+        size, choices = self._device.size, self.latest_choices
+        details = self.details(plan.power)
+        flowed = sum(float(np.abs(details[f"{name}/power"]).sum()) for name in self._device.members())
+        cost = abs(self.cost(plan.power))
+        price = cost / flowed if cost and flowed > _SHARING_TOLERANCE * size else 1.0
+        target = plan.power
+        with suppress(RunError):
+            for _ in range(_SHARING_STEPS):
+                found = self._settled_prox(Row(target, plan.reserve), _SHARING_RHO * price / size, choices)
+                misses = [
+                    own - new for own, new in zip(plan, found, strict=True) if own is not None and new is not None
+                ]
+                if np.abs(misses).max() <= _SHARING_TOLERANCE * size:
+                    return True
+                target = target + misses[0]
+        return False
+
+    def _settled_prox(self, target: Row, rho: float, choices: bytes) -> Row:
         parameters = ProxParameters(rho, rho, mode="hold", choices=choices)
         plan = self.prox(target, parameters)
         if weight := self._latest.settling_weight:

@@ -77,3 +77,17 @@ def test_a_measured_parameter_named_available_reaches_a_custom_class(tmp_path):
     site.measure("well", {"available": 0.25})
     site.run_until(1)
     assert site.setpoint("well")[0] == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("energy", "load", "mains", "mode"),
+    [
+        (4, [6, 6] + [2] * 6, MAINS | {"peak_charges": [{"price": 3}]}, "discharge"),
+        (0, 2, NIGHT_RATE | {"max_import": 3}, "charge"),
+        (20, 2, MAINS, "self_consumption"),
+    ],
+)
+def test_storage_does_not_zero_the_meter_while_its_own_site_plans_to_import(tmp_path, energy, load, mains, mode):
+    devices = [BATTERY | {"name": "battery", "initial_energy": energy}, mains | {"name": "mains"}]
+    view = site_of(tmp_path, load, home={"kind": "site", "devices": devices}).view("home")
+    assert view.commands["battery/mode"][0] == mode, (view.plan, view.reason)

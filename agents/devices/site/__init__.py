@@ -266,7 +266,7 @@ class Site(Device):
         )
         for name, device in self._devices.items():
             if device.kind == "storage":
-                parts[name].details[SITE_IMPORTS] = 1.0 * (imported > _NO_IMPORT * device.size)
+                parts[name].details[SITE_IMPORTS] = (imported > _NO_IMPORT * device.size).astype(float)
         return parts
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
