@@ -9,7 +9,7 @@ The executor holds the device's state (such as stored energy) and the last plan.
 
 `catch_up` repeats steps 3 and 4 for slots that got no plan of their own. What moves time on differs: in a replay a
 slot passes as soon as its plan arrives (`ReplayExecutor`, below), and in live operation the clock decides
-(`live_executor.py`). Each of the two also has its own stored format.
+(`live/executor.py`). Each of the two also has its own stored format.
 """
 
 from abc import ABC, abstractmethod

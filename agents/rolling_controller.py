@@ -21,7 +21,7 @@ from .executor import Executor
 if TYPE_CHECKING:
     from ..live.clock import Clock
     from ..live.mailbox import Mailbox
-    from .live_executor import LiveExecutor  # noqa: F401 (a base class names it)
+    from .live.executor import LiveExecutor  # noqa: F401 (a base class names it)
 
 _POLL_INTERVAL = 0.04
 # While turns come less than `_TURN_GAP` seconds apart they go before polling, but only for `_LONGEST_DEFERRAL`.
@@ -111,7 +111,7 @@ class LiveController(RollingController["LiveExecutor"]):
     ) -> None:
         """Start the executors. `open_endpoint` serves an LC's mailbox for as long as its context lasts."""
         # Imported late, so that a replay does not load the telemetry.
-        from .live_executor import LiveExecutor
+        from .live.executor import LiveExecutor
 
         options["wait"] = inf
         super().__init__(files, now, make_executor=partial(LiveExecutor, clock=clock), **options)

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..agents import live_executor as live_executor  # The supervisor loads it here, once for all its children.
 from ..agents.agent_file import AgentFile
 from ..agents.rolling_controller import LiveController
 from ..casefile.errors import CaseError

@@ -1,7 +1,7 @@
 """When a device counts as not following its setpoint, and when its mode may change."""
 
-from microdispatch.agents.live_commands import ModeDwell
-from microdispatch.agents.setpoint_tracking import DeviceOrder, DeviceResponse, SetpointTracker, TrackingState
+from microdispatch.agents.live.commands import ModeDwell
+from microdispatch.agents.live.setpoint_tracking import DeviceOrder, DeviceResponse, SetpointTracker, TrackingState
 
 DEAD = DeviceResponse(0.0, False)
 

@@ -6,7 +6,7 @@ import pytest
 from dispatching import battery, generator, site, solar, tie, write_case
 from live_site import START, HandClock, LiveSite
 from microdispatch.agents.agent_file import AgentFile
-from microdispatch.agents.live_executor import LiveExecutor
+from microdispatch.agents.live.executor import LiveExecutor
 from microdispatch.casefile.party import PartyFile
 from microdispatch.live.connectors.http.documents import health
 from microdispatch.live.mailbox import Override

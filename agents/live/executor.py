@@ -1,4 +1,4 @@
-"""The executor in live operation: the rolling loop of `executor.py` with a clock, telemetry and a published view.
+"""The executor in live operation: the rolling loop of `Executor` with a clock, telemetry and a published view.
 
 Whatever the coordinator does, the LC has a setpoint that its device can follow. A measurement becomes a setpoint in
 `LiveExecutor.poll`: it is taken from the mailbox, checked by `Telemetry`, and written into the state. The setpoints are
@@ -6,7 +6,7 @@ then worked out again, stored and published, and only after that is the measurem
 
 The executor's rules for a site that misbehaves are in files of their own: `site_time.py` for clocks that step or
 differ, `operating_conditions.py` for what overrules the plan, `replan_trigger.py` for news that needs a new plan, and
-`agent_file_watch.py` for edits.
+`file_watch.py` for edits.
 """
 
 import copy
@@ -20,24 +20,24 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ..casefile.defaults import Solver
-from ..casefile.errors import CaseError
-from ..casefile.horizon import Horizon
-from ..casefile.party import COORDINATOR
-from ..casefile.series.source import InputSource
-from ..casefile.settings import Units
-from ..live.clock import Clock
-from ..live.mailbox import Mailbox, PartyView, SlotSeries
-from ..live.measurements import MeasurementRole
-from ..live.state_store import AgentEntry, StateStore
-from ..live.telemetry import Telemetry, entry_key
-from ..protocol.messages import Window
-from .agent_file import AgentFile
-from .agent_file_watch import AgentFileWatch
-from .committable import Committable
-from .device import DeviceDispatch, SlotPart, StateUpdate
-from .executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
-from .final_schedule import ReceivedPlan
+from ...casefile.defaults import Solver
+from ...casefile.errors import CaseError
+from ...casefile.horizon import Horizon
+from ...casefile.party import COORDINATOR
+from ...casefile.series.source import InputSource
+from ...casefile.settings import Units
+from ...live.clock import Clock
+from ...live.mailbox import Mailbox, PartyView, SlotSeries
+from ...live.measurements import MeasurementRole
+from ...live.state_store import AgentEntry, StateStore
+from ...live.telemetry import Telemetry, entry_key
+from ...protocol.messages import Window
+from ..agent_file import AgentFile
+from ..committable import Committable
+from ..device import DeviceDispatch, SlotPart, StateUpdate
+from ..executor import Executor, Setpoints, StoredPlan, choices_by_slot, published
+from ..final_schedule import ReceivedPlan
+from .file_watch import AgentFileWatch
 from .operating_conditions import OperatingConditions
 from .replan_trigger import ReplanTrigger
 from .site_time import SiteTime

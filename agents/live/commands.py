@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from math import inf
 
-from ..live.measurements import MeasurementPoint, MeasurementRole
-from .device import Commands
+from ...live.measurements import MeasurementPoint, MeasurementRole
+from ..device import Commands
 
 SELF_CONSUMPTION = "self_consumption"
 _MIN_DWELL_SECONDS = 300.0

@@ -7,7 +7,7 @@ its keys, which is "" for the LC's own and "NAME/" for a member. Times are secon
 from collections.abc import Mapping
 from math import inf
 
-from .device import Device, DeviceDispatch
+from ..device import Device, DeviceDispatch
 from .setpoint_tracking import DeviceOrder, DeviceResponse, SetpointTracker, TrackingState
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from math import inf
 
-from ..casefile.errors import CaseError, format_list
-from .agent_file import AgentFile, file_version
+from ...casefile.errors import CaseError, format_list
+from ..agent_file import AgentFile, file_version
 
 _CHECK_SECONDS = 1.0
 # A refused edit may have been refused for another file, which it names.

@@ -5,9 +5,9 @@ by it. *Site time* places the slots. It runs on through a step of the wall clock
 that the coordinator's clock differs. *Steady time* never jumps, and is for waits.
 """
 
-from ..casefile.horizon import Horizon
-from ..live.clock import Clock, ClockMonitor
-from ..protocol.messages import Window
+from ...casefile.horizon import Horizon
+from ...live.clock import Clock, ClockMonitor
+from ...protocol.messages import Window
 
 # A window may be this many real seconds old when its first turn comes.
 _MAX_DELAY = 60.0

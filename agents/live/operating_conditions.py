@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..casefile.horizon import Horizon
-from ..casefile.settings import Units
-from ..live.mailbox import Override
-from ..live.measurements import Reading
-from ..live.telemetry import Telemetry
-from .device import Commands
+from ...casefile.horizon import Horizon
+from ...casefile.settings import Units
+from ...live.mailbox import Override
+from ...live.measurements import Reading
+from ...live.telemetry import Telemetry
+from ..device import Commands
+from ..executor import Setpoints
+from .commands import ModeDwell, with_caps, with_fallback_modes, with_planned_limits
 from .device_supervision import DeviceSupervision
-from .executor import Setpoints
-from .live_commands import ModeDwell, with_caps, with_fallback_modes, with_planned_limits
 from .setpoint_tracking import RESPONSE_SECONDS
 from .site_time import SiteTime
 

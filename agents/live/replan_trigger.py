@@ -7,11 +7,11 @@ same sign, which sensor noise does not.
 from collections.abc import Mapping
 from math import inf
 
-from ..casefile.limits import MAX_MAGNITUDE
-from ..live.measurements import MeasurementPoint, MeasurementRole
-from .device import Device
+from ...casefile.limits import MAX_MAGNITUDE
+from ...live.measurements import MeasurementPoint, MeasurementRole
+from ..device import Device
+from ..executor import Setpoints
 from .device_supervision import device_of
-from .executor import Setpoints
 
 _LARGE, _SMALL = 0.2, 0.05
 _LASTING_SECONDS = 60.0
