@@ -50,9 +50,7 @@ def test_a_unit_that_was_out_starts_again_after_its_down_time(tmp_path):
         site.run_until(hour - 0.5)
         site.measure("diesel", {"available": available})
         site.run_until(hour)
-        assert site.setpoint("diesel") in [
-            (pytest.approx(power, abs=0.01), status) for status in ("optimal", "feasible")
-        ]
+        assert site.setpoint("diesel") == (pytest.approx(power, abs=0.01), "optimal")
         assert site.setpoint("mains")[0] == pytest.approx(2 - power, abs=0.01)
 
 
