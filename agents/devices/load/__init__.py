@@ -31,10 +31,11 @@ from ...kinds import kind
 from ...prox.supply_curves import SupplyCurve
 from ..common.cost_curves import Curve, CurveSpec, QuadraticCurve, read_curve
 from ..common.min_up_down import CommitmentSpec, require_no_commitment_keys
+from ..common.periods import EnergyPeriod
 from ..common.unit_commitment import committable_limits
+from ..common.water_filling import EnergyLimitedProx
 from .committable import CommittableLoad
-from .energy_periods import EnergyPeriod, read_periods
-from .water_filling import WaterFilling
+from .energy_periods import read_periods
 
 
 class LoadSpec(CommitmentSpec, frozen=True):
@@ -53,48 +54,6 @@ class LoadSpec(CommitmentSpec, frozen=True):
     `start`"""
     utility: CurveSpec = CurveSpec()
     """[money per hour] the benefit of consuming: a concave [curve](#curves). Default: 0"""
-
-
-class _EnergyLimitedProx:
-    """The proximal step of a load whose energy limits can bind, solved by water-filling.
-
-    Each period shifts all its targets by one amount, the multiplier of its limit, which fills the straight pieces of
-    its slots' supply curves.
-    """
-
-    def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod], shares: Array) -> None:
-        """Cut `curve`, which is in consumption, into pieces. A slot counts by its share in both energy and penalty."""
-        lengths = np.diff(curve.powers)
-        pieces = np.nonzero(lengths > 0)
-        self._slots, corners = pieces
-        self._low, self._high = curve.powers[:, 0].copy(), curve.powers[:, -1].copy()
-        self._lengths, self._powers, self._prices = lengths[pieces], curve.powers[pieces], curve.prices[pieces]
-        self._shares = shares[self._slots]
-        self._curvatures = (curve.prices[self._slots, corners + 1] - self._prices) / self._lengths
-        self._periods: list[tuple[slice, float, float]] = []
-        for period in periods:
-            first, last = np.searchsorted(self._slots, (period.slots.start, period.slots.stop)).tolist()
-            taken = float((self._low * shares)[period.slots].sum())
-            if first < last:
-                self._periods.append((slice(first, last), period.lower - taken, max(period.upper - taken, 0.0)))
-        self._prepare(1.0)
-
-    def _prepare(self, rho: float) -> None:
-        self._rho = rho
-        self._starts = self._powers + self._prices / rho
-        gains = self._shares * rho / (self._curvatures + rho)
-        lengths = self._shares * self._lengths
-        self._pieces = [WaterFilling(gains[part], lengths[part]) for part, _, _ in self._periods]
-
-    def consumption(self, target: Array, rho: float) -> Array:
-        """Return the optimal consumption for a target injection."""
-        if rho != self._rho:
-            self._prepare(rho)
-        starts = self._starts + target[self._slots]
-        filled = np.empty(len(starts))
-        for pieces, (part, lower, upper) in zip(self._pieces, self._periods, strict=True):
-            filled[part] = pieces.fill(starts[part], lower, upper)
-        return np.minimum(self._low + np.bincount(self._slots, filled / self._shares, len(target)), self._high)
 
 
 class Load(Device, ProximalOperator):
@@ -183,12 +142,12 @@ class Load(Device, ProximalOperator):
         )
         self._energy_prox = None
         if can_bind:
-            self._energy_prox = _EnergyLimitedProx(self.curve.supply(self.low, self.high), periods, self._shares)
+            self._energy_prox = EnergyLimitedProx(self.curve.supply(self.low, self.high), periods, self._shares)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the optimal power: slot by slot, or by water-filling if an energy limit can bind."""
         if self._energy_prox:
-            return Row(-self._energy_prox.consumption(target.power, parameters.rho))
+            return Row(-self._energy_prox.prox(-target.power, parameters.rho))
         return Row(-np.minimum(np.maximum(self.curve.prox(-target.power, parameters.rho), self.low), self.high))
 
     def cost(self, power: Array) -> float:

@@ -1,13 +1,12 @@
 """A load that can stop.
 
-Its energy limits couple the slots, so the best commitment is a knapsack problem. `choose` and `best_response` relax
-each period's limits with a multiplier, found by bisection, which leaves a dynamic program over starts and stops. Where
-that gives no feasible commitment, the dynamic program in commitment_dp.py tracks the energy as well.
+`choose` and `best_response` put a price on its energy in place of the limits (common/energy_multipliers.py). Where that
+gives no feasible commitment, the dynamic program in common/commitment_dp.py tracks the energy as well.
 """
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,6 +29,8 @@ from ...device import (
     largest,
 )
 from ...prox.commitment_trials import as_response, feasible_commitment, run_trial
+from ..common.commitment_dp import ROUNDING, cheapest_commitment
+from ..common.energy_multipliers import HALVINGS_FOR_A_BOUND, HALVINGS_IN_A_TURN, PricedPlan, bracket_multipliers
 from ..common.min_up_down import CommitmentSpec, MinUpDownTimes, On
 from ..common.unit_commitment import (
     ON_MEASUREMENT,
@@ -40,23 +41,12 @@ from ..common.unit_commitment import (
     shortest_run,
     with_forced,
 )
-from .commitment_dp import ROUNDING, cheapest_commitment
 
 if TYPE_CHECKING:
     from . import Load
 
-_HALVINGS_IN_A_TURN = 14
-_HALVINGS_FOR_A_BOUND = 40
 # A live load starts and stops a moment off the slots' edges, so it may miss by this share of a slot at full power.
 _TIMING_ALLOWANCE = 1e-2
-
-
-class _PricedPlan(NamedTuple):
-    """The best plan when each period's energy has a price in place of limits, with each slot's cost of being on."""
-
-    on: On
-    consumption: Array
-    on_costs: Array
 
 
 class CommittableLoad(Committable):
@@ -143,27 +133,20 @@ class CommittableLoad(Committable):
     def _is_feasible(self, on: On) -> bool:
         return self._overlaps_limits(*self._energy_range(on)) and not self.times.violations(on)
 
-    def _energy_of(self, plan: _PricedPlan) -> Array:
-        return self._period_matrix @ (self.shares * plan.consumption * plan.on)
+    def _energy_of(self, plan: PricedPlan) -> Array:
+        return self._period_matrix @ (self.shares * plan.power * plan.on)
 
-    def _keeps_limits(self, plan: _PricedPlan) -> bool:
+    def _keeps_limits(self, plan: PricedPlan) -> bool:
         energy = self._energy_of(plan)
         return self._overlaps_limits(energy, energy)
 
     def _bracket(
-        self, priced: Callable[[Array], _PricedPlan], free: _PricedPlan, scale: float, halvings: int
-    ) -> list[tuple[Array, _PricedPlan]]:
+        self, priced: Callable[[Array], PricedPlan], free: PricedPlan, scale: float, halvings: int
+    ) -> list[tuple[Array, PricedPlan]]:
         """Return multipliers, with their plans, on either side of those at which each period just meets its limits."""
         taken = self._energy_of(free)
         goal = taken.clip(self._min_energy, self._max_energy)
-        # Angles reach prices of any size, and are finest at about `scale`.
-        low, high = -np.pi / 2 * (taken < goal), np.pi / 2 * (taken > goal)
-        for _ in range(halvings):
-            middle = (low + high) / 2
-            is_over = self._energy_of(priced(scale * np.tan(middle))) > goal
-            low, high = np.where(is_over, middle, low), np.where(is_over, high, middle)
-        sides = (scale * np.tan(angles.clip(-1.5707, 1.5707)) for angles in (low, high))
-        return [(multipliers, priced(multipliers)) for multipliers in sides]
+        return bracket_multipliers(priced, lambda plan: self._energy_of(plan) - goal, taken - goal, scale, halvings)
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
@@ -172,12 +155,12 @@ class CommittableLoad(Committable):
         rho = parameters.rho
         wanted = -target.power
 
-        def priced(multipliers: Array) -> _PricedPlan:
+        def priced(multipliers: Array) -> PricedPlan:
             shifted = wanted - multipliers @ self._period_matrix / rho
             power = self.curve.prox(shifted, rho).clip(self.min_power, self.max_power)
             on_costs = self.shares * (self.curve.by_slot(power) + rho * power * (power / 2 - shifted))
             on_costs = with_forced(on_costs, forced, self.times)
-            return _PricedPlan(self.times.best(on_costs), power, on_costs)
+            return PricedPlan(self.times.best(on_costs), power, on_costs)
 
         free = priced(np.zeros(len(self.periods)))
         if self._keeps_limits(free):
@@ -188,7 +171,7 @@ class CommittableLoad(Committable):
             if on is not None and is_exact:
                 return on[None]
         scale = rho * largest(wanted, self.size) + largest(self.curve.linear, 1e-300)
-        sides = [plan for _, plan in self._bracket(priced, free, scale, _HALVINGS_IN_A_TURN)]
+        sides = [plan for _, plan in self._bracket(priced, free, scale, HALVINGS_IN_A_TURN)]
         candidates += [plan.on for plan in sides]
         if not all(self._is_feasible(plan.on) for plan in sides):
             on = cheapest_commitment(self.times, sides[0].on_costs, self._energies, self.periods).on
@@ -229,13 +212,13 @@ class CommittableLoad(Committable):
         scale = largest(price.power, self.curve.linear)
         rho = SLIGHT_RHO * scale / self.size
 
-        def priced(multipliers: Array) -> _PricedPlan:
+        def priced(multipliers: Array) -> PricedPlan:
             paid = price.power + multipliers @ self._period_matrix * self.shares
             power = self.curve.prox(-paid / rho, rho).clip(self.min_power, self.max_power)
             on_costs = self.curve.by_slot(power) + paid * power
-            return _PricedPlan(self.times.best(on_costs), power, on_costs)
+            return PricedPlan(self.times.best(on_costs), power, on_costs)
 
-        def bound(multipliers: Array, plan: _PricedPlan) -> float:
+        def bound(multipliers: Array, plan: PricedPlan) -> float:
             limits = np.where(multipliers > 0, self._max_energy, self._min_energy)
             return float(plan.on_costs @ plan.on - multipliers @ limits) + self.times.start_costs(plan.on)
 
@@ -243,14 +226,14 @@ class CommittableLoad(Committable):
         free = priced(no_prices)
         found = [(no_prices, free)]
         if not self._keeps_limits(free):
-            found += self._bracket(priced, free, scale, _HALVINGS_FOR_A_BOUND)
+            found += self._bracket(priced, free, scale, HALVINGS_FOR_A_BOUND)
             # Whole slots may keep the energy off its limits, which the dynamic program sees and prices do not.
             for multipliers, plan in found[:1] if self._has_one_power else found[:]:
                 on, is_exact = cheapest_commitment(self.times, plan.on_costs, self._energies, self.periods)
                 if on is not None and is_exact:
                     found.append((multipliers, plan._replace(on=on)))
         multipliers, plan = max(found, key=lambda each: bound(*each))
-        return as_response(Row(-plan.consumption * plan.on), bound(multipliers, plan), price)
+        return as_response(Row(-plan.power * plan.on), bound(multipliers, plan), price)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Warn of each period whose `min_energy` is out of reach."""

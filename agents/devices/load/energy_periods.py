@@ -1,40 +1,18 @@
 """The spans of slots over which a load's energy is limited."""
 
 import math
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
-from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
-from zoneinfo import ZoneInfo
+from typing import TYPE_CHECKING
 
 from ....casefile.arrays import Array
 from ....casefile.series.daily import parse_time_of_day
 from ....casefile.series.source import InputSource
+from ..common.periods import EnergyPeriod, PeriodSpan, daily_spans
 
 if TYPE_CHECKING:
     from . import LoadSpec
 
 _ROUNDING = 1e-12
 _CARRIED_ROUNDING = 1e-6
-
-
-class EnergyPeriod(NamedTuple):
-    """A span of slots with limits on the sum of its consumption. The limits are in energy over a slot's hours."""
-
-    slots: slice
-    lower: float
-    upper: float
-    warning: str | None = None
-    closes: bool = True
-    """Whether the period ends within the horizon."""
-
-
-class _PeriodSpan(NamedTuple):
-    """The slots of one period, its description for messages, and whether it reaches beyond the horizon."""
-
-    slots: slice
-    name: str = ""
-    began_earlier: bool = False
-    ends_later: bool = False
 
 
 def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array) -> list[EnergyPeriod]:
@@ -71,20 +49,20 @@ def read_periods(spec: "LoadSpec", source: InputSource, low: Array, high: Array)
     return periods
 
 
-def _spans_of_a_horizon(source: InputSource) -> list[_PeriodSpan]:
+def _spans_of_a_horizon(source: InputSource) -> list[PeriodSpan]:
     """Return the periods of a load without `due`: consecutive runs of one horizon's length.
 
     A need that moved on with each window of rolling dispatch would never fall due.
     """
     slots = source.horizon.slots
     left = slots - source.step % slots
-    spans = [_PeriodSpan(slice(0, left))]
+    spans = [PeriodSpan(slice(0, left))]
     if left < slots:
-        spans.append(_PeriodSpan(slice(left, slots), ends_later=True))
+        spans.append(PeriodSpan(slice(left, slots), ends_later=True))
     return spans
 
 
-def _spans_between(due: str, source: InputSource) -> list[_PeriodSpan]:
+def _spans_between(due: str, source: InputSource) -> list[PeriodSpan]:
     """Return the periods from each daily `due` time to the next."""
     horizon = source.horizon
     try:
@@ -95,27 +73,4 @@ def _spans_between(due: str, source: InputSource) -> list[_PeriodSpan]:
         raise source.error(
             "due", 'needs the time of day, so set `start` in grid.toml, as in start = "2026-03-29T00:00"'
         )
-    zone = UTC if horizon.timezone == "UTC" else ZoneInfo(horizon.timezone)
-    start = datetime.fromisoformat(horizon.start).astimezone(UTC)
-    first_day = start.astimezone(zone).date() - timedelta(days=1)
-    days = math.ceil(horizon.slots * horizon.slot_hours / 24) + 4
-    moments = [_first_moment(first_day + timedelta(days=day), time_of_day, zone) for day in range(days)]
-    spans = []
-    for opens, closes in pairwise(moments):
-        # Rounded down, these give a slot that straddles a due time to the later period.
-        begin, end = (round((at - start).total_seconds() / 60 / horizon.slot_minutes, 6) for at in (opens, closes))
-        if end >= 1 and begin < horizon.slots:
-            since, until = (f"{at.astimezone(zone):%Y-%m-%d %H:%M}" for at in (max(opens, start), closes))
-            slots = slice(max(math.floor(begin), 0), min(math.floor(end), horizon.slots))
-            spans.append(_PeriodSpan(slots, f" from {since} to {until}", begin < 0, end > horizon.slots))
-    return spans
-
-
-def _first_moment(day: date, time_of_day: time, zone: tzinfo) -> datetime:
-    """Return when the clocks first show this time or a later one, since they may skip or repeat it."""
-    local_time = datetime.combine(day, time_of_day)
-    minute = timedelta(minutes=1)
-    moment = local_time.replace(tzinfo=zone).astimezone(UTC)
-    while (moment - minute).astimezone(zone).replace(tzinfo=None) >= local_time:
-        moment -= minute
-    return moment
+    return daily_spans(horizon, time_of_day)

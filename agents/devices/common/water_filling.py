@@ -1,6 +1,6 @@
-"""Water-filling: the proximal step of a load whose total energy over several slots is limited.
+"""Water-filling: the proximal step of a device whose total energy over several slots is limited.
 
-The load's cost is split into pieces that are each quadratic. At a level, which is the multiplier of the energy limit,
+The cost is split into pieces that are each quadratic. At a level, which is the multiplier of the energy limit,
 piece i holds clip(gain_i·(level − start_i), 0, length_i). The sum of the pieces is piecewise linear and nondecreasing
 in the level, so a sort of its 2n corners finds the level that meets the limit, in O(n log n) time.
 """
@@ -10,6 +10,8 @@ from bisect import bisect_right
 import numpy as np
 
 from ....casefile.arrays import Array
+from ...prox.supply_curves import SupplyCurve
+from .periods import EnergyPeriod
 
 
 class WaterFilling:
@@ -57,3 +59,45 @@ class WaterFilling:
         gain_left = self._gains[order[::-1]].cumsum()[::-1]
         rise = ((total - held.sum() - filled_before) / gain_left).max()
         return held + np.minimum(self._gains * rise, room)
+
+
+class EnergyLimitedProx:
+    """The proximal step of a device whose energy limits can bind, solved by water-filling.
+
+    Each period shifts all its targets by one amount, the multiplier of its limit, which fills the straight pieces of
+    its slots' supply curves. For a load, all powers here are consumption.
+    """
+
+    def __init__(self, curve: SupplyCurve, periods: list[EnergyPeriod], shares: Array) -> None:
+        """Cut `curve` into pieces. A slot counts by its share in both energy and penalty."""
+        lengths = np.diff(curve.powers)
+        pieces = np.nonzero(lengths > 0)
+        self._slots, corners = pieces
+        self._low, self._high = curve.powers[:, 0].copy(), curve.powers[:, -1].copy()
+        self._lengths, self._powers, self._prices = lengths[pieces], curve.powers[pieces], curve.prices[pieces]
+        self._shares = shares[self._slots]
+        self._curvatures = (curve.prices[self._slots, corners + 1] - self._prices) / self._lengths
+        self._periods: list[tuple[slice, float, float]] = []
+        for period in periods:
+            first, last = np.searchsorted(self._slots, (period.slots.start, period.slots.stop)).tolist()
+            taken = float((self._low * shares)[period.slots].sum())
+            if first < last:
+                self._periods.append((slice(first, last), period.lower - taken, max(period.upper - taken, 0.0)))
+        self._prepare(1.0)
+
+    def _prepare(self, rho: float) -> None:
+        self._rho = rho
+        self._starts = self._powers + self._prices / rho
+        gains = self._shares * rho / (self._curvatures + rho)
+        lengths = self._shares * self._lengths
+        self._pieces = [WaterFilling(gains[part], lengths[part]) for part, _, _ in self._periods]
+
+    def prox(self, target: Array, rho: float) -> Array:
+        """Return the power p that minimises cost(p) + ρ/2·‖p − target‖² within the power and energy limits."""
+        if rho != self._rho:
+            self._prepare(rho)
+        starts = self._starts - target[self._slots]
+        filled = np.empty(len(starts))
+        for pieces, (part, lower, upper) in zip(self._pieces, self._periods, strict=True):
+            filled[part] = pieces.fill(starts[part], lower, upper)
+        return np.minimum(self._low + np.bincount(self._slots, filled / self._shares, len(target)), self._high)

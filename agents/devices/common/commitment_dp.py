@@ -1,9 +1,9 @@
-"""The cheapest on/off pattern under which a load can meet its energy limits.
+"""The cheapest on/off pattern under which a unit can meet its energy limits.
 
 The method is a forward dynamic program over the slots. Its state holds the unit's up and down times, and the range of
-energy that the pattern so far can consume in the current period. Each state keeps only its best label. With S states it
-takes O(T·S) time. Beyond `_MAX_STATES`, only the best states are kept (beam search), and the result is no longer proven
-optimal.
+energy that the pattern so far can give or take in the current period. Each state keeps only its best label. With S
+states it takes O(T·S) time. Beyond `_MAX_STATES`, only the best states are kept (beam search), and the result is no
+longer proven optimal.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....casefile.arrays import Array
-from ..common.min_up_down import MinUpDownTimes, On
-from .energy_periods import EnergyPeriod
+from .min_up_down import MinUpDownTimes, On
+from .periods import EnergyPeriod
 
 # Limits that differ from slot to slot can give a new sum for every pattern.
 _MAX_STATES = 1500
@@ -20,7 +20,7 @@ _NEVER_ON = -1
 ROUNDING = 1e-9
 
 _State = tuple[bool, int, int, float, float]
-"""Whether the load is on, the slots that it must stay so, the slots since it stopped, and its range of energy."""
+"""Whether the unit is on, the slots that it must stay so, the slots since it stopped, and its range of energy."""
 
 
 class EnergyCommitment(NamedTuple):
