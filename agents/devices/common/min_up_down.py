@@ -1,4 +1,4 @@
-"""The commitment rules of one unit: minimum up and down times, and start costs that depend on the time off.
+"""The commitment rules of one unit: minimum up and down times, a limit on starts, and start costs by the time off.
 
 `MinUpDownTimes` converts the rules to slots, finds the cheapest on/off pattern under them (single-unit commitment), and
 prices and checks a given pattern. A *run* is a stretch of slots in which the unit is on.
@@ -18,6 +18,7 @@ from ....casefile.series.source import InputSource
 from ....casefile.settings import NonNegative
 from ...device import SlotPart
 from ...kinds import DeviceSpec
+from .daily_starts import DailyStarts, cheapest_within_starts
 
 On = NDArray[np.bool_]
 Tiers = Annotated[list[tuple[NonNegative, NonNegative]], Meta(min_length=1)]
@@ -38,6 +39,8 @@ class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
     """[hours] once started, it stays on this long, or to the end of the horizon"""
     min_down_hours: NonNegative = 0.0
     """[hours] once stopped, it stays off this long, or to the end of the horizon"""
+    max_starts: Annotated[int, Meta(ge=0)] | None = None
+    """the most starts in a [local day](#daily-limits)"""
     initially_on: bool | None = None
     """whether it is on before the first slot. Default: false, unless `initial_power` is above 0"""
     initial_hours: NonNegative | None = None
@@ -47,7 +50,8 @@ class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
 def require_no_commitment_keys(spec: CommitmentSpec, source: InputSource, *others: str) -> None:
     """Refuse the commitment keys, and those named in `others`, on a device that cannot stop."""
     defaults = CommitmentSpec()
-    for key in ("start_cost", "min_up_hours", "min_down_hours", "initially_on", "initial_hours", *others):
+    own_keys = ("start_cost", "min_up_hours", "min_down_hours", "max_starts", "initially_on", "initial_hours")
+    for key in (*own_keys, *others):
         if getattr(spec, key) != getattr(defaults, key, None):
             raise source.error(key, "needs can_stop = true")
 
@@ -92,6 +96,10 @@ class MinUpDownTimes:
         self.first_start_costs = [self.start_cost(slot + state_slots) for slot in range(self.slots)]
         """The cost of a start in each slot, if the unit has been off since before the horizon."""
         self._unavailable = set(np.flatnonzero(~available).tolist())
+        self.daily_starts: DailyStarts | None = None
+        """The starts that `max_starts` leaves on each day, or None if there is no such limit."""
+        if spec.max_starts is not None:
+            self.daily_starts = DailyStarts(spec.max_starts, source, has_just_started=self.was_on and self.was_switched)
 
     def _slots(self, hours: float) -> int:
         """Return the number of slots that cover `hours`, and at least 1."""
@@ -118,13 +126,21 @@ class MinUpDownTimes:
 
         `on_costs` is the cost of being on in each slot, less that of being off. `at_start` and `at_stop` are further
         costs for a slot that is the first or the last of a run.
+        """
+        at_start, at_stop = at_start or [0.0] * self.slots, at_stop or [0.0] * self.slots
+        on = self._best_with_any_starts(on_costs, at_start, at_stop)
+        if self.daily_starts and self.daily_starts.violations(on, self.was_on):
+            return cheapest_within_starts(self, self.daily_starts, on_costs, at_start, at_stop)
+        return on
+
+    def _best_with_any_starts(self, on_costs: Array, at_start: list[float], at_stop: list[float]) -> On:
+        """Return the cheapest pattern that keeps to all the rules but `max_starts`.
 
         The method is a forward dynamic program over the slots in which runs start and stop, followed by backtracking.
         It takes O(T²) time, since each start looks for the cheapest earlier stop.
         """
         slots, up, was_on, locked = self.slots, self.up, self.was_on, self.locked
         cumulative = [0.0, *on_costs.cumsum().tolist()]
-        at_start, at_stop = at_start or [0.0] * slots, at_stop or [0.0] * slots
         # The least cost of all earlier slots, given a start or a stop in this one. A start's is less `cumulative`.
         starts, stops = [inf] * slots, [inf] * slots
         # The start before each stop, and the stop before each start. −1 stands for the time before the horizon.
@@ -201,10 +217,14 @@ class MinUpDownTimes:
                     found.append(f"it {'stops' if state else 'starts'} in slot {slot + 1}, {locked} slots too soon")
                 state, locked = is_on, self.min_duration(slot, is_on)
             locked -= 1
+        if self.daily_starts:
+            found += self.daily_starts.violations(on, self.was_on)
         return found
 
     def advance(self, is_on: bool, part: SlotPart) -> tuple[float, dict[str, Any]]:
         """Execute a part of the first slot. Return the money spent on a start, and the unit's next state."""
         hours = part.share * self._hours + (self._state_hours if is_on == self.was_on else 0.0)
-        cost = self._start_cost_after(self._state_hours) if is_on and not self.was_on else 0.0
-        return cost, {"on": is_on, "timed": is_on, "hours": hours}
+        starts = is_on and not self.was_on
+        cost = self._start_cost_after(self._state_hours) if starts else 0.0
+        count = self.daily_starts.state_after(starts=starts) if self.daily_starts else {}
+        return cost, {"on": is_on, "timed": is_on, "hours": hours, **count}

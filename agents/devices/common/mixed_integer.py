@@ -25,7 +25,7 @@ class CommitmentModel(NamedTuple):
 
 
 def commitment_model(times: MinUpDownTimes) -> CommitmentModel:
-    """Return the three-variable unit commitment model of a unit's run times, availability and start costs."""
+    """Return the three-variable unit commitment model of a unit's run times, availability and starts."""
     slots = times.slots
     on = cp.Variable(slots, boolean=True)
     start = cp.Variable(slots, nonneg=True)
@@ -45,6 +45,8 @@ def commitment_model(times: MinUpDownTimes) -> CommitmentModel:
         on >= 1.0 * (must_stay & times.was_on),
         on <= 1.0 * (times.available & (times.was_on | ~must_stay)),
     ]
+    if limit := times.daily_starts:
+        constraints += [cp.sum(start[day.slots]) <= most for day, most in zip(limit.days, limit.allowed, strict=True)]
     return CommitmentModel(on, start, stop, cost, constraints + pairing)
 
 

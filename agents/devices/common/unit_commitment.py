@@ -22,9 +22,16 @@ def committable_limits(min_power: Series, max_power: Series, source: InputSource
     return low, np.maximum(high, low), high >= low
 
 
+def _slots_held(times: MinUpDownTimes) -> int:
+    """Return the number of slots for which its run times, or a lack of starts, keep a unit in its initial state."""
+    if times.daily_starts and not times.was_on:
+        return max(times.locked, times.daily_starts.earliest_start)
+    return times.locked
+
+
 def loosest_limits(times: MinUpDownTimes, low: Array, high: Array) -> tuple[Array, Array]:
     """Return the lower and upper power limit that hold under every commitment."""
-    must_stay = np.arange(times.slots) < times.locked
+    must_stay = np.arange(times.slots) < _slots_held(times)
     return low * (must_stay & times.was_on), high * (times.available & (times.was_on | ~must_stay))
 
 
@@ -49,7 +56,7 @@ def shortest_run(times: MinUpDownTimes) -> slice:
 
 
 def allowed_states(times: MinUpDownTimes) -> tuple[bool, bool]:
-    """Return whether a unit's run times and availability let it be on in the first slot, and whether off."""
-    is_free = times.locked == 0
+    """Return whether a unit's commitment rules and availability let it be on in the first slot, and whether off."""
+    is_free = _slots_held(times) == 0
     is_available = bool(times.available[shortest_run(times)].all())
     return is_available and (times.was_on or is_free), is_free or not times.was_on

@@ -24,6 +24,7 @@ from ...device import (
     largest,
 )
 from ..common.cost_curves import read_curve
+from ..common.energy_multipliers import PricedPlan
 from ..common.min_up_down import MinUpDownTimes, On
 from ..common.unit_commitment import (
     ON_MEASUREMENT,
@@ -52,7 +53,7 @@ class CommittableGenerator(Committable):
         min_power·u ≤ P ≤ max_power·u;  0 ≤ reserve ≤ max_power·u − P;  cost = Σ u·curve(P) + start costs.
 
     The ramps hold between slots that are both on. P ≤ start_power in the first slot of a run, and P ≤ stop_power in the
-    last. u keeps the minimum up and down times.
+    last. u keeps the minimum up and down times, and `max_starts`.
     """
 
     def __init__(self, spec: "GeneratorSpec", source: InputSource, ramps: Ramps) -> None:
@@ -77,7 +78,7 @@ class CommittableGenerator(Committable):
         self._is_capped = bool((np.minimum(self.start_limit, self.stop_limit) < self.max_power).any())
         self._soonest_off = times.best(np.full(self.slots, 1e3 * (1 + sum(cost for _, cost in times.tiers))))
         try:
-            self.with_commitment(self._soonest_off[None])
+            self._checked_unit(self._soonest_off)
         except ProxFailed:
             source.report_unreachable("initial_power", "is too far from its limits for its ramps")
             self.ramps = ramps._replace(initial=None)
@@ -92,8 +93,8 @@ class CommittableGenerator(Committable):
         ends = np.flatnonzero(reached | ~np.append(available[1:], False))
         return int(ends[0]) + 1
 
-    def _on_costs(self, target: Row, parameters: ProxParameters, high: Array) -> Array:
-        """Return what being on adds to the proximal objective in each slot, with output up to `high` and no ramps."""
+    def _on_costs(self, target: Row, parameters: ProxParameters, high: Array) -> tuple[Array, Array]:
+        """Return each slot's best output up to `high`, with no ramps, and what being on adds to the objective."""
         rho = parameters.rho
         wanted = target.power
         power = self.curve.prox(wanted, rho)
@@ -107,7 +108,23 @@ class CommittableGenerator(Committable):
         if asked is not None:
             offer = np.minimum(asked, self.max_power - power)
             on_costs += parameters.reserve_rho * offer * (offer / 2 - asked)
-        return on_costs
+        return power, on_costs
+
+    def _best_ignoring_ramps(
+        self, target: Row, parameters: ProxParameters, forced: ForcedCommitment | None, shares: Array | None = None
+    ) -> PricedPlan:
+        """Return the best commitment for a proximal step, with no ramps. Each slot counts by its share, if given."""
+        highs = np.array((self.max_power, self.start_limit, self.stop_limit)) if self._is_capped else self.max_power
+        power, on_costs = self._on_costs(target, parameters, highs)
+        if shares is not None:
+            on_costs *= shares
+        cap_costs = []
+        if self._is_capped:
+            power = power[0]
+            on_costs, *capped = on_costs
+            cap_costs = [(each - on_costs).tolist() for each in capped]
+        on_costs = with_forced(on_costs, forced, self.times)
+        return PricedPlan(self.times.best(on_costs, *cap_costs), power, on_costs)
 
     def choose(
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
@@ -116,15 +133,7 @@ class CommittableGenerator(Committable):
 
         If the ramps make that commitment infeasible, the one that stops as soon as possible is returned.
         """
-        cap_costs = []
-        if self._is_capped:
-            on_costs, *capped = self._on_costs(
-                target, parameters, np.array((self.max_power, self.start_limit, self.stop_limit))
-            )
-            cap_costs = [(each - on_costs).tolist() for each in capped]
-        else:
-            on_costs = self._on_costs(target, parameters, self.max_power)
-        on = self.times.best(with_forced(on_costs, forced, self.times), *cap_costs)
+        on = self._best_ignoring_ramps(target, parameters, forced).on
         return (on if self._is_feasible(on) else self._soonest_off)[None]
 
     def _is_feasible(self, on: On) -> bool:
@@ -161,30 +170,49 @@ class CommittableGenerator(Committable):
             commitment,
         )
 
-    def with_commitment(self, choices: Commitment) -> Generator:
-        """Return the convex generator with this commitment. Raises ProxFailed if it breaks a run time or a ramp."""
-        if self.times.violations(choices[0]):
+    def _checked_unit(self, on: On) -> Generator:
+        """Return the convex generator with this commitment. Raises ProxFailed if it breaks `times` or a ramp."""
+        if self.times.violations(on):
             raise ProxFailed
-        return self._convex_unit(choices[0], _refuse)
+        return self._convex_unit(on, _refuse)
 
-    def relaxed(self) -> Device:
-        """Return a generator that gives anything from zero at its least average cost, with no ramps."""
+    def with_commitment(self, choices: Commitment) -> Device:
+        """Return the convex generator. Raises ProxFailed if the commitment breaks a run time, max_starts or a ramp."""
+        return self._checked_unit(choices[0])
+
+    def _relaxed_unit(self) -> Generator:
         limits = loosest_limits(self.times, self.min_power, self.max_power)
         line = average_cost(self.curve, self.min_power, self.max_power)
         return Generator(line, limits, Ramps(), self._hours, self.provides_reserve, _refuse)
 
+    def relaxed(self) -> Device:
+        """Return a generator that gives anything from zero at its least average cost, with no ramps."""
+        return self._relaxed_unit()
+
+    def _reserve_price(self, price: Row) -> Array:
+        """Return what the unit earns for each unit of headroom."""
+        if price.reserve is None or not self.provides_reserve:
+            return np.zeros(self.slots)
+        return price.reserve.clip(0)
+
+    def _most_profitable(self, price: Array, reserve_price: Array, high: Array) -> PricedPlan:
+        """Return the plan with the least cost less revenue, with output up to `high` and no ramps or start limits."""
+        net = price - reserve_price
+        rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
+        power = self.curve.prox(net / rho, rho).clip(self.min_power, high)
+        on_costs = self.curve.by_slot(power) - net * power - reserve_price * self.max_power
+        return PricedPlan(self.times.best(on_costs), power, on_costs)
+
+    def _as_row(self, plan: PricedPlan, reserve_price: Array) -> Row:
+        """Return a plan's power, and all its headroom as reserve wherever that has a price."""
+        return Row(plan.power * plan.on, (self.max_power - plan.power) * (plan.on & (reserve_price > 0)))
+
     def best_response(self, price: Row) -> tuple[Row, float]:
         """Return the most profitable plan at these prices, ignoring the ramps and the start and stop limits."""
-        reserve_price = np.zeros(self.slots)
-        if price.reserve is not None and self.provides_reserve:
-            reserve_price = price.reserve.clip(0)
-        net = price.power - reserve_price
-        rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
-        power = self.curve.prox(net / rho, rho).clip(self.min_power, self.max_power)
-        costs = self.curve.by_slot(power)
-        on = self.times.best(costs - net * power - reserve_price * self.max_power)
-        offer = (self.max_power - power) * (on & (reserve_price > 0))
-        return Row(power * on, offer), float(costs @ on) + self.times.start_costs(on)
+        reserve_price = self._reserve_price(price)
+        plan = self._most_profitable(price.power, reserve_price, self.max_power)
+        cost = float(self.curve.by_slot(plan.power) @ plan.on) + self.times.start_costs(plan.on)
+        return self._as_row(plan, reserve_price), cost
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
         """Bill the first slot's running and start costs, and carry over the output and the time on or off."""

@@ -77,7 +77,7 @@ class Generator(Device, ProximalOperator):
         self.provides_reserve = provides_reserve
         self.up, self.down, self.initial_power = ramps
         commitment = commitment or FixedCommitment([(0, self.slots)], self.max_power)
-        self._runs, self._capacity, self._off_power, self._fixed_cost = commitment
+        self._runs, self.capacity, self._off_power, self._fixed_cost = commitment
         self._linked = np.zeros(self.slots - 1, bool)
         for first, stop in self._runs:
             self._linked[first : stop - 1] = True
@@ -117,20 +117,44 @@ class Generator(Device, ProximalOperator):
                 low = lows[slot] = min(max(low, lows[slot]), high)
         return lows, highs
 
-    def prox(self, target: Row, parameters: ProxParameters) -> Row:
+    def lowest_plan(self) -> Array:
+        """Return the plan that has the least feasible output in every slot."""
+        if not self._ramps_matter:
+            return self._low
+        lows = self._lows.copy()
+        for first, stop in self._runs:
+            for slot in range(stop - 2, first - 1, -1):
+                lows[slot] = max(lows[slot], lows[slot + 1] - self.up)
+        return np.array(lows)
+
+    def ramped_through(self, lowest: Array, slot: int, power: float) -> Array:
+        """Return the least plan that is nowhere below the feasible plan `lowest`, and gives `power` in `slot`."""
+        plan = lowest.copy()
+        for first, stop in self._runs:
+            if first <= slot < stop:
+                later = np.arange(first - slot, stop - slot)
+                falls = np.maximum(later * min(self.down, self._span), -later * min(self.up, self._span))
+                plan[first:stop] = np.maximum(plan[first:stop], power - falls)
+        return plan
+
+    def prox(self, target: Row, parameters: ProxParameters, first_share: float = 1.0) -> Row:
         """Return the power and reserve that minimise cost plus the penalties, within the limits and ramps.
 
         Each slot is first solved alone, in O(T) time. Only if that breaks a ramp does the dynamic program in ramp_dp.py
-        run, on the stretches that the ramps couple.
+        run, on the stretches that the ramps couple. The first slot's cost and penalties count by `first_share`.
         """
         asked = target.reserve
         if asked is None or not self.provides_reserve or _highest(asked) <= 0:
-            return Row(self._best_power(target.power, parameters.rho, None, 0.0))
+            return Row(self._best_power(target.power, parameters.rho, None, 0.0, first_share))
         wanted = np.maximum(asked, 0.0)
-        power = self._best_power(target.power, parameters.rho, self._capacity - wanted, parameters.reserve_rho)
-        return Row(power, np.minimum(wanted, self._capacity - power))
+        power = self._best_power(
+            target.power, parameters.rho, self.capacity - wanted, parameters.reserve_rho, first_share
+        )
+        return Row(power, np.minimum(wanted, self.capacity - power))
 
-    def _best_power(self, target: Array, rho: float, hinge: Array | None, reserve_rho: float) -> Array:
+    def _best_power(
+        self, target: Array, rho: float, hinge: Array | None, reserve_rho: float, first_share: float
+    ) -> Array:
         """Return the optimal power. Output above `hinge` displaces reserve that is asked for, and pays that penalty
         too.
         """
@@ -159,8 +183,9 @@ class Generator(Device, ProximalOperator):
         ]
         for run in coupled:
             lows, highs = self._lows[run], self._highs[run]
+            weight = 1.0 if run.start else first_share
             power[run] = solve_ramp_dp(
-                offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down
+                offsets[run], gradients[run], kinks, hinges[run], reserve_rho / rho, lows, highs, up, down, weight
             )
         return power
 
@@ -182,7 +207,7 @@ class Generator(Device, ProximalOperator):
         power = float(dispatch.power[0])
         return StateUpdate(self.curve.in_first_slot(power) * self._hours * part.share, {"power": power})
 
-    def with_fixed_power(self, wanted: Array) -> tuple[Device, Array]:
+    def with_fixed_power(self, wanted: Array) -> tuple["Generator", Array]:
         """Return the generator with both limits at the nearest output that its ramps reach, in each fixed slot."""
         reached = wanted.copy()
         low, high = -inf, inf
@@ -194,7 +219,7 @@ class Generator(Device, ProximalOperator):
                 low = high = reached[slot] = min(max(wanted[slot], low), high)
         is_free = np.isnan(wanted)
         limits = np.where(is_free, self.min_power, reached), np.where(is_free, self.max_power, reached)
-        capacity = np.where(is_free, self._capacity, reached)
+        capacity = np.where(is_free, self.capacity, reached)
         commitment = FixedCommitment(self._runs, capacity, self._off_power, self._fixed_cost)
         ramps = Ramps(self.up, self.down, self.initial_power)
         fixed = Generator(self.curve, limits, ramps, self._hours, self.provides_reserve, lambda *_: None, commitment)
@@ -215,7 +240,7 @@ class Generator(Device, ProximalOperator):
         power = dispatch.power
         changes = np.diff(power, prepend=power[0] if self.initial_power is None else self.initial_power)
         changes[1:] *= self._linked
-        headroom = np.maximum(self._capacity - power, 0.0) if self.provides_reserve else 0.0
+        headroom = np.maximum(self.capacity - power, 0.0) if self.provides_reserve else 0.0
         return [
             *out_of_bounds("power", power, self.min_power, self.max_power, tolerance),
             *out_of_bounds("the change in power", changes, -self.down, self.up, tolerance),
@@ -233,7 +258,7 @@ class Generator(Device, ProximalOperator):
             changes.append(power[0] - self.initial_power / base)
         constraints += [change <= self.up / base for change in changes if self.up < inf]
         constraints += [change >= -self.down / base for change in changes if self.down < inf]
-        headroom = self._capacity - base * power if self.provides_reserve else None
+        headroom = self.capacity - base * power if self.provides_reserve else None
 
         def cost(shares: Array | float) -> "cp.Expression":
             return self.curve.expression(power + self._off_power / base, base, shares) + self._fixed_cost

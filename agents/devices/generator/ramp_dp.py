@@ -52,14 +52,21 @@ def solve_ramp_dp(
     highs: list[float],
     up: float,
     down: float,
+    first_weight: float = 1.0,
 ) -> list[float]:
     """Return the outputs that minimise Σ g_t(p_t) within the limits and ramps, where
 
         g_t'(p) = offset_t + gradient_t·p + Σ rise·[p > kink] + hinge_gradient·(p − hinge_t)⁺.
 
     The kinks come from a piecewise-linear cost, and the hinge from the penalty on reserve. Every output between a
-    slot's limits must be reachable from the slot before.
+    slot's limits must be reachable from the slot before. The first slot's g is multiplied by `first_weight`.
     """
+    unweighted = kinks, hinge_gradient
+    if first_weight != 1:
+        offsets = [first_weight * offsets[0], *offsets[1:]]
+        gradients = [first_weight * gradients[0], *gradients[1:]]
+        kinks = [(kink, first_weight * rise) for kink, rise in kinks]
+        hinge_gradient *= first_weight
     lower: list[_Knot] = []
     upper: list[_Knot] = []
     lower_shift = upper_shift = 0.0
@@ -80,6 +87,7 @@ def solve_ramp_dp(
             heappush(lower, (lower_shift - hinge, 0.0, hinge_gradient))
         elif hinge < high:
             heappush(upper, (hinge - upper_shift, 0.0, hinge_gradient))
+        kinks, hinge_gradient = unweighted
 
         # Walk to the zero. It may lie inside a knot's jump, which `rise` and `bend` then describe.
         if point < low or (value < 0 and point <= high):

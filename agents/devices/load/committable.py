@@ -50,7 +50,7 @@ _TIMING_ALLOWANCE = 1e-2
 
 
 class CommittableLoad(Committable):
-    """A load that consumes D = −P, with a binary u in each slot that keeps the minimum up and down times:
+    """A load that consumes D = −P, with a binary u in each slot that keeps the run times and `max_starts`:
 
         min_power·u ≤ D ≤ max_power·u;  min_energy ≤ Σ D·hours ≤ max_energy;  cost = start costs − Σ u·utility(D).
 
@@ -110,7 +110,12 @@ class CommittableLoad(Committable):
             misses = sign * (limits - reached)
             if misses.max() > allowance:
                 limit, nearest = (self.hours * values[misses.argmax()] for values in (limits, reached))
-                cause = "no choice of slots to be on meets its energy limits, with its power limits and run times"
+                rules = (
+                    "power limits, run times and max_starts"
+                    if self.times.daily_starts
+                    else "power limits and run times"
+                )
+                cause = f"no choice of slots to be on meets its energy limits, with its {rules}"
                 source.report_unreachable(key, f"is {limit:g}, but {cause}; the nearest takes {nearest:g}")
         self._limit_energy(np.minimum(self._min_energy, highest), np.maximum(self._max_energy, lowest))
 
@@ -197,7 +202,7 @@ class CommittableLoad(Committable):
         return self.load.altered(self.curve, (self.min_power * on, self.max_power * on), periods, off_power, fixed_cost)
 
     def with_commitment(self, choices: Commitment) -> Device:
-        """Return the convex load with this commitment. Raises ProxFailed if it breaks a run time or an energy limit."""
+        """Return the convex load with this commitment. Raises ProxFailed if it breaks `times` or an energy limit."""
         if not self._is_feasible(choices[0]):
             raise ProxFailed
         return self._convex_load(choices[0])
