@@ -1,5 +1,7 @@
 """`max_energy` and `max_starts` in whole runs, replays and live operation, on cases solved by hand."""
 
+from contextlib import ExitStack, closing
+
 import numpy as np
 import pytest
 from dispatching import case_of, every_way, generator, planned, site, tie
@@ -74,12 +76,19 @@ def test_a_replay_and_its_baselines_keep_each_days_starts():
     assert list(found.baselines.values()) == pytest.approx([210 - 4, 210 - 4, 210 - 8], abs=0.01)
 
 
-def live_case(unit):
-    return build_case({"unit": unit, "tie": tie(2)}, slots=2, start="2026-06-01T00:00", fixed_load=5)
+@pytest.fixture
+def operate(tmp_path):
+    with ExitStack() as stack:
+
+        def start(unit):
+            case = build_case({"unit": unit, "tie": tie(2)}, slots=2, start="2026-06-01T00:00", fixed_load=5)
+            return stack.enter_context(closing(LiveSite(case, tmp_path)))
+
+        yield start
 
 
-def test_live_energy_outlasts_a_restart_and_returns_at_midnight(tmp_path):
-    live = LiveSite(live_case(generator(1, max_energy=12)), tmp_path)
+def test_live_energy_outlasts_a_restart_and_returns_at_midnight(operate):
+    live = operate(generator(1, max_energy=12))
     powers = []
     for hour in range(8):
         live.run_until(hour)
@@ -87,13 +96,24 @@ def test_live_energy_outlasts_a_restart_and_returns_at_midnight(tmp_path):
         live.run_until(hour + 0.5)
         live.stop("unit")
         live.start("unit")
-    assert 11.5 < sum(powers) < 12.02
+    assert sum(powers) == pytest.approx(12, abs=0.02)
     live.run_until(24)
     assert live.setpoint("unit")[0] == pytest.approx(5, abs=0.01)
 
 
-def test_a_measured_start_counts(tmp_path):
-    live = LiveSite(live_case(generator(3, can_stop=True, min_power=2, max_starts=1)), tmp_path)
+def test_a_live_run_that_takes_exactly_the_days_energy_is_neither_cut_short_nor_warned_of(operate):
+    live = operate(DIESEL | {"max_power": 2, "max_energy": 4, "min_up_hours": 2})
+    powers = []
+    for hour in (0, 0.5, 1, 1.5, 2, 2.5):
+        live.run_until(hour)
+        live.measure("unit", {"available": 1})
+        powers.append(live.setpoint("unit")[0])
+        assert not [text for text in live.view("unit").warnings if "max_energy" in text]
+    assert powers == [2, 2, 2, 2, 0, 0]
+
+
+def test_a_measured_start_counts(operate):
+    live = operate(generator(3, can_stop=True, min_power=2, max_starts=1))
     live.measure("unit", {"on": 0})
     live.run_until(0.5)
     live.measure("unit", {"on": 1})

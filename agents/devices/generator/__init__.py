@@ -72,4 +72,5 @@ def build_generator(spec: GeneratorSpec, source: InputSource) -> Device:
     # A window that ends before midnight must leave the energy for the rest of the day. Of a series, that is unknown.
     later_power = spec.min_power if source.is_rolling and isinstance(spec.min_power, int | float) else 0.0
     quota = EnergyQuota(spec.max_energy, source, max(later_power, 0.0))
+    quota.allow_for_timing(float(unit.min_power[0]))
     return EnergyLimitedGenerator(unit, quota.conceded(unit.lowest_plan(), source, "its min_power and ramps"))

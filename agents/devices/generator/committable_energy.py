@@ -41,17 +41,14 @@ from .quota import EnergyQuota
 if TYPE_CHECKING:
     from . import GeneratorSpec
 
-# A live window begins a moment before the state is read, so a running unit may seem to need this share of a slot more.
-_TIMING_ALLOWANCE = 1e-2
-
 
 class EnergyLimitedCommittable(CommittableGenerator):
     """A `CommittableGenerator` that also keeps Σ P·hours ≤ max_energy on each day."""
 
     def __init__(self, spec: "GeneratorSpec", source: InputSource, ramps: Ramps, quota: EnergyQuota) -> None:
         super().__init__(spec, source, ramps)
-        if source.left < 1 and self.times.was_on:
-            quota.margins[0] += _TIMING_ALLOWANCE * self.min_power[0]
+        if self.times.was_on:
+            quota.allow_for_timing(float(self.min_power[0]))
         lowest = self._convex_unit(self._soonest_off, lambda *_: None).lowest_plan()
         self._quota = quota.conceded(lowest, source, "its min_power, min_up_hours and ramps")
 
@@ -83,7 +80,7 @@ class EnergyLimitedCommittable(CommittableGenerator):
 
     def _ramping_down(self, power: float) -> Array:
         """Return the least output in each slot of a run that has this output in the first."""
-        falls = min(self.ramps.down, self.size) * np.arange(self.slots)
+        falls = min(self.ramps.down, self.size) * np.arange(self.slots, dtype=np.float64)
         return np.clip(power - falls, self.min_power, self.max_power)
 
     def choose(

@@ -36,7 +36,9 @@ from .quota import EnergyQuota
 _MAX_SWEEPS = 60
 _MAX_TRIALS = 300
 # Shares of the generator's output.
-_ENERGY_TOLERANCE, _AGREEMENT = 1e-12, 1e-9
+_ENERGY_TOLERANCE = 1e-12
+_AGREEMENT = 1e-9
+_WORST_AGREEMENT = 1e-6
 
 
 class _ShiftedPlan(NamedTuple):
@@ -116,7 +118,9 @@ class EnergyLimitedGenerator(Device, ProximalOperator):
                 else:
                     latest = unshifted.power
                 power[span.slots] = latest[span.slots]
-            if self._unit.supply_curve() or np.abs(power - latest).max() <= _AGREEMENT * scale:
+            # A far target leaves fewer digits for the plan.
+            rounding = min(1e-14 * float(shifts.max()), _WORST_AGREEMENT * scale)
+            if self._water_filling or np.abs(power - latest).max() <= _AGREEMENT * scale + rounding:
                 return power
         raise ProxFailed
 

@@ -14,6 +14,9 @@ from ..common.periods import DailyTotal, EnergyPeriod
 _ROUNDING = 1e-9
 # In a later window, this share of what was given so far may be rounding.
 _CARRIED_ROUNDING = 1e-6
+# Shares of a slot. A live window begins a moment before the state is read, and at a slot's edge its time is rounded.
+_TIMING_ERROR = 1e-2
+_TIMING_ERROR_AT_AN_EDGE = 2e-5
 _HALVINGS = 50
 
 
@@ -34,6 +37,11 @@ class EnergyQuota:
         self.margins = np.full(len(self.days), _ROUNDING * max_energy / self._hours)
         """How far the least that a unit can give may pass each limit, and still count as keeping it."""
         self.margins[0] += _CARRIED_ROUNDING * abs(self._total.so_far) / self._hours
+
+    def allow_for_timing(self, power: float) -> None:
+        """Widen the first day's margin for a unit that is running, and must give at least `power`."""
+        if self._total.so_far:
+            self.margins[0] += abs(power) * (_TIMING_ERROR if self.shares[0] < 1 else _TIMING_ERROR_AT_AN_EDGE)
 
     def energies(self, power: Array) -> Array:
         """Return a plan's energy on each day, in the unit of `limits`."""
