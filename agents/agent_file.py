@@ -82,6 +82,10 @@ class AgentFile:
         """Build the LC for a single plan over this horizon."""
         return self.build(InputSource(self.path, horizon))
 
+    def window_warnings(self, horizon: Horizon) -> list[str]:
+        """Return what makes this horizon unsuitable as the device's window in rolling dispatch."""
+        return self.spec.window_warnings(InputSource(self.path, horizon))
+
     @property
     def spec(self) -> DeviceSpec:
         """The device's checked keys."""

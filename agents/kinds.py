@@ -44,6 +44,10 @@ class DeviceSpec(Record, frozen=True, kw_only=True):
         """Return the keys of the state that are the device's own, though they have the name of a restriction."""
         return frozenset()
 
+    def window_warnings(self, source: InputSource) -> list[str]:
+        """Return what makes the horizon of `source` unsuitable as a window of rolling dispatch. No series is read."""
+        return []
+
 
 class KindDisplay(NamedTuple):
     """How summaries and reports label and draw the devices of one kind."""

@@ -70,6 +70,7 @@ def import_file(file: Path, out: Path, commitment: bool) -> None:
 @options.output("the findings")
 def check(case: str, start: str | None, quiet: bool, as_json: bool) -> int:
     """List every error in a case, or else show what was read from its tables."""
+    from ..agents.agent_file import AgentFile
     from .output import Output
 
     with Output(quiet=quiet, as_json=as_json) as output:
@@ -84,6 +85,8 @@ def check(case: str, start: str | None, quiet: bool, as_json: bool) -> int:
                 click.echo(f"{len(errors):,} errors")
             output.publish({"ok": False, "errors": errors, "grid": None, "agents": {}})
             return BAD_INPUT
+        for file, agent in zip(opened.agent_files, agents, strict=True):
+            agent.warnings.extend(AgentFile(file).window_warnings(grid.horizon))
         _show_case(grid, agents)
         if quiet:
             for name, party in [("grid", grid), *((agent.name, agent) for agent in agents)]:

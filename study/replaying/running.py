@@ -76,6 +76,7 @@ def replay(
         settings = [span.origin.start, span.first, cold, verify, solver, workers, loss, duplicate, delay_ms, seed]
         done = _resume(span, _identity(case, [*settings, str(faults)]), observer)
         if done < span.stop:
+            _warn_of_the_window(case, span, observer)
             progress_bar = progress(done - span.first, len(span.steps)) if progress else nullcontext(lambda: None)
             with progress_bar as advance:
 
@@ -101,6 +102,15 @@ def replay(
         if out is not None:
             result.save(folder)
     return result
+
+
+def _warn_of_the_window(case: Case, span: ReplaySpan, observer: Observer) -> None:
+    """Tell of each device that the window does not suit. A bad file is left to be reported by its own LC."""
+    from ...agents.agent_file import AgentFile
+
+    for party in case.agent_files:
+        for warning in AgentFile(party, lenient=True).window_warnings(span.origin):
+            observer(Notice(f"warning: {party.name}: {warning}"))
 
 
 def replay_span(

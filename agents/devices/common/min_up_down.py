@@ -46,6 +46,18 @@ class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
     initial_hours: NonNegative | None = None
     """[hours] how long it has been on, or off, before the first slot. Default: longer than any time that matters"""
 
+    def window_warnings(self, source: InputSource) -> list[str]:
+        """Warn if a run is longer than the window, which then cannot see all that a start commits the unit to."""
+        horizon = source.horizon
+        needed = math.ceil(self.min_up_hours / horizon.slot_hours - _ROUNDING)
+        if needed <= horizon.slots:
+            return []
+        return [
+            f"{source.prefix}min_up_hours: {self.min_up_hours:g} is longer than the window of "
+            f"{horizon.slots * horizon.slot_hours:g} h, so `replay` and `operate` may start a run that later windows "
+            f"cannot balance; raise the grid's `slots` to at least {needed:,}"
+        ]
+
 
 def require_no_commitment_keys(spec: CommitmentSpec, source: InputSource, *others: str) -> None:
     """Refuse the commitment keys, and those named in `others`, on a device that cannot stop."""
@@ -75,6 +87,8 @@ class MinUpDownTimes:
         elapsed = 1 - source.left
         state_slots = self._state_hours / self._hours - elapsed
         self.up, self.down = self._slots(spec.min_up_hours), self._slots(spec.min_down_hours)
+        if self.up > self.slots and source.is_rolling:
+            source.warnings.extend(spec.window_warnings(source))
         min_hours_after_change = spec.min_down_hours if self.was_on else spec.min_up_hours
         self._first_duration = self._slots(min_hours_after_change + elapsed * self._hours)
         min_hours = spec.min_up_hours if self.was_on else spec.min_down_hours

@@ -1,5 +1,6 @@
 """A site: several devices behind one LC."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from ....casefile.arrays import Array, Flags
+from ....casefile.errors import CaseError
 from ....casefile.series.source import InputSource, Series
 from ....casefile.settings import Units
 from ....live.measurements import MeasurementPoint
@@ -53,6 +55,15 @@ class SiteSpec(DeviceSpec, frozen=True):
     """[power] the highest power that the devices together take from the bus, as through a shared inverter"""
     max_export: Series | None = None
     """[power] the highest power that they together give to the bus, including their offer of reserve"""
+
+    def window_warnings(self, source: InputSource) -> list[str]:
+        """Return the warnings of the site's devices. A bad table is left to be reported when the site is built."""
+        warnings = []
+        for number, table in enumerate(self.devices, start=1):
+            own = source.within(f"devices[{number}]")
+            with suppress(CaseError):
+                warnings += DeviceDefinition.read(table, own, ignoring="name").spec.window_warnings(own)
+        return warnings
 
 
 def _build_members(spec: SiteSpec, source: InputSource) -> dict[str, Device]:
