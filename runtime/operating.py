@@ -17,6 +17,7 @@ from ..casefile.results.result import Notice, Observer
 from ..coordinator.live import LiveCoordinator
 from ..live.connectors.http.server import serving
 from ..live.mailbox import Mailbox
+from ..protocol.messages import Welcome
 from .job import EndpointError, LiveService
 
 
@@ -61,6 +62,16 @@ class _LoggingController(LiveController):
         super().__init__(*arguments, **options)
         self._log = observer
         self._logged_problems: dict[str, set[str]] = {}
+        self._logged_warnings: set[str] = set()
+
+    def _load(self, file: AgentFile, welcome: Welcome) -> None:
+        """Join, and warn once if the coordinator's window does not suit the device."""
+        super()._load(file, welcome)
+        for warning in file.window_warnings(welcome.horizon):
+            text = f"warning: {file.name}: {warning}"
+            if text not in self._logged_warnings:
+                self._logged_warnings.add(text)
+                self._log(Notice(text))
 
     def tick(self, now: float) -> bytes | None:
         hello = super().tick(now)
