@@ -24,6 +24,8 @@ On = NDArray[np.bool_]
 Tiers = Annotated[list[tuple[NonNegative, NonNegative]], Meta(min_length=1)]
 _LONG_AGO_HOURS = 1e9
 _ROUNDING = 1e-6
+# A live window's time is rounded to 1e-5 of a slot, both when a unit switches and now.
+_CLOCK_ROUNDING = 2e-5
 
 
 class CommitmentSpec(DeviceSpec, frozen=True, kw_only=True):
@@ -92,7 +94,8 @@ class MinUpDownTimes:
         min_hours_after_change = spec.min_down_hours if self.was_on else spec.min_up_hours
         self._first_duration = self._slots(min_hours_after_change + elapsed * self._hours)
         min_hours = spec.min_up_hours if self.was_on else spec.min_down_hours
-        locked = math.ceil(min_hours / self._hours - state_slots - _ROUNDING) if min_hours > self._state_hours else 0
+        rounding = _CLOCK_ROUNDING if source.state else _ROUNDING
+        locked = math.ceil(min_hours / self._hours - state_slots - rounding) if min_hours > self._state_hours else 0
         self.locked = min(locked, self.slots)
         """The number of slots for which the unit must stay in its initial state."""
         self.tiers = spec.start_cost if isinstance(spec.start_cost, list) else [(0.0, spec.start_cost)]
