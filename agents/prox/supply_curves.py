@@ -1,11 +1,9 @@
 """Supply curves (power against price in each slot), their evaluation, and their sum in merit order."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...casefile.arrays import Array
 
@@ -40,19 +38,22 @@ class PiecewiseLines:
         self.xs, self.ys = xs, ys
         self._widths, rises = xs[1:] - xs[:-1], ys[1:] - ys[:-1]
         is_jump = self._widths <= jump_width * rises
-        self.jumps = rises * is_jump
-        self._has_jumps = np.count_nonzero(self.jumps) > 0
-        self.slopes = (rises - self.jumps) / (self._widths + is_jump)
+        self._jumps = rises * is_jump
+        self.has_jumps = np.count_nonzero(self._jumps) > 0
+        self._slopes = (rises - self._jumps) / (self._widths + is_jump)
 
-    @cached_property
-    def knots(self) -> tuple[NDArray[np.intp], Array, Array, Array]:
-        """The slot, x, jump and change of slope of each corner that has a jump or a bend, ordered by slot."""
-        jumps, bends = np.zeros(self.xs.shape), np.zeros(self.xs.shape)
-        jumps[:-1], bends[:-1] = self.jumps, self.slopes
-        bends[1:] -= self.slopes
-        slots, corners = np.logical_or(jumps, bends).T.nonzero()
-        indices: NDArray[np.intp] = corners * len(jumps[0]) + slots
-        return slots, self.xs.take(indices), jumps.take(indices), bends.take(indices)
+    def bends(self) -> Array:
+        """Return the change of slope at each corner."""
+        bends = np.zeros(self.xs.shape)
+        bends[:-1] = self._slopes
+        bends[1:] -= self._slopes
+        return bends
+
+    def corner_jumps(self) -> Array:
+        """Return the jump at each corner."""
+        jumps = np.zeros(self.xs.shape)
+        jumps[:-1] = self._jumps
+        return jumps
 
     def least_at(self, x: Array) -> Array:
         """Return y at `x`, taking the foot of any jump. `x` has a column per slot, and may have many rows."""
@@ -62,14 +63,14 @@ class PiecewiseLines:
         """Return the lowest and the highest y at `x`. They differ only at a jump."""
         offsets = x[..., None, :] - self.xs[:-1]
         lowest = self._lowest(offsets)
-        if not self._has_jumps:
+        if not self.has_jumps:
             return lowest, lowest
-        return lowest, lowest + np.add.reduce(self.jumps * (offsets == 0), -2)
+        return lowest, lowest + np.add.reduce(self._jumps * (offsets == 0.0), -2)
 
     def _lowest(self, offsets: Array) -> Array:
-        rises = np.minimum(np.maximum(offsets, 0), self._widths) * self.slopes
-        if self._has_jumps:
-            rises += self.jumps * (offsets > 0)
+        rises = np.minimum(np.maximum(offsets, 0.0), self._widths) * self._slopes
+        if self.has_jumps:
+            rises += self._jumps * (offsets > 0.0)
         return np.add.reduce(rises, -2) + self.ys[0]
 
 

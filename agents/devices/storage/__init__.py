@@ -273,7 +273,7 @@ class Storage(Device):
     def cost_of(self, flows: StorageFlows) -> float:
         """Return the wear less the value of the energy gained, per hour and summed over the slots."""
         gained = float(flows.energy[-1]) - self.initial_energy
-        return self.wear_cost * float((self.shares * flows.discharge).sum()) - self.final_value * gained
+        return self.wear_cost * float(self.shares.dot(flows.discharge)) - self.final_value * gained
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations, with the energy counted from its initial value."""

@@ -29,6 +29,55 @@ _EITHER_SIDE = np.array([[-1.0], [0.0], [1.0]])
 _LOW, _FREE, _HIGH, _FIXED = -1, 0, 1, 2
 
 
+class _ActiveSet:
+    """The limit at which each slot ends, and the segments into which those limits cut the horizon."""
+
+    def __init__(self, limits: NDArray[np.int8], lows: Array, highs: Array, rounding: Array) -> None:
+        self.limits = limits
+        is_free = limits == _FREE
+        self.tops = np.where(limits == _LOW, lows, highs)
+        self.floors = np.where(is_free, lows, self.tops)
+        self.has_free_end = bool(is_free[-1])
+        is_free[-1] = False
+        self.ends = (~is_free).nonzero()[0]
+        self.closing_limits: list[int] = limits[self.ends].tolist()
+        self._stops = self.ends + 1
+        self._firsts = np.concatenate(([0], self._stops[:-1]))
+        # Numbers of 16 bits are sorted in linear time.
+        self.segment_of = np.arange(len(self.ends), dtype=np.uint16).repeat(self._stops - self._firsts)
+        self._changes = level_changes(self.tops[self.ends]) + _EITHER_SIDE * rounding[self.ends]
+
+    def segment_values(self, intake: PiecewiseLines) -> Array:
+        """Return three rows: the lowest λ that ends each segment at its limit, a safe λ, and the highest.
+
+        If no λ does, the lowest is `_HUGE` or the highest is −`_HUGE`.
+        """
+        # Sort the corners by segment and then by λ, and draw one rising line through them all.
+        order = intake.xs.ravel().argsort()
+        segments = np.concatenate([self.segment_of] * len(intake.xs))
+        order = order[segments[order].argsort(kind="stable")]
+        positions = intake.xs.take(order)
+        slopes = np.add.accumulate(intake.bends().take(order))
+        rises = np.zeros(len(order))
+        np.maximum(slopes[:-1] * (positions[1:] - positions[:-1]), 0.0, out=rises[1:])
+        points_per_slot = len(intake.xs)
+        if intake.has_jumps:
+            # Each corner then gives two points, at the foot and at the top of its jump.
+            points_per_slot *= 2
+            positions = positions.repeat(2)
+            rises = rises.repeat(2)
+            rises[1::2] = intake.corner_jumps().take(order)
+        line = np.add.accumulate(rises)
+        starts = line[::points_per_slot][self._firsts]
+        stops = line[points_per_slot - 1 :: points_per_slot][self.ends]
+        required = self._changes + (starts - np.add.reduceat(intake.ys[0], self._firsts))
+        values = np.interp(required, line, positions)
+        # At the edge of its range, a segment's λ is unbounded.
+        values[required <= starts] = -_HUGE
+        values[required >= stops] = _HUGE
+        return values
+
+
 class EnergyTrajectory:
     """A solver for the energy levels between `lows` and `highs`, which remembers its last active set.
 
@@ -40,7 +89,7 @@ class EnergyTrajectory:
         self._rounding, self._accuracy = _ROUNDING * scale, _ACCURACY * scale
         self._near_lows, self._near_highs = lows + self._rounding, highs - self._rounding
         self._fixed = self._near_lows >= self._near_highs
-        self._active: NDArray[np.int8] | None = None
+        self._active: _ActiveSet | None = None
 
     def best_levels(self, intake: PiecewiseLines, final_value: float) -> Array:
         """Return the optimal level at the end of each slot. Raise ProxFailed if rounding spoils it.
@@ -49,79 +98,62 @@ class EnergyTrajectory:
         """
         levels = None if self._active is None else self._solve_by_active_set(intake, final_value, self._active)
         if levels is None:
-            levels, errors = _highest_path(intake, *marginal_values(intake, self._lows, self._highs, final_value))
-            if not (np.maximum(errors, self._lows - levels) <= self._accuracy).all():
+            values, tops = marginal_values(intake, self._lows, self._highs, final_value)
+            levels = self._feasible_levels(intake, values, self._lows, tops)
+            if levels is None:
                 raise ProxFailed
-        self._active = (levels >= self._near_highs).view(np.int8) - (levels <= self._near_lows).view(np.int8)
-        self._active[self._fixed] = _FIXED
-        return np.maximum(levels, self._lows)
+            limits = (levels >= self._near_highs).view(np.int8) - (levels <= self._near_lows).view(np.int8)
+            limits[self._fixed] = _FIXED
+            self._active = _ActiveSet(limits, self._lows, self._highs, self._rounding)
+        return levels
 
-    def _solve_by_active_set(
-        self, intake: PiecewiseLines, final_value: float, active: NDArray[np.int8]
-    ) -> Array | None:
-        """Return the optimal levels by correcting `active` in place, or None if a few passes fail."""
+    def _solve_by_active_set(self, intake: PiecewiseLines, final_value: float, active: _ActiveSet) -> Array | None:
+        """Return the optimal levels by correcting `active`, or None if a few passes fail."""
         for _ in range(_MAX_ACTIVE_SET_PASSES):
-            is_end = active != _FREE
-            is_end[-1] = True
-            ends = is_end.nonzero()[0]
-            segment_of = is_end.cumsum() - is_end
-            tops = np.where(active == _LOW, self._lows, self._highs)
-            targets, rounding = tops[ends], self._rounding[ends]
-            lowest, values, highest = _segment_values(intake, segment_of, ends, targets, rounding)
-            if active[-1] == _FREE:
-                lowest[-1] = values[-1] = highest[-1] = final_value
-                targets[-1] = -inf
-            if released := _limits_to_release(lowest.tolist(), highest.tolist(), active[ends].tolist(), final_value):
-                active[ends[released]] = _FREE
-                continue
-            values = values[segment_of]
-            levels, errors = _highest_path(intake, values, tops)
-            floors = self._lows.copy()
-            floors[ends] = np.maximum(floors[ends], targets)
-            if (np.maximum(errors, floors - levels) <= self._accuracy).all():
-                return np.maximum(levels, floors)
-            if not self._add_limits(intake, values, active):
-                break
+            by_segment = active.segment_values(intake)
+            if active.has_free_end:
+                by_segment[:, -1] = final_value
+            lowest, _, highest = by_segment.tolist()
+            if released := _limits_to_release(lowest, highest, active.closing_limits, final_value):
+                limits = active.limits.copy()
+                limits[active.ends[released]] = _FREE
+            else:
+                values = by_segment[1].take(active.segment_of)
+                levels = self._feasible_levels(intake, values, active.floors, active.tops)
+                if levels is not None:
+                    self._active = active
+                    return levels
+                limits = self._with_broken_limits(intake, values, active)
+                if limits is None:
+                    break
+            active = _ActiveSet(limits, self._lows, self._highs, self._rounding)
         return None
 
-    def _add_limits(self, intake: PiecewiseLines, values: Array, active: NDArray[np.int8]) -> bool:
-        """Activate the limit at each local peak of the violation. Return whether there was any."""
-        tops = np.where(active == _FREE, inf, np.where(active == _LOW, self._lows, self._highs))
-        levels = _highest_path(intake, values, tops)[0]
+    def _feasible_levels(self, intake: PiecewiseLines, values: Array, floors: Array, tops: Array) -> Array | None:
+        """Return the levels between `floors` and `tops` that these λ give, or None if there are none."""
+        levels, errors = _highest_path(intake, values, tops)
+        is_accurate = np.maximum(errors, floors - levels) <= self._accuracy
+        return np.maximum(levels, floors) if np.count_nonzero(is_accurate) == len(levels) else None
+
+    def _with_broken_limits(self, intake: PiecewiseLines, values: Array, active: _ActiveSet) -> NDArray[np.int8] | None:
+        """Return the active limits and the limit at each local peak of the violation, or None if there is no peak."""
+        is_free = active.limits == _FREE
+        levels = _highest_path(intake, values, np.where(is_free, inf, active.tops))[0]
         excess = np.maximum(levels - self._highs, self._lows - levels)
         padded = np.concatenate(([0.0], excess, [0.0]))
-        peaks = (excess > self._rounding) & (excess >= padded[:-2]) & (excess >= padded[2:]) & (active == _FREE)
-        active[peaks] = np.where(levels > self._highs, _HIGH, _LOW)[peaks]
-        return bool(peaks.any())
+        peaks = (excess > self._rounding) & (excess >= padded[:-2]) & (excess >= padded[2:]) & is_free
+        if not peaks.any():
+            return None
+        limits = active.limits.copy()
+        limits[peaks] = np.where(levels > self._highs, _HIGH, _LOW)[peaks]
+        return limits
 
 
-def _segment_values(
-    intake: PiecewiseLines, segment_of: NDArray[np.intp], ends: NDArray[np.intp], levels: Array, rounding: Array
-) -> Array:
-    """Return three rows: the lowest λ that ends each segment at its level, a safe λ, and the highest.
-
-    If no λ does, the lowest is above the highest.
-    """
-    slots, positions, jumps, bends = intake.knots
-    order = np.lexsort((positions, segment_of[slots]))
-    positions = positions[order].repeat(2)
-    # One rising line through all the segments, from below each knot's jump to above it.
-    rises = np.zeros(len(positions))
-    rises[1::2] = jumps[order]
-    rises[2::2] = np.maximum(bends[order].cumsum()[:-1] * (positions[2::2] - positions[1:-1:2]), 0)
-    line = rises.cumsum()
-    bottoms, tops = intake.ys[0].cumsum()[ends], intake.ys[-1].cumsum()[ends]
-    stops = tops - bottoms
-    starts = np.concatenate(([0.0], stops[:-1]))
-    required = levels - bottoms
-    required[1:] += (tops - levels)[:-1]
-    required = required + _EITHER_SIDE * rounding
-    values = np.interp(required, line, positions) if len(line) else 0 * required
-    # At the edge of its range, a segment's λ is unbounded.
-    values[:2, required[0] <= starts] = -_HUGE
-    values[2, required[2] >= stops] = values[1, required[2] >= stops] = _HUGE
-    values[:, (required[2] < starts) | (required[0] > stops)] = -_EITHER_SIDE * _HUGE
-    return values
+def level_changes(levels: Array) -> Array:
+    """Return each level less the one before it. The level before the first is 0."""
+    changes = levels.copy()
+    changes[1:] -= levels[:-1]
+    return changes
 
 
 def _limits_to_release(lowest: list[float], highest: list[float], active: list[int], final_value: float) -> list[int]:
@@ -134,7 +166,7 @@ def _limits_to_release(lowest: list[float], highest: list[float], active: list[i
     floor_from = ceiling_from = 0
     ranges = zip([*lowest, final_value], [*highest, final_value], [*active, _FREE], strict=True)
     for segment, (low, high, limit) in enumerate(ranges):
-        if low > high:
+        if low == _HUGE or high == -_HUGE:
             released += range(max(segment - 1, 0), segment + 1)
             floor, ceiling = -inf, inf
             continue
@@ -155,12 +187,13 @@ def _limits_to_release(lowest: list[float], highest: list[float], active: list[i
 
 
 def _highest_path(intake: PiecewiseLines, values: Array, tops: Array) -> tuple[Array, Array]:
-    """Return the highest levels under `tops` that these λ allow, and each slot's shortfall in intake."""
+    """Return the highest levels under `tops` that these λ allow, and by how much each slot would have to take in less."""
     min_intake, max_intake = intake.at(values)
-    lowest, highest = min_intake.cumsum(), max_intake.cumsum()
+    lowest = np.add.accumulate(min_intake)
+    if not intake.has_jumps:
+        return np.minimum(lowest, tops), lowest - tops
     # Where an intake may be any of a range, take the most that leaves room for all that must follow.
+    highest = np.add.accumulate(max_intake)
     room = np.minimum.accumulate((tops - lowest)[::-1])[::-1] + lowest
-    levels = highest + np.minimum(np.minimum.accumulate(room - highest), 0)
-    errors = min_intake - levels
-    errors[1:] += levels[:-1]
-    return levels, errors
+    levels = highest + np.minimum(np.minimum.accumulate(room - highest), 0.0)
+    return levels, min_intake - level_changes(levels)

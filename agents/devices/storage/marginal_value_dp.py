@@ -37,9 +37,10 @@ def marginal_values(intake: PiecewiseLines, lows: Array, highs: Array, final_val
 
 def _clipping_values(intake: PiecewiseLines, lows: list[float], highs: list[float]) -> tuple[list[float], list[float]]:
     """Return for each slot the λ below which it ends at its lower limit, and the λ above which it ends at its upper."""
-    slots, *columns = intake.knots
-    new_knots = list(zip(*(column.tolist() for column in columns), strict=True))
-    starts = [0, *np.bincount(slots, minlength=len(lows)).cumsum().tolist()]
+    jumps, bends = intake.corner_jumps().T, intake.bends().T
+    is_knot = np.logical_or(jumps, bends)
+    new_knots = list(zip(*(column[is_knot].tolist() for column in (intake.xs.T, jumps, bends)), strict=True))
+    starts = [0, *is_knot.sum(axis=1).cumsum().tolist()]
     min_intakes, max_intakes = intake.ys[0].tolist(), intake.ys[-1].tolist()
     knots: list[tuple[float, float, float]] = []
     floors, ceilings = [], []

@@ -18,7 +18,7 @@ from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...device import ProxFailed, ProximalOperator, ProxParameters
 from ...prox.supply_curves import JUMP_WIDTH, PiecewiseLines
-from .energy_trajectory import EnergyTrajectory
+from .energy_trajectory import EnergyTrajectory, level_changes
 
 if TYPE_CHECKING:
     from . import Storage
@@ -30,6 +30,19 @@ class StorageFlows(NamedTuple):
     charge: Array
     discharge: Array
     energy: Array
+
+
+class _Offer(NamedTuple):
+    """The net charge that is on offer at each price, as a row for each corner, and what that means with no waste.
+
+    The first four rows match `StorageSolver._corners`, and any others are in no order.
+    """
+
+    prices: Array
+    charges: Array
+    values: Array
+    """The λ at each corner."""
+    intakes: Array
 
 
 class StorageSolver:
@@ -54,66 +67,69 @@ class StorageSolver:
         self._waste_at_rest = self._loss * self._discharge_share * max_charge
         # The net charge at full discharge, where discharge ends, where charge begins, and at full charge.
         self._corners = np.array([-max_discharge, 0 * max_charge, 0 * max_charge, max_charge])
+        self._corner_intakes = self._intake(self._corners)
+        # A price is wear·discharging + λ·energy_per_power at each of these corners.
+        self._discharging = np.repeat([[1.0], [1.0], [0.0], [0.0]], storage.slots, axis=1)
+        self._energy_per_power = np.where(self._discharging, storage.drain, storage.gain)
 
     def solve_alone(self, target: Array, rho: float, tie_break: float) -> StorageFlows:
         """Return the optimal flows of a unit on its own, for which the price is target + net charge."""
         wear, waste_price = self._thresholds(rho, tie_break)
-        return self._solve(target + self._corners, self._corners, wear, waste_price, waste_price - target, rho)
+        prices = target + self._corners
+        values = (prices - wear * self._discharging) / self._energy_per_power
+        intakes, waste_charge = self._corner_intakes, None
+        if self._loss and np.count_nonzero(prices[0] < waste_price):
+            waste_charge = np.minimum(np.maximum(waste_price - target, self._corners[0]), self._corners[3])
+            offer = _Offer(prices, self._corners, values, intakes)
+            values, intakes = _in_order(*self._with_waste(offer, wear, waste_price, waste_charge))
+        return self._solve(values, intakes, waste_charge, rho)
 
     def solve_in_site(self, surplus: PiecewiseLines, rho: float, tie_break: float) -> StorageFlows:
         """Return the optimal flows of a unit to which the rest of a site leaves `surplus` at each price."""
+        storage = self._storage
+        wear, waste_price = self._thresholds(rho, tie_break)
         corners = np.minimum(np.maximum(self._corners, surplus.ys[0]), surplus.ys[-1])
         lowest, highest = PiecewiseLines(surplus.ys, surplus.xs, jump_width=0).at(corners)
         # Rows 1 and 2 are where discharge ends and where charge begins.
         prices = np.concatenate((highest[:1], lowest[1:2], highest[2:3], lowest[3:], surplus.xs))
         charges = np.concatenate((corners, np.minimum(np.maximum(surplus.ys, corners[0]), corners[3])))
-        wear, waste_price = self._thresholds(rho, tie_break)
-        waste_charge = surplus.least_at(np.full(len(corners[0]), waste_price)) if self._loss else corners[0]
-        return self._solve(prices, charges, wear, waste_price, waste_charge, rho)
+        discharging = charges < 0.0
+        discharging[1] = charges[1] <= 0.0
+        values = np.where(discharging, (prices - wear) / storage.drain, prices / storage.gain)
+        intakes, waste_charge = self._intake(charges), None
+        # A site's limit can hold the storage above full discharge at any price, however low.
+        if self._loss and np.count_nonzero((prices[0] < waste_price) | (corners[0] > self._corners[0])):
+            waste_charge = surplus.least_at(np.full(storage.slots, waste_price))
+            waste_charge = np.minimum(np.maximum(waste_charge, corners[0]), corners[3])
+            offer = _Offer(prices, charges, values, intakes)
+            values, intakes = self._with_waste(offer, wear, waste_price, waste_charge)
+        return self._solve(*_in_order(values, intakes), waste_charge, rho)
 
     def _thresholds(self, rho: float, tie_break: float) -> tuple[float, float]:
         """Return the wear cost, and the price below which wasting energy pays."""
         wear = (self._storage.wear_cost + tie_break) / rho
         return wear, -wear * self._storage.gain / self._loss if self._loss else -np.inf
 
-    def _solve(
-        self, prices: Array, charges: Array, wear: float, waste_price: float, waste_charge: Array, rho: float
-    ) -> StorageFlows:
-        """Return the optimal flows, given the corners of the net charge on offer at each price.
+    def _with_waste(self, offer: _Offer, wear: float, waste_price: float, waste_charge: Array) -> tuple[Array, Array]:
+        """Return the corners' λ and intake where waste may pay. `waste_charge` is the net charge at `waste_price`."""
+        wastes = offer.prices < waste_price
+        waste_value = waste_price / self._storage.gain
+        below = np.minimum((offer.prices - wear * self._discharge_share) / self._waste_drain, waste_value)
+        values = np.where(wastes, below, np.maximum(offer.values, waste_value))
+        intakes = offer.intakes - wastes * self._max_waste(offer.charges)
+        # At `waste_value` the intake jumps, from wasting all that the slot allows to wasting nothing.
+        plain_intake = self._intake(waste_charge)
+        jump = [plain_intake - self._max_waste(waste_charge), plain_intake]
+        return np.concatenate((values, np.full((2, len(plain_intake)), waste_value))), np.concatenate((intakes, jump))
 
-        The first four rows of `prices` and `charges` match `_corners`, and the rest are in any order. `waste_charge` is
-        the net charge on offer at `waste_price`, the price below which waste pays.
-        """
+    def _solve(self, values: Array, intakes: Array, waste_charge: Array | None, rho: float) -> StorageFlows:
+        """Return the optimal flows, given the corners of each slot's intake as a function of λ, in order."""
         storage, retained = self._storage, self._storage.retained
-        waste_charge = np.minimum(np.maximum(waste_charge, charges[0]), charges[3])
-        # Convert each corner from (price, net charge) to (λ, intake).
-        discharging = charges < 0
-        discharging[1] = charges[1] <= 0
-        values = np.where(discharging, (prices - wear) / storage.drain, prices / storage.gain)
-        intakes = self._intake(charges)
-        may_waste = bool(self._loss and (waste_charge > self._corners[0]).any())
-        if may_waste:
-            # At `waste_value` the intake jumps, from wasting all that the slot allows to wasting nothing.
-            wastes = prices < waste_price
-            waste_value = waste_price / storage.gain
-            below = np.minimum((prices - wear * self._discharge_share) / self._waste_drain, waste_value)
-            values = np.where(wastes, below, np.maximum(values, waste_value))
-            plain_intake = self._intake(waste_charge)
-            jump = [plain_intake - self._max_waste(waste_charge), plain_intake]
-            values = np.concatenate((values, np.full((2, len(retained)), waste_value)))
-            intakes = np.concatenate((intakes - wastes * self._max_waste(charges), jump))
-        # λ and intake rise together, so each can be sorted alone.
-        values.sort(axis=0)
-        intakes.sort(axis=0)
-        final_value = storage.final_value / rho * retained[-1]
         lines = PiecewiseLines(values * retained, intakes * self._per_power, self._jump_width)
-        levels = self._trajectory.best_levels(lines, final_value)
-        # Undo the discounting, and recover each slot's intake from the energies.
+        levels = self._trajectory.best_levels(lines, storage.final_value / rho * retained[-1])
+        # Undo the discounting.
         energy = (levels + storage.initial_energy) * retained
-        intake = energy.copy()
-        intake[0] = (intake[0] - retained[0] * storage.initial_energy) / storage.shares[0]
-        intake[1:] -= storage.kept * energy[:-1]
-        return self._flows(intake, waste_charge if may_waste else None, energy)
+        return self._flows(level_changes(levels) / self._per_power, waste_charge, energy)
 
     def _intake(self, net_charge: Array) -> Array:
         """Return the energy that `net_charge` adds if nothing is wasted."""
@@ -128,14 +144,21 @@ class StorageSolver:
         """Return the flows that give `intake`. `waste_charge` is None if waste pays in no slot."""
         storage = self._storage
         net = np.maximum(intake / storage.gain, intake / storage.drain)
-        discharge = np.maximum(-net, 0)
+        discharge = np.maximum(-net, 0.0)
         if waste_charge is not None and (waste_charge > net).any():
             wasting_net = np.minimum(waste_charge, (intake + self._waste_at_rest) / self._waste_drain)
             # Rounding must not show as waste.
             wastes = wasting_net > net + 1e-12 * storage.size
             discharge = np.where(wastes, (storage.gain * wasting_net - intake) / self._loss, discharge)
             net = np.where(wastes, wasting_net, net)
-        return StorageFlows(np.maximum(net + discharge, 0), discharge, energy)
+        return StorageFlows(np.maximum(net + discharge, 0.0), discharge, energy)
+
+
+def _in_order(values: Array, intakes: Array) -> tuple[Array, Array]:
+    """Sort each slot's corners in place, and return them. λ and intake rise together, so each can be sorted alone."""
+    values.sort(axis=0)
+    intakes.sort(axis=0)
+    return values, intakes
 
 
 class StorageProx(ProximalOperator):
