@@ -21,11 +21,8 @@ class Heartbeat:
         self._longest_interval = min(_LONGEST_INTERVAL, max(wait / 4, _USUAL_LONGEST_INTERVAL))
         self._retry = _FIRST_RETRY
         self._round_trip = self._turn_at = inf
-
-    @property
-    def reply_time(self) -> float:
+        self.reply_time = _FIRST_RETRY
         """The time within which a Hello should be answered."""
-        return _FIRST_RETRY if self._round_trip == inf else min(max(_FIRST_RETRY, 2 * self._round_trip), 1.0)
 
     def record_hello(self, now: float) -> float:
         """Note that a Hello is being sent, and return the time to wait before the next. That time backs off."""
@@ -38,6 +35,7 @@ class Heartbeat:
         """Measure the round trip from the arrival of a Welcome."""
         if self.unanswered_since < inf:
             self._round_trip = min(self._round_trip, now - self.unanswered_since)
+            self.reply_time = min(max(_FIRST_RETRY, 2 * self._round_trip), 1.0)
 
     def record_message(self) -> None:
         """Note that a valid message has come, which ends the back-off."""

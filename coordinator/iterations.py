@@ -10,7 +10,6 @@ from enum import Enum, auto
 from math import nan
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from ..casefile.errors import format_list
@@ -170,8 +169,9 @@ class Iterations:
             self._batches = self._members.batches()
             self._present = self._members.present()
         # Losses count only between iterations, since they change the problem that is being solved.
-        self._count_as_lost(self._newly_lost(now), now)
-        if back := np.flatnonzero(self.lost & self._present).tolist():
+        if self._absent:
+            self._count_as_lost(self._newly_lost(now), now)
+        if back := (self.lost & self._present).nonzero()[0].tolist():
             self.admm.set_lost(back, False)
             self._run_log.event("back", self._grid.names(sorted(self._never_joined.intersection(back))), now)
             self._never_joined.difference_update(back)

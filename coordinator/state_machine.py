@@ -151,7 +151,7 @@ class CoordinatorProtocol(ABC):
     @property
     def wake_at(self) -> float:
         """The time at which `tick` is next due."""
-        return inf if self.finished else min(self._retransmitter.wake_at, self._check_at)
+        return inf if self.phase is Phase.FINISHED else min(self._retransmitter.wake_at, self._check_at)
 
     def _new_iterations(self, window: Window | None = None) -> Iterations:
         kind = MaskedIterations if self.grid.admm.masked else Iterations

@@ -4,6 +4,7 @@ Plans, targets, prices and marginal costs are all such rows.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,17 +40,14 @@ class RowLayout:
         Protocol 1 has no field for the layout: a row of `slots` values holds power, and one of twice as many holds
         reserve too. Any other size raises MalformedMessage. No other code may infer a layout from a size.
         """
-        power_bytes = 8 * slots * rows
-        if len(matrix) not in (power_bytes, 2 * power_bytes):
-            raise MalformedMessage(f"a matrix has {len(matrix)} bytes, and not {power_bytes} or twice that")
-        return cls(slots, has_reserve=len(matrix) > power_bytes)
+        return _layout_of_size(slots, len(matrix), rows)
 
-    @property
+    @cached_property
     def commodities(self) -> int:
         """The number of series in a row: 1 for power alone, or 2 with reserve."""
         return 1 + self.has_reserve
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of values in a row."""
         return self.commodities * self.slots
@@ -84,3 +82,12 @@ class RowLayout:
     def filled(self, power: float, reserve: float) -> Array:
         """Return a row that has one value for power, and another for reserve, in every slot."""
         return np.repeat([power, reserve][: self.commodities], self.slots)
+
+
+@lru_cache(maxsize=16)
+def _layout_of_size(slots: int, size: int, rows: int) -> RowLayout:
+    """Return the layout of a matrix of `size` bytes. Every turn asks for one, and nearly always for the same."""
+    power_bytes = 8 * slots * rows
+    if size not in (power_bytes, 2 * power_bytes):
+        raise MalformedMessage(f"a matrix has {size} bytes, and not {power_bytes} or twice that")
+    return RowLayout(slots, has_reserve=size > power_bytes)

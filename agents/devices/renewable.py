@@ -121,7 +121,7 @@ class RenewablePlant(Device, ProximalOperator):
 
     def cost(self, power: Array) -> float:
         """Return the slight price that puts curtailment off, which is zero in a single plan."""
-        return float(self._prices[0] * power[0])
+        return self._prices.item(0) * power.item(0)
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
         """Return no cost and no state."""

@@ -24,7 +24,9 @@ class Anderson:
         self._image_changes = np.empty((memory, size))
         self._residual_changes = np.empty((memory, size))
         self._gram = np.zeros((memory, memory))
-        self._image_sizes = np.zeros(memory)
+        self._identity = np.eye(memory)
+        self._sizes = [0.0] * memory
+        """For each step, the squared length of its change in the image plus that of its change in the residual."""
         self.reset()
 
     def reset(self) -> None:
@@ -49,11 +51,12 @@ class Anderson:
         self._changes_seen += 1
         kept = min(self._changes_seen, len(self._gram))
         images, residuals = self._image_changes[:kept], self._residual_changes[:kept]
-        images[index], residuals[index] = image - latest[0], residual - latest[1]
-        self._gram[index, :kept] = self._gram[:kept, index] = residuals @ residuals[index]
-        self._image_sizes[index] = images[index] @ images[index]
-        gram = self._gram[:kept, :kept]
-        damping = REGULARISATION * (gram.trace() + self._image_sizes[:kept].sum())
+        image_change = np.subtract(image, latest[0], out=images[index])
+        products = residuals.dot(np.subtract(residual, latest[1], out=residuals[index]))
+        self._gram[index, :kept] = self._gram[:kept, index] = products
+        self._sizes[index] = products.item(index) + float(image_change.dot(image_change))
+        damping = REGULARISATION * sum(self._sizes[:kept])
         if not 0 < damping < inf:
             return image
-        return image - np.linalg.solve(gram + damping * np.eye(kept), residuals @ residual) @ images
+        damped = self._gram + damping * self._identity
+        return image - np.linalg.solve(damped[:kept, :kept], residuals.dot(residual)).dot(images)

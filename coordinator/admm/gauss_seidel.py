@@ -31,7 +31,7 @@ class GaussSeidelSweep:
         """Answers go into `plans`. Targets are built on the plans in `basis`, and `scaled_price` is π/ρ."""
         self._state, self._plans, self._basis = state, plans, basis
         self._rho, self._reserve_rho = rho, reserve_rho
-        self._remainder = scaled_price - (basis.sum(axis=0) - state.demand)
+        self._remainder = scaled_price - (np.add.reduce(basis) - state.demand)
         self.remainders = np.zeros(plans.shape)
 
     def ask(self, start: int, stop: int) -> ProxRequest:
@@ -49,7 +49,7 @@ class GaussSeidelSweep:
             self.remainders[start] = self._remainder = question.targets - answers
         else:
             self._plans[start:stop] = answers.reshape(stop - start, -1)
-            np.cumsum((question.targets - answers).reshape(stop - start, -1), axis=0, out=self.remainders[start:stop])
+            np.add.accumulate((question.targets - answers).reshape(stop - start, -1), out=self.remainders[start:stop])
             self._remainder = self.remainders[stop - 1]
 
     def skip(self, start: int, stop: int) -> None:
@@ -58,9 +58,9 @@ class GaussSeidelSweep:
 
     def end(self) -> None:
         """Take the last turn, which is that of the coordinator's own block."""
-        last = self._state.count
-        question = self.ask(last, last + 1)
-        self.accept(last, last + 1, question, self._state.own_prox(question.targets, self._rho))
+        target = self._basis[-1] + self._remainder
+        self._plans[-1] = plan = self._state.own_prox(target, self._rho)
+        self.remainders[-1] = target - plan
 
 
 class GaussSeidel(AdmmMethod):
@@ -81,7 +81,7 @@ class GaussSeidel(AdmmMethod):
     def begin(self, present: BoolArray) -> GaussSeidelSweep:
         """Return the next sweep, in which absent LCs stay at their last plans."""
         state = self.state
-        np.copyto(self._basis[:-1], state.plans[:-1], where=~present[:, None])
+        _copy_for_absent(self._basis, state.plans, present)
         self._present = present
         self._sweep = GaussSeidelSweep(state, state.plans, self._basis, self._price / state.rho, state.rho, state.rho)
         return self._sweep
@@ -91,7 +91,7 @@ class GaussSeidel(AdmmMethod):
         state = self.state
         self._sweep.end()
         marginals = self._sweep.remainders * state.rho
-        np.copyto(marginals[:-1], state.marginals[:-1], where=~answered[:, None])
+        _copy_for_absent(marginals, state.marginals, answered)
         state.marginals = marginals
         state.update_imbalance()
         state.set_price(self.dual_update(self._price))
@@ -103,14 +103,26 @@ class GaussSeidel(AdmmMethod):
             state.rho = self.warm_up.next(rho, self._natural_rho)
         elif self.tunes_rho:
             state.rho = self._plateaus.next(rho, residuals, max_norm(state.imbalance))
-        basis, price = state.plans.copy(), state.price
-        if self._anderson and (state.rho != rho or (answered != self._present).any()):
+        if self._anderson and state.rho == rho and not np.count_nonzero(answered != self._present):
+            self._accelerate(self._anderson)
+            return
+        if self._anderson:
             self._anderson.reset()
-        elif self._anderson:
-            # The first LC's old plan cancels out of its own target, so the price takes its row.
-            point, image = self._basis, state.plans.copy()
-            point[0], image[0] = self._price / rho, price / rho
-            basis = self._anderson.next_point(point.ravel(), image.ravel()).reshape(basis.shape).copy()
-            price = basis[0] * rho
-            basis[0] = state.plans[0]
-        self._basis, self._price = basis, price
+        self._basis, self._price = state.plans.copy(), state.price
+
+    def _accelerate(self, anderson: Anderson) -> None:
+        """Start the next sweep from extrapolated plans and an extrapolated price."""
+        state = self.state
+        # The first LC's old plan cancels out of its own target, so the price takes its row.
+        point, image = self._basis, state.plans.copy()
+        point[0] = self._price / state.rho
+        image[0] = state.price / state.rho
+        self._basis = anderson.next_point(point.ravel(), image.ravel()).reshape(image.shape).copy()
+        self._price = self._basis[0] * state.rho
+        self._basis[0] = state.plans[0]
+
+
+def _copy_for_absent(rows: Array, source: Array, present: BoolArray) -> None:
+    """Copy from `source` the rows of the LCs that are not `present`."""
+    if np.count_nonzero(present) < len(present):
+        np.copyto(rows[:-1], source[:-1], where=~present[:, None])

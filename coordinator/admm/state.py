@@ -98,7 +98,7 @@ class AdmmState:
     def own_prox(self, target: Array, rho: float | Array) -> Array:
         """Return the proximal step of the coordinator's own block: the load shed, and the surplus reserve."""
         power = self.layout.power
-        plan = np.minimum(target, 0)
+        plan = np.minimum(target, 0.0)
         if self.lost_load_price is None:
             power(plan)[:] = 0
         else:
@@ -126,7 +126,7 @@ class AdmmState:
     def set_price(self, price: Array) -> None:
         """Set the price, and the scale against which gaps from the price are measured."""
         self.price = price
-        mean = float(self.layout.by_commodity(np.abs(price)).sum(axis=1).max()) / self.layout.slots
+        mean = max(np.add.reduce(np.abs(price).reshape(-1, self.layout.slots), 1).tolist()) / self.layout.slots
         self.min_price_scale = max(_NEGLIGIBLE_MONEY / max(self.power_scale, 1), self.earlier_price_scale / 3)
         self.price_scale = max(mean, self.min_price_scale)
 
@@ -142,8 +142,11 @@ class AdmmState:
 
     def update_imbalance(self) -> None:
         """Recompute the imbalance, supply − demand in (2h) and (2e), and the power scale from the plans."""
-        self.imbalance: Array = self.plans.sum(axis=0) - self.demand
-        traded = float(np.abs(self.layout.power(self.plans)).sum()) if self.summary is None else self.summary.flow
+        self.imbalance: Array = np.add.reduce(self.plans) - self.demand
+        if self.summary is None:
+            traded = float(np.add.reduce(np.abs(self.layout.power(self.plans)), None))
+        else:
+            traded = self.summary.flow
         self._flow = traded / (2 * self.layout.slots)
         self._max_flow = max(self._max_flow, self._flow)
         # Mean demand. Where there is next to none, the power that the LCs trade among themselves.
@@ -165,7 +168,9 @@ class AdmmState:
     @property
     def typical_price(self) -> float:
         """The mean price, unless spikes have raised that far above the median."""
-        median = sorted(np.abs(self.layout.power(self.price)).tolist())[self.layout.slots // 2]
+        sizes = np.abs(self.layout.power(self.price))
+        sizes.sort()
+        median = sizes.item(self.layout.slots // 2)
         return min(max(10 * median, self.price_scale / 100, self.min_price_scale), self.price_scale)
 
     @property
@@ -185,13 +190,17 @@ class AdmmState:
     def residuals(self, ignored: BoolArray) -> Residuals:
         """Return the primal and dual residuals, leaving out the marginal costs of the `ignored` LCs."""
         gaps = np.abs(self.marginals - self.price)
-        gaps[:-1][ignored] = 0
+        if np.count_nonzero(ignored):
+            gaps[:-1][ignored] = 0
         # A large ρ multiplies rounding in the plans, which could hide a real gap.
-        gaps = gaps.max(axis=0) + self.rho * _EPSILON * self._flow
+        rounding = self.rho * _EPSILON * self._flow
+        gap = gaps.item(gaps.argmax()) + rounding
         # One spike must not loosen the test in all the other slots.
         scale, floor = self.price_scale, self.typical_price
-        gap = max_norm(gaps)
-        relative_gap = gap / scale if floor >= scale else max_norm(gaps / np.abs(self.price).clip(floor, scale))
+        if floor >= scale:
+            relative_gap = gap / scale
+        else:
+            relative_gap = max_norm((gaps.max(axis=0) + rounding) / np.abs(self.price).clip(floor, scale))
         if self.summary:
             reported_gap = self.summary.gap * PRICE_TOLERANCE
             gap, relative_gap = max(gap, reported_gap * scale), max(relative_gap, reported_gap)
@@ -202,7 +211,7 @@ class AdmmState:
 def max_norm(values: Array) -> float:
     """Return the largest absolute value in a vector."""
     sizes = np.abs(values)
-    return float(sizes[sizes.argmax()])
+    return sizes.item(sizes.argmax())
 
 
 def norm(values: Array) -> float:

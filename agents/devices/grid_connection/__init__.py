@@ -122,8 +122,10 @@ class GridConnection(Device, ProximalOperator):
 
     def cost(self, power: Array) -> float:
         """Return the cost of the energy traded, plus the peak charges."""
-        energy_cost = float(np.maximum(self.buy * power, self.sell * power).sum())
-        return energy_cost + sum(charge.cost(power) for charge in self.costly_charges)
+        cost = float(np.add.reduce(np.maximum(self.buy * power, self.sell * power)))
+        for charge in self.costly_charges:
+            cost += charge.cost(power)
+        return cost
 
     def supply_curve(self) -> SupplyCurve | None:
         """Return the steps at the selling and the buying price, or None if a peak charge couples the slots."""

@@ -187,7 +187,7 @@ def _limits_to_release(lowest: list[float], highest: list[float], active: list[i
 
 
 def _highest_path(intake: PiecewiseLines, values: Array, tops: Array) -> tuple[Array, Array]:
-    """Return the highest levels under `tops` that these λ allow, and by how much each slot would have to take in less."""
+    """Return the highest levels under `tops` that these λ allow, and the excess intake of each slot."""
     min_intake, max_intake = intake.at(values)
     lowest = np.add.accumulate(min_intake)
     if not intake.has_jumps:
