@@ -89,10 +89,10 @@ def _compare_solvers(family: str, seeds: Iterable[int]) -> tuple[Counter[str], l
 
 
 def families(scratch: Path) -> Iterator[Row]:
+    """Compare ADMM with the central solve on each family of generated sites."""
     if not SITE_GENERATOR.is_file():
         yield Row("families", "skipped: the script that generates these sites is absent")
         return
-    """Compare ADMM with the central solve on each family of generated sites."""
     # The first solves pay for imports.
     _compare_solvers("home", [0])
     for family, (seeds, limit) in TIMED_FAMILIES.items():
@@ -146,10 +146,10 @@ def solar_home_windows(scratch: Path) -> Iterator[Row]:
 
 
 def family_seeds(scratch: Path) -> Iterator[Row]:
+    """Check the results of many seeds of every family."""
     if not SITE_GENERATOR.is_file():
         yield Row("family_seeds", "skipped: the script that generates these sites is absent")
         return
-    """Check the results of many seeds of every family."""
     trials = [(family, seed) for seed in range(SEEDS_PER_FAMILY) for family in _generators().FAMILIES]
     yield _count_failures(f"{len(trials)} seeds across the families, replayed", _seed_error, trials)
 
