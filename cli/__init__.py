@@ -1,5 +1,7 @@
 """The `microdispatch` command. Each command imports what it needs when it runs, to keep start-up short."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -43,6 +45,8 @@ def main() -> None:
     if os.getpid() == 1:
         # A container's first process gets no default action for signals.
         signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    # Otherwise the interpreter searches every module for garbage as it exits, which is a tenth of a short run.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace")

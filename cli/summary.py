@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import click
 
-from ..agents.kinds import display_of
 from ..casefile.errors import RunError, format_count, format_list, printable
 from ..casefile.horizon import Horizon
 from ..casefile.results.result import MAX_PRINTED_WARNINGS, Result
@@ -118,6 +117,9 @@ def _show_energy(result: Result) -> None:
 
 def _show_peaks(result: Result) -> None:
     """Print the fixed load's peak, and the peak import and billed peaks of each grid connection."""
+    # Imported late, since it loads numpy, and `run` must start its processes first.
+    from ..agents.kinds import display_of
+
     horizon, units = result.horizon, result.units
 
     def peak(power: list[float]) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from ..agents.agent_file import AgentFile
-from ..agents.controller import AgentRefused, CoordinatorUnreachable
+from ..agents.controller import AgentRefused, CoordinatorUnreachable, LocalController
 from ..agents.service import serve_agents
 from ..agents.watchdog import TurnTimeout
 from ..casefile.errors import CaseError, RunError
@@ -25,7 +25,6 @@ from ..protocol.address import Address
 from ..protocol.faults import FaultTimeline
 from . import job as reports
 from .job import EndpointError, FileReference, Job, LiveService
-from .parties import controller_factory, replay_coordinator
 
 
 def _open(reference: FileReference) -> PartyFile:
@@ -67,6 +66,8 @@ def run_coordinator(job: Job, endpoint: str, timeline: FaultTimeline, pipe: Conn
 
         result = listener.serve(roster, partial(live_coordinator, file, job.span))
     elif job.span:
+        from .parties import replay_coordinator
+
         result = listener.serve(roster, partial(replay_coordinator, file, job.span, on_step))
     else:
         # Only a kill leads to a restart, so other runs are spared the checkpoints.
@@ -90,8 +91,12 @@ def run_agent(job: Job, references: list[FileReference], endpoint: str, pipe: Co
         from .operating import live_controller
 
         make_controller = live_controller(job.span, partial(_send_news, pipe))
-    else:
+    elif job.span:
+        from .parties import controller_factory
+
         make_controller = controller_factory(job.span)
+    else:
+        make_controller = LocalController
     serve_agents(
         files,
         Address.parse(endpoint, "address"),

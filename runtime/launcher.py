@@ -4,6 +4,7 @@ The caller may hold anyone's data, so nothing is forked from it. It starts a sup
 is given only paths; each child of the supervisor then reads its own file.
 """
 
+import importlib
 import os
 import shutil
 import subprocess
@@ -112,6 +113,8 @@ def _supervise(job: Job, observer: Observer, on_step: Callable[[int], None]) -> 
         try:
             supervisor.stdin.write(msgspec.json.encode(job) + b"\n")
             supervisor.stdin.flush()
+            # The kinds of device are needed to show the result. They load while the supervisor starts.
+            importlib.import_module("..agents.devices", __package__)
             for line in supervisor.stdout:
                 report = decoder.decode(line)
                 if isinstance(report, reports.IterationReport | reports.NoticeReport):

@@ -30,7 +30,6 @@ from ..casefile.results.result import Notice
 from ..protocol.faults import FaultTimeline
 from ..protocol.open_files import raise_open_file_limit
 from . import job as reports
-from .child_processes import run_agent, run_child, run_coordinator
 from .job import FileReference, Job, LiveService, Report
 
 # Forking after numpy has loaded is safe only on Linux.
@@ -97,6 +96,8 @@ class _Supervisor:
         return not self._endpoint.endswith("*")
 
     def _start(self, child: _Child) -> None:
+        from .child_processes import run_agent, run_child, run_coordinator
+
         if child is self._coordinator:
             role = partial(run_coordinator, self._job, self._endpoint, self._timeline)
         else:
@@ -210,6 +211,22 @@ def _input_closed_handle() -> Any:
     return reader
 
 
+def _import_for_children(job: Job) -> None:
+    """Import what the children will need, before the fork, so that they share it."""
+    # Imports leave next to no garbage, and looking for it would take a tenth of their time.
+    gc.disable()
+    importlib.import_module(".child_processes", __package__)
+    if job.solver != "direct":
+        importlib.import_module("..agents.prox.cvxpy_prox", __package__)
+    if job.span:
+        importlib.import_module(".operating" if isinstance(job.span, LiveService) else ".parties", __package__)
+    if job.mask_keys:
+        importlib.import_module("..agents.masked.link", __package__)
+    # Collecting garbage in a child would touch, and so copy, the pages that the children share.
+    gc.freeze()
+    gc.enable()
+
+
 def main() -> None:
     """Run the job that arrives on the standard input."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -218,16 +235,8 @@ def main() -> None:
     if not line:
         return
     job = msgspec.json.decode(line, type=Job)
-    # What the children will need is imported before the fork, so that they share it.
-    if job.solver != "direct":
-        importlib.import_module("..agents.prox.cvxpy_prox", __package__)
-    if isinstance(job.span, LiveService):
-        importlib.import_module(".operating", __package__)
-    if job.mask_keys:
-        importlib.import_module("..agents.masked.link", __package__)
+    _import_for_children(job)
     raise_open_file_limit()
-    # Collecting garbage in a child would touch, and so copy, the pages that the children share.
-    gc.freeze()
     with open(os.dup(1), "wb", buffering=0) as output:
         # A device that prints must not write into the reports.
         os.dup2(2, 1)

@@ -66,8 +66,16 @@ class Scenarios:
         if len(self.samples) == 1:
             fan = self.samples.repeat(len(FAN_PERCENTILES), axis=0)
         else:
-            fan = np.percentile(self.samples, FAN_PERCENTILES, axis=0)
+            fan = _percentiles(self.samples)
         return {f"{quantity}_p{percent}": values for percent, values in zip(FAN_PERCENTILES, fan, strict=True)}
+
+
+def _percentiles(samples: Array) -> Array:
+    """Return `FAN_PERCENTILES` of each column as `np.percentile` would, which is slow to load its masked arrays."""
+    ordered = np.sort(samples, axis=0)
+    weights, ranks = np.modf(np.array(FAN_PERCENTILES) / 100 * (len(samples) - 1))
+    below = ranks.astype(np.intp)
+    return ordered[below] + weights[:, None] * (ordered[below + 1] - ordered[below])
 
 
 def read_scenarios(spec: ScenarioSpec, source: InputSource) -> Scenarios:

@@ -19,11 +19,9 @@ from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
 from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import REPLAY_FILE, Replay
 from ...casefile.results.result import Notice, Observer
-from ...live.state_store import GridEntry
 from ...runtime.case import Case, as_case
 from ...runtime.job import ReplaySpan
 from ...runtime.launcher import launch
-from ...runtime.named_files import rename_files
 from ...runtime.options import Faults, check_options, plan_faults, with_schedule
 
 STATE_FOLDER = "state"
@@ -130,6 +128,8 @@ def replay_span(
 
 def _identity(case: Case, options: list[object]) -> bytes:
     """Return a digest of all that decides a replay's results. It omits the span's end, so a replay can be extended."""
+    from ...runtime.named_files import rename_files
+
     digest = hashlib.sha256(msgspec.json.encode(options))
     for party in (case.grid_file, *case.agent_files):
 
@@ -148,6 +148,8 @@ def _resume(span: ReplaySpan, identity: bytes, observer: Observer) -> int:
 
     That step is the last one that was planned, since its plan may not have been delivered.
     """
+    from ...live.state_store import GridEntry
+
     folder = Path(span.folder)
     make_folder(folder)
     identity_file = folder / _IDENTITY_FILE
