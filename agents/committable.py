@@ -5,13 +5,19 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from ..casefile.arrays import Array
 from ..protocol.rows import Row
-from .device import Device, ProxParameters
+from .device import Device, DeviceDispatch, PowerRange, ProxParameters
 
 Commitment = NDArray[np.bool_]
 """A row for each switch and a column for each slot. True means on, or flowing into the bus."""
 ForcedCommitment = NDArray[np.int8]
 """Shaped like a `Commitment`: 1 where a switch is to be on if it can, −1 where off, and 0 where it is free."""
+
+
+def as_forced(choices: Commitment) -> ForcedCommitment:
+    """Return the wish that every switch be as in `choices`."""
+    return np.where(choices, 1, -1).astype(np.int8)
 
 
 class Committable(Device):
@@ -48,6 +54,46 @@ class Committable(Device):
         This gives a Lagrangian bound. The plan itself may break limits. The cost is per hour, summed over the slots.
         """
 
+    @abstractmethod
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return, for each switch and slot, what being on adds to the least cost − price·plan, without start costs.
+
+        These are the coefficients of a Benders cut, so they need to be exact only near `choices`.
+        """
+
+    @abstractmethod
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the start costs of many patterns of one switch, one to a row, with infinity where a rule is broken.
+
+        Rules that are slow to check may be left to `with_commitment`.
+        """
+
+    @abstractmethod
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return `power_range` under a commitment, which may break the rules. Each slot depends on its own switches."""
+
+    def power_range(self) -> PowerRange:
+        """Return the range of the relaxation."""
+        return self.relaxed().power_range()
+
+    def rounded(self, dispatch: DeviceDispatch, held: Commitment | None) -> ForcedCommitment:
+        """Return the states that follow a relaxed plan, as far as the device has a better guess than `choose` makes.
+
+        With `held`, only storage was relaxed, so every other switch stays as it is.
+        """
+        return np.zeros((self.switches, len(dispatch.power)), np.int8) if held is None else as_forced(held)
+
+    def within(self, usable: PowerRange) -> "Committable":
+        """Return the device with its limits cut to the power that the rest of the microgrid can balance.
+
+        That tightens `relaxed`, `best_response`, `on_costs` and `rounded`. No other method of the result is used.
+        """
+        return self
+
+    def with_two_way_storage(self) -> "Committable":
+        """Return the device with any one-way storage free to flow both ways, whatever its switch says."""
+        return self
+
     def commitment_details(self, choices: Commitment) -> dict[str, NDArray[np.float64]]:
         """Return a commitment as the detail series of a dispatch, one for each switch."""
         return {"on": choices[0].astype(float)}
@@ -66,3 +112,8 @@ class Committable(Device):
         A limit such as 1e9, written to mean "none", would let power leak past an open switch within HiGHS's tolerance.
         """
         return self
+
+
+def decode_commitment(device: Committable, choices: bytes) -> Commitment:
+    """Return the commitment that a message gives as a byte for each switch and slot."""
+    return np.frombuffer(choices, np.uint8).reshape(device.switches, -1) != 0

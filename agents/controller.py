@@ -29,6 +29,7 @@ from .final_schedule import ReceivedPlan, own_schedule, received_plans
 from .heartbeat import Heartbeat
 from .private_draws import private_draw
 from .prox.device_prox import DeviceProx
+from .screening_turn import screen
 from .watchdog import Activity
 
 if TYPE_CHECKING:
@@ -275,8 +276,8 @@ class LocalController:
                 return self._withhold_answer(turn, f"{self._activity.name}: {risk}")
         else:
             answer = self._proximal_steps(turn)
-        if turn.window and turn.number >= messages.REPLAN_NUMBERS:
-            answer = replace(answer, takes_shortage=True)
+        if turn.number >= messages.REVISION_NUMBERS and not answer.revision:
+            answer = replace(answer, revision=messages.REVISION)
         self._last_answers[first_name] = turn, answer
         return encode(answer)
 
@@ -293,6 +294,8 @@ class LocalController:
         if commitment and not len(names) == len(commitment.choices) == len(commitment.nudges):
             raise MalformedMessage
         horizon = self._horizon
+        if commitment and commitment.mode == "screen":
+            return screen(turn, [self._loaded[name][1].screener(horizon.slots) for name in names], horizon.slots)
         layout = RowLayout.on_the_wire(horizon.slots, turn.targets, len(names))
         targets = layout.unpack(turn.targets, len(names))
         plans, costs, ties, choices, scores = [], [], [], [], []
@@ -303,9 +306,8 @@ class LocalController:
             target = targets[index] if residual is None else targets[index] + residual
             parameters = ProxParameters(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
             if commitment:
-                parameters = parameters._replace(
-                    mode=commitment.mode, choices=commitment.choices[index], nudge=commitment.nudges[index]
-                )
+                own = commitment.mode, commitment.choices[index], commitment.nudges[index]
+                parameters = ProxParameters(*parameters[:3], *own, turn.search)
             row = operator.prox(layout.split(target), parameters)
             plan = layout.join(row)
             cost = operator.cost(row.power) * horizon.slot_hours if agent.shares_cost or commitment else 0.0

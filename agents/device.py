@@ -3,7 +3,7 @@
 A device is built afresh for each horizon, from its keys and an `InputSource`. Only `size` and `model` are required.
 Everything else has a default, and a kind overrides what it needs:
 
-    speed               direct_prox, supply_curve, ties
+    speed               direct_prox, supply_curve, ties, power_range
     a finished plan     review, violations
     rolling dispatch    advance, measurement_points, fallback_power, without_energy_needs
     live control        commands, expected_power, reason
@@ -26,7 +26,7 @@ import numpy as np
 from ..casefile.arrays import Array, Flags
 from ..casefile.settings import Units
 from ..live.measurements import MeasurementPoint, MeasurementRole
-from ..protocol.messages import CommitmentMode, Ties
+from ..protocol.messages import CommitmentMode, SearchRequest, Ties
 from ..protocol.rows import Row
 from .baseline import BaselineRole, Offer, ReplayRecord, UnitStatus
 from .prox.supply_curves import SupplyCurve
@@ -106,6 +106,13 @@ class StateUpdate:
     """Values to record for the slot, which override the planned details of the same names."""
 
 
+class PowerRange(NamedTuple):
+    """The lowest power in each slot, and the highest power together with reserve."""
+
+    low: Array | float
+    high: Array | float
+
+
 class ProxFailed(Exception):
     """One method could not solve a proximal step, or the step is infeasible. Another method may be tried."""
 
@@ -120,6 +127,7 @@ class ProxParameters(NamedTuple):
     mode: CommitmentMode = "choose"
     choices: bytes = b""
     nudge: int = 0
+    search: SearchRequest | None = None
 
 
 class ProximalOperator(ABC):
@@ -174,6 +182,10 @@ class Device(ABC):
     def ties(self, rho: float) -> Ties | None:
         """Return at which prices the device's storage could cycle at no cost, or None if it has no storage."""
         return None
+
+    def power_range(self) -> PowerRange:
+        """Return limits that no plan passes. The commitment search uses their sums, so tighter ones speed it up."""
+        return PowerRange(-np.inf, np.inf)
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Return the series and warnings that the device adds to a finished plan."""

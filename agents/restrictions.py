@@ -28,6 +28,7 @@ from .device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProxFailed,
     ProximalOperator,
     ProxParameters,
@@ -185,6 +186,10 @@ class UnavailableDevice(_RestrictedDevice, ProximalOperator):
         """Return the device's details when it is off."""
         return self.idle_details(self._slots)
 
+    def power_range(self) -> PowerRange:
+        """Return zero."""
+        return PowerRange(0.0, 0.0)
+
     def supply_curve(self) -> SupplyCurve:
         """Return no power at any price."""
         return SupplyCurve(np.zeros((self._slots, 2)), np.zeros((self._slots, 2)))
@@ -236,6 +241,9 @@ class _HeldDevice(_RestrictedDevice):
 
     def ties(self, rho: float) -> Ties | None:
         return self._device.ties(rho)
+
+    def power_range(self) -> PowerRange:
+        return self._device.power_range()
 
     def members(self) -> dict[str, Device]:
         return self._device.members()
@@ -337,6 +345,19 @@ class FixedPowerCommittable(_HeldDevice, Committable):
     def best_response(self, price: Row) -> tuple[Row, float]:
         """Return the response of the unrestricted device, which still gives a lower bound."""
         return self._unit.best_response(price)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return the unrestricted device's costs."""
+        return self._unit.on_costs(price, choices)
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the device's own start costs, or infinity for a pattern that changes a fixed slot."""
+        changes = (patterns != self._feasible[switch])[:, self._is_fixed].any(axis=1)
+        return np.where(changes, np.inf, self._unit.start_costs(switch, patterns))
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the unrestricted device's range."""
+        return self._unit.power_range_under(choices)
 
     def commitment_details(self, choices: Commitment) -> dict[str, Array]:
         """Return the device's own details of a commitment."""

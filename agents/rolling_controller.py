@@ -13,7 +13,7 @@ from msgspec.structs import astuple, replace
 from ..casefile.settings import Units
 from ..live.state_store import StateStore
 from ..protocol.codec import MalformedMessage, encode
-from ..protocol.messages import REPLAN_NUMBERS, Ack, Final, Hello, Plan, Replan, ShortageWindow, Turn, Welcome, Window
+from ..protocol.messages import REVISION_NUMBERS, Ack, Final, Hello, Plan, Replan, ShortageWindow, Turn, Welcome, Window
 from .agent_file import AgentFile
 from .controller import LcState, LocalController
 from .executor import Executor
@@ -136,7 +136,7 @@ class LiveController(RollingController["LiveExecutor"]):
     def request_at(self) -> float:
         """The time from which a request for a new plan is due, or infinity if none is wanted or none could be heard."""
         if (
-            self._latest_number < REPLAN_NUMBERS
+            self._latest_number < REVISION_NUMBERS
             or self._polled_at > self.heartbeat.unanswered_since + _DISCONNECTED_AFTER
         ):
             return inf

@@ -82,7 +82,7 @@ class Delivery:
         schedule, indices = self.schedule, slice(batch.start, batch.stop)
         number, run_id, status = self.retransmitter.new_number(), self.result.run_id, self.result.status
         final = Final(number, run_id, status, batch.names, b"", self._prices, b"", schedule.rho, self.window)
-        if self.shortage and batch.peer.takes_shortage:
+        if self.shortage and batch.peer.revision:
             final = replace(final, shortage=True)
         if schedule.sealed is not None:
             return replace(final, sealed=schedule.sealed[indices])

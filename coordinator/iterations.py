@@ -17,7 +17,8 @@ from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Result
 from ..protocol.codec import pack, unpack
-from ..protocol.messages import CommitmentRequest, Plan, Refusal, Turn, Window
+from ..protocol.messages import SEARCH_MODES, CommitmentRequest, Plan, Refusal, SearchRequest, Turn, Window
+from .admm.commitment.steps import CommitmentOrders
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.method import ProxRequest
 from .admm.state import BoolArray, norm
@@ -49,6 +50,18 @@ ITERATION_TRANSITIONS: dict[IterationPhase, dict[str, IterationPhase]] = {
 }
 
 
+def _orders_for(orders: CommitmentOrders, batch: Batch) -> tuple[CommitmentRequest | None, SearchRequest | None]:
+    """Return a batch's part of the orders, as far as its release accepts it."""
+    indices, search = slice(batch.start, batch.stop), orders.search
+    request = CommitmentRequest(orders.mode, orders.choices[indices], orders.nudges[indices])
+    if not batch.peer.revision:
+        is_known = batch.peer.supports_commitment and orders.mode not in SEARCH_MODES
+        return request if is_known else None, None
+    if search and search.screening:
+        search = replace(search, screening=replace(search.screening, choices=search.screening.choices[indices]))
+    return request, search
+
+
 class Iterations:
     """The iterations of one run, or of one `window` of rolling dispatch. `ending` is set when they are over.
 
@@ -72,11 +85,17 @@ class Iterations:
         self._batches: list[Batch] | None = None
         """The LCs that take turns, or None if one has come or gone since the list was made."""
         self._set_up_admm()
+        self.admm.can_screen = self._can_screen
         self.costs: list[float | None] = [None] * self.admm.state.count
 
     def _set_up_admm(self) -> None:
         self.admm = AdmmDriver(self._grid)
         self.lost = self.admm.lost
+
+    def _can_screen(self) -> bool:
+        """Return whether every LC that has choices takes a SearchRequest."""
+        choices = self.admm.answers.choices
+        return all(each.peer.revision or not any(choices[each.start : each.stop]) for each in self._members.batches())
 
     def _transition(self, event: str) -> None:
         self._phase = ITERATION_TRANSITIONS[self._phase][event]
@@ -195,22 +214,22 @@ class Iterations:
             self._end(now)
 
     def _send_turn(self, batch: Batch, now: float) -> None:
+        orders, peer = self.admm.orders, batch.peer
+        if orders and orders.mode == "screen" and not peer.revision:
+            return
         question = self._turns.ask(batch.start, batch.stop)
         number = self._retransmitter.new_number()
         chained = self._turns.sequential and len(batch.names) > 1
         prox_inputs = question.rho, question.reserve_rho, pack(question.targets)
-        tie_break = self.admm.tie_break if batch.peer.ties else None
-        orders, commitment = self.admm.orders, None
-        if orders and batch.peer.supports_commitment:
-            indices = slice(batch.start, batch.stop)
-            commitment = CommitmentRequest(orders.mode, orders.choices[indices], orders.nudges[indices])
-        turn = Turn(number, now, batch.names, chained, *prox_inputs, tie_break, self._window, commitment)
+        tie_break = self.admm.tie_break if peer.ties else None
+        commitment, search = _orders_for(orders, batch) if orders else (None, None)
+        turn = Turn(number, now, batch.names, chained, *prox_inputs, tie_break, self._window, commitment, search=search)
         self._request(batch, turn, question, now)
         self._unanswered += 1
 
     def _request(self, batch: Batch, turn: Turn, question: ProxRequest, now: float) -> None:
         """Send a turn, and tell of a shortage if its LCs can be told."""
-        if self._grid.shortfall_prices and batch.peer.takes_shortage:
+        if self._grid.shortfall_prices and batch.peer.revision:
             turn = replace(turn, shortage=True)
         self._retransmitter.request(batch, turn, question, now)
 

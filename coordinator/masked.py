@@ -7,6 +7,7 @@ the epoch is given up and a new one begins among the LCs that are left. An epoch
 | `census`  | first                     | makes its masks, and answers with a first plan and its size        |
 | `advance` | in each ADMM iteration    | updates its own target, and answers with its proximal step         |
 | `respond` | for the Lagrangian bound  | answers with its best response to a price                          |
+| `screen`  | in the commitment search  | may change its commitment, and answers with its usage of the cuts  |
 | `seal`    | last                      | encrypts its schedule, for the coordinator to store and hand back  |
 """
 
@@ -26,6 +27,7 @@ from ..protocol.codec import MalformedMessage, pack
 from ..protocol.masked.neighbour_graph import neighbour_graph_of
 from ..protocol.masked.terms import OutOfRange, Sums, TermEncoding
 from ..protocol.messages import CommitmentRequest, MaskedCommand, MaskingGroup, Plan, Turn
+from .admm.commitment.cuts import ScreeningRound
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.masked import AggregateBlock, MaskedParallel
 from .admm.method import ProxRequest
@@ -67,6 +69,10 @@ class MaskedIterations(Iterations):
         self._census_factor = 1.0
         self._is_past_time_limit = False
         self._return_counts: Counter[bytes] = Counter()
+
+    def _can_screen(self) -> bool:
+        """Return whether every LC takes a SearchRequest, since every round needs a term from each."""
+        return all(batch.peer.revision for batch in self._epoch_batches)
 
     @property
     def _lc_rho(self) -> float:
@@ -155,7 +161,13 @@ class MaskedIterations(Iterations):
                 price_scales=(state.typical_price, state.price_scale),
                 nudge_chance=_MEAN_LCS_NUDGED / self._switching_count if self.admm.orders else 0.0,
             )
-        self._send_round(command, turns.ask(0, 1), now)
+        question = turns.ask(0, 1)
+        if isinstance(turns, ScreeningRound):
+            assert turns.state.summary is not None
+            source, chance = turns.state.summary.round, 1 / self._switching_count
+            command = replace(command, action="screen", scale=1.0, source=source, nudge_chance=chance)
+            question = question._replace(targets=turns.slack)
+        self._send_round(command, question, now)
 
     def _begin_epoch(self, now: float) -> None:
         """Send the census, once every LC is either present or lost."""
@@ -193,17 +205,24 @@ class MaskedIterations(Iterations):
         prox_inputs = question.rho, question.reserve_rho, pack(question.targets)
         orders, tie_break = self.admm.orders, self.admm.tie_break
         commitment = CommitmentRequest(orders.mode, [], orders.nudges) if orders else None
+        search = orders.search if orders else None
+        if search and search.screening:
+            search = replace(search, screening=replace(search.screening, choices=[]))
         for batch in self._epoch_batches:
             own = replace(command, circle=self._group_for(batch, command.circle)) if command.circle else command
             number = self._retransmitter.new_number()
             turn = Turn(number, now, batch.names, False, *prox_inputs, tie_break, self._window, commitment, own)
-            self._request(batch, turn, question, now)
+            self._request(batch, replace(turn, search=search) if search else turn, question, now)
 
     def _group_for(self, batch: Batch, group: MaskingGroup) -> MaskingGroup:
         """Return the group with the nonces of this batch's neighbours, from which its LCs make their masks."""
         graph = neighbour_graph_of(tuple(group.members))
         neighbours = sorted({other for name in batch.names for other in graph.neighbours(name)})
         return replace(group, nonces={other: self._members.nonce_of(other) for other in neighbours})
+
+    def _encoding_of(self, command: MaskedCommand | None, target_count: int) -> TermEncoding:
+        is_screening = command is not None and command.action == "screen"
+        return TermEncoding.for_screening(target_count) if is_screening else self._encoding
 
     def read(self, turn: Turn, plan: Plan) -> Any:
         """Return the masked term or the sealed schedules in an answer, or raise MalformedMessage."""
@@ -216,8 +235,9 @@ class MaskedIterations(Iterations):
                 raise MalformedMessage("it must seal a schedule for each name")
             return sealed
         # An LC that holds its term back sends none, and so spoils the sum.
-        if len(plan.plans) not in (0, self._encoding.size):
-            raise MalformedMessage(f"a masked term must have {self._encoding.size} bytes")
+        size = self._encoding_of(turn.command, len(turn.targets) // 8).size
+        if len(plan.plans) not in (0, size):
+            raise MalformedMessage(f"a masked term must have {size} bytes")
         return int.from_bytes(plan.plans, "little")
 
     def accept(self, batch: Batch, question: ProxRequest, rows: Any, plan: Plan, now: float) -> None:
@@ -235,7 +255,7 @@ class MaskedIterations(Iterations):
         if self._unanswered:
             return
         try:
-            sums = self._encoding.decode(self._total, self._aggregate.count)
+            sums = self._encoding_of(command, len(question.targets)).decode(self._total, self._aggregate.count)
         except OutOfRange:
             self._on_out_of_range(command, now)
             return
@@ -270,12 +290,16 @@ class MaskedIterations(Iterations):
             admm.state.plans[0] = sums.plan
             admm.state.summary = RoundSummary(0, sums.sizes, 0 * sums.sizes, scalars.flow, np.inf)
             admm.restart()
-            admm.held = None
+            if command.circle and command.circle.is_fresh:
+                # Only the LCs know their commitments, and only those of a window that ran to its end.
+                admm.held = None
             self._begin(now)
             return
         self._turns.accept(0, 1, question, sums.plan)
         if isinstance(self._turns, MaskedParallel):
             self._turns.accept_sums(command.round, sums)
+        elif isinstance(self._turns, ScreeningRound) and self._turns.state.summary:
+            self._turns.state.summary = self._turns.state.summary._replace(round=command.round)
         if not admm.subproblem:
             self.costs = [cost]
         self._answered = _EVERYONE

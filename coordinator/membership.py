@@ -14,7 +14,7 @@ from ..casefile.errors import format_list
 from ..casefile.grid import Grid
 from ..casefile.horizon import Horizon
 from ..protocol.codec import MAX_MATRIX_BYTES, encode
-from ..protocol.messages import VERSION, Hello, Ping, Refusal, Welcome
+from ..protocol.messages import REVISION, VERSION, Hello, Ping, Refusal, Welcome
 from .admm.state import BoolArray
 from .peer import Peer
 from .retransmission import Batch, Retransmitter
@@ -101,7 +101,7 @@ class Membership:
         self.claims.pop(address, None)
         self.has_changed = True
         peer = self.peers[address] = Peer(address, names, indices, now)
-        peer.takes_shortage = self.conditions.is_one_release
+        peer.revision = REVISION if self.conditions.is_one_release else 0
         restarted = [name for name, index in zip(names, indices, strict=True) if self.holders[index]]
         for index in indices:
             self.holders[index] = peer

@@ -11,7 +11,7 @@ from ..casefile.grid import Grid
 from ..casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ..casefile.results.result import Result, Status
 from ..protocol.masked.terms import MAX_MAGNITUDE
-from .admm.commitment_search import proves_optimal
+from .admm.commitment.search import proves_optimal
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.feasibility import FeasibilityCheck
 from .admm.state import IMBALANCE_TOLERANCE, AdmmState, BoolArray
@@ -49,6 +49,9 @@ def make_result(grid: Grid, admm: AdmmDriver, ending: Ending, costs: Costs, loss
         costs = [None] * len(costs)
     state.update_imbalance()
     status, message = _explain(grid, admm, ending)
+    if status == "not_converged" and any(admm.answers.choices):
+        # The plans are relaxed, so their cost is below that of any schedule.
+        costs = [None] * len(costs)
     net_cost = total_cost(grid, admm, costs)
     gap = admm.search.gap if admm.search else None
     choices = admm.best_choices if status == "optimal" else None

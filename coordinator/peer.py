@@ -27,8 +27,8 @@ class Peer:
         self.nonce = b""
         self.supports_commitment = False
         """Whether the process has shown that its release knows of on/off decisions, even if it has none."""
-        self.takes_shortage = False
-        """Whether the process is known to accept `shortage` in a Turn or a Final."""
+        self.revision = 0
+        """The additions to the protocol that the process is known to accept."""
         self.silent = False
         self.replaced = False
         self.fault = ""

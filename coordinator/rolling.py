@@ -14,7 +14,7 @@ from ..casefile.series.source import InputSource
 from ..live.state_store import GridEntry, StateStore
 from ..protocol.codec import pack, unpack
 from ..protocol.messages import Window
-from ..protocol.rows import RowLayout
+from ..protocol.rows import RowLayout, shifted_choices
 from .admm.driver import IterationStatus
 from .admm.warm_start import WarmStart
 from .delivery import Delivery, FinalSchedule
@@ -56,12 +56,6 @@ class Decision(Struct, frozen=True):
     choices: list[bytes] | None = None
     sealed: list[bytes] | None = None
     shortage: Shortage = Shortage.NONE
-
-
-def _shift_choices(choices: bytes, slots: int, steps: int) -> bytes:
-    """Return an LC's on/off decisions for a window `steps` slots later, with each switch's last state kept."""
-    rows = (choices[first : first + slots] for first in range(0, len(choices), slots))
-    return b"".join(row[steps:].ljust(slots, row[-1:]) for row in rows)
 
 
 def status_warnings(result: Result) -> list[str]:
@@ -146,7 +140,7 @@ class RollingCoordinator(CoordinatorProtocol):
         self.admm.is_persistent = True
         if last and last.choices and not self._cold:
             steps = window.step - last.window.step
-            self.admm.held = [_shift_choices(choices, self._origin.slots, steps) for choices in last.choices]
+            self.admm.held = [shifted_choices(choices, self._origin.slots, steps) for choices in last.choices]
             self.admm.search_sweeps = round(_WARM_EFFORT * self.admm.search_sweeps)
         lost = np.array([last is not None and name in last.result.lost_agents for name in self.grid.agents])
         if last:

@@ -17,8 +17,7 @@ from ..casefile.grid import Grid
 from ..casefile.results.result import Result
 from ..protocol.codec import MalformedMessage, VersionMismatch, decode_for_coordinator
 from ..protocol.messages import (
-    EXTENDED_NUMBERS,
-    REPLAN_NUMBERS,
+    REVISION_NUMBERS,
     VERSION,
     Ack,
     Busy,
@@ -107,8 +106,7 @@ class CoordinatorProtocol(ABC):
         self.grid, self._run_log = grid, run_log
         self._run_id = run_id or f"{nonce:012x}"
         self.result: Result | None = None
-        first_number = REPLAN_NUMBERS if conditions.rolling else EXTENDED_NUMBERS
-        self._retransmitter = Retransmitter(first_number + nonce, grid.admm.outage_timeout, run_log)
+        self._retransmitter = Retransmitter(REVISION_NUMBERS + nonce, grid.admm.outage_timeout, run_log)
         self.outbox = self._retransmitter.outbox
         self._members = Membership(grid, conditions, self._retransmitter, run_log, self._on_replaced)
         self._iterations = self._new_iterations()
@@ -290,7 +288,7 @@ class CoordinatorProtocol(ABC):
             raise MalformedMessage("`choices` and `scores` must have an entry for each name")
         peer.fault, peer.busy_since = "", inf
         peer.supports_commitment = plan.choices is not None
-        peer.takes_shortage = plan.takes_shortage
+        peer.revision = plan.revision
         self._retransmitter.answered(request, plan.sent, now)
         # A window with a surcharge has no ties left.
         if plan.ties and not (turn.window and turn.window.surcharge):

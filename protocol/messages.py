@@ -24,10 +24,13 @@ from ..casefile.settings import Units
 
 VERSION = 1
 MAX_VALUE = 2.0**321
+MAX_CUTS = 40
 # A coordinator whose turn numbers are at least this accepts the optional fields. Earlier releases drop such messages.
 EXTENDED_NUMBERS = 2**52
-# From this number on, it also accepts Replan and a Plan's `takes_shortage`.
-REPLAN_NUMBERS = 2**52 + 2**51
+# From this number on, it also accepts Replan and a Plan's `revision`.
+REVISION_NUMBERS = 2**52 + 2**51
+REVISION = 1
+"""The additions to protocol 1 that an agent accepts: `shortage` and `search`, with the modes that go with it."""
 
 Names = Annotated[list[Annotated[str, Meta(max_length=MAX_NAME_BYTES)]], Meta(min_length=1, max_length=MAX_AGENTS)]
 Finite = Annotated[float, Meta(ge=-MAX_VALUE, le=MAX_VALUE)]
@@ -71,8 +74,10 @@ class ShortageWindow(Window, frozen=True):
     shortage: ClassVar[bool] = True
 
 
-CommitmentMode = Literal["relax", "choose", "hold", "bound"]
-"""How an LC treats its on/off decisions: relax them, choose them, hold them fixed, or bound their cost from below."""
+CommitmentMode = Literal["relax", "choose", "hold", "bound", "round", "fix_directions", "screen"]
+"""How an LC treats its on/off decisions. agents/prox/commitment_prox.py lists the modes."""
+SEARCH_MODES = ("round", "fix_directions", "screen")
+"""The modes that are sent only to an agent that has sent `revision`."""
 
 
 class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_like=True):
@@ -84,6 +89,34 @@ class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_l
     """The commitment to hold, or to start from."""
     nudges: list[Number]
     """The seed of a random change that is forced on the commitment, or 0 for no change."""
+
+
+class Screening(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The Benders cuts against which LCs screen their commitments. cut_rows.py has the layout of targets and answers."""
+
+    count: Annotated[int, Meta(ge=0, le=MAX_CUTS)]
+    """The number of cuts."""
+    prices: bytes
+    """A row of prices for each cut."""
+    start_penalty: Annotated[float, Meta(ge=0, le=MAX_VALUE)]
+    """A slight cost of each start, so that of equally cheap commitments the one with the fewest starts wins."""
+    imbalance_price: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None = None
+    """The price of power that is beyond the LCs' summed limits, or None if limits are not exchanged."""
+    choices: list[list[bytes]] = []
+    """For each name, the commitment at which each cut was made."""
+    rounds: list[Number] = []
+    """In a masked run, in place of `choices`, the round that had each of those commitments."""
+
+
+class SearchRequest(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """What the commitment search adds to a CommitmentRequest for agents of revision 1."""
+
+    two_way: bool = False
+    """Whether one-way storage is to ignore its switch, and flow both ways."""
+    margins: bytes = b""
+    """In each slot, how far demand is above the sum of all lowest powers, and then how far below that of the highest."""
+    screening: Screening | None = None
+    """For the mode "screen", the cuts."""
 
 
 class MaskingGroup(Struct, frozen=True, forbid_unknown_fields=True):
@@ -103,11 +136,11 @@ class MaskedCommand(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     The Turn's `targets` then holds one row for all names, and for `advance` a second.
     """
 
-    action: Literal["census", "advance", "respond", "seal"]
+    action: Literal["census", "advance", "respond", "screen", "seal"]
     """The kind of round.
 
     `census` starts an epoch, `advance` is an accelerated iteration, `respond` is a plain proximal step at the given
-    target, and `seal` has each LC encrypt its final plan.
+    target, `screen` screens the commitment of `source`, and `seal` has each LC encrypt its final plan.
     """
     epoch: Number
     """The number of the epoch."""
@@ -192,11 +225,13 @@ class Turn(_WireMessage, frozen=True, tag="turn"):
     window: Window | None = None
     """In rolling dispatch, the window to plan."""
     choosing: CommitmentRequest | None = None
-    """How to treat on/off decisions. It is sent only to an agent that has sent `choices`."""
+    """How to treat on/off decisions. It is sent only to an agent that has sent `choices` or `revision`."""
     command: MaskedCommand | None = None
     """In a masked run, the round to answer."""
     shortage: bool = False
-    """Whether `window` is a ShortageWindow. It is sent only to an agent that has sent `takes_shortage`."""
+    """Whether `window` is a ShortageWindow. It is sent only to an agent that has sent `revision`."""
+    search: SearchRequest | None = None
+    """An addition to `choosing`. It is sent only to an agent that has sent `revision`."""
 
 
 class Plan(_WireMessage, frozen=True, tag="plan"):
@@ -216,8 +251,8 @@ class Plan(_WireMessage, frozen=True, tag="plan"):
     """Each LC's commitment, as a byte for each switch and slot. It is sent only to a coordinator that accepts it."""
     scores: list[Finite] | None = None
     """For a Turn with `choosing`, each plan's cost less a constant that only its LC knows."""
-    takes_shortage: bool = False
-    """In rolling dispatch, whether the agent accepts `shortage` in a Turn or a Final."""
+    revision: Number = 0
+    """The agent's `REVISION`. It is sent only to a coordinator that accepts it."""
 
 
 class Replan(_WireMessage, frozen=True, tag="replan"):

@@ -91,3 +91,9 @@ def _layout_of_size(slots: int, size: int, rows: int) -> RowLayout:
     if size not in (power_bytes, 2 * power_bytes):
         raise MalformedMessage(f"a matrix has {size} bytes, and not {power_bytes} or twice that")
     return RowLayout(slots, has_reserve=size > power_bytes)
+
+
+def shifted_choices(choices: bytes, slots: int, steps: int) -> bytes:
+    """Return an LC's on/off decisions for a window `steps` slots later, with each switch's last state kept."""
+    rows = (choices[first : first + slots] for first in range(0, len(choices), slots))
+    return b"".join(row[steps:].ljust(slots, row[-1:]) for row in rows)

@@ -19,6 +19,7 @@ from ..device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -162,6 +163,10 @@ class RenewablePlant(Device, ProximalOperator):
     def supply_curve(self) -> SupplyCurve:
         """Return one step over the plant's whole range."""
         return SupplyCurve(np.column_stack((self._prices, self._prices)), np.column_stack((self.low, self.high)))
+
+    def power_range(self) -> PowerRange:
+        """Return the plant's range."""
+        return PowerRange(self.low, self.high)
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations."""

@@ -12,15 +12,17 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...protocol.codec import MalformedMessage, pack, unpack
+from ...protocol.cut_rows import cost_columns
 from ...protocol.masked.local_state import LocalAdmmState
 from ...protocol.masked.masks import Masks
 from ...protocol.masked.neighbour_graph import neighbour_graph_of
 from ...protocol.masked.terms import HISTORY, MAX_MAGNITUDE, ScalarTerms, TermEncoding
 from ...protocol.messages import Final, MaskedCommand, Turn
-from ...protocol.rows import Row, RowLayout
+from ...protocol.rows import Row, RowLayout, shifted_choices
 from ..agent_file import Agent
 from ..device import ProxParameters
 from ..private_draws import private_draw
+from ..prox.commitment_screening import Cuts, read_prices
 from ..prox.device_prox import DeviceProx
 from .sealing import SealedSchedule, Sealer
 
@@ -44,9 +46,12 @@ class MaskedTurn:
     """A masked turn, decoded once for all the LCs of a link."""
 
     def __init__(self, turn: Turn, command: MaskedCommand, horizon: Horizon) -> None:
+        self.turn, self.command, self.horizon = turn, command, horizon
+        if command.action == "screen":
+            self._read_screening()
+            return
         count = 2 if command.action == "advance" else 1
         self.layout = layout = RowLayout.on_the_wire(horizon.slots, turn.targets, count)
-        self.turn, self.command, self.horizon = turn, command, horizon
         self.encoding = TermEncoding(layout)
         rows = unpack(turn.targets, count * layout.width).reshape(count, -1)
         self.correction, self.price, self.rho = rows[0], rows[-1], turn.rho[0]
@@ -56,6 +61,15 @@ class MaskedTurn:
             self.tolerance = _PRICE_TOLERANCE * np.abs(self.price).clip(*command.price_scales)
         if command.place >= HISTORY:
             raise MalformedMessage
+
+    def _read_screening(self) -> None:
+        """Read a screening round. It never exchanges limits, whose sums could single out an LC."""
+        screening = self.turn.search.screening if self.turn.search else None
+        if screening is None or screening.imbalance_price is not None or len(screening.rounds) != screening.count:
+            raise MalformedMessage
+        self.screening, self.cut_prices = screening, read_prices(screening, self.horizon.slots)
+        self.slack = unpack(self.turn.targets, cost_columns(screening))
+        self.encoding = TermEncoding.for_screening(len(self.slack))
 
 
 class MaskedLc:
@@ -71,7 +85,7 @@ class MaskedLc:
         self._saved: dict[int, _SavedRound] = {}
         self._local: LocalAdmmState | None = None
         self._start_choices = b""
-        self._last_final: tuple[int, Row] | None = None
+        self._last_final: tuple[int, Row, bytes] | None = None
 
     def is_next(self, command: MaskedCommand) -> bool:
         """Return whether a round may be answered. Each is answered once and in order, so a mask covers one value."""
@@ -81,6 +95,8 @@ class MaskedLc:
 
     def answer(self, request: MaskedTurn, agent: Agent, operator: DeviceProx) -> int:
         """Take the round's proximal step, and return this LC's masked term."""
+        if request.command.action == "screen":
+            return self._screen(request, operator)
         command, layout = request.command, request.layout
         local = self._advance(request) if command.action == "advance" else None
         if local:
@@ -92,6 +108,8 @@ class MaskedLc:
         parameters = self._prox_parameters(request, rhos)
         row = operator.prox(layout.split(target), parameters)
         plan, choices = layout.join(row), operator.latest_choices
+        if parameters.mode in ("hold", "fix_directions"):
+            self._start_choices = choices
         products, size, activity = np.zeros(HISTORY + 2), np.zeros(len(rhos)), np.zeros(len(rhos))
         gap = inf
         if local:
@@ -108,13 +126,42 @@ class MaskedLc:
         values = np.concatenate((plan / scale, products / scale**2, size / scale, activity / scale, scalars))
         return self._masks.hide(request.encoding.encode(values, gap), request.encoding.size)
 
+    def _screen(self, request: MaskedTurn, operator: DeviceProx) -> int:
+        """Screen the commitment of the source round, perhaps after a move, and return the masked usage of the cuts."""
+        saved, screening = self._saved_round(request.command), request.screening
+        if not self._saved.keys() >= set(screening.rounds):
+            raise MalformedMessage
+        cuts = Cuts(screening, request.cut_prices, [self._saved[number].choices for number in screening.rounds], b"")
+        screener, choices = operator.screener(request.horizon.slots), saved.choices
+        if self._own_nudge(request):
+            choices = screener.improved(cuts, choices, request.slack + screener.usage(cuts, choices))
+        self._round = request.command.round
+        self._saved[self._round] = saved._replace(choices=choices)
+        scalars = ScalarTerms(committable_count=bool(choices), digest=self._digest(choices))
+        unused = np.zeros(HISTORY + 4)
+        values = np.concatenate((screener.usage(cuts, choices), unused, scalars))
+        return self._masks.hide(request.encoding.encode(values, inf), request.encoding.size)
+
+    def _own_nudge(self, request: MaskedTurn) -> int:
+        """Return the turn's nudge, or 0. All LCs are sent the same, and each draws in private whether to take it."""
+        nudge = request.turn.choosing.nudges[0] if request.turn.choosing else 0
+        if not nudge:
+            return 0
+        draw = np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random()
+        return nudge if draw < request.command.nudge_chance else 0
+
     def _prox_parameters(self, request: MaskedTurn, rhos: Array) -> ProxParameters:
-        """Return the step's parameters. All LCs are sent one nudge, and each draws in private whether to take it."""
-        turn, chance = request.turn, request.command.nudge_chance
-        mode, nudge = (turn.choosing.mode, turn.choosing.nudges[0]) if turn.choosing else ("choose", 0)
-        if nudge and np.random.default_rng([nudge, *self._masks.digest_key[:8]]).random() >= chance:
-            nudge = 0
-        return ProxParameters(float(rhos[0]), float(rhos[-1]), turn.tie_break or 0.0, mode, self._start_choices, nudge)
+        turn = request.turn
+        mode = turn.choosing.mode if turn.choosing else "choose"
+        if request.command.action == "census" and self._start_choices:
+            mode = "hold"
+        commitment = mode, self._start_choices, self._own_nudge(request), turn.search
+        return ProxParameters(float(rhos[0]), float(rhos[-1]), turn.tie_break or 0.0, *commitment)
+
+    def _digest(self, choices: bytes) -> int:
+        if not choices:
+            return 0
+        return int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
 
     def _begin_epoch(self, request: MaskedTurn, agent: Agent) -> Array:
         """Make the epoch's masks, forget all earlier rounds, and return the target of the census.
@@ -136,7 +183,8 @@ class MaskedLc:
         start, window = np.zeros(layout.width), request.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
             later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
-            power, reserve = self._last_final[1]
+            _, (power, reserve), choices = self._last_final
+            self._start_choices = shifted_choices(choices, layout.slots, max(window.step - self._last_final[0], 0))
             start = layout.join(Row(power[later], None if reserve is None else reserve[later]))
         if has_changed:
             return (
@@ -171,16 +219,13 @@ class MaskedLc:
             cost -= self._cost_offset
         ties = agent.device.ties(rho)
         choices = operator.latest_choices
-        digest = 0
-        if choices:
-            digest = int(_DIGESTS * private_draw(self._masks.private_seed, "choices", self._epoch, choices))
         return ScalarTerms(
             flow=self._rounded_down(float(np.add.reduce(np.abs(row.power)))) / turn.command.scale,
             cost=cost,
             withheld=agent.withholds_cost,
             score=cost,
             committable_count=bool(choices),
-            digest=digest,
+            digest=self._digest(choices),
             ties_at_zero_price=ties == "at_zero_price",
             ties_at_any_price=ties == "at_any_price",
         )
@@ -206,5 +251,5 @@ class MaskedLc:
         schedule = self._sealer.unseal(data, horizon, final.window, final.run_id.encode())
         layout = RowLayout.on_the_wire(horizon.slots, schedule.plan, 1)
         step = final.window.step if final.window else 0
-        self._last_final = step, layout.split(unpack(schedule.plan, layout.width))
+        self._last_final = step, layout.split(unpack(schedule.plan, layout.width)), schedule.choices
         return schedule

@@ -5,6 +5,7 @@ The device first chooses its commitment. With that fixed it is convex, and takes
 
 import random
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from itertools import pairwise
 
@@ -12,64 +13,90 @@ import numpy as np
 
 from ...casefile.arrays import Array
 from ...casefile.errors import RunError
+from ...protocol.messages import SearchRequest
 from ...protocol.rows import Row
-from ..committable import Commitment, Committable, ForcedCommitment
-from ..device import Device, ProxFailed, ProximalOperator, ProxParameters
+from ..committable import Commitment, Committable, ForcedCommitment, as_forced, decode_commitment
+from ..device import Device, DeviceDispatch, ProxFailed, ProximalOperator, ProxParameters
+from .commitment_screening import narrowed
 
 _CACHED_COMMITMENTS = 32
 _MAX_FLIPPED_SLOTS = 8
+_NO_SEARCH = SearchRequest()
 
 
 class CommitmentProx(ProximalOperator):
     """The proximal operator of a committable device. Like any turn, each depends only on its request.
 
-    `parameters.mode` selects the problem:
+    `parameters.mode` selects the problem. The mode "screen" is no proximal step, and has commitment_screening.py.
 
-        choose   Choose a commitment, starting from the one in the request, and take the step under it.
-        hold     Take the step under the commitment in the request, or choose one if that is infeasible.
-        relax    Take the step of the convex relaxation.
-        bound    Answer the price ρ·target with no penalty, which gives a Lagrangian lower bound.
+        choose           Choose a commitment, starting from the one in the request, and take the step under it.
+        hold             Take the step under the commitment in the request, or under the nearest that is feasible.
+        relax            Take the step of the convex relaxation.
+        round            Round that step to a commitment, and take the step under it.
+        fix_directions   As "hold", but with one-way storage in the directions that it takes if it is two-way.
+        bound            Answer the price ρ·target with no penalty, which gives a Lagrangian lower bound.
     """
 
     def __init__(self, device: Committable, name: str, make_operator: Callable[[Device], ProximalOperator]) -> None:
         self._device, self._name = device, name
-        self._relaxed_operator = lru_cache(maxsize=1)(lambda: make_operator(device.relaxed()))
+        self._two_way = device.with_two_way_storage()
+        self._narrowed = lru_cache(maxsize=1)(lambda margins: narrowed(device, margins))
+        self._relaxed_operator = lru_cache(maxsize=1)(lambda margins: make_operator(self._narrowed(margins).relaxed()))
         self._fixed_operator = lru_cache(_CACHED_COMMITMENTS)(
-            lambda choices: make_operator(device.with_commitment(self._decode(choices)))
+            lambda variant, choices: make_operator(variant.with_commitment(self._decode(choices)))
         )
         self._perturbation = lru_cache(maxsize=1)(lambda choices, seed: _perturb(self._decode(choices), seed))
         # The operator behind the latest plan or, after a turn in the mode "bound", that plan's cost.
         self._latest: ProximalOperator | float = 0.0
 
     def _decode(self, choices: bytes) -> Commitment:
-        return np.frombuffer(choices, np.uint8).reshape(self._device.switches, -1) != 0
+        return decode_commitment(self._device, choices)
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the plan for this request, and record in `choices` the commitment behind it."""
-        device = self._device
+        mode, search = parameters.mode, parameters.search or _NO_SEARCH
         # A commitment that was made by an earlier process, with another file, may not fit.
-        given = parameters.choices if len(parameters.choices) == device.switches * len(target.power) else b""
-        if parameters.mode == "bound":
+        given = parameters.choices if len(parameters.choices) == self._device.switches * len(target.power) else b""
+        if mode == "bound":
             reserve_price = None if target.reserve is None else parameters.reserve_rho * target.reserve
-            plan, self._latest = device.best_response(Row(parameters.rho * target.power, reserve_price))
+            price = Row(parameters.rho * target.power, reserve_price)
+            plan, self._latest = self._narrowed(search.margins).best_response(price)
             return plan
-        if parameters.mode == "relax":
-            self._latest = self._relaxed_operator()
+        if mode == "relax":
+            self.choices = given or self.choices
+            self._latest = self._relaxed_operator(search.margins)
             return self._latest.prox(target, parameters)
-        if not (parameters.mode == "hold" and given and self._fix(given)):
-            forced = self._perturbation(given, parameters.nudge) if given and parameters.nudge else None
+        device = self._two_way if search.two_way else self._device
+        is_held = mode == "hold" or (mode == "fix_directions" and self._two_way is self._device)
+        if not (is_held and given and self._fix(device, given)):
+            forced = self._forced(target, parameters, given, search.margins)
             chosen = device.choose(target, parameters, self._decode(given) if given else None, forced)
-            if not self._fix(chosen.tobytes()):
+            if not self._fix(device, chosen.tobytes()):
                 raise RunError(f"{self._name}: it has found no choices that it can keep")
         assert isinstance(self._latest, ProximalOperator)
         plan = self._latest.prox(target, parameters)
         self.settling_weight = self._latest.settling_weight
         return plan
 
-    def _fix(self, choices: bytes) -> bool:
+    def _forced(self, target: Row, parameters: ProxParameters, given: bytes, margins: bytes) -> ForcedCommitment | None:
+        """Return the states that the device must choose if it can."""
+        if parameters.mode == "round":
+            relaxed = _dispatch(self._relaxed_operator(margins), target, parameters)
+            return self._narrowed(margins).rounded(relaxed, None)
+        if not given:
+            return None
+        if parameters.mode == "choose":
+            return self._perturbation(given, parameters.nudge) if parameters.nudge else None
+        if parameters.mode == "fix_directions":
+            with suppress(ProxFailed):
+                two_way = _dispatch(self._fixed_operator(self._two_way, given), target, parameters)
+                return self._device.rounded(two_way, self._decode(given))
+        return as_forced(self._decode(given))
+
+    def _fix(self, device: Committable, choices: bytes) -> bool:
         """Fix the commitment for the step that follows. Return False if it is infeasible."""
         try:
-            self._latest = self._fixed_operator(choices)
+            self._latest = self._fixed_operator(device, choices)
             self.choices = choices
         except ProxFailed:
             return False
@@ -83,6 +110,12 @@ class CommitmentProx(ProximalOperator):
         """Return the series behind the latest plan, with its commitment."""
         assert isinstance(self._latest, ProximalOperator)
         return self._latest.details(power) | self._device.commitment_details(self._decode(self.choices))
+
+
+def _dispatch(operator: ProximalOperator, target: Row, parameters: ProxParameters) -> DeviceDispatch:
+    """Take a proximal step, and return its power with its details."""
+    power = operator.prox(target, parameters).power
+    return DeviceDispatch(power, np.zeros(len(power)), operator.details(power))
 
 
 def _perturb(choices: Commitment, seed: int) -> ForcedCommitment:

@@ -10,7 +10,7 @@ from ..committable import Commitment, Committable
 from ..device import Device, ProximalOperator, ProxParameters, largest
 from .device_prox import DeviceProx
 
-_TINY_RHO = 1e-9
+_TINY_RHO = 1e-7
 _SEARCH_SECONDS = 20.0
 
 

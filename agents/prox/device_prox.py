@@ -16,6 +16,7 @@ from ...protocol.rows import Row
 from ..committable import Committable
 from ..device import Device, ProxFailed, ProximalOperator, ProxParameters
 from .commitment_prox import CommitmentProx
+from .commitment_screening import Screener
 
 # From this ρ on, a step is a projection, in which costs are lost in rounding.
 _PROJECTION_RHO = 1e30
@@ -30,6 +31,7 @@ class DeviceProx(ProximalOperator):
 
     def __init__(self, device: Device, name: str, solver: Solver) -> None:
         self._device, self._name, self._solver = device, name, solver
+        self._screener: Screener | None = None
         if isinstance(device, Committable):
             self._first = self._latest = CommitmentProx(device, name, lambda convex: DeviceProx(convex, name, solver))
             self.prox = self._first.prox
@@ -43,6 +45,11 @@ class DeviceProx(ProximalOperator):
         from .cvxpy_prox import CvxpyProx
 
         return CvxpyProx(self._device, prefer_ecos=self._solver == "ecos")
+
+    def screener(self, slots: int) -> Screener:
+        """Return the screener of the device's commitments, which remembers its work from one round to the next."""
+        self._screener = self._screener or Screener(self._device, slots)
+        return self._screener
 
     def try_prox(self, target: Row, parameters: ProxParameters) -> Row:
         """Return the plan from the first method that succeeds, or raise the last one's error."""

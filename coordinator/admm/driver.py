@@ -13,6 +13,7 @@ Most iterations work on the dispatch itself. In three stages the dispatch waits 
 on plans of its own. `STAGE_TRANSITIONS` lists every change of stage.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
@@ -24,7 +25,8 @@ from ...casefile.defaults import Schedule
 from ...casefile.grid import Grid
 from ...protocol.messages import Ties
 from . import rho
-from .commitment_search import SWEEPS_AT_FULL_EFFORT, CommitmentAnswers, CommitmentOrders, CommitmentSearch
+from .commitment.search import SWEEPS_AT_FULL_EFFORT, CommitmentSearch, SearchSettings
+from .commitment.steps import CommitmentAnswers, CommitmentOrders
 from .feasibility import Feasibility, FeasibilityCheck
 from .gauss_seidel import GaussSeidel
 from .method import MethodFactory, Turns
@@ -132,6 +134,8 @@ class AdmmDriver:
         self.search_sweeps = round(grid.admm.effort * SWEEPS_AT_FULL_EFFORT)
         self.is_persistent = False
         """Whether the search may overrun `search_sweeps` while it has no schedule that serves the load."""
+        self.can_screen: Callable[[], bool] = lambda: True
+        """Tells whether the LCs that are present can screen commitments against cuts."""
         self._outage: _OutageIterations | None = None
         self._last_plans: Array | None = None
         self._is_warm = self._needs_restart = False
@@ -237,7 +241,7 @@ class AdmmDriver:
         """Return the masked rounds whose plans the LCs must keep, because the iterations may go on from them.
 
         These are the latest round of the dispatch, of a feasibility check (which may be resumed) and of tie-breaking,
-        and those of the search's four states. So there are never more than seven.
+        and those of the search's four states and its cuts. So there are never more than `MAX_CUTS` + 7.
         """
         states = [self.state, *(self.search.states if self.search else [])]
         if isinstance(self.subproblem, TieBreaking):
@@ -375,18 +379,10 @@ class AdmmDriver:
         return IterationStatus.CONTINUE
 
     def _start_search(self) -> IterationStatus:
-        sweeps, seed, make_method = self.search_sweeps, self.settings.seed, self._masked or GaussSeidel
-        self.search = CommitmentSearch(
-            self.state,
-            self.answers,
-            self.lost,
-            sweeps,
-            seed,
-            self._slot_hours,
-            self.held,
-            make_method,
-            is_persistent=self.is_persistent,
+        settings = SearchSettings(
+            self.search_sweeps, self.settings.seed, self._slot_hours, self.held, self.is_persistent, self.can_screen()
         )
+        self.search = CommitmentSearch(self.state, self.answers, self.lost, self._masked or GaussSeidel, settings)
         self._transition("relaxation solved", self.search)
         return IterationStatus.CONTINUE
 

@@ -107,24 +107,19 @@ def for_fresh_dive(natural: float, draw: float | None) -> tuple[float, float]:
     return natural * (0.1 if draw is None else 10 ** (2 * draw - 1.5)), 1.1
 
 
-def for_nudged_dive(natural: float, draw: float, committable_count: int) -> tuple[float, float]:
-    """Return a high ρ, so that the other LCs change only what they must, and its growth each sweep.
+def for_nudged_dive(natural: float, draw: float, committable_count: int) -> float:
+    """Return a high ρ, so that the other LCs change only what they must.
 
     The more LCs have on/off decisions, the smaller each is beside the demand, and the higher ρ may be.
     """
-    return natural * max(10, 3 * committable_count) ** draw, 1.0
+    return natural * max(10, 3 * committable_count) ** draw
 
 
-def for_repair(natural: float, draw: float) -> tuple[float, float]:
-    """Return ρ and its growth each sweep, for a dive that repairs a commitment which cannot balance."""
-    return natural * 10**draw, 1.2
+def for_rounding(natural: float) -> float:
+    """Return the ρ at which each LC rounds its relaxed plan, and makes up for those before it."""
+    return natural
 
 
-def for_forced_repair(natural: float) -> float:
-    """Return a ρ so high that only what is forced changes."""
-    return 100 * natural
-
-
-def for_pricing(natural: float) -> float:
+def for_dispatch(natural: float) -> float:
     """Return the first ρ for the dispatch of a commitment that is held."""
     return 0.6 * natural

@@ -74,11 +74,11 @@ class AdmmState:
         self.lost_load_price: float | Array | None = grid.lost_load_price
         """The price at which the coordinator's block supplies power. In a shortage it differs from slot to slot."""
         self.missing_reserve_price: float | None = None
-        self._sheddable: Array | float = grid.fixed_load.clip(0)
+        self.sheddable: Array | float = grid.fixed_load.clip(0)
         if grid.shortfall_prices:
             self.lost_load_price, self.missing_reserve_price = grid.shortfall_prices
         if self.missing_reserve_price is not None:
-            self._sheddable = np.inf
+            self.sheddable = np.inf
         self._mean_demand = float(np.abs(grid.fixed_load).mean())
         self._mean_reserve = float(grid.spinning_reserve.mean())
         self._max_flow = 0.0
@@ -104,7 +104,7 @@ class AdmmState:
         else:
             power_rho = power(rho) if isinstance(rho, np.ndarray) else rho
             shed = np.maximum(power(target) - self.lost_load_price / power_rho, 0)
-            power(plan)[:] = np.minimum(shed, self._sheddable)
+            power(plan)[:] = np.minimum(shed, self.sheddable)
         if self.missing_reserve_price is not None and self.layout.has_reserve:
             reserve = self.layout.reserve
             reserve(plan)[:] += np.maximum(reserve(target - self.missing_reserve_price / rho), 0)

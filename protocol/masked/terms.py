@@ -71,6 +71,11 @@ class TermEncoding:
         self.size = _VALUE_BYTES * self._value_count + _COUNT_BYTES * _GAP_BINS
         self.modulus = 1 << 8 * self.size
 
+    @classmethod
+    def for_screening(cls, columns: int) -> "TermEncoding":
+        """Return the layout of a screening round, in which a row of this many columns takes the place of the plan."""
+        return cls(RowLayout(columns, has_reserve=False))
+
     def encode(self, values: Array, gap: float) -> int:
         """Return an LC's term as one integer. `values` are the parts of Sums, one after another.
 

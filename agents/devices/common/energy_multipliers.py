@@ -13,6 +13,7 @@ from ....casefile.arrays import Array
 from .min_up_down import On
 
 HALVINGS_IN_A_TURN = 14
+HALVINGS_FOR_A_CUT = 24
 HALVINGS_FOR_A_BOUND = 40
 
 

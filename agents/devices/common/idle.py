@@ -12,6 +12,7 @@ from ...device import (
     Device,
     DeviceDispatch,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -46,6 +47,10 @@ class IdleDevice(Device, ProximalOperator):
     def violations(self, dispatch: DeviceDispatch, tolerance: float) -> list[str]:
         """Report that the real device's limits were not checked."""
         return unchecked("it could make no plan and stood idle")
+
+    def power_range(self) -> PowerRange:
+        """Return zero."""
+        return PowerRange(0.0, 0.0)
 
     def model(self, base: float) -> Model:
         """Return a model that holds the power at zero."""

@@ -17,6 +17,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -110,6 +111,10 @@ class StochasticBid(Device, ProximalOperator):
             return 0.0
         costs = self._trades.costs(power).sum(axis=1)
         return self.risk.weight * (self.risk.cvar(costs) - float(costs.mean()) - self._mean_correction)
+
+    def power_range(self) -> PowerRange:
+        """Return the limits of the bid."""
+        return PowerRange(self.low, self.high)
 
     def model(self, base: float) -> Model:
         """Return the sample-average model of G(R), or its CVaR form with `risk`."""

@@ -1,5 +1,6 @@
 """A generator that can stop: unit commitment for one unit."""
 
+import copy
 from collections.abc import Callable
 from math import inf
 from typing import TYPE_CHECKING
@@ -11,12 +12,13 @@ from ....casefile.series.source import InputSource
 from ....live.measurements import MeasurementPoint
 from ....protocol.rows import Row
 from ...baseline import Offer, UnitStatus
-from ...committable import Commitment, Committable, ForcedCommitment
+from ...committable import Commitment, Committable, ForcedCommitment, as_forced
 from ...device import (
     WHOLE_SLOT,
     Device,
     DeviceDispatch,
     Model,
+    PowerRange,
     ProxFailed,
     ProxParameters,
     SlotPart,
@@ -26,6 +28,7 @@ from ...device import (
 from ..common.cost_curves import read_curve
 from ..common.energy_multipliers import PricedPlan
 from ..common.min_up_down import MinUpDownTimes, On
+from ..common.patterns import pattern_start_costs, round_run_times
 from ..common.unit_commitment import (
     ON_MEASUREMENT,
     SLIGHT_RHO,
@@ -195,12 +198,16 @@ class CommittableGenerator(Committable):
             return np.zeros(self.slots)
         return price.reserve.clip(0)
 
-    def _most_profitable(self, price: Array, reserve_price: Array, high: Array) -> PricedPlan:
-        """Return the plan with the least cost less revenue, with output up to `high` and no ramps or start limits."""
+    def _while_on(self, price: Array, reserve_price: Array, high: Array) -> tuple[Array, Array]:
+        """Return each slot's most profitable output up to `high`, and its cost less its revenue."""
         net = price - reserve_price
         rho = SLIGHT_RHO * largest(net, self.curve.linear) / self.size
         power = self.curve.prox(net / rho, rho).clip(self.min_power, high)
-        on_costs = self.curve.by_slot(power) - net * power - reserve_price * self.max_power
+        return power, self.curve.by_slot(power) - net * power - reserve_price * self.max_power
+
+    def _most_profitable(self, price: Array, reserve_price: Array, high: Array) -> PricedPlan:
+        """Return the plan with the least cost less revenue, with output up to `high` and no ramps or start limits."""
+        power, on_costs = self._while_on(price, reserve_price, high)
         return PricedPlan(self.times.best(on_costs), power, on_costs)
 
     def _as_row(self, plan: PricedPlan, reserve_price: Array) -> Row:
@@ -213,6 +220,28 @@ class CommittableGenerator(Committable):
         plan = self._most_profitable(price.power, reserve_price, self.max_power)
         cost = float(self.curve.by_slot(plan.power) @ plan.on) + self.times.start_costs(plan.on)
         return self._as_row(plan, reserve_price), cost
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return each slot's cost less revenue while on, ignoring the ramps and the start and stop limits."""
+        return self._while_on(price.power, self._reserve_price(price), self.max_power)[1][None]
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the start costs, with infinity for a pattern that breaks `times`."""
+        return pattern_start_costs(self.times, patterns)
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the power limits while on, and zero while off."""
+        return PowerRange(self.min_power * choices[0], self.max_power * choices[0])
+
+    def rounded(self, dispatch: DeviceDispatch, held: Commitment | None) -> ForcedCommitment:
+        """Return runs at full power that give the energy of the relaxed plan at about the same time."""
+        return as_forced(round_run_times(self.times, dispatch.power, self.max_power)[None] if held is None else held)
+
+    def within(self, usable: PowerRange) -> Committable:
+        """Return the unit with `max_power` cut to what can be used."""
+        unit = copy.copy(self)
+        unit.max_power = np.maximum(np.minimum(self.max_power, usable.high), self.min_power)
+        return unit
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
         """Bill the first slot's running and start costs, and carry over the output and the time on or off."""

@@ -30,7 +30,13 @@ from ...device import (
 )
 from ...prox.commitment_trials import as_response, inner_prox, run_trial
 from ..common.commitment_dp import EnergyCommitment, cheapest_commitment
-from ..common.energy_multipliers import HALVINGS_FOR_A_BOUND, HALVINGS_IN_A_TURN, PricedPlan, bracket_multipliers
+from ..common.energy_multipliers import (
+    HALVINGS_FOR_A_BOUND,
+    HALVINGS_FOR_A_CUT,
+    HALVINGS_IN_A_TURN,
+    PricedPlan,
+    bracket_multipliers,
+)
 from ..common.min_up_down import On
 from ..common.unit_commitment import shortest_run
 from .committable import CommittableGenerator
@@ -151,6 +157,25 @@ class EnergyLimitedCommittable(CommittableGenerator):
                         found.append((multipliers, plan._replace(on=on)))
         multipliers, plan = max(found, key=lambda each: bound(*each))
         return as_response(self._as_row(plan, reserve_price), bound(multipliers, plan), price)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return each slot's cost less revenue while on, with energy priced so that `choices` keep its limits."""
+        quota = self._quota
+        reserve_price = self._reserve_price(price)
+
+        def priced(multipliers: Array) -> PricedPlan:
+            paid = price.power - quota.by_slot(multipliers) * quota.shares
+            return PricedPlan(choices[0], *self._while_on(paid, reserve_price, self.max_power))
+
+        free = priced(np.zeros(len(quota.days)))
+        _, (_, plan) = self._bracket(priced, free, largest(price.power, self.curve.linear), HALVINGS_FOR_A_CUT)
+        return plan.on_costs[None]
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the start costs, with infinity also for a pattern whose minimum power passes `max_energy`."""
+        quota = self._quota
+        is_over = (quota.energies(self.min_power * patterns) > quota.limits + quota.margins).any(axis=1)
+        return np.where(is_over, np.inf, super().start_costs(switch, patterns))
 
     def advance(self, dispatch: DeviceDispatch, part: SlotPart = WHOLE_SLOT) -> StateUpdate:
         """Execute the first slot, and carry over the day's energy too."""

@@ -14,6 +14,7 @@ from ...device import (
     Device,
     DeviceDispatch,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -246,6 +247,10 @@ class Generator(Device, ProximalOperator):
             *out_of_bounds("the change in power", changes, -self.down, self.up, tolerance),
             *out_of_bounds("the reserve offer", dispatch.reserve, 0.0, headroom, tolerance),
         ]
+
+    def power_range(self) -> PowerRange:
+        """Return the power limits. Those that come of ramps do not bind reserve."""
+        return PowerRange(self._low, self.capacity if self.provides_reserve else self._high)
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations."""

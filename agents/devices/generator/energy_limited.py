@@ -21,6 +21,7 @@ from ...device import (
     Device,
     DeviceDispatch,
     Model,
+    PowerRange,
     ProxFailed,
     ProximalOperator,
     ProxParameters,
@@ -131,6 +132,10 @@ class EnergyLimitedGenerator(Device, ProximalOperator):
     def supply_curve(self) -> SupplyCurve | None:
         """Return the generator's marginal cost curve, or None if a ramp or the energy limit can bind."""
         return None if self._can_bind else self._unit.supply_curve()
+
+    def power_range(self) -> PowerRange:
+        """Return the generator's power limits."""
+        return self._unit.power_range()
 
     def model(self, base: float) -> Model:
         """Return the generator's model with the energy limits."""

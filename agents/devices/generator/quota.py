@@ -45,7 +45,7 @@ class EnergyQuota:
 
     def energies(self, power: Array) -> Array:
         """Return a plan's energy on each day, in the unit of `limits`."""
-        return np.add.reduceat(self.shares * power, self._first_slots)
+        return np.add.reduceat(self.shares * power, self._first_slots, axis=-1)
 
     def by_slot(self, values: Array) -> Array:
         """Return each day's value in each of its slots."""

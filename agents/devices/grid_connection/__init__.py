@@ -15,6 +15,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -136,6 +137,10 @@ class GridConnection(Device, ProximalOperator):
             np.column_stack((self.sell, self.sell, self.buy, self.buy)),
             np.column_stack((-self.max_export, idle, idle, self.max_import)),
         )
+
+    def power_range(self) -> PowerRange:
+        """Return the limits on export and import."""
+        return PowerRange(-self.max_export, self.max_import)
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations."""

@@ -7,13 +7,15 @@ from numpy.typing import NDArray
 
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
-from ...committable import Commitment, Committable, ForcedCommitment
-from ...device import Device, Model, ProxParameters
+from ...committable import Commitment, Committable, ForcedCommitment, as_forced
+from ...device import Device, DeviceDispatch, Model, PowerRange, ProxParameters
 from ...prox.commitment_trials import as_response, run_trial
 from ..common.one_way import OneWay, one_way_constraints
 
 if TYPE_CHECKING:
     from . import GridConnection
+
+_SLIGHT_SHARE = 1e-3
 
 
 class OneWayGridConnection(OneWay):
@@ -87,9 +89,13 @@ class OneWayGridConnection(OneWay):
 
     def capped_at(self, power: float) -> Committable:
         """Return the connection with its import and export limits cut to `power`."""
+        return self.within(PowerRange(-power, power))
+
+    def within(self, usable: PowerRange) -> Committable:
+        """Return the connection with its import and export limits cut to what can be used."""
         connection = self.connection
-        max_import = connection.max_import.clip(max=power)
-        max_export = connection.max_export.clip(max=power)
+        max_import = np.minimum(connection.max_import, np.maximum(usable.high, 0.0))
+        max_export = np.minimum(connection.max_export, np.maximum(-usable.low, 0.0))
         return OneWayGridConnection(connection.altered(max_import, max_export, connection.buy, connection.sell))
 
     def best_response(self, price: Row) -> tuple[Row, float]:
@@ -113,6 +119,42 @@ class OneWayGridConnection(OneWay):
             peak_cost += bills[best]
         power = np.where(margin * import_limit < exporting, import_limit, -connection.max_export * (exporting < 0))
         return as_response(Row(power), float(np.minimum(margin * import_limit, exporting).sum() + peak_cost), price)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return what each slot forgoes by being open to import and not to export, ignoring peak charges."""
+        connection = self.connection
+        importing = np.minimum((connection.buy - price.power) * connection.max_import, 0.0)
+        exporting = np.minimum((price.power - connection.sell) * connection.max_export, 0.0)
+        return (importing - exporting)[None]
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return zeros, since the direction may change freely."""
+        return np.zeros(len(patterns))
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the limit of each slot's direction, and zero for the other."""
+        return PowerRange(-self.connection.max_export * ~choices[0], self.connection.max_import * choices[0])
+
+    def rounded(self, dispatch: DeviceDispatch, held: Commitment | None) -> ForcedCommitment:
+        """Return the directions of the relaxed plan.
+
+        Where selling pays more than buying costs, that plan mixes full import with full export. Those slots take turns,
+        with the rounding error carried forward.
+        """
+        if held is not None:
+            return as_forced(held)
+        connection = self.connection
+        spans = connection.max_import + connection.max_export
+        above_export = dispatch.power + connection.max_export
+        imports = (connection.max_export == 0) | ((connection.max_import > 0) & (dispatch.power >= 0))
+        is_mixed = (connection.sell > connection.buy) & (connection.max_import > 0) & (connection.max_export > 0)
+        is_mixed &= np.minimum(above_export, spans - above_export) > _SLIGHT_SHARE * spans
+        owed = 0.0
+        for slot in np.flatnonzero(is_mixed):
+            owed += above_export[slot]
+            imports[slot] = owed > spans[slot] / 2
+            owed -= imports[slot] * spans[slot]
+        return as_forced(imports[None])
 
     def model(self, base: float) -> Model:
         """Return the mixed-integer model, with separate variables for import and export."""

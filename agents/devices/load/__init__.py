@@ -19,6 +19,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProximalOperator,
     ProxParameters,
     SlotPart,
@@ -159,6 +160,10 @@ class Load(Device, ProximalOperator):
     def supply_curve(self) -> SupplyCurve | None:
         """Return the marginal utility curve, or None if an energy limit couples the slots."""
         return None if self._energy_prox else self.curve.supply(self.low, self.high).consumed()
+
+    def power_range(self) -> PowerRange:
+        """Return the power limits, as injections."""
+        return PowerRange(-self.high, -self.low)
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations."""

@@ -22,6 +22,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProxFailed,
     ProxParameters,
     SlotPart,
@@ -30,8 +31,15 @@ from ...device import (
 )
 from ...prox.commitment_trials import as_response, feasible_commitment, run_trial
 from ..common.commitment_dp import ROUNDING, cheapest_commitment
-from ..common.energy_multipliers import HALVINGS_FOR_A_BOUND, HALVINGS_IN_A_TURN, PricedPlan, bracket_multipliers
+from ..common.energy_multipliers import (
+    HALVINGS_FOR_A_BOUND,
+    HALVINGS_FOR_A_CUT,
+    HALVINGS_IN_A_TURN,
+    PricedPlan,
+    bracket_multipliers,
+)
 from ..common.min_up_down import CommitmentSpec, MinUpDownTimes, On
+from ..common.patterns import pattern_start_costs
 from ..common.unit_commitment import (
     ON_MEASUREMENT,
     SLIGHT_RHO,
@@ -212,15 +220,19 @@ class CommittableLoad(Committable):
         line = average_cost(self.curve, self.min_power, self.max_power)
         return self.load.altered(line, loosest_limits(self.times, self.min_power, self.max_power), self.periods)
 
+    def _while_on(self, price: Array, multipliers: Array, price_scale: float) -> tuple[Array, Array]:
+        """Return each slot's best consumption at these prices of power and energy, and its cost less its utility."""
+        rho = SLIGHT_RHO * price_scale / self.size
+        paid = price + multipliers @ self._period_matrix * self.shares
+        power = self.curve.prox(-paid / rho, rho).clip(self.min_power, self.max_power)
+        return power, self.curve.by_slot(power) + paid * power
+
     def best_response(self, price: Row) -> tuple[Row, float]:
         """Return a plan with the best Lagrangian bound found. Any multipliers on the energy limits give a bound."""
         scale = largest(price.power, self.curve.linear)
-        rho = SLIGHT_RHO * scale / self.size
 
         def priced(multipliers: Array) -> PricedPlan:
-            paid = price.power + multipliers @ self._period_matrix * self.shares
-            power = self.curve.prox(-paid / rho, rho).clip(self.min_power, self.max_power)
-            on_costs = self.curve.by_slot(power) + paid * power
+            power, on_costs = self._while_on(price.power, multipliers, scale)
             return PricedPlan(self.times.best(on_costs), power, on_costs)
 
         def bound(multipliers: Array, plan: PricedPlan) -> float:
@@ -239,6 +251,29 @@ class CommittableLoad(Committable):
                     found.append((multipliers, plan._replace(on=on)))
         multipliers, plan = max(found, key=lambda each: bound(*each))
         return as_response(Row(-plan.power * plan.on), bound(multipliers, plan), price)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return each slot's cost while on, with energy priced so that `choices` keep its limits."""
+        scale = largest(price.power, self.curve.linear)
+
+        def priced(multipliers: Array) -> PricedPlan:
+            return PricedPlan(choices[0], *self._while_on(price.power, multipliers, scale))
+
+        plan = priced(np.zeros(len(self.periods)))
+        if not self._keeps_limits(plan):
+            _, (_, plan) = self._bracket(priced, plan, scale, HALVINGS_FOR_A_CUT)
+        return plan.on_costs[None]
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the start costs, with infinity for a pattern that breaks `times` or an energy limit."""
+        rounding = 2 * ROUNDING * self.size
+        lowest, highest = (patterns @ (self._period_matrix * energy).T for energy in self._energies)
+        misses = (lowest > self._max_energy + rounding) | (highest < self._min_energy - rounding)
+        return np.where(misses.any(axis=1), np.inf, pattern_start_costs(self.times, patterns))
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the power limits while on, as injections, and zero while off."""
+        return PowerRange(-self.max_power * choices[0], -self.min_power * choices[0])
 
     def review(self, dispatch: DeviceDispatch) -> DispatchReview:
         """Warn of each period whose `min_energy` is out of reach."""

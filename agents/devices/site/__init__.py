@@ -23,6 +23,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProxFailed,
     ProximalOperator,
     ProxParameters,
@@ -225,6 +226,15 @@ class Site(Device):
     def ties(self, rho: float) -> Ties | None:
         """Return the widest range of prices at which any of the site's storage could cycle at no cost."""
         return broadest_ties(device.ties(rho) for device in self._devices.values())
+
+    def power_range(self) -> PowerRange:
+        """Return the sum of the devices' ranges, within the site's limits."""
+        return self._total_range([device.power_range() for device in self._devices.values()])
+
+    def _total_range(self, ranges: list[PowerRange]) -> PowerRange:
+        low = sum(each.low for each in ranges)
+        high = sum(each.high for each in ranges)
+        return PowerRange(np.maximum(low, self.low), np.minimum(high, self.high))
 
     def model(self, base: float) -> Model:
         """Return the devices' models joined by the site's limits. The detail NAME/spare is a device's headroom."""

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ....casefile.arrays import Array
 from ....protocol.rows import Row
 from ...committable import Commitment, Committable, ForcedCommitment
-from ...device import Device, ProxFailed, ProximalOperator, ProxParameters
+from ...device import Device, DeviceDispatch, PowerRange, ProxFailed, ProximalOperator, ProxParameters
 from ...prox.commitment_trials import (
     Trial,
     as_response,
@@ -213,6 +213,43 @@ class CommittableSite(Site, Committable):
         offers = [plan.reserve for plan, _ in responses if plan.reserve is not None]
         power = np.sum([plan.power for plan, _ in responses], axis=0)
         return Row(power, np.sum(offers, axis=0) if offers else None), sum(cost for _, cost in responses)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return the devices' own costs, ignoring the site's limits."""
+        return np.vstack([device.on_costs(price, choices[own]) for _, device, own in self._committable])
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return the start costs of the device that has this switch."""
+        device, own = next((device, own) for _, device, own in self._committable if switch < own.stop)
+        return device.start_costs(switch - own.start, patterns)
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the sum of the devices' ranges, within the site's limits."""
+        convex = [device.power_range() for device in self._devices.values() if not isinstance(device, Committable)]
+        return self._total_range(convex + [unit.power_range_under(choices[own]) for _, unit, own in self._committable])
+
+    def rounded(self, dispatch: DeviceDispatch, held: Commitment | None) -> ForcedCommitment:
+        """Return each device's rounding of its part of the plan."""
+        parts = self._dispatches(dispatch)
+        return np.vstack([device.rounded(parts[name], _rows(held, own)) for name, device, own in self._committable])
+
+    def within(self, usable: PowerRange) -> Committable:
+        """Return the site with each device cut to what the others and the rest of the microgrid can balance."""
+        ranges = {name: device.power_range() for name, device in self._devices.items()}
+        narrowed: dict[str, Device] = {}
+        for name, device, _ in self._committable:
+            others = [each for other, each in ranges.items() if other != name]
+            low = np.maximum(usable.low, self.low) - sum(each.high for each in others)
+            high = np.minimum(usable.high, self.high) - sum(each.low for each in others)
+            narrowed[name] = device.within(PowerRange(low, high))
+        return CommittableSite(self._devices | narrowed, self.low, self.high)
+
+    def with_two_way_storage(self) -> Committable:
+        """Return the site with its storage two-way, or the site itself if it has no one-way storage."""
+        relaxed: dict[str, Device] = {name: device.with_two_way_storage() for name, device, _ in self._committable}
+        if all(device is self._devices[name] for name, device in relaxed.items()):
+            return self
+        return CommittableSite(self._devices | relaxed, self.low, self.high)
 
     def present_positions(self) -> list[bool | None]:
         """Return the positions of the devices' switches, in their order."""

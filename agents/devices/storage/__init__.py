@@ -21,6 +21,7 @@ from ...device import (
     DeviceDispatch,
     DispatchReview,
     Model,
+    PowerRange,
     ProxFailed,
     SlotPart,
     StateUpdate,
@@ -274,6 +275,10 @@ class Storage(Device):
         """Return the wear less the value of the energy gained, per hour and summed over the slots."""
         gained = float(flows.energy[-1]) - self.initial_energy
         return self.wear_cost * float(self.shares.dot(flows.discharge)) - self.final_value * gained
+
+    def power_range(self) -> PowerRange:
+        """Return the limits on charging and discharging."""
+        return PowerRange(-self.max_charge, self._rated_discharge)
 
     def model(self, base: float) -> Model:
         """Return the model of the class's equations, with the energy counted from its initial value."""

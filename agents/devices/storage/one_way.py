@@ -8,10 +8,20 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from ....casefile.arrays import Array
 from ....protocol.messages import Ties
 from ....protocol.rows import Row
-from ...committable import Commitment, ForcedCommitment
-from ...device import Device, DeviceDispatch, Model, ProxFailed, ProximalOperator, ProxParameters, out_of_bounds
+from ...committable import Commitment, Committable, ForcedCommitment
+from ...device import (
+    Device,
+    DeviceDispatch,
+    Model,
+    PowerRange,
+    ProxFailed,
+    ProximalOperator,
+    ProxParameters,
+    out_of_bounds,
+)
 from ...prox.commitment_trials import Trial, as_response, inner_prox, largest_penalty, price_response_request, run_trial
 from ..common.one_way import OneWay, one_way_constraints
 
@@ -19,8 +29,7 @@ if TYPE_CHECKING:
     from . import Storage
 
 _NO_FLOW = 1e-7
-_BRANCHINGS_IN_A_TURN = 8
-_BRANCHINGS_FOR_A_BOUND = 150
+_BRANCHINGS = 8
 
 
 class OneWayStorage(OneWay):
@@ -86,7 +95,7 @@ class OneWayStorage(OneWay):
             with suppress(ProxFailed):
                 storage.with_directions(forced[0] <= 0, forced[0] >= 0)
                 fixed = forced[0]
-        best, bound = self._branch_and_bound(fixed, target, parameters, _BRANCHINGS_IN_A_TURN)
+        best, bound = self._branch_and_bound(fixed, target, parameters, _BRANCHINGS)
         if start is not None and bound < best.value and not fixed.any():
             with suppress(ProxFailed):
                 if self._solve_node(np.where(start[0], 1, -1).astype(np.int8), target, parameters).value <= best.value:
@@ -114,11 +123,32 @@ class OneWayStorage(OneWay):
         return self.storage
 
     def best_response(self, price: Row) -> tuple[Row, float]:
-        """Return a plan at these prices, with a cost taken from the bound of a longer branch and bound."""
+        """Return a plan at these prices, with a cost taken from the bound of the branch and bound."""
         target, parameters = price_response_request(price, self.size)
-        branchings = _BRANCHINGS_FOR_A_BOUND if self.storage.has_direct_prox and not self.provides_reserve else 0
+        branchings = _BRANCHINGS if self.storage.has_direct_prox and not self.provides_reserve else 0
         best, bound = self._branch_and_bound(np.zeros(self.slots, np.int8), target, parameters, branchings)
         return as_response(best.plan, bound - largest_penalty(parameters, self.size, self.slots), price)
+
+    def on_costs(self, price: Row, choices: Commitment) -> Array:
+        """Return zeros, since the search leaves the storage two-way until it has settled all other switches."""
+        return np.zeros(choices.shape)
+
+    def start_costs(self, switch: int, patterns: Commitment) -> Array:
+        """Return infinity for every pattern, so that the search proposes none."""
+        return np.full(len(patterns), inf)
+
+    def power_range_under(self, choices: Commitment) -> PowerRange:
+        """Return the range of the two-way storage."""
+        return self.storage.power_range()
+
+    def rounded(self, dispatch: DeviceDispatch, held: Commitment | None) -> ForcedCommitment:
+        """Return the direction of the net power, and leave idle slots free."""
+        is_flowing = np.abs(dispatch.power) > _NO_FLOW * self.size
+        return (np.sign(dispatch.power) * is_flowing).astype(np.int8)[None]
+
+    def with_two_way_storage(self) -> Committable:
+        """Return the storage with a switch that has no effect."""
+        return _TwoWayStorage(self.storage)
 
     def ties(self, rho: float) -> Ties:
         """Return at which prices the two-way storage could cycle at no cost."""
@@ -149,3 +179,15 @@ class OneWayStorage(OneWay):
             np.minimum(storage.max_charge, fullest / storage.gain) / base,
         )
         return replace(model, constraints=model.constraints + constraints, details=model.details | {"on": on})
+
+
+class _TwoWayStorage(OneWayStorage):
+    """One-way storage while the search leaves it relaxed. It keeps its place among the switches, but ignores it."""
+
+    def choose(
+        self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
+    ) -> Commitment:
+        return np.zeros((1, self.slots), bool) if start is None else start
+
+    def with_commitment(self, choices: Commitment) -> Device:
+        return self.storage

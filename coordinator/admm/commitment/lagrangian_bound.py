@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...casefile.arrays import Array
-from .method import ProxRequest
-from .state import AdmmState
+from ....casefile.arrays import Array
+from ..method import ProxRequest
+from ..state import AdmmState
 
 # As a share of its natural size. A turn at such a ρ is the best answer to a price.
 _NEGLIGIBLE_RHO = 1e-7

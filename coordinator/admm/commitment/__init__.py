@@ -1,0 +1,1 @@
+"""The search over on/off decisions (unit commitment). search.py describes the method."""

@@ -1,0 +1,200 @@
+"""The runs of ADMM that the commitment search is made of: they relax, choose or dispatch a commitment."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from ....casefile.arrays import Array
+from ....protocol.messages import CommitmentMode, SearchRequest
+from .. import rho
+from ..method import AdmmMethod, MethodFactory
+from ..state import AdmmState, BoolArray, Residuals, max_norm
+from .steps import CommitmentAnswers, CommitmentOrders, Step, Steps
+
+# A dive ends once the choices have stood still for so many sweeps.
+_STILL = 3
+# In tolerances: near enough to compare with another.
+_ROUGH = 300
+# In tolerances: near enough for the price to give a bound that proves a schedule optimal.
+_FINE = 0.01
+_LONGEST_RELAXATION, _LONGEST_DISPATCH, _LONGEST_FIRST_DISPATCH = 60, 300, 1000
+# A dispatch is given up once what the LCs could still gain is below this share of its distance from the cost to beat.
+_DOUBT = 0.1
+# Without a schedule to beat, it is given up at a price this many times the dearest that costs could explain.
+_FIRST_PRICE_MULTIPLE = 20.0
+
+
+class Trial(NamedTuple):
+    """A commitment, and the state from which its dispatch starts. In a masked run, the state's round has both."""
+
+    state: AdmmState
+    choices: list[bytes]
+
+
+class Candidate(NamedTuple):
+    """A commitment after its dispatch. `value` is its cost, less a constant, in money an hour.
+
+    Unless `is_exact`, the dispatch was given up, and `value` is about a lower bound.
+    """
+
+    state: AdmmState
+    choices: list[bytes]
+    scores: Array
+    value: float
+    costs: list[float | None]
+    is_exact: bool
+
+
+def copied(state: AdmmState) -> AdmmState:
+    """Return a state that can be iterated on without changing this one."""
+    duplicate = copy.copy(state)
+    duplicate.plans, duplicate.marginals = state.plans.copy(), state.marginals.copy()
+    return duplicate
+
+
+class TrialRunner:
+    """The runs of one search. `search` is what every turn adds to its orders, or None if some LC cannot take that."""
+
+    def __init__(
+        self,
+        relaxed: AdmmState,
+        answers: CommitmentAnswers,
+        lost: BoolArray,
+        slot_hours: float,
+        make_method: MethodFactory,
+        search: SearchRequest | None,
+    ) -> None:
+        self.relaxed, self.search = copied(relaxed), search
+        self._answers, self._lost, self._slot_hours, self._make_method = answers, lost, slot_hours, make_method
+        self._no_choices, self._no_nudges = [b""] * relaxed.count, [0] * relaxed.count
+        self._relaxed_cost = 0.0
+        self.price_multiple = _FIRST_PRICE_MULTIPLE
+
+    @property
+    def highest_price(self) -> float:
+        """A price that only an imbalance explains, as far as the relaxed dispatch tells."""
+        return self.price_multiple * max(max_norm(self.relaxed.price), self.relaxed.price_scale)
+
+    def orders(self, mode: CommitmentMode, choices: list[bytes], nudges: list[int] | None = None) -> CommitmentOrders:
+        """Return orders under which one-way storage stays two-way."""
+        return CommitmentOrders(mode, choices, nudges or self._no_nudges, self.search)
+
+    def scores(self, state: AdmmState, plans: Array) -> Array:
+        """Return each block's latest score in money an hour. A lost LC's plan is fixed, so it scores 0."""
+        scores = self._answers.scores / self._slot_hours
+        scores[:-1][self._lost] = 0
+        scores[-1] = state.own_cost(plans[-1])
+        return scores
+
+    def _cost(self, state: AdmmState, scores: Array) -> float:
+        """Return the sum of the scores. Where an LC gives none, the mean of its marginal costs on the way stands in."""
+        total = float(scores.sum())
+        if not np.isnan(total):
+            return total
+        slopes = (state.marginals + self.relaxed.marginals) / 2
+        estimates = (slopes * (state.plans - self.relaxed.plans)).sum(axis=1)
+        return float(np.where(np.isnan(scores), estimates, scores).sum())
+
+    def _sweep(self, method: AdmmMethod, orders: CommitmentOrders) -> Steps[Residuals]:
+        """Make one iteration, and prepare the next."""
+        self._answered = yield Step(orders, method.begin, method.state)
+        method.end(self._answered)
+        return method.state.residuals(self._lost)
+
+    def _warm_method(self, state: AdmmState) -> AdmmMethod:
+        method = self._make_method(state, tunes_rho=True, step=None)
+        method.warm_up.is_over = True
+        return method
+
+    def relax(self) -> Steps[None]:
+        """Solve the relaxation again, more exactly, and with the limits that `search` has tightened."""
+        state = copied(self.relaxed)
+        method = self._warm_method(state)
+        for _ in range(_LONGEST_RELAXATION):
+            residuals = yield from self._sweep(method, self.orders("relax", self._no_choices))
+            if residuals.worst <= _FINE:
+                break
+            method.prepare(residuals, self._answered)
+        self._relaxed_cost = self._cost(state, self.scores(state, state.plans))
+        self.relaxed = state
+
+    def round(self) -> Steps[Trial]:
+        """Have each LC round its relaxed plan."""
+        state = copied(self.relaxed)
+        state.rho = rho.for_rounding(self.relaxed.natural_rho)
+        yield from self._sweep(
+            self._make_method(state, tunes_rho=False, step=None), self.orders("round", self._no_choices)
+        )
+        return Trial(state, list(self._answers.choices))
+
+    def dive(self, start: Trial, nudges: list[int] | None, growth: float, longest: int) -> Steps[Trial]:
+        """Let the LCs choose, while ρ grows by `growth` a sweep, until their choices stand still. This changes `start`.
+
+        Without `nudges`, the plans must also nearly balance.
+        """
+        state, chosen, still = start.state, start.choices, 0
+        method = self._make_method(state, tunes_rho=False, step=None)
+        orders = self.orders("choose", start.choices, nudges)
+        for _ in range(longest):
+            residuals = yield from self._sweep(method, orders)
+            still = still + 1 if self._answers.choices == chosen else 0
+            chosen = list(self._answers.choices)
+            if still >= _STILL and (nudges or residuals.primal <= _ROUGH):
+                break
+            method.prepare(residuals, self._answered)
+            # While the choices stand still, the price must be left to build up against them.
+            state.rho *= 1.0 if still >= _STILL else growth
+        return Trial(state, chosen)
+
+    def dispatch(self, trial: Trial, price: Array, to_beat: float, to_keep: float) -> Steps[Candidate]:
+        """Solve the convex dispatch of a commitment from this price, as exactly as its value calls for.
+
+        Only a value below `to_beat` must pass the stopping test. One below `to_keep` is found roughly. Any other is
+        given up once it is clearly higher, as is that of a commitment which cannot balance, since its price climbs.
+        """
+        state = copied(trial.state)
+        state.set_price(price)
+        state.rho = rho.for_dispatch(self.relaxed.natural_rho)
+        return (yield from self._converge(state, self.orders("hold", trial.choices), to_beat, to_keep))
+
+    def fix_directions(self, two_way: Candidate, to_beat: float) -> Steps[Candidate]:
+        """Dispatch a commitment again, with one-way storage in the directions of its net power.
+
+        That takes a sweep or two, unless the storage was wasting energy.
+        """
+        orders = CommitmentOrders("fix_directions", two_way.choices, self._no_nudges, SearchRequest())
+        return (yield from self._converge(copied(two_way.state), orders, to_beat, to_beat))
+
+    def _converge(self, state: AdmmState, orders: CommitmentOrders, to_beat: float, to_keep: float) -> Steps[Candidate]:
+        method = self._warm_method(state)
+        longest = _LONGEST_DISPATCH if to_beat < np.inf else _LONGEST_FIRST_DISPATCH
+        sweeps = 0
+        while True:
+            residuals = yield from self._sweep(method, orders)
+            sweeps += 1
+            if sweeps == 1:
+                # An LC may have had to change its choices, and then holds the new ones.
+                orders = orders._replace(mode="hold", choices=list(self._answers.choices))
+            scores = self.scores(state, state.plans)
+            cost = self._cost(state, scores)
+            value = cost - float(state.price @ state.imbalance)
+            # What the LCs could still gain by moving to where their marginal costs agree.
+            doubt = state.disagreement / 2
+            is_exact = residuals.worst <= 1 or (residuals.worst <= _ROUGH and value - doubt > to_beat)
+            if to_beat < np.inf:
+                is_hopeless = doubt < _DOUBT * (value - to_keep)
+            else:
+                is_hopeless = doubt < _DOUBT * (value - cost) and self._is_price_unexplained(state, cost)
+            if is_exact or (is_hopeless and sweeps > 2) or sweeps >= longest:
+                return Candidate(state, orders.choices, scores, value, list(self._answers.costs), is_exact)
+            method.prepare(residuals, self._answered)
+
+    def _is_price_unexplained(self, state: AdmmState, cost: float) -> bool:
+        """Return whether the price is far beyond the LCs' costs, and beyond the price of lost load.
+
+        Where the relaxed dispatch is free, only what the commitment adds to the cost tells the size of prices.
+        """
+        by_cost = self.price_multiple * abs(cost - self._relaxed_cost) / (4 * state.power_scale)
+        lost_load_price = 0.0 if state.lost_load_price is None else float(np.max(state.lost_load_price))
+        return max_norm(state.price) > max(self.highest_price, by_cost, 2 * lost_load_price)
