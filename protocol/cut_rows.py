@@ -2,11 +2,11 @@
 
 Each column is a constraint on a sum over the LCs: their *usage* must stay below a limit.
 
-| columns        | an LC's usage                                                        | the limit                     |
-| one for a cut  | its least cost − price·plan, less that under the cut's commitment    | the cost to beat − the cut's  |
-| one more       | its starts × `start_penalty`                                         | the cost to beat − the bound  |
-| one for a slot | its lowest power                                                     | the fixed load                |
-| one for a slot | minus its highest power                                              | −(the fixed load + reserve)   |
+| columns        | an LC's usage                                                     | the limit                    |
+| one for a cut  | its least cost − price·plan, less that under the cut's commitment | the cost to beat − the cut's |
+| one more       | its starts × `start_penalty`                                      | the cost to beat − the bound |
+| one for a slot | its lowest power                                                  | the fixed load               |
+| one for a slot | minus its highest power                                           | −(fixed load + reserve)      |
 
 The last two are left out if the `Screening` has no `imbalance_price`. An LC's target is the *room* that the others
 leave it, and its answer is its usage. So turns chain just as they do for power.

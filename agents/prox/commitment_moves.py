@@ -48,6 +48,8 @@ class Moves:
         self.start_costs = costs[is_allowed]
         """The start costs after each move."""
         self.added_starts = (count_starts(patterns) - count_starts(on))[is_allowed]
+        self.sizes = lengths[self._one] + lengths[self._other]
+        """The number of slots that each move changes."""
 
     def changes(self, on_costs: Array) -> Array:
         """Return what each move adds to the sum of `on_costs` over the slots that are on, for each of its rows."""

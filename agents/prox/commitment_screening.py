@@ -118,7 +118,7 @@ class Screener:
         return choices
 
     def _best_move(self, cuts: Cuts, choices: bytes, room: Array, switch: int, excess: float) -> tuple[float, bytes]:
-        """Return the lowest excess that a feasible move of one switch reaches, if below `excess`, and its commitment."""
+        """Return the excess and the commitment after the best feasible move of one switch, if that lowers `excess`."""
         screening = cuts.screening
         on = decode_commitment(self._unit, choices)
         moves, start_cost = self._moves(switch, on[switch].tobytes())
@@ -132,7 +132,9 @@ class Screener:
             present = np.where(on[switch], while_on, while_off).sum()
             excesses += screening.imbalance_price * (present + moves.changes((while_on - while_off)[None])[:, 0])
         better = np.flatnonzero(excesses < excess - screening.start_penalty / 2)
-        for move in better[excesses[better].argsort()[:_MAX_CHECKED_MOVES]]:
+        # A cut is the more hopeful the more slots change, so moves that may improve are ranked by their gain a slot.
+        ranks = np.where(excesses < 0, excesses / moves.sizes, excesses)
+        for move in better[ranks[better].argsort()[:_MAX_CHECKED_MOVES]]:
             on[switch] = moves.pattern(move)
             if self._is_feasible(on.tobytes()):
                 return float(excesses[move]), on.tobytes()

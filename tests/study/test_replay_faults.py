@@ -94,7 +94,7 @@ def test_no_message_holds_a_state(folder, tmp_path):
     case = load_case(folder)
     Simulation(case, span=ReplaySpan(case.grid.horizon, 0, 3, str(tmp_path), cold=False), tap=tap).run()
     hello = {"type", "version", "names", "horizon", "rolling"}
-    assert seen == hello | {"number", "sent", "plans", "shared_costs", "ties", "choices", "takes_shortage"}
+    assert seen == hello | {"number", "sent", "plans", "shared_costs", "ties", "choices", "revision"}
 
 
 def test_killed_and_resumed_it_comes_to_the_same_result(folder, tmp_path, start):

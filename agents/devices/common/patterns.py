@@ -7,7 +7,7 @@ from .min_up_down import MinUpDownTimes
 
 
 def pattern_start_costs(times: MinUpDownTimes, patterns: Flags) -> Array:
-    """Return the start costs of each row of `patterns`, or infinity if it breaks `times`. This takes O(rows × T) time."""
+    """Return the start costs of each row of `patterns`, or infinity if it breaks `times`, in O(rows × T) time."""
     count = len(patterns)
     # Each change of state, in the order of rows and then of slots.
     rows, slots = np.diff(patterns, prepend=times.was_on).nonzero()

@@ -98,7 +98,7 @@ class CutPool:
         self._range_limits = self._demands
         power, offers = layout.power(relaxed.plans[:-1]), layout.reserve(relaxed.plans[:-1])
         self._silent_ranges = np.where(lost[:, None], np.hstack((power, -power - offers)), -NO_LIMIT)
-        """What stands for the range of an LC that is not asked: its fixed plan if it is lost, and otherwise no limit."""
+        """The range of an LC that is not asked: its fixed plan if it is lost, and otherwise no limit."""
 
     def add(self, cut: Cut, best_choices: list[bytes] | None) -> None:
         """Add a cut. If the pool is full, drop the oldest but that of the best commitment."""

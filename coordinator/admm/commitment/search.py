@@ -186,13 +186,19 @@ class CommitmentSearch:
         Once there is one, the search goes on without improving it only for a time that grows with the gap.
         """
         budget, spent = self._settings.sweeps, self._settings.sweeps - self.sweeps_left
-        if self._settings.is_persistent and spent < _PERSISTENT_SWEEPS and (not self.best or self.sheds_more_than_relaxed):
+        if (
+            self._settings.is_persistent
+            and spent < _PERSISTENT_SWEEPS
+            and (not self.best or self.sheds_more_than_relaxed)
+        ):
             return True
         if not self.best:
             return spent < 2 * budget
         relative_gap = (self.gap or 0.0) / self._settings.slot_hours / self._turnover
         patience = _MIN_PATIENCE + _PATIENCE_PER_GAP * relative_gap * self._committable_count * budget
-        return spent < budget and self._sweeps_left_at_best - self.sweeps_left < patience * (3 if self._is_masked else 1)
+        return spent < budget and self._sweeps_left_at_best - self.sweeps_left < patience * (
+            3 if self._is_masked else 1
+        )
 
     @property
     def _is_proven(self) -> bool:

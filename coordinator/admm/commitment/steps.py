@@ -46,4 +46,4 @@ class Step(NamedTuple):
 
 Outcome = TypeVar("Outcome")
 Steps = Generator[Step, BoolArray, Outcome]
-"""A part of the search. It yields each iteration, is sent which LCs answered once that is over, and returns an outcome."""
+"""A part of the search. It yields each iteration, is then sent which LCs answered, and returns an outcome."""
