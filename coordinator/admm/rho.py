@@ -14,7 +14,7 @@ A given `admm.rho` turns the first five off. Beyond these, ρ only returns with 
 *natural* ρ is a typical price over a typical power.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from .state import Residuals
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _RANGE = (1e-60, 1e60)
 _LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.3
 _WINDOW, _PROGRESS, _PLATEAU_STEP, _MAX_PLATEAUS = 3, 0.7, 4.0, 200
+# A residual stands still if a sweep changes it by less than `_STILL`, while the other is below `_ONE_SIDED` of it.
+_STILL, _ONE_SIDED = 0.02, 0.1
 _FEASIBILITY_FACTOR, _MAX_FEASIBILITY_RHO = 1e20, 1e58
 
 
@@ -56,32 +58,65 @@ class WarmUp:
 
 
 class Plateaus:
-    """The rule that changes ρ when sweeps repeat one small move for a long time, as they can with linear costs.
+    """The rule that changes ρ when sweeps repeat one small move, as they can with linear costs.
 
     If the imbalance stands still, the price is crossing a gap between two costs: a larger ρ hurries it. If the
     marginal costs stay apart, power is passing between LCs whose costs nearly tie: a smaller ρ hurries that.
     """
 
     def __init__(self) -> None:
-        self._recent: list[tuple[float, float, float, float]] = []
+        self._recent: list[_Progress] = []
+        self._latest: _Progress | None = None
         self._changes = 0
 
     def next(self, rho: float, residuals: "Residuals", largest_imbalance: float) -> float:
-        """Return the next ρ, which changes fourfold if the residual that lags has stopped falling."""
+        """Return the next ρ, which changes fourfold if the residual that lags stands still, or falls too slowly."""
+        before = self._latest
+        self._latest = now = _Progress(*residuals, rho * largest_imbalance)
         recent = self._recent
-        recent.append((residuals.primal, residuals.dual, residuals.price_gap, rho * largest_imbalance))
-        if len(recent) < 2 * _WINDOW or self._changes >= _MAX_PLATEAUS:
+        recent.append(now)
+        if self._changes >= _MAX_PLATEAUS:
             return rho
-        # The least of each over a few sweeps, since acceleration makes them jump about.
-        imbalance_before, price_before, _, _ = map(min, zip(*recent[-2 * _WINDOW : -_WINDOW], strict=True))
-        imbalance, price, gap, price_step = map(min, zip(*recent[-_WINDOW:], strict=True))
-        costs_differ = price > 1 and (imbalance <= 1 or gap > 3 * price_step)
-        now, before = (price, price_before) if costs_differ else (imbalance, imbalance_before)
-        if now <= max(1, _PROGRESS * before):
-            return rho
+        if not (before and now.stands_still(before)):
+            if len(recent) < 2 * _WINDOW:
+                return rho
+            now = _least(recent[-_WINDOW:])
+            if not now.is_slow(_least(recent[-2 * _WINDOW : -_WINDOW])):
+                return rho
         self._changes += 1
         recent.clear()
-        return _scaled(rho, 1 / _PLATEAU_STEP if costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
+        return _scaled(rho, 1 / _PLATEAU_STEP if now.costs_differ else _PLATEAU_STEP, _PLATEAU_STEP)
+
+
+class _Progress(NamedTuple):
+    """The residuals after a sweep, and the largest step that the price took in it."""
+
+    primal: float
+    dual: float
+    price_gap: float
+    price_step: float
+
+    @property
+    def costs_differ(self) -> bool:
+        """Whether the dual residual is the one that lags."""
+        return self.dual > 1 and (self.primal <= 1 or self.price_gap > 3 * self.price_step)
+
+    def is_slow(self, before: "_Progress") -> bool:
+        """Return whether the residual that lags is beyond its tolerance, and has fallen too little since `before`."""
+        now, earlier = (self.dual, before.dual) if self.costs_differ else (self.primal, before.primal)
+        return now > max(1, _PROGRESS * earlier)
+
+    def stands_still(self, before: "_Progress") -> bool:
+        """Return whether one residual is all that is left of the error, and is as it was `before`."""
+        if self.costs_differ:
+            return self.price_step < _ONE_SIDED * self.price_gap and abs(self.dual - before.dual) < _STILL * self.dual
+        is_one_sided = self.primal > 1 and self.price_gap < _ONE_SIDED * self.price_step
+        return is_one_sided and abs(self.primal - before.primal) < _STILL * self.primal
+
+
+def _least(sweeps: list[_Progress]) -> _Progress:
+    """Return the least of each measure over a few sweeps, since acceleration makes them jump about."""
+    return _Progress(*map(min, zip(*sweeps, strict=True)))
 
 
 def rebalanced(rho: float, residuals: "Residuals", before: "Residuals | None") -> float:
