@@ -42,6 +42,8 @@ _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
 # which costs the parallel order more.
 _UNCHANGED_BEFORE_CHECK: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _COST_TOLERANCE, _MAX_EXTRA_ITERATIONS = 2e-5, 20
+# An imbalance of fewer tolerances than this is rounding, which no extra iteration lessens.
+_ROUNDING_TOLERANCES = 1e-6
 _MAX_ITERATIONS_IN_OUTAGE = 30
 # The relaxed dispatch is only a start for the search, so it need be no nearer than this many tolerances.
 _RELAXATION_TOLERANCES = 100
@@ -331,7 +333,7 @@ class AdmmDriver:
             return False
         self._extra_iterations_left -= 1
         imbalance_value = abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours
-        return imbalance_value > _COST_TOLERANCE * abs(net_cost)
+        return imbalance_value > _COST_TOLERANCE * abs(net_cost) and self.residuals.primal > _ROUNDING_TOLERANCES
 
     def _prepare_next(self, error: float, answered: BoolArray) -> IterationStatus:
         """Prepare the next iteration. If progress has stalled, check feasibility first and then fall back."""
