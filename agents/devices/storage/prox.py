@@ -32,7 +32,7 @@ class StorageFlows(NamedTuple):
     energy: Array
 
 
-class _Offer(NamedTuple):
+class _Corners(NamedTuple):
     """The net charge that is on offer at each price, as a row for each corner, and what that means with no waste.
 
     The first four rows match `StorageSolver._corners`, and any others are in no order.
@@ -80,7 +80,7 @@ class StorageSolver:
         intakes, waste_charge = self._corner_intakes, None
         if self._loss and np.count_nonzero(prices[0] < waste_price):
             waste_charge = np.minimum(np.maximum(waste_price - target, self._corners[0]), self._corners[3])
-            offer = _Offer(prices, self._corners, values, intakes)
+            offer = _Corners(prices, self._corners, values, intakes)
             values, intakes = _in_order(*self._with_waste(offer, wear, waste_price, waste_charge))
         return self._solve(values, intakes, waste_charge, rho)
 
@@ -101,7 +101,7 @@ class StorageSolver:
         if self._loss and np.count_nonzero((prices[0] < waste_price) | (corners[0] > self._corners[0])):
             waste_charge = surplus.least_at(np.full(storage.slots, waste_price))
             waste_charge = np.minimum(np.maximum(waste_charge, corners[0]), corners[3])
-            offer = _Offer(prices, charges, values, intakes)
+            offer = _Corners(prices, charges, values, intakes)
             values, intakes = self._with_waste(offer, wear, waste_price, waste_charge)
         return self._solve(*_in_order(values, intakes), waste_charge, rho)
 
@@ -110,7 +110,7 @@ class StorageSolver:
         wear = (self._storage.wear_cost + tie_break) / rho
         return wear, -wear * self._storage.gain / self._loss if self._loss else -np.inf
 
-    def _with_waste(self, offer: _Offer, wear: float, waste_price: float, waste_charge: Array) -> tuple[Array, Array]:
+    def _with_waste(self, offer: _Corners, wear: float, waste_price: float, waste_charge: Array) -> tuple[Array, Array]:
         """Return the corners' λ and intake where waste may pay. `waste_charge` is the net charge at `waste_price`."""
         wastes = offer.prices < waste_price
         waste_value = waste_price / self._storage.gain
