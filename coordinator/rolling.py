@@ -169,7 +169,8 @@ class RollingCoordinator(CoordinatorProtocol):
 
     def _warm_start(self, last: Decision) -> WarmStart:
         layout = self._layout_of(last)
-        start = WarmStart(self._matrix(last, last.plans), unpack(last.price, layout.width), last.price_scale)
+        plans, price = self._matrix(last, last.plans), unpack(last.price, layout.width)
+        start = WarmStart(plans, price, last.price_scale, last.rho)
         slots_a_day = max(round(24 / self._origin.slot_hours), 1)
         return start.shifted(self._window.step - last.window.step, slots_a_day, layout, self.admm.state.layout)
 

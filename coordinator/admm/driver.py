@@ -171,7 +171,7 @@ class AdmmDriver:
             state.plans[:] = start.plans
             state.update_imbalance()
             state.set_price(start.price)
-            state.rho = self.settings.rho or rho.for_warm_start(start.price_scale, state.power_scale)
+            state.rho = self.settings.rho or rho.for_warm_start(start.price_scale, state.power_scale, start.rho)
         self._fix_lost_plans(np.flatnonzero(lost).tolist())
         self._is_warm = warm
         self.restart()

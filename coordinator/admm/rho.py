@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .state import Residuals
 
 _RANGE = (1e-60, 1e60)
-_LONGEST_WARM_UP, _WARM_MULTIPLE = 40, 0.3
+_LONGEST_WARM_UP, _WARM_MULTIPLE, _LEAST_WARM_SHARE = 40, 0.3, 3e-3
 _WINDOW, _PROGRESS, _PLATEAU_STEP, _MAX_PLATEAUS = 3, 0.7, 4.0, 200
 # A residual stands still if a sweep changes it by less than `_STILL`, while the other is below `_ONE_SIDED` of it.
 _STILL, _ONE_SIDED = 0.02, 0.1
@@ -37,9 +37,13 @@ def initial(power_scale: float) -> float:
     return 1 / power_scale
 
 
-def for_warm_start(price_scale: float, power_scale: float) -> float:
-    """Return the first ρ of a window, from the prices of the windows before."""
-    return _WARM_MULTIPLE * price_scale / power_scale
+def for_warm_start(price_scale: float, power_scale: float, last_rho: float) -> float:
+    """Return the first ρ of a window, from the prices of the windows before.
+
+    If the last window needed a smaller ρ, this one is likely to have the same near ties, and starts with that.
+    """
+    usual = _WARM_MULTIPLE * price_scale / power_scale
+    return min(max(last_rho, _LEAST_WARM_SHARE * usual), usual)
 
 
 class WarmUp:

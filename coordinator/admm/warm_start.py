@@ -14,6 +14,8 @@ class WarmStart(NamedTuple):
     plans: Array
     price: Array
     price_scale: float
+    rho: float
+    """The ρ with which the last window ended."""
     planned: Array | float = 1.0
     """1 where a row holds the last plan, and 0 where it is a guess."""
 
@@ -23,14 +25,15 @@ class WarmStart(NamedTuple):
         Each new slot is guessed from the one a day before it, or else from the last.
         """
         origins = np.arange(old.slots) + steps
-        planned = np.tile(origins < old.slots, new.commodities).astype(float)
+        is_planned = origins < old.slots
+        planned = np.concatenate([is_planned] * new.commodities, dtype=float)
         if slots_a_day <= old.slots:
             in_last_day = (origins - old.slots) % slots_a_day + old.slots - slots_a_day
-            origins = np.where(origins < old.slots, origins, in_last_day)
-        origins = origins.clip(max=old.slots - 1)
+            origins = np.where(is_planned, origins, in_last_day)
+        origins = np.minimum(origins, old.slots - 1)
 
         def moved(rows: Array) -> Array:
-            parts = (old.power(rows), old.reserve(rows))[: new.commodities]
-            return np.concatenate([part[..., origins] for part in parts], axis=-1)
+            power = old.power(rows).take(origins, -1)
+            return np.concatenate((power, old.reserve(rows).take(origins, -1)), -1) if new.has_reserve else power
 
-        return WarmStart(moved(self.plans), moved(self.price), self.price_scale, planned)
+        return WarmStart(moved(self.plans), moved(self.price), self.price_scale, self.rho, planned)
