@@ -51,6 +51,7 @@ MAX_UNWRITTEN_ENTRIES = 2000
 _MAX_IDLE_LOG_BYTES = 2**22
 _encode = msgspec.msgpack.Encoder().encode
 _NIL = _encode(None)
+_WRITE_STATE = "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
 # The name of a file in a simulation's state folder, and of a key in each of its state stores.
 _SIMULATED = "simulated"
 # A live store that has written nothing in one such interval tests its disk, so it does that once a minute at most.
@@ -127,7 +128,8 @@ class StateStore:
 
     def _commit(self, state: dict[str, bytes], entries: dict[int, bytes]) -> None:
         with self._database as database:
-            database.executemany("REPLACE INTO state VALUES (?, ?)", state.items())
+            # Unlike REPLACE, an update leaves the index alone, which is one page less to write.
+            database.executemany(_WRITE_STATE, state.items())
             database.executemany("REPLACE INTO slots VALUES (?, ?)", entries.items())
 
     def retry(self, now: float | None = None) -> None:
