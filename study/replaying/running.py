@@ -19,6 +19,7 @@ from ...casefile.limits import MAX_DATA_BYTES, MAX_REPLAY_VALUES
 from ...casefile.party import COORDINATOR
 from ...casefile.results.replay import REPLAY_FILE, Replay
 from ...casefile.results.result import Notice, Observer
+from ...protocol.faults import FaultPlan
 from ...runtime.case import Case, as_case
 from ...runtime.job import ReplaySpan
 from ...runtime.launcher import launch
@@ -87,6 +88,9 @@ def replay(
                 if inline:
                     from ...runtime.simulation import Simulation
 
+                    if workers is None and not _needs_separate_links(case, plan):
+                        # A replay reports no traffic, so the LCs may as well take their turns in one message.
+                        options["workers"] = 1
                     Simulation(case, plan, **options).run()
                 else:
                     launch(case, plan, keys=None if keys is None else Path(keys), out=None, **options)
@@ -99,6 +103,13 @@ def replay(
         if out is not None:
             result.save(folder)
     return result
+
+
+def _needs_separate_links(case: Case, plan: FaultPlan) -> bool:
+    """Return whether one LC could drop out alone, through a fault or by refusing the run's masking."""
+    if plan.touches_links or plan.kill or case.settings.masked:
+        return True
+    return any(file.read().get("require_masking") for file in case.agent_files)
 
 
 def replay_span(
