@@ -8,6 +8,7 @@ its own problem. The rest of the power is then split in merit order.
 A step costs one step of the storage, plus O(K²·T) time for supply curves with K corners in all.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -74,10 +75,12 @@ class _SiteProx(ProximalOperator):
             self.settling_weight = 1e-10 * unit.size
             lowest, highest = lowest - unit.max_charge, highest + unit.max_discharge
         self._low, self._high = np.maximum(site.low, lowest), np.minimum(site.high, highest)
+        self._limits_cross = bool((self._low > self._high).any())
+        self._is_limited = site.is_limited
         self._rho = 0.0
 
     def prox(self, target: Row, parameters: ProxParameters) -> Row:
-        if (target.reserve is not None and self._offers_reserve) or (self._low > self._high).any():
+        if (target.reserve is not None and self._offers_reserve) or self._limits_cross:
             raise ProxFailed
         if parameters.rho != self._rho:
             self._rho = parameters.rho
@@ -86,7 +89,10 @@ class _SiteProx(ProximalOperator):
             self._supply_at_target = PiecewiseLines(self._supply.xs + self._supply.ys, self._supply.ys)
         storage_power = 0.0
         if self._solver:
-            self._flows = self._solver.solve_in_site(self._surplus(target.power), self._rho, parameters.tie_break)
+            find_corners = self._limited_corners if self._is_limited else self._corners
+            prices, charges = find_corners(target.power, self._solver.corners)
+            surplus_at = partial(self._surplus_at, target.power)
+            self._flows = self._solver.solve_in_site(prices, charges, surplus_at, self._rho, parameters.tie_break)
             storage_power = self._flows.discharge - self._flows.charge
         power = np.minimum(
             np.maximum(self._supply_at_target.least_at(target.power - storage_power) + storage_power, self._low),
@@ -95,14 +101,31 @@ class _SiteProx(ProximalOperator):
         self._powers = dict(zip(self._separable, self._merit_order.split(power - storage_power), strict=False))
         return Row(power)
 
-    def _surplus(self, target: Array) -> PiecewiseLines:
-        """Return the power left for the storage at each price: the supply, less what the bus takes."""
-        supply = self._supply
+    def _surplus_at(self, target: Array, prices: Array) -> Array:
+        """Return the power left for the storage at these prices: the supply, less what the bus takes."""
+        return self._supply.least_at(prices) - self._taken_at(target, prices)
+
+    def _taken_at(self, target: Array, prices: Array) -> Array:
+        return np.minimum(np.maximum(target - prices, self._low), self._high)
+
+    def _corners(self, target: Array, charges: Array) -> tuple[Array, Array]:
+        """Return the corners of the surplus, as prices and powers: at the storage's `charges`, and at each bend."""
+        wanted = target + charges
+        prices = wanted - self._supply_at_target.least_at(wanted)
+        return np.concatenate((prices, self._supply.xs)), np.concatenate((charges, self._supply_at_target.xs - target))
+
+    def _limited_corners(self, target: Array, charges: Array) -> tuple[Array, Array]:
+        """Return `_corners` for a site with limits, under which the surplus is bounded and has flat stretches."""
         ends = np.array([target - self._high, target - self._low])
-        prices = np.concatenate((supply.xs, ends))
-        taken = np.minimum(np.maximum(target - prices, self._low), self._high)
-        surplus = np.concatenate((supply.ys, supply.least_at(ends))) - taken
-        return PiecewiseLines(np.sort(prices, axis=0), np.sort(surplus, axis=0))
+        bends = np.concatenate((self._supply.xs, ends))
+        surplus = np.concatenate((self._supply.ys, self._supply.least_at(ends))) - self._taken_at(target, bends)
+        bends.sort(axis=0)
+        surplus.sort(axis=0)
+        charges = np.minimum(np.maximum(charges, surplus[0]), surplus[-1])
+        lowest, highest = PiecewiseLines(surplus, bends, jump_width=0).at(charges)
+        # Rows 1 and 2 are where discharge ends and where charge begins.
+        prices = np.concatenate((highest[:1], lowest[1:2], highest[2:3], lowest[3:], bends))
+        return prices, np.concatenate((charges, surplus))
 
     def cost(self, power: Array) -> float:
         separable = sum(operator.cost(self._powers[name]) for name, operator in self._separable.items())

@@ -10,6 +10,7 @@ price of power in each slot into intake as a function of λ. `EnergyTrajectory` 
 functions, and the flows follow from the energies. Each conversion takes O(T) time.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class StorageFlows(NamedTuple):
 class _Corners(NamedTuple):
     """The net charge that is on offer at each price, as a row for each corner, and what that means with no waste.
 
-    The first four rows match `StorageSolver._corners`, and any others are in no order.
+    The first four rows match `StorageSolver.corners`, and any others are in no order.
     """
 
     prices: Array
@@ -66,8 +67,8 @@ class StorageSolver:
         self._waste_drain = storage.gain + self._loss * self._discharge_share
         self._waste_at_rest = self._loss * self._discharge_share * max_charge
         # The net charge at full discharge, where discharge ends, where charge begins, and at full charge.
-        self._corners = np.array([-max_discharge, 0 * max_charge, 0 * max_charge, max_charge])
-        self._corner_intakes = self._intake(self._corners)
+        self.corners = np.array([-max_discharge, 0 * max_charge, 0 * max_charge, max_charge])
+        self._corner_intakes = self._intake(self.corners)
         # A price is wear·discharging + λ·energy_per_power at each of these corners.
         self._discharging = np.repeat([[1.0], [1.0], [0.0], [0.0]], storage.slots, axis=1)
         self._energy_per_power = np.where(self._discharging, storage.drain, storage.gain)
@@ -75,32 +76,33 @@ class StorageSolver:
     def solve_alone(self, target: Array, rho: float, tie_break: float) -> StorageFlows:
         """Return the optimal flows of a unit on its own, for which the price is target + net charge."""
         wear, waste_price = self._thresholds(rho, tie_break)
-        prices = target + self._corners
+        prices = target + self.corners
         values = (prices - wear * self._discharging) / self._energy_per_power
         intakes, waste_charge = self._corner_intakes, None
         if self._loss and np.count_nonzero(prices[0] < waste_price):
-            waste_charge = np.minimum(np.maximum(waste_price - target, self._corners[0]), self._corners[3])
-            offer = _Corners(prices, self._corners, values, intakes)
+            waste_charge = np.minimum(np.maximum(waste_price - target, self.corners[0]), self.corners[3])
+            offer = _Corners(prices, self.corners, values, intakes)
             values, intakes = _in_order(*self._with_waste(offer, wear, waste_price, waste_charge))
         return self._solve(values, intakes, waste_charge, rho)
 
-    def solve_in_site(self, surplus: PiecewiseLines, rho: float, tie_break: float) -> StorageFlows:
-        """Return the optimal flows of a unit to which the rest of a site leaves `surplus` at each price."""
+    def solve_in_site(
+        self, prices: Array, charges: Array, surplus_at: Callable[[Array], Array], rho: float, tie_break: float
+    ) -> StorageFlows:
+        """Return the optimal flows of a unit to which the rest of a site leaves `surplus_at` each price.
+
+        `prices` and `charges` are the corners of that surplus. The first four rows are those nearest to `corners`.
+        """
         storage = self._storage
         wear, waste_price = self._thresholds(rho, tie_break)
-        corners = np.minimum(np.maximum(self._corners, surplus.ys[0]), surplus.ys[-1])
-        lowest, highest = PiecewiseLines(surplus.ys, surplus.xs, jump_width=0).at(corners)
-        # Rows 1 and 2 are where discharge ends and where charge begins.
-        prices = np.concatenate((highest[:1], lowest[1:2], highest[2:3], lowest[3:], surplus.xs))
-        charges = np.concatenate((corners, np.minimum(np.maximum(surplus.ys, corners[0]), corners[3])))
+        lowest, highest = charges[0], charges[3]
+        charges = np.minimum(np.maximum(charges, lowest), highest)
         discharging = charges < 0.0
         discharging[1] = charges[1] <= 0.0
         values = np.where(discharging, (prices - wear) / storage.drain, prices / storage.gain)
         intakes, waste_charge = self._intake(charges), None
         # A site's limit can hold the storage above full discharge at any price, however low.
-        if self._loss and np.count_nonzero((prices[0] < waste_price) | (corners[0] > self._corners[0])):
-            waste_charge = surplus.least_at(np.full(storage.slots, waste_price))
-            waste_charge = np.minimum(np.maximum(waste_charge, corners[0]), corners[3])
+        if self._loss and np.count_nonzero((prices[0] < waste_price) | (lowest > self.corners[0])):
+            waste_charge = np.minimum(np.maximum(surplus_at(np.full(storage.slots, waste_price)), lowest), highest)
             offer = _Corners(prices, charges, values, intakes)
             values, intakes = self._with_waste(offer, wear, waste_price, waste_charge)
         return self._solve(*_in_order(values, intakes), waste_charge, rho)
@@ -137,8 +139,8 @@ class StorageSolver:
 
     def _max_waste(self, net_charge: Array) -> Array:
         """Return the most energy that a slot can waste at `net_charge`."""
-        charge = (1 - self._discharge_share) * (net_charge - self._corners[0])
-        return self._loss * np.minimum(charge, self._discharge_share * (self._corners[3] - net_charge))
+        charge = (1 - self._discharge_share) * (net_charge - self.corners[0])
+        return self._loss * np.minimum(charge, self._discharge_share * (self.corners[3] - net_charge))
 
     def _flows(self, intake: Array, waste_charge: Array | None, energy: Array) -> StorageFlows:
         """Return the flows that give `intake`. `waste_charge` is None if waste pays in no slot."""
