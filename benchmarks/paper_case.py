@@ -49,7 +49,7 @@ def whole_command(scratch: Path) -> Iterator[Row]:
     def run() -> None:
         output_of(*MICRODISPATCH, "run", "paper")
 
-    yield against_fastest_solver("`run paper`", run, script, result.net_cost, rounds=9)
+    yield against_fastest_solver("`run paper`", run, script, result.net_cost, rounds=9, limit=0.6)
     yield Row("iterations on `paper`", str(result.iterations), target="≤ 30", met=result.iterations <= 30)
     if importlib.util.find_spec("pypsa"):
         script[1] = BASELINES / "paper_pypsa.py"

@@ -32,7 +32,7 @@ def home_replay(scratch: Path) -> Iterator[Row]:
     warm = timed(seconds, "ours", real_sites.replay_home, DATA, 30, MEANS)
     reference = timed(seconds, "highs", real_sites.home_by_highs, DATA, 30)
     yield row("30-day means", warm.net_cost, f"{reference / 30:.4f} by a loop over HiGHS", 0.515)
-    yield at_most("its 1,440 steps, CPU time against that loop", seconds["ours"], seconds["highs"], 5, duration)
+    yield at_most("its 1,440 steps, CPU time against that loop", seconds["ours"], seconds["highs"], 2.5, duration)
     cold = real_sites.replay_home(DATA, 30, MEANS, cold=True)
     yield at_most("its iterations, warm against cold", warm.iterations, cold.iterations, 0.5, "{:,}".format)
     known = real_sites.replay_home(DATA, 30, None, baselines=True)

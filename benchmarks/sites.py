@@ -101,7 +101,7 @@ def families(scratch: Path) -> Iterator[Row]:
         note = f"; wrong on seeds {wrong}" if wrong else ""
         ours, highs = seconds["ours"], seconds["highs"]
         yield at_most(f"{work} `solve_central`{note}", ours, seconds["central"], limit, duration, not wrong)
-        yield Row(f"{work} HiGHS", duration(ours), duration(highs), f"{ours / highs:.1f}×")
+        yield at_most(f"{work} HiGHS", ours, highs, 3, duration, not wrong)
 
 
 def _find_error(case: Case, cost: float | None, schedule: Any = None) -> str | None:
