@@ -92,7 +92,7 @@ class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_l
 
 
 class Screening(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """The Benders cuts against which LCs screen their commitments. cut_rows.py has the layout of targets and answers."""
+    """The Benders cuts against which LCs screen their commitments. cut_rows.py describes targets and answers."""
 
     count: Annotated[int, Meta(ge=0, le=MAX_CUTS)]
     """The number of cuts."""
@@ -114,7 +114,7 @@ class SearchRequest(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     two_way: bool = False
     """Whether one-way storage is to ignore its switch, and flow both ways."""
     margins: bytes = b""
-    """In each slot, how far demand is above the sum of all lowest powers, and then how far below that of the highest."""
+    """By slot, how far demand is above the sum of all lowest powers, and then how far below that of the highest."""
     screening: Screening | None = None
     """For the mode "screen", the cuts."""
 

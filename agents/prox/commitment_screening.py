@@ -32,10 +32,11 @@ def narrowed(device: Committable, margins: bytes) -> Committable:
         return device
     low, high = device.power_range()
     slots = len(margins) // 16
-    if np.size(low) != slots or not np.abs([low, high]).max() < NO_LIMIT:
+    sizes = np.abs(low) + np.abs(high)
+    if np.size(sizes) != slots or not np.max(sizes) < NO_LIMIT:
         return device
     above_lowest, below_highest = unpack(margins, 2 * slots).reshape(2, slots)
-    rounding = _ROUNDING * (np.abs(low) + np.abs(high))
+    rounding = _ROUNDING * sizes
     return device.within(PowerRange(high - below_highest - rounding, low + above_lowest + rounding))
 
 

@@ -44,6 +44,8 @@ _METHODS = {"gauss-seidel": GaussSeidel, "parallel": Parallel}
 # which costs the parallel order more.
 _UNCHANGED_BEFORE_CHECK: dict[Schedule, int] = {"gauss-seidel": 10, "parallel": 40}
 _COST_TOLERANCE, _MAX_EXTRA_ITERATIONS = 2e-5, 20
+# An imbalance of fewer tolerances than this is rounding, which no extra iteration lessens.
+_ROUNDING_TOLERANCES = 1e-6
 _MAX_ITERATIONS_IN_OUTAGE = 30
 # The relaxed dispatch is only a start for the search, so it need be no nearer than this many tolerances.
 _RELAXATION_TOLERANCES = 100
@@ -173,7 +175,7 @@ class AdmmDriver:
             state.plans[:] = start.plans
             state.update_imbalance()
             state.set_price(start.price)
-            state.rho = self.settings.rho or rho.for_warm_start(start.price_scale, state.power_scale)
+            state.rho = self.settings.rho or rho.for_warm_start(start.price_scale, state.power_scale, start.rho)
         self._fix_lost_plans(np.flatnonzero(lost).tolist())
         self._is_warm = warm
         self.restart()
@@ -335,7 +337,7 @@ class AdmmDriver:
             return False
         self._extra_iterations_left -= 1
         imbalance_value = abs(float(self.state.price @ self.state.imbalance)) * self._slot_hours
-        return imbalance_value > _COST_TOLERANCE * abs(net_cost)
+        return imbalance_value > _COST_TOLERANCE * abs(net_cost) and self.residuals.primal > _ROUNDING_TOLERANCES
 
     def _prepare_next(self, error: float, answered: BoolArray) -> IterationStatus:
         """Prepare the next iteration. If progress has stalled, check feasibility first and then fall back."""
