@@ -117,3 +117,8 @@ class Committable(Device):
 def decode_commitment(device: Committable, choices: bytes) -> Commitment:
     """Return the commitment that a message gives as a byte for each switch and slot."""
     return np.frombuffer(choices, np.uint8).reshape(device.switches, -1) != 0
+
+
+def starts_a_unit(device: Committable) -> NDArray[np.bool_]:
+    """Return, for each switch, whether it starts and stops a unit. The others only choose a direction."""
+    return np.array([position is not None for position in device.present_positions()])

@@ -1,9 +1,8 @@
 """The answer to a turn in the clear that screens commitments."""
 
 from ..protocol.codec import MalformedMessage, pack, unpack
-from ..protocol.cut_rows import row_width
 from ..protocol.messages import REVISION, Plan, Turn
-from .prox.commitment_screening import Cuts, Screener, read_prices
+from .prox.commitment_screening import Cuts, Screener, read_prices, row_layout
 
 
 def screen(turn: Turn, screeners: list[Screener], slots: int) -> Plan:
@@ -13,7 +12,7 @@ def screen(turn: Turn, screeners: list[Screener], slots: int) -> Plan:
         raise MalformedMessage
     screening = search.screening
     prices = read_prices(screening, slots)
-    rooms = unpack(turn.targets, count * row_width(screening, slots)).reshape(count, -1)
+    rooms = unpack(turn.targets, count * row_layout(screening, slots).width).reshape(count, -1)
     usages, commitments = [], []
     left_over = 0.0
     for index, screener in enumerate(screeners):

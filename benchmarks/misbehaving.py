@@ -110,10 +110,10 @@ def inverter_modes(scratch: Path) -> Iterator[Row]:
     yield Row("its mode changes in a day", f"{changes / MODE_DAYS:.0f}", target="< 100", met=changes < 100 * MODE_DAYS)
 
 
-def _news_delays(state: Path, options: list[str]) -> list[float]:
-    """Take `campus`'s battery out and back, and return the seconds each time until every LC has a newer plan."""
-    names, delays = open_case("campus").names, []
-    command = [*MICRODISPATCH, "operate", "campus", "--state", str(state), "--simulate", "1", *options]
+def news_delays(case: str | Path, state: Path, options: list[str]) -> list[float]:
+    """Take a case's battery out and back, and return the seconds each time until every LC has a newer plan."""
+    names, delays = open_case(case).names, []
+    command = [*MICRODISPATCH, "operate", str(case), "--state", str(state), "--simulate", "1", *options]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             wait_until(lambda: all((state / f"{name}.url").exists() for name in names))
@@ -141,6 +141,6 @@ def _news_delays(state: Path, options: list[str]) -> list[float]:
 def news_delay(scratch: Path) -> Iterator[Row]:
     """Time the way from a measurement that matters to new setpoints at every LC, on real processes."""
     for label, options in (("clear", []), ("masked", ["--masked"])):
-        delays = _news_delays(scratch / label, options)
+        delays = news_delays("campus", scratch / label, options)
         ours = f"{duration(statistics.median(delays))}, at worst {duration(max(delays))}"
         yield Row(f"`campus`, {label}, from news to all setpoints", ours, target="≤ 3 s", met=max(delays) <= 3)

@@ -63,7 +63,7 @@ class Checkpoint(msgspec.Struct, kw_only=True):
             history=history,
             result=result,
             choices=admm.best_choices,
-            search_sweeps=admm.search.sweeps_left if admm.search else admm.search_sweeps,
+            search_sweeps=admm.search.budget.left if admm.search else admm.search_sweeps,
         )
 
     def restore(self, admm: AdmmDriver) -> None:

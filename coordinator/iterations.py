@@ -17,12 +17,12 @@ from ..casefile.grid import Grid
 from ..casefile.party import COORDINATOR
 from ..casefile.results.result import Iteration, Result
 from ..protocol.codec import pack, unpack
-from ..protocol.messages import SEARCH_MODES, CommitmentRequest, Plan, Refusal, SearchRequest, Turn, Window
-from .admm.commitment.steps import CommitmentOrders
+from ..protocol.messages import Plan, Refusal, Turn, Window
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.method import ProxRequest
 from .admm.state import BoolArray, norm
 from .admm.warm_start import WarmStart
+from .commitment_requests import requests_for
 from .delivery import FinalSchedule
 from .membership import Membership
 from .outcome import Ending, Limit, make_result, total_cost
@@ -48,18 +48,6 @@ ITERATION_TRANSITIONS: dict[IterationPhase, dict[str, IterationPhase]] = {
     IterationPhase.WAITING: {"ask": IterationPhase.ASKING, "wait": IterationPhase.WAITING, "stop": IterationPhase.IDLE},
     IterationPhase.ASKING: {"ask": IterationPhase.ASKING, "wait": IterationPhase.WAITING, "stop": IterationPhase.IDLE},
 }
-
-
-def _orders_for(orders: CommitmentOrders, batch: Batch) -> tuple[CommitmentRequest | None, SearchRequest | None]:
-    """Return a batch's part of the orders, as far as its release accepts it."""
-    indices, search = slice(batch.start, batch.stop), orders.search
-    request = CommitmentRequest(orders.mode, orders.choices[indices], orders.nudges[indices])
-    if not batch.peer.revision:
-        is_known = batch.peer.supports_commitment and orders.mode not in SEARCH_MODES
-        return request if is_known else None, None
-    if search and search.screening:
-        search = replace(search, screening=replace(search.screening, choices=search.screening.choices[indices]))
-    return request, search
 
 
 class Iterations:
@@ -222,7 +210,7 @@ class Iterations:
         chained = self._turns.sequential and len(batch.names) > 1
         prox_inputs = question.rho, question.reserve_rho, pack(question.targets)
         tie_break = self.admm.tie_break if peer.ties else None
-        commitment, search = _orders_for(orders, batch) if orders else (None, None)
+        commitment, search = requests_for(orders, batch) if orders else (None, None)
         turn = Turn(number, now, batch.names, chained, *prox_inputs, tie_break, self._window, commitment, search=search)
         self._request(batch, turn, question, now)
         self._unanswered += 1

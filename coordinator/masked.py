@@ -33,6 +33,7 @@ from .admm.masked import AggregateBlock, MaskedParallel
 from .admm.method import ProxRequest
 from .admm.state import BoolArray, RoundSummary
 from .admm.warm_start import WarmStart
+from .commitment_requests import search_request
 from .delivery import FinalSchedule
 from .iterations import IterationPhase, Iterations
 from .outcome import Ending, Limit, make_result, report_losses
@@ -78,6 +79,15 @@ class MaskedIterations(Iterations):
     def _lc_rho(self) -> float:
         """Each LC's penalty if all have equal weights."""
         return self.admm.state.rho * self._aggregate.count
+
+    @property
+    def _nudge_chance(self) -> float:
+        """The probability with which each LC takes a nudge. Few are to move at a time, but all set directions."""
+        orders = self.admm.orders
+        if orders is None:
+            return 0.0
+        mean_count = {"fix_directions": self._switching_count, "screen": 1.0}.get(orders.mode, _MEAN_LCS_NUDGED)
+        return mean_count / self._switching_count
 
     def resume(self, start: WarmStart, lost: BoolArray, *, warm: bool) -> None:
         """Take over the sum of the plans, the price and the lost LCs of the window before."""
@@ -159,12 +169,12 @@ class MaskedIterations(Iterations):
                 mix=pack(turns.mix),
                 weights=b"" if turns.weight_factors is None else pack(turns.weight_factors),
                 price_scales=(state.typical_price, state.price_scale),
-                nudge_chance=_MEAN_LCS_NUDGED / self._switching_count if self.admm.orders else 0.0,
+                nudge_chance=self._nudge_chance,
             )
         question = turns.ask(0, 1)
         if isinstance(turns, ScreeningRound):
             assert turns.state.summary is not None
-            source, chance = turns.state.summary.round, 1 / self._switching_count
+            source, chance = turns.state.summary.round, self._nudge_chance
             command = replace(command, action="screen", scale=1.0, source=source, nudge_chance=chance)
             question = question._replace(targets=turns.slack)
         self._send_round(command, question, now)
@@ -205,9 +215,7 @@ class MaskedIterations(Iterations):
         prox_inputs = question.rho, question.reserve_rho, pack(question.targets)
         orders, tie_break = self.admm.orders, self.admm.tie_break
         commitment = CommitmentRequest(orders.mode, [], orders.nudges) if orders else None
-        search = orders.search if orders else None
-        if search and search.screening:
-            search = replace(search, screening=replace(search.screening, choices=[]))
+        search = search_request(orders.search, range(0)) if orders and orders.search else None
         for batch in self._epoch_batches:
             own = replace(command, circle=self._group_for(batch, command.circle)) if command.circle else command
             number = self._retransmitter.new_number()

@@ -11,7 +11,7 @@ from ..casefile.grid import Grid
 from ..casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ..casefile.results.result import Result, Status
 from ..protocol.masked.terms import MAX_MAGNITUDE
-from .admm.commitment.search import proves_optimal
+from .admm.commitment.lagrangian_bound import proves_optimal
 from .admm.driver import AdmmDriver, IterationStatus
 from .admm.feasibility import FeasibilityCheck
 from .admm.state import IMBALANCE_TOLERANCE, AdmmState, BoolArray

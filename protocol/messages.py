@@ -18,13 +18,12 @@ from typing import Annotated, ClassVar, Literal, get_args
 from msgspec import Meta, Struct
 
 from ..casefile.horizon import Horizon
-from ..casefile.limits import MAX_AGENTS, MAX_NAME_BYTES
+from ..casefile.limits import MAX_AGENTS, MAX_CUTS, MAX_NAME_BYTES
 from ..casefile.results.result import Status
 from ..casefile.settings import Units
 
 VERSION = 1
 MAX_VALUE = 2.0**321
-MAX_CUTS = 40
 # A coordinator whose turn numbers are at least this accepts the optional fields. Earlier releases drop such messages.
 EXTENDED_NUMBERS = 2**52
 # From this number on, it also accepts Replan and a Plan's `revision`.
@@ -92,7 +91,7 @@ class CommitmentRequest(Struct, frozen=True, forbid_unknown_fields=True, array_l
 
 
 class Screening(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """The Benders cuts against which LCs screen their commitments. cut_rows.py describes targets and answers."""
+    """The Benders cuts against which LCs screen their commitments. `CutRowLayout` describes targets and answers."""
 
     count: Annotated[int, Meta(ge=0, le=MAX_CUTS)]
     """The number of cuts."""

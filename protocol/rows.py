@@ -1,6 +1,6 @@
 """The layout of a row: one LC's power in each slot, followed by its reserve if the grid trades any.
 
-Plans, targets, prices and marginal costs are all such rows.
+Plans, targets, prices and marginal costs are all such rows. Only the screening of commitments has rows of its own.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,9 @@ import numpy as np
 from ..casefile.arrays import Array
 from ..casefile.grid import Grid
 from .codec import MalformedMessage, unpack
+
+NO_LIMIT = 1e30
+"""The power that stands for infinity, which no message can hold."""
 
 
 class Row(NamedTuple):
@@ -91,6 +94,51 @@ def _layout_of_size(slots: int, size: int, rows: int) -> RowLayout:
     if size not in (power_bytes, 2 * power_bytes):
         raise MalformedMessage(f"a matrix has {size} bytes, and not {power_bytes} or twice that")
     return RowLayout(slots, has_reserve=size > power_bytes)
+
+
+class CutRowLayout(NamedTuple):
+    """The row of a screening round, in which LCs test a commitment against Benders cuts without dispatching it.
+
+    Each column is a constraint on a sum over the LCs: their *usage* must stay below a limit.
+
+    | columns        | an LC's usage                                              | the limit                    |
+    | one for a cut  | the rise in its least cost − price·plan since the cut      | the cost to beat − the cut's |
+    | one more       | the penalties on its starts                                | the cost to beat − the bound |
+    | one for a slot | its lowest power                                           | the fixed load               |
+    | one for a slot | minus its highest power                                    | −(fixed load + reserve)      |
+
+    The last two are left out if there is no `imbalance_price`. An LC's target is the *room* that the others leave it,
+    and its answer is its usage. So turns chain just as they do for power.
+    """
+
+    cuts: int
+    slots: int
+    imbalance_price: float | None
+
+    @property
+    def cost_columns(self) -> int:
+        """The number of columns that are in money, which come first."""
+        return self.cuts + 1
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.cost_columns + (0 if self.imbalance_price is None else 2 * self.slots)
+
+    def imbalance_costs(self, prices: Array) -> Array:
+        """Return what a unit of surplus, and then of shortfall, in each slot adds to each cut, given the cuts' prices.
+
+        A cut already counts power at its own price, so only the rest of `imbalance_price` is added.
+        """
+        if self.imbalance_price is None or not self.cuts:
+            return np.zeros((self.cuts, self.width - self.cost_columns))
+        power_prices = prices[:, : self.slots]
+        return np.maximum(self.imbalance_price + np.hstack((power_prices, -power_prices)), 0.0)
+
+    def excess_cost(self, slack: Array, imbalance_costs: Array) -> float:
+        """Return the least by which a commitment is dearer than the cost to beat. `slack` is limit − usage."""
+        by_cut = imbalance_costs @ np.maximum(-slack[self.cost_columns :], 0.0) - slack[: self.cuts]
+        return float(by_cut.max(initial=-slack[self.cuts]))
 
 
 def shifted_choices(choices: bytes, slots: int, steps: int) -> bytes:

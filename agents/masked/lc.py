@@ -12,7 +12,6 @@ import numpy as np
 from ...casefile.arrays import Array
 from ...casefile.horizon import Horizon
 from ...protocol.codec import MalformedMessage, pack, unpack
-from ...protocol.cut_rows import cost_columns
 from ...protocol.masked.local_state import LocalAdmmState
 from ...protocol.masked.masks import Masks
 from ...protocol.masked.neighbour_graph import neighbour_graph_of
@@ -22,7 +21,7 @@ from ...protocol.rows import Row, RowLayout, shifted_choices
 from ..agent_file import Agent
 from ..device import ProxParameters
 from ..private_draws import private_draw
-from ..prox.commitment_screening import Cuts, read_prices
+from ..prox.commitment_screening import Cuts, read_prices, row_layout
 from ..prox.device_prox import DeviceProx
 from .sealing import SealedSchedule, Sealer
 
@@ -68,7 +67,7 @@ class MaskedTurn:
         if screening is None or screening.imbalance_price is not None or len(screening.rounds) != screening.count:
             raise MalformedMessage
         self.screening, self.cut_prices = screening, read_prices(screening, self.horizon.slots)
-        self.slack = unpack(self.turn.targets, cost_columns(screening))
+        self.slack = unpack(self.turn.targets, row_layout(screening, self.horizon.slots).width)
         self.encoding = TermEncoding.for_screening(len(self.slack))
 
 

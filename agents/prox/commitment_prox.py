@@ -15,7 +15,7 @@ from ...casefile.arrays import Array
 from ...casefile.errors import RunError
 from ...protocol.messages import SearchRequest
 from ...protocol.rows import Row
-from ..committable import Commitment, Committable, ForcedCommitment, as_forced, decode_commitment
+from ..committable import Commitment, Committable, ForcedCommitment, as_forced, decode_commitment, starts_a_unit
 from ..device import Device, DeviceDispatch, ProxFailed, ProximalOperator, ProxParameters
 from .commitment_screening import narrowed
 
@@ -33,7 +33,8 @@ class CommitmentProx(ProximalOperator):
         hold             Take the step under the commitment in the request, or under the nearest that is feasible.
         relax            Take the step of the convex relaxation.
         round            Round that step to a commitment, and take the step under it.
-        fix_directions   As "hold", but with one-way storage in the directions that it takes if it is two-way.
+        fix_directions   As "hold", but with one-way storage in the directions that it takes if it is two-way. With a
+                         nudge, it chooses them.
         bound            Answer the price ρ·target with no penalty, which gives a Lagrangian lower bound.
     """
 
@@ -87,6 +88,8 @@ class CommitmentProx(ProximalOperator):
             return None
         if parameters.mode == "choose":
             return self._perturbation(given, parameters.nudge) if parameters.nudge else None
+        if parameters.mode == "fix_directions" and parameters.nudge:
+            return as_forced(self._decode(given)) * starts_a_unit(self._device)[:, None]
         if parameters.mode == "fix_directions":
             with suppress(ProxFailed):
                 two_way = _dispatch(self._fixed_operator(self._two_way, given), target, parameters)

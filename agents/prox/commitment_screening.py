@@ -1,4 +1,4 @@
-"""An LC's part in screening commitments against Benders cuts. protocol/cut_rows.py has the rows that it exchanges.
+"""An LC's part in screening commitments against Benders cuts. `CutRowLayout` has the rows that it exchanges.
 
 A cut is a price π at which some commitment was dispatched. At that price, the LC can tell for any commitment of its own
 how much more cost − π·plan it would have. With the others' amounts, that bounds the total cost from below. So the LC
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...casefile.arrays import Array, Flags
+from ...casefile.limits import MAX_CUTS
 from ...protocol.codec import MalformedMessage, unpack
-from ...protocol.cut_rows import NO_LIMIT, cost_columns, excess_cost
-from ...protocol.messages import MAX_CUTS, Screening
-from ...protocol.rows import RowLayout
-from ..committable import Commitment, Committable, decode_commitment
+from ...protocol.messages import Screening
+from ...protocol.rows import NO_LIMIT, CutRowLayout, RowLayout
+from ..committable import Committable, decode_commitment, starts_a_unit
 from ..device import Device, PowerRange, ProxFailed
 from .commitment_moves import Moves, count_starts
 
@@ -38,6 +38,11 @@ def narrowed(device: Committable, margins: bytes) -> Committable:
     above_lowest, below_highest = unpack(margins, 2 * slots).reshape(2, slots)
     rounding = _ROUNDING * sizes
     return device.within(PowerRange(high - below_highest - rounding, low + above_lowest + rounding))
+
+
+def row_layout(screening: Screening, slots: int) -> CutRowLayout:
+    """Return the layout of a screening turn's targets and answers."""
+    return CutRowLayout(screening.count, slots, screening.imbalance_price)
 
 
 def read_prices(screening: Screening, slots: int) -> list[bytes]:
@@ -87,7 +92,7 @@ class Screener:
     def usage(self, cuts: Cuts, choices: bytes) -> Array:
         """Return the row for a commitment. With none, the row has the widest range of power."""
         screening = cuts.screening
-        costs = np.zeros(cost_columns(screening))
+        costs = np.zeros(screening.count + 1)
         if self._fits(choices):
             on = decode_commitment(self._unit, choices)
             linear = self._linear_cuts(cuts)
@@ -107,46 +112,57 @@ class Screener:
         """
         if not self._fits(choices):
             return choices
-        excess = excess_cost(cuts.screening, room - self.usage(cuts, choices))
+        layout = row_layout(cuts.screening, self._slots)
+        prices = np.array([unpack(row, len(row) // 8) for row in cuts.prices])
+        imbalance_costs = layout.imbalance_costs(prices)
         for _ in range(_MAX_STEPS):
-            found = [self._best_move(cuts, choices, room, switch, excess) for switch in range(self._unit.switches)]
-            lowest, moved = min(found)
+            slack = room - self.usage(cuts, choices)
+            excess = layout.excess_cost(slack, imbalance_costs)
+            found = []
+            for switch in range(self._unit.switches):
+                excesses = self._excesses_after_moves(cuts, choices, switch, slack, imbalance_costs)
+                found.append(self._best_move(choices, switch, excesses, excess - cuts.screening.start_penalty / 2))
+            excess, moved = min(found)
             if moved == choices:
                 break
-            excess, choices = lowest, moved
+            choices = moved
             if excess < 0:
                 break
         return choices
 
-    def _best_move(self, cuts: Cuts, choices: bytes, room: Array, switch: int, excess: float) -> tuple[float, bytes]:
-        """Return the excess and the commitment after the best feasible move of one switch, if that lowers `excess`."""
-        screening = cuts.screening
+    def _excesses_after_moves(
+        self, cuts: Cuts, choices: bytes, switch: int, slack: Array, imbalance_costs: Array
+    ) -> Array:
+        """Return the excess cost after each move of one switch, given the `slack` before it."""
+        screening, count = cuts.screening, cuts.screening.count
         on = decode_commitment(self._unit, choices)
         moves, start_cost = self._moves(switch, on[switch].tobytes())
-        columns = cost_columns(screening)
-        slack = room - self.usage(cuts, choices)
-        bounds = moves.changes(self._linear_cuts(cuts).on_costs[:, switch]) - slack[: columns - 1]
-        excesses = np.maximum(bounds.max(axis=1, initial=-np.inf) + moves.start_costs - start_cost, -slack[columns - 1])
-        excesses += screening.start_penalty * self._counts_starts[switch] * moves.added_starts
+        on_costs, by_cut = self._linear_cuts(cuts).on_costs[:, switch], -slack[:count]
         if screening.imbalance_price is not None:
-            while_off, while_on = (self._imbalance(on, switch, state, room[columns:]) for state in (False, True))
-            present = np.where(on[switch], while_on, while_off).sum()
-            excesses += screening.imbalance_price * (present + moves.changes((while_on - while_off)[None])[:, 0])
-        better = np.flatnonzero(excesses < excess - screening.start_penalty / 2)
+            beyond = -slack[count + 1 :]
+            flipped = on.copy()
+            flipped[switch] = ~on[switch]
+            change = self._range_usage(self._unit.power_range_under(flipped))
+            change -= self._range_usage(self._unit.power_range_under(on))
+            rises = imbalance_costs * (np.maximum(beyond + change, 0.0) - np.maximum(beyond, 0.0))
+            on_costs = on_costs + (rises[:, : self._slots] + rises[:, self._slots :]) * np.where(on[switch], -1, 1)
+            by_cut = by_cut + imbalance_costs @ np.maximum(beyond, 0.0)
+        highest = (moves.changes(on_costs) + by_cut).max(axis=1, initial=-np.inf) + moves.start_costs - start_cost
+        penalties = screening.start_penalty * self._counts_starts[switch] * moves.added_starts
+        return np.maximum(highest, -slack[count]) + penalties
+
+    def _best_move(self, choices: bytes, switch: int, excesses: Array, to_beat: float) -> tuple[float, bytes]:
+        """Return the excess and the commitment after the best feasible move, or infinity if none is below `to_beat`."""
+        on = decode_commitment(self._unit, choices)
+        moves, _ = self._moves(switch, on[switch].tobytes())
+        better = np.flatnonzero(excesses < to_beat)
         # A cut is the more hopeful the more slots change, so moves that may improve are ranked by their gain a slot.
         ranks = np.where(excesses < 0, excesses / moves.sizes, excesses)
         for move in better[ranks[better].argsort()[:_MAX_CHECKED_MOVES]]:
             on[switch] = moves.pattern(move)
             if self._is_feasible(on.tobytes()):
                 return float(excesses[move]), on.tobytes()
-        return excess, choices
-
-    def _imbalance(self, on: Commitment, switch: int, state: bool, room: Array) -> Array:
-        """Return the power by which each slot is sure to be out of balance if this switch is in this state."""
-        changed = on.copy()
-        changed[switch] = state
-        beyond = self._range_usage(self._unit.power_range_under(changed)) - room
-        return np.maximum(beyond, 0.0).reshape(2, -1).sum(axis=0)
+        return np.inf, choices
 
     def _range_usage(self, power_range: PowerRange) -> Array:
         usage = np.empty((2, self._slots))
@@ -156,8 +172,7 @@ class Screener:
 
     @cached_property
     def _counts_starts(self) -> Flags:
-        """For each switch, whether it starts a unit. The others only choose a direction."""
-        return np.array([position is not None for position in self._unit.present_positions()])
+        return starts_a_unit(self._unit)
 
     def _linear_cuts(self, cuts: Cuts) -> _LinearCuts:
         if cuts is not self._latest[0]:

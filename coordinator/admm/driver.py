@@ -25,7 +25,8 @@ from ...casefile.defaults import Schedule
 from ...casefile.grid import Grid
 from ...protocol.messages import Ties
 from . import rho
-from .commitment.search import SWEEPS_AT_FULL_EFFORT, CommitmentSearch, SearchSettings
+from .commitment.budget import SWEEPS_AT_FULL_EFFORT
+from .commitment.search import CommitmentSearch, SearchSettings
 from .commitment.steps import CommitmentAnswers, CommitmentOrders
 from .feasibility import Feasibility, FeasibilityCheck
 from .gauss_seidel import GaussSeidel
@@ -156,7 +157,7 @@ class AdmmDriver:
         self._iterations_to_check = 0
         if self.search:
             self.held = self.best_choices
-            self.search_sweeps = max(self.search.sweeps_left, MIN_SEARCH_SWEEPS)
+            self.search_sweeps = max(self.search.budget.left, MIN_SEARCH_SWEEPS)
         self.search = None
         count = self.state.count
         self._orders = CommitmentOrders("relax", [b""] * count, [0] * count) if any(self.answers.choices) else None
@@ -243,12 +244,11 @@ class AdmmDriver:
         """Return the masked rounds whose plans the LCs must keep, because the iterations may go on from them.
 
         These are the latest round of the dispatch, of a feasibility check (which may be resumed) and of tie-breaking,
-        and those of the search's four states and its cuts. So there are never more than `MAX_CUTS` + 7.
+        and those of the search's five states and its cuts. So there are never more than `MAX_CUTS` + 8.
         """
-        states = [self.state, *(self.search.states if self.search else [])]
+        summaries = [self.state.summary, *(self.search.summaries if self.search else [])]
         if isinstance(self.subproblem, TieBreaking):
-            states.append(self.subproblem.state)
-        summaries = [state.summary for state in states]
+            summaries.append(self.subproblem.state.summary)
         if self._check:
             summaries.append(self._check.summary)
         return sorted({summary.round for summary in summaries if summary})

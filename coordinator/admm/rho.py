@@ -159,6 +159,11 @@ def for_rounding(natural: float) -> float:
     return natural
 
 
+def for_directions(natural: float) -> float:
+    """Return a low ρ, at which one-way storage chooses its directions by the price."""
+    return 0.1 * natural
+
+
 def for_dispatch(natural: float) -> float:
     """Return the first ρ for the dispatch of a commitment that is held."""
     return 0.6 * natural

@@ -16,7 +16,7 @@ from ...casefile.files import make_folder
 from ...casefile.grid import Grid
 from ...casefile.results.descriptions import describe_gap, describe_shortfall, describe_unserved
 from ...casefile.results.result import SCHEDULES_FOLDER, AgentSchedule, Result, Status
-from ...coordinator.admm.commitment.search import proves_optimal
+from ...coordinator.admm.commitment.lagrangian_bound import proves_optimal
 from ...runtime.case import Case
 from .optimum import Optimum, OutOfTime, find_optimum
 

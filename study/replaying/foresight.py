@@ -17,7 +17,7 @@ from ...casefile.party import PartyFile
 from ...casefile.results.replay import Replay
 from ...casefile.series.providers import ReplayProvider
 from ...casefile.series.source import InputSource, Series
-from ...coordinator.admm.commitment.search import proves_optimal
+from ...coordinator.admm.commitment.lagrangian_bound import proves_optimal
 from ..central.optimum import OutOfTime, find_optimum
 from .hindsight import BaselineRun, BaselineUnavailable, DevicePath, Hindsight, WindowDevice, leaves
 from .model_offer import plan_cost

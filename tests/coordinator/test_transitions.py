@@ -2,6 +2,7 @@
 
 import pytest
 from masked_runs import MASKED, is_action, recorded
+from microdispatch.casefile.limits import MAX_CUTS
 from microdispatch.coordinator.admm.driver import STAGE_TRANSITIONS, Stage
 from microdispatch.coordinator.iterations import ITERATION_TRANSITIONS, IterationPhase
 from microdispatch.coordinator.state_machine import MESSAGE_HANDLERS, PHASE_TRANSITIONS, CoordinatorProtocol, Phase
@@ -39,7 +40,10 @@ def test_a_masked_search_goes_back_only_to_rounds_that_were_kept_and_keeps_few()
             assert command.source in saved
             steps_back.append(command.round - command.source)
         if is_action(turn, "advance"):
-            assert len(command.keep) <= 7
+            assert len(command.keep) <= 8 + MAX_CUTS
             saved = saved.intersection(command.keep) | {command.round}
+        if is_action(turn, "screen"):
+            assert saved.issuperset(turn.search.screening.rounds)
+            saved.add(command.round)
     assert max(steps_back) > 10
     run.assert_balanced()

@@ -32,8 +32,12 @@ def sums_seen(run):
     seen = []
     for terms in rounds.values():
         turn = turns[min(terms)]
-        layout = RowLayout.on_the_wire(run.result.horizon.slots, turn.targets, 2 if is_action(turn, "advance") else 1)
-        if sums := TermEncoding(layout).decode(sum(terms.values()), len(terms)):
+        if is_action(turn, "screen"):
+            encoding = TermEncoding.for_screening(len(turn.targets) // 8)
+        else:
+            rows = 2 if is_action(turn, "advance") else 1
+            encoding = TermEncoding(RowLayout.on_the_wire(run.result.horizon.slots, turn.targets, rows))
+        if sums := encoding.decode(sum(terms.values()), len(terms)):
             seen.append((turn, sums))
     assert len(seen) >= run.result.iterations
     return seen

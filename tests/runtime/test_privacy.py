@@ -24,7 +24,7 @@ PUBLIC_FIELDS = {
     "hello": {"version", "names", "horizon"},
     "welcome": {"version", "horizon", "ready"},
     "turn": {"number", "sent", "names", "chained", "rho", "reserve_rho", "targets"},
-    "plan": {"number", "sent", "plans", "shared_costs", "choices"},
+    "plan": {"number", "sent", "plans", "shared_costs", "choices", "revision"},
     "final": {"number", "run_id", "status", "names", "plans", "prices", "targets", "rho"},
     "ack": {"number"},
     "busy": set(),

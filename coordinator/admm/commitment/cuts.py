@@ -2,46 +2,40 @@
 
 The dispatch of a commitment ends with a value V and a price π. For any other commitment, V plus what each LC's least
 cost − π·plan rises by is a lower bound. The coordinator keeps V and π, and the LCs work out their own rises.
-protocol/cut_rows.py has the rows that are exchanged. The cuts only steer the search: `gap` does not rest on them.
+`CutRowLayout` has the rows that are exchanged. The cuts only steer the search: `gap` does not rest on them.
 """
 
 import copy
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from ....casefile.arrays import Array
-from ....protocol.codec import pack
-from ....protocol.cut_rows import NO_LIMIT, cost_columns, excess_cost, row_width
-from ....protocol.messages import MAX_CUTS, Screening, SearchRequest
+from ....casefile.limits import MAX_CUTS
+from ....protocol.rows import NO_LIMIT, CutRowLayout
 from ..method import ProxRequest
 from ..state import AdmmState, BoolArray
-from .steps import CommitmentAnswers, CommitmentOrders, Step, Steps
-from .trials import Trial
+from .steps import CommitmentAnswers, CommitmentOrders, Cut, ScreeningOrders, SearchOrders, Step, Steps
+from .trials import Candidate, Proposal
 
 # A screening turn carries the prices of all cuts, which are at most this many numbers.
 _MAX_PRICES = 100_000
 
 
-class Cut(NamedTuple):
-    """The value and the final state of one dispatch, and the commitment that it held."""
+class Goal(NamedTuple):
+    """The value that a commitment is to beat, and one that no commitment can beat but for having fewer starts."""
 
-    value: float
-    state: AdmmState
-    choices: list[bytes]
+    to_beat: float
+    lower_bound: float
 
 
 class Screened(NamedTuple):
-    """A trial after a screening round. It may be cheaper than the cost to beat only if `excess` is below zero."""
+    """A trial after a screening round. It may beat the goal only if `excess` is below zero."""
 
-    trial: Trial
+    trial: Proposal
     excess: float
+    start_penalties: float
     usage: Array
-
-    def start_penalties(self, screening: Screening) -> float:
-        """Return the sum of the LCs' penalties on starts."""
-        return float(self.usage[:, screening.count].sum())
 
 
 class ScreeningRound:
@@ -54,8 +48,13 @@ class ScreeningRound:
 
     def __init__(self, state: AdmmState, limits: Array, usage: Array) -> None:
         self.state = state
-        self.usage = usage.copy()
-        self.slack = limits - usage.sum(axis=0)
+        self._limits, self._earlier_usage = limits, usage
+
+    def begin(self, present: BoolArray) -> "ScreeningRound":
+        """Begin the round, or begin it again."""
+        self.usage = self._earlier_usage.copy()
+        self.slack = self._limits - self.usage.sum(axis=0)
+        return self
 
     def ask(self, start: int, stop: int) -> ProxRequest:
         """Return the first LC's room and the others' earlier usage, to which their link adds each slack."""
@@ -89,68 +88,64 @@ class CutPool:
         imbalance_price: float | None,
     ) -> None:
         self.cuts: list[Cut] = []
-        self.screening = Screening(0, b"", start_penalty, imbalance_price, [[]] * relaxed.count)
-        self._answers, self._lost = answers, lost
+        self.best: Cut | None = None
+        """The cut of the best schedule, which is never dropped."""
+        self._start_penalty, self._imbalance_price = start_penalty, imbalance_price
+        self._answers = answers
         self._layout = layout = relaxed.layout
         self._max_cuts = min(max(_MAX_PRICES // layout.width, 4), MAX_CUTS)
         load, reserve = layout.power(relaxed.demand), layout.reserve(relaxed.demand)
+        if relaxed.missing_reserve_price is not None:
+            reserve = 0 * reserve
         self._demands = np.concatenate((load, -load - reserve))
-        self._range_limits = self._demands
         power, offers = layout.power(relaxed.plans[:-1]), layout.reserve(relaxed.plans[:-1])
-        self._silent_ranges = np.where(lost[:, None], np.hstack((power, -power - offers)), -NO_LIMIT)
+        self._unasked_ranges = np.where(lost[:, None], np.hstack((power, -power - offers)), -NO_LIMIT)
         """The range of an LC that is not asked: its fixed plan if it is lost, and otherwise no limit."""
 
-    def add(self, cut: Cut, best_choices: list[bytes] | None) -> None:
-        """Add a cut. If the pool is full, drop the oldest but that of the best commitment."""
-        self.cuts.append(cut)
-        if len(self.cuts) > self._max_cuts:
-            del self.cuts[int(self.cuts[0].choices is best_choices)]
-        summaries = [each.state.summary for each in self.cuts]
-        self.screening = replace(
-            self.screening,
-            count=len(self.cuts),
-            prices=pack(np.array([each.state.price for each in self.cuts])),
-            choices=[list(own) for own in zip(*(each.choices for each in self.cuts), strict=True)],
-            rounds=[summary.round for summary in summaries if summary],
-        )
+    @property
+    def _row_layout(self) -> CutRowLayout:
+        return CutRowLayout(len(self.cuts), self._layout.slots, self._imbalance_price)
 
-    def allow_shortfall_of(self, best: Screened) -> None:
-        """Stop counting against other commitments what the best one lacks too, and makes up by shedding load."""
-        if self.screening.imbalance_price is not None:
-            self._range_limits = np.maximum(self._demands, best.usage[:, -len(self._demands) :].sum(axis=0))
+    def add(self, value: float, dispatched: Candidate) -> Cut:
+        """Add the cut of a dispatch, and return it. If the pool is full, the oldest is dropped."""
+        cuts = self.cuts
+        cuts.append(Cut(value, dispatched.state.price, dispatched.choices, dispatched.state.summary))
+        if len(cuts) > self._max_cuts:
+            del cuts[1 if cuts[0] is self.best else 0]
+        return cuts[-1]
 
-    def margins(self, relaxed: AdmmState) -> Steps[bytes]:
-        """Ask for the LCs' widest power ranges, and return the `margins` of a SearchRequest."""
-        screened = yield from self.screen(Trial(relaxed, [b""] * relaxed.count), SearchRequest(), 0.0, 0.0)
+    def margins(self, relaxed: AdmmState) -> Steps[Array]:
+        """Ask for the LCs' widest power ranges, and return the `margins` of the SearchOrders."""
+        screened = yield from self.screen(Proposal(relaxed, [b""] * relaxed.count), SearchOrders(), Goal(0.0, 0.0))
         margins = self._demands - screened.usage[:, -len(self._demands) :].sum(axis=0)
         margins[self._layout.slots :] += np.minimum(relaxed.sheddable, NO_LIMIT)
-        return pack(margins)
+        return margins
 
-    def screen(
-        self,
-        trial: Trial,
-        search: SearchRequest,
-        to_beat: float,
-        lower_bound: float,
-        earlier: Screened | None = None,
-        movers: list[int] | None = None,
+    def screen(self, trial: Proposal, search: SearchOrders, goal: Goal) -> Steps[Screened]:
+        """Make a round in which the LCs report their usage under a commitment."""
+        count = len(trial.choices)
+        usage = np.zeros((count, self._row_layout.width))
+        if self._imbalance_price is not None:
+            usage[:, self._row_layout.cost_columns :] = self._unasked_ranges
+        screened = yield from self._round(trial, search, goal, usage, [0] * count)
+        return screened._replace(trial=screened.trial._replace(choices=trial.choices))
+
+    def move(self, start: Screened, search: SearchOrders, goal: Goal, nudges: list[int]) -> Steps[Screened]:
+        """Make a round in which each LC that has a nudge changes its commitment, if that lowers the excess."""
+        return (yield from self._round(start.trial, search, goal, start.usage, nudges))
+
+    def _round(
+        self, trial: Proposal, search: SearchOrders, goal: Goal, usage: Array, nudges: list[int]
     ) -> Steps[Screened]:
-        """Make one screening round. LCs that have a nudge in `movers` may change the commitment of `earlier`."""
-        screening, count = self.screening, len(trial.choices)
-        columns = cost_columns(screening)
-        limits = np.array([to_beat - cut.value for cut in self.cuts] + [to_beat - lower_bound])
-        usage = np.zeros((count, row_width(screening, self._layout.slots)))
-        if screening.imbalance_price is not None:
-            limits = np.concatenate((limits, self._range_limits))
-            usage[:, columns:] = self._silent_ranges
-        rounds: list[ScreeningRound] = []
-
-        def begin(present: BoolArray) -> ScreeningRound:
-            rounds.append(ScreeningRound(copy.copy(trial.state), limits, earlier.usage if earlier else usage))
-            return rounds[-1]
-
-        orders = CommitmentOrders("screen", trial.choices, movers or [0] * count, replace(search, screening=screening))
-        yield Step(orders, begin, trial.state)
-        done = rounds[-1]
-        choices = list(self._answers.choices) if movers else trial.choices
-        return Screened(Trial(done.state, choices), excess_cost(screening, limits - done.usage.sum(axis=0)), done.usage)
+        layout = self._row_layout
+        screening = ScreeningOrders(list(self.cuts), layout, self._start_penalty)
+        limits = goal.to_beat - np.array([*(cut.value for cut in self.cuts), goal.lower_bound])
+        if self._imbalance_price is not None:
+            limits = np.concatenate((limits, self._demands))
+        turns = ScreeningRound(copy.copy(trial.state), limits, usage)
+        orders = CommitmentOrders("screen", trial.choices, nudges, search._replace(screening=screening))
+        yield Step(orders, turns.begin, trial.state)
+        total = turns.usage.sum(axis=0)
+        moved = Proposal(turns.state, list(self._answers.choices))
+        excess = layout.excess_cost(limits - total, layout.imbalance_costs(np.array([cut.price for cut in self.cuts])))
+        return Screened(moved, excess, float(total[layout.cuts]), turns.usage)

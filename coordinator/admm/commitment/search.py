@@ -10,7 +10,7 @@ dispatches it if the cuts leave any hope (trials.py). Each dispatch adds a cut. 
 5. from a good schedule, a short dive with some LC forced (*nudged*) to change a few slots, and then 4 again.
 
 The search ends when the Lagrangian bound proves the best schedule optimal, when that has not improved for long, or when
-the budget of sweeps is spent. A dispatch takes about 15 sweeps, and a screening round counts as one.
+its budget is spent (budget.py). A dispatch takes about 15 sweeps, and a screening round counts as one.
 
 The code reads as if it ran by itself, but each `yield` waits for one iteration of the LCs' turns.
 """
@@ -19,38 +19,29 @@ import random
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from ....casefile.arrays import Array
-from ....protocol.messages import SearchRequest
 from .. import rho
 from ..method import MethodFactory, Turns
-from ..state import AdmmState, BoolArray
-from .cuts import Cut, CutPool, Screened
-from .lagrangian_bound import BestResponseRound, BestResponses, DualAscent, ScoredPlans
-from .steps import CommitmentAnswers, CommitmentOrders, Step, Steps
-from .trials import Candidate, Trial, TrialRunner, copied
+from ..state import AdmmState, BoolArray, RoundSummary
+from .budget import SearchBudget
+from .cuts import CutPool, Goal, Screened
+from .lagrangian_bound import LagrangianBound
+from .steps import CommitmentAnswers, CommitmentOrders, SearchOrders, Steps
+from .trials import Candidate, Proposal, TrialRunner, copied
 
-SWEEPS_AT_FULL_EFFORT = 2000
 _LONGEST_DIVE, _LONGEST_NUDGED_DIVE = 120, 10
 _SECOND_NUDGE_CHANCE = 0.25
-# The sweeps that may pass without a better schedule: a number, and a share of the budget for each LC with choices.
-_MIN_PATIENCE, _PATIENCE_PER_GAP = 100, 3.0
-# So many trials in a row that were not worth a dispatch end the search.
-_MAX_REPEATS = 40
-# Shares of the turnover: the penalty on a start, and what a schedule must save to replace that of the window before.
+_MAX_MOVE_ROUNDS = 10
+_FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 4, 60
+# Shares of the turnover: the penalty on a start, and what a schedule must save if a commitment is to be kept.
 _START_PENALTY, _SAVING_TO_CHANGE = 2e-5, 1e-3
 # The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
 _ACCEPTANCE_SHARE = 0.04
-_MAX_MOVE_ROUNDS = 10
-# After so many trials in a row that were not worth a dispatch, one that was given up may have been given up too soon.
-_REPEATS_BEFORE_RETRY = 20
-_FIRST_BOUND_ROUNDS, _BOUND_ROUNDS = 4, 60
-# A persistent search makes at least so many sweeps before it leaves load unserved.
-_PERSISTENT_SWEEPS = 400
+# So many nudges in a row that lead to no dispatch end the search or, if it has no schedule, make it start afresh.
+_MAX_REPEATS, _REPEATS_BEFORE_RESTART = 40, 20
 # Shedding this share of the power scale beyond what the relaxed dispatch sheds is no rounding.
 _AVOIDABLE_SHARE = 2e-3
-_GAP_SHARE, _NEGLIGIBLE_MONEY = 1e-4, 1e-7
 
 
 class SearchSettings(NamedTuple):
@@ -64,16 +55,21 @@ class SearchSettings(NamedTuple):
     is_persistent: bool
     """Whether the search may overrun a small budget while it has no schedule that serves the load."""
     can_screen: bool
-    """Whether every LC with choices takes a SearchRequest. Otherwise there is no rounding, and there are no cuts."""
+    """Whether every LC with choices takes SearchOrders. Otherwise there is no rounding, and there are no cuts."""
 
 
-def proves_optimal(gap: float, net_cost: float | None) -> bool:
-    """Return whether a duality gap is negligible. An unknown cost counts as zero, which it may nearly be."""
-    return gap <= _GAP_SHARE * abs(net_cost or 0.0) + _NEGLIGIBLE_MONEY
+class _Base(NamedTuple):
+    """Where the next trial starts: a good schedule or, while there is none, the latest commitment that failed."""
+
+    trial: Proposal
+    value: float
 
 
 class CommitmentSearch:
-    """The subproblem that searches for the cheapest commitment, starting from the relaxed dispatch."""
+    """The subproblem that searches for the cheapest commitment, starting from the relaxed dispatch.
+
+    Values are costs less a constant, in money an hour, with a slight penalty on each start.
+    """
 
     name = "search"
 
@@ -85,29 +81,27 @@ class CommitmentSearch:
         make_method: MethodFactory,
         settings: SearchSettings,
     ) -> None:
-        self._answers, self._lost, self._settings = answers, lost, settings
+        self._settings = settings
         self._random = random.Random(settings.seed)
         self._committable = [index for index, own in enumerate(answers.choices) if own and not lost[index]]
-        self._committable_count = max(answers.committable_count, len(self._committable))
+        self._committable_count = count = max(answers.committable_count, len(self._committable))
         self._is_masked = relaxed.summary is not None
-        search = SearchRequest(two_way=True) if settings.can_screen else None
-        self._runner = TrialRunner(relaxed, answers, lost, settings.slot_hours, make_method, search)
         self._turnover = max(relaxed.turnover, relaxed.price_scale * relaxed.power_scale)
+        search = SearchOrders(two_way=True) if settings.can_screen else None
+        self._runner = runner = TrialRunner(relaxed, answers, lost, settings.slot_hours, make_method, search)
         # Sums of limits would tell a masked run's coordinator too much about an LC that alone stores or starts.
-        imbalance_price = None if self._is_masked else self._imbalance_price
+        imbalance_price = None if self._is_masked else runner.imbalance_price
         self._pool = CutPool(relaxed, answers, lost, _START_PENALTY * self._turnover, imbalance_price)
-        self._ascent = DualAscent(None)
-        self.sweeps_left = settings.sweeps
+        self._bound = LagrangianBound(runner, lost, settings.slot_hours)
+        self.budget = SearchBudget(
+            settings.sweeps, count, is_persistent=settings.is_persistent, is_masked=self._is_masked
+        )
+        self._min_saving = (_SAVING_TO_CHANGE if settings.held else _START_PENALTY / 2) * self._turnover
         self.best: Candidate | None = None
         self._best_value = np.inf
-        """The value of `best`, with the penalties on its starts."""
-        self._best_choices: list[bytes] | None = None
-        """The commitment of `best` as its cut has it, before any directions of storage were fixed."""
-        self._base: Cut | None = None
-        """Where the next trial starts: a good schedule or, while there is none, the latest that failed."""
+        self._base: _Base | None = None
         self._dispatched: set[int] = set()
         self._repeats = 0
-        self._sweeps_left_at_best = settings.sweeps
         self._steps = self._search()
         self._step = next(self._steps)
 
@@ -119,17 +113,14 @@ class CommitmentSearch:
     @property
     def gap(self) -> float | None:
         """The most by which any schedule could be cheaper than the best, in money, if that is known."""
-        best, tightest = self.best, self._ascent.tightest
-        if best is None or tightest is None:
-            return None
-        regret = tightest.regret(ScoredPlans(best.state.plans, best.scores), best.state.marginals, best.state.demand)
-        return max(regret, 0) * self._settings.slot_hours
+        return self._bound.gap(self.best) if self.best else None
 
     @property
-    def states(self) -> list[AdmmState]:
-        """The states that the search may go on from, or that its cuts refer to."""
-        kept = [self.best, self._base, *self._pool.cuts]
-        return [self._runner.relaxed, self._step.state, *(each.state for each in kept if each)]
+    def summaries(self) -> list[RoundSummary | None]:
+        """In a masked run, the rounds that the search may go on from, or that its cuts refer to."""
+        states = [self._runner.relaxed, self._runner.kept, self._step.state]
+        states += [each.state for each in (self.best, self._base and self._base.trial) if each]
+        return [each.summary for each in (*states, *self._pool.cuts)]
 
     @property
     def sheds_more_than_relaxed(self) -> bool:
@@ -149,7 +140,8 @@ class CommitmentSearch:
 
     def end(self, answered: BoolArray) -> bool:
         """End an iteration, and return whether the search is over."""
-        self.sweeps_left -= self.orders.mode not in ("bound", "relax")
+        if self.orders.mode not in ("bound", "relax"):
+            self.budget.spent += 1
         try:
             self._step = self._steps.send(answered)
         except StopIteration:
@@ -159,206 +151,154 @@ class CommitmentSearch:
     def _search(self) -> Steps[None]:
         runner, held = self._runner, self._settings.held
         if runner.search and not self._is_masked and not runner.relaxed.layout.has_reserve:
-            runner.search = replace(runner.search, margins=(yield from self._pool.margins(runner.relaxed)))
+            margins = yield from self._pool.margins(runner.relaxed)
+            runner.search = runner.search._replace(margins=margins)
         yield from runner.relax()
         if held:
-            yield from self._try(Trial(runner.relaxed, held), may_move=False)
+            yield from self._start_from(Proposal(runner.relaxed, held))
             yield from self._descend()
-        if runner.search and self._wants_a_start:
-            yield from self._try((yield from runner.round()), may_move=False)
-        if self._wants_a_start:
-            yield from self._try((yield from self._fresh_dive(is_first=True)), may_move=False)
+        if runner.search and (not self.best or self._may_improve):
+            yield from self._start_from((yield from runner.round()))
+        if not self.best or self._may_improve:
+            yield from self._start_from((yield from self._fresh_dive(is_first=True)))
+        # Even a schedule that is proven optimal may have a neighbour with fewer starts.
         yield from self._descend()
-        while self._may_go_on and not self._is_proven and (self._repeats < _MAX_REPEATS or not self.best):
+        while self._may_improve and (self._repeats < _MAX_REPEATS or not self.best):
             yield from self._perturb()
         if self.best and not self._is_proven:
-            spent = self._settings.sweeps - self.sweeps_left
-            yield from self._bound(self.best.state.price, min(_BOUND_ROUNDS, 2 + spent // 20))
-
-    @property
-    def _wants_a_start(self) -> bool:
-        return self.best is None or (self._may_go_on and not self._is_proven)
+            rounds = min(_BOUND_ROUNDS, 2 + self.budget.spent // 20)
+            yield from self._bound.tighten(self.best, [self.best.state.price], rounds)
 
     @property
     def _may_go_on(self) -> bool:
-        """Whether the budget allows another trial. It counts twice while there is no schedule.
-
-        Once there is one, the search goes on without improving it only for a time that grows with the gap.
-        """
-        budget, spent = self._settings.sweeps, self._settings.sweeps - self.sweeps_left
-        if (
-            self._settings.is_persistent
-            and spent < _PERSISTENT_SWEEPS
-            and (not self.best or self.sheds_more_than_relaxed)
-        ):
-            return True
-        if not self.best:
-            return spent < 2 * budget
         relative_gap = (self.gap or 0.0) / self._settings.slot_hours / self._turnover
-        patience = _MIN_PATIENCE + _PATIENCE_PER_GAP * relative_gap * self._committable_count * budget
-        return spent < budget and self._sweeps_left_at_best - self.sweeps_left < patience * (
-            3 if self._is_masked else 1
-        )
+        return self.budget.allows_more(relative_gap, may_shed_needlessly=self.sheds_more_than_relaxed)
 
     @property
     def _is_proven(self) -> bool:
-        if self.best is None or (gap := self.gap) is None:
-            return False
-        costs = [cost or 0.0 for cost, is_lost in zip(self.best.costs, self._lost, strict=True) if not is_lost]
-        net_cost = None if None in self.best.costs else sum(costs) + self.best.scores[-1] * self._settings.slot_hours
-        return proves_optimal(gap, net_cost)
+        return self.best is not None and self._bound.proves_optimal(self.best)
 
     @property
-    def _imbalance_price(self) -> float:
-        lost_load_price = self._runner.relaxed.lost_load_price
-        return self._runner.highest_price if lost_load_price is None else float(np.max(lost_load_price))
+    def _may_improve(self) -> bool:
+        return self._may_go_on and not self._is_proven
 
-    @property
-    def _saving(self) -> float:
-        """The least saving that counts."""
-        return (_SAVING_TO_CHANGE if self._settings.held else _START_PENALTY / 2) * self._turnover
-
-    @property
-    def _acceptable(self) -> float:
-        """The value below which a nudged schedule may be the start of the next trials."""
-        return self._best_value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._committable_count)
-
-    def _fresh_dive(self, *, is_first: bool) -> Steps[Trial]:
+    def _fresh_dive(self, *, is_first: bool) -> Steps[Proposal]:
         """Dive from the relaxed dispatch. After the first time, ρ and the price are drawn at random."""
         state = copied(self._runner.relaxed)
         state.rho, growth = rho.for_fresh_dive(state.natural_rho, None if is_first else self._random.random())
         if not is_first:
             state.set_price(state.price * [self._random.gauss(1, 0.1) for _ in state.price])
-        return (yield from self._runner.dive(Trial(state, [b""] * state.count), None, growth, _LONGEST_DIVE))
+        return (yield from self._runner.dive(Proposal(state, [b""] * state.count), None, growth, _LONGEST_DIVE))
+
+    def _start_from(self, trial: Proposal) -> Steps[None]:
+        """Dispatch a commitment as it is, whatever the cuts say of it."""
+        search, to_beat = self._runner.search, self._best_value - self._min_saving
+        screened = (yield from self._pool.screen(trial, search, self._goal(to_beat))) if search else None
+        yield from self._dispatch_if_new(screened.trial if screened else trial, screened, to_beat)
 
     def _descend(self) -> Steps[None]:
         """Try the LCs' best moves from the base, until the cuts show that none can improve on it."""
         while self._base and self._runner.search and self._may_go_on:
-            base = self._base
-            if not (yield from self._try(Trial(base.state, base.choices), to_keep=base.value - self._saving)):
-                break
+            if not (yield from self._try_near(self._base.trial, self._base.value - self._min_saving, None)):
+                return
 
     def _perturb(self) -> Steps[None]:
         """Leave a local optimum by a dive with some LCs nudged, and descend from there if that is good enough."""
         base, draw, runner = self._base, self._random.random, self._runner
         assert base is not None
-        state, nudges = copied(base.state), [0] * len(base.choices)
+        state, nudges = copied(base.trial.state), [0] * base.trial.state.count
         if not self.best and draw() < 0.5:
             # Otherwise the extreme prices of a commitment that cannot balance stay, and force a change.
             state.set_price(runner.relaxed.price)
         state.rho = rho.for_nudged_dive(runner.relaxed.natural_rho, draw(), self._committable_count)
         # Where trials keep coming to nothing, they must go further.
         for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(min(self._repeats, 30) / 5 * draw())):
-            nudges[self._random.choice(self._committable)] = self._random.randrange(1, 2**31)
+            nudges[self._random.choice(self._committable)] = self._new_nudge()
         length = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2)
-        trial = yield from runner.dive(Trial(state, base.choices), nudges, 1.0, length)
-        is_new = hash(tuple(trial.choices)) not in self._dispatched
-        if is_new and (yield from self._try(trial, to_keep=self._acceptable, nudges=nudges)):
+        trial = yield from runner.dive(Proposal(state, base.trial.choices), nudges, 1.0, length)
+        acceptable = self._best_value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._committable_count)
+        if self._is_new(trial) and (yield from self._try_near(trial, acceptable, nudges)):
             self._repeats = 0
             if self._base is not base:
                 yield from self._descend()
             return
         self._repeats += 1
-        if not self.best and self._repeats % _REPEATS_BEFORE_RETRY == 0:
-            runner.price_multiple = min(5 * runner.price_multiple, 1e4)
+        if not self.best and self._repeats % _REPEATS_BEFORE_RESTART == 0:
+            # A commitment that balances only at very high prices may have been given up too soon.
+            runner.allow_higher_prices()
             self._dispatched.clear()
-            yield from self._try((yield from self._fresh_dive(is_first=False)), may_move=False)
+            yield from self._start_from((yield from self._fresh_dive(is_first=False)))
 
-    def _try(
-        self, trial: Trial, *, to_keep: float | None = None, may_move: bool = True, nudges: list[int] | None = None
-    ) -> Steps[bool]:
-        """Screen a commitment, and dispatch it if it is new and may have a value below `to_keep`. Return whether so."""
-        to_beat = self._best_value - self._saving
-        to_keep = to_beat if to_keep is None or not self.best else to_keep
-        screened = None
-        if self._runner.search:
-            screened = yield from self._screen(trial, to_keep, may_move, nudges)
-            trial = screened.trial
-            if self.best and may_move and screened.excess >= 0:
-                return False
-        if hash(tuple(trial.choices)) in self._dispatched:
-            return False
-        self._dispatched.add(hash(tuple(trial.choices)))
-        yield from self._dispatch(trial, screened, to_beat, to_keep)
-        return True
+    def _new_nudge(self) -> int:
+        return self._random.randrange(1, 2**31)
 
-    def _screen(self, trial: Trial, to_keep: float, may_move: bool, nudges: list[int] | None) -> Steps[Screened]:
-        """Screen a commitment, and let the LCs move from it until it may have a value below `to_keep`.
+    def _is_new(self, trial: Proposal) -> bool:
+        return hash(tuple(trial.choices)) not in self._dispatched
 
-        With no schedule yet, they move as long as the bound falls. LCs that were nudged move last, since they would
-        only undo that. In a masked run the LCs draw lots for the right to move, so a round may fail by chance.
+    def _goal(self, to_beat: float) -> Goal:
+        """Return the goal of screening. With no schedule it is out of reach, so that LCs move while any bound falls."""
+        best, gap = self.best, self.gap
+        if best is None or gap is None:
+            out_of_reach = min((cut.value for cut in self._pool.cuts), default=0.0) - 1e3 * self._turnover
+            return Goal(out_of_reach, out_of_reach)
+        return Goal(to_beat, best.value - (0.0 if self._is_proven else gap / self._settings.slot_hours))
+
+    def _try_near(self, trial: Proposal, to_keep: float, nudged: list[int] | None) -> Steps[bool]:
+        """Let the LCs move until the commitment may be below `to_keep`, and dispatch it. Return whether that was done.
+
+        LCs that were nudged sit out the first round, since they would only undo that. In a masked run the LCs draw lots
+        for the right to move, so a round may fail by chance.
         """
-        search = self._runner.search
-        assert search is not None
-        gap = self.gap
-        lower_bound = min((cut.value for cut in self._pool.cuts), default=0.0) - 1e3 * self._turnover
-        if self.best and gap is not None:
-            lower_bound = self.best.value - (0.0 if self._is_proven else gap / self._settings.slot_hours)
-        goal = to_keep if self.best else lower_bound
-        screened = yield from self._pool.screen(trial, search, goal, lower_bound)
-        is_lottery = self._is_masked and self._committable_count > 1
-        failures_left = 2 * self._committable_count if is_lottery else 1
-        for _ in range(_MAX_MOVE_ROUNDS if may_move else 0):
+        search, goal = self._runner.search, self._goal(to_keep)
+        if search is None:
+            return (yield from self._dispatch_if_new(trial, None, to_keep))
+        screened = yield from self._pool.screen(trial, search, goal)
+        resting = {index for index in self._committable if nudged and nudged[index]}
+        if len(resting) == len(self._committable):
+            resting = set()
+        failures_left = 2 * self._committable_count if self._is_masked and self._committable_count > 1 else 1
+        for _ in range(_MAX_MOVE_ROUNDS):
             if screened.excess < 0 or not failures_left:
                 break
-            movers = [self._random.randrange(1, 2**31)] * len(trial.choices)
-            is_first_after_nudge = nudges and not all(nudges[index] for index in self._committable)
-            if nudges and is_first_after_nudge:
-                movers = [0 if nudge else mover for nudge, mover in zip(nudges, movers, strict=True)]
-            nudges = None
-            moved = yield from self._pool.screen(screened.trial, search, goal, lower_bound, screened, movers)
+            nudge = self._new_nudge()
+            movers = [0 if index in resting else nudge for index in range(trial.state.count)]
+            moved = yield from self._pool.move(screened, search, goal, movers)
             if moved.excess < screened.excess and moved.trial.choices != screened.trial.choices:
                 screened = moved
-            elif not is_first_after_nudge:
+            elif not resting:
                 failures_left -= 1
-        return screened
+            resting = set()
+        if self.best and screened.excess >= 0:
+            return False
+        return (yield from self._dispatch_if_new(screened.trial, screened, to_keep))
 
-    def _dispatch(self, trial: Trial, screened: Screened | None, to_beat: float, to_keep: float) -> Steps[None]:
-        """Dispatch a commitment, and make it a cut. If it is good enough, also make it the base, or the best."""
-        runner = self._runner
-        penalties = screened.start_penalties(self._pool.screening) if screened else 0.0
-        price = (self._base.state if self.best and self._base else runner.relaxed).price
+    def _dispatch_if_new(self, trial: Proposal, screened: Screened | None, to_keep: float) -> Steps[bool]:
+        """Dispatch a commitment that has not been, and return whether it was new.
+
+        It becomes a cut, and also the base if its value is below `to_keep`, and the best if it beats that.
+        """
+        if not self._is_new(trial):
+            return False
+        self._dispatched.add(hash(tuple(trial.choices)))
+        runner, to_beat = self._runner, self._best_value - self._min_saving
+        to_keep = max(to_keep, to_beat)
+        penalties = screened.start_penalties if screened else 0.0
+        price = (self._base.trial.state if self.best and self._base else runner.relaxed).price
         found = yield from runner.dispatch(trial, price, to_beat - penalties, to_keep - penalties)
-        cut = self._add_cut(found, penalties, to_keep)
-        if found.is_exact and cut.value < to_beat and runner.search:
-            found = yield from runner.fix_directions(found, to_beat - penalties)
-            if not found.is_exact or found.value + penalties >= to_beat:
+        value = found.value + penalties
+        # One that was given up counts as too dear, so that it is not proposed again.
+        cut = self._pool.add(max(value, to_keep) if self.best and not found.is_exact else value, found)
+        if found.is_exact and value < to_beat and runner.search:
+            found = yield from runner.fix_directions(found, to_beat - penalties, self._min_saving)
+            value = found.value + penalties
+            if not found.is_exact or value >= to_beat:
                 # This cut holds only for these directions, so it must rule out no more than it has to.
-                highest = max(to_keep, to_beat) if self.best else cut.value + self._turnover
-                cut = self._add_cut(found._replace(value=min(found.value, highest)), penalties, to_keep)
-        value = found.value + penalties
-        if not self.best or (found.is_exact and value < max(to_keep, to_beat)):
-            self._base = cut._replace(value=value)
+                self._pool.add(to_keep if self.best else min(value, cut.value + self._turnover), found)
+        if not self.best or (found.is_exact and value < to_keep):
+            self._base = _Base(Proposal(found.state, cut.choices), value)
         if found.is_exact and value < to_beat:
-            is_first = self.best is None
-            self.best, self._best_value, self._best_choices = found, value, cut.choices
-            self._sweeps_left_at_best = self.sweeps_left
-            if screened:
-                self._pool.allow_shortfall_of(screened)
-            if is_first:
-                yield from self._bound(runner.relaxed.price, _FIRST_BOUND_ROUNDS)
-
-    def _add_cut(self, found: Candidate, penalties: float, to_keep: float) -> Cut:
-        """Make a dispatch a cut. One that was given up counts as too dear, so that it is not proposed again."""
-        value = found.value + penalties
-        if self.best and not found.is_exact:
-            value = max(value, to_keep)
-        cut = Cut(value, found.state, found.choices)
-        self._pool.add(cut, self._best_choices)
-        return cut
-
-    def _bound(self, price: Array, rounds: int) -> Steps[None]:
-        """Look for a tight Lagrangian bound, first at this price and then at that of the best schedule."""
-        best, runner = self.best, self._runner
-        assert best is not None
-        schedule = ScoredPlans(best.state.plans, best.scores)
-        for number in range(rounds):
-            turns = BestResponseRound(best.state, price)
-            yield Step(runner.orders("bound", best.choices), lambda _, turns=turns: turns, best.state)
-            responses = BestResponses(turns.price, ScoredPlans(turns.plans, runner.scores(best.state, turns.plans)))
-            is_at_best_price = price is best.state.price
-            price = self._ascent.next_price(responses, schedule, best.state.marginals, best.state.demand)
-            if self._is_proven:
-                break
-            if number == 0 and not is_at_best_price:
-                price = best.state.price
+            self.best, self._best_value, self._pool.best = found, value, cut
+            self.budget.note_better_schedule()
+            if self.gap is None:
+                yield from self._bound.tighten(found, [runner.relaxed.price, found.state.price], _FIRST_BOUND_ROUNDS)
+        return True

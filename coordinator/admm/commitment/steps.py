@@ -5,9 +5,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ....protocol.messages import CommitmentMode, SearchRequest
+from ....casefile.arrays import Array
+from ....protocol.messages import CommitmentMode
+from ....protocol.rows import CutRowLayout
 from ..method import Turns
-from ..state import AdmmState, BoolArray
+from ..state import AdmmState, BoolArray, RoundSummary
 
 
 class CommitmentAnswers:
@@ -24,16 +26,39 @@ class CommitmentAnswers:
         self.costs: list[float | None] = [None] * count
 
 
-class CommitmentOrders(NamedTuple):
-    """How a turn treats on/off decisions, with each LC's choices to start from and its nudge.
+class Cut(NamedTuple):
+    """The value and the final price of one dispatch, and the commitment that it held."""
 
-    The `screening` of `search` has the choices of all LCs, of which each link is sent its own.
-    """
+    value: float
+    price: Array
+    choices: list[bytes]
+    summary: RoundSummary | None
+    """In a masked run, the round in which the LCs keep that commitment."""
+
+
+class ScreeningOrders(NamedTuple):
+    """The cuts that a commitment is screened against, and the slight cost of each start."""
+
+    cuts: list[Cut]
+    layout: CutRowLayout
+    start_penalty: float
+
+
+class SearchOrders(NamedTuple):
+    """The orders that only LCs of revision 1 take. They are sent as a `SearchRequest`, which describes them."""
+
+    two_way: bool = False
+    margins: Array | None = None
+    screening: ScreeningOrders | None = None
+
+
+class CommitmentOrders(NamedTuple):
+    """How a turn treats on/off decisions, with each LC's choices to start from and its nudge."""
 
     mode: CommitmentMode
     choices: list[bytes]
     nudges: list[int]
-    search: SearchRequest | None = None
+    search: SearchOrders | None = None
 
 
 class Step(NamedTuple):

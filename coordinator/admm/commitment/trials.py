@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....casefile.arrays import Array
-from ....protocol.messages import CommitmentMode, SearchRequest
+from ....protocol.messages import CommitmentMode
 from .. import rho
 from ..method import AdmmMethod, MethodFactory
 from ..state import AdmmState, BoolArray, Residuals, max_norm
-from .steps import CommitmentAnswers, CommitmentOrders, Step, Steps
+from .steps import CommitmentAnswers, CommitmentOrders, SearchOrders, Step, Steps
 
 # A dive ends once the choices have stood still for so many sweeps.
 _STILL = 3
@@ -22,10 +22,10 @@ _LONGEST_RELAXATION, _LONGEST_DISPATCH, _LONGEST_FIRST_DISPATCH = 60, 300, 1000
 # A dispatch is given up once what the LCs could still gain is below this share of its distance from the cost to beat.
 _DOUBT = 0.1
 # Without a schedule to beat, it is given up at a price this many times the dearest that costs could explain.
-_FIRST_PRICE_MULTIPLE = 20.0
+_FIRST_PRICE_MULTIPLE, _MAX_PRICE_MULTIPLE = 20.0, 1e4
 
 
-class Trial(NamedTuple):
+class Proposal(NamedTuple):
     """A commitment, and the state from which its dispatch starts. In a masked run, the state's round has both."""
 
     state: AdmmState
@@ -63,18 +63,30 @@ class TrialRunner:
         lost: BoolArray,
         slot_hours: float,
         make_method: MethodFactory,
-        search: SearchRequest | None,
+        search: SearchOrders | None,
     ) -> None:
         self.relaxed, self.search = copied(relaxed), search
         self._answers, self._lost, self._slot_hours, self._make_method = answers, lost, slot_hours, make_method
         self._no_choices, self._no_nudges = [b""] * relaxed.count, [0] * relaxed.count
         self._relaxed_cost = 0.0
-        self.price_multiple = _FIRST_PRICE_MULTIPLE
+        self.kept = self.relaxed
+        """The state of a dispatch that waits to be compared with the one under way."""
+        self._price_multiple = _FIRST_PRICE_MULTIPLE
+
+    @property
+    def imbalance_price(self) -> float:
+        """The least that a unit of missing power costs: the price of lost load, or else `highest_price`."""
+        lost_load_price = self.relaxed.lost_load_price
+        return self.highest_price if lost_load_price is None else float(np.min(lost_load_price))
 
     @property
     def highest_price(self) -> float:
         """A price that only an imbalance explains, as far as the relaxed dispatch tells."""
-        return self.price_multiple * max(max_norm(self.relaxed.price), self.relaxed.price_scale)
+        return self._price_multiple * max(max_norm(self.relaxed.price), self.relaxed.price_scale)
+
+    def allow_higher_prices(self) -> None:
+        """Raise `highest_price` fivefold."""
+        self._price_multiple = min(5 * self._price_multiple, _MAX_PRICE_MULTIPLE)
 
     def orders(self, mode: CommitmentMode, choices: list[bytes], nudges: list[int] | None = None) -> CommitmentOrders:
         """Return orders under which one-way storage stays two-way."""
@@ -97,7 +109,7 @@ class TrialRunner:
         return float(np.where(np.isnan(scores), estimates, scores).sum())
 
     def _sweep(self, method: AdmmMethod, orders: CommitmentOrders) -> Steps[Residuals]:
-        """Make one iteration, and prepare the next."""
+        """Make one iteration, and return its residuals."""
         self._answered = yield Step(orders, method.begin, method.state)
         method.end(self._answered)
         return method.state.residuals(self._lost)
@@ -119,16 +131,16 @@ class TrialRunner:
         self._relaxed_cost = self._cost(state, self.scores(state, state.plans))
         self.relaxed = state
 
-    def round(self) -> Steps[Trial]:
+    def round(self) -> Steps[Proposal]:
         """Have each LC round its relaxed plan."""
         state = copied(self.relaxed)
         state.rho = rho.for_rounding(self.relaxed.natural_rho)
         yield from self._sweep(
             self._make_method(state, tunes_rho=False, step=None), self.orders("round", self._no_choices)
         )
-        return Trial(state, list(self._answers.choices))
+        return Proposal(state, list(self._answers.choices))
 
-    def dive(self, start: Trial, nudges: list[int] | None, growth: float, longest: int) -> Steps[Trial]:
+    def dive(self, start: Proposal, nudges: list[int] | None, growth: float, longest: int) -> Steps[Proposal]:
         """Let the LCs choose, while ρ grows by `growth` a sweep, until their choices stand still. This changes `start`.
 
         Without `nudges`, the plans must also nearly balance.
@@ -145,9 +157,9 @@ class TrialRunner:
             method.prepare(residuals, self._answered)
             # While the choices stand still, the price must be left to build up against them.
             state.rho *= 1.0 if still >= _STILL else growth
-        return Trial(state, chosen)
+        return Proposal(state, chosen)
 
-    def dispatch(self, trial: Trial, price: Array, to_beat: float, to_keep: float) -> Steps[Candidate]:
+    def dispatch(self, trial: Proposal, price: Array, to_beat: float, to_keep: float) -> Steps[Candidate]:
         """Solve the convex dispatch of a commitment from this price, as exactly as its value calls for.
 
         Only a value below `to_beat` must pass the stopping test. One below `to_keep` is found roughly. Any other is
@@ -158,13 +170,23 @@ class TrialRunner:
         state.rho = rho.for_dispatch(self.relaxed.natural_rho)
         return (yield from self._converge(state, self.orders("hold", trial.choices), to_beat, to_keep))
 
-    def fix_directions(self, two_way: Candidate, to_beat: float) -> Steps[Candidate]:
+    def fix_directions(self, two_way: Candidate, to_beat: float, min_saving: float) -> Steps[Candidate]:
         """Dispatch a commitment again, with one-way storage in the directions of its net power.
 
-        That takes a sweep or two, unless the storage was wasting energy.
+        That takes a sweep or two, unless the storage was wasting energy. It may then pay to charge and discharge in
+        turn, so the directions that the storage itself chooses at that price are tried too.
         """
-        orders = CommitmentOrders("fix_directions", two_way.choices, self._no_nudges, SearchRequest())
-        return (yield from self._converge(copied(two_way.state), orders, to_beat, to_beat))
+        orders = CommitmentOrders("fix_directions", two_way.choices, self._no_nudges, SearchOrders())
+        by_net_power = yield from self._converge(copied(two_way.state), orders, to_beat, to_beat)
+        if by_net_power.is_exact and by_net_power.value < two_way.value + min_saving:
+            return by_net_power
+        if by_net_power.is_exact:
+            to_beat = min(to_beat, by_net_power.value)
+        self.kept = by_net_power.state
+        state = copied(two_way.state)
+        state.rho = rho.for_directions(self.relaxed.natural_rho)
+        by_price = yield from self._converge(state, orders._replace(nudges=[1] * state.count), to_beat, to_beat)
+        return by_price if by_price.is_exact and by_price.value < to_beat else by_net_power
 
     def _converge(self, state: AdmmState, orders: CommitmentOrders, to_beat: float, to_keep: float) -> Steps[Candidate]:
         method = self._warm_method(state)
@@ -175,7 +197,7 @@ class TrialRunner:
             sweeps += 1
             if sweeps == 1:
                 # An LC may have had to change its choices, and then holds the new ones.
-                orders = orders._replace(mode="hold", choices=list(self._answers.choices))
+                orders = orders._replace(mode="hold", choices=list(self._answers.choices), nudges=self._no_nudges)
             scores = self.scores(state, state.plans)
             cost = self._cost(state, scores)
             value = cost - float(state.price @ state.imbalance)
@@ -195,6 +217,6 @@ class TrialRunner:
 
         Where the relaxed dispatch is free, only what the commitment adds to the cost tells the size of prices.
         """
-        by_cost = self.price_multiple * abs(cost - self._relaxed_cost) / (4 * state.power_scale)
+        by_cost = self._price_multiple * abs(cost - self._relaxed_cost) / (4 * state.power_scale)
         lost_load_price = 0.0 if state.lost_load_price is None else float(np.max(state.lost_load_price))
         return max_norm(state.price) > max(self.highest_price, by_cost, 2 * lost_load_price)
