@@ -113,7 +113,8 @@ class _Progress(NamedTuple):
     def stands_still(self, before: "_Progress") -> bool:
         """Return whether one residual is all that is left of the error, and is as it was `before`."""
         if self.costs_differ:
-            return self.price_step < _ONE_SIDED * self.price_gap and abs(self.dual - before.dual) < _STILL * self.dual
+            is_one_sided = self.primal <= 1 or self.price_step < _ONE_SIDED * self.price_gap
+            return is_one_sided and abs(self.dual - before.dual) < _STILL * self.dual
         is_one_sided = self.primal > 1 and self.price_gap < _ONE_SIDED * self.price_step
         return is_one_sided and abs(self.primal - before.primal) < _STILL * self.primal
 
