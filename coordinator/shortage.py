@@ -49,6 +49,8 @@ def with_shortage(grid: Grid, shortage: Shortage, price_scale: float) -> Grid:
 
 def is_short(result: Result) -> bool:
     """Return whether a plan sheds load, or cannot meet demand, in any slot."""
+    if result.status != "infeasible" and not any(result.unserved):
+        return False
     missing = np.array(result.unserved)
     if result.status == "infeasible":
         missing = missing - np.minimum(result.imbalance, 0)

@@ -77,7 +77,11 @@ class RowLayout:
         """Join commodities into one array. Reserve that is traded but not offered becomes zeros."""
         if not self.has_reserve:
             return row.power
-        return np.concatenate((row.power, np.zeros(self.slots) if row.reserve is None else row.reserve))
+        return np.concatenate((row.power, self._no_reserve if row.reserve is None else row.reserve))
+
+    @cached_property
+    def _no_reserve(self) -> Array:
+        return np.zeros(self.slots)
 
     def filled(self, power: float, reserve: float) -> Array:
         """Return a row that has one value for power, and another for reserve, in every slot."""

@@ -64,8 +64,10 @@ class StorageSolver:
         self._loss = storage.drain - storage.gain
         # While charge and discharge fill a slot, discharge = share·(max_charge − net charge).
         self._discharge_share = max_discharge / np.maximum(max_charge + max_discharge, 1e-300)
-        self._waste_drain = storage.gain + self._loss * self._discharge_share
-        self._waste_at_rest = self._loss * self._discharge_share * max_charge
+        self._loss_in_discharge = self._loss * self._discharge_share
+        self._loss_in_charge = self._loss * (1 - self._discharge_share)
+        self._waste_drain = storage.gain + self._loss_in_discharge
+        self._waste_at_rest = self._loss_in_discharge * max_charge
         # The net charge at full discharge, where discharge ends, where charge begins, and at full charge.
         self.corners = np.array([-max_discharge, 0 * max_charge, 0 * max_charge, max_charge])
         self._corner_intakes = self._intake(self.corners)
@@ -81,8 +83,8 @@ class StorageSolver:
         intakes, waste_charge = self._corner_intakes, None
         if self._loss and np.count_nonzero(prices[0] < waste_price):
             waste_charge = np.minimum(np.maximum(waste_price - target, self.corners[0]), self.corners[3])
-            offer = _Corners(prices, self.corners, values, intakes)
-            values, intakes = _in_order(*self._with_waste(offer, wear, waste_price, waste_charge))
+            plain = _Corners(prices, self.corners, values, intakes)
+            values, intakes = _in_order(*self._with_waste(plain, wear, waste_price, waste_charge))
         return self._solve(values, intakes, waste_charge, rho)
 
     def solve_in_site(
@@ -103,8 +105,8 @@ class StorageSolver:
         # A site's limit can hold the storage above full discharge at any price, however low.
         if self._loss and np.count_nonzero((prices[0] < waste_price) | (lowest > self.corners[0])):
             waste_charge = np.minimum(np.maximum(surplus_at(np.full(storage.slots, waste_price)), lowest), highest)
-            offer = _Corners(prices, charges, values, intakes)
-            values, intakes = self._with_waste(offer, wear, waste_price, waste_charge)
+            plain = _Corners(prices, charges, values, intakes)
+            values, intakes = self._with_waste(plain, wear, waste_price, waste_charge)
         return self._solve(*_in_order(values, intakes), waste_charge, rho)
 
     def _thresholds(self, rho: float, tie_break: float) -> tuple[float, float]:
@@ -112,17 +114,22 @@ class StorageSolver:
         wear = (self._storage.wear_cost + tie_break) / rho
         return wear, -wear * self._storage.gain / self._loss if self._loss else -np.inf
 
-    def _with_waste(self, offer: _Corners, wear: float, waste_price: float, waste_charge: Array) -> tuple[Array, Array]:
+    def _with_waste(self, plain: _Corners, wear: float, waste_price: float, waste_charge: Array) -> tuple[Array, Array]:
         """Return the corners' λ and intake where waste may pay. `waste_charge` is the net charge at `waste_price`."""
-        wastes = offer.prices < waste_price
         waste_value = waste_price / self._storage.gain
-        below = np.minimum((offer.prices - wear * self._discharge_share) / self._waste_drain, waste_value)
-        values = np.where(wastes, below, np.maximum(offer.values, waste_value))
-        intakes = offer.intakes - wastes * self._max_waste(offer.charges)
-        # At `waste_value` the intake jumps, from wasting all that the slot allows to wasting nothing.
-        plain_intake = self._intake(waste_charge)
-        jump = [plain_intake - self._max_waste(waste_charge), plain_intake]
-        return np.concatenate((values, np.full((2, len(plain_intake)), waste_value))), np.concatenate((intakes, jump))
+        wastes = plain.prices < waste_price
+        # Two more corners lie at `waste_value`, where the intake jumps from wasting all it can to wasting nothing.
+        values, intakes = np.empty((2, len(wastes) + 2, len(waste_charge)))
+        np.maximum(plain.values, waste_value, out=values[:-2])
+        below = (plain.prices - wear * self._discharge_share) / self._waste_drain
+        np.minimum(below, waste_value, out=values[:-2], where=wastes)
+        values[-2:] = waste_value
+        intakes[:-2] = plain.intakes
+        intakes[-2:] = self._intake(waste_charge)
+        wasted = self._max_waste(np.concatenate((plain.charges, waste_charge[None])))
+        wasted[:-1] *= wastes
+        intakes[:-1] -= wasted
+        return values, intakes
 
     def _solve(self, values: Array, intakes: Array, waste_charge: Array | None, rho: float) -> StorageFlows:
         """Return the optimal flows, given the corners of each slot's intake as a function of λ, in order."""
@@ -139,15 +146,15 @@ class StorageSolver:
 
     def _max_waste(self, net_charge: Array) -> Array:
         """Return the most energy that a slot can waste at `net_charge`."""
-        charge = (1 - self._discharge_share) * (net_charge - self.corners[0])
-        return self._loss * np.minimum(charge, self._discharge_share * (self.corners[3] - net_charge))
+        charging = self._loss_in_charge * (net_charge - self.corners[0])
+        return np.minimum(charging, self._loss_in_discharge * (self.corners[3] - net_charge))
 
     def _flows(self, intake: Array, waste_charge: Array | None, energy: Array) -> StorageFlows:
         """Return the flows that give `intake`. `waste_charge` is None if waste pays in no slot."""
         storage = self._storage
         net = np.maximum(intake / storage.gain, intake / storage.drain)
         discharge = np.maximum(-net, 0.0)
-        if waste_charge is not None and (waste_charge > net).any():
+        if waste_charge is not None and np.count_nonzero(waste_charge > net):
             wasting_net = np.minimum(waste_charge, (intake + self._waste_at_rest) / self._waste_drain)
             # Rounding must not show as waste.
             wastes = wasting_net > net + 1e-12 * storage.size
@@ -158,8 +165,9 @@ class StorageSolver:
 
 def _in_order(values: Array, intakes: Array) -> tuple[Array, Array]:
     """Sort each slot's corners in place, and return them. λ and intake rise together, so each can be sorted alone."""
-    values.sort(axis=0)
-    intakes.sort(axis=0)
+    # The stable sort is the quicker one on so few rows.
+    values.sort(axis=0, kind="stable")
+    intakes.sort(axis=0, kind="stable")
     return values, intakes
 
 
