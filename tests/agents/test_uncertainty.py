@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from dispatching import SCHEDULES, battery, case_of, every_way, generator, planned, published, site, write_case
+from microdispatch.agents.scenarios.sources import FAN_PERCENTILES, Scenarios
 from microdispatch.report.device_plots import draw_renewables, renewables
 from microdispatch.study import CaseError, Horizon, solve_central
 from microdispatch.study.device_details import DeviceData
@@ -174,3 +175,10 @@ FARMS = {"kind": "wind", "samples": None, "farms": [{"weibull_scale": 8, "rated_
 def test_bad_keys_are_refused(keys, message):
     with pytest.raises(CaseError, match=re.escape(f"unit.toml: {message}")):
         agent_for(DEMAND | {"samples": [[1, 2], [3, 4]]} | keys, Horizon(2))
+
+
+@pytest.mark.parametrize("count", [1, 2, 21, 1000])
+def test_the_fan_holds_the_percentiles(count):
+    samples = np.random.default_rng(count).normal(size=(count, 3))
+    expected = np.percentile(samples, FAN_PERCENTILES, axis=0)
+    assert np.array(list(Scenarios(samples).fan().values())) == pytest.approx(expected)

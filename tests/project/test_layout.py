@@ -111,3 +111,8 @@ def test_a_run_with_direct_steps_loads_no_heavy_library():
         "print(sorted({'cvxpy', 'scipy', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip() == "[]"
+
+
+def test_run_can_start_its_processes_before_numpy_loads():
+    script = "import sys, microdispatch.cli.output, microdispatch.study.solving; print('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True).strip() == "False"

@@ -128,3 +128,10 @@ def test_a_stored_replay_opens_and_goes_on(tmp_path):
     assert notices[0].text == "resuming: 5 of 8 slots are done"
     assert longer.power["battery"][:5] == stored.power["battery"]
     assert longer.power["battery"] == pytest.approx([0, 0, 0, 0, -2, -2, 2, 2], abs=1e-3)
+
+
+def test_an_lc_that_refuses_an_inline_replay_takes_no_other_with_it(folder):
+    case = load_case(folder).changed({"pv.require_masking": True, "grid.admm.join_timeout": 1})
+    found = replay(case, inline=True, start=SPAN["start"], until="2026-05-01T02:00")
+    assert found.status == ["degraded"] * 2
+    assert found.unserved == pytest.approx([0, 0], abs=1e-3)
