@@ -15,5 +15,5 @@ MAX_DATA_BYTES = 128 * 2**20
 # In JSON and XML: the depth of nesting, and the number of objects, lists or elements.
 MAX_NESTING = 64
 MAX_ELEMENTS = 5_000_000
-MAX_CUTS = 40
+MAX_CUTS = 100
 """The Benders cuts that the commitment search keeps."""

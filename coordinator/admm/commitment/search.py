@@ -216,8 +216,11 @@ class CommitmentSearch:
             nudges[self._random.choice(self._committable)] = self._new_nudge()
         length = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2)
         trial = yield from runner.dive(Proposal(state, base.trial.choices), nudges, 1.0, length)
-        acceptable = self._best_value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._committable_count)
-        if self._is_new(trial) and (yield from self._try_near(trial, acceptable, nudges)):
+        to_keep = self._best_value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._committable_count)
+        if not self._is_new(trial):
+            # It has been tried, but the other LCs may yet move from it to something better.
+            to_keep = self._best_value - self._min_saving
+        if trial.choices != base.trial.choices and (yield from self._try_near(trial, to_keep, nudges)):
             self._repeats = 0
             if self._base is not base:
                 yield from self._descend()
