@@ -6,6 +6,13 @@ from .admm.commitment.steps import CommitmentOrders, SearchOrders
 from .retransmission import Batch
 
 
+def sits_out(orders: CommitmentOrders, batch: Batch) -> bool:
+    """Return whether a batch has no part in a screening round. One with no choices is asked only for its range."""
+    if orders.mode != "screen":
+        return False
+    return not batch.peer.revision or (any(orders.choices) and not any(orders.choices[batch.start : batch.stop]))
+
+
 def requests_for(orders: CommitmentOrders, batch: Batch) -> tuple[CommitmentRequest | None, SearchRequest | None]:
     """Return a batch's part of the orders in a run without masks, as far as its release accepts it."""
     indices = slice(batch.start, batch.stop)
@@ -21,10 +28,10 @@ def search_request(orders: SearchOrders, indices: range) -> SearchRequest:
     margins = b"" if orders.margins is None else pack(orders.margins)
     if orders.screening is None:
         return SearchRequest(orders.two_way, margins)
-    cuts, layout, start_penalty = orders.screening
+    cuts, prices, layout, start_penalty = orders.screening
     screening = Screening(
         count=len(cuts),
-        prices=b"".join(pack(cut.price) for cut in cuts),
+        prices=pack(prices),
         start_penalty=start_penalty,
         imbalance_price=layout.imbalance_price,
         choices=[[cut.choices[index] for cut in cuts] for index in indices],

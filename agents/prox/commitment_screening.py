@@ -15,13 +15,13 @@ from ...casefile.limits import MAX_CUTS
 from ...protocol.codec import MalformedMessage, unpack
 from ...protocol.messages import Screening
 from ...protocol.rows import NO_LIMIT, CutRowLayout, RowLayout
-from ..committable import Committable, decode_commitment, starts_a_unit
+from ..committable import Commitment, Committable, decode_commitment, starts_a_unit
 from ..device import Device, PowerRange, ProxFailed
 from .commitment_moves import Moves, count_starts
 
 _MAX_STEPS = 3
 _MAX_CHECKED_MOVES = 20
-_CACHED_PATTERNS = 8
+_CACHED_PATTERNS = 32
 # Sums of limits are rounded by this share of their size.
 _ROUNDING = 1e-12
 
@@ -45,19 +45,17 @@ def row_layout(screening: Screening, slots: int) -> CutRowLayout:
     return CutRowLayout(screening.count, slots, screening.imbalance_price)
 
 
-def read_prices(screening: Screening, slots: int) -> list[bytes]:
+def read_prices(screening: Screening, slots: int) -> Array:
     """Return the row of prices of each cut, or raise MalformedMessage."""
-    if not screening.count:
-        return []
-    size = 8 * RowLayout.on_the_wire(slots, screening.prices, screening.count).width
-    return [screening.prices[first : first + size] for first in range(0, len(screening.prices), size)]
+    width = RowLayout.on_the_wire(slots, screening.prices, screening.count).width
+    return unpack(screening.prices, screening.count * width).reshape(-1, width)
 
 
 class Cuts(NamedTuple):
     """The cuts of one request, as one LC gets them: each one's row of prices, and the LC's commitment at it."""
 
     screening: Screening
-    prices: list[bytes]
+    prices: Array
     choices: list[bytes]
     margins: bytes
 
@@ -69,6 +67,15 @@ class _LinearCuts(NamedTuple):
     offsets: Array
 
 
+class _Summary(NamedTuple):
+    """What a commitment has whatever the cuts: each switch's start costs, its starts, and its usage of power."""
+
+    on: Commitment
+    start_costs: Array
+    starts: float
+    range_usage: Array
+
+
 class Screener:
     """The screening of one device's commitments. A convex device has none, and uses only its power range."""
 
@@ -77,9 +84,9 @@ class Screener:
         self._narrowed = lru_cache(maxsize=1)(narrowed)
         self._linear_cut = lru_cache(2 * MAX_CUTS)(self._linearise)
         self._moves = lru_cache(_CACHED_PATTERNS * getattr(device, "switches", 1))(self._list_moves)
-        self._start_cost = lru_cache(4 * MAX_CUTS)(self._total_start_cost)
+        self._summary = lru_cache(2 * MAX_CUTS)(self._summarise)
         self._is_feasible = lru_cache(4 * MAX_CUTS)(self._check)
-        self._latest: tuple[Cuts | None, _LinearCuts] = None, _LinearCuts(np.zeros(0), np.zeros(0))
+        self._latest: tuple[object, _LinearCuts] = None, _LinearCuts(np.zeros(0), np.zeros(0))
 
     @cached_property
     def _unit(self) -> Committable:
@@ -94,15 +101,13 @@ class Screener:
         screening = cuts.screening
         costs = np.zeros(screening.count + 1)
         if self._fits(choices):
-            on = decode_commitment(self._unit, choices)
+            on, start_costs, starts, range_usage = self._summary(choices)
             linear = self._linear_cuts(cuts)
-            starts = float(count_starts(on) @ self._counts_starts)
-            costs[:-1] = (linear.on_costs * on).sum(axis=(1, 2)) + self._start_cost(choices) - linear.offsets
+            costs[:-1] = linear.on_costs.reshape(-1, on.size) @ on.ravel() + start_costs.sum() - linear.offsets
             costs += screening.start_penalty * starts
-            power_range = self._unit.power_range_under(on)
         else:
-            power_range = self._device.power_range()
-        return costs if screening.imbalance_price is None else np.concatenate((costs, self._range_usage(power_range)))
+            range_usage = self._range_usage(self._device.power_range())
+        return costs if screening.imbalance_price is None else np.concatenate((costs, range_usage))
 
     def improved(self, cuts: Cuts, choices: bytes, room: Array) -> bytes:
         """Return a commitment near `choices` with a lower excess cost in this room, or `choices` if none is found.
@@ -113,8 +118,7 @@ class Screener:
         if not self._fits(choices):
             return choices
         layout = row_layout(cuts.screening, self._slots)
-        prices = np.array([unpack(row, len(row) // 8) for row in cuts.prices])
-        imbalance_costs = layout.imbalance_costs(prices)
+        imbalance_costs = layout.imbalance_costs(cuts.prices)
         for _ in range(_MAX_STEPS):
             slack = room - self.usage(cuts, choices)
             excess = layout.excess_cost(slack, imbalance_costs)
@@ -135,26 +139,26 @@ class Screener:
     ) -> Array:
         """Return the excess cost after each move of one switch, given the `slack` before it."""
         screening, count = cuts.screening, cuts.screening.count
-        on = decode_commitment(self._unit, choices)
-        moves, start_cost = self._moves(switch, on[switch].tobytes())
+        on, start_costs, _, range_usage = self._summary(choices)
+        moves = self._moves(switch, on[switch].tobytes())
         on_costs, by_cut = self._linear_cuts(cuts).on_costs[:, switch], -slack[:count]
         if screening.imbalance_price is not None:
             beyond = -slack[count + 1 :]
             flipped = on.copy()
             flipped[switch] = ~on[switch]
-            change = self._range_usage(self._unit.power_range_under(flipped))
-            change -= self._range_usage(self._unit.power_range_under(on))
+            change = self._range_usage(self._unit.power_range_under(flipped)) - range_usage
             rises = imbalance_costs * (np.maximum(beyond + change, 0.0) - np.maximum(beyond, 0.0))
             on_costs = on_costs + (rises[:, : self._slots] + rises[:, self._slots :]) * np.where(on[switch], -1, 1)
             by_cut = by_cut + imbalance_costs @ np.maximum(beyond, 0.0)
-        highest = (moves.changes(on_costs) + by_cut).max(axis=1, initial=-np.inf) + moves.start_costs - start_cost
+        highest = (moves.changes(on_costs) + by_cut).max(axis=1, initial=-np.inf)
+        highest += moves.start_costs - start_costs[switch]
         penalties = screening.start_penalty * self._counts_starts[switch] * moves.added_starts
         return np.maximum(highest, -slack[count]) + penalties
 
     def _best_move(self, choices: bytes, switch: int, excesses: Array, to_beat: float) -> tuple[float, bytes]:
         """Return the excess and the commitment after the best feasible move, or infinity if none is below `to_beat`."""
         on = decode_commitment(self._unit, choices)
-        moves, _ = self._moves(switch, on[switch].tobytes())
+        moves = self._moves(switch, on[switch].tobytes())
         better = np.flatnonzero(excesses < to_beat)
         # A cut is the more hopeful the more slots change, so moves that may improve are ranked by their gain a slot.
         ranks = np.where(excesses < 0, excesses / moves.sizes, excesses)
@@ -175,37 +179,35 @@ class Screener:
         return starts_a_unit(self._unit)
 
     def _linear_cuts(self, cuts: Cuts) -> _LinearCuts:
-        if cuts is not self._latest[0]:
+        """Return the LC's part of all cuts. Many rounds in a row have the same."""
+        penalty = cuts.screening.start_penalty
+        key = cuts.screening.prices, cuts.choices, cuts.margins, penalty
+        if key != self._latest[0]:
             if len(cuts.choices) != len(cuts.prices) or not all(map(self._fits, cuts.choices)):
                 raise MalformedMessage
-            penalty = cuts.screening.start_penalty
-            each = [
-                self._linear_cut(*cut, cuts.margins, penalty) for cut in zip(cuts.prices, cuts.choices, strict=True)
-            ]
+            pairs = zip(cuts.prices, cuts.choices, strict=True)
+            each = [self._linear_cut(price.tobytes(), choices, cuts.margins, penalty) for price, choices in pairs]
             on_costs = np.array([cut.on_costs for cut in each]).reshape(-1, self._unit.switches, self._slots)
-            self._latest = cuts, _LinearCuts(on_costs, np.array([cut.offsets for cut in each]))
+            self._latest = key, _LinearCuts(on_costs, np.array([cut.offsets for cut in each]))
         return self._latest[1]
 
     def _linearise(self, price: bytes, choices: bytes, margins: bytes, start_penalty: float) -> _LinearCuts:
         """Return one cut, with the offset that makes the usage zero under the cut's own commitment."""
         layout = RowLayout.on_the_wire(self._slots, price, 1)
-        on = decode_commitment(self._unit, choices)
+        on, start_costs, starts, _ = self._summary(choices)
         on_costs = self._narrowed(self._device, margins).on_costs(layout.split(unpack(price, layout.width)), on)
-        penalty = start_penalty * (count_starts(on) @ self._counts_starts)
-        return _LinearCuts(on_costs, (on_costs * on).sum() + self._start_cost(choices) + penalty)
+        return _LinearCuts(on_costs, (on_costs * on).sum() + start_costs.sum() + start_penalty * starts)
 
-    def _list_moves(self, switch: int, pattern: bytes) -> tuple[Moves, float]:
-        """Return the moves from a pattern of one switch, and that pattern's own start costs."""
-        on = np.frombuffer(pattern, bool)
-        return Moves(on, lambda patterns: self._unit.start_costs(switch, patterns)), self._own_start_cost(switch, on)
+    def _list_moves(self, switch: int, pattern: bytes) -> Moves:
+        return Moves(np.frombuffer(pattern, bool), lambda patterns: self._unit.start_costs(switch, patterns))
 
-    def _own_start_cost(self, switch: int, on: Flags) -> float:
-        """Return the start costs of a pattern that the device has taken, even one that screening would not propose."""
-        cost = float(self._unit.start_costs(switch, on[None])[0])
-        return cost if cost < np.inf else 0.0
-
-    def _total_start_cost(self, choices: bytes) -> float:
-        return sum(self._own_start_cost(*each) for each in enumerate(decode_commitment(self._unit, choices)))
+    def _summarise(self, choices: bytes) -> _Summary:
+        on = decode_commitment(self._unit, choices)
+        start_costs = np.concatenate([self._unit.start_costs(switch, row[None]) for switch, row in enumerate(on)])
+        # The device may have taken a pattern that screening would not propose.
+        start_costs[start_costs == np.inf] = 0.0
+        starts = float(count_starts(on) @ self._counts_starts)
+        return _Summary(on, start_costs, starts, self._range_usage(self._unit.power_range_under(on)))
 
     def _check(self, choices: bytes) -> bool:
         try:

@@ -45,7 +45,7 @@ def least_at(device, on, price):
 
 
 def one_cut(price, on, imbalance_price=None):
-    return Cuts(Screening(1, pack(price), 0.0, imbalance_price), [pack(price)], [on.tobytes()], b"")
+    return Cuts(Screening(1, pack(price), 0.0, imbalance_price), price[None], [on.tobytes()], b"")
 
 
 @pytest.mark.parametrize("name", DEVICES)

@@ -5,6 +5,7 @@ prices and checks a given pattern. A *run* is a stretch of slots in which the un
 """
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from math import inf
 from typing import Annotated, Any
@@ -137,6 +138,11 @@ class MinUpDownTimes:
     def start_cost(self, slots_off: float) -> float:
         """Return the cost of a start after `slots_off`, divided by a slot's hours."""
         return self._start_cost_after(slots_off * self._hours) / self._hours
+
+    @cached_property
+    def restart_costs(self) -> Array:
+        """The cost of a start after each number of slots off within the horizon."""
+        return np.array([self.start_cost(slots_off) for slots_off in range(self.slots)])
 
     def best(self, on_costs: Array, at_start: list[float] | None = None, at_stop: list[float] | None = None) -> On:
         """Return the cheapest on/off pattern that keeps to the rules.

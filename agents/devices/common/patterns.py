@@ -10,17 +10,18 @@ def pattern_start_costs(times: MinUpDownTimes, patterns: Flags) -> Array:
     """Return the start costs of each row of `patterns`, or infinity if it breaks `times`, in O(rows × T) time."""
     count = len(patterns)
     # Each change of state, in the order of rows and then of slots.
-    rows, slots = np.diff(patterns, prepend=times.was_on).nonzero()
+    changes = patterns != times.was_on
+    changes[:, 1:] = patterns[:, 1:] != patterns[:, :-1]
+    rows, slots = changes.nonzero()
     is_start = patterns[rows, slots]
-    is_first = np.diff(rows, prepend=-1) > 0
-    last_change = np.roll(slots, 1)
+    previous = np.arange(len(rows)) - 1
+    is_first = (rows != rows[previous]) | (previous < 0)
+    last_change = slots[previous]
     durations = np.where(is_first, 0, slots - last_change)
     min_durations = np.where(last_change == 0, times.min_duration(0, True), np.where(is_start, times.down, times.up))
     is_too_soon = np.where(is_first, slots < times.locked, durations < min_durations)
-    after_slots_off = np.array([times.start_cost(slots_off) for slots_off in range(durations.max(initial=0) + 1)])
-    costs = np.where(is_first, np.take(times.first_start_costs, slots), after_slots_off[durations]) * is_start
-    totals = np.zeros(count)
-    np.add.at(totals, rows, np.where(is_too_soon, np.inf, costs))
+    costs = np.where(is_first, np.take(times.first_start_costs, slots), times.restart_costs[durations]) * is_start
+    totals = np.bincount(rows, np.where(is_too_soon, np.inf, costs), count).astype(float)
     totals[(patterns & ~times.available).any(axis=1)] = np.inf
     if times.daily_starts:
         for day, allowed in zip(times.daily_starts.days, times.daily_starts.allowed, strict=True):

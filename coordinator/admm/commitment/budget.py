@@ -2,7 +2,7 @@
 
 SWEEPS_AT_FULL_EFFORT = 2000
 # The sweeps that may pass without a better schedule: a number, plus a multiple of the budget and the relative gap.
-_MIN_PATIENCE, _PATIENCE_PER_GAP = 100, 3.0
+_MIN_PATIENCE, _PATIENCE_PER_GAP = 100, 2.0
 # A masked dispatch takes about this many times as many iterations.
 _MASKED_FACTOR = 3
 # A persistent search makes at least so many sweeps before it leaves load unserved.

@@ -88,6 +88,8 @@ class CutPool:
         imbalance_price: float | None,
     ) -> None:
         self.cuts: list[Cut] = []
+        self._prices = np.zeros(0)
+        self._estimate: Cut | None = None
         self.best: Cut | None = None
         """The cut of the best schedule, which is never dropped."""
         self._start_penalty, self._imbalance_price = start_penalty, imbalance_price
@@ -100,7 +102,7 @@ class CutPool:
         self._demands = np.concatenate((load, -load - reserve))
         power, offers = layout.power(relaxed.plans[:-1]), layout.reserve(relaxed.plans[:-1])
         self._unasked_ranges = np.where(lost[:, None], np.hstack((power, -power - offers)), -NO_LIMIT)
-        """The range of an LC that is not asked: its fixed plan if it is lost, and otherwise no limit."""
+        """The range of an LC that is not asked: its widest, its fixed plan if it is lost, or else no limit."""
 
     @property
     def _row_layout(self) -> CutRowLayout:
@@ -108,16 +110,33 @@ class CutPool:
 
     def add(self, value: float, dispatched: Candidate) -> Cut:
         """Add the cut of a dispatch, and return it. If the pool is full, the oldest is dropped."""
-        cuts = self.cuts
-        cuts.append(Cut(value, dispatched.state.price, dispatched.choices, dispatched.state.summary))
-        if len(cuts) > self._max_cuts:
-            del cuts[1 if cuts[0] is self.best else 0]
-        return cuts[-1]
+        cut = Cut(value, dispatched.state.price, dispatched.choices, dispatched.state.summary)
+        self._append(cut)
+        return cut
+
+    def set_estimate(self, estimate: Cut | None) -> None:
+        """Replace the one cut that is no true bound, but estimates costs while no commitment has balanced.
+
+        The other cuts then have extreme prices, and by them alone it would pay to start ever more units.
+        """
+        if self._estimate is estimate:
+            return
+        self.cuts = [cut for cut in self.cuts if cut is not self._estimate]
+        self._estimate = estimate
+        self._append(estimate)
+
+    def _append(self, cut: Cut | None) -> None:
+        if cut:
+            self.cuts.append(cut)
+        if len(self.cuts) > self._max_cuts:
+            del self.cuts[1 if self.cuts[0] is self.best else 0]
+        self._prices = np.array([each.price for each in self.cuts])
 
     def margins(self, relaxed: AdmmState) -> Steps[Array]:
         """Ask for the LCs' widest power ranges, and return the `margins` of the SearchOrders."""
         screened = yield from self.screen(Proposal(relaxed, [b""] * relaxed.count), SearchOrders(), Goal(0.0, 0.0))
-        margins = self._demands - screened.usage[:, -len(self._demands) :].sum(axis=0)
+        self._unasked_ranges = screened.usage[:, -len(self._demands) :]
+        margins = self._demands - self._unasked_ranges.sum(axis=0)
         margins[self._layout.slots :] += np.minimum(relaxed.sheddable, NO_LIMIT)
         return margins
 
@@ -138,7 +157,7 @@ class CutPool:
         self, trial: Proposal, search: SearchOrders, goal: Goal, usage: Array, nudges: list[int]
     ) -> Steps[Screened]:
         layout = self._row_layout
-        screening = ScreeningOrders(list(self.cuts), layout, self._start_penalty)
+        screening = ScreeningOrders(list(self.cuts), self._prices, layout, self._start_penalty)
         limits = goal.to_beat - np.array([*(cut.value for cut in self.cuts), goal.lower_bound])
         if self._imbalance_price is not None:
             limits = np.concatenate((limits, self._demands))
@@ -147,5 +166,5 @@ class CutPool:
         yield Step(orders, turns.begin, trial.state)
         total = turns.usage.sum(axis=0)
         moved = Proposal(turns.state, list(self._answers.choices))
-        excess = layout.excess_cost(limits - total, layout.imbalance_costs(np.array([cut.price for cut in self.cuts])))
+        excess = layout.excess_cost(limits - total, layout.imbalance_costs(self._prices))
         return Screened(moved, excess, float(total[layout.cuts]), turns.usage)

@@ -39,7 +39,7 @@ _START_PENALTY, _SAVING_TO_CHANGE = 2e-5, 1e-3
 # The next trial may start from a schedule that is dearer than the best by this share of one LC's trade.
 _ACCEPTANCE_SHARE = 0.04
 # So many nudges in a row that lead to no dispatch end the search or, if it has no schedule, make it start afresh.
-_MAX_REPEATS, _REPEATS_BEFORE_RESTART = 40, 20
+_MAX_REPEATS, _REPEATS_PER_LC = 20, 5
 # Shedding this share of the power scale beyond what the relaxed dispatch sheds is no rounding.
 _AVOIDABLE_SHARE = 2e-3
 
@@ -150,9 +150,11 @@ class CommitmentSearch:
 
     def _search(self) -> Steps[None]:
         runner, held = self._runner, self._settings.held
-        if runner.search and not self._is_masked and not runner.relaxed.layout.has_reserve:
+        if runner.search and not self._is_masked:
             margins = yield from self._pool.margins(runner.relaxed)
-            runner.search = runner.search._replace(margins=margins)
+            # Capacity that no load can use still serves as reserve.
+            if not runner.relaxed.layout.has_reserve:
+                runner.search = runner.search._replace(margins=margins)
         yield from runner.relax()
         if held:
             yield from self._start_from(Proposal(runner.relaxed, held))
@@ -163,7 +165,8 @@ class CommitmentSearch:
             yield from self._start_from((yield from self._fresh_dive(is_first=True)))
         # Even a schedule that is proven optimal may have a neighbour with fewer starts.
         yield from self._descend()
-        while self._may_improve and (self._repeats < _MAX_REPEATS or not self.best):
+        max_repeats = max(_MAX_REPEATS, _REPEATS_PER_LC * self._committable_count)
+        while self._may_improve and (self._repeats < max_repeats or not self.best):
             yield from self._perturb()
         if self.best and not self._is_proven:
             rounds = min(_BOUND_ROUNDS, 2 + self.budget.spent // 20)
@@ -226,7 +229,7 @@ class CommitmentSearch:
                 yield from self._descend()
             return
         self._repeats += 1
-        if not self.best and self._repeats % _REPEATS_BEFORE_RESTART == 0:
+        if not self.best and self._repeats % _MAX_REPEATS == 0:
             # A commitment that balances only at very high prices may have been given up too soon.
             runner.allow_higher_prices()
             self._dispatched.clear()
@@ -299,7 +302,11 @@ class CommitmentSearch:
                 self._pool.add(to_keep if self.best else min(value, cut.value + self._turnover), found)
         if not self.best or (found.is_exact and value < to_keep):
             self._base = _Base(Proposal(found.state, cut.choices), value)
+        if not self.best and not found.is_exact:
+            at_usual_prices = value + float((found.state.price - runner.relaxed.price) @ found.state.imbalance)
+            self._pool.set_estimate(cut._replace(value=at_usual_prices, price=runner.relaxed.price))
         if found.is_exact and value < to_beat:
+            self._pool.set_estimate(None)
             self.best, self._best_value, self._pool.best = found, value, cut
             self.budget.note_better_schedule()
             if self.gap is None:

@@ -40,6 +40,8 @@ class ScreeningOrders(NamedTuple):
     """The cuts that a commitment is screened against, and the slight cost of each start."""
 
     cuts: list[Cut]
+    prices: Array
+    """The cuts' prices, as a matrix."""
     layout: CutRowLayout
     start_penalty: float
 
