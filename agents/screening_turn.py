@@ -6,7 +6,7 @@ from .prox.commitment_screening import Cuts, Screener, read_prices, row_layout
 
 
 def screen(turn: Turn, screeners: list[Screener], slots: int) -> Plan:
-    """Return each LC's usage of the cuts, in order. An LC that has a nudge first improves its commitment if it can."""
+    """Return each LC's usage of the cuts. An LC that has a nudge first improves its commitment if it can."""
     request, search, count = turn.choosing, turn.search, len(screeners)
     if not (request and search and search.screening and len(search.screening.choices) == count):
         raise MalformedMessage
@@ -14,15 +14,11 @@ def screen(turn: Turn, screeners: list[Screener], slots: int) -> Plan:
     prices = read_prices(screening, slots)
     rooms = unpack(turn.targets, count * row_layout(screening, slots).width).reshape(count, -1)
     usages, commitments = [], []
-    left_over = 0.0
     for index, screener in enumerate(screeners):
         cuts = Cuts(screening, prices, screening.choices[index], search.margins)
-        room, choices = rooms[index] + left_over, request.choices[index]
+        choices = request.choices[index]
         if request.nudges[index]:
-            choices = screener.improved(cuts, choices, room)
-        usage = screener.usage(cuts, choices)
-        usages.append(pack(usage))
+            choices = screener.improved(cuts, choices, rooms[index])
+        usages.append(pack(screener.usage(cuts, choices)))
         commitments.append(choices)
-        if turn.chained:
-            left_over = room - usage
     return Plan(turn.number, turn.sent, b"".join(usages), [None] * count, choices=commitments, revision=REVISION)

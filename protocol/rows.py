@@ -112,7 +112,7 @@ class CutRowLayout(NamedTuple):
     | one for a slot | minus its highest power                                    | −(fixed load + reserve)      |
 
     The last two are left out if there is no `imbalance_price`. An LC's target is the *room* that the others leave it,
-    and its answer is its usage. So turns chain just as they do for power.
+    and its answer is its usage.
     """
 
     cuts: int

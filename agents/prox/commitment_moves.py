@@ -10,8 +10,8 @@ import numpy as np
 
 from ...casefile.arrays import Array, Flags
 
-# A stretch is short, or touches an end of its run, or is the whole run.
-_SHORT, _LONGEST_AT_AN_END = 4, 12
+# A stretch is this short, or touches an end of its run.
+_SHORT = 4
 _MAX_PAIRS = 1500
 # On long horizons, a sample of the moves is kept, whose patterns have at most this many slots in all.
 _MAX_SLOTS_IN_ALL = 2_000_000
@@ -74,13 +74,15 @@ def count_starts(patterns: Flags) -> Array:
 def _stretches(on: Flags) -> tuple[np.ndarray, np.ndarray]:
     """Return the first slot of each stretch that may be flipped, and the slot after its last."""
     edges = np.concatenate(([0], np.flatnonzero(on[1:] != on[:-1]) + 1, [len(on)]))
-    run_lengths = np.diff(edges)
-    run_firsts, run_stops = edges[:-1].repeat(run_lengths)[:, None], edges[1:].repeat(run_lengths)[:, None]
-    firsts = np.arange(len(on))[:, None]
-    stops = firsts + np.arange(1, _LONGEST_AT_AN_END + 1)
-    is_kept = (stops <= run_stops) & ((stops - firsts <= _SHORT) | (firsts == run_firsts) | (stops == run_stops))
-    is_long = run_lengths > _LONGEST_AT_AN_END
-    return np.append(is_kept.nonzero()[0], edges[:-1][is_long]), np.append(stops[is_kept], edges[1:][is_long])
+    run_lengths = edges[1:] - edges[:-1]
+    run_firsts, run_stops = edges[:-1].repeat(run_lengths), edges[1:].repeat(run_lengths)
+    slots = np.arange(len(on))
+    stops = slots[:, None] + np.arange(1, _SHORT + 1)
+    is_short = stops <= run_stops[:, None]
+    from_the_start = slots - run_firsts >= _SHORT
+    to_the_end = (run_stops - slots > _SHORT) & (slots > run_firsts)
+    firsts = np.concatenate((is_short.nonzero()[0], run_firsts[from_the_start], slots[to_the_end]))
+    return firsts, np.concatenate((stops[is_short], slots[from_the_start] + 1, run_stops[to_the_end]))
 
 
 def _sample(count: int, most: int) -> np.ndarray:

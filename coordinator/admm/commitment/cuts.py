@@ -44,33 +44,27 @@ class ScreeningRound:
     In a masked run all are sent `slack`, and each adds its own earlier usage.
     """
 
-    sequential: ClassVar[bool] = True
+    sequential: ClassVar[bool] = False
 
-    def __init__(self, state: AdmmState, limits: Array, usage: Array) -> None:
-        self.state = state
-        self._limits, self._earlier_usage = limits, usage
+    def __init__(self, state: AdmmState, slack: Array, usage: Array) -> None:
+        self.state, self.slack = state, slack
+        self._earlier_usage, self.usage = usage, usage.copy()
 
     def begin(self, present: BoolArray) -> "ScreeningRound":
-        """Begin the round, or begin it again."""
-        self.usage = self._earlier_usage.copy()
-        self.slack = self._limits - self.usage.sum(axis=0)
+        """Return the round itself, which can be asked again as it is."""
         return self
 
     def ask(self, start: int, stop: int) -> ProxRequest:
-        """Return the first LC's room and the others' earlier usage, to which their link adds each slack."""
-        targets = self.usage[start:stop].copy()
-        targets[0] += self.slack
+        """Return these LCs' room."""
         unused_rho = [1.0] * (stop - start)
-        return ProxRequest(targets.ravel(), unused_rho, unused_rho)
+        return ProxRequest((self._earlier_usage[start:stop] + self.slack).ravel(), unused_rho, unused_rho)
 
     def accept(self, start: int, stop: int, question: ProxRequest, answers: Array) -> None:
         """Store these LCs' usage."""
-        usage = answers.reshape(stop - start, -1)
-        self.slack = self.slack + (self.usage[start:stop] - usage).sum(axis=0)
-        self.usage[start:stop] = usage
+        self.usage[start:stop] = answers.reshape(stop - start, -1)
 
     def skip(self, start: int, stop: int) -> None:
-        """Leave these LCs' usage as it is."""
+        """Do nothing, since a round that lacks an answer is asked again."""
 
 
 class CutPool:
@@ -146,25 +140,47 @@ class CutPool:
         usage = np.zeros((count, self._row_layout.width))
         if self._imbalance_price is not None:
             usage[:, self._row_layout.cost_columns :] = self._unasked_ranges
-        screened = yield from self._round(trial, search, goal, usage, [0] * count)
-        return screened._replace(trial=screened.trial._replace(choices=trial.choices))
+        turns = yield from self._round(trial, search, goal, usage, [0] * count)
+        return self._screened(Proposal(turns.state, trial.choices), turns.usage, goal)
 
     def move(self, start: Screened, search: SearchOrders, goal: Goal, nudges: list[int]) -> Steps[Screened]:
-        """Make a round in which each LC that has a nudge changes its commitment, if that lowers the excess."""
-        return (yield from self._round(start.trial, search, goal, start.usage, nudges))
+        """Have each LC that has a nudge propose a move, and take the best ones until the goal may be beaten.
 
-    def _round(
-        self, trial: Proposal, search: SearchOrders, goal: Goal, usage: Array, nudges: list[int]
-    ) -> Steps[Screened]:
+        If none lowers the excess, `start` itself is returned. For M proposals, choosing takes O(M²) tests at worst.
+        """
+        turns = yield from self._round(start.trial, search, goal, start.usage, nudges)
+        proposed, choices = self._answers.choices, list(start.trial.choices)
+        movers = [index for index, own in enumerate(choices) if own and nudges[index] and proposed[index] != own]
         layout = self._row_layout
-        screening = ScreeningOrders(list(self.cuts), self._prices, layout, self._start_penalty)
+        imbalance_costs = layout.imbalance_costs(self._prices)
+        usage, slack, excess = start.usage.copy(), turns.slack, start.excess
+        while movers and excess >= 0:
+            slacks = slack + usage[movers] - turns.usage[movers]
+            excesses = [layout.excess_cost(each, imbalance_costs) for each in slacks]
+            place = int(np.argmin(excesses))
+            if excesses[place] >= excess:
+                break
+            index = movers.pop(place)
+            slack, excess = slacks[place], excesses[place]
+            usage[index], choices[index] = turns.usage[index], proposed[index]
+        return start if choices == start.trial.choices else self._screened(Proposal(turns.state, choices), usage, goal)
+
+    def _slack(self, usage: Array, goal: Goal) -> Array:
         limits = goal.to_beat - np.array([*(cut.value for cut in self.cuts), goal.lower_bound])
         if self._imbalance_price is not None:
             limits = np.concatenate((limits, self._demands))
-        turns = ScreeningRound(copy.copy(trial.state), limits, usage)
+        return limits - usage.sum(axis=0)
+
+    def _screened(self, trial: Proposal, usage: Array, goal: Goal) -> Screened:
+        layout = self._row_layout
+        excess = layout.excess_cost(self._slack(usage, goal), layout.imbalance_costs(self._prices))
+        return Screened(trial, excess, float(usage[:, layout.cuts].sum()), usage)
+
+    def _round(
+        self, trial: Proposal, search: SearchOrders, goal: Goal, usage: Array, nudges: list[int]
+    ) -> Steps[ScreeningRound]:
+        screening = ScreeningOrders(list(self.cuts), self._prices, self._row_layout, self._start_penalty)
+        turns = ScreeningRound(copy.copy(trial.state), self._slack(usage, goal), usage)
         orders = CommitmentOrders("screen", trial.choices, nudges, search._replace(screening=screening))
         yield Step(orders, turns.begin, trial.state)
-        total = turns.usage.sum(axis=0)
-        moved = Proposal(turns.state, list(self._answers.choices))
-        excess = layout.excess_cost(limits - total, layout.imbalance_costs(self._prices))
-        return Screened(moved, excess, float(total[layout.cuts]), turns.usage)
+        return turns

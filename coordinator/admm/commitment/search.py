@@ -269,7 +269,7 @@ class CommitmentSearch:
             nudge = self._new_nudge()
             movers = [0 if index in resting else nudge for index in range(trial.state.count)]
             moved = yield from self._pool.move(screened, search, goal, movers)
-            if moved.excess < screened.excess and moved.trial.choices != screened.trial.choices:
+            if moved is not screened:
                 screened = moved
             elif not resting:
                 failures_left -= 1
