@@ -83,7 +83,7 @@ class CutPool:
     ) -> None:
         self.cuts: list[Cut] = []
         self._prices = np.zeros(0)
-        self._estimate: Cut | None = None
+        self.estimate: Cut | None = None
         self.best: Cut | None = None
         """The cut of the best schedule, which is never dropped."""
         self._start_penalty, self._imbalance_price = start_penalty, imbalance_price
@@ -113,10 +113,10 @@ class CutPool:
 
         The other cuts then have extreme prices, and by them alone it would pay to start ever more units.
         """
-        if self._estimate is estimate:
+        if self.estimate is estimate:
             return
-        self.cuts = [cut for cut in self.cuts if cut is not self._estimate]
-        self._estimate = estimate
+        self.cuts = [cut for cut in self.cuts if cut is not self.estimate]
+        self.estimate = estimate
         self._append(estimate)
 
     def _append(self, cut: Cut | None) -> None:

@@ -97,6 +97,7 @@ class CommitmentSearch:
             settings.sweeps, count, is_persistent=settings.is_persistent, is_masked=self._is_masked
         )
         self._min_saving = (_SAVING_TO_CHANGE if settings.held else _START_PENALTY / 2) * self._turnover
+        self._acceptance = _ACCEPTANCE_SHARE * self._turnover / (1 + count)
         self.best: Candidate | None = None
         self._best_value = np.inf
         self._base: _Base | None = None
@@ -219,7 +220,7 @@ class CommitmentSearch:
             nudges[self._random.choice(self._committable)] = self._new_nudge()
         length = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2)
         trial = yield from runner.dive(Proposal(state, base.trial.choices), nudges, 1.0, length)
-        to_keep = self._best_value + _ACCEPTANCE_SHARE * self._turnover / (1 + self._committable_count)
+        to_keep = self._best_value + self._acceptance
         if not self._is_new(trial):
             # It has been tried, but the other LCs may yet move from it to something better.
             to_keep = self._best_value - self._min_saving
@@ -242,12 +243,14 @@ class CommitmentSearch:
         return hash(tuple(trial.choices)) not in self._dispatched
 
     def _goal(self, to_beat: float) -> Goal:
-        """Return the goal of screening. With no schedule it is out of reach, so that LCs move while any bound falls."""
+        """Return the goal of screening. With no schedule, it is to repair the base cheaply, and not to save."""
         best, gap = self.best, self.gap
-        if best is None or gap is None:
-            out_of_reach = min((cut.value for cut in self._pool.cuts), default=0.0) - 1e3 * self._turnover
-            return Goal(out_of_reach, out_of_reach)
-        return Goal(to_beat, best.value - (0.0 if self._is_proven else gap / self._settings.slot_hours))
+        if best and gap is not None:
+            return Goal(to_beat, best.value - (0.0 if self._is_proven else gap / self._settings.slot_hours))
+        base, estimate = self._base, self._pool.estimate
+        if base is None or estimate is None:
+            return Goal(0.0, 0.0)
+        return Goal(estimate.value + min(self._acceptance, (base.value - estimate.value) / 10), estimate.value)
 
     def _try_near(self, trial: Proposal, to_keep: float, nudged: list[int] | None) -> Steps[bool]:
         """Let the LCs move until the commitment may be below `to_keep`, and dispatch it. Return whether that was done.
@@ -302,7 +305,7 @@ class CommitmentSearch:
                 self._pool.add(to_keep if self.best else min(value, cut.value + self._turnover), found)
         if not self.best or (found.is_exact and value < to_keep):
             self._base = _Base(Proposal(found.state, cut.choices), value)
-        if not self.best and not found.is_exact:
+        if not self.best:
             at_usual_prices = value + float((found.state.price - runner.relaxed.price) @ found.state.imbalance)
             self._pool.set_estimate(cut._replace(value=at_usual_prices, price=runner.relaxed.price))
         if found.is_exact and value < to_beat:
