@@ -105,6 +105,7 @@ def test_a_peaking_unit_ramps_down_in_time_to_stop():
     case = build_case(agents, slots=4, start=START, fixed_load={"daily": demand})
     result = replay(case, until="2026-01-05T08:00", inline=True)
     assert np.sum(list(result.power.values()), axis=0) == pytest.approx(result.fixed_load, abs=1e-3)
+    assert result.power["peak"] == pytest.approx([0, 2, 3, 4, 6, 4, 3, 2], abs=1e-3) and not result.warnings
 
 
 @clear_and_masked

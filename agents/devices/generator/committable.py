@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from . import GeneratorSpec
 
 _ROUNDING = 1e-9
+# An output that comes from an earlier plan is only this exact, as a share of the unit's size.
+_PLAN_TOLERANCE = 2e-5
 
 
 def _refuse(key: str, cause: str) -> None:
@@ -77,6 +79,8 @@ class CommittableGenerator(Committable):
             for own, ramp in ((spec.start_power, ramps.up), (spec.stop_power, ramps.down))
         )
         """The highest output in the first slot of a run, and in the last."""
+        if source.state:
+            self.ramps = ramps = ramps._replace(initial=self._rounded_initial_power())
         times.locked = max(times.locked, self._slots_to_ramp_down())
         self._is_capped = bool((np.minimum(self.start_limit, self.stop_limit) < self.max_power).any())
         self._soonest_off = times.best(np.full(self.slots, 1e3 * (1 + sum(cost for _, cost in times.tiers))))
@@ -85,6 +89,14 @@ class CommittableGenerator(Committable):
         except ProxFailed:
             source.report_unreachable("initial_power", "is too far from its limits for its ramps")
             self.ramps = ramps._replace(initial=None)
+
+    def _rounded_initial_power(self) -> float | None:
+        """Return the last output, less any slight excess that alone would keep the unit on for another slot."""
+        _, down, initial = self.ramps
+        if initial is None or initial <= self.stop_limit[0] or not down:
+            return initial
+        excess = float(initial - self.stop_limit[0]) % down
+        return initial - excess if excess < _PLAN_TOLERANCE * self.size else initial
 
     def _slots_to_ramp_down(self) -> int:
         """Return for how many slots the unit must stay on to ramp down to an output from which it can stop."""

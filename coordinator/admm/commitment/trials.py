@@ -23,6 +23,8 @@ _LONGEST_RELAXATION, _LONGEST_DISPATCH, _LONGEST_FIRST_DISPATCH = 60, 300, 1000
 _DOUBT = 0.1
 # Without a schedule to beat, it is given up at a price this many times the dearest that costs could explain.
 _FIRST_PRICE_MULTIPLE, _MAX_PRICE_MULTIPLE = 20.0, 1e4
+# At this many times that price, it is given up whatever the doubt.
+_RUNAWAY = 3.0
 
 
 class Proposal(NamedTuple):
@@ -204,19 +206,22 @@ class TrialRunner:
             # What the LCs could still gain by moving to where their marginal costs agree.
             doubt = state.disagreement / 2
             is_exact = residuals.worst <= 1 or (residuals.worst <= _ROUGH and value - doubt > to_beat)
+            price_ratio = max_norm(state.price) / self._explained_price(state, cost)
             if to_beat < np.inf:
                 is_hopeless = doubt < _DOUBT * (value - to_keep)
             else:
-                is_hopeless = doubt < _DOUBT * (value - cost) and self._is_price_unexplained(state, cost)
+                is_hopeless = doubt < _DOUBT * (value - cost) and price_ratio > 1
+            # A masked run knows the doubt only roughly, and the price might climb without end.
+            is_hopeless = is_hopeless or (price_ratio > _RUNAWAY and value > min(to_keep, cost))
             if is_exact or (is_hopeless and sweeps > 2) or sweeps >= longest:
                 return Candidate(state, orders.choices, scores, value, list(self._answers.costs), is_exact)
             method.prepare(residuals, self._answered)
 
-    def _is_price_unexplained(self, state: AdmmState, cost: float) -> bool:
-        """Return whether the price is far beyond the LCs' costs, and beyond the price of lost load.
+    def _explained_price(self, state: AdmmState, cost: float) -> float:
+        """Return a price that is far beyond the LCs' costs, and beyond the price of lost load.
 
         Where the relaxed dispatch is free, only what the commitment adds to the cost tells the size of prices.
         """
         by_cost = self._price_multiple * abs(cost - self._relaxed_cost) / (4 * state.power_scale)
         lost_load_price = 0.0 if state.lost_load_price is None else float(np.max(state.lost_load_price))
-        return max_norm(state.price) > max(self.highest_price, by_cost, 2 * lost_load_price)
+        return max(self.highest_price, by_cost, 2 * lost_load_price)
