@@ -18,7 +18,9 @@ _STILL = 3
 _ROUGH = 300
 # In tolerances: near enough for the price to give a bound that proves a schedule optimal.
 _FINE = 0.01
-_LONGEST_RELAXATION, _LONGEST_DISPATCH, _LONGEST_FIRST_DISPATCH = 60, 300, 1000
+_LONGEST_RELAXATION = 60
+# The most sweeps of a dispatch, and of one that would give the best schedule so far.
+_LONGEST_DISPATCH, _LONGEST_PROMISING_DISPATCH = 150, 1500
 # A dispatch is given up once what the LCs could still gain is below this share of its distance from the cost to beat.
 _DOUBT = 0.1
 # Without a schedule to beat, it is given up at a price this many times the dearest that costs could explain.
@@ -192,7 +194,6 @@ class TrialRunner:
 
     def _converge(self, state: AdmmState, orders: CommitmentOrders, to_beat: float, to_keep: float) -> Steps[Candidate]:
         method = self._warm_method(state)
-        longest = _LONGEST_DISPATCH if to_beat < np.inf else _LONGEST_FIRST_DISPATCH
         sweeps = 0
         while True:
             residuals = yield from self._sweep(method, orders)
@@ -213,6 +214,7 @@ class TrialRunner:
                 is_hopeless = doubt < _DOUBT * (value - cost) and price_ratio > 1
             # A masked run knows the doubt only roughly, and the price might climb without end.
             is_hopeless = is_hopeless or (price_ratio > _RUNAWAY and value > min(to_keep, cost))
+            longest = _LONGEST_PROMISING_DISPATCH if value < to_beat else _LONGEST_DISPATCH
             if is_exact or (is_hopeless and sweeps > 2) or sweeps >= longest:
                 return Candidate(state, orders.choices, scores, value, list(self._answers.costs), is_exact)
             method.prepare(residuals, self._answered)
