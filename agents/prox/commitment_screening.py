@@ -183,7 +183,7 @@ class Screener:
         penalty = cuts.screening.start_penalty
         key = cuts.screening.prices, cuts.choices, cuts.margins, penalty
         if key != self._latest[0]:
-            if len(cuts.choices) != len(cuts.prices) or not all(map(self._fits, cuts.choices)):
+            if len(cuts.choices) != len(cuts.prices):
                 raise MalformedMessage
             pairs = zip(cuts.prices, cuts.choices, strict=True)
             each = [self._linear_cut(price.tobytes(), choices, cuts.margins, penalty) for price, choices in pairs]
@@ -193,6 +193,9 @@ class Screener:
 
     def _linearise(self, price: bytes, choices: bytes, margins: bytes, start_penalty: float) -> _LinearCuts:
         """Return one cut, with the offset that makes the usage zero under the cut's own commitment."""
+        if not self._fits(choices):
+            # The cut was made while the device was out of service, and so says nothing of it.
+            return _LinearCuts(np.zeros((self._unit.switches, self._slots)), np.zeros(()))
         layout = RowLayout.on_the_wire(self._slots, price, 1)
         on, start_costs, starts, _ = self._summary(choices)
         on_costs = self._narrowed(self._device, margins).on_costs(layout.split(unpack(price, layout.width)), on)

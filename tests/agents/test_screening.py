@@ -106,6 +106,8 @@ def test_cutting_the_limits_keeps_the_bound_true_for_plans_within_them():
     assert cost - price @ plan.power == pytest.approx(by_hand)
 
 
-def test_a_cut_at_a_commitment_of_another_shape_is_malformed():
+def test_a_cut_from_before_the_device_had_choices_is_passed_over_and_a_missing_one_is_malformed():
+    screener, cuts = Screener(device_of(DIESEL), SLOTS), one_cut(np.ones(SLOTS), np.zeros(0, bool))
+    assert screener.usage(cuts, bytes(SLOTS)).tolist() == [0, 0]
     with pytest.raises(MalformedMessage):
-        Screener(device_of(DIESEL), SLOTS).usage(one_cut(np.zeros(SLOTS), np.zeros(2, bool)), bytes(SLOTS))
+        screener.usage(cuts._replace(choices=[]), bytes(SLOTS))

@@ -18,8 +18,8 @@ from ..state import AdmmState, BoolArray
 from .steps import CommitmentAnswers, CommitmentOrders, Cut, ScreeningOrders, SearchOrders, Step, Steps
 from .trials import Candidate, Proposal
 
-# A screening turn carries the prices of all cuts, which are at most this many numbers.
-_MAX_PRICES = 100_000
+# A screening round carries the prices and the commitments of all cuts, which have at most so many values.
+_MAX_PRICES, _MAX_CHOICES = 100_000, 2_000_000
 
 
 class Goal(NamedTuple):
@@ -84,12 +84,14 @@ class CutPool:
         self.cuts: list[Cut] = []
         self._prices = np.zeros(0)
         self.estimate: Cut | None = None
+        """The cut that `set_estimate` gave."""
         self.best: Cut | None = None
         """The cut of the best schedule, which is never dropped."""
         self._start_penalty, self._imbalance_price = start_penalty, imbalance_price
         self._answers = answers
         self._layout = layout = relaxed.layout
-        self._max_cuts = min(max(_MAX_PRICES // layout.width, 4), MAX_CUTS)
+        fitting = min(_MAX_PRICES // layout.width, _MAX_CHOICES // max(sum(map(len, answers.choices)), 1))
+        self._max_cuts = min(max(fitting, 4), MAX_CUTS)
         load, reserve = layout.power(relaxed.demand), layout.reserve(relaxed.demand)
         if relaxed.missing_reserve_price is not None:
             reserve = 0 * reserve

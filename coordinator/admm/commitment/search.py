@@ -6,11 +6,11 @@ dispatches it if the cuts leave any hope (trials.py). Each dispatch adds a cut. 
 1. the commitment of the window before, if there is one;
 2. the rounding of the relaxed dispatch;
 3. a *dive*, in which the LCs choose while ρ rises, until their choices stand still;
-4. from a good schedule, the moves that the LCs find cheapest by the cuts, for as long as there are any;
+4. from a good schedule, the best of the moves that the LCs propose by the cuts, for as long as there are any;
 5. from a good schedule, a short dive with some LC forced (*nudged*) to change a few slots, and then 4 again.
 
-The search ends when the Lagrangian bound proves the best schedule optimal, when that has not improved for long, or when
-its budget is spent (budget.py). A dispatch takes about 15 sweeps, and a screening round counts as one.
+The search ends when the Lagrangian bound proves the best schedule optimal, or when budget.py allows no more trials.
+A dispatch takes about 15 sweeps, and a screening round counts as one.
 
 The code reads as if it ran by itself, but each `yield` waits for one iteration of the LCs' turns.
 """
@@ -167,7 +167,7 @@ class CommitmentSearch:
         # Even a schedule that is proven optimal may have a neighbour with fewer starts.
         yield from self._descend()
         max_repeats = max(_MAX_REPEATS, _REPEATS_PER_LC * self._committable_count)
-        while self._may_improve and (self._repeats < max_repeats or not self.best):
+        while self._committable and self._may_improve and (self._repeats < max_repeats or not self.best):
             yield from self._perturb()
         if self.best and not self._is_proven:
             rounds = min(_BOUND_ROUNDS, 2 + self.budget.spent // 20)

@@ -73,6 +73,7 @@ class TrialRunner:
         self._answers, self._lost, self._slot_hours, self._make_method = answers, lost, slot_hours, make_method
         self._no_choices, self._no_nudges = [b""] * relaxed.count, [0] * relaxed.count
         self._relaxed_cost = 0.0
+        self._answered = ~lost
         self.kept = self.relaxed
         """The state of a dispatch that waits to be compared with the one under way."""
         self._price_multiple = _FIRST_PRICE_MULTIPLE
@@ -139,9 +140,8 @@ class TrialRunner:
         """Have each LC round its relaxed plan."""
         state = copied(self.relaxed)
         state.rho = rho.for_rounding(self.relaxed.natural_rho)
-        yield from self._sweep(
-            self._make_method(state, tunes_rho=False, step=None), self.orders("round", self._no_choices)
-        )
+        method = self._make_method(state, tunes_rho=False, step=None)
+        yield from self._sweep(method, self.orders("round", self._no_choices))
         return Proposal(state, list(self._answers.choices))
 
     def dive(self, start: Proposal, nudges: list[int] | None, growth: float, longest: int) -> Steps[Proposal]:
