@@ -132,6 +132,12 @@ class Telemetry:
         override = self._override
         return override if override and (override.until is None or now < override.until) else None
 
+    def drop_expired_override(self, now: float) -> None:
+        """Forget an override that has run out, so that it does not come back if the clock is set back."""
+        if self._override and not self.override(now):
+            self._override = None
+            self._state_store.write({"override": None})
+
     def view_fields(self, now: float) -> dict[str, Any]:
         """Return the fields of a `PartyView` that come from here."""
         return {

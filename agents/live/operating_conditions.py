@@ -42,6 +42,7 @@ class OperatingConditions:
 
     def note_override(self, time: float) -> bool:
         """Forget any failure to follow if an override has begun or ended, and return whether one has ended."""
+        self._telemetry.drop_expired_override(self._times.own(time))
         override = self._telemetry.override(self._times.own(time))
         if override == self._override:
             return False

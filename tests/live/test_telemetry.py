@@ -164,6 +164,14 @@ def test_an_override_is_stored_expires_and_is_lifted(meter):
     assert Meter(meter.store).telemetry.override(at(0)) is None
 
 
+def test_an_override_that_has_run_out_stays_so_when_the_clock_is_set_back(meter):
+    meter.ask(Override(2.0, at(1)))
+    meter.telemetry.drop_expired_override(at(0.9))
+    assert meter.telemetry.override(at(0.9)) == (2, at(1))
+    meter.telemetry.drop_expired_override(at(1))
+    assert meter.telemetry.override(at(0)) is None and Meter(meter.store).telemetry.override(at(0)) is None
+
+
 def test_an_answer_says_that_it_was_not_stored(meter):
     meter.store.is_full = True
     (warning,) = meter.measure({"available": 0})
