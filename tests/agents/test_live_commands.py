@@ -1,8 +1,12 @@
 """The modes, limits and measurement ranges of devices, and outages, on a running site."""
 
+import numpy as np
 import pytest
 from live_site import LiveSite
+from microdispatch.agents.device import DeviceDispatch
+from microdispatch.casefile.horizon import Horizon
 from microdispatch.study import build_case
+from single_devices import agent_for
 
 BATTERY = {"kind": "storage", "capacity": 20, "max_charge": 5, "max_discharge": 5, "balancing": True}
 BATTERY |= {"charge_efficiency": 0.95, "discharge_efficiency": 0.95, "initial_energy": 4, "final_energy": 0}
@@ -89,3 +93,10 @@ def test_storage_does_not_zero_the_meter_while_its_own_site_plans_to_import(tmp_
     devices = [BATTERY | {"name": "battery", "initial_energy": energy}, mains | {"name": "mains"}]
     view = site_of(tmp_path, load, home={"kind": "site", "devices": devices}).view("home")
     assert view.commands["battery/mode"][0] == mode, (view.plan, view.reason)
+
+
+def test_a_full_battery_stands_by_while_the_only_price_is_the_surcharge():
+    table = BATTERY | {"initial_energy": 20, "final_value": 0.15}
+    idle = DeviceDispatch(np.zeros(4), np.zeros(4), {"energy": np.full(4, 20.0)})
+    commands = agent_for(table, Horizon(4)).device.commands(idle, np.array([-3e-4, 0, 1e-7, 0]))
+    assert commands["mode"] == ["self_consumption"] * 4

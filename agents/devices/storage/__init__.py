@@ -257,6 +257,11 @@ class Storage(Device):
         return storage, reached
 
     @property
+    def final_price(self) -> float:
+        """The value of a unit of energy that is left at the end, as a price."""
+        return self.final_value * self._hours
+
+    @property
     def has_direct_prox(self) -> bool:
         """Whether enough energy outlasts the horizon for the direct proximal step to be accurate."""
         return self.retained[-1] >= _MIN_RETAINED

@@ -31,6 +31,8 @@ SITE_IMPORTS = "site_imports"
 
 # Where power is free in every slot, the prices are only rounding errors, and have no typical size.
 _NO_PRICE = 1e-8
+# The first of them may be the surcharge, which is below this share of the value of stored energy.
+_NO_PRICE_SHARE = 5e-3
 # Shares of the typical price. The surcharge lies between the two.
 _SAME_PRICE, _SAME_TARIFF = 7e-4, 2e-2
 # A share of the storage's size, or of its largest energy.
@@ -58,7 +60,7 @@ def storage_modes(storage: "Storage", dispatch: DeviceDispatch, prices: Array) -
     small_energy = _NEGLIGIBLE * float(storage.max_energy.max())
     typical = float(np.abs(prices).mean())
     same = _SAME_PRICE * typical
-    is_free = np.abs(prices) <= max(_SAME_TARIFF * typical, _NO_PRICE)
+    is_free = np.abs(prices) <= max(_SAME_TARIFF * typical, _NO_PRICE, _NO_PRICE_SHARE * storage.final_price)
     step = float(prices[1] - prices[0]) if len(prices) > 1 else np.inf
     # The slots from the first on that share its price, and so its marginal unit.
     is_like_first = np.append(True, np.logical_and.accumulate(np.abs(prices[1:] - prices[1:2]) <= same))
