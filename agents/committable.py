@@ -16,7 +16,7 @@ ForcedCommitment = NDArray[np.int8]
 
 
 def as_forced(choices: Commitment) -> ForcedCommitment:
-    """Return the wish that every switch be as in `choices`."""
+    """Return a commitment that forces every switch to its state in `choices`."""
     return np.where(choices, 1, -1).astype(np.int8)
 
 

@@ -276,7 +276,7 @@ class LocalController:
                 return self._withhold_answer(turn, f"{self._activity.name}: {risk}")
         else:
             answer = self._proximal_steps(turn)
-        if turn.number >= messages.REVISION_NUMBERS and not answer.revision:
+        if turn.number >= messages.REVISION_NUMBERS:
             answer = replace(answer, revision=messages.REVISION)
         self._last_answers[first_name] = turn, answer
         return encode(answer)
@@ -306,8 +306,12 @@ class LocalController:
             target = targets[index] if residual is None else targets[index] + residual
             parameters = ProxParameters(turn.rho[index], turn.reserve_rho[index], turn.tie_break or 0.0)
             if commitment:
-                own = commitment.mode, commitment.choices[index], commitment.nudges[index]
-                parameters = ProxParameters(*parameters[:3], *own, turn.search)
+                parameters = parameters._replace(
+                    mode=commitment.mode,
+                    choices=commitment.choices[index],
+                    nudge=commitment.nudges[index],
+                    search=turn.search,
+                )
             row = operator.prox(layout.split(target), parameters)
             plan = layout.join(row)
             cost = operator.cost(row.power) * horizon.slot_hours if agent.shares_cost or commitment else 0.0

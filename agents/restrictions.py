@@ -20,7 +20,7 @@ from ..casefile.settings import Units
 from ..live.measurements import MeasurementPoint, MeasurementRole
 from ..protocol.messages import Ties
 from ..protocol.rows import Row
-from .committable import Commitment, Committable, ForcedCommitment
+from .committable import Commitment, Committable, ForcedCommitment, as_forced
 from .device import (
     WHOLE_SLOT,
     Commands,
@@ -322,7 +322,7 @@ class FixedPowerCommittable(_HeldDevice, Committable):
         self, target: Row, parameters: ProxParameters, start: Commitment | None, forced: ForcedCommitment | None
     ) -> Commitment:
         """Return the device's own choice for the free slots, unless the fixed power cannot be given under it."""
-        required = np.where(self._feasible, 1, -1)
+        required = as_forced(self._feasible)
         forced = np.where(self._is_fixed, required, 0 if forced is None else forced).astype(np.int8)
         target = Row(np.where(self._is_fixed, self._reached, target.power), target.reserve)
         with suppress(ProxFailed):

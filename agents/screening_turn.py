@@ -1,7 +1,7 @@
 """The answer to a turn in the clear that screens commitments."""
 
 from ..protocol.codec import MalformedMessage, pack, unpack
-from ..protocol.messages import REVISION, Plan, Turn
+from ..protocol.messages import Plan, Turn
 from .prox.commitment_screening import Cuts, Screener, read_prices, row_layout
 
 
@@ -21,4 +21,4 @@ def screen(turn: Turn, screeners: list[Screener], slots: int) -> Plan:
             choices = screener.improved(cuts, choices, rooms[index])
         usages.append(pack(screener.usage(cuts, choices)))
         commitments.append(choices)
-    return Plan(turn.number, turn.sent, b"".join(usages), [None] * count, choices=commitments, revision=REVISION)
+    return Plan(turn.number, turn.sent, b"".join(usages), [None] * count, choices=commitments)

@@ -6,7 +6,7 @@ from .admm.commitment.steps import CommitmentOrders, SearchOrders
 from .retransmission import Batch
 
 
-def sits_out(orders: CommitmentOrders, batch: Batch) -> bool:
+def is_left_out(orders: CommitmentOrders, batch: Batch) -> bool:
     """Return whether a batch has no part in a screening round. One with no choices is asked only for its range."""
     if orders.mode != "screen":
         return False

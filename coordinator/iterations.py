@@ -22,7 +22,7 @@ from .admm.driver import AdmmDriver, IterationStatus
 from .admm.method import ProxRequest
 from .admm.state import BoolArray, norm
 from .admm.warm_start import WarmStart
-from .commitment_requests import requests_for, sits_out
+from .commitment_requests import is_left_out, requests_for
 from .delivery import FinalSchedule
 from .membership import Membership
 from .outcome import Ending, Limit, make_result, total_cost
@@ -203,7 +203,7 @@ class Iterations:
 
     def _send_turn(self, batch: Batch, now: float) -> None:
         orders, peer = self.admm.orders, batch.peer
-        if orders and sits_out(orders, batch):
+        if orders and is_left_out(orders, batch):
             return
         question = self._turns.ask(batch.start, batch.stop)
         number = self._retransmitter.new_number()

@@ -86,7 +86,9 @@ class MaskedIterations(Iterations):
         orders = self.admm.orders
         if orders is None:
             return 0.0
-        mean_count = {"fix_directions": self._switching_count, "screen": 1.0}.get(orders.mode, _MEAN_LCS_NUDGED)
+        if orders.mode == "fix_directions":
+            return 1.0
+        mean_count = 1.0 if orders.mode == "screen" else _MEAN_LCS_NUDGED
         return mean_count / self._switching_count
 
     def resume(self, start: WarmStart, lost: BoolArray, *, warm: bool) -> None:

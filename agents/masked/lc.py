@@ -137,6 +137,7 @@ class MaskedLc:
         self._round = request.command.round
         self._saved[self._round] = saved._replace(choices=choices)
         scalars = ScalarTerms(committable_count=bool(choices), digest=self._digest(choices))
+        # A screening round has no inner products, size or activity, but the term keeps their places.
         unused = np.zeros(HISTORY + 4)
         values = np.concatenate((screener.usage(cuts, choices), unused, scalars))
         return self._masks.hide(request.encoding.encode(values, inf), request.encoding.size)
@@ -181,9 +182,9 @@ class MaskedLc:
         self._cost_offset = reach * (2 * private_draw(self._masks.private_seed, "cost", command.epoch) - 1)
         start, window = np.zeros(layout.width), request.turn.window
         if self._last_final and window and len(self._last_final[1].power) == layout.slots:
-            later = (np.arange(layout.slots) + window.step - self._last_final[0]).clip(0, layout.slots - 1)
-            _, (power, reserve), choices = self._last_final
-            self._start_choices = shifted_choices(choices, layout.slots, max(window.step - self._last_final[0], 0))
+            last_step, (power, reserve), choices = self._last_final
+            later = (np.arange(layout.slots) + window.step - last_step).clip(0, layout.slots - 1)
+            self._start_choices = shifted_choices(choices, layout.slots, max(window.step - last_step, 0))
             start = layout.join(Row(power[later], None if reserve is None else reserve[later]))
         if has_changed:
             return (

@@ -1,7 +1,7 @@
 """The search for the cheapest commitment, with which ADMM alone finds only a fair schedule.
 
 This is an iterated local search. Each *trial* proposes a commitment, screens it against Benders cuts (cuts.py), and
-dispatches it if the cuts leave any hope (trials.py). Each dispatch adds a cut. The proposals are, in this order:
+dispatches it if they allow a saving (trials.py). Each dispatch adds a cut. The proposals are, in this order:
 
 1. the commitment of the window before, if there is one;
 2. the rounding of the relaxed dispatch;
@@ -174,6 +174,11 @@ class CommitmentSearch:
             yield from self._bound.tighten(self.best, [self.best.state.price], rounds)
 
     @property
+    def _to_beat(self) -> float:
+        """The value below which a schedule replaces the best. It is infinite while there is none."""
+        return self._best_value - self._min_saving
+
+    @property
     def _may_go_on(self) -> bool:
         relative_gap = (self.gap or 0.0) / self._settings.slot_hours / self._turnover
         return self.budget.allows_more(relative_gap, may_shed_needlessly=self.sheds_more_than_relaxed)
@@ -196,7 +201,7 @@ class CommitmentSearch:
 
     def _start_from(self, trial: Proposal) -> Steps[None]:
         """Dispatch a commitment as it is, whatever the cuts say of it."""
-        search, to_beat = self._runner.search, self._best_value - self._min_saving
+        search, to_beat = self._runner.search, self._to_beat
         screened = (yield from self._pool.screen(trial, search, self._goal(to_beat))) if search else None
         yield from self._dispatch_if_new(screened.trial if screened else trial, screened, to_beat)
 
@@ -215,7 +220,7 @@ class CommitmentSearch:
             # Otherwise the extreme prices of a commitment that cannot balance stay, and force a change.
             state.set_price(runner.relaxed.price)
         state.rho = rho.for_nudged_dive(runner.relaxed.natural_rho, draw(), self._committable_count)
-        # Where trials keep coming to nothing, they must go further.
+        # The more nudges in a row have led to no dispatch, the more LCs are nudged.
         for _ in range(1 + (draw() < _SECOND_NUDGE_CHANCE) + int(min(self._repeats, 30) / 5 * draw())):
             nudges[self._random.choice(self._committable)] = self._new_nudge()
         length = 1 + int(_LONGEST_NUDGED_DIVE * draw() ** 2)
@@ -223,7 +228,7 @@ class CommitmentSearch:
         to_keep = self._best_value + self._acceptance
         if not self._is_new(trial):
             # It has been tried, but the other LCs may yet move from it to something better.
-            to_keep = self._best_value - self._min_saving
+            to_keep = self._to_beat
         if trial.choices != base.trial.choices and (yield from self._try_near(trial, to_keep, nudges)):
             self._repeats = 0
             if self._base is not base:
@@ -255,28 +260,28 @@ class CommitmentSearch:
     def _try_near(self, trial: Proposal, to_keep: float, nudged: list[int] | None) -> Steps[bool]:
         """Let the LCs move until the commitment may be below `to_keep`, and dispatch it. Return whether that was done.
 
-        LCs that were nudged sit out the first round, since they would only undo that. In a masked run the LCs draw lots
-        for the right to move, so a round may fail by chance.
+        LCs that were nudged make no move in the first round, since they would only undo the nudge. In a masked run each
+        LC decides at random whether to move, so a round may fail by chance.
         """
         search, goal = self._runner.search, self._goal(to_keep)
         if search is None:
             return (yield from self._dispatch_if_new(trial, None, to_keep))
         screened = yield from self._pool.screen(trial, search, goal)
-        resting = {index for index in self._committable if nudged and nudged[index]}
-        if len(resting) == len(self._committable):
-            resting = set()
+        excluded = {index for index in self._committable if nudged and nudged[index]}
+        if len(excluded) == len(self._committable):
+            excluded = set()
         failures_left = 2 * self._committable_count if self._is_masked and self._committable_count > 1 else 1
         for _ in range(_MAX_MOVE_ROUNDS):
             if screened.excess < 0 or not failures_left:
                 break
             nudge = self._new_nudge()
-            movers = [0 if index in resting else nudge for index in range(trial.state.count)]
+            movers = [0 if index in excluded else nudge for index in range(trial.state.count)]
             moved = yield from self._pool.move(screened, search, goal, movers)
             if moved is not screened:
                 screened = moved
-            elif not resting:
+            elif not excluded:
                 failures_left -= 1
-            resting = set()
+            excluded = set()
         if self.best and screened.excess >= 0:
             return False
         return (yield from self._dispatch_if_new(screened.trial, screened, to_keep))
@@ -289,7 +294,7 @@ class CommitmentSearch:
         if not self._is_new(trial):
             return False
         self._dispatched.add(hash(tuple(trial.choices)))
-        runner, to_beat = self._runner, self._best_value - self._min_saving
+        runner, to_beat = self._runner, self._to_beat
         to_keep = max(to_keep, to_beat)
         penalties = screened.start_penalties if screened else 0.0
         price = (self._base.trial.state if self.best and self._base else runner.relaxed).price
